@@ -1,0 +1,143 @@
+"""Building a problem's system of equations, and noting what is wrong with it on the way."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxddc._bellman.axes import Grid, IndicatorAxis, Projection
+from jaxddc._bellman.expectation import CHOICE, Expectation, expectation, interpolation
+from jaxddc._bellman.nodes import next_states
+from jaxddc._bellman.payoffs import Payoffs, payoffs
+from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.systems import Expected, ExpectedOnDraws, Integrated, System
+from jaxddc._model import calls
+from jaxddc._model.states import PERIOD
+from jaxddc._support.chunks import map_rows
+from jaxddc._support.errors import Status, code_unless
+
+Faults = dict[str, Int[Array, "choices points"]]
+
+
+def dead_ends(moves: Expectation, projection: Projection, alive: Bool[Array, " points"]) -> Faults:
+    """The moves that put weight on a state with no open choice."""
+    weight = moves.contraction(projection((~alive).astype(float))).reshape(moves.leaving.shape)
+    return {"the next state": code_unless(weight == 0, Status.NO_OPEN_CHOICE)}
+
+
+def where_open(is_open: Bool[Array, "choices points"], faults: Faults) -> Faults:
+    return {what: jnp.where(is_open, codes, jnp.int8(0)) for what, codes in faults.items()}
+
+
+class Fault(NamedTuple):
+    """The worst fault of one kind, and where it is. Unused fields cost nothing once compiled."""
+
+    status: Int[Array, ""]
+    choice: Int[Array, ""]
+    point: Int[Array, ""]
+
+
+def locate(faults: Faults) -> dict[str, Fault]:
+    return {
+        what: Fault(codes.max(), jnp.argmax(codes.max(axis=1)), jnp.argmax(codes.ravel()) % codes.shape[1])
+        for what, codes in faults.items()
+    }
+
+
+class Built(NamedTuple):
+    """A system with what was found while building it, by choice and design point."""
+
+    system: System
+    faults: Faults
+    undefined: Bool[Array, "choices points"]
+    leaving: Float[Array, "choices points"]
+
+
+def _faults_today(today: Payoffs) -> Faults:
+    any_alive = today.alive().any().reshape(1, 1)
+    return today.faults() | {"every state": code_unless(any_alive, Status.NO_OPEN_CHOICE)}
+
+
+def build_integrated(problem: Problem) -> Built:
+    """The infinite-horizon system for v, whatever the scheme's target."""
+    grid, projection = problem.space.grid(), problem.space.projection()
+    today, moves = payoffs(problem, grid.flat()), expectation(problem, problem.space, grid)
+    of_moves = moves.faults | dead_ends(moves, projection, today.alive())
+    # The state with the best payoff is never one that a huge penalty marks as forbidden.
+    reference = jnp.argmax(jnp.where(today.is_open, today.utility, -jnp.inf)[..., 0].max(axis=0))
+    return Built(
+        Integrated(today, projection, problem.discount, problem.maximum, reference, moves.contraction),
+        _faults_today(today) | where_open(today.ever_open(), of_moves),
+        calls.worst(*of_moves.values()) > 0,
+        moves.leaving,
+    )
+
+
+def _anywhere_near(problem: Problem, flags: Array) -> Array:
+    """V is interpolated across all continuous points, so it must be right at all or none."""
+    axes = problem.space.axes
+    smooth = [place for place, a in enumerate(axes, 1) if not isinstance(a, IndicatorAxis)]
+    by_axis = flags.reshape(-1, *(axis.count for axis in axes))
+    return jnp.broadcast_to(by_axis.any(smooth, keepdims=True), by_axis.shape).reshape(flags.shape)
+
+
+def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built, dict[str, Array]]:
+    """The sieve's system for V, and the next states at which it holds payoffs."""
+    model, space, keys = problem.model, problem.space, problem.transition_keys()
+    grid = space.grid(None if period is None else {PERIOD: period})
+
+    def move(point: dict[str, Array]) -> Any:
+        state = {name: x for name, x in point.items() if name != CHOICE}
+        return next_states(model, problem.theta, problem.scheme.states, state, point[CHOICE], keys)
+
+    nodes, leaving = map_rows(move, Grid([{CHOICE: jnp.arange(problem.choices)}, *grid.axes]).flat())
+    points = {name: values.ravel() for name, values in nodes.values.items()}
+    problem.scheme.require_memory(
+        nodes.weights.size * (sum(space.sizes) + problem.choices * space.count // max(space.sizes)),
+        f"The expected value at {nodes.weights.size:,} next states",
+        "Use target='integrated', fewer nodes or a smaller basis",
+    )
+    ended = jnp.zeros((), bool) if period is None else period + 1 == model.horizon
+    today, tomorrow = payoffs(problem, grid.flat()), payoffs(problem, points)
+
+    def by_origin(codes: Array) -> Array:
+        counts = (nodes.weights > 0) & ~ended
+        worst = jnp.where(counts, codes.reshape(counts.shape), jnp.int8(0)).max(axis=1)
+        return worst.reshape(problem.choices, -1)
+
+    of_moves = {
+        "the transition": nodes.status.reshape(problem.choices, -1),
+        "the next state": by_origin(code_unless(tomorrow.alive(), Status.NO_OPEN_CHOICE)),
+        "the next state's payoff": by_origin(calls.worst(*tomorrow.faults().values()).max(axis=0)),
+    }
+    # Faults that count are reported; those of moves that nobody makes must not spread.
+    usable = jnp.where(jnp.isfinite(tomorrow.utility), tomorrow.utility, 0)
+    tomorrow = eqx.tree_at(lambda p: p.utility, tomorrow, usable)
+    system = Expected(
+        tomorrow,
+        space.projection(),
+        problem.discount,
+        problem.maximum,
+        jnp.zeros((), int),
+        interpolation(space, points),
+        nodes.weights,
+    )
+    needed = _anywhere_near(problem, today.ever_open())
+    faults = _faults_today(today) | where_open(needed & problem.move_matters(period), of_moves)
+    undefined = _anywhere_near(problem, calls.worst(*of_moves.values()) > 0)
+    return Built(system, faults, undefined, leaving.reshape(problem.choices, -1)), points
+
+
+def build_system(problem: Problem) -> Built:
+    """The infinite-horizon system that the scheme asks for."""
+    if problem.scheme.target == "expected" and problem.space.interpolates:
+        return build_expected(problem)[0]
+    built = build_integrated(problem)
+    if problem.scheme.target == "integrated":
+        return built
+    v = built.system
+    assert isinstance(v, Integrated)
+    return built._replace(
+        system=ExpectedOnDraws(v.payoffs, v.projection, v.discount, v.maximum, v.reference, v.expectation)
+    )

@@ -1,0 +1,142 @@
+"""The space that holds a value function: a tensor product of axes, each over some states."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxddc._support.linalg import einsum
+
+Points = Mapping[str, Array]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Axis:
+    """Design points for some states, and as many basis functions, or fewer."""
+
+    names: tuple[str, ...]
+    count: int
+    size: int
+
+    def points(self) -> Points:
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class IndicatorAxis(Axis):
+    """One discrete state."""
+
+    def points(self) -> Points:
+        return {self.names[0]: jnp.arange(self.count)}
+
+
+def indicator_axis(name: str, n: int) -> IndicatorAxis:
+    return IndicatorAxis((name,), n, n)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FunctionAxis(Axis):
+    """Basis functions of continuous states; `projection` fits them to values at the points."""
+
+    design: Mapping[str, np.ndarray]
+    functions: Callable[[Points], Float[Array, "points size"]]
+    projection: Float[np.ndarray, "size count"]
+
+    def points(self) -> Points:
+        return {name: jnp.asarray(values) for name, values in self.design.items()}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ProductAxis(FunctionAxis):
+    """Chosen products of one-state functions, whose means factor over independent states.
+
+    Function `k` is the product over the states of `families[name](x)[indices[name][k]]`.
+    """
+
+    families: Mapping[str, Callable[[Array], Array]]
+    indices: Mapping[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DrawAxis(Axis):
+    """Random points for all continuous states, with no functions between them."""
+
+    draws: Points
+    within_bounds: Points
+    log_density: Float[Array, " count"]
+
+    def points(self) -> Points:
+        return self.within_bounds
+
+
+class Grid:
+    """All combinations of several lists of points, without writing them out."""
+
+    def __init__(self, axes: Sequence[Points]) -> None:
+        self.axes = tuple(axes)
+        self.shape = tuple(len(next(iter(axis.values()))) for axis in self.axes)
+        self.size = math.prod(self.shape)
+
+    def at(self, index: Array) -> dict[str, Array]:
+        """The points with these row-major indices."""
+        points, stride = {}, self.size
+        for axis, count in zip(self.axes, self.shape, strict=True):
+            stride //= count
+            points |= {name: values[index // stride % count] for name, values in axis.items()}
+        return points
+
+    def flat(self) -> dict[str, Array]:
+        points = {}
+        for place, axis in enumerate(self.axes):
+            shape = [-1 if other == place else 1 for other in range(len(self.axes))]
+            for name, values in axis.items():
+                points[name] = jnp.broadcast_to(values.reshape(shape), self.shape).ravel()
+        return points
+
+
+class Projection(eqx.Module):
+    """From values at the design points, along the last axis, to coefficients."""
+
+    matrices: tuple[Array | None, ...]
+    counts: tuple[int, ...] = eqx.field(static=True)
+
+    def _along_axes(self, tensor: Array, subscripts: str) -> Array:
+        for place, matrix in enumerate(self.matrices, start=tensor.ndim - len(self.counts)):
+            if matrix is not None:
+                moved = einsum(subscripts, jnp.moveaxis(tensor, place, -1), matrix)
+                tensor = jnp.moveaxis(moved, -1, place)
+        return tensor
+
+    def __call__(self, values: Float[Array, "... points"]) -> Array:
+        return self._along_axes(values.reshape(*values.shape[:-1], *self.counts), "...m,km->...k")
+
+    def pull_back(self, weights: Array) -> Float[Array, "... points"]:
+        """From weights on the functions to the equivalent weights on the design points."""
+        tensor = self._along_axes(weights, "...k,km->...m")
+        return tensor.reshape(*tensor.shape[: -len(self.counts)], -1)
+
+
+class Space:
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self.axes = tuple(axes)
+        self.count = math.prod(axis.count for axis in self.axes)
+        self.sizes = tuple(axis.size for axis in self.axes)
+        self.finite = all(isinstance(axis, IndicatorAxis) for axis in self.axes)
+        self.interpolates = not any(isinstance(axis, DrawAxis) for axis in self.axes)
+
+    def grid(self, fixed: Mapping[str, Any] | None = None) -> Grid:
+        """The design points, with any `fixed` entries, such as the period, on every one."""
+        extra = [{name: jnp.reshape(value, 1)} for name, value in (fixed or {}).items()]
+        return Grid([*extra, *(axis.points() for axis in self.axes)])
+
+    def projection(self) -> Projection:
+        matrices = [a.projection if isinstance(a, FunctionAxis) else None for a in self.axes]
+        return Projection(
+            tuple(None if matrix is None else jnp.asarray(matrix) for matrix in matrices),
+            tuple(axis.count for axis in self.axes),
+        )

@@ -1,0 +1,90 @@
+"""The self-approximating method's random design, and its weights."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxddc._bellman.axes import DrawAxis
+from jaxddc._bellman.bases import Bounds
+from jaxddc._bellman.nodes import next_states, normalised
+from jaxddc._bellman.rules import Quadrature, Stream, state_stream
+from jaxddc._model import calls
+from jaxddc._model.calls import Factors, Names
+from jaxddc._model.composite import continuous_log_density, dimension, draw, pieces
+from jaxddc._model.distributions import Uniform
+from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.states import State, admit
+from jaxddc._support.errors import ModelError, Status, code_unless, suggestion
+from jaxddc._support.shielding import shielded
+
+# Gauss nodes for a state with a density while another state sits on an atom.
+_NODES_BESIDE_ATOM = 4
+
+
+def draw_axis(bounds: Bounds, sampler: Factors, stream: Stream) -> DrawAxis:
+    named = [name for key in sampler for name in key]
+    for name in named:
+        if name not in bounds:
+            raise ModelError(f"The sampler names {name!r}, no continuous state; {suggestion(name, bounds)}")
+    if any(piece.discrete for law in sampler.values() for _, piece in pieces(law)):
+        raise ModelError("The sampler's laws must have densities, and no atoms.")
+    laws = {(n,): Uniform(d.low, d.high) for n, d in bounds.items() if n not in named} | dict(sampler)
+
+    def one(uniforms: Array) -> tuple[dict[str, Array], Array]:
+        point, log_density = {}, jnp.zeros(())
+        for key, law in laws.items():
+            value, uniforms = draw(law, uniforms), uniforms[dimension(law) :]
+            point |= calls.by_name(key, value, 0, scalar=True)
+            log_density += jnp.where(law.status() == 0, law.log_density(value), jnp.nan)
+        return point, log_density
+
+    draws, log_density = jax.vmap(one)(stream.uniforms(sum(map(dimension, laws.values()))))
+    within = {name: admit(domain, draws[name])[0] for name, domain in bounds.items()}
+    return DrawAxis(tuple(bounds), len(log_density), len(log_density), draws, within, log_density)
+
+
+def weights_on_draws(
+    model: Model,
+    theta: PyTree,
+    stream: Stream,
+    axis: DrawAxis,
+    state: State,
+    choice: Array,
+    keys: Sequence[Names],
+) -> tuple[Float[Array, " draws"], Int[Array, ""]]:
+    """Self-normalised importance weights for the part of a move that has a density.
+
+    The rest, and all of a move whose support holds no draw, goes to the nearest draws.
+    """
+    if any(name not in axis.names for key in keys for name in key):
+        raise ModelError(
+            "SelfApproximating cannot weigh a joint law of discrete and continuous states. Give "
+            "them separate laws, or use a Sieve."
+        )
+    has_atoms = []
+
+    def log_ratios() -> Array:
+        factors = calls.transition(model, theta, state, choice)
+        has_atoms.extend(piece.discrete for key in keys for _, piece in pieces(factors[key]))
+
+        def at(point: State) -> Array:
+            return sum((continuous_log_density(factors[k], calls.joined(k, point)) for k in keys), jnp.zeros(()))
+
+        return jax.vmap(at)(axis.draws) - axis.log_density
+
+    ratios = shielded(log_ratios)
+    weights, found = normalised(ratios, stream)
+    weights = (weights if stream.emphasis is None else weights * stream.emphasis)
+    weights = weights / weights.sum()
+
+    rule = Quadrature(_NODES_BESIDE_ATOM if len(keys) > 1 and any(has_atoms) else 1)
+    nodes, _ = next_states(model, theta, state_stream(rule), state, choice, keys)
+    distances = sum(
+        ((nodes.values[name][:, None] - axis.within_bounds[name][None]) / (d.high - d.low)) ** 2
+        for name, d in continuous_states(model).items()
+    )
+    moved = jnp.where(nodes.on_atom | ~found, nodes.weights, 0)
+    weights = ((1 - moved.sum()) * weights).at[jnp.argmin(distances, axis=1)].add(moved)
+    return weights, calls.worst(nodes.status, code_unless((ratios < jnp.inf).all(), Status.BAD_DENSITY))

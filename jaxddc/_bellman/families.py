@@ -1,0 +1,70 @@
+"""Families of functions of one variable on the unit interval, and where to fit them."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def chebyshev(size: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
+    """T0 to T(size - 1) by their recurrence, which unlike arccos is smooth at the ends."""
+    t = 2 * x - 1
+
+    def following(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * t * pair[1] - pair[0]), pair[0]
+
+    return jax.lax.scan(following, (jnp.ones_like(t), t), length=size)[1].T
+
+
+def chebyshev_matrix(size: int, x: np.ndarray) -> np.ndarray:
+    return np.polynomial.chebyshev.chebvander(2 * x - 1, size - 1)
+
+
+def chebyshev_nodes(count: int, expanded: bool) -> np.ndarray:
+    """The roots of T(count), or those roots stretched until the outer two reach the ends."""
+    roots = -np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    if not expanded:
+        return (roots + 1) / 2
+    return np.zeros(1) if count == 1 else (roots - roots[0]) / (roots[-1] - roots[0])
+
+
+def _knots(size: int, degree: int) -> np.ndarray:
+    return np.pad(np.linspace(0, 1, size - degree + 1), degree, mode="edge")
+
+
+def bspline(size: int, degree: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
+    """B-splines on evenly spaced, clamped knots, by the Cox-de Boor recursion."""
+    knots, spans = _knots(size, degree), size - degree
+    span = degree + jnp.clip(jnp.floor(x * spans), 0, spans - 1).astype(int)
+    values = (span[:, None] == jnp.arange(size + degree)[None]).astype(x.dtype)
+    for k in range(1, degree + 1):
+        widths = knots[k:] - knots[:-k]
+        slopes = np.divide(1, widths, out=np.zeros_like(widths), where=widths > 0)
+        rising = values * (x[:, None] - knots[None, :-k]) * slopes[None]
+        values = rising[:, :-1] + (values - rising)[:, 1:]
+    return values
+
+
+def bspline_matrix(size: int, degree: int, x: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import BSpline
+
+    return BSpline.design_matrix(x, _knots(size, degree), degree).toarray()
+
+
+@functools.cache
+def bspline_peaks(size: int, degree: int) -> np.ndarray:
+    """Where each spline is highest; for degree 0, the middle of its step."""
+    from scipy.interpolate import BSpline
+
+    knots = _knots(size, degree)
+    if degree <= 1:
+        return (knots[1 : size + 1] + knots[degree : size + degree]) / 2
+    slope = BSpline(knots, np.eye(size), degree).derivative()
+    low, high = knots[:size], knots[degree + 1 :]
+    for _ in range(52):
+        middle = (low + high) / 2
+        rises = np.diagonal(slope(middle)) > 0
+        low, high = np.where(rises, middle, low), np.where(rises, high, middle)
+    return np.concatenate([[0], low[1:-1], [1]])

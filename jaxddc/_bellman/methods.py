@@ -1,0 +1,186 @@
+"""The three ways to make the Bellman equation finite, and the one scheme they all reduce to."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxddc._bellman.bases import Basis, Chebyshev, Smolyak
+from jaxddc._bellman.rules import (
+    Integration,
+    MonteCarlo,
+    Quadrature,
+    Sobol,
+    Stream,
+    require_key,
+    shock_stream,
+    state_stream,
+)
+from jaxddc._model.calls import Factors, as_factors
+from jaxddc._model.model import Model, continuous_states
+from jaxddc._support.errors import ModelError, require_count
+from jaxddc._support.trees import float_dtype
+
+Target = Literal["integrated", "expected"]
+
+_MEMORY_LIMIT = 8.0
+_DEFAULT_SIZES = {1: 48, 2: 22, 3: 12, 4: 8}
+
+
+class _Method(eqx.Module):
+    def __check_init__(self) -> None:
+        settings = vars(self)
+        if settings.get("target", "expected") not in ("integrated", "expected"):
+            raise ModelError(f"target is 'integrated' or 'expected', not {settings['target']!r}.")
+        for name in ("smoothing", "memory_limit"):
+            if not isinstance(settings[name], numbers.Real) or not settings[name] >= 0:
+                raise ModelError(f"{name} must be a plain number, 0 or more: {settings[name]!r}.")
+        for name in ("integration", "shock_integration"):
+            if not isinstance(settings.get(name), Integration | None):
+                raise ModelError(
+                    f"{name} must be Quadrature(n), MonteCarlo(n, key) or Sobol(n, key), not "
+                    f"{settings[name]!r}."
+                )
+
+
+class Sieve(_Method):
+    """Approximates the value function by basis functions; discrete states get indicators.
+
+    Args:
+        basis: `Chebyshev`, `BSpline`, `Smolyak` or `CustomBasis`.
+        integration: `Quadrature` (the default), `MonteCarlo` or `Sobol`.
+        target: Solve for the `"integrated"` value v or the `"expected"` value V.
+        smoothing: The scale of the smooth max, for a model with `taste=None`; 0 is the hard max.
+            Taste shocks already smooth the max exactly, so with them it has no effect.
+        shock_integration: A separate rule for the model's `shocks`.
+        memory_limit: The most memory, in GiB, that one solve may be estimated to need.
+    """
+
+    basis: Basis
+    integration: Integration | None = None
+    target: Target = "integrated"
+    smoothing: float = 0.0
+    shock_integration: Integration | None = eqx.field(default=None, kw_only=True)
+    memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.basis, Basis):
+            raise ModelError(f"A Sieve needs a basis, such as Chebyshev(20), not {self.basis!r}.")
+
+
+class SelfApproximating(_Method):
+    """Solves at random states, and integrates by importance weights on those same states.
+
+    An atom of the transition goes to the nearest draw. So does a transition whose support holds
+    no draw: to the one nearest its mean.
+
+    Args:
+        draws: The number of draws of the continuous states. Discrete states are enumerated.
+        key: A JAX random key.
+        target: As for `Sieve`.
+        smoothing: As for `Sieve`.
+        sampler: Name -> the law to draw that state from. By default uniform within its bounds.
+        shock_integration: The rule for the model's `shocks`. By default `draws` random draws.
+        memory_limit: As for `Sieve`.
+    """
+
+    draws: int = eqx.field(static=True)
+    key: PRNGKeyArray
+    target: Target = "integrated"
+    smoothing: float = 0.0
+    sampler: Factors | None = eqx.field(
+        default=None,
+        kw_only=True,
+        converter=lambda laws: None if laws is None else as_factors("sampler", laws),
+    )
+    shock_integration: Integration | None = eqx.field(default=None, kw_only=True)
+    memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count(self.draws, "The number of draws")
+        require_key(self.key)
+
+
+class Exact(_Method):
+    """One unknown for each state, for models whose states are all discrete.
+
+    Args:
+        integration: The rule for the model's `shocks`. By default quadrature, or, where the max
+            is hard and Gauss rules converge slowly, 2,048 Sobol points.
+        smoothing: As for `Sieve`.
+        memory_limit: As for `Sieve`.
+    """
+
+    integration: Integration | None = None
+    smoothing: float = 0.0
+    memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
+
+
+Method = Sieve | SelfApproximating | Exact
+
+
+class Scheme(eqx.Module):
+    """A method with every default filled in. With a sampler, it is self-approximating."""
+
+    basis: Basis | None
+    sampler: Mapping[Any, Any] | None
+    states: Stream
+    shocks: Stream
+    target: Target
+    smoothing: float
+    memory_limit: float
+
+    def require_memory(self, numbers: int, what: str, remedy: str) -> None:
+        needed = numbers * float_dtype().itemsize // 2**20
+        if needed > self.memory_limit * 2**10:
+            size = f"{needed / 2**10:,.1f}" if needed < 2**60 else f"10^{int(math.log10(needed)) - 3}"
+            raise ModelError(
+                f"{what} would need about {size} GiB of memory, above the limit of "
+                f"{self.memory_limit:g} GiB. {remedy}, or raise the method's memory_limit."
+            )
+
+
+def default_method(model: Model) -> Sieve | Exact:
+    count = len(continuous_states(model))
+    if not count:
+        return Exact()
+    return Sieve(Chebyshev(_DEFAULT_SIZES[count]) if count in _DEFAULT_SIZES else Smolyak(3))
+
+
+def resolve(model: Model, method: Method | Scheme | None) -> Scheme:
+    method = default_method(model) if method is None else method
+    if isinstance(method, Scheme):
+        return method
+    if not isinstance(method, Method):
+        raise ModelError(f"method must be a Sieve, SelfApproximating or Exact, not {method!r}.")
+    continuous = list(continuous_states(model))
+    if isinstance(method, Exact) and continuous:
+        raise ModelError(f"Exact needs discrete states, but {continuous[0]!r} is continuous: use a Sieve.")
+    if isinstance(method, SelfApproximating) and not continuous:
+        raise ModelError("SelfApproximating needs a continuous state. All are discrete: use Exact.")
+
+    sampler = None
+    rule: Integration | None
+    if isinstance(method, SelfApproximating):
+        rule, sampler = MonteCarlo(method.draws, method.key), method.sampler or {}
+    else:
+        rule = method.integration
+    for_shocks = getattr(method, "shock_integration", None) or rule
+    if for_shocks is None:
+        kinked = model.shocks is not None and model.taste is None
+        for_shocks = Sobol(2048, jax.random.key(0)) if kinked else Quadrature()
+    # In these cases both targets give the same numbers, and v takes less work.
+    one_target = not continuous or (sampler is not None and model.horizon is not None)
+    return Scheme(
+        method.basis if isinstance(method, Sieve) else None,
+        sampler,
+        state_stream(rule or Quadrature()),
+        shock_stream(Quadrature() if model.shocks is None else for_shocks),
+        "integrated" if one_target else getattr(method, "target", "integrated"),
+        float(method.smoothing),
+        method.memory_limit,
+    )

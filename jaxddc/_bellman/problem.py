@@ -1,0 +1,78 @@
+"""A model, its parameters and a scheme, bound together while a computation is traced."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from jaxddc._bellman.axes import Axis, Space, indicator_axis
+from jaxddc._bellman.bases import basis_axes
+from jaxddc._bellman.draws import draw_axis
+from jaxddc._bellman.methods import Method, Scheme, resolve
+from jaxddc._model import calls
+from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.states import PERIOD, Discrete
+from jaxddc._support.errors import Status, code_unless
+
+# Vectors as long as the design that a solve holds at once, most of them Krylov's.
+_WORKING_VECTORS = 48
+
+
+def build_space(model: Model, scheme: Scheme) -> Space:
+    bounds = continuous_states(model)
+    discrete = {name: d.n for name, d in model.states.items() if isinstance(d, Discrete)}
+    if scheme.sampler is not None:
+        shapes = [(scheme.states.rule.n or 0, 0)]
+    else:
+        shapes = scheme.basis._shapes(bounds) if scheme.basis and bounds else []
+    count = math.prod(discrete.values()) * math.prod(points for points, _ in shapes)
+    choices = len(model.choices)
+    scheme.require_memory(
+        count * (_WORKING_VECTORS + 4 * choices + (model.horizon or 0) * (1 + choices))
+        + sum(4 * points * size for points, size in shapes),
+        f"A solution on {count:,} design points",
+        "Use a smaller basis, Smolyak(level) for many continuous states, or fewer discrete values",
+    )
+
+    smooth: list[Axis] = []
+    if scheme.sampler is not None:
+        smooth = [draw_axis(bounds, scheme.sampler, scheme.states)]
+    elif scheme.basis and bounds:
+        smooth = list(basis_axes(scheme.basis, tuple(bounds.items())))
+    axes = [*smooth, *(indicator_axis(name, n) for name, n in discrete.items())]
+    return Space(sorted(axes, key=lambda axis: list(model.states).index(axis.names[0])))
+
+
+class Problem:
+    def __init__(self, model: Model, theta: PyTree, method: Method | Scheme | None, space: Space | None = None) -> None:
+        self.model, self.theta = model, theta
+        self.scheme = resolve(model, method)
+        self.space = space or build_space(model, self.scheme)
+        self.choices = len(model.choices)
+        self.discount, discount_status = calls.discount(model, theta)
+        self.maximum = calls.maximum(model, theta, self.scheme.smoothing)
+        self.status = calls.worst(discount_status, code_unless(self.maximum.valid(), Status.BAD_TASTE))
+
+    def space_over_time(self, with_end: bool) -> Space:
+        """The space of a whole solution: with a horizon, a copy for each period."""
+        if self.model.horizon is None:
+            return self.space
+        return Space([indicator_axis(PERIOD, self.model.horizon + with_end), *self.space.axes])
+
+    def move_matters(self, period: Array | None) -> Bool[Array, "..."]:
+        """Without a terminal value nothing follows the last period, so its moves may be nonsense."""
+        if period is None or self.model.horizon is None or self.model.terminal is not None:
+            return jnp.ones(jnp.shape(0 if period is None else period), bool)
+        return period < self.model.horizon - 1
+
+    def transition_keys(self) -> list[calls.Names]:
+        """The names that the transition's independent factors move."""
+        keys: list[calls.Names] = []
+        state = calls.example_state(self.model)
+        jax.eval_shape(
+            lambda s, choice: keys.extend(calls.transition(self.model, self.theta, s, choice)),
+            state,
+            jnp.zeros((), int),
+        )
+        return keys

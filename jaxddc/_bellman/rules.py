@@ -1,0 +1,131 @@
+"""Rules of integration: Gauss quadrature, and pseudo- and quasi-random draws."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxddc._support.errors import ModelError, require_count
+from jaxddc._support.trees import epsilon, is_array
+
+# Nodes per dimension for an integral of so many dimensions, where the user gives no number.
+_DEFAULT_NODES = {1: 32, 2: 16, 3: 9, 4: 6, 5: 5, 6: 4}
+
+
+class Quadrature(eqx.Module):
+    """Each law's own Gauss rule with `n` nodes per dimension.
+
+    By default 32 nodes for one dimension, 16 for two that are integrated jointly, and fewer
+    beyond.
+    """
+
+    n: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.n is not None:
+            require_count(self.n, "Quadrature's n")
+
+
+def require_key(key: Any) -> None:
+    typed = is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed and not (is_array(key) and key.dtype == np.uint32 and key.ndim):
+        raise ModelError(f"Expected a JAX random key, such as jax.random.key(0), not {key!r}.")
+
+
+def open_uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Uniforms that are never 0 or 1, where quantile functions are infinite."""
+    return jnp.maximum(jax.random.uniform(key, shape, float), epsilon() / 2)
+
+
+class Draws(eqx.Module):
+    """A rule of `n` equally weighted draws, which all states and choices share."""
+
+    n: int = eqx.field(static=True)
+    key: PRNGKeyArray
+    proposal: Callable[..., Any] | None = eqx.field(default=None, kw_only=True)
+    shock_proposal: Callable[..., Any] | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count(self.n, "The number of draws")
+        require_key(self.key)
+
+    @abc.abstractmethod
+    def _uniforms(self, key: PRNGKeyArray, dimensions: int) -> Float[Array, "n dimensions"]: ...
+
+
+class MonteCarlo(Draws):
+    """`n` independent draws, fixed by `key` and shared by all states and choices.
+
+    Args:
+        n: The number of draws.
+        key: A JAX random key. It is traced, so `vmap` over keys gives replications.
+        proposal: For importance sampling, a function like `transition` that gives the law to
+            draw from for some or all states. Weights are self-normalised.
+        shock_proposal: The same for shocks: a function like `shocks`.
+    """
+
+    def _uniforms(self, key: PRNGKeyArray, dimensions: int) -> Array:
+        return open_uniforms(key, (self.n, dimensions))
+
+
+@functools.cache
+def _sobol_cells(levels: int, dimensions: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(dimensions, scramble=False).random_base2(levels)
+    return np.rint(points * 2**levels).astype(np.int32)
+
+
+class Sobol(Draws):
+    """`n` Sobol points, scrambled by `key`; best with a power of 2. Arguments as `MonteCarlo`."""
+
+    def _uniforms(self, key: PRNGKeyArray, dimensions: int) -> Array:
+        # Owen's scramble: each node of a binary tree over (0, 1) swaps its halves or does not.
+        levels = max(1, (self.n - 1).bit_length())
+        cells = jnp.asarray(_sobol_cells(levels, dimensions)[: self.n])
+        swap_key, jitter_key = jax.random.split(key)
+        swaps = jax.random.bernoulli(swap_key, shape=(2**levels, dimensions)).astype(jnp.int32)
+        depth = jnp.arange(levels, dtype=jnp.int32)[:, None, None]
+        tree_nodes = (1 << depth) | (cells[None] >> (levels - depth))
+        flips = jnp.take_along_axis(swaps[None], tree_nodes, axis=1) << (levels - 1 - depth)
+        cells = cells ^ flips.sum(axis=0, dtype=jnp.int32)
+        points = (cells.astype(float) + open_uniforms(jitter_key, cells.shape)) / 2**levels
+        return jnp.minimum(points, 1 - epsilon())
+
+
+Integration = Quadrature | Draws
+
+
+class Stream(eqx.Module):
+    """A rule in one of its two uses, for states or for shocks, whose draws are independent.
+
+    `emphasis` weighs each draw. It is all ones, and is there to be differentiated: the
+    derivative of a result in it is the influence of each draw on that result.
+    """
+
+    rule: Integration
+    number: int = eqx.field(static=True)
+    proposal: Callable[..., Any] | None = None
+    emphasis: Float[Array, " n"] | None = None
+    refinement: int = eqx.field(static=True, default=1)
+
+    def nodes_per_dimension(self, dimensions: int) -> int:
+        return self.refinement * (self.rule.n or _DEFAULT_NODES.get(dimensions, 3))
+
+    def uniforms(self, dimensions: int) -> Float[Array, "n dimensions"]:
+        assert isinstance(self.rule, Draws)
+        return self.rule._uniforms(jax.random.fold_in(self.rule.key, self.number), dimensions)
+
+
+def state_stream(rule: Integration) -> Stream:
+    return Stream(rule, 0, rule.proposal if isinstance(rule, Draws) else None)
+
+
+def shock_stream(rule: Integration) -> Stream:
+    return Stream(rule, 1, rule.shock_proposal if isinstance(rule, Draws) else None)

@@ -1,0 +1,174 @@
+"""Finite systems of Bellman equations, for the integrated value v and the expected value V."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxddc._bellman.axes import Projection
+from jaxddc._bellman.contraction import Contraction
+from jaxddc._bellman.payoffs import Payoffs
+from jaxddc._model.taste import Maximum
+from jaxddc._support.chunks import map_rows
+
+Vector = Float[Array, " unknowns"]
+
+# Systems up to this size are factorised. So are larger ones that are stored densely anyway.
+_DENSE_SIZE = 512
+_DENSE_SIZE_UNSTRUCTURED = 2048
+_MOST_SUCCESSORS = 256
+_MOST_SUCCESSOR_ENTRIES = 2**26
+
+
+class System(eqx.Module):
+    """A Bellman operator T on values at the design points, with the level solved for apart.
+
+    Calling it gives `T(x - x[reference])`. At its fixed point, `x - x[reference]` are the values
+    net of their level, and `x[reference]` is `(1 - beta) * level`. Both stay the size of the
+    payoffs as beta nears 1, and the eigenvalue `1 - beta` of the constant direction is gone.
+    """
+
+    payoffs: Payoffs
+    projection: Projection
+    discount: Float[Array, ""]
+    maximum: Maximum
+    reference: Int[Array, ""]
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @abc.abstractmethod
+    def bellman(self, values: Vector) -> Vector: ...
+
+    def gain(self, x: Vector) -> Float[Array, ""]:
+        return x.at[self.reference].get(mode="promise_in_bounds")
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.bellman(x - self.gain(x))
+
+    @property
+    def newton_is_safe(self) -> bool:
+        # With no projection the operator is monotone, and Newton's method is policy iteration.
+        return all(matrix is None for matrix in self.projection.matrices)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.size <= _DENSE_SIZE
+
+    def scale(self, x: Vector) -> Float[Array, ""]:
+        return jnp.abs(self.gain(x)) + (0 if self.maximum.scale is None else self.maximum.scale)
+
+    def dense_jacobian(self) -> Callable[[Vector], Array]:
+        return lambda x: map_rows(jax.linearize(self.__call__, x)[1], jnp.eye(self.size)).T
+
+    def sparse_jacobian(self, x: Vector) -> tuple[Array, Array] | None:
+        return None
+
+    def per_equation(self, x: Vector, by_choice: Float[Array, "choices points"]) -> Vector:
+        """The discounted mean, in each equation, of something that comes with each move."""
+        return self.discount * by_choice.ravel()
+
+
+class Integrated(System):
+    """v = G(u + beta E v). With a `policy`, the value of following it instead of the best."""
+
+    expectation: Contraction
+    policy: Float[Array, "choices points"] | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.payoffs.weights)
+
+    def continuation(self, values: Vector) -> Float[Array, "choices points"]:
+        return self.expectation(self.projection(values)).reshape(-1, self.size)
+
+    def _today(self, continuation: Array) -> Vector:
+        future = self.discount * continuation
+        if self.policy is None:
+            return self.payoffs.value(self.maximum, future)
+        values = self.payoffs.choice_values(future)[..., 0]
+        if self.maximum.scale is not None:
+            values -= self.maximum.scale * jnp.log(jnp.where(self.policy > 0, self.policy, 1))
+        return (self.policy * values).sum(axis=0)
+
+    def bellman(self, values: Vector) -> Vector:
+        return self._today(self.continuation(values))
+
+    def _slopes(self, x: Vector) -> Float[Array, "choices points"]:
+        """Each equation reads only its own point's continuation, so one pass gives all slopes."""
+        continuation = self.continuation(x - self.gain(x))
+        return jax.grad(lambda each: self._today(each).sum())(continuation)
+
+    @property
+    def is_dense(self) -> bool:
+        unstructured = self.expectation.stored_size() >= self.size**2
+        return self.size <= (_DENSE_SIZE_UNSTRUCTURED if unstructured else _DENSE_SIZE)
+
+    def dense_jacobian(self) -> Callable[[Vector], Array]:
+        weights = self.projection.pull_back(self.expectation.dense()).reshape(-1, self.size, self.size)
+        # Each row of weights sums to 1, so subtracting x[reference] takes 1 from its column.
+        weights -= (jnp.arange(self.size) == self.reference).astype(weights.dtype)[None, None]
+
+        def jacobian(x: Vector) -> Array:
+            terms = self._slopes(x)[:, :, None] * weights
+            return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(axis=0)
+
+        return jacobian
+
+    def sparse_jacobian(self, x: Vector) -> tuple[Array, Array] | None:
+        width = self.expectation.successor_count() * len(self.payoffs.utility)
+        if not self.newton_is_safe or width > min(_MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size):
+            return None
+        index, weights = self.expectation.successors()
+        weights = weights.reshape(len(weights), -1, self.size) * self._slopes(x)[None]
+        return index.reshape(width, -1).T, weights.reshape(width, -1).T
+
+    def per_equation(self, x: Vector, by_choice: Array) -> Vector:
+        return (self._slopes(x) * by_choice).sum(axis=0)
+
+
+class ExpectedOnDraws(System):
+    """V = E G(u + beta V), where moves end on the design points themselves."""
+
+    expectation: Contraction
+
+    @property
+    def size(self) -> int:
+        return self.payoffs.utility.shape[0] * self.payoffs.utility.shape[1]
+
+    @property
+    def is_dense(self) -> bool:
+        return self.size <= _DENSE_SIZE_UNSTRUCTURED
+
+    def integrated(self, values: Vector) -> Float[Array, " points"]:
+        future = self.discount * values.reshape(len(self.payoffs.utility), -1)
+        return self.payoffs.value(self.maximum, future)
+
+    def bellman(self, values: Vector) -> Vector:
+        return self.expectation(self.projection(self.integrated(values))).ravel()
+
+
+class Expected(System):
+    """V = E G(u + beta V), with V interpolated, and payoffs held, at every next state."""
+
+    interpolation: Contraction
+    weights: Float[Array, "unknowns nodes"]
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    def integrated(self, values: Vector) -> Float[Array, " next"]:
+        coefficients = self.projection(values.reshape(len(self.payoffs.utility), -1))
+        future = jax.vmap(lambda each: self.interpolation(each))(coefficients)
+        return self.payoffs.value(self.maximum, self.discount * future)
+
+    def average(self, at_next_states: Float[Array, " next"]) -> Vector:
+        return (self.weights * at_next_states.reshape(self.weights.shape)).sum(axis=1)
+
+    def bellman(self, values: Vector) -> Vector:
+        return self.average(self.integrated(values))

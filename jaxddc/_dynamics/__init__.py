@@ -1,0 +1,1 @@
+"""What agents who follow a solution do over time."""

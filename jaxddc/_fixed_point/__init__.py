@@ -1,0 +1,1 @@
+"""Fixed points of maps on vectors, and their implicit derivatives."""

@@ -1,0 +1,55 @@
+"""Linear systems in I minus a map's Jacobian: for Newton's steps, and for derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxddc._fixed_point.krylov import Operator, Preconditioner, gmres
+from jaxddc._fixed_point.maps import Map, Vector
+from jaxddc._fixed_point.sweeps import gauss_seidel
+from jaxddc._support import linalg
+from jaxddc._support.trees import epsilon
+
+
+def _operator(function: Map, x: Vector) -> Operator:
+    _, derivative = jax.linearize(function.__call__, x)
+    return lambda vector: vector - derivative(vector)
+
+
+def _preconditioner(function: Map, x: Vector, transposed: bool) -> Preconditioner | None:
+    sparse = function.sparse_jacobian(x)
+    return None if sparse is None else gauss_seidel(sparse, transposed)
+
+
+def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]:
+    """(x, residual, relative tolerance) -> the step. The next residual is its only check."""
+    jacobian = function.dense_jacobian() if function.is_dense else None
+
+    def direction(x: Vector, residual: Vector, tolerance: Array) -> Vector:
+        if jacobian is not None:
+            return linalg.solve_roughly(jnp.eye(len(x), dtype=x.dtype) - jacobian(x), residual)
+        return gmres(_operator(function, x), residual, tolerance, _preconditioner(function, x, False))[0]
+
+    return direction
+
+
+def solve_linearised(function: Map, x: Vector, right: Vector, transposed: bool = False) -> Vector:
+    """Differentiable to any order in all its arguments; NaN if an iterative solve fails."""
+    frozen, at = jax.lax.stop_gradient((function, x))
+    matrix = jnp.eye(len(x), dtype=x.dtype) - frozen.dense_jacobian()(at) if frozen.is_dense else None
+
+    def solver(flipped: bool) -> Callable[[Operator, Vector], Vector]:
+        def solve(apply: Operator, vector: Vector) -> Vector:
+            if matrix is not None:
+                return linalg.solve(matrix.T if flipped else matrix, vector)
+            precondition = _preconditioner(frozen, at, flipped)
+            solution, verified = gmres(apply, vector, epsilon() ** 0.75, precondition)
+            return jnp.where(verified, solution, jnp.nan)
+
+        return solve
+
+    plain = _operator(function, x)
+    apply = (lambda v: jax.linear_transpose(plain, x)(v)[0]) if transposed else plain
+    return jax.lax.custom_linear_solve(apply, right, solver(transposed), solver(not transposed))

@@ -1,0 +1,32 @@
+"""What the solvers need to know of a map whose fixed point they seek."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from jaxtyping import Array, Float, Int
+
+Vector = Float[Array, " n"]
+Sparse = tuple[Int[Array, "n width"], Float[Array, "n width"]]
+
+
+class Map(Protocol):
+    """A map of vectors that is a pytree. The fixed point is differentiated in its leaves."""
+
+    def __call__(self, x: Vector) -> Vector: ...
+
+    @property
+    def newton_is_safe(self) -> bool:
+        """Whether exact Newton steps are known to converge from anywhere."""
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether linear systems are factorised, rather than solved matrix-free."""
+
+    def scale(self, x: Vector) -> Float[Array, ""]:
+        """The size below which an entry of `x` counts as small."""
+
+    def dense_jacobian(self) -> Callable[[Vector], Float[Array, "n n"]]:
+        """The Jacobian as a function, with the work that is the same everywhere done."""
+
+    def sparse_jacobian(self, x: Vector) -> Sparse | None:
+        """Columns and entries, by row, of a matrix near the Jacobian, to precondition with."""

@@ -1,0 +1,189 @@
+"""Calling the user's functions on one state, and checking what they return."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxddc._model.composite import as_law
+from jaxddc._model.distributions import Distribution
+from jaxddc._model.model import Model, domains
+from jaxddc._model.states import PERIOD, State, first_value
+from jaxddc._model.taste import Logit, Maximum, Number, nest_indices
+from jaxddc._support.errors import DataError, ModelError, Status, code_unless, suggestion
+from jaxddc._support.shielding import shielded
+
+Names = tuple[str, ...]
+Factors = dict[Names, Distribution]
+
+_CONCRETE_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Calls a user's function, and explains the mistakes that everyone makes with JAX once."""
+    try:
+        with jax.default_matmul_precision("highest"):
+            return function(*args)
+    except (ModelError, DataError):
+        raise
+    except _CONCRETE_ERRORS as error:
+        raise ModelError(
+            f"`{what}` uses a state, choice or parameter as a plain Python value, as in an `if`, "
+            "`and`, `max()`, a `math` or NumPy function, or an index into a list or NumPy array. "
+            "Use jnp.where(condition, a, b), &, jnp.maximum, jnp functions and jnp.asarray(table)."
+        ) from error
+    except KeyError as error:
+        known = [key for arg in args if isinstance(arg, Mapping) for key in arg]
+        name = error.args[0] if error.args else None
+        raise ModelError(
+            f"`{what}` asks for {name!r}, but no state or parameter that it is given has that "
+            f"name; {suggestion(name, known)}"
+        ) from error
+
+
+def example_state(model: Model) -> dict[str, Array]:
+    return {name: first_value(domain) for name, domain in domains(model).items()}
+
+
+def _per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
+    try:
+        array = jnp.asarray(result, dtype)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"`{what}` must return one number for each choice.") from error
+    count = len(model.choices)
+    if array.shape != (count,) and not (count == 1 and array.ndim == 0):
+        raise ModelError(
+            f"`{what}` returned shape {array.shape}, but it needs length {count}: one entry for "
+            f"each of the choices {model.choices}."
+        )
+    return array.reshape(count)
+
+
+def utility(model: Model, theta: PyTree, state: State) -> Float[Array, " choices"]:
+    def evaluate() -> Array:
+        result = call_user("utility", model.utility, dict(state), theta)
+        return _per_choice(model, "utility", result, float)
+
+    return shielded(evaluate)
+
+
+def available(model: Model, state: State) -> Bool[Array, " choices"]:
+    if model.available is None:
+        return jnp.ones(len(model.choices), bool)
+    result = call_user("available", model.available, dict(state))
+    return _per_choice(model, "available", result, bool)
+
+
+def _scalar(what: str, result: Any) -> Float[Array, ""]:
+    array = jnp.asarray(result, float)
+    if array.size != 1:
+        raise ModelError(f"`{what}` must be one number, not an array of shape {array.shape}.")
+    return array.reshape(())
+
+
+def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
+    function = model.terminal
+    if function is None:
+        return jnp.zeros(())
+    return shielded(lambda: _scalar("terminal", call_user("terminal", function, dict(state), theta)))
+
+
+def _of_theta(what: str, number: Number, theta: PyTree) -> Any:
+    return call_user(what, number, theta) if callable(number) else number
+
+
+def discount(model: Model, theta: PyTree) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The discount factor and its status."""
+    value = _scalar("discount", _of_theta("discount", model.discount, theta))
+    limit = 1 if model.horizon is None else jnp.inf
+    return value, code_unless((value >= 0) & (value < limit), Status.BAD_DISCOUNT)
+
+
+def maximum(model: Model, theta: PyTree, smoothing: float) -> Maximum:
+    """Taste shocks smooth the max exactly, so `smoothing` counts only without them."""
+    taste = model.taste
+    if taste is None:
+        return Maximum(jnp.asarray(smoothing, float) if smoothing else None)
+    scale = _scalar("scale", _of_theta("scale", taste.scale, theta))
+    if isinstance(taste, Logit):
+        return Maximum(scale)
+    given = taste.dissimilarity if isinstance(taste.dissimilarity, Sequence) else [taste.dissimilarity]
+    stated = jnp.asarray([_of_theta("dissimilarity", each, theta) for each in given], float).ravel()
+    if len(stated) not in (1, len(taste.nests)):
+        raise ModelError(f"NestedLogit has {len(taste.nests)} nests but {len(stated)} parameters.")
+    nests = nest_indices(taste, tuple(model.choices))
+    alone = jnp.ones(len(nests) - len(taste.nests))
+    stated = jnp.broadcast_to(stated, (len(taste.nests),))
+    return Maximum(scale, jnp.concatenate([stated, alone]), nests)
+
+
+def as_factors(what: str, result: Any) -> Factors:
+    """A user's mapping of names to laws, with every key a tuple and every value a law."""
+    if not isinstance(result, Mapping):
+        raise ModelError(
+            f"`{what}` must give a dict of name -> distribution, not a {type(result).__name__}."
+        )
+    keys = [key if isinstance(key, tuple) else (key,) for key in result]
+    names = [name for key in keys for name in key]
+    for name in names:
+        if names.count(name) > 1:
+            raise ModelError(f"`{what}` gives more than one law for {name!r}.")
+    return {key: as_law(law) for key, law in zip(keys, result.values(), strict=True)}
+
+
+def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Factors:
+    """The independent factors of the next state's law, in the order of the model's states."""
+    factors = as_factors(
+        "transition", call_user("transition", model.transition, dict(state), choice, theta)
+    )
+    order = list(model.states)
+    names = [name for key in factors for name in key]
+    for name in names:
+        if name not in order:
+            raise ModelError(f"`transition` moves the unknown state {name!r}; {suggestion(name, order)}")
+    if missing := [name for name in order if name not in names]:
+        raise ModelError(
+            f"`transition` gives no law for the state {missing[0]!r}. A state that stays as it "
+            f"is needs the entry {missing[0]!r}: state[{missing[0]!r}]."
+        )
+    ordered = dict(sorted(factors.items(), key=lambda item: order.index(item[0][0])))
+    return ordered if model.horizon is None else {(PERIOD,): as_law(state[PERIOD] + 1), **ordered}
+
+
+def shocks(model: Model, theta: PyTree, state: State) -> Factors:
+    if model.shocks is None:
+        return {}
+    factors = as_factors("shocks", call_user("shocks", model.shocks, dict(state), theta))
+    if clashes := [name for key in factors for name in key if name in state]:
+        raise ModelError(f"The shock {clashes[0]!r} has the name of a state: rename it.")
+    return factors
+
+
+def by_name(names: Names, values: Array, leading: int, scalar: bool) -> dict[str, Array]:
+    """Splits draws of a joint law by name. With `scalar`, each name must get one number."""
+    event = values.shape[leading:]
+    if len(names) == 1 and not (scalar and event):
+        return {names[0]: values}
+    if event != (len(names),):
+        raise ModelError(
+            f"The law of {names} gives values of shape {event}, but it needs one number for each "
+            "name. Several states that move together take a tuple of names as their key."
+        )
+    return {name: values[..., index] for index, name in enumerate(names)}
+
+
+def joined(names: Names, values: Mapping[str, Array]) -> Array:
+    """The inverse of `by_name`."""
+    return values[names[0]] if len(names) == 1 else jnp.stack([values[n] for n in names], axis=-1)
+
+
+def worst(*codes: Array) -> Array:
+    """The status to report, of several that broadcast."""
+    return functools.reduce(jnp.maximum, codes, jnp.int8(0)).astype(jnp.int8)

@@ -1,0 +1,325 @@
+"""The distribution interface, and the laws that have a density."""
+
+import abc
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxddc._model import beta
+from jaxddc._support.errors import ModelError, Status, code_unless
+from jaxddc._support.linalg import cholesky, matmul
+from jaxddc._support.trees import epsilon
+
+Rule = tuple[Array, Float[Array, " nodes"]]
+
+
+def product_rule(rules: list[tuple[Any, Any]], shape: tuple[int, ...]) -> Rule:
+    """The tensor product of one-dimensional rules, with nodes of the given shape."""
+    if not shape:
+        return jnp.asarray(rules[0][0]), jnp.asarray(rules[0][1])
+    nodes = jnp.stack(jnp.meshgrid(*(jnp.asarray(r[0]) for r in rules), indexing="ij"), axis=-1)
+    weights = functools.reduce(jnp.kron, [jnp.asarray(r[1]) for r in rules])
+    return nodes.reshape(-1, *shape), weights
+
+
+def _from_recurrence(diagonal: np.ndarray, beside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1))
+    return nodes, vectors[0] ** 2
+
+
+@functools.cache
+def _legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(n)
+    return (nodes + 1) / 2, weights / 2
+
+
+@functools.cache
+def _hermite(n: int) -> tuple[np.ndarray, np.ndarray]:
+    return _from_recurrence(np.zeros(n), np.sqrt(np.arange(1.0, n)))
+
+
+@functools.cache
+def _laguerre(n: int) -> tuple[np.ndarray, np.ndarray]:
+    return _from_recurrence(2.0 * np.arange(n) + 1, np.arange(1.0, n))
+
+
+@functools.cache
+def _gumbel_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """No formula gives this law's recurrence, so Lanczos finds it on a fine trapezoid grid."""
+    grid = np.arange(-6.0, 60.0 + 4 * n, 1 / 32)
+    vectors = np.zeros((n + 1, len(grid)))
+    vectors[0] = np.exp(-(grid + np.exp(-grid)) / 2)
+    vectors[0] /= np.linalg.norm(vectors[0])
+    diagonal, beside = np.zeros(n), np.zeros(n)
+    for k in range(n):
+        following = grid * vectors[k]
+        diagonal[k] = following @ vectors[k]
+        for _ in range(2):
+            following -= (vectors[: k + 1] @ following) @ vectors[: k + 1]
+        beside[k] = np.linalg.norm(following)
+        vectors[k + 1] = following / beside[k]
+    return _from_recurrence(diagonal, beside[:-1])
+
+
+class Distribution(eqx.Module):
+    """A probability law. Subclass it to write your own, declaring its parameters as fields.
+
+    Only `from_uniform` is required. Add `quadrature` for a better rule than the default, and
+    `log_density` for importance sampling, self-approximation and the likelihood of transitions.
+    """
+
+    @property
+    def discrete(self) -> bool:
+        """Whether `quadrature` lists the whole support, so that every method sums it exactly."""
+        return False
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        """The shape of the uniforms that one draw takes."""
+        return ()
+
+    @abc.abstractmethod
+    def from_uniform(self, u: Float[Array, "..."]) -> Array:
+        """One draw from uniforms on (0, 1); for a scalar law, the quantile function."""
+
+    def quadrature(self, n: int) -> Rule:
+        """Nodes (along the first axis) and weights that sum to 1, with `n` per dimension."""
+        u, weights = product_rule([_legendre(n)] * math.prod(self.uniform_shape), self.uniform_shape)
+        return jax.vmap(lambda one: self.from_uniform(one))(u), weights
+
+    def log_density(self, x: ArrayLike) -> Float[Array, ""]:
+        """The log density, or log probability, of one value."""
+        raise ModelError(
+            f"{type(self).__name__} has no log_density, which this method needs. Define it, or "
+            "solve on a Sieve without a proposal."
+        )
+
+    def status(self) -> Int[Array, ""]:
+        """Zero if the parameters are valid, otherwise the `Status` that says what is wrong."""
+        return jnp.int8(0)
+
+
+def as_floats(value: Any) -> Array:
+    return jnp.asarray(value, float)
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return as_floats(value).shape
+
+
+class _LocationScale(Distribution):
+    """`loc + scale * z`. Array parameters give an array of independent draws."""
+
+    loc: Any = 0.0
+    scale: Any = 1.0
+
+    @abc.abstractmethod
+    def _quantile(self, u: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]: ...
+
+    @abc.abstractmethod
+    def _log_density(self, z: Array) -> Array: ...
+
+    def _supports(self, z: Array) -> Bool[Array, "..."]:
+        return jnp.isfinite(z)
+
+    def _spread(self, value: Any) -> Array:
+        return jnp.broadcast_to(as_floats(value), self.uniform_shape)
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(_shape(self.loc), _shape(self.scale))
+
+    def from_uniform(self, u: Array) -> Array:
+        return self._spread(self.loc) + self._spread(self.scale) * self._quantile(u)
+
+    def quadrature(self, n: int) -> Rule:
+        z, weights = product_rule(self._rules(n, math.prod(self.uniform_shape)), self.uniform_shape)
+        return self._spread(self.loc)[None] + self._spread(self.scale)[None] * z, weights
+
+    def log_density(self, x: ArrayLike) -> Array:
+        scale = self._spread(self.scale)
+        z = (as_floats(x) - self._spread(self.loc)) / scale
+        inside = self._supports(z)
+        logs = self._log_density(jnp.where(inside, z, 0.5)) - jnp.log(scale)
+        return jnp.where(inside.all(), logs.sum(), jnp.where((scale > 0).all(), -jnp.inf, jnp.nan))
+
+    def status(self) -> Array:
+        scale = as_floats(self.scale)
+        return code_unless(((scale >= 0) & jnp.isfinite(scale)).all(), Status.BAD_SCALE)
+
+
+class Normal(_LocationScale):
+    """`Normal(loc=0, scale=1)`, where `scale` is the standard deviation."""
+
+    def _quantile(self, u: Array) -> Array:
+        return ndtri(u)
+
+    def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
+        return [_hermite(n)] * count
+
+    def _log_density(self, z: Array) -> Array:
+        return -0.5 * (z**2 + math.log(2 * math.pi))
+
+
+class LogNormal(Normal):
+    """`LogNormal(loc=0, scale=1)`: the exponential of `Normal(loc, scale)`."""
+
+    def from_uniform(self, u: Array) -> Array:
+        return jnp.exp(super().from_uniform(u))
+
+    def quadrature(self, n: int) -> Rule:
+        nodes, weights = super().quadrature(n)
+        return jnp.exp(nodes), weights
+
+    def log_density(self, x: ArrayLike) -> Array:
+        positive = as_floats(x) > 0
+        logs = jnp.log(jnp.where(positive, x, 1.0))
+        return jnp.where(positive.all(), super().log_density(logs) - logs.sum(), -jnp.inf)
+
+
+class Gumbel(_LocationScale):
+    """`Gumbel(loc=0, scale=1)`, the type-I extreme value law, of mean `loc + 0.5772 * scale`."""
+
+    def _quantile(self, u: Array) -> Array:
+        return -jnp.log(-jnp.log(u))
+
+    def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
+        return [_gumbel_rule(n)] * count
+
+    def _log_density(self, z: Array) -> Array:
+        return -z - jnp.exp(jnp.minimum(-z, 80.0))
+
+
+class Exponential(_LocationScale):
+    """The exponential law with mean `scale` (not a rate), shifted by `loc`."""
+
+    def __init__(self, scale: ArrayLike = 1.0, *, loc: ArrayLike = 0.0) -> None:
+        self.scale, self.loc = scale, loc
+
+    def _quantile(self, u: Array) -> Array:
+        return -jnp.log1p(-u)
+
+    def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
+        return [_laguerre(n)] * count
+
+    def _supports(self, z: Array) -> Array:
+        return (z >= 0) & jnp.isfinite(z)
+
+    def _log_density(self, z: Array) -> Array:
+        return -z
+
+
+class Uniform(_LocationScale):
+    """The uniform law from `low` to `high`."""
+
+    def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
+        self.loc, self.scale = low, jnp.subtract(as_floats(high), as_floats(low))
+
+    def _quantile(self, u: Array) -> Array:
+        return u
+
+    def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
+        return [_legendre(n)] * count
+
+    def _supports(self, z: Array) -> Array:
+        return (z >= 0) & (z <= 1)
+
+    def _log_density(self, z: Array) -> Array:
+        return jnp.zeros_like(z)
+
+
+class Beta(_LocationScale):
+    """The Beta law with shapes `a` and `b`, stretched over `loc` to `loc + scale`."""
+
+    a: Any = 1.0
+    b: Any = 1.0
+
+    def __init__(
+        self, a: ArrayLike, b: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
+    ) -> None:
+        self.a, self.b, self.loc, self.scale = a, b, loc, scale
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(super().uniform_shape, _shape(self.a), _shape(self.b))
+
+    def _shapes(self) -> tuple[Array, Array]:
+        """Stand-ins for invalid shapes, which `status` reports, keep derivatives finite."""
+        a, b = self._spread(self.a), self._spread(self.b)
+        return jnp.where(a > 0, a, 1.0), jnp.where(b > 0, b, 1.0)
+
+    def _quantile(self, u: Array) -> Array:
+        return beta.quantile(*self._shapes(), u)
+
+    def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
+        if all(isinstance(shape, int | float) and shape > 0 for shape in (self.a, self.b)):
+            return [beta.constant_gauss_rule(self.a, self.b, n)] * count
+        a, b = (shape.ravel() for shape in self._shapes())
+        return [beta.gauss_rule(a[i], b[i], n) for i in range(count)]
+
+    def _supports(self, z: Array) -> Array:
+        return (z > 0) & (z < 1)
+
+    def _log_density(self, z: Array) -> Array:
+        a, b = self._shapes()
+        return (a - 1) * jnp.log(z) + (b - 1) * jnp.log1p(-z) - beta.log_beta(a, b)
+
+    def status(self) -> Array:
+        a, b = self._spread(self.a), self._spread(self.b)
+        valid = ((a > 0) & (b > 0) & jnp.isfinite(a + b)).all()
+        return jnp.maximum(super().status(), code_unless(valid, Status.BAD_SCALE))
+
+
+class MultivariateNormal(Distribution):
+    """Jointly normal values with the given mean vector and covariance matrix."""
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.mean, self.cov = as_floats(mean), as_floats(cov)
+        if self.mean.ndim != 1 or self.cov.shape != self.mean.shape * 2:
+            raise ModelError(
+                "MultivariateNormal needs a mean of shape (n,) and a covariance of shape (n, n), "
+                f"not {self.mean.shape} and {self.cov.shape}."
+            )
+
+    @property
+    def uniform_shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def _factor(self) -> Array:
+        return cholesky((self.cov + self.cov.T) / 2)
+
+    def from_uniform(self, u: Array) -> Array:
+        return self.mean + matmul(self._factor(), ndtri(u))
+
+    def quadrature(self, n: int) -> Rule:
+        z, weights = product_rule([_hermite(n)] * len(self.mean), self.mean.shape)
+        return self.mean[None] + matmul(z, self._factor().T), weights
+
+    def log_density(self, x: ArrayLike) -> Array:
+        factor, rest = self._factor(), as_floats(x) - self.mean
+        total = jnp.zeros(())
+        for k in range(len(rest)):
+            z = rest[k] / factor[k, k]
+            rest = rest - factor[:, k] * z
+            total += Normal().log_density(z) - jnp.log(factor[k, k])
+        return total
+
+    def status(self) -> Array:
+        size = jnp.sqrt(jnp.abs(jnp.diagonal(self.cov)))
+        slack = epsilon() ** 0.5 * jnp.outer(size, size)
+        symmetric = (jnp.abs(self.cov - self.cov.T) <= slack).all()
+        definite = (jnp.diagonal(self._factor()) > 0).all()
+        return code_unless(symmetric & definite, Status.BAD_COVARIANCE)

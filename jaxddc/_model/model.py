@@ -1,0 +1,110 @@
+"""The statement of a model."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+from jaxtyping import Array, PyTree
+
+from jaxddc._model.states import PERIOD, Continuous, Discrete, Domain, State
+from jaxddc._model.taste import Logit, NestedLogit, Number, nest_indices
+from jaxddc._support.errors import ModelError, Status, require_count
+
+Laws = Mapping[Any, Any]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A dynamic discrete choice model. Build it once: compiled code is kept per model.
+
+    Each function sees one state, as a dict of scalars, and is written with `jax.numpy`.
+
+    Args:
+        states: Name -> `Continuous(low, high)` or `Discrete(n)`.
+        choices: The choices' names. Functions receive a choice as its index.
+        utility: `(state, theta)` -> one payoff for each choice. `-inf` closes a choice.
+        transition: `(state, choice, theta)` -> name -> the law of that state's next value, or a
+            plain value. A tuple of names takes a joint law. Entries are independent.
+        discount: A number, or a function of theta.
+        taste: `Logit()`, `NestedLogit(...)`, or `None` for a hard max.
+        shocks: `(state, theta)` -> name -> law, for shocks that are independent over time.
+            `utility` finds them in `state`.
+        available: `state` -> one bool for each choice.
+        horizon: `None`, or the number of periods; `state["period"]` then counts from 0.
+        terminal: `(state, theta)` -> the value after the last period. By default zero.
+    """
+
+    states: Mapping[str, Domain]
+    choices: Sequence[str]
+    utility: Callable[[State, PyTree], Any]
+    transition: Callable[[State, Array, PyTree], Laws]
+    discount: Number
+    taste: Logit | NestedLogit | None = dataclasses.field(default_factory=Logit)
+    shocks: Callable[[State, PyTree], Laws] | None = None
+    available: Callable[[State], Any] | None = None
+    horizon: int | None = None
+    terminal: Callable[[State, PyTree], Any] | None = None
+
+    def __post_init__(self) -> None:
+        self._check_states()
+        self._check_choices()
+        for name in ("utility", "transition", "shocks", "available", "terminal"):
+            function = getattr(self, name)
+            if not callable(function) and (function is not None or name in ("utility", "transition")):
+                raise ModelError(f"`{name}` must be a function, not {function!r}.")
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", require_count(self.horizon, "The horizon"))
+            if PERIOD in self.states:
+                raise ModelError("A model with a horizon counts 'period' itself: drop that state.")
+        elif self.terminal is not None:
+            raise ModelError("A terminal value needs a horizon.")
+        if isinstance(self.discount, numbers.Real):
+            discount = float(self.discount)
+            if not 0 <= discount < (1 if self.horizon is None else float("inf")):
+                raise ModelError(f"The discount is {discount}. {Status.BAD_DISCOUNT.message}")
+        if isinstance(self.taste, NestedLogit):
+            nest_indices(self.taste, tuple(self.choices))
+        elif not isinstance(self.taste, Logit | None):
+            raise ModelError(f"`taste` must be Logit(), NestedLogit(...) or None: {self.taste!r}.")
+
+    def _check_states(self) -> None:
+        if not isinstance(self.states, Mapping) or not self.states:
+            raise ModelError("`states` maps at least one name to Continuous(...) or Discrete(n).")
+        for name, domain in self.states.items():
+            if not isinstance(name, str) or not isinstance(domain, Continuous | Discrete):
+                raise ModelError(
+                    f"The state {name!r} is {domain!r}: each state needs a string name and "
+                    "Continuous(low, high) or Discrete(n)."
+                )
+        object.__setattr__(self, "states", dict(self.states))
+
+    def _check_choices(self) -> None:
+        if isinstance(self.choices, str | int | set):
+            raise ModelError(f"`choices` is a sequence of names, not {self.choices!r}.")
+        given = tuple(self.choices)
+        if given != tuple(range(len(given))) and not all(isinstance(c, str) for c in given):
+            raise ModelError(f"Choices are named by strings (or numbered from 0), not {given}.")
+        if not given or len(set(given)) != len(given):
+            raise ModelError(f"`choices` needs at least one name and no repeats, not {given}.")
+        object.__setattr__(self, "choices", tuple(str(choice) for choice in given))
+
+    def __repr__(self) -> str:
+        states = ", ".join(f"{name}: {domain}" for name, domain in self.states.items())
+        choices = ", ".join(self.choices[:6]) + (", ..." if len(self.choices) > 6 else "")
+        discount = "from theta" if callable(self.discount) else self.discount
+        taste = "no" if self.taste is None else type(self.taste).__name__
+        horizon = "infinite horizon" if self.horizon is None else f"{self.horizon} periods"
+        return f"Model({states}; choices {choices}; discount {discount}; {taste} taste; {horizon})"
+
+
+def domains(model: Model, after_move: bool = False) -> dict[str, Domain]:
+    """The period, if there is one, and the states. A move can end one period past the last."""
+    period = {} if model.horizon is None else {PERIOD: Discrete(model.horizon + after_move)}
+    return {**period, **model.states}
+
+
+def continuous_states(model: Model) -> dict[str, Continuous]:
+    return {name: d for name, d in model.states.items() if isinstance(d, Continuous)}

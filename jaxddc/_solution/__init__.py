@@ -1,0 +1,1 @@
+"""Solving a model, and what a solution can tell about itself."""

@@ -1,0 +1,140 @@
+"""How far a solution is from satisfying the true Bellman equation."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxddc._bellman.axes import FunctionAxis, Grid, Points
+from jaxddc._bellman.bases import Basis
+from jaxddc._bellman.expectation import expectation
+from jaxddc._bellman.methods import Scheme, Sieve, resolve
+from jaxddc._bellman.nodes import next_states
+from jaxddc._bellman.payoffs import payoffs
+from jaxddc._bellman.problem import Problem, build_space
+from jaxddc._bellman.rules import Draws, Quadrature, Sobol, Stream
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.model import Model, domains
+from jaxddc._model.states import PERIOD, Discrete, Domain
+from jaxddc._solution.compute import attempt, warm_start
+from jaxddc._solution.evaluation import Evaluator
+from jaxddc._solution.finite import terminal_values
+from jaxddc._support.chunks import map_chunks
+
+
+class Accuracy(NamedTuple):
+    """A report on one solution.
+
+    Attributes:
+        residual: The largest Bellman residual at test states off the design, under a finer rule.
+        error_bound: The bound on the error of `value` that this implies: the residual times the
+            sum of the discount factor's powers.
+        leaving_probability: The discounted share of periods in which a bound stops a move.
+        effective_draws: The median over test states and open choices of 1 / sum(weights ** 2).
+        fewest_effective_draws: The smallest of those.
+    """
+
+    residual: Float[Array, ""]
+    error_bound: Float[Array, ""]
+    leaving_probability: Float[Array, ""]
+    effective_draws: Float[Array, ""]
+    fewest_effective_draws: Float[Array, ""]
+
+
+def _test_states(kinds: dict[str, Domain], count: int) -> dict[str, np.ndarray]:
+    """Spread evenly, with every other one pushed towards the bounds, where errors gather."""
+    from scipy.stats import qmc
+
+    unit = qmc.Halton(len(kinds), scramble=False).random(count)
+    pushed = np.where((np.arange(count) // 2 % 2)[:, None], (1 - np.cos(np.pi * unit)) / 2, unit)
+    unit[-1] = pushed[-1] = 1
+    return {
+        name: np.minimum(unit[:, i] * d.n, d.n - 1).astype(int)
+        if isinstance(d, Discrete)
+        else d.low + pushed[:, i] * (d.high - d.low)
+        for i, (name, d) in enumerate(kinds.items())
+    }
+
+
+def _finer(scheme: Scheme) -> Scheme:
+    states = Stream(Quadrature(), scheme.states.number)
+    if isinstance(scheme.states.rule, Quadrature):
+        states = dataclasses.replace(scheme.states, refinement=2)
+    shocks = dataclasses.replace(scheme.shocks, refinement=2)
+    if isinstance(rule := scheme.shocks.rule, Draws):
+        shocks = Stream(Sobol(max(4096, 8 * rule.n), jax.random.fold_in(rule.key, 99)), shocks.number)
+    return dataclasses.replace(scheme, states=states, shocks=shocks, smoothing=0.0)
+
+
+def _fine_continuation(solution: Evaluator, fine: Problem, points: Points) -> Array:
+    tables, model = solution.tables, fine.model
+    if tables.values is not None and solution.space.interpolates:
+        return Evaluator(fine, tables._replace(continuation=None)).continuation(points)[0]
+    keys = fine.transition_keys()
+
+    def move(state: Points, choice: Array) -> tuple[Points, Array]:
+        nodes, _ = next_states(model, fine.theta, fine.scheme.states, state, choice, keys)
+        return nodes.values, nodes.weights
+
+    def value(at: Points) -> Array:
+        if model.horizon is None:
+            return solution.value(at)[0]
+        within = solution.value({**at, PERIOD: jnp.minimum(at[PERIOD], model.horizon - 1)})[0]
+        return jnp.where(at[PERIOD] == model.horizon, terminal_values(fine, at), within)
+
+    by_state = jax.vmap(move, (0, None))
+    following, weights = jax.vmap(by_state, (None, 0))(dict(points), jnp.arange(fine.choices))
+    values = map_chunks(value, jax.tree.map(jnp.ravel, following)).reshape(weights.shape)
+    return (weights * jnp.where(jnp.isneginf(values), 0, values)).sum(axis=-1)
+
+
+def accuracy(solution: Evaluator, solver: Solver, count: int) -> Accuracy:
+    problem, tables = solution.problem, solution.tables
+    model, everywhere = problem.model, problem.space_over_time(with_end=False)
+    fine = Problem(model, problem.theta, _finer(problem.scheme), problem.space)
+    points = jax.tree.map(jnp.asarray, _test_states(domains(model), count))
+    if everywhere.finite and everywhere.count <= count:
+        points = everywhere.grid().flat()
+
+    def inspect(chunk: Points) -> tuple[Array, Array]:
+        today = payoffs(fine, chunk)
+        future = fine.discount * _fine_continuation(solution, fine, chunk)
+        improved = Evaluator(fine, tables).bellman_value(today, future)
+        current = jnp.where(today.alive(), solution.value(chunk)[0], improved)
+        space = problem.space_over_time(with_end=True)
+        effective = expectation(problem, space, Grid([chunk])).effective_draws
+        return jnp.abs(improved - current), jnp.where(today.ever_open(), effective, jnp.nan).T
+
+    residuals, effective = map_chunks(inspect, points, 128)
+    residual = jnp.where(jnp.isnan(residuals).any(), jnp.nan, residuals.max()) + tables.taint
+    periods = 1 / (1 - problem.discount)
+    if model.horizon is not None:
+        periods = jnp.sum(problem.discount ** jnp.arange(model.horizon, dtype=float))
+    if not isinstance(problem.scheme.states.rule, Draws):
+        effective = jnp.full(1, jnp.inf)
+    return Accuracy(
+        residual,
+        residual * periods,
+        attempt(problem, solver, warm_start(problem, tables)).leaving + tables.taint,
+        jnp.nanquantile(effective, 0.5, method="lower"),
+        jnp.nanmin(effective),
+    )
+
+
+def projection_norm(model: Model, basis: Basis) -> float:
+    """The factor by which fitting the basis to values can magnify their largest one.
+
+    Below `1 / beta` the sieve's operator is sure to be a contraction. The norm is taken over the
+    design points and 4,096 test states.
+    """
+    norm = 1.0
+    for axis in build_space(model, resolve(model, Sieve(basis))).axes:
+        if isinstance(axis, FunctionAxis):
+            tests = _test_states({name: model.states[name] for name in axis.names}, 4096)
+            points = {name: jnp.concatenate([tests[name], axis.design[name]]) for name in tests}
+            weights = np.asarray(axis.functions(points)) @ axis.projection
+            norm *= float(np.abs(weights).sum(axis=1).max())
+    return norm

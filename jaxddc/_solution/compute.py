@@ -1,0 +1,64 @@
+"""One solve, from a problem and a first guess to tables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxddc._bellman.problem import Problem
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.calls import call_user
+from jaxddc._model.model import domains
+from jaxddc._model.states import State
+from jaxddc._solution.evaluation import Evaluator
+from jaxddc._solution.finite import solve_finite
+from jaxddc._solution.infinite import solve_infinite
+from jaxddc._solution.tables import Outcome, Tables, stamp
+from jaxddc._support.chunks import map_rows
+from jaxddc._support.errors import ModelError
+
+
+def warm_start(problem: Problem, tables: Tables) -> Array | None:
+    """A guess from tables that were made on this problem's design points."""
+    if problem.model.horizon is not None:
+        return None
+    relative = tables.continuation if tables.values is None else tables.values
+    return jax.lax.stop_gradient(relative + (1 - problem.discount) * tables.level)
+
+
+def guess_from(problem: Problem, initial: Evaluator | Callable[[State], Any] | None) -> Array | None:
+    """Values at the design points, from an earlier solution or from a function of the state."""
+    if initial is None or problem.model.horizon is not None:
+        return None
+    points = problem.space.grid().flat()
+    if isinstance(initial, Evaluator):
+        earlier = initial.problem
+        if domains(earlier.model).keys() != points.keys():
+            raise ModelError("`initial` solves a model with other states than this one.")
+        if earlier.space.count == problem.space.count and _same_design(earlier, problem):
+            return warm_start(earlier, initial.tables)
+        values = initial.query("value", points)[0]
+    else:
+        values = map_rows(lambda s: jnp.asarray(call_user("initial", initial, s), float).reshape(()), points)
+    return values - problem.discount * jnp.where(jnp.isfinite(values[0]), values[0], 0)
+
+
+def _same_design(first: Problem, second: Problem) -> bool:
+    return (
+        first.scheme.basis == second.scheme.basis
+        and first.scheme.target == second.scheme.target
+        and first.model.states == second.model.states
+        and first.choices == second.choices
+        and first.space.interpolates
+    )
+
+
+def attempt(problem: Problem, solver: Solver, guess: Array | None) -> Outcome:
+    horizon = problem.model.horizon
+    return solve_infinite(problem, solver, guess) if horizon is None else solve_finite(problem, horizon)
+
+
+def solved(problem: Problem, solver: Solver, guess: Array | None = None) -> Evaluator:
+    return Evaluator(problem, stamp(problem, attempt(problem, solver, guess), strict=True))

@@ -1,0 +1,112 @@
+"""A solution's values and probabilities at any list of states."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxddc._bellman.axes import Grid, Points, Space
+from jaxddc._bellman.expectation import expectation, flat_index, interpolation
+from jaxddc._bellman.payoffs import Payoffs, payoffs
+from jaxddc._bellman.problem import Problem
+from jaxddc._model import calls
+from jaxddc._model.model import domains
+from jaxddc._model.states import PERIOD, admit
+from jaxddc._solution.tables import Tables
+from jaxddc._support.chunks import map_chunks
+from jaxddc._support.errors import Status, code_unless
+
+Quantity = Literal["value", "expected_value", "choice_probabilities", "log_choice_probabilities"]
+Codes = Int[Array, " points"]
+
+
+def _interpolate(space: Space, table: Float[Array, "... design"], points: Points) -> Array:
+    at_points = interpolation(space, points)
+    coefficients = space.projection()(table)
+    return at_points(coefficients) if table.ndim == 1 else jax.vmap(lambda c: at_points(c))(coefficients)
+
+
+class Evaluator:
+    """Its methods take vectors of valid states, and give results net of the level."""
+
+    def __init__(self, problem: Problem, tables: Tables) -> None:
+        self.problem, self.tables = problem, tables
+        self.space = problem.space_over_time(with_end=tables.values is not None)
+
+    def continuation(self, points: Points) -> tuple[Float[Array, "choices points"], Array]:
+        """The expected value, and the status of each choice's move."""
+        problem, tables = self.problem, self.tables
+        if tables.continuation is not None and tables.undefined is not None:
+            undefined = _interpolate(self.space, tables.undefined.astype(float), points) > 0.5
+            codes = code_unless(~undefined, Status.BAD_NEXT_STATE)
+            return _interpolate(self.space, tables.continuation, points), codes
+        assert tables.values is not None
+        moves = expectation(problem, self.space, Grid([points]))
+        matters = jnp.reshape(problem.move_matters(points.get(PERIOD)), (1, -1))
+        codes = jnp.where(matters, calls.worst(*moves.faults.values()), jnp.int8(0))
+        return moves.contraction(self.space.projection()(tables.values)), codes
+
+    def today(self, points: Points) -> tuple[Payoffs, Float[Array, "choices points"], Codes]:
+        """Payoffs, each choice's discounted future, and each point's status."""
+        today = payoffs(self.problem, points)
+        continuation, codes = self.continuation(points)
+        codes = calls.worst(jnp.where(today.ever_open(), codes, jnp.int8(0)), *today.faults().values())
+        return today, self.problem.discount * continuation, codes.max(axis=0)
+
+    def bellman_value(self, today: Payoffs, future: Array) -> Float[Array, " points"]:
+        gain = (1 - self.problem.discount) * self.tables.level
+        return today.value(self.problem.maximum, future) - gain
+
+    def value(self, points: Points) -> tuple[Float[Array, " points"], Codes]:
+        """The integrated value; -inf where no choice is open."""
+        if self.tables.values is not None and self.space.interpolates:
+            today = payoffs(self.problem, points)
+            values = _interpolate(self.space, self.tables.values, points)
+            codes = calls.worst(*today.faults().values()).max(axis=0)
+        else:
+            today, future, codes = self.today(points)
+            values = self.bellman_value(today, future)
+        return jnp.where(today.alive(), values, -jnp.inf), codes
+
+    def log_probabilities(self, points: Points) -> tuple[Float[Array, "points choices"], Codes]:
+        today, future, codes = self.today(points)
+        return today.log_probabilities(self.problem.maximum, future).T, codes
+
+    def _quantity(self, quantity: Quantity, points: Points) -> tuple[Array, Codes]:
+        if quantity == "value":
+            values, codes = self.value(points)
+            return values + self.tables.level, codes
+        if quantity == "expected_value":
+            continuation, moves = self.continuation(points)
+            marks = jnp.where(moves == 0, 0, jnp.nan)
+            return (continuation + self.tables.level + marks).T, self.today(points)[2]
+        logs, codes = self.log_probabilities(points)
+        return (jnp.exp(logs) if quantity == "choice_probabilities" else logs), codes
+
+    def in_chunks(self, function: Callable[[Points], tuple[Array, Codes]], points: Points) -> tuple[Array, Codes]:
+        """With more points than there are states, each state is evaluated once and looked up."""
+        space = self.problem.space_over_time(with_end=False)
+        if not space.finite or len(next(iter(points.values()))) <= space.count:
+            return map_chunks(function, dict(points))
+        results, codes = map_chunks(function, space.grid().flat())
+        index = flat_index(space.axes, points)
+        return results[index], codes[index]
+
+    def query(self, quantity: Quantity, state: Points) -> tuple[Array, Int[Array, "..."]]:
+        """A public quantity at states of any shape: NaN in value and slope where it has none."""
+        kinds = domains(self.problem.model)
+        shape = jnp.broadcast_shapes(*(jnp.shape(state[name]) for name in kinds))
+        points, valid = {}, jnp.ones((), bool)
+        for name, domain in kinds.items():
+            points[name], ok = admit(domain, jnp.broadcast_to(state[name], shape).ravel())
+            valid &= ok
+        if not valid.size:
+            tail = () if quantity == "value" else (self.problem.choices,)
+            return jnp.zeros((*shape, *tail)), jnp.zeros(shape, jnp.int8)
+        results, codes = self.in_chunks(lambda chunk: self._quantity(quantity, chunk), points)
+        codes = calls.worst(codes, code_unless(valid, Status.BAD_STATE))
+        factor = jnp.where(codes == 0, 1, jnp.nan).reshape(-1, *[1] * (results.ndim - 1))
+        results = (results + self.tables.taint) * factor
+        return results.reshape(shape + results.shape[1:]), codes.reshape(shape)

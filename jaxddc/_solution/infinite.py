@@ -1,0 +1,76 @@
+"""Solving an infinite-horizon problem: its system's fixed point."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxddc._bellman.assembly import Built, build_integrated, build_system, locate
+from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.systems import ExpectedOnDraws, Integrated
+from jaxddc._fixed_point.implicit import fixed_point
+from jaxddc._fixed_point.linear import newton_direction
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.calls import worst
+from jaxddc._solution.tables import Outcome, model_status
+from jaxddc._support.errors import Status, code_unless
+
+
+def _leaving_share(built: Built, x: Array) -> Float[Array, ""]:
+    """The discounted share of periods with a move beyond the bounds, over all design points."""
+    system = built.system
+    flow = system.per_equation(x, jnp.where(built.undefined, 0, built.leaving))
+    total = newton_direction(system)(x, flow, jnp.asarray(1e-3))
+    gain = system.gain(total)
+    return jnp.clip(gain + (1 - system.discount) * (total - gain).mean(), 0, 1)
+
+
+def solve_infinite(
+    problem: Problem, solver: Solver, guess: Array | None, policy: Array | None = None
+) -> Outcome:
+    """`guess` holds values at the design points. With a `policy`, evaluates it instead."""
+    built = build_system(problem) if policy is None else build_integrated(problem)
+    system, discount = built.system, problem.discount
+    if policy is not None:
+        assert isinstance(system, Integrated)
+        system = dataclasses.replace(system, policy=policy)
+    faults = locate(built.faults)
+    status = model_status(problem, faults)
+
+    start = jnp.zeros(system.size)
+    if guess is not None:
+        guess = jnp.tile(guess.ravel(), system.size // guess.size)
+        start = jnp.where(jnp.isfinite(guess), guess, 0)
+    found = fixed_point(system, start, solver, status == 0)
+    gain = system.gain(found.x)
+    relative, level = found.x - gain, gain / (1 - discount)
+
+    values = continuation = None
+    if isinstance(system, Integrated):
+        values, coefficients = relative, system.projection(relative + level)
+        # On discrete states, keeping V as well turns every later query into a lookup.
+        continuation = system.continuation(relative) if problem.space.finite else None
+    else:
+        by_choice = relative.reshape(problem.choices, -1)
+        coefficients = jnp.moveaxis(system.projection(by_choice + level), 0, -1)
+        if isinstance(system, ExpectedOnDraws):
+            values = system.integrated(relative) - gain
+        else:
+            continuation = by_choice
+
+    ending = code_unless(found.converged, Status.MAX_STEPS)
+    finite = jnp.isfinite(found.error) & jnp.isfinite(coefficients).all()
+    frozen = jax.lax.stop_gradient((built, found.x))
+    return Outcome(
+        values,
+        continuation,
+        None if continuation is None else built.undefined,
+        level,
+        coefficients,
+        found.steps,
+        jnp.abs(found.residual).max(),
+        worst(status, ending, code_unless(finite, Status.DIVERGED)),
+        faults,
+        jnp.zeros(()) if problem.space.finite else _leaving_share(*frozen),
+    )

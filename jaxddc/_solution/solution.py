@@ -1,0 +1,207 @@
+"""The result of a solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxddc._bellman.methods import Method, Scheme, default_method
+from jaxddc._bellman.problem import Problem
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.model import Model
+from jaxddc._solution import uncertainty
+from jaxddc._solution.accuracy import Accuracy, accuracy
+from jaxddc._solution.compute import solved, warm_start
+from jaxddc._solution.evaluation import Evaluator, Quantity
+from jaxddc._solution.states import describe_point, read_states
+from jaxddc._solution.tables import Tables
+from jaxddc._solution.uncertainty import Band
+from jaxddc._support.chunks import map_rows
+from jaxddc._support.errors import ModelError, Status, require_count
+from jaxddc._support.trees import Packed, compiled, is_traced
+
+T = TypeVar("T")
+Uncertain = Literal["value", "expected_value", "choice_probabilities"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A solved model, as a pytree.
+
+    Its methods take a mapping of state names (with `"period"`, under a horizon) to scalars or
+    arrays that broadcast; a DataFrame will do. A batch of solutions adds its leading axis to
+    every field and result, and `batch[i]` picks one.
+    """
+
+    _tables: Tables
+    _inputs: Packed
+
+    @property
+    def model(self) -> Model:
+        """The model that was solved."""
+        return self._inputs.unpack()[0]
+
+    @property
+    def theta(self) -> PyTree:
+        """The parameters, as arrays."""
+        return self._inputs.unpack()[1]
+
+    @property
+    def coefficients(self) -> Array:
+        """One axis for each state; first one for the period, and for V a last one for the choice.
+
+        A basis that is not a tensor product, and the self-approximating draws, have one axis for
+        all continuous states.
+        """
+        return self._tables.coefficients
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the model was valid and its solve converged."""
+        return self._tables.converged
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """A `Status` code, which is 0 on convergence."""
+        return self._tables.status
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        """The solver's steps; under a horizon, the number of periods."""
+        return self._tables.steps
+
+    @property
+    def residual(self) -> Float[Array, ""]:
+        """The largest residual of the finite system. See `accuracy` for the true equation's."""
+        return self._tables.residual
+
+    def value(self, state: Any) -> Float[Array, "..."]:
+        """The integrated value v: the expected best of the choices, before shocks are seen."""
+        return self._query("value", state)
+
+    def expected_value(self, state: Any) -> Float[Array, "... choices"]:
+        """The expected value V: next period's v given each choice, not discounted."""
+        return self._query("expected_value", state)
+
+    def choice_probabilities(self, state: Any) -> Float[Array, "... choices"]:
+        """The probability of each choice."""
+        return self._query("choice_probabilities", state)
+
+    def log_choice_probabilities(self, state: Any) -> Float[Array, "... choices"]:
+        """Their logs, accurate even where the probabilities underflow."""
+        return self._query("log_choice_probabilities", state)
+
+    def standard_error(self, state: Any, of: Uncertain = "value") -> Array:
+        """The standard error, due to random draws, of `value` or of the quantity named by `of`.
+
+        It is zero under quadrature. It leaves out the bias of a sieve, which `accuracy` covers.
+        """
+        return self.confidence_band(state, of).standard_error
+
+    def confidence_band(
+        self, state: Any, of: Uncertain = "value", level: float = 0.95, uniform: bool = False
+    ) -> Band:
+        """Confidence limits for the error due to random draws.
+
+        With `uniform`, they hold at all the given states and choices at once.
+        """
+        if of not in ("value", "expected_value", "choice_probabilities"):
+            raise ModelError(f"`of` is 'value', 'expected_value' or 'choice_probabilities', not {of!r}.")
+        return _band(self, of, read_states(self.model, state), float(level), uniform)
+
+    def accuracy(self, points: int = 1024) -> Accuracy:
+        """Checks the solution against the true Bellman equation at `points` test states."""
+        return _accuracy(self, require_count(points, "points", 2))
+
+    def _query(self, quantity: Quantity, state: Any) -> Array:
+        states = read_states(self.model, state)
+        result, codes = _query(self, quantity, states)
+        if is_traced(result) or self.status.ndim or not result.is_fully_addressable:
+            return result
+        codes = np.asarray(codes)
+        if codes.any() and self.converged:
+            place = np.unravel_index(codes.argmax(), codes.shape)
+            point = {name: np.broadcast_to(x, codes.shape)[place] for name, x in states.items()}
+            raise ModelError(f"At {describe_point(point)}: {Status(codes.max()).message}")
+        return result
+
+    def __getitem__(self, index: Any) -> "Solution":
+        if not self.status.ndim:
+            raise TypeError("This is one solution, not a batch: it cannot be indexed.")
+        rows, rebuild = split_batch(self)
+        taken = np.arange(len(self.status))[index] if not is_traced(index) else index
+        return rebuild([row[taken] for row in rows])
+
+    def __repr__(self) -> str:
+        if is_traced(self._tables) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+            return "Solution(traced)"
+        model, _, method, _ = self._inputs.unpack()
+        name = type(method or default_method(model)).__name__
+        if self.status.ndim:
+            done = f"{int(np.sum(self.converged)):,} of {self.status.size:,} converged"
+            return f"Solution({name}, batch of shape {self.status.shape}: {done})"
+        return (
+            f"Solution({name}, {self.coefficients.size:,} coefficients, "
+            f"{Status(int(self.status)).name.lower()} after {int(self.steps)} steps, "
+            f"residual {float(self.residual):.1e})"
+        )
+
+
+def new_solution(tables: Tables, model: Model, theta: PyTree, method: Method | Scheme | None, solver: Solver) -> Solution:
+    return Solution(tables, Packed.of((model, theta, method, solver)))
+
+
+def evaluator_of(solution: Solution) -> Evaluator:
+    model, theta, method, _ = solution._inputs.unpack()
+    return Evaluator(Problem(model, theta, method), solution._tables)
+
+
+def split_batch(solution: Solution) -> tuple[list[Array], Callable[[list[Array]], Solution]]:
+    """The leaves that carry the batch axis, and a function that puts others in their place."""
+    leaves, structure = jax.tree.flatten(solution)
+    flags = [True] * (len(leaves) - len(solution._inputs.arrays)) + solution._inputs.batched()
+
+    def rebuild(rows: list[Array]) -> Solution:
+        new = iter(rows)
+        return structure.unflatten(next(new) if f else x for x, f in zip(leaves, flags, strict=True))
+
+    return [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], rebuild
+
+
+def for_each(solution: Solution, function: Callable[[Solution], T]) -> T:
+    """Applies a function to a solution, or to every one in a batch."""
+    if not solution.status.ndim:
+        return function(solution)
+    rows, rebuild = split_batch(solution)
+    return map_rows(lambda row: for_each(rebuild(row), function), rows)
+
+
+@compiled
+def _query(solution: Solution, quantity: Quantity, state: PyTree) -> tuple[Array, Array]:
+    return for_each(solution, lambda one: evaluator_of(one).query(quantity, state))
+
+
+@compiled
+def _band(solution: Solution, quantity: Quantity, state: PyTree, level: float, uniform: bool) -> Band:
+    def of_one(one: Solution) -> Band:
+        model, theta, _, solver = one._inputs.unpack()
+        evaluator = evaluator_of(one)
+        scheme, guess = evaluator.problem.scheme, warm_start(evaluator.problem, one._tables)
+        estimate = evaluator.query(quantity, state)[0]
+
+        def statistic(changed: Scheme) -> Array:
+            return solved(Problem(model, theta, changed), solver, guess).query(quantity, state)[0].ravel()
+
+        terms = uncertainty.error_terms(statistic, scheme, estimate.size)
+        return uncertainty.band(estimate, terms, scheme, level, uniform)
+
+    return for_each(solution, of_one)
+
+
+@compiled
+def _accuracy(solution: Solution, points: int) -> Accuracy:
+    return for_each(solution, lambda one: accuracy(evaluator_of(one), one._inputs.unpack()[3], points))

@@ -1,0 +1,70 @@
+"""Reading the states that a user asks about, and naming places in error messages."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxddc._model.model import Model, domains
+from jaxddc._model.states import Continuous, Discrete, Domain
+from jaxddc._support.errors import DataError, suggestion, warn
+from jaxddc._support.trees import float_dtype, is_traced
+
+
+def column_names(table: Any) -> list[Any]:
+    if not hasattr(table, "columns") and not hasattr(table, "keys"):
+        raise DataError(f"Expected a dict or DataFrame of named states, not a {type(table).__name__}.")
+    return list(table.columns if hasattr(table, "columns") else table.keys())
+
+
+def misfits(domain: Domain, values: np.ndarray) -> np.ndarray:
+    """Where values are not in the domain."""
+    if isinstance(domain, Discrete):
+        return ~((values >= 0) & (values < domain.n) & (values == np.floor(values)))
+    # Bounds are compared in the values' precision, so that a value on a bound stays inside.
+    low, high = np.asarray([domain.low, domain.high], np.result_type(values, np.float32))
+    return ~((values >= low) & (values <= high))
+
+
+def describe_domain(domain: Domain) -> str:
+    if isinstance(domain, Discrete):
+        return f"a whole number from 0 to {domain.n - 1}"
+    return f"a number from {domain.low:g} to {domain.high:g}"
+
+
+def describe_point(point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={np.asarray(value).item():g}" for name, value in point.items())
+
+
+def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
+    if is_traced(given):
+        return jax.numpy.asarray(given)
+    try:
+        values = np.asarray(given)
+        values = values if values.dtype.kind == "f" else values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The state {name!r} must hold numbers, with none missing.") from error
+    wrong = misfits(domain, values)
+    if wrong.any():
+        message = f"The state {name!r} is {values[wrong][0]:g}, out of range: it must be {describe_domain(domain)}."
+        if not (clamp and isinstance(domain, Continuous)) or np.isnan(values).any():
+            raise DataError(message)
+        warn(f"{message} The nearest bound is used instead; widen the state's bounds to avoid that.")
+    return values.astype(int if isinstance(domain, Discrete) else float_dtype())
+
+
+def read_states(model: Model, given: Any, defaults: Mapping[str, Any] | None = None, clamp: bool = True) -> dict[str, Any]:
+    """The model's states out of a mapping, checked unless they are traced."""
+    present, states = column_names(given), {}
+    for name, domain in domains(model).items():
+        if name not in present and name not in (defaults or {}):
+            raise DataError(f"No value is given for the state {name!r}; {suggestion(name, present)}")
+        value = given[name] if name in present else (defaults or {})[name]
+        states[name] = _read(name, domain, value, clamp)
+    shapes = {name: value.shape for name, value in states.items()}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError as error:
+        raise DataError(f"The states' shapes do not broadcast together: {shapes}.") from error
+    return states

@@ -1,0 +1,85 @@
+"""The numbers that a solve produces, and how a failure is stamped on them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxddc._bellman.assembly import Fault
+from jaxddc._bellman.problem import Problem
+from jaxddc._model.calls import worst
+from jaxddc._support.errors import Status
+from jaxddc._support.trees import is_float_array
+
+
+class Outcome(NamedTuple):
+    """Values at the design points, net of `level`: v, V or both, and how the solve went."""
+
+    values: Float[Array, " points"] | None
+    continuation: Float[Array, "choices points"] | None
+    undefined: Bool[Array, "choices points"] | None
+    level: Float[Array, ""]
+    coefficients: Array
+    steps: Int[Array, ""]
+    residual: Float[Array, ""]
+    status: Int[Array, ""]
+    faults: dict[str, Fault]
+    leaving: Float[Array, ""]
+
+
+class Tables(NamedTuple):
+    """What a solution keeps. `taint` is zero, or NaN in value and slope after a failure."""
+
+    values: Float[Array, " points"] | None
+    continuation: Float[Array, "choices points"] | None
+    undefined: Bool[Array, "choices points"] | None
+    level: Float[Array, ""]
+    coefficients: Array
+    steps: Int[Array, ""]
+    residual: Float[Array, ""]
+    status: Int[Array, ""]
+    converged: Bool[Array, ""]
+    taint: Float[Array, ""]
+
+
+def model_status(problem: Problem, faults: dict[str, Fault]) -> Int[Array, ""]:
+    return worst(problem.status, *(fault.status.max() for fault in faults.values()))
+
+
+@jax.custom_jvp
+def taint(value_ok: Array, slope_ok: Array, *sources: Array) -> Float[Array, ""]:
+    """Zero or NaN, with derivatives of every order, in every source, that are zero or NaN."""
+    return jnp.where(value_ok, jnp.zeros(()), jnp.nan)
+
+
+def _taint_derivative(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    moving = [tangent.sum() for tangent in tangents[2:] if not isinstance(tangent, SymbolicZero)]
+    return taint(*primals), taint(primals[1], *primals[1:]) * sum(moving, jnp.zeros(()))
+
+
+taint.defjvp(_taint_derivative, symbolic_zeros=True)
+
+
+def stamp(problem: Problem, outcome: Outcome, strict: bool) -> Tables:
+    converged = outcome.status == Status.CONVERGED
+    shown = converged if strict else outcome.status <= Status.DIVERGED
+    parameters = [leaf for leaf in jax.tree.leaves(problem.theta) if is_float_array(leaf)]
+    mark = taint(shown, converged, outcome.level, *parameters)
+    values, continuation, level, coefficients = jax.tree.map(
+        lambda array: array + mark,
+        (outcome.values, outcome.continuation, outcome.level, outcome.coefficients),
+    )
+    return Tables(
+        values,
+        continuation,
+        outcome.undefined,
+        level,
+        coefficients,
+        outcome.steps,
+        outcome.residual,
+        outcome.status.astype(jnp.int32),
+        converged,
+        mark,
+    )

@@ -1,0 +1,1 @@
+"""Tools that know nothing of economics: errors, pytrees, traced programs, LAPACK guards."""

@@ -1,0 +1,104 @@
+"""Reading a traced function: what its outputs depend on, and which part can be done once."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import JaxprEqn, Literal, Var
+from jaxtyping import PyTree
+
+Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A traced function without the equations and constants that its outputs do not need."""
+
+    equations: list[JaxprEqn]
+    constants: dict[Var, Any]
+    inputs: list[Var]
+    outputs: list[Any]
+    needed: set[Var]
+    structure: Any
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        inputs = dict(zip(self.inputs, jax.tree.leaves(args), strict=True))
+        values = run(self.equations, self.constants | inputs)
+        return self.structure.unflatten(read(self.outputs, values))
+
+    def footprint(self) -> int:
+        """The size of the largest array that depends on the arguments."""
+        varying: set[Any] = downstream(self.equations, self.inputs)
+        return max((math.prod(getattr(v.aval, "shape", ())) for v in varying), default=1)
+
+
+def _variables(atoms: Iterable[Any]) -> set[Var]:
+    return {atom for atom in atoms if not isinstance(atom, Literal)}
+
+
+def trace(function: Callable[..., PyTree], *args: PyTree) -> Program:
+    # A fresh function, since JAX caches traces by function and closures differ between calls.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    jaxpr = closed.jaxpr
+    needed = _variables(jaxpr.outvars)
+    equations = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            equations.append(equation)
+            needed |= _variables(equation.invars)
+    constants = {v: c for v, c in zip(jaxpr.constvars, closed.consts, strict=True) if v in needed}
+    return Program(
+        equations[::-1],
+        constants,
+        list(jaxpr.invars),
+        list(jaxpr.outvars),
+        needed,
+        jax.tree.structure(shapes),
+    )
+
+
+def bind(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def read(atoms: Iterable[Any], values: dict[Var, Any]) -> list[Any]:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+
+def run(equations: Sequence[JaxprEqn], known: dict[Var, Any], rule: Rule = bind) -> dict[Var, Any]:
+    """Evaluates equations by `rule`, and returns every value, old and new."""
+    values = dict(known)
+    for equation in equations:
+        results = rule(equation, read(equation.invars, values))
+        values.update(zip(equation.outvars, results, strict=True))
+    return values
+
+
+def is_among(atom: Any, variables: set[Var]) -> bool:
+    return not isinstance(atom, Literal) and atom in variables
+
+
+def downstream(equations: Sequence[JaxprEqn], sources: Iterable[Var]) -> set[Var]:
+    """The sources and everything computed from them."""
+    reached = set(sources)
+    for equation in equations:
+        if equation.effects or any(is_among(atom, reached) for atom in equation.invars):
+            reached.update(equation.outvars)
+    return reached
+
+
+def hoist(function: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[PyTree], PyTree]:
+    """Does now the work that does not depend on the argument, and returns the rest to do."""
+    program = trace(function, example)
+    varying = downstream(program.equations, program.inputs)
+    once: list[JaxprEqn] = []
+    each_time: list[JaxprEqn] = []
+    for equation in program.equations:
+        invariant = not equation.effects and varying.isdisjoint(equation.outvars)
+        (once if invariant else each_time).append(equation)
+    return dataclasses.replace(program, equations=each_time, constants=run(once, program.constants))
