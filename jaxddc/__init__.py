@@ -3,6 +3,15 @@
 from jaxddc._bellman.bases import BSpline, Chebyshev, CustomBasis, Smolyak
 from jaxddc._bellman.methods import Exact, SelfApproximating, Sieve
 from jaxddc._bellman.rules import MonteCarlo, Quadrature, Sobol
+from jaxddc._dynamics.propagation import Stationary, forecast, stationary_distribution
+from jaxddc._dynamics.simulation import simulate, simulate_arrays
+from jaxddc._estimation.estimate import estimate
+from jaxddc._estimation.fit import Fit, HypothesisTest
+from jaxddc._estimation.kernel import Estimates, estimate_arrays
+from jaxddc._estimation.likelihood import Types
+from jaxddc._estimation.moments import estimate_moments
+from jaxddc._estimation.panel import Panel
+from jaxddc._estimation.sample import log_likelihood
 from jaxddc._fixed_point.solvers import Hybrid, Newton, SuccessiveApproximation
 from jaxddc._model.composite import Categorical, Mixture, Transformed
 from jaxddc._model.distributions import (
@@ -19,10 +28,72 @@ from jaxddc._model.model import Model
 from jaxddc._model.states import Continuous, Discrete
 from jaxddc._model.taste import Logit, NestedLogit
 from jaxddc._solution.accuracy import Accuracy, projection_norm
+from jaxddc._solution.batch import solve_batch
+from jaxddc._solution.refine import refine
 from jaxddc._solution.solution import Solution
 from jaxddc._solution.solve import solve
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.errors import AccuracyWarning, DataError, ModelError, SolveError, Status
 
 # The examples use the names above.
-from jaxddc import examples  # isort: skip
+from jaxddc import datasets, examples  # isort: skip
+
+__all__ = [
+    "Accuracy",
+    "AccuracyWarning",
+    "BSpline",
+    "Band",
+    "Beta",
+    "Categorical",
+    "Chebyshev",
+    "Continuous",
+    "CustomBasis",
+    "DataError",
+    "Discrete",
+    "Distribution",
+    "Estimates",
+    "Exact",
+    "Exponential",
+    "Fit",
+    "Gumbel",
+    "Hybrid",
+    "HypothesisTest",
+    "LogNormal",
+    "Logit",
+    "Mixture",
+    "Model",
+    "ModelError",
+    "MonteCarlo",
+    "MultivariateNormal",
+    "NestedLogit",
+    "Newton",
+    "Normal",
+    "Panel",
+    "Quadrature",
+    "SelfApproximating",
+    "Sieve",
+    "Smolyak",
+    "Sobol",
+    "Solution",
+    "SolveError",
+    "Stationary",
+    "Status",
+    "SuccessiveApproximation",
+    "Transformed",
+    "Types",
+    "Uniform",
+    "datasets",
+    "estimate",
+    "estimate_arrays",
+    "estimate_moments",
+    "examples",
+    "forecast",
+    "log_likelihood",
+    "projection_norm",
+    "refine",
+    "simulate",
+    "simulate_arrays",
+    "solve",
+    "solve_batch",
+    "stationary_distribution",
+]

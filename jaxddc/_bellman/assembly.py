@@ -40,7 +40,9 @@ class Fault(NamedTuple):
 
 def locate(faults: Faults) -> dict[str, Fault]:
     return {
-        what: Fault(codes.max(), jnp.argmax(codes.max(axis=1)), jnp.argmax(codes.ravel()) % codes.shape[1])
+        what: Fault(
+            codes.max(), jnp.argmax(codes.max(axis=1)), jnp.argmax(codes.ravel()) % codes.shape[1]
+        )
         for what, codes in faults.items()
     }
 
@@ -67,7 +69,9 @@ def build_integrated(problem: Problem) -> Built:
     # The state with the best payoff is never one that a huge penalty marks as forbidden.
     reference = jnp.argmax(jnp.where(today.is_open, today.utility, -jnp.inf)[..., 0].max(axis=0))
     return Built(
-        Integrated(today, projection, problem.discount, problem.maximum, reference, moves.contraction),
+        Integrated(
+            today, projection, problem.discount, problem.maximum, reference, moves.contraction
+        ),
         _faults_today(today) | where_open(today.ever_open(), of_moves),
         calls.worst(*of_moves.values()) > 0,
         moves.leaving,
@@ -91,7 +95,9 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
         state = {name: x for name, x in point.items() if name != CHOICE}
         return next_states(model, problem.theta, problem.scheme.states, state, point[CHOICE], keys)
 
-    nodes, leaving = map_rows(move, Grid([{CHOICE: jnp.arange(problem.choices)}, *grid.axes]).flat())
+    nodes, leaving = map_rows(
+        move, Grid([{CHOICE: jnp.arange(problem.choices)}, *grid.axes]).flat()
+    )
     points = {name: values.ravel() for name, values in nodes.values.items()}
     problem.scheme.require_memory(
         nodes.weights.size * (sum(space.sizes) + problem.choices * space.count // max(space.sizes)),
@@ -139,5 +145,7 @@ def build_system(problem: Problem) -> Built:
     v = built.system
     assert isinstance(v, Integrated)
     return built._replace(
-        system=ExpectedOnDraws(v.payoffs, v.projection, v.discount, v.maximum, v.reference, v.expectation)
+        system=ExpectedOnDraws(
+            v.payoffs, v.projection, v.discount, v.maximum, v.reference, v.expectation
+        )
     )

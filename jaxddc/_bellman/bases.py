@@ -43,7 +43,9 @@ def _per_state(setting: Any, bounds: Bounds, what: str) -> dict[str, Any]:
         return dict.fromkeys(bounds, setting)
     for name in setting:
         if name not in bounds:
-            raise ModelError(f"{what} names {name!r}, no continuous state; {suggestion(name, bounds)}")
+            raise ModelError(
+                f"{what} names {name!r}, no continuous state; {suggestion(name, bounds)}"
+            )
     if missing := [name for name in bounds if name not in setting]:
         raise ModelError(f"{what} has no entry for the state {missing[0]!r}.")
     return {name: setting[name] for name in bounds}
@@ -169,10 +171,14 @@ def _chebyshev_products(bounds: Bounds, degrees: np.ndarray, design: np.ndarray)
 
     matrix = np.ones((len(design), len(degrees)))
     for name, index in indices.items():
-        matrix *= families.chebyshev_matrix(index.max() + 1, _to_unit(bounds[name], points[name]))[:, index]
+        matrix *= families.chebyshev_matrix(index.max() + 1, _to_unit(bounds[name], points[name]))[
+            :, index
+        ]
     by_state = {name: functools.partial(family, name) for name in bounds}
     shape = len(design), len(degrees)
-    return ProductAxis(tuple(bounds), *shape, points, functions, _least_squares(matrix), by_state, indices)
+    return ProductAxis(
+        tuple(bounds), *shape, points, functions, _least_squares(matrix), by_state, indices
+    )
 
 
 def _combinations(vectors: Sequence[np.ndarray]) -> np.ndarray:
@@ -244,7 +250,9 @@ class BSpline(_TensorBasis):
         super().__post_init__()
         require_count(self.degree, "A B-spline's degree", 0)
         for size in self.size.values() if isinstance(self.size, Mapping) else [self.size]:
-            require_count(size, f"The size of a B-spline basis of degree {self.degree}", self.degree + 1)
+            require_count(
+                size, f"The size of a B-spline basis of degree {self.degree}", self.degree + 1
+            )
 
     def _family(self, size: int) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
         return (
@@ -253,13 +261,17 @@ class BSpline(_TensorBasis):
         )
 
     def _nodes(self, size: int, count: int) -> np.ndarray:
-        return families.bspline_peaks(size, self.degree) if count == size else np.linspace(0, 1, count)
+        return (
+            families.bspline_peaks(size, self.degree) if count == size else np.linspace(0, 1, count)
+        )
 
 
 def _added_by_level(level: int) -> tuple[np.ndarray, np.ndarray]:
     """The degrees, and the nested Chebyshev extrema in (0, 1), that a level adds."""
     if level <= 1:
-        return (np.array([1, 2]), np.array([0.0, 1.0])) if level else (np.array([0]), np.array([0.5]))
+        return (
+            (np.array([1, 2]), np.array([0.0, 1.0])) if level else (np.array([0]), np.array([0.5]))
+        )
     extrema = (1 - np.cos(np.pi * np.arange(1, 2**level, 2) / 2**level)) / 2
     return np.arange(2 ** (level - 1), 2**level) + 1, extrema
 
@@ -327,7 +339,9 @@ class CustomBasis(Basis):
     def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
         design = self._design(bounds)
         with jax.ensure_compile_time_eval():
-            matrix = np.asarray(self._evaluate({n: jnp.asarray(x) for n, x in design.items()}), float)
+            matrix = np.asarray(
+                self._evaluate({n: jnp.asarray(x) for n, x in design.items()}), float
+            )
         projection = _least_squares(matrix)
         if np.abs(matrix @ projection.sum(axis=1) - 1).max() > 1e4 * epsilon():
             raise ModelError(

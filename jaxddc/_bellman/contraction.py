@@ -46,7 +46,9 @@ def merge(first: Factor, second: Factor, sizes: Sequence[int]) -> Factor:
     weights = jnp.multiply(*pairs(first.weights, second.weights))
     index = jnp.add(*pairs(first.index * stride, second.index))
     shape = (-1, *weights.shape[2:])
-    return Factor(rows, first.functions + second.functions, weights.reshape(shape), index.reshape(shape))
+    return Factor(
+        rows, first.functions + second.functions, weights.reshape(shape), index.reshape(shape)
+    )
 
 
 class Contraction(eqx.Module):
@@ -86,7 +88,9 @@ class Contraction(eqx.Module):
         shared = tuple(axis for axis in factor.rows if axis in labels)
         read = [*shared, *self._labels(factor.functions)]
         rest = self._after(labels, factor)[len(factor.rows) :]
-        table = tensor.transpose([labels.index(x) for x in read + rest]).reshape(-1, *self._shape(rest))
+        table = tensor.transpose([labels.index(x) for x in read + rest]).reshape(
+            -1, *self._shape(rest)
+        )
         index = factor.index
         if shared:
             starts = jnp.arange(0, len(table), len(table) // math.prod(self._shape(shared)))
@@ -118,7 +122,9 @@ class Contraction(eqx.Module):
         shape = self._shape(self._labels(factor.functions))
         index = factor.index.reshape(len(factor.index), -1)
         table = jnp.zeros((index.shape[1], math.prod(shape)), factor.weights.dtype)
-        table = table.at[jnp.arange(index.shape[1])[None], index].add(factor.weights.reshape(index.shape))
+        table = table.at[jnp.arange(index.shape[1])[None], index].add(
+            factor.weights.reshape(index.shape)
+        )
         return table.reshape(*factor.index.shape[1:], *shape)
 
     def dense(self) -> Array:
@@ -138,7 +144,9 @@ class Contraction(eqx.Module):
             return factor
         weights = jnp.moveaxis(factor.weights.reshape(*self._shape(factor.rows), -1), -1, 0)
         index = _spread(jnp.arange(len(weights), dtype=jnp.int32), (), factor.rows)
-        return Factor(factor.rows, factor.functions, weights, jnp.broadcast_to(index, weights.shape))
+        return Factor(
+            factor.rows, factor.functions, weights, jnp.broadcast_to(index, weights.shape)
+        )
 
     def successor_count(self) -> int:
         return math.prod(
@@ -148,7 +156,9 @@ class Contraction(eqx.Module):
 
     def successors(self) -> tuple[Int[Array, "successors ..."], Float[Array, "successors ..."]]:
         """For each row, flat indices into the coefficients, and their weights."""
-        joint = functools.reduce(lambda a, b: merge(a, b, self.sizes), map(self._as_sparse, self.factors))
+        joint = functools.reduce(
+            lambda a, b: merge(a, b, self.sizes), map(self._as_sparse, self.factors)
+        )
         assert joint.index is not None
         index = joint.index
         if joint.functions != tuple(sorted(joint.functions)):

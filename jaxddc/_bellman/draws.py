@@ -27,10 +27,14 @@ def draw_axis(bounds: Bounds, sampler: Factors, stream: Stream) -> DrawAxis:
     named = [name for key in sampler for name in key]
     for name in named:
         if name not in bounds:
-            raise ModelError(f"The sampler names {name!r}, no continuous state; {suggestion(name, bounds)}")
+            raise ModelError(
+                f"The sampler names {name!r}, no continuous state; {suggestion(name, bounds)}"
+            )
     if any(piece.discrete for law in sampler.values() for _, piece in pieces(law)):
         raise ModelError("The sampler's laws must have densities, and no atoms.")
-    laws = {(n,): Uniform(d.low, d.high) for n, d in bounds.items() if n not in named} | dict(sampler)
+    laws = {(n,): Uniform(d.low, d.high) for n, d in bounds.items() if n not in named} | dict(
+        sampler
+    )
 
     def one(uniforms: Array) -> tuple[dict[str, Array], Array]:
         point, log_density = {}, jnp.zeros(())
@@ -70,13 +74,16 @@ def weights_on_draws(
         has_atoms.extend(piece.discrete for key in keys for _, piece in pieces(factors[key]))
 
         def at(point: State) -> Array:
-            return sum((continuous_log_density(factors[k], calls.joined(k, point)) for k in keys), jnp.zeros(()))
+            return sum(
+                (continuous_log_density(factors[k], calls.joined(k, point)) for k in keys),
+                jnp.zeros(()),
+            )
 
         return jax.vmap(at)(axis.draws) - axis.log_density
 
     ratios = shielded(log_ratios)
     weights, found = normalised(ratios, stream)
-    weights = (weights if stream.emphasis is None else weights * stream.emphasis)
+    weights = weights if stream.emphasis is None else weights * stream.emphasis
     weights = weights / weights.sum()
 
     rule = Quadrature(_NODES_BESIDE_ATOM if len(keys) > 1 and any(has_atoms) else 1)
@@ -87,4 +94,6 @@ def weights_on_draws(
     )
     moved = jnp.where(nodes.on_atom | ~found, nodes.weights, 0)
     weights = ((1 - moved.sum()) * weights).at[jnp.argmin(distances, axis=1)].add(moved)
-    return weights, calls.worst(nodes.status, code_unless((ratios < jnp.inf).all(), Status.BAD_DENSITY))
+    return weights, calls.worst(
+        nodes.status, code_unless((ratios < jnp.inf).all(), Status.BAD_DENSITY)
+    )

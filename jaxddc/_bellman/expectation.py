@@ -111,7 +111,9 @@ def _row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) ->
         _, leaving = next_states(model, theta, state_stream(Quadrature()), state, choice, keys)
         return Row(weights, None, status, leaving, _effective(weights))
     if len(axes) == 1 and isinstance(axes[0], ProductAxis):
-        return _product_row(axes[0], [next_states(model, theta, stream, state, choice, [k]) for k in keys])
+        return _product_row(
+            axes[0], [next_states(model, theta, stream, state, choice, [k]) for k in keys]
+        )
 
     nodes, leaving = next_states(model, theta, stream, state, choice, keys)
     count, discrete = len(nodes.weights), all(isinstance(axis, IndicatorAxis) for axis in axes)
@@ -138,7 +140,9 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
         axes = [space.axes[place] for place in places]
         names = [name for axis in axes for name in axis.names]
         program = programs.trace(functools.partial(_row, problem, axes, keys), first)
-        used = {n for n, v in zip(sorted(first), program.inputs, strict=True) if v in program.needed}
+        used = {
+            n for n, v in zip(sorted(first), program.inputs, strict=True) if v in program.needed
+        }
         parents = tuple(i for i, axis in enumerate(rows.axes) if i == 0 or used & set(axis))
         over = Grid([rows.axes[parent] for parent in parents])
         problem.scheme.require_memory(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxddc._bellman.bases import Basis, Chebyshev, Smolyak
@@ -137,7 +137,9 @@ class Scheme(eqx.Module):
     def require_memory(self, numbers: int, what: str, remedy: str) -> None:
         needed = numbers * float_dtype().itemsize // 2**20
         if needed > self.memory_limit * 2**10:
-            size = f"{needed / 2**10:,.1f}" if needed < 2**60 else f"10^{int(math.log10(needed)) - 3}"
+            size = (
+                f"{needed / 2**10:,.1f}" if needed < 2**60 else f"10^{int(math.log10(needed)) - 3}"
+            )
             raise ModelError(
                 f"{what} would need about {size} GiB of memory, above the limit of "
                 f"{self.memory_limit:g} GiB. {remedy}, or raise the method's memory_limit."
@@ -159,7 +161,9 @@ def resolve(model: Model, method: Method | Scheme | None) -> Scheme:
         raise ModelError(f"method must be a Sieve, SelfApproximating or Exact, not {method!r}.")
     continuous = list(continuous_states(model))
     if isinstance(method, Exact) and continuous:
-        raise ModelError(f"Exact needs discrete states, but {continuous[0]!r} is continuous: use a Sieve.")
+        raise ModelError(
+            f"Exact needs discrete states, but {continuous[0]!r} is continuous: use a Sieve."
+        )
     if isinstance(method, SelfApproximating) and not continuous:
         raise ModelError("SelfApproximating needs a continuous state. All are discrete: use Exact.")
 
@@ -172,7 +176,7 @@ def resolve(model: Model, method: Method | Scheme | None) -> Scheme:
     for_shocks = getattr(method, "shock_integration", None) or rule
     if for_shocks is None:
         kinked = model.shocks is not None and model.taste is None
-        for_shocks = Sobol(2048, jax.random.key(0)) if kinked else Quadrature()
+        for_shocks = Sobol(2048, np.zeros(2, np.uint32)) if kinked else Quadrature()
     # In these cases both targets give the same numbers, and v takes less work.
     one_target = not continuous or (sampler is not None and model.horizon is not None)
     return Scheme(

@@ -105,7 +105,9 @@ def joint_nodes(
             raise ModelError(f"A proposal names the unknown {key}; {suggestion(key, factors)}")
         if any(piece.discrete for _, piece in pieces(proposal)):
             raise ModelError(f"The proposal for {key} must have a density, and no atoms.")
-    widths = {k: 0 if law.discrete else dimension(proposals.get(k, law)) for k, law in factors.items()}
+    widths = {
+        k: 0 if law.discrete else dimension(proposals.get(k, law)) for k, law in factors.items()
+    }
     each = []
     for key in keys:
         source: int | Array = 1

@@ -51,7 +51,9 @@ class Payoffs(eqx.Module):
             return by_shock[..., 0]
         return (jnp.broadcast_to(self.weights, by_shock.shape) * by_shock).sum(axis=-1)
 
-    def value(self, maximum: Maximum, future: Float[Array, "choices points"]) -> Float[Array, " points"]:
+    def value(
+        self, maximum: Maximum, future: Float[Array, "choices points"]
+    ) -> Float[Array, " points"]:
         """The expected maximum, given each choice's discounted future. Zero if none is open."""
         return self.mean(maximum.value(self.choice_values(future), self.is_open))
 

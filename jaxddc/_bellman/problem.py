@@ -19,22 +19,28 @@ from jaxddc._support.errors import Status, code_unless
 _WORKING_VECTORS = 48
 
 
-def build_space(model: Model, scheme: Scheme) -> Space:
+def design_count(model: Model, scheme: Scheme) -> int:
+    """The number of design points, checked against the memory limit before anything is built."""
     bounds = continuous_states(model)
-    discrete = {name: d.n for name, d in model.states.items() if isinstance(d, Discrete)}
     if scheme.sampler is not None:
         shapes = [(scheme.states.rule.n or 0, 0)]
     else:
         shapes = scheme.basis._shapes(bounds) if scheme.basis and bounds else []
-    count = math.prod(discrete.values()) * math.prod(points for points, _ in shapes)
-    choices = len(model.choices)
+    discrete = math.prod(d.n for d in model.states.values() if isinstance(d, Discrete))
+    count, choices = discrete * math.prod(points for points, _ in shapes), len(model.choices)
     scheme.require_memory(
-        count * (_WORKING_VECTORS + 4 * choices + (model.horizon or 0) * (1 + choices))
+        count * (_WORKING_VECTORS + 4 * choices + 3 * (model.horizon or 0))
         + sum(4 * points * size for points, size in shapes),
         f"A solution on {count:,} design points",
         "Use a smaller basis, Smolyak(level) for many continuous states, or fewer discrete values",
     )
+    return count
 
+
+def build_space(model: Model, scheme: Scheme) -> Space:
+    design_count(model, scheme)
+    bounds = continuous_states(model)
+    discrete = {name: d.n for name, d in model.states.items() if isinstance(d, Discrete)}
     smooth: list[Axis] = []
     if scheme.sampler is not None:
         smooth = [draw_axis(bounds, scheme.sampler, scheme.states)]
@@ -45,14 +51,22 @@ def build_space(model: Model, scheme: Scheme) -> Space:
 
 
 class Problem:
-    def __init__(self, model: Model, theta: PyTree, method: Method | Scheme | None, space: Space | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        theta: PyTree,
+        method: Method | Scheme | None,
+        space: Space | None = None,
+    ) -> None:
         self.model, self.theta = model, theta
         self.scheme = resolve(model, method)
         self.space = space or build_space(model, self.scheme)
         self.choices = len(model.choices)
         self.discount, discount_status = calls.discount(model, theta)
         self.maximum = calls.maximum(model, theta, self.scheme.smoothing)
-        self.status = calls.worst(discount_status, code_unless(self.maximum.valid(), Status.BAD_TASTE))
+        self.status = calls.worst(
+            discount_status, code_unless(self.maximum.valid(), Status.BAD_TASTE)
+        )
 
     def space_over_time(self, with_end: bool) -> Space:
         """The space of a whole solution: with a horizon, a copy for each period."""

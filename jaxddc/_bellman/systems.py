@@ -109,7 +109,9 @@ class Integrated(System):
         return self.size <= (_DENSE_SIZE_UNSTRUCTURED if unstructured else _DENSE_SIZE)
 
     def dense_jacobian(self) -> Callable[[Vector], Array]:
-        weights = self.projection.pull_back(self.expectation.dense()).reshape(-1, self.size, self.size)
+        weights = self.projection.pull_back(self.expectation.dense()).reshape(
+            -1, self.size, self.size
+        )
         # Each row of weights sums to 1, so subtracting x[reference] takes 1 from its column.
         weights -= (jnp.arange(self.size) == self.reference).astype(weights.dtype)[None, None]
 
@@ -121,7 +123,9 @@ class Integrated(System):
 
     def sparse_jacobian(self, x: Vector) -> tuple[Array, Array] | None:
         width = self.expectation.successor_count() * len(self.payoffs.utility)
-        if not self.newton_is_safe or width > min(_MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size):
+        if not self.newton_is_safe or width > min(
+            _MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size
+        ):
             return None
         index, weights = self.expectation.successors()
         weights = weights.reshape(len(weights), -1, self.size) * self._slopes(x)[None]

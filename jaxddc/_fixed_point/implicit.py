@@ -27,7 +27,9 @@ def _implicit_derivative(primals: tuple[Map, Vector], tangents: Any) -> tuple[Ve
     return x, solve_linearised(primals[0], x, change)
 
 
-def fixed_point(function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array, ""]) -> Iterate:
+def fixed_point(
+    function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array, ""]
+) -> Iterate:
     """Solves `x = function(x)`. Derivatives of `x` come from the implicit function theorem."""
     found = search(*jax.lax.stop_gradient((function, start)), solver, worthwhile)
     return found._replace(x=_as_fixed_point(function, found.x))

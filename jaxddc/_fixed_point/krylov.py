@@ -49,7 +49,9 @@ def _extend(apply: Operator, state: _Arnoldi) -> _Arnoldi:
 
     def rotate(i: Array, column: Array) -> Array:
         cos, sin = state.rotations[i]
-        pair = jnp.stack([cos * column[i] + sin * column[i + 1], cos * column[i + 1] - sin * column[i]])
+        pair = jnp.stack(
+            [cos * column[i] + sin * column[i + 1], cos * column[i + 1] - sin * column[i]]
+        )
         return jax.lax.dynamic_update_slice(column, pair, (i,))
 
     start = apply(state.basis[j]), jnp.zeros_like(state.right)
@@ -129,4 +131,6 @@ def gmres(
     x, residual, *_ = jax.lax.while_loop(unfinished, restart, start)
     # The allowance for rounding grows with x, so it must not excuse a solution that blew up.
     error = _norm(residual)
-    return x * magnitude, (error <= 8 * goal(x)) & (error <= jnp.maximum(wanted, epsilon() ** 0.4 * _norm(right)))
+    return x * magnitude, (error <= 8 * goal(x)) & (
+        error <= jnp.maximum(wanted, epsilon() ** 0.4 * _norm(right))
+    )

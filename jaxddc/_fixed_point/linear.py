@@ -30,7 +30,9 @@ def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]
     def direction(x: Vector, residual: Vector, tolerance: Array) -> Vector:
         if jacobian is not None:
             return linalg.solve_roughly(jnp.eye(len(x), dtype=x.dtype) - jacobian(x), residual)
-        return gmres(_operator(function, x), residual, tolerance, _preconditioner(function, x, False))[0]
+        return gmres(
+            _operator(function, x), residual, tolerance, _preconditioner(function, x, False)
+        )[0]
 
     return direction
 
@@ -38,7 +40,9 @@ def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]
 def solve_linearised(function: Map, x: Vector, right: Vector, transposed: bool = False) -> Vector:
     """Differentiable to any order in all its arguments; NaN if an iterative solve fails."""
     frozen, at = jax.lax.stop_gradient((function, x))
-    matrix = jnp.eye(len(x), dtype=x.dtype) - frozen.dense_jacobian()(at) if frozen.is_dense else None
+    matrix = (
+        jnp.eye(len(x), dtype=x.dtype) - frozen.dense_jacobian()(at) if frozen.is_dense else None
+    )
 
     def solver(flipped: bool) -> Callable[[Operator, Vector], Vector]:
         def solve(apply: Operator, vector: Vector) -> Vector:

@@ -33,7 +33,9 @@ class _Search:
         self.function, self.limit = function, limit
         self.tol = max(1e-13, 2 * epsilon()) if tol is None else tol
 
-    def measure(self, x: Vector, previous: Iterate | None, gain: float = 1.0, wait: int = 1) -> Iterate:
+    def measure(
+        self, x: Vector, previous: Iterate | None, gain: float = 1.0, wait: int = 1
+    ) -> Iterate:
         """Stops at the tolerance, or at rounding level after `wait` steps without a `gain`."""
         residual, scale = self.function(x) - x, self.function.scale(x)
         sizes = jnp.maximum(jnp.abs(x) + scale, jnp.finfo(x.dtype).tiny)
@@ -52,7 +54,9 @@ class _Search:
     def going(self, state: Iterate) -> Array:
         return ~state.converged & jnp.isfinite(state.error) & (state.steps < self.limit)
 
-    def _repeat(self, step: Callable[[Iterate], Iterate], also: Callable[[Iterate], Array], start: Iterate) -> Iterate:
+    def _repeat(
+        self, step: Callable[[Iterate], Iterate], also: Callable[[Iterate], Array], start: Iterate
+    ) -> Iterate:
         return jax.lax.while_loop(lambda state: self.going(state) & also(state), step, start)
 
     def successive(self, start: Iterate, until: Array) -> Iterate:
@@ -70,7 +74,9 @@ class _Search:
             forcing = jnp.maximum(jnp.minimum(state.error, 1e-3), 0.01 * self.tol / state.error)
             return self.measure(state.x + direction(state.x, state.residual, forcing), state, 0.7)
 
-        return self._repeat(step, lambda s: s.stale < patience, start._replace(stale=0 * start.stale))
+        return self._repeat(
+            step, lambda s: s.stale < patience, start._replace(stale=0 * start.stale)
+        )
 
 
 @dataclasses.dataclass(frozen=True)

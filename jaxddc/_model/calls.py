@@ -52,7 +52,7 @@ def example_state(model: Model) -> dict[str, Array]:
     return {name: first_value(domain) for name, domain in domains(model).items()}
 
 
-def _per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
+def per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
     try:
         array = jnp.asarray(result, dtype)
     except (TypeError, ValueError) as error:
@@ -69,7 +69,7 @@ def _per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
 def utility(model: Model, theta: PyTree, state: State) -> Float[Array, " choices"]:
     def evaluate() -> Array:
         result = call_user("utility", model.utility, dict(state), theta)
-        return _per_choice(model, "utility", result, float)
+        return per_choice(model, "utility", result, float)
 
     return shielded(evaluate)
 
@@ -78,10 +78,10 @@ def available(model: Model, state: State) -> Bool[Array, " choices"]:
     if model.available is None:
         return jnp.ones(len(model.choices), bool)
     result = call_user("available", model.available, dict(state))
-    return _per_choice(model, "available", result, bool)
+    return per_choice(model, "available", result, bool)
 
 
-def _scalar(what: str, result: Any) -> Float[Array, ""]:
+def as_scalar(what: str, result: Any) -> Float[Array, ""]:
     array = jnp.asarray(result, float)
     if array.size != 1:
         raise ModelError(f"`{what}` must be one number, not an array of shape {array.shape}.")
@@ -92,7 +92,9 @@ def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
     function = model.terminal
     if function is None:
         return jnp.zeros(())
-    return shielded(lambda: _scalar("terminal", call_user("terminal", function, dict(state), theta)))
+    return shielded(
+        lambda: as_scalar("terminal", call_user("terminal", function, dict(state), theta))
+    )
 
 
 def _of_theta(what: str, number: Number, theta: PyTree) -> Any:
@@ -101,7 +103,7 @@ def _of_theta(what: str, number: Number, theta: PyTree) -> Any:
 
 def discount(model: Model, theta: PyTree) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The discount factor and its status."""
-    value = _scalar("discount", _of_theta("discount", model.discount, theta))
+    value = as_scalar("discount", _of_theta("discount", model.discount, theta))
     limit = 1 if model.horizon is None else jnp.inf
     return value, code_unless((value >= 0) & (value < limit), Status.BAD_DISCOUNT)
 
@@ -111,10 +113,12 @@ def maximum(model: Model, theta: PyTree, smoothing: float) -> Maximum:
     taste = model.taste
     if taste is None:
         return Maximum(jnp.asarray(smoothing, float) if smoothing else None)
-    scale = _scalar("scale", _of_theta("scale", taste.scale, theta))
+    scale = as_scalar("scale", _of_theta("scale", taste.scale, theta))
     if isinstance(taste, Logit):
         return Maximum(scale)
-    given = taste.dissimilarity if isinstance(taste.dissimilarity, Sequence) else [taste.dissimilarity]
+    given = (
+        taste.dissimilarity if isinstance(taste.dissimilarity, Sequence) else [taste.dissimilarity]
+    )
     stated = jnp.asarray([_of_theta("dissimilarity", each, theta) for each in given], float).ravel()
     if len(stated) not in (1, len(taste.nests)):
         raise ModelError(f"NestedLogit has {len(taste.nests)} nests but {len(stated)} parameters.")
@@ -147,7 +151,9 @@ def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Fact
     names = [name for key in factors for name in key]
     for name in names:
         if name not in order:
-            raise ModelError(f"`transition` moves the unknown state {name!r}; {suggestion(name, order)}")
+            raise ModelError(
+                f"`transition` moves the unknown state {name!r}; {suggestion(name, order)}"
+            )
     if missing := [name for name in order if name not in names]:
         raise ModelError(
             f"`transition` gives no law for the state {missing[0]!r}. A state that stays as it "

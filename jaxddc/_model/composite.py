@@ -151,7 +151,9 @@ class Mixture(Distribution):
         return jnp.where(mass > 0, safe_log(mass), continuous_log_density(self, x))
 
     def status(self) -> Array:
-        codes = [jnp.where(self.weights[i] > 0, c.status(), 0) for i, c in enumerate(self.components)]
+        codes = [
+            jnp.where(self.weights[i] > 0, c.status(), 0) for i, c in enumerate(self.components)
+        ]
         return functools.reduce(jnp.maximum, codes, _probability_status(self.weights))
 
 

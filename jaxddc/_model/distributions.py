@@ -91,7 +91,9 @@ class Distribution(eqx.Module):
 
     def quadrature(self, n: int) -> Rule:
         """Nodes (along the first axis) and weights that sum to 1, with `n` per dimension."""
-        u, weights = product_rule([_legendre(n)] * math.prod(self.uniform_shape), self.uniform_shape)
+        u, weights = product_rule(
+            [_legendre(n)] * math.prod(self.uniform_shape), self.uniform_shape
+        )
         return jax.vmap(lambda one: self.from_uniform(one))(u), weights
 
     def log_density(self, x: ArrayLike) -> Float[Array, ""]:

@@ -53,7 +53,9 @@ class Model:
         self._check_choices()
         for name in ("utility", "transition", "shocks", "available", "terminal"):
             function = getattr(self, name)
-            if not callable(function) and (function is not None or name in ("utility", "transition")):
+            if not callable(function) and (
+                function is not None or name in ("utility", "transition")
+            ):
                 raise ModelError(f"`{name}` must be a function, not {function!r}.")
         if self.horizon is not None:
             object.__setattr__(self, "horizon", require_count(self.horizon, "The horizon"))

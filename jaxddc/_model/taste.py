@@ -48,7 +48,9 @@ def nest_indices(taste: NestedLogit, choices: tuple[str, ...]) -> tuple[tuple[in
     named = [name for nest in taste.nests for name in nest]
     for name in named:
         if name not in choices:
-            raise ModelError(f"A nest names the unknown choice {name!r}; {suggestion(name, choices)}")
+            raise ModelError(
+                f"A nest names the unknown choice {name!r}; {suggestion(name, choices)}"
+            )
         if named.count(name) > 1:
             raise ModelError(f"The choice {name!r} is in more than one nest.")
     nests = [*taste.nests, *((name,) for name in choices if name not in named)]

@@ -65,7 +65,9 @@ def _finer(scheme: Scheme) -> Scheme:
         states = dataclasses.replace(scheme.states, refinement=2)
     shocks = dataclasses.replace(scheme.shocks, refinement=2)
     if isinstance(rule := scheme.shocks.rule, Draws):
-        shocks = Stream(Sobol(max(4096, 8 * rule.n), jax.random.fold_in(rule.key, 99)), shocks.number)
+        shocks = Stream(
+            Sobol(max(4096, 8 * rule.n), jax.random.fold_in(rule.key, 99)), shocks.number
+        )
     return dataclasses.replace(scheme, states=states, shocks=shocks, smoothing=0.0)
 
 

@@ -28,7 +28,9 @@ def warm_start(problem: Problem, tables: Tables) -> Array | None:
     return jax.lax.stop_gradient(relative + (1 - problem.discount) * tables.level)
 
 
-def guess_from(problem: Problem, initial: Evaluator | Callable[[State], Any] | None) -> Array | None:
+def guess_from(
+    problem: Problem, initial: Evaluator | Callable[[State], Any] | None
+) -> Array | None:
     """Values at the design points, from an earlier solution or from a function of the state."""
     if initial is None or problem.model.horizon is not None:
         return None
@@ -41,7 +43,9 @@ def guess_from(problem: Problem, initial: Evaluator | Callable[[State], Any] | N
             return warm_start(earlier, initial.tables)
         values = initial.query("value", points)[0]
     else:
-        values = map_rows(lambda s: jnp.asarray(call_user("initial", initial, s), float).reshape(()), points)
+        values = map_rows(
+            lambda s: jnp.asarray(call_user("initial", initial, s), float).reshape(()), points
+        )
     return values - problem.discount * jnp.where(jnp.isfinite(values[0]), values[0], 0)
 
 
@@ -57,7 +61,11 @@ def _same_design(first: Problem, second: Problem) -> bool:
 
 def attempt(problem: Problem, solver: Solver, guess: Array | None) -> Outcome:
     horizon = problem.model.horizon
-    return solve_infinite(problem, solver, guess) if horizon is None else solve_finite(problem, horizon)
+    return (
+        solve_infinite(problem, solver, guess)
+        if horizon is None
+        else solve_finite(problem, horizon)
+    )
 
 
 def solved(problem: Problem, solver: Solver, guess: Array | None = None) -> Evaluator:

@@ -22,10 +22,14 @@ Quantity = Literal["value", "expected_value", "choice_probabilities", "log_choic
 Codes = Int[Array, " points"]
 
 
-def _interpolate(space: Space, table: Float[Array, "... design"], points: Points) -> Array:
+def interpolate(space: Space, table: Float[Array, "... design"], points: Points) -> Array:
     at_points = interpolation(space, points)
     coefficients = space.projection()(table)
-    return at_points(coefficients) if table.ndim == 1 else jax.vmap(lambda c: at_points(c))(coefficients)
+    return (
+        at_points(coefficients)
+        if table.ndim == 1
+        else jax.vmap(lambda c: at_points(c))(coefficients)
+    )
 
 
 class Evaluator:
@@ -39,9 +43,9 @@ class Evaluator:
         """The expected value, and the status of each choice's move."""
         problem, tables = self.problem, self.tables
         if tables.continuation is not None and tables.undefined is not None:
-            undefined = _interpolate(self.space, tables.undefined.astype(float), points) > 0.5
+            undefined = interpolate(self.space, tables.undefined.astype(float), points) > 0.5
             codes = code_unless(~undefined, Status.BAD_NEXT_STATE)
-            return _interpolate(self.space, tables.continuation, points), codes
+            return interpolate(self.space, tables.continuation, points), codes
         assert tables.values is not None
         moves = expectation(problem, self.space, Grid([points]))
         matters = jnp.reshape(problem.move_matters(points.get(PERIOD)), (1, -1))
@@ -52,7 +56,9 @@ class Evaluator:
         """Payoffs, each choice's discounted future, and each point's status."""
         today = payoffs(self.problem, points)
         continuation, codes = self.continuation(points)
-        codes = calls.worst(jnp.where(today.ever_open(), codes, jnp.int8(0)), *today.faults().values())
+        codes = calls.worst(
+            jnp.where(today.ever_open(), codes, jnp.int8(0)), *today.faults().values()
+        )
         return today, self.problem.discount * continuation, codes.max(axis=0)
 
     def bellman_value(self, today: Payoffs, future: Array) -> Float[Array, " points"]:
@@ -63,7 +69,7 @@ class Evaluator:
         """The integrated value; -inf where no choice is open."""
         if self.tables.values is not None and self.space.interpolates:
             today = payoffs(self.problem, points)
-            values = _interpolate(self.space, self.tables.values, points)
+            values = interpolate(self.space, self.tables.values, points)
             codes = calls.worst(*today.faults().values()).max(axis=0)
         else:
             today, future, codes = self.today(points)
@@ -85,7 +91,9 @@ class Evaluator:
         logs, codes = self.log_probabilities(points)
         return (jnp.exp(logs) if quantity == "choice_probabilities" else logs), codes
 
-    def in_chunks(self, function: Callable[[Points], tuple[Array, Codes]], points: Points) -> tuple[Array, Codes]:
+    def in_chunks(
+        self, function: Callable[[Points], tuple[Array, Codes]], points: Points
+    ) -> tuple[Array, Codes]:
         """With more points than there are states, each state is evaluated once and looked up."""
         space = self.problem.space_over_time(with_end=False)
         if not space.finite or len(next(iter(points.values()))) <= space.count:

@@ -60,7 +60,9 @@ def _blocks(problem: Problem, horizon: int) -> tuple[Int[Array, "periods blocks 
     """The live points of each period in blocks of one size, padded with an index past the end."""
     count = problem.space.count
     example = jax.tree.map(lambda value: value[None], calls.example_state(problem.model))
-    size = min(count, rows_per_chunk(jax.eval_shape(lambda p: payoffs(problem, p), example).utility.size))
+    size = min(
+        count, rows_per_chunk(jax.eval_shape(lambda p: payoffs(problem, p), example).utility.size)
+    )
     live = _live_points(problem, horizon)
     if live is None:
         return None, size
@@ -178,9 +180,13 @@ def solve_finite(problem: Problem, horizon: int) -> Outcome:
         values, coefficients = by_period.ravel(), projection(by_period[:-1])
     else:
         by_period, flags, faults = _solve_expected(problem, horizon)
-        continuation, undefined = (x.swapaxes(0, 1).reshape(problem.choices, -1) for x in (by_period, flags))
+        continuation, undefined = (
+            x.swapaxes(0, 1).reshape(problem.choices, -1) for x in (by_period, flags)
+        )
         coefficients, leaving = jnp.moveaxis(projection(by_period), 1, -1), jnp.zeros(())
     finite = code_unless(jnp.isfinite(coefficients).all(), Status.DIVERGED)
     status = calls.worst(model_status(problem, faults), finite)
     zero, steps = jnp.zeros(()), jnp.asarray(horizon, int)
-    return Outcome(values, continuation, undefined, zero, coefficients, steps, zero, status, faults, leaving)
+    return Outcome(
+        values, continuation, undefined, zero, coefficients, steps, zero, status, faults, leaving
+    )

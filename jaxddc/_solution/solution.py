@@ -110,7 +110,9 @@ class Solution:
         With `uniform`, they hold at all the given states and choices at once.
         """
         if of not in ("value", "expected_value", "choice_probabilities"):
-            raise ModelError(f"`of` is 'value', 'expected_value' or 'choice_probabilities', not {of!r}.")
+            raise ModelError(
+                f"`of` is 'value', 'expected_value' or 'choice_probabilities', not {of!r}."
+            )
         return _band(self, of, read_states(self.model, state), float(level), uniform)
 
     def accuracy(self, points: int = 1024) -> Accuracy:
@@ -137,7 +139,9 @@ class Solution:
         return rebuild([row[taken] for row in rows])
 
     def __repr__(self) -> str:
-        if is_traced(self._tables) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if is_traced(self._tables) or not isinstance(
+            self.status, jax.Array | np.ndarray | np.generic
+        ):
             return "Solution(traced)"
         model, _, method, _ = self._inputs.unpack()
         name = type(method or default_method(model)).__name__
@@ -151,7 +155,9 @@ class Solution:
         )
 
 
-def new_solution(tables: Tables, model: Model, theta: PyTree, method: Method | Scheme | None, solver: Solver) -> Solution:
+def new_solution(
+    tables: Tables, model: Model, theta: PyTree, method: Method | Scheme | None, solver: Solver
+) -> Solution:
     return Solution(tables, Packed.of((model, theta, method, solver)))
 
 
@@ -167,7 +173,9 @@ def split_batch(solution: Solution) -> tuple[list[Array], Callable[[list[Array]]
 
     def rebuild(rows: list[Array]) -> Solution:
         new = iter(rows)
-        return structure.unflatten(next(new) if f else x for x, f in zip(leaves, flags, strict=True))
+        return structure.unflatten(
+            next(new) if f else x for x, f in zip(leaves, flags, strict=True)
+        )
 
     return [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], rebuild
 
@@ -186,7 +194,9 @@ def _query(solution: Solution, quantity: Quantity, state: PyTree) -> tuple[Array
 
 
 @compiled
-def _band(solution: Solution, quantity: Quantity, state: PyTree, level: float, uniform: bool) -> Band:
+def _band(
+    solution: Solution, quantity: Quantity, state: PyTree, level: float, uniform: bool
+) -> Band:
     def of_one(one: Solution) -> Band:
         model, theta, _, solver = one._inputs.unpack()
         evaluator = evaluator_of(one)
@@ -194,7 +204,11 @@ def _band(solution: Solution, quantity: Quantity, state: PyTree, level: float, u
         estimate = evaluator.query(quantity, state)[0]
 
         def statistic(changed: Scheme) -> Array:
-            return solved(Problem(model, theta, changed), solver, guess).query(quantity, state)[0].ravel()
+            return (
+                solved(Problem(model, theta, changed), solver, guess)
+                .query(quantity, state)[0]
+                .ravel()
+            )
 
         terms = uncertainty.error_terms(statistic, scheme, estimate.size)
         return uncertainty.band(estimate, terms, scheme, level, uniform)
@@ -204,4 +218,6 @@ def _band(solution: Solution, quantity: Quantity, state: PyTree, level: float, u
 
 @compiled
 def _accuracy(solution: Solution, points: int) -> Accuracy:
-    return for_each(solution, lambda one: accuracy(evaluator_of(one), one._inputs.unpack()[3], points))
+    return for_each(
+        solution, lambda one: accuracy(evaluator_of(one), one._inputs.unpack()[3], points)
+    )

@@ -30,7 +30,9 @@ def check_arguments(model: Model, solver: Solver | None, initial: Initial = None
     if not isinstance(model, Model):
         raise ModelError(f"Expected a jaxddc.Model, not a {type(model).__name__}.")
     if not isinstance(solver, Solver | None):
-        raise ModelError(f"solver is Hybrid(), Newton() or SuccessiveApproximation(), not {solver!r}.")
+        raise ModelError(
+            f"solver is Hybrid(), Newton() or SuccessiveApproximation(), not {solver!r}."
+        )
     if not (initial is None or isinstance(initial, Solution) or callable(initial)):
         raise ModelError("`initial` is an earlier Solution, or a function of the state.")
     return solver or DEFAULT_SOLVER
@@ -45,7 +47,13 @@ def attempt_from(problem: Problem, solver: Solver, initial: Initial) -> Outcome:
 
 @compiled
 def _solve(
-    model: Model, theta: PyTree, method: Method | None, solver: Solver, initial: Initial, strict: bool, plain: bool
+    model: Model,
+    theta: PyTree,
+    method: Method | None,
+    solver: Solver,
+    initial: Initial,
+    strict: bool,
+    plain: bool,
 ) -> tuple[Tables, Array | None]:
     problem = Problem(model, theta, method)
     outcome = attempt_from(problem, solver, initial)
@@ -69,7 +77,11 @@ def _place(model: Model, theta: PyTree, method: Method | None, status: Status) -
             at = np.unravel_index(np.argmax(fault.status), np.shape(fault.status))
             point = {PERIOD: at[0]} if at else {}
             point |= {name: points[what][name][at] for name in model.states}
-            choice = "" if what in _WITHOUT_CHOICE else f", for the choice {model.choices[fault.choice[at]]!r}"
+            choice = (
+                ""
+                if what in _WITHOUT_CHOICE
+                else f", for the choice {model.choices[fault.choice[at]]!r}"
+            )
             return f"In {what}, at {describe_point(point)}{choice}: "
     return ""
 

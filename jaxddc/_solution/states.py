@@ -14,7 +14,9 @@ from jaxddc._support.trees import float_dtype, is_traced
 
 def column_names(table: Any) -> list[Any]:
     if not hasattr(table, "columns") and not hasattr(table, "keys"):
-        raise DataError(f"Expected a dict or DataFrame of named states, not a {type(table).__name__}.")
+        raise DataError(
+            f"Expected a dict or DataFrame of named states, not a {type(table).__name__}."
+        )
     return list(table.columns if hasattr(table, "columns") else table.keys())
 
 
@@ -50,16 +52,22 @@ def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
         message = f"The state {name!r} is {values[wrong][0]:g}, out of range: it must be {describe_domain(domain)}."
         if not (clamp and isinstance(domain, Continuous)) or np.isnan(values).any():
             raise DataError(message)
-        warn(f"{message} The nearest bound is used instead; widen the state's bounds to avoid that.")
+        warn(
+            f"{message} The nearest bound is used instead; widen the state's bounds to avoid that."
+        )
     return values.astype(int if isinstance(domain, Discrete) else float_dtype())
 
 
-def read_states(model: Model, given: Any, defaults: Mapping[str, Any] | None = None, clamp: bool = True) -> dict[str, Any]:
+def read_states(
+    model: Model, given: Any, defaults: Mapping[str, Any] | None = None, clamp: bool = True
+) -> dict[str, Any]:
     """The model's states out of a mapping, checked unless they are traced."""
     present, states = column_names(given), {}
     for name, domain in domains(model).items():
         if name not in present and name not in (defaults or {}):
-            raise DataError(f"No value is given for the state {name!r}; {suggestion(name, present)}")
+            raise DataError(
+                f"No value is given for the state {name!r}; {suggestion(name, present)}"
+            )
         value = given[name] if name in present else (defaults or {})[name]
         states[name] = _read(name, domain, value, clamp)
     shapes = {name: value.shape for name, value in states.items()}

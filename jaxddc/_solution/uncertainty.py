@@ -42,31 +42,43 @@ def is_simulated(scheme: Scheme) -> bool:
     return bool(_streams(scheme, MonteCarlo) or _streams(scheme, Sobol))
 
 
-def _influence(statistic: Callable[[Scheme], Array], scheme: Scheme) -> Float[Array, "draws outputs"]:
+def _influence(
+    statistic: Callable[[Scheme], Array], scheme: Scheme
+) -> Float[Array, "draws outputs"]:
     """The derivative in each draw's weight, which the implicit rule takes through (I - T')^-1."""
     counts = {name: stream.rule.n or 0 for name, stream in _streams(scheme, MonteCarlo).items()}
     total = sum(counts.values())
 
     def weighted(emphasis: Array) -> Array:
-        parts = {"states": emphasis[: counts.get("states", 0)], "shocks": emphasis[counts.get("states", 0) :]}
+        parts = {
+            "states": emphasis[: counts.get("states", 0)],
+            "shocks": emphasis[counts.get("states", 0) :],
+        }
         return statistic(
-            _with_streams(scheme, MonteCarlo, lambda n, s: dataclasses.replace(s, emphasis=parts[n]))
+            _with_streams(
+                scheme, MonteCarlo, lambda n, s: dataclasses.replace(s, emphasis=parts[n])
+            )
         )
 
     ones = jnp.ones(total)
     result, forward = jax.linearize(weighted, ones)
     if total < result.size:
-        slopes = map_rows(lambda i: forward(jax.nn.one_hot(i, total, dtype=float)), jnp.arange(total))
+        slopes = map_rows(
+            lambda i: forward(jax.nn.one_hot(i, total, dtype=float)), jnp.arange(total)
+        )
     else:
         backward = jax.linear_transpose(forward, ones)
         slopes = map_rows(
-            lambda i: backward(jax.nn.one_hot(i, result.size, dtype=float))[0], jnp.arange(result.size)
+            lambda i: backward(jax.nn.one_hot(i, result.size, dtype=float))[0],
+            jnp.arange(result.size),
         ).T
     fewest = min(counts.values())
     return slopes * (math.sqrt(fewest / (fewest - 1)) if fewest > 1 else math.nan)
 
 
-def _scrambles(statistic: Callable[[Scheme], Array], scheme: Scheme) -> Float[Array, "scrambles outputs"]:
+def _scrambles(
+    statistic: Callable[[Scheme], Array], scheme: Scheme
+) -> Float[Array, "scrambles outputs"]:
     """Sobol points are not independent, but whole scrambles of them are."""
 
     def rescrambled(number: Array) -> Array:
@@ -81,7 +93,9 @@ def _scrambles(statistic: Callable[[Scheme], Array], scheme: Scheme) -> Float[Ar
     return (results - results.mean(axis=0, keepdims=True)) / math.sqrt(_SCRAMBLES - 1)
 
 
-def error_terms(statistic: Callable[[Scheme], Array], scheme: Scheme, size: int) -> Float[Array, "terms outputs"]:
+def error_terms(
+    statistic: Callable[[Scheme], Array], scheme: Scheme, size: int
+) -> Float[Array, "terms outputs"]:
     """Rows whose outer products add up to the covariance of a vector-valued statistic."""
     terms = [jnp.zeros((1, size))]
     if _streams(scheme, MonteCarlo):

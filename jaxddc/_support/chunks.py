@@ -29,10 +29,14 @@ def pad_rows(rows: PyTree, count: int) -> PyTree:
 
 
 def _rows_that_fit(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
-    return rows_per_chunk(trace(function, jax.tree.map(lambda leaf: leaf[:2], rows)).footprint() // 2)
+    return rows_per_chunk(
+        trace(function, jax.tree.map(lambda leaf: leaf[:2], rows)).footprint() // 2
+    )
 
 
-def map_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int | None = None) -> PyTree:
+def map_chunks(
+    function: Callable[[PyTree], PyTree], rows: PyTree, size: int | None = None
+) -> PyTree:
     """Applies a function of a block of rows to all rows, `size` (or what fits) at a time.
 
     Work that no row affects is done once, and reverse mode recomputes each chunk instead of

@@ -36,9 +36,10 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_series(value: Any) -> bool:
+def is_pandas(value: Any, kind: str) -> bool:
+    """An `isinstance` check that does not import pandas."""
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series)
+    return pandas is not None and isinstance(value, getattr(pandas, kind))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -125,7 +126,9 @@ def as_parameters(theta: PyTree) -> PyTree:
             return dtype.type(leaf)
         if isinstance(leaf, list):
             return jnp.asarray(leaf, dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
-        if is_series(leaf):
+        if is_pandas(leaf, "DataFrame"):
+            return {name: leaf[name].to_numpy(dtype) for name in leaf.columns}
+        if is_pandas(leaf, "Series"):
             named = all(isinstance(label, str) for label in leaf.index)
             return as_parameters(leaf.to_dict()) if named else leaf.to_numpy(dtype)
         if not is_array(leaf) or (leaf.dtype == dtype and not getattr(leaf, "weak_type", False)):
@@ -145,3 +148,8 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
 def path_name(path: Sequence[Any]) -> str:
     """A leaf's place in a pytree as users write it: `cost`, `wage.slope`."""
     return jax.tree_util.keystr(tuple(path), simple=True, separator=".") or "theta"
+
+
+def is_named_by(label: str, name: str) -> bool:
+    """Whether `name` is this label, or the array or branch of the tree that holds it."""
+    return label == name or label.startswith((name + ".", name + "["))

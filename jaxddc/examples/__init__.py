@@ -1,6 +1,20 @@
 """Well-known models, written with the public interface alone and short enough to copy from."""
 
+from jaxddc.examples.buses import rust
+from jaxddc.examples.careers import KEANE_WOLPIN_START, keane_wolpin, keane_wolpin_theta
 from jaxddc.examples.engines import ENGINE_THETA, engine
-from jaxddc.examples.rust import rust
+from jaxddc.examples.firms import ENTRY_EXIT_THETA, entry_exit
+from jaxddc.examples.search import WAGE_SEARCH_THETA, wage_search
 
-__all__ = ["ENGINE_THETA", "engine", "rust"]
+__all__ = [
+    "ENGINE_THETA",
+    "ENTRY_EXIT_THETA",
+    "KEANE_WOLPIN_START",
+    "WAGE_SEARCH_THETA",
+    "engine",
+    "entry_exit",
+    "keane_wolpin",
+    "keane_wolpin_theta",
+    "rust",
+    "wage_search",
+]

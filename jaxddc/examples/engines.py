@@ -41,7 +41,9 @@ def engine(engines: int = 1, interaction: float = 0.0, max_mileage: float = 1000
             name: jnp.where(jnp.asarray(replaced[i])[choice], 0.0, state[name])
             for i, name in enumerate(names)
         }
-        return {name: ddc.Beta(theta["a"], theta["b"], starts[name], theta["scale"]) for name in names}
+        return {
+            name: ddc.Beta(theta["a"], theta["b"], starts[name], theta["scale"]) for name in names
+        }
 
     return ddc.Model(
         states=dict.fromkeys(names, ddc.Continuous(0, max_mileage)),

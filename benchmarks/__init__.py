@@ -1,0 +1,1 @@
+"""Benchmarks and long studies. Run `python -m benchmarks --help` from the repository root."""

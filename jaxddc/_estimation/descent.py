@@ -1,0 +1,101 @@
+"""Running any optax optimiser on a criterion."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxddc._estimation.ascent import Objective, Vector
+from jaxddc._support.trees import epsilon, select
+
+
+class Descent(NamedTuple):
+    """`free` is unbounded, and `accepted` is the last such point where the criterion exists."""
+
+    free: Vector
+    accepted: Vector
+    coordinates: Vector
+    value: Float[Array, ""]
+    optimizer_state: Any
+    guess: Any
+    steps: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def _edges(objective: Objective) -> tuple[np.ndarray, ...]:
+    low, high = objective.layout.box
+    below, above = np.isfinite(low), np.isfinite(high)
+    return below, above, np.where(below, low, 0), np.where(above, high, 0)
+
+
+def _to_box(objective: Objective, free: Vector) -> Vector:
+    below, above, low, high = _edges(objective)
+    distance = jnp.exp(jnp.where(below ^ above, free, 0))
+    one_sided = jnp.where(below, low + distance, jnp.where(above, high - distance, free))
+    return jnp.where(below & above, low + (high - low) * jax.nn.sigmoid(free), one_sided)
+
+
+def _from_box(objective: Objective, coordinates: Vector) -> Vector:
+    below, above, low, high = _edges(objective)
+    from_low = jnp.log(jnp.maximum(coordinates - low, 1e-6))
+    from_high = jnp.log(jnp.maximum(high - coordinates, 1e-6))
+    one_sided = jnp.where(below, from_low, jnp.where(above, from_high, coordinates))
+    return jnp.where(below & above, from_low - from_high, one_sided)
+
+
+def begin_descent(objective: Objective, optimizer: Any, coordinates: Vector) -> Descent:
+    free, guess = _from_box(objective, coordinates), objective.criterion.cold_start()
+    state = Descent(
+        free,
+        free,
+        coordinates,
+        jnp.zeros(()),
+        optimizer.init(free),
+        guess,
+        jnp.int32(0),
+        jnp.bool_(False),
+    )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+
+
+def descend(objective: Objective, optimizer: Any, state: Descent, until: Array | int) -> Descent:
+    """Minimises minus the mean of the criterion. A step to where it fails is halved."""
+    import optax
+
+    update = optax.with_extra_args_support(optimizer).update
+    scale = objective.criterion.counts.sum()
+
+    def advance(state: Descent) -> Descent:
+        def loss(free: Vector) -> tuple[Array, tuple[Vector, Any]]:
+            coordinates = jnp.where(objective.movable, _to_box(objective, free), state.coordinates)
+            value, (_, guess) = objective(coordinates, state.guess)
+            return jnp.where(jnp.isfinite(value), -value / scale, jnp.inf), (coordinates, guess)
+
+        (value, (coordinates, guess)), gradient = jax.value_and_grad(loss, has_aux=True)(state.free)
+        change, optimizer_state = update(
+            gradient,
+            state.optimizer_state,
+            state.free,
+            value=value,
+            grad=gradient,
+            value_fn=lambda x: loss(x)[0],
+        )
+        steps, flat = state.steps + 1, jnp.abs(gradient).max() <= epsilon() ** 0.6
+        forward = Descent(
+            state.free + change,
+            state.free,
+            coordinates,
+            -value * scale,
+            optimizer_state,
+            guess,
+            steps,
+            flat | (change == 0).all() & (steps > 1),
+        )
+        back = state._replace(
+            free=(state.free + state.accepted) / 2, steps=steps, done=state.steps == 0
+        )
+        return select(jnp.isfinite(value + change.sum()), forward, back)
+
+    return jax.lax.while_loop(lambda state: ~state.done & (state.steps < until), advance, state)

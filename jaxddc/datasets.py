@@ -1,0 +1,153 @@
+"""Public data sets."""
+
+import codecs
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxddc._support.errors import DataError, require_count
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["rust_buses"]
+
+_SOURCE = (
+    "https://raw.githubusercontent.com/OpenSourceEconomics/zurcher-data/"
+    "d39eb4d6da1cbdcadf7e5594672bb8495e3394b0/data/original_data/"
+)
+_HEADER_LENGTH = 11
+_REPLACEMENT_ODOMETERS = (5, 8)
+_TOP_MILEAGE = 450_000
+
+
+class _File(NamedTuple):
+    name: str
+    values_per_bus: int
+    buses: int
+    sha256: str
+
+
+_GROUPS = {
+    1: _File(
+        "g870.asc", 36, 15, "28c565af50b316670ebf3bc21e45b779c743fc93ff5adab375a2296a5a9ca042"
+    ),
+    2: _File("rt50.asc", 60, 4, "18281cf711d9ea17cbcae0b17371f3749c46d40f46f2b44bde8bee6360b0f43a"),
+    3: _File(
+        "t8h203.asc", 81, 48, "edf9548b8e343991a9d5da514fde260d70b9002d84accfbbbd9c4abc78675684"
+    ),
+    4: _File(
+        "a530875.asc", 128, 37, "d67a6b7ea23b1b1fa772a22e86930ce79ed2afb9b1f01f546c119349ee7badab"
+    ),
+    5: _File(
+        "a530874.asc", 137, 12, "31f6236e6473129d1fad7182147c1af4f97addba357c3ad4e841d462ddec66a0"
+    ),
+    6: _File(
+        "a452374.asc", 137, 10, "3d847a8584abd55c5b87924022b8c4546beb0003f8a5427d620224e00aa7f363"
+    ),
+    7: _File(
+        "a530872.asc", 137, 18, "495f9bb33affe2b946de52732e1397b40c9bd4e76afa1d9c8bda44379d12f697"
+    ),
+    8: _File(
+        "a452372.asc", 137, 18, "e851cf2f31f35f13566dfd84f2b6f1f6e848c5b14f5a3a0d35edd3242ab46e05"
+    ),
+}
+
+
+def _download(file: _File) -> Path:
+    import pooch
+
+    try:
+        cache = pooch.os_cache("jaxddc")
+        return Path(pooch.retrieve(_SOURCE + file.name, f"sha256:{file.sha256}", file.name, cache))
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"Could not download {file.name} intact from {_SOURCE} ({type(error).__name__}). If you are "
+            "offline, put Rust's .asc files in a folder and pass it: rust_buses(folder)."
+        ) from error
+
+
+def _find(folder: Path, file: _File) -> Path:
+    if not folder.is_dir():
+        raise DataError(f"{folder} is not a folder. Pass the folder that holds Rust's .asc files.")
+    for path in sorted(folder.iterdir()):
+        if path.name.lower() == file.name:
+            return path
+    raise DataError(f"The folder {folder} holds no {file.name}.")
+
+
+def _read(path: Path, file: _File) -> np.ndarray:
+    """One row for each bus."""
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip().rstrip("\x1a")
+    values = []
+    for number, line in enumerate(text.splitlines(), start=1):
+        if entry := line.strip():
+            if not (entry.isascii() and entry.isdigit()):
+                raise DataError(f"Line {number} of {path} is {entry[:40]!r}, not a whole number.")
+            values.append(int(entry))
+    if len(values) != file.values_per_bus * file.buses:
+        raise DataError(
+            f"{path} holds {len(values)} values, not the {file.values_per_bus * file.buses} of "
+            f"{file.buses} buses: it is truncated or is another file. Get a fresh copy."
+        )
+    buses = np.array(values).reshape(file.buses, file.values_per_bus)
+    if len(falls := np.argwhere(np.diff(buses[:, _HEADER_LENGTH:]) < 0)):
+        raise DataError(
+            f"In {path}, the odometer of bus {buses[falls[0, 0], 0]} runs backwards in month "
+            f"{falls[0, 1] + 1}: the file is truncated or damaged. Get a fresh copy."
+        )
+    return buses
+
+
+def _history(record: np.ndarray, bins: int) -> dict[str, np.ndarray]:
+    """One bus, by the conventions that give Rust's published tables."""
+    odometer = record[_HEADER_LENGTH:]
+    miles, replace = odometer.copy(), np.zeros(len(odometer), int)
+    for replaced_at in record[list(_REPLACEMENT_ODOMETERS)]:
+        month = int(np.searchsorted(odometer, replaced_at))
+        if replaced_at and 0 < month < len(odometer):
+            replace[month - 1], miles[month:] = 1, odometer[month:] - replaced_at
+    mileage = np.clip(-(-bins * miles // _TOP_MILEAGE) - 1, 0, bins - 1)
+    return {
+        "bus": np.full(len(miles) - 1, record[0]),
+        "month": np.arange(1, len(miles)),
+        "miles": miles[1:],
+        "mileage": mileage[1:],
+        "replace": replace[1:],
+        "increment": np.where(replace[:-1], mileage[1:] + 1, np.diff(mileage)),
+    }
+
+
+def rust_buses(
+    folder: str | os.PathLike[str] | None = None, groups: Iterable[int] | int = (4,), bins: int = 90
+) -> "pd.DataFrame":
+    """John Rust's monthly records of Madison Metro's buses (Econometrica, 1987).
+
+    The columns are `bus`, `month`, `miles` since the last new engine, `mileage` (its bin),
+    `replace`, and `increment` (the bins moved since the month before). As in Rust's tables, each
+    bus's first month is dropped, and the increment after a replacement is the new bin plus 1.
+
+    Args:
+        folder: Where the raw `.asc` files are. By default they are downloaded once, from
+            github.com/OpenSourceEconomics/zurcher-data, and checked by SHA-256.
+        groups: Which of the bus groups 1 to 8 to read.
+        bins: The number of equal bins that cover 450,000 miles.
+    """
+    import pandas as pd
+
+    require_count(bins, "bins")
+    chosen = list(groups) if isinstance(groups, Iterable) else [groups]
+    if not chosen or len(set(chosen)) != len(chosen) or not set(chosen) <= set(_GROUPS):
+        raise DataError(f"groups must be distinct numbers from 1 to 8, not {groups!r}.")
+    histories = []
+    for file in (_GROUPS[group] for group in chosen):
+        path = _download(file) if folder is None else _find(Path(folder).expanduser(), file)
+        histories += [_history(record, bins) for record in _read(path, file)]
+    return pd.DataFrame(
+        {name: np.concatenate([h[name] for h in histories]) for name in histories[0]}
+    )
