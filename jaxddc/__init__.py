@@ -36,7 +36,7 @@ from jaxddc._solution.uncertainty import Band
 from jaxddc._support.errors import AccuracyWarning, DataError, ModelError, SolveError, Status
 
 # The examples use the names above.
-from jaxddc import datasets, examples  # isort: skip
+from jaxddc import datasets, examples, plots  # isort: skip
 
 __all__ = [
     "Accuracy",
@@ -89,6 +89,7 @@ __all__ = [
     "examples",
     "forecast",
     "log_likelihood",
+    "plots",
     "projection_norm",
     "refine",
     "simulate",

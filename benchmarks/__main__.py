@@ -1,0 +1,51 @@
+"""`python -m benchmarks [NAME ...]`."""
+
+import argparse
+import sys
+
+import jax
+
+from benchmarks import buses, careers, paper, robustness, scale, speed
+
+SPEED = {
+    "bus-solve": speed.bus_solve,
+    "bus-fit": speed.bus_fit,
+    "cold-fit": speed.cold_fit,
+    "engine-solve": speed.engine_solve,
+    "batch": speed.batch,
+    "gradient": speed.gradient,
+    "hard-max": speed.hard_max,
+    "two-engines": scale.two_engines,
+    "three-engines": scale.three_engines,
+    "six-engines": scale.six_engines,
+    "million-states": scale.million_states,
+    "slow-mixing": scale.slow_mixing,
+    "million-rows": scale.million_rows,
+    "million-solves": scale.million_solves,
+    "life-cycle": careers.speed,
+}
+STUDIES = {
+    "paper": paper.main,
+    "robustness": robustness.main,
+    "continuous-buses": buses.continuous,
+    "monte-carlo": buses.monte_carlo,
+    "keane-wolpin": careers.main,
+}
+
+parser = argparse.ArgumentParser(
+    prog="python -m benchmarks", description="With no name, runs every speed benchmark."
+)
+parser.add_argument(
+    "names",
+    nargs="*",
+    metavar="NAME",
+    help=f"speed: {', '.join(SPEED)}; studies: {', '.join(STUDIES)}",
+)
+names = parser.parse_args().names or list(SPEED)
+if unknown := set(names) - {*SPEED, *STUDIES}:
+    parser.error(f"unknown benchmark {unknown.pop()!r}")
+jax.config.update("jax_enable_x64", True)
+sys.stdout.reconfigure(line_buffering=True)
+print(f"jax {jax.__version__}, Python {sys.version.split()[0]}")
+for name in names:
+    (SPEED | STUDIES)[name]()

@@ -1,0 +1,229 @@
+"""Pictures of solutions and fits. Each takes an optional `ax` and returns it. Needs matplotlib."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxddc._bellman.methods import Method
+from jaxddc._estimation.fit import Fit
+from jaxddc._estimation.panel import Panel
+from jaxddc._fixed_point.solvers import Newton, SuccessiveApproximation
+from jaxddc._model.model import Model, domains
+from jaxddc._model.states import PERIOD, Discrete
+from jaxddc._solution.solution import Solution, Uncertain
+from jaxddc._solution.solve import solve
+from jaxddc._support.errors import ModelError, suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = [
+    "choice_probabilities",
+    "convergence",
+    "counterfactual",
+    "fitted_choices",
+    "heat_map",
+    "life_cycle",
+    "value",
+]
+
+_POINTS = 200
+
+
+def _text(name: str) -> str:
+    """Keeps matplotlib from typesetting a name as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+        ax = plt.subplots(figsize=(6, 3.7), layout="constrained")[1]
+    ax.set(xlabel=_text(x), ylabel=_text(y))
+    return ax
+
+
+def _legend(ax: "Axes", handles: Sequence[Any], names: Sequence[str]) -> "Axes":
+    ax.legend(handles, [_text(name) for name in names], frameon=False)
+    return ax
+
+
+def _state(model: Model, name: str | None) -> str:
+    name = next(iter(model.states)) if name is None else name
+    if name not in domains(model):
+        raise ModelError(f"{name!r} is no state; {suggestion(name, domains(model))}")
+    return name
+
+
+def _choice(model: Model, name: str) -> int:
+    if name not in model.choices:
+        raise ModelError(f"{name!r} is no choice; {suggestion(name, model.choices)}")
+    return list(model.choices).index(name)
+
+
+def _span(model: Model, name: str) -> np.ndarray:
+    domain = domains(model)[name]
+    if isinstance(domain, Discrete):
+        return np.unique(np.linspace(0, domain.n - 1, _POINTS).round())
+    return np.linspace(domain.low, domain.high, _POINTS)
+
+
+def _curves(
+    solution: Solution,
+    of: Uncertain,
+    label: str,
+    over: str | None,
+    at: Mapping[str, Any] | None,
+    level: float,
+    ax: "Axes | None",
+) -> tuple["Axes", list[Any]]:
+    over = _state(solution.model, over)
+    x = _span(solution.model, over)
+    band = jax.device_get(solution.confidence_band({**(at or {}), over: x}, of, level))
+    ax, lines = _axes(ax, over, label), []
+    for y, error, low, high in zip(
+        *(np.reshape(part, (len(x), -1)).T for part in band), strict=True
+    ):
+        lines += ax.plot(x, y, marker="o" if len(x) < 25 else None)
+        if error.any():
+            ax.fill_between(x, low, high, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
+    return ax, lines
+
+
+def value(
+    solution: Solution,
+    over: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The value along the state `over`, with the others held `at`, and any simulation band."""
+    return _curves(solution, "value", "value", over, at, level, ax)[0]
+
+
+def choice_probabilities(
+    solution: Solution,
+    over: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Each choice's probability; arguments as for `value`."""
+    ax, lines = _curves(solution, "choice_probabilities", "probability", over, at, level, ax)
+    return _legend(ax, lines, solution.model.choices)
+
+
+def heat_map(
+    solution: Solution,
+    x: str,
+    y: str,
+    choice: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The value, or the probability of `choice`, over two states."""
+    model = solution.model
+    across, up = _span(model, _state(model, x)), _span(model, _state(model, y))
+    states = {**(at or {}), x: across[None, :], y: up[:, None]}
+    if choice is None:
+        shown, label = solution.value(states), "value"
+    else:
+        shown = solution.choice_probabilities(states)[..., _choice(model, choice)]
+        label = f"probability of {choice}"
+    ax = _axes(ax, x, y)
+    ax.figure.colorbar(ax.pcolormesh(across, up, shown, rasterized=True), ax=ax, label=_text(label))
+    return ax
+
+
+def convergence(
+    model: Model,
+    theta: PyTree,
+    method: Method | None = None,
+    steps: int = 300,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The residual after each step of successive approximation and of Newton's method."""
+    if model.horizon is not None:
+        raise ModelError("A model with a horizon is solved in one pass: nothing converges.")
+    ax, lines = _axes(ax, "step", "residual"), []
+    solvers = {"successive approximation": SuccessiveApproximation, "Newton": Newton}
+    for kind in solvers.values():
+        solution, residuals = None, []
+        for _ in range(steps):
+            solution = solve(model, theta, method, kind(max_steps=1), solution, strict=False)
+            residuals.append(float(solution.residual))
+            if solution.converged:
+                break
+        lines += ax.loglog(np.arange(1, len(residuals) + 1), residuals, marker=".")
+    return _legend(ax, lines, list(solvers))
+
+
+def fitted_choices(
+    solution: Solution,
+    panel: Panel,
+    over: str | None = None,
+    choice: str | None = None,
+    bins: int = 12,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The observed frequency of `choice` (by default the last) against the fitted, in bins of `over`.
+
+    The bars span two binomial standard errors either way, under the fitted probabilities.
+    """
+    model = solution.model
+    over, choice = _state(model, over), model.choices[-1] if choice is None else choice
+    states, index, weights = panel._states(model), _choice(model, choice), panel._weights
+    group = np.digitize(states[over], np.histogram_bin_edges(states[over], bins)[1:-1])
+    totals = np.bincount(group, weights)
+
+    def by_bin(values: np.ndarray) -> np.ndarray:
+        return np.bincount(group, weights * values)[totals > 0] / totals[totals > 0]
+
+    fitted = np.asarray(solution.choice_probabilities(states))[:, index]
+    margins = 2 * np.sqrt(by_bin(weights * fitted * (1 - fitted)) / totals[totals > 0])
+    x, observed = by_bin(states[over]), by_bin(panel._choices(model) == index)
+    ax = _axes(ax, over, f"frequency of {choice}")
+    bars = [np.minimum(margins, observed), np.minimum(margins, 1 - observed)]
+    handles = [
+        *ax.plot(x, by_bin(fitted)),
+        ax.errorbar(x, observed, bars, fmt="o", color="black", linewidth=1),
+    ]
+    return _legend(ax, handles, ["fitted", "observed"])
+
+
+def counterfactual(
+    fit: Fit,
+    outcome: Callable[[PyTree, Any], Any],
+    settings: Any,
+    xlabel: str = "setting",
+    ylabel: str = "outcome",
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """`outcome(theta, setting)` over a vector of settings, with a band by the delta method."""
+    x = np.asarray(settings, float)
+    band = fit.delta_method(jax.jit(lambda theta: jax.vmap(outcome, (None, 0))(theta, x)), level)
+    ax = _axes(ax, xlabel, ylabel)
+    (line,) = ax.plot(x, band.estimate)
+    shade = ax.fill_between(
+        x, band.lower, band.upper, color=line.get_color(), alpha=0.25, linewidth=0
+    )
+    return _legend(ax, [line, shade], ["estimate", f"{100 * level:g}% band"])
+
+
+def life_cycle(model: Model, panel: Panel, ax: "Axes | None" = None) -> "Axes":
+    """Each choice's share by period, in an observed or simulated panel."""
+    periods = panel._elapsed if model.horizon is None else panel._states(model)[PERIOD]
+    counts = np.zeros((periods.max() + 1, len(model.choices)))
+    np.add.at(counts, (periods, panel._choices(model)), panel._weights)
+    seen = np.flatnonzero(counts.sum(axis=1))
+    ax = _axes(ax, PERIOD, "share")
+    return _legend(
+        ax, ax.plot(seen, counts[seen] / counts[seen].sum(axis=1, keepdims=True)), model.choices
+    )

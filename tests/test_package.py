@@ -1,0 +1,52 @@
+"""The package as a whole: its command line, its imports and its layers."""
+
+import ast
+
+from tests.helpers import ROOT, run_python
+
+LAYERS = ["_support", "_model", "_bellman", "_fixed_point", "_solution", "_dynamics", "_estimation"]
+
+
+def test_the_tour_prints_the_papers_values_and_recovers_the_parameters():
+    process = run_python("-m", "jaxddc")
+    assert process.returncode == 0, process.stderr
+    assert (
+        "-11.95906    0.340202      -0.97790" in process.stdout
+        and "Converged: yes" in process.stdout
+    )
+
+
+def test_rusts_estimates_stand_beside_the_published_ones(data_folder, tmp_path):
+    process = run_python("-m", "jaxddc", "--rust", data_folder / "rust1987")
+    assert ["rc", "10.0749", "(1.582)", "10.0750", "(1.582)"] in map(
+        str.split, process.stdout.splitlines()
+    )
+    failure = run_python("-m", "jaxddc", "--rust", tmp_path)
+    assert (
+        failure.returncode == 1
+        and "holds no" in failure.stderr
+        and "Traceback" not in failure.stderr
+    )
+
+
+def test_importing_has_no_side_effects():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxddc
+assert dict(jax.config.values) == before
+assert not {"pandas", "matplotlib", "optax", "pooch"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has started.
+"""
+    process = run_python("-c", script)
+    assert process.returncode == 0, process.stderr
+
+
+def test_no_layer_imports_a_later_one_and_examples_use_only_public_names():
+    allowed = {layer: LAYERS[: rank + 1] for rank, layer in enumerate(LAYERS)}
+    allowed |= {"_fixed_point": ["_support", "_fixed_point"], "examples": ["examples"]}
+    for layer, earlier in allowed.items():
+        for path in (ROOT / "jaxddc" / layer).glob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxddc"):
+                    assert node.module.split(".")[1] in earlier, (path, node.module)
