@@ -50,7 +50,7 @@ def continuous():
 
 
 def monte_carlo(data_sets=250, batch=10):
-    """Every run maximises the joint likelihood of choices and moves, with p starting at its shares."""
+    """Every run maximises the joint likelihood of choices and moves; p starts at its shares."""
     truth = {
         "rc": 11.7257,
         "theta11": 2.4569,
@@ -80,12 +80,14 @@ def monte_carlo(data_sets=250, batch=10):
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         print(
             f"beta {beta}: {found.converged.sum()} of {found.converged.size} runs converged, in "
-            f"{found.steps.mean():.1f} steps on average and {time.perf_counter() - began:.0f} s in all"
+            f"{found.steps.mean():.1f} steps on average and "
+            f"{time.perf_counter() - began:.0f} s in all"
         )
         for name in ("rc", "theta11"):
             estimates, errors = found.theta[name], found.standard_errors[name][:, 0]
             covered = np.abs(estimates[:, 0] - truth[name]) < 1.96 * errors
             print(
                 f"  {name}: mean {estimates.mean():.3f}, SD {estimates[:, 0].std(ddof=1):.3f}, "
-                f"coverage {covered.mean():.1%}, starts differ by at most {np.ptp(estimates, axis=1).max():.1e}"
+                f"coverage {covered.mean():.1%}, starts differ by at most "
+                f"{np.ptp(estimates, axis=1).max():.1e}"
             )

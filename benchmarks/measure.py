@@ -76,7 +76,8 @@ def report(work, ours, others, per=1):
     )
     compiling = max(ours.first_call - ours.seconds, 0)
     print(
-        f"{work}: {duration(ours.seconds / per)} (compile {compiling:.1f} s, process peak {peak:.2f} GiB)"
+        f"{work}: {duration(ours.seconds / per)} "
+        f"(compile {compiling:.1f} s, process peak {peak:.2f} GiB)"
     )
     for name, other in others.items():
         print(comparison(name, ours.seconds / per, other.seconds / per))

@@ -80,7 +80,8 @@ def convergence_table():
             if sd > 1e-9:
                 rates = np.polyfit(np.log(counts), np.log(figures[:, :, i]), 1)[0]
                 line += f", rates {rates[0]:.3f} and {rates[1]:.3f}"
-                line += f"; skewness {stats.skew(middle):.2f}, excess kurtosis {stats.kurtosis(middle):.2f}"
+                line += f"; skewness {stats.skew(middle):.2f}"
+                line += f", excess kurtosis {stats.kurtosis(middle):.2f}"
             print(line)
 
 
@@ -122,7 +123,8 @@ def solvers():
             )
             measure.agree(slow.result.coefficients, fast.result.coefficients, 1e-6)
             print(
-                f"  K={size}, beta={beta}: SA {slow.result.steps} steps, Newton {fast.result.steps}; "
+                f"  K={size}, beta={beta}: SA {slow.result.steps} steps, "
+                f"Newton {fast.result.steps}; "
                 f"SA takes {slow.seconds / fast.seconds:.2f} x Newton's time"
             )
 

@@ -116,7 +116,8 @@ def cold_fit():
     with tempfile.TemporaryDirectory() as folder:
         _group_four().to_csv(f"{folder}/buses.csv")
         for name in [*calls, *calls, *calls]:
-            script = f"import pandas; {calls[name]}; assert abs(fit(pandas.read_csv({folder + '/buses.csv'!r}))[0] - 10.075) < 5e-3"
+            script = f"import pandas; data = pandas.read_csv({folder + '/buses.csv'!r}); "
+            script += f"{calls[name]}; assert abs(fit(data)[0] - 10.075) < 5e-3"
             began = time.perf_counter()
             measure.python(
                 script,

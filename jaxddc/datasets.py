@@ -65,8 +65,8 @@ def _download(file: _File) -> Path:
         return Path(pooch.retrieve(_SOURCE + file.name, f"sha256:{file.sha256}", file.name, cache))
     except (OSError, ValueError) as error:
         raise DataError(
-            f"Could not download {file.name} intact from {_SOURCE} ({type(error).__name__}). If you are "
-            "offline, put Rust's .asc files in a folder and pass it: rust_buses(folder)."
+            f"Could not download {file.name} intact from {_SOURCE} ({type(error).__name__}). "
+            "If you are offline, put Rust's .asc files in a folder and pass it: rust_buses(folder)."
         ) from error
 
 

@@ -172,7 +172,7 @@ def fitted_choices(
     bins: int = 12,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The observed frequency of `choice` (by default the last) against the fitted, in bins of `over`.
+    """Observed and fitted frequencies of `choice` (by default the last), in bins of `over`.
 
     The bars span two binomial standard errors either way, under the fitted probabilities.
     """

@@ -4,6 +4,13 @@ from pathlib import Path
 import jax
 import pytest
 
+# Most of this suite's time is compilation, which these settings more than halve.
+# JAXDDC_QUICK_COMPILE=0 turns them off; the tests of the command line always run without them.
+if os.environ.get("JAXDDC_QUICK_COMPILE", "1") == "1":
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version__.startswith("0.10."):
+        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -17,6 +24,15 @@ def data_folder():
     if os.environ.get("CI"):
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+@pytest.fixture
+def optimised():
+    """Compiles in earnest, for a test whose time goes into running."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ def _replicate(function, count):
     )
 
 
-def test_intervals_and_uniform_bands_cover():
+def test_intervals_and_uniform_bands_cover(optimised):
     states = {"mileage": np.linspace(0, 1000, 9)}
     truth = ddc.solve(ENGINE, WIDE, _sieve(ddc.Quadrature(60)))
 
@@ -42,7 +42,7 @@ def test_intervals_and_uniform_bands_cover():
         (lambda key: ddc.SelfApproximating(150, key), "choice_probabilities"),
     ],
 )
-def test_one_solves_error_matches_the_spread_over_keys(method, of):
+def test_one_solves_error_matches_the_spread_over_keys(optimised, method, of):
     theta = {**THETA, "scale": 400.0, "rc": 3.0}
 
     def replication(key):
@@ -52,7 +52,7 @@ def test_one_solves_error_matches_the_spread_over_keys(method, of):
     relatively_close(np.sqrt((band.standard_error**2).mean(axis=0)), band.estimate.std(axis=0), 0.2)
 
 
-def test_sobol_cuts_the_error_tenfold_and_knows_it():
+def test_sobol_cuts_the_error_tenfold_and_knows_it(optimised):
     def replication(key):
         return ddc.solve(ENGINE, WIDE, _sieve(ddc.Sobol(512, key))).confidence_band(
             {"mileage": 0.0}
@@ -102,4 +102,4 @@ def test_refine_meets_each_tolerance_in_true_error():
 
 def test_refine_says_when_it_cannot():
     with pytest.raises(ddc.SolveError, match="memory"):
-        ddc.refine(ENGINE, THETA, 1e-12, memory_limit=0.0004)
+        ddc.refine(ENGINE, THETA, 1e-12, memory_limit=0.00002)

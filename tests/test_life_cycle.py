@@ -150,7 +150,7 @@ def test_moments_recover_a_life_cycle_model_with_honest_errors(weighting):
         close(np.mean([fit.overidentification.statistic for fit in fits]), 20, atol=3.5)
 
 
-def test_keane_and_wolpins_shares_and_tuition_effects(data_folder):
+def test_keane_and_wolpins_shares_and_tuition_effects(optimised, data_folder):
     result = careers.replicate(1, data_folder, draws=1024, agents=20_000)
     assert result["mean share gap"] < 0.012 and result["largest share gap"] < 0.05
     close(result["tuition effects"], [1.44, -3.43, 2.19], atol=0.25)

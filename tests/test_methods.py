@@ -112,9 +112,9 @@ def test_an_atom_keeps_its_probability():
     model = dataclasses.replace(ENGINE, transition=transition)
     truth = ddc.solve(model, THETA).value(MILEAGE)
     assert np.abs(truth - WIDE_VALUES).min() > 2
-    close(
-        ddc.solve(model, THETA, ddc.SelfApproximating(2000, KEY)).value(MILEAGE), truth, atol=0.12
-    )
+    solution = ddc.solve(model, THETA, ddc.SelfApproximating(1000, KEY))
+    errors = solution.standard_error(MILEAGE)
+    assert (np.abs(solution.value(MILEAGE) - truth) < 3 * errors).all() and errors.max() < 0.15
 
 
 def test_a_move_whose_support_holds_no_draw_goes_to_the_nearest():

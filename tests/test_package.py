@@ -8,7 +8,7 @@ LAYERS = ["_support", "_model", "_bellman", "_fixed_point", "_solution", "_dynam
 
 
 def test_the_tour_prints_the_papers_values_and_recovers_the_parameters():
-    process = run_python("-m", "jaxddc")
+    process = run_python("-m", "jaxddc", XLA_FLAGS="")
     assert process.returncode == 0, process.stderr
     assert (
         "-11.95906    0.340202      -0.97790" in process.stdout
@@ -17,7 +17,7 @@ def test_the_tour_prints_the_papers_values_and_recovers_the_parameters():
 
 
 def test_rusts_estimates_stand_beside_the_published_ones(data_folder, tmp_path):
-    process = run_python("-m", "jaxddc", "--rust", data_folder / "rust1987")
+    process = run_python("-m", "jaxddc", "--rust", data_folder / "rust1987", XLA_FLAGS="")
     assert ["rc", "10.0749", "(1.582)", "10.0750", "(1.582)"] in map(
         str.split, process.stdout.splitlines()
     )

@@ -23,7 +23,7 @@ Faults = dict[str, Int[Array, "choices points"]]
 def dead_ends(moves: Expectation, projection: Projection, alive: Bool[Array, " points"]) -> Faults:
     """The moves that put weight on a state with no open choice."""
     weight = moves.contraction(projection((~alive).astype(float))).reshape(moves.leaving.shape)
-    return {"the next state": code_unless(weight == 0, Status.NO_OPEN_CHOICE)}
+    return {"the move": code_unless(weight == 0, Status.NO_OPEN_CHOICE)}
 
 
 def where_open(is_open: Bool[Array, "choices points"], faults: Faults) -> Faults:
@@ -67,7 +67,7 @@ def build_integrated(problem: Problem) -> Built:
     today, moves = payoffs(problem, grid.flat()), expectation(problem, problem.space, grid)
     of_moves = moves.faults | dead_ends(moves, projection, today.alive())
     # The state with the best payoff is never one that a huge penalty marks as forbidden.
-    reference = jnp.argmax(jnp.where(today.is_open, today.utility, -jnp.inf)[..., 0].max(axis=0))
+    reference = jnp.argmax(today.best())
     return Built(
         Integrated(
             today, projection, problem.discount, problem.maximum, reference, moves.contraction
@@ -114,11 +114,11 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
 
     of_moves = {
         "the transition": nodes.status.reshape(problem.choices, -1),
-        "the next state": by_origin(code_unless(tomorrow.alive(), Status.NO_OPEN_CHOICE)),
+        "the move": by_origin(code_unless(tomorrow.alive(), Status.NO_OPEN_CHOICE)),
         "the next state's payoff": by_origin(calls.worst(*tomorrow.faults().values()).max(axis=0)),
     }
     # Faults that count are reported; those of moves that nobody makes must not spread.
-    usable = jnp.where(jnp.isfinite(tomorrow.utility), tomorrow.utility, 0)
+    usable = tuple(jnp.where(jnp.isfinite(block), block, 0) for block in tomorrow.utility)
     tomorrow = eqx.tree_at(lambda p: p.utility, tomorrow, usable)
     system = Expected(
         tomorrow,

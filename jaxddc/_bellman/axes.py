@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxddc._support.linalg import einsum
+from jaxddc._support.trees import constant
 
 Points = Mapping[str, Array]
 
@@ -48,7 +49,7 @@ class FunctionAxis(Axis):
     projection: Float[np.ndarray, "size count"]
 
     def points(self) -> Points:
-        return {name: jnp.asarray(values) for name, values in self.design.items()}
+        return {name: constant(values) for name, values in self.design.items()}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +85,8 @@ class Grid:
 
     def at(self, index: Array) -> dict[str, Array]:
         """The points with these row-major indices."""
-        points, stride = {}, self.size
+        points: dict[str, Array] = {}
+        stride = self.size
         for axis, count in zip(self.axes, self.shape, strict=True):
             stride //= count
             points |= {name: values[index // stride % count] for name, values in axis.items()}
@@ -137,6 +139,6 @@ class Space:
     def projection(self) -> Projection:
         matrices = [a.projection if isinstance(a, FunctionAxis) else None for a in self.axes]
         return Projection(
-            tuple(None if matrix is None else jnp.asarray(matrix) for matrix in matrices),
+            tuple(None if matrix is None else constant(matrix) for matrix in matrices),
             tuple(axis.count for axis in self.axes),
         )

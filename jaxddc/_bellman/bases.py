@@ -348,7 +348,8 @@ class CustomBasis(Basis):
                 "No combination of the basis functions is constant, and the level of the value "
                 "function needs one. Add a function that is always 1."
             )
-        return [FunctionAxis(tuple(bounds), *matrix.shape, design, self._evaluate, projection)]
+        count, size = matrix.shape
+        return [FunctionAxis(tuple(bounds), count, size, design, self._evaluate, projection)]
 
 
 @functools.lru_cache(maxsize=32)

@@ -37,7 +37,8 @@ def draw_axis(bounds: Bounds, sampler: Factors, stream: Stream) -> DrawAxis:
     )
 
     def one(uniforms: Array) -> tuple[dict[str, Array], Array]:
-        point, log_density = {}, jnp.zeros(())
+        point: dict[str, Array] = {}
+        log_density = jnp.zeros(())
         for key, law in laws.items():
             value, uniforms = draw(law, uniforms), uniforms[dimension(law) :]
             point |= calls.by_name(key, value, 0, scalar=True)
@@ -67,7 +68,7 @@ def weights_on_draws(
             "SelfApproximating cannot weigh a joint law of discrete and continuous states. Give "
             "them separate laws, or use a Sieve."
         )
-    has_atoms = []
+    has_atoms: list[bool] = []
 
     def log_ratios() -> Array:
         factors = calls.transition(model, theta, state, choice)

@@ -38,10 +38,10 @@ _SPARSITY = 8
 
 
 class Row(NamedTuple):
-    """One state and choice's weights on some axes: a table, or weights on `index`."""
+    """One state and choice's weights on some axes: a table, or weights on `successors`."""
 
     weights: Array
-    index: Array | None
+    successors: Array | None
     status: Array
     leaving: Array
     effective_draws: Array
@@ -90,7 +90,7 @@ def _product_row(axis: ProductAxis, moves: list[tuple[Nodes, Array]]) -> Row:
     for nodes, _ in moves:
         values = {name: axis.families[name](x) for name, x in nodes.values.items()}
         if len(values) == 1:
-            means += [matmul(nodes.weights, v)[axis.indices[name]] for name, v in values.items()]
+            means += [matmul(v.T, nodes.weights)[axis.indices[name]] for name, v in values.items()]
         else:
             products = [v[:, axis.indices[name]] for name, v in values.items()]
             means.append(matmul(nodes.weights, functools.reduce(jnp.multiply, products)))
@@ -123,17 +123,25 @@ def _row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) ->
     if discrete:
         table = jnp.zeros(math.prod(axis.size for axis in axes))
         table = table.at[flat_index(axes, nodes.values)].add(nodes.weights)
+    elif len(axes) == 1:
+        table = matmul(_functions(axes[0], nodes.values).T, nodes.weights)
     else:
         operands = [x for j, a in enumerate(axes, 1) for x in (_functions(a, nodes.values), [0, j])]
         table = einsum(nodes.weights, [0], *operands, list(range(1, len(axes) + 1)))
     return Row(table.reshape([axis.size for axis in axes]), None, nodes.status, leaving, effective)
 
 
+def _with_defaults(program: programs.Program, defaults: State, point: State) -> Row:
+    return program({**defaults, **point})
+
+
 def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
     """Builds each group's table only over the states that its law is seen to depend on."""
     rows = Grid([{CHOICE: jnp.arange(problem.choices)}, *grid.axes])
     first = {name: values[0] for axis in rows.axes for name, values in axis.items()}
-    factors, entangled, faults = [], [], {}
+    factors: list[Factor] = []
+    entangled: list[Factor] = []
+    faults = {}
     staying, effective = jnp.ones(()), jnp.asarray(jnp.inf)
 
     for places, keys in _groups(space.axes, problem.transition_keys()):
@@ -150,14 +158,14 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
             f"The transition of {names} from {over.size:,} states and choices",
             "Use fewer nodes, draws or basis functions",
         )
-        row = map_rows(lambda point, program=program: program(first | point), over.flat())
+        row = map_rows(functools.partial(_with_defaults, program, first), over.flat())
 
-        if row.index is None:
+        if row.successors is None:
             table = row.weights.reshape(*over.shape, *row.weights.shape[1:])
             factors.append(Factor(parents, tuple(places), table))
         else:
-            weights, index = (x.T.reshape(-1, *over.shape) for x in (row.weights, row.index))
-            # One that depends on other states would blow the tensor up unless applied with its like.
+            weights, index = (x.T.reshape(-1, *over.shape) for x in (row.weights, row.successors))
+            # Those that depend on other states are applied as one, or the tensor would blow up.
             own = all(set(rows.axes[p]) <= set(names) or rows.shape[p] == 1 for p in parents[1:])
             (factors if own else entangled).append(Factor(parents, tuple(places), weights, index))
 

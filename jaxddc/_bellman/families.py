@@ -2,20 +2,23 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 
 def chebyshev(size: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
-    """T0 to T(size - 1) by their recurrence, which unlike arccos is smooth at the ends."""
-    t = 2 * x - 1
+    """T0 to T(size - 1), each by doubling its degree bit by bit.
 
-    def following(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * t * pair[1] - pair[0]), pair[0]
-
-    return jax.lax.scan(following, (jnp.ones_like(t), t), length=size)[1].T
+    Unlike arccos this is smooth at the ends, and unlike the usual recurrence it needs no loop.
+    """
+    t, degrees = (2 * x - 1)[None], np.arange(size)[:, None]
+    low, high = jnp.ones((size, len(x)), x.dtype), t
+    for bit in reversed(range((size - 1).bit_length())):
+        odd, between = (degrees >> bit) % 2 == 1, 2 * low * high - t
+        doubled = 2 * jnp.where(odd, high, low) ** 2 - 1
+        low, high = jnp.where(odd, between, doubled), jnp.where(odd, doubled, between)
+    return low.T
 
 
 def chebyshev_matrix(size: int, x: np.ndarray) -> np.ndarray:

@@ -1,8 +1,6 @@
 """The three ways to make the Bellman equation finite, and the one scheme they all reduce to."""
 
-import math
 import numbers
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -28,6 +26,8 @@ from jaxddc._support.trees import float_dtype
 Target = Literal["integrated", "expected"]
 
 _MEMORY_LIMIT = 8.0
+# Plain NumPy, so that importing the package starts no device.
+_FIXED_KEY: Any = np.zeros(2, np.uint32)
 _DEFAULT_SIZES = {1: 48, 2: 22, 3: 12, 4: 8}
 
 
@@ -127,7 +127,7 @@ class Scheme(eqx.Module):
     """A method with every default filled in. With a sampler, it is self-approximating."""
 
     basis: Basis | None
-    sampler: Mapping[Any, Any] | None
+    sampler: Factors | None
     states: Stream
     shocks: Stream
     target: Target
@@ -135,13 +135,11 @@ class Scheme(eqx.Module):
     memory_limit: float
 
     def require_memory(self, numbers: int, what: str, remedy: str) -> None:
-        needed = numbers * float_dtype().itemsize // 2**20
-        if needed > self.memory_limit * 2**10:
-            size = (
-                f"{needed / 2**10:,.1f}" if needed < 2**60 else f"10^{int(math.log10(needed)) - 3}"
-            )
+        needed = numbers * float_dtype().itemsize
+        if needed > self.memory_limit * 2**30:
+            size = min(needed, 2**999) / 2**30
             raise ModelError(
-                f"{what} would need about {size} GiB of memory, above the limit of "
+                f"{what} would need about {size:.3g} GiB of memory, above the limit of "
                 f"{self.memory_limit:g} GiB. {remedy}, or raise the method's memory_limit."
             )
 
@@ -176,7 +174,7 @@ def resolve(model: Model, method: Method | Scheme | None) -> Scheme:
     for_shocks = getattr(method, "shock_integration", None) or rule
     if for_shocks is None:
         kinked = model.shocks is not None and model.taste is None
-        for_shocks = Sobol(2048, np.zeros(2, np.uint32)) if kinked else Quadrature()
+        for_shocks = Sobol(2048, _FIXED_KEY) if kinked else Quadrature()
     # In these cases both targets give the same numbers, and v takes less work.
     one_target = not continuous or (sampler is not None and model.horizon is not None)
     return Scheme(

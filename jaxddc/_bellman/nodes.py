@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def normalised(log_weights: Float[Array, " n"], stream: Stream) -> tuple[Array, 
 
 
 def _law_nodes(
-    law: Distribution, proposal: Distribution | None, stream: Stream, source: int | Array
+    law: Distribution, proposal: Distribution | None, stream: Stream, source: Any
 ) -> tuple[Array, Array, Array, Array]:
     """Values, weights, atom flags and status. `source` is a node count or the uniforms."""
     parts, status = [], law.status()
@@ -140,12 +140,10 @@ def _proposals(stream: Stream, *args: PyTree) -> Factors:
 def shock_nodes(model: Model, theta: PyTree, stream: Stream, state: State) -> Nodes:
     def evaluate() -> Nodes:
         factors = calls.shocks(model, theta, state)
-        if not factors:
-            return Nodes({}, jnp.ones(1), jnp.ones(1, bool), jnp.int8(0))
         proposals = _proposals(stream, dict(state), theta)
         return joint_nodes(factors, list(factors), stream, proposals, scalar=False)
 
-    return evaluate() if model.shocks is None else shielded(evaluate)
+    return shielded(evaluate)
 
 
 def next_states(

@@ -1,8 +1,11 @@
-"""This period's side of the Bellman equation: payoffs at each point, shock and choice."""
+"""This period's side of the Bellman equation: payoffs by choice, point and any shock node."""
+
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._bellman.axes import Points
@@ -11,78 +14,136 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._model import calls
 from jaxddc._model.composite import safe_log
 from jaxddc._model.states import State
-from jaxddc._model.taste import Maximum, any_choice
+from jaxddc._model.taste import Blocks, Maximum, any_choice, best_of, in_blocks
+from jaxddc._support import programs
 from jaxddc._support.errors import Status, code_unless
+from jaxddc._support.linalg import einsum
+
+Future = Float[Array, "choices points"]
 
 
-def _over_shocks(operation: str, array: Array) -> Array:
-    return array[..., 0] if array.shape[-1] == 1 else getattr(array, operation)(axis=-1)
+def _average(weights: Array, values: Array) -> Array:
+    return einsum("j,...j->..." if weights.ndim == 1 else "mj,...mj->...m", weights, values)
+
+
+@jax.custom_jvp
+def _average_with_infinities(weights: Array, values: Array) -> Array:
+    return _average(weights, jnp.where(jnp.broadcast_to(weights > 0, values.shape), values, 0))
+
+
+def _average_derivative(
+    primals: tuple[Array, Array], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
+    (weights, values), mean = primals, _average_with_infinities(*primals)
+    change = jnp.zeros_like(mean)
+    if not isinstance(tangents[0], SymbolicZero):
+        change += _average(tangents[0], jnp.where(jnp.isfinite(values), values, 0))
+    if not isinstance(tangents[1], SymbolicZero):
+        change += _average(weights, tangents[1])
+    return mean, change
+
+
+_average_with_infinities.defjvp(_average_derivative, symbolic_zeros=True)
 
 
 class Payoffs(eqx.Module):
-    """Utility, with zeros in place of whatever closed choices gave."""
+    """Utility by point, and by shock node if there are shocks. Closed choices hold zero."""
 
-    utility: Float[Array, "choices points shocks"]
-    is_open: Bool[Array, "choices points shocks"]
-    weights: Float[Array, "points shocks"]
+    utility: Blocks
+    is_open: Blocks
+    available: Bool[Array, "choices points"]
+    weights: Float[Array, "*points nodes"] | None
     shocks: dict[str, Array]
     shock_status: Int[Array, " points"]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of choices and points."""
+        return self.available.shape
+
+    def _always(self, holds: Array) -> Array:
+        if self.weights is None:
+            return holds
+        return (holds | jnp.broadcast_to(self.weights <= 0, holds.shape)).all(axis=-1)
+
     def alive(self) -> Bool[Array, " points"]:
         """Whether some choice is open whatever the shock."""
-        return _over_shocks("all", any_choice(self.is_open) | (self.weights <= 0))
+        return self._always(any_choice(self.is_open))
 
     def ever_open(self) -> Bool[Array, "choices points"]:
-        return _over_shocks("any", self.is_open) & self.alive()[None]
+        return (
+            ~jnp.concatenate([self._always(~block) for block in self.is_open]) & self.alive()[None]
+        )
 
     def faults(self) -> dict[str, Int[Array, "choices points"]]:
-        finite = _over_shocks("all", jnp.isfinite(self.utility) | (self.weights <= 0)[None])
+        finite = jnp.concatenate([self._always(jnp.isfinite(block)) for block in self.utility])
         return {
             "the utility": code_unless(finite, Status.BAD_UTILITY),
-            "the shocks": jnp.broadcast_to(self.shock_status, finite.shape),
+            "the shocks": jnp.broadcast_to(self.shock_status, self.shape),
         }
 
-    def choice_values(self, future: Float[Array, "choices points"]) -> Array:
-        return self.utility + future[..., None]
+    def best(self) -> Float[Array, " points"]:
+        """The highest payoff at each point, for one value of the shocks."""
+        best = best_of(self.utility, self.is_open)
+        return best if self.weights is None else best[:, 0]
+
+    def choice_values(self, future: Future) -> Blocks:
+        future = future if self.weights is None else future[..., None]
+        return tuple(map(jnp.add, self.utility, in_blocks(future)))
 
     def mean(self, by_shock: Array) -> Array:
-        """Integrates over the last axis."""
-        if self.weights.shape[1] == 1:
-            return by_shock[..., 0]
-        return (jnp.broadcast_to(self.weights, by_shock.shape) * by_shock).sum(axis=-1)
+        return by_shock if self.weights is None else _average(self.weights, by_shock)
 
-    def value(
-        self, maximum: Maximum, future: Float[Array, "choices points"]
-    ) -> Float[Array, " points"]:
-        """The expected maximum, given each choice's discounted future. Zero if none is open."""
-        return self.mean(maximum.value(self.choice_values(future), self.is_open))
+    def value(self, maximum: Maximum, future: Future) -> Float[Array, " points"]:
+        """The expected maximum, given each choice's discounted future; -inf if none is open."""
+        values = maximum.value(self.choice_values(future), self.is_open)
+        return values if self.weights is None else _average_with_infinities(self.weights, values)
 
-    def log_probabilities(self, maximum: Maximum, future: Array) -> Float[Array, "choices points"]:
+    def finite_value(self, maximum: Maximum, future: Future) -> Float[Array, " points"]:
+        """With zero where no choice is open, as a system of equations needs."""
+        values = self.value(maximum, future)
+        return jnp.where(values == -jnp.inf, 0, values)
+
+    def log_probabilities(self, maximum: Maximum, future: Future) -> Float[Array, "choices points"]:
         logs = maximum.log_probabilities(self.choice_values(future), self.is_open)
-        if self.weights.shape[1] == 1:
-            return logs[..., 0]
+        if self.weights is None:
+            return logs
         top = jax.lax.stop_gradient(logs.max(axis=-1))
         top = jnp.where(jnp.isneginf(top), 0, top)
         return top + safe_log(self.mean(jnp.exp(logs - top[..., None])))
 
 
 def payoffs(problem: Problem, points: Points) -> Payoffs:
-    model, theta = problem.model, problem.theta
+    model, theta, points = problem.model, problem.theta, dict(points)
 
-    def at(state: State) -> tuple[Array, Array, Array, dict[str, Array], Array]:
-        nodes = shock_nodes(model, theta, problem.scheme.shocks, state)
-        if nodes.values:
-            utility = jax.vmap(lambda e: calls.utility(model, theta, {**state, **e}))(nodes.values)
-        else:
-            utility = calls.utility(model, theta, state)[None]
-        return utility, calls.available(model, state), nodes.weights, nodes.values, nodes.status
+    def utility(state: State, shocks: State) -> Blocks:
+        return in_blocks(calls.utility(model, theta, {**state, **shocks}))
 
-    utility, available, weights, shocks, status = jax.vmap(at)(dict(points))
-    problem.scheme.require_memory(
-        4 * utility.size,
-        f"Payoffs at {len(weights):,} states and {weights.shape[1]:,} shock nodes",
-        "Use fewer nodes (Sobol points, for many shocks) or a smaller basis",
-    )
-    utility = jnp.moveaxis(utility, -1, 0)
-    is_open = available.T[..., None] & (utility != -jnp.inf)
-    return Payoffs(jnp.where(is_open, utility, 0), is_open, weights, shocks, status)
+    available = jax.vmap(lambda state: calls.available(model, state), out_axes=1)(points)
+    allowed, count = in_blocks(available), available.shape[1]
+    if model.shocks is None:
+        blocks = jax.vmap(lambda state: utility(state, {}), out_axes=1)(points)
+        weights, shocks, status = None, {}, jnp.zeros(count, jnp.int8)
+    else:
+        nodes = programs.trace(
+            lambda state: shock_nodes(model, theta, problem.scheme.shocks, state),
+            {name: values[0] for name, values in points.items()},
+        )
+        # Shocks that do not depend on the state are built once, and shared.
+        axis = None if nodes.needed.isdisjoint(nodes.inputs) else 0
+        shocks, weights, _, status = jax.vmap(nodes, out_axes=axis)(points)
+        problem.scheme.require_memory(
+            4 * problem.choices * count * weights.shape[-1],
+            f"Payoffs at {count:,} states and {weights.shape[-1]:,} shock nodes",
+            "Use fewer nodes (Sobol points, for many shocks) or a smaller basis",
+        )
+        blocks = jax.vmap(jax.vmap(utility, (None, 0), 1), (0, axis), 1)(points, shocks)
+        allowed, status = (
+            tuple(block[..., None] for block in allowed),
+            jnp.broadcast_to(status, count),
+        )
+        if axis is None:
+            shocks = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in shocks.items()}
+    is_open = tuple(a & (u != -jnp.inf) for a, u in zip(allowed, blocks, strict=True))
+    masked = tuple(jnp.where(o, u, 0) for o, u in zip(is_open, blocks, strict=True))
+    return Payoffs(masked, is_open, available, weights, shocks, status)

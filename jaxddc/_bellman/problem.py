@@ -75,7 +75,7 @@ class Problem:
         return Space([indicator_axis(PERIOD, self.model.horizon + with_end), *self.space.axes])
 
     def move_matters(self, period: Array | None) -> Bool[Array, "..."]:
-        """Without a terminal value nothing follows the last period, so its moves may be nonsense."""
+        """Without a terminal value, the last period's moves may be nonsense."""
         if period is None or self.model.horizon is None or self.model.terminal is not None:
             return jnp.ones(jnp.shape(0 if period is None else period), bool)
         return period < self.model.horizon - 1

@@ -1,6 +1,7 @@
 """Finite systems of Bellman equations, for the integrated value v and the expected value V."""
 
 import abc
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxddc._bellman.axes import Projection
 from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.payoffs import Payoffs
-from jaxddc._model.taste import Maximum
+from jaxddc._model.taste import Maximum, in_blocks
 from jaxddc._support.chunks import map_rows
 
 Vector = Float[Array, " unknowns"]
@@ -81,7 +82,7 @@ class Integrated(System):
 
     @property
     def size(self) -> int:
-        return len(self.payoffs.weights)
+        return self.payoffs.shape[1]
 
     def continuation(self, values: Vector) -> Float[Array, "choices points"]:
         return self.expectation(self.projection(values)).reshape(-1, self.size)
@@ -89,8 +90,8 @@ class Integrated(System):
     def _today(self, continuation: Array) -> Vector:
         future = self.discount * continuation
         if self.policy is None:
-            return self.payoffs.value(self.maximum, future)
-        values = self.payoffs.choice_values(future)[..., 0]
+            return self.payoffs.finite_value(self.maximum, future)
+        values = self.payoffs.mean(jnp.concatenate(self.payoffs.choice_values(future)))
         if self.maximum.scale is not None:
             values -= self.maximum.scale * jnp.log(jnp.where(self.policy > 0, self.policy, 1))
         return (self.policy * values).sum(axis=0)
@@ -109,20 +110,21 @@ class Integrated(System):
         return self.size <= (_DENSE_SIZE_UNSTRUCTURED if unstructured else _DENSE_SIZE)
 
     def dense_jacobian(self) -> Callable[[Vector], Array]:
-        weights = self.projection.pull_back(self.expectation.dense()).reshape(
-            -1, self.size, self.size
-        )
+        by_point = self.projection.pull_back(self.expectation.dense())
+        # Columns come first, as LAPACK stores them.
+        weights = by_point.reshape(-1, self.size, self.size).swapaxes(1, 2)
         # Each row of weights sums to 1, so subtracting x[reference] takes 1 from its column.
-        weights -= (jnp.arange(self.size) == self.reference).astype(weights.dtype)[None, None]
+        shift = (jnp.arange(self.size) == self.reference).astype(weights.dtype)[None, :, None]
+        blocks = in_blocks(weights)
 
         def jacobian(x: Vector) -> Array:
-            terms = self._slopes(x)[:, :, None] * weights
-            return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(axis=0)
+            pairs = zip(in_blocks(self._slopes(x)), blocks, strict=True)
+            return sum(((p[:, None] * (w - shift)).sum(axis=0) for p, w in pairs), jnp.zeros(())).T
 
         return jacobian
 
     def sparse_jacobian(self, x: Vector) -> tuple[Array, Array] | None:
-        width = self.expectation.successor_count() * len(self.payoffs.utility)
+        width = self.expectation.successor_count() * self.payoffs.shape[0]
         if not self.newton_is_safe or width > min(
             _MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size
         ):
@@ -142,15 +144,15 @@ class ExpectedOnDraws(System):
 
     @property
     def size(self) -> int:
-        return self.payoffs.utility.shape[0] * self.payoffs.utility.shape[1]
+        return math.prod(self.payoffs.shape)
 
     @property
     def is_dense(self) -> bool:
         return self.size <= _DENSE_SIZE_UNSTRUCTURED
 
     def integrated(self, values: Vector) -> Float[Array, " points"]:
-        future = self.discount * values.reshape(len(self.payoffs.utility), -1)
-        return self.payoffs.value(self.maximum, future)
+        future = self.discount * values.reshape(self.payoffs.shape[0], -1)
+        return self.payoffs.finite_value(self.maximum, future)
 
     def bellman(self, values: Vector) -> Vector:
         return self.expectation(self.projection(self.integrated(values))).ravel()
@@ -167,9 +169,9 @@ class Expected(System):
         return len(self.weights)
 
     def integrated(self, values: Vector) -> Float[Array, " next"]:
-        coefficients = self.projection(values.reshape(len(self.payoffs.utility), -1))
+        coefficients = self.projection(values.reshape(self.payoffs.shape[0], -1))
         future = jax.vmap(lambda each: self.interpolation(each))(coefficients)
-        return self.payoffs.value(self.maximum, self.discount * future)
+        return self.payoffs.finite_value(self.maximum, self.discount * future)
 
     def average(self, at_next_states: Float[Array, " next"]) -> Vector:
         return (self.weights * at_next_states.reshape(self.weights.shape)).sum(axis=1)

@@ -99,7 +99,7 @@ def stationary_distribution(solution: Solution) -> Stationary:
 
 
 def _statistics(statistic: Statistic | None, choices: int, points: Points, shocks: Points) -> Array:
-    """By choice, point, shock node and entry."""
+    """By entry, choice, point and any shock node."""
 
     def one(state: State, shock: State, choice: Array) -> Array:
         if statistic is None:
@@ -108,13 +108,9 @@ def _statistics(statistic: Statistic | None, choices: int, points: Points, shock
             call_user("statistic", statistic, {**state, **shock}, choice), float
         ).ravel()
 
-    def at_point(state: State, nodes: State, choice: Array) -> Array:
-        if not nodes:
-            return one(state, {}, choice)[None]
-        return jax.vmap(one, (None, 0, None))(state, nodes, choice)
-
-    by_point = jax.vmap(at_point, (0, 0, None))
-    return jax.vmap(by_point, (None, None, 0))(dict(points), dict(shocks), jnp.arange(choices))
+    by_node = jax.vmap(one, (None, 0, None), 1) if shocks else one
+    by_point = jax.vmap(by_node, (0, 0, None), 1)
+    return jax.vmap(by_point, (None, None, 0), 1)(dict(points), dict(shocks), jnp.arange(choices))
 
 
 def propagate(
@@ -138,9 +134,12 @@ def propagate(
             problem.maximum.log_probabilities(today.choice_values(future), today.is_open)
         )
         values = _statistics(statistic, problem.choices, points, today.shocks)
-        values = jnp.where(today.is_open[..., None], values, 0)
-        means = einsum("dmj,mj,dmjq->mq", chances, today.weights, values)
-        return today.mean(chances).T, means, today.alive()
+        values = jnp.where(jnp.concatenate(today.is_open)[None], values, 0)
+        return (
+            today.mean(chances).T,
+            today.mean(chances[None] * values).sum(axis=1).T,
+            today.alive(),
+        )
 
     def step(pair: tuple[Array, Array]) -> tuple[Array, Array]:
         mass, period = pair

@@ -50,7 +50,7 @@ def _live(
     utility = calls.utility(model, theta, {**state, **shocks})
     is_open = calls.available(model, state) & (utility != -jnp.inf)
     values = jnp.where(is_open, utility + problem.discount * continuation, 0)
-    logs = calls.maximum(model, theta, smoothing=0.0).log_probabilities(values, is_open)
+    logs = calls.maximum(model, theta, smoothing=0.0).log_probabilities((values,), (is_open,))
     choice = jax.random.categorical(choice_key, logs).astype(int)
     status = calls.worst(
         shock_status,

@@ -15,6 +15,9 @@ from jaxddc._support.trees import epsilon, float_dtype, select
 
 Vector = Float[Array, " coordinates"]
 
+# Up to this many, forward mode twice is cheaper to compile and to run than forward over reverse.
+_FEW_COORDINATES = 3
+
 
 class Criterion(Protocol):
     """Something to maximise that is made of terms, whose scores give the BHHH matrix."""
@@ -55,6 +58,7 @@ class Point(NamedTuple):
     hessian: Float[Array, "coordinates coordinates"]
     scores: Float[Array, "terms coordinates"]
     guess: Any
+    guess_slopes: Any
 
 
 class Step(NamedTuple):
@@ -80,26 +84,34 @@ class Climb(NamedTuple):
 
 def begin(objective: Objective, coordinates: Any) -> Climb:
     """A state whose first step evaluates the start. It is NumPy, so it compiles nothing."""
-    size, dtype, no = len(coordinates), float_dtype(), np.False_
+    size, guess = len(coordinates), objective.criterion.cold_start()
+    no: Any = np.False_
+    none: Any = np.int32(0)
 
-    def zeros(*shape: int) -> Any:
-        return np.zeros(shape, dtype)
+    def full(value: float, *shape: int) -> Any:
+        return np.full(shape, value, float_dtype())
 
-    scores, guess = zeros(len(objective.criterion.counts), size), objective.criterion.cold_start()
-    state: Any = Point(coordinates, zeros() - np.inf, zeros(size), zeros(size, size), scores, guess)
-    rest: Any = zeros() + 1, np.int32(0), no, no
-    return Climb(state, Step(*(zeros(size), zeros() + np.inf, no)), *rest)  # type: ignore[arg-type]
+    scores = full(0, len(objective.criterion.counts), size)
+    slopes = None if guess is None else full(0, *guess.shape, size)
+    point = Point(
+        coordinates, full(-np.inf), full(0, size), full(0, size, size), scores, guess, slopes
+    )
+    return Climb(point, Step(full(0, size), full(np.inf), no), full(1), none, no, no)
 
 
 def _evaluate(objective: Objective, coordinates: Vector, guess: Any) -> Point:
-    def first_order(at: Vector) -> tuple[tuple[Array, Array], tuple[Array, Array, Any]]:
-        (value, (terms, following)), gradient = jax.value_and_grad(
-            objective.__call__, has_aux=True
-        )(at, guess)
-        return (gradient, terms), (value, gradient, following)
+    def values(at: Vector) -> tuple[Array, tuple[Array, Array, Any]]:
+        value, (terms, following) = objective(at, guess)
+        return value, (value, terms, following)
 
-    (hessian, scores), (value, gradient, guess) = jax.jacfwd(first_order, has_aux=True)(coordinates)
-    return Point(coordinates, value, gradient, hessian, scores, guess)
+    def first_order(at: Vector) -> tuple[tuple[Array, Array, Any], tuple[Array, Array, Any]]:
+        inner = jax.jacfwd if len(at) <= _FEW_COORDINATES else jax.grad
+        gradient, (value, terms, following) = inner(values, has_aux=True)(at)
+        return (gradient, terms, following), (value, gradient, following)
+
+    slopes, (value, gradient, following) = jax.jacfwd(first_order, has_aux=True)(coordinates)
+    hessian, scores, guess_slopes = slopes
+    return Point(coordinates, value, gradient, hessian, scores, following, guess_slopes)
 
 
 def _choose_step(objective: Objective, point: Point) -> Step:
@@ -114,8 +126,9 @@ def _choose_step(objective: Objective, point: Point) -> Step:
 
     whitening = whiten(jnp, information, objective.movable & ~blocked, z, counts.sum())
     curved, definite = hessian_basis(jnp, point.hessian, whitening)
-    by_newton = matmul(gradient, curved)
-    newton = definite & (jnp.sum(by_newton**2) < jnp.abs(point.value) + objective.criterion.unit)
+    newton_gain, bhhh_gain = (jnp.sum(matmul(gradient, b) ** 2) for b in (curved, whitening.basis))
+    # Near the top, or wherever the Hessian asks for the shorter step.
+    newton = definite & (newton_gain < jnp.maximum(objective.criterion.unit, 1.5 * bhhh_gain))
     basis = jnp.where(newton, curved, whitening.basis)
     direction = matmul(basis, matmul(gradient, basis)) + to_bound
     return Step(direction, jnp.sum(gradient * direction), newton)
@@ -128,7 +141,13 @@ def climb(objective: Objective, state: Climb, until: Array | int) -> Climb:
     def advance(state: Climb) -> Climb:
         old, first = state.point, state.steps == 0
         trial = jnp.clip(old.coordinates + state.length * state.step.direction, low, high)
-        new = _evaluate(objective, trial, old.guess)
+        # The inner solution, carried along its derivative, is a Newton step ahead.
+        guess = jax.tree.map(
+            lambda at, slopes: at + matmul(slopes, trial - old.coordinates),
+            old.guess,
+            old.guess_slopes,
+        )
+        new = _evaluate(objective, trial, guess)
         size = jnp.abs(new.value) + objective.criterion.unit
         rise, promised = new.value - old.value, jnp.sum(old.gradient * (trial - old.coordinates))
         usable = jnp.isfinite(new.value + new.gradient.sum() + new.hessian.sum())

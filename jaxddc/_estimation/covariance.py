@@ -123,7 +123,8 @@ def diagnose(layout: Layout, coordinates: np.ndarray, found: Sensitivity) -> lis
 
     if (bound := on_bound(np, layout, coordinates)).any():
         notes.append(
-            f"On a bound: {names(bound)}. No standard error is given there, and the others take it as fixed."
+            f"On a bound: {names(bound)}. No standard error is given there, and the others "
+            "take it as fixed."
         )
     if (flat := (jacobian @ flat_directions(np, found) != 0).any(axis=1)).any():
         notes.append(

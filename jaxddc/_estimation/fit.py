@@ -69,14 +69,14 @@ class Fit:
     observations: int
     individuals: int
     start_values: tuple[float, ...]
-    overidentification: HypothesisTest | None
     # The free entries: their names, places in theta, covariance, and flat directions.
     _labels: tuple[str, ...]
     _places: tuple[tuple[int, tuple[int, ...]], ...]
     _covariance: np.ndarray
     _flat: np.ndarray
     _freedom: int
-    _posterior: tuple[str, list[Any], np.ndarray] | None
+    _posterior: tuple[str, list[Any], np.ndarray] | None = None
+    overidentification: HypothesisTest | None = None
 
     # Pickles name the class by its public path, so that its file may move.
     __module__ = "jaxddc"
@@ -231,15 +231,13 @@ class Fit:
         statistic = 2 * (self.log_likelihood - restricted.log_likelihood)
         if np.isnan(statistic) or restricted.observations != self.observations or freedom <= 0:
             raise ModelError(
-                "A likelihood-ratio test takes two likelihood fits to the same panel, and is called "
-                "on the one with more free parameters."
+                "A likelihood-ratio test takes two likelihood fits to the same panel, and is "
+                "called on the one with more free parameters."
             )
         if not (self.converged and restricted.converged) or statistic < -1e-6:
             raise ModelError("The fits are not nested, or one of them has not reached its maximum.")
         if any(
             "two-step" in fit.estimator or "Hotz" in fit.estimator for fit in (self, restricted)
         ):
-            warn(
-                "After a first step, the likelihood ratio is only roughly chi-squared: prefer wald_test."
-            )
+            warn("After a first step this ratio is only roughly chi-squared: prefer wald_test.")
         return chi_squared_test(statistic, freedom)

@@ -53,7 +53,7 @@ def _as_likelihood(
     *terms: Any,
 ) -> tuple[Likelihood, Array]:
     """The likelihood of arrays (individuals, periods), and whether its counted rows are valid."""
-    transitions, _, types = terms
+    transitions, observation, types = terms
     shape = data["choice"].shape
     weights = jnp.broadcast_to(
         weights.reshape(weights.shape + (1,) * (2 - weights.ndim)), shape
@@ -76,7 +76,9 @@ def _as_likelihood(
         # A row of weight zero goes to an individual past the end, which drops it.
         individual = jnp.where(weights > 0, jnp.arange(shape[0])[:, None], shape[0])
         rows = jnp.arange(weights.size), individual.ravel()
-    return Likelihood(model, scheme, solver, cells, counts, weights.mean(), *terms, rows), valid
+    return Likelihood(
+        model, scheme, solver, cells, counts, weights.mean(), transitions, observation, types, rows
+    ), valid
 
 
 @compiled

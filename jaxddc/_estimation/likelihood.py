@@ -79,7 +79,7 @@ def split_types(types: Types, theta: PyTree) -> tuple[Array, Callable[[Any], PyT
 
 
 class Cells(eqx.Module):
-    """Distinct observations. `columns` holds the states, "choice", and what users' functions read."""
+    """Distinct observations: the states, "choice", and any columns that users' functions read."""
 
     columns: dict[str, Array]
     following: dict[str, Array] | None

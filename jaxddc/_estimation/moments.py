@@ -45,7 +45,7 @@ class Distance(eqx.Module):
     weights: Float[Array, " individuals"]
     first_period: int
     observed: Float[Array, "periods entries"]
-    root_weights: Float[Array, "terms moments"]
+    root_weights: Float[Array | np.ndarray, "terms moments"]
     unit: float = 1.0
 
     @property
@@ -73,7 +73,7 @@ class Distance(eqx.Module):
 
 
 @compiled
-def _row_moments(statistic: Statistic, columns: dict[str, Array]) -> Array:
+def _row_moments(statistic: Statistic, columns: dict[str, Any]) -> Array:
     return map_rows(
         lambda row: jnp.asarray(call_user("moments", statistic, row, row["choice"]), float).ravel(),
         columns,
@@ -132,7 +132,7 @@ def _observe(model: Model, panel: Panel, statistic: Statistic) -> tuple[dict[str
 
 
 def _inverse_root(covariance: np.ndarray, informative: np.ndarray) -> np.ndarray:
-    """Rows R with R'R the pseudo-inverse: moments that others imply, as a last share is, drop out."""
+    """Rows R with R'R the pseudo-inverse: a moment that others imply drops out."""
     scales = np.where(
         informative, 1 / np.sqrt(np.where(informative, np.diagonal(covariance), 1)), 0
     )
@@ -212,10 +212,10 @@ def estimate_moments(
     informative = variances > (100 * epsilon() * fields["observed"].ravel()) ** 2
     if informative.sum() < len(layout.coordinate_labels):
         raise DataError(
-            f"Only {informative.sum()} moments vary in the data, fewer than there are free parameters."
+            f"Only {informative.sum()} moments vary in the data: fewer than the free parameters."
         )
     root = _first_root(weighting, variances, informative)
-    distance = Distance(model, scheme, solver, moments, root_weights=root, **fields)  # type: ignore[arg-type]
+    distance = Distance(model, scheme, solver, moments, root_weights=root, **fields)
     movable = np.ones(len(layout.coordinate_labels), bool)
     objective = Objective(distance, layout, theta, movable)  # type: ignore[arg-type]
 
@@ -243,7 +243,7 @@ def estimate_moments(
             root = _inverse_root(covariance, informative & (np.diagonal(covariance) > 0))
             objective = dataclasses.replace(
                 objective, criterion=dataclasses.replace(distance, root_weights=root)
-            )  # type: ignore[arg-type]
+            )
             run = maximise(objective, run.point.coordinates, optimizer, max_steps, bar)
             spare = int(root.any(axis=1).sum()) - len(movable)
             test = chi_squared_test(-2 * float(run.value), spare) if spare > 0 else None

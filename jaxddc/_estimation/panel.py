@@ -23,9 +23,9 @@ def _as_frame(data: Any) -> "pd.DataFrame":
                 f"The column {data.columns[data.columns.duplicated()][0]!r} appears twice."
             )
         levels = [
-            name for name in data.index.names if name is not None and name not in data.columns
+            name for name in data.index.names if isinstance(name, str) and name not in data.columns
         ]
-        return data.assign(**{str(name): data.index.get_level_values(name) for name in levels})
+        return data.assign(**{str(name): data.index.get_level_values(str(name)) for name in levels})
     if hasattr(data, "collect"):
         data = data.collect()
     if hasattr(data, "get_columns"):  # polars, without needing pyarrow
@@ -162,7 +162,7 @@ class Panel:
 
     def _complete(self, name: str) -> "pd.Series":
         column = self._column(name)
-        if (missing := column.isna().to_numpy()).any():
+        if (missing := np.asarray(column.array.isna())).any():
             raise self._error(name, missing, "the value is missing. Drop or fill such rows")
         return column
 

@@ -75,7 +75,7 @@ def place_entries(
             source[list(entries)] = old.size + np.arange(len(entries))
             own = xp.concatenate([old.ravel().astype(own.dtype), own])[source]
         leaves[leaf] = own.reshape(old.shape)[()]
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxddc._bellman.expectation import flat_index
 from jaxddc._bellman.problem import build_space
 from jaxddc._estimation.likelihood import Likelihood
 from jaxddc._model import calls
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import State
 from jaxddc._model.taste import Logit
-from jaxddc._bellman.expectation import flat_index
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import ModelError
 from jaxddc._support.linalg import matmul

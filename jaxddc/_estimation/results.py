@@ -50,7 +50,7 @@ def all_starts(layout: Layout, theta: PyTree, others: Sequence[PyTree]) -> list[
         starts.append(
             {**theta, **other} if isinstance(theta, dict) and isinstance(other, dict) else other
         )
-        if jax.tree.structure(starts[-1]) != jax.tree.structure(theta):
+        if len({jax.tree.structure(starts[-1]), jax.tree.structure(theta)}) > 1:
             raise ModelError("Each of `starts` must have the entries of `start`, and no others.")
     return [layout.coordinates(each) for each in starts]
 
@@ -159,5 +159,5 @@ def assemble(
         _covariance=jacobian @ (sampling + simulation) @ jacobian.T,
         _flat=flat[:, flat.any(axis=0)],
         _freedom=len(z),
-        **{"overidentification": None, "_posterior": None, **facts},
+        **facts,
     )

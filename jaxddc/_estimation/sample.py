@@ -132,7 +132,8 @@ def smooth_scheme(
     if model.taste is None and not scheme.smoothing and observation is None:
         raise ModelError(
             "With no taste shocks and no smoothing, choice probabilities jump between values and "
-            "a likelihood or moment has no gradient. Use taste=Logit(), or give the method smoothing > 0."
+            "a likelihood or moment has no gradient. Use taste=Logit(), or give the method "
+            "smoothing > 0."
         )
     if "choice" in model.states:
         raise ModelError("A state named 'choice' would clash with the observed choices: rename it.")
@@ -155,7 +156,8 @@ def _row_error(sample: Sample, wrong_cells: np.ndarray, cause: str) -> DataError
     state = describe_point({name: cells.columns[name][cell] for name in calls.example_state(model)})
     choice = model.choices[int(cells.columns["choice"][cell])]
     return DataError(
-        f"In {sample.panel._row(row)} ({state}, choice {choice!r}; {wrong.sum():,} such rows), {cause}"
+        f"In {sample.panel._row(row)} ({state}, choice {choice!r}; "
+        f"{wrong.sum():,} such rows), {cause}"
     )
 
 
@@ -252,7 +254,8 @@ def explain_failure(sample: Sample, theta: PyTree) -> Exception:
             return _row_error(
                 sample,
                 wrong,
-                "the observed transition has probability zero, or none is defined. Check the data, or widen the law's support.",
+                "the observed transition has probability zero, or none is defined. Check the "
+                "data, or widen the law's support.",
             )
     return ModelError(
         "The log likelihood or its derivatives are not finite at these parameters. Check that any "

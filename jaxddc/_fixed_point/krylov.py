@@ -19,7 +19,7 @@ _BASIS_NUMBERS = 2**21
 
 
 class _Arnoldi(NamedTuple):
-    count: Array
+    filled: Array
     basis: Array
     triangle: Array
     rotations: Array
@@ -40,7 +40,7 @@ def _divide(a: Array, b: Array) -> Array:
 
 def _extend(apply: Operator, state: _Arnoldi) -> _Arnoldi:
     """Adds one vector by modified Gram-Schmidt, and rotates its column into the triangle."""
-    j = state.count
+    j = state.filled
 
     def orthogonalise(i: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         vector, column = carry
@@ -73,7 +73,7 @@ def _cycle(apply: Operator, residual: Vector, goal: Array, basis: Array) -> tupl
     """The best correction within one Krylov space. The basis is reused to spare clearing it."""
     most, length = len(basis) - 1, _norm(residual)
     state = jax.lax.while_loop(
-        lambda s: (s.count < most) & (jnp.abs(s.right[s.count]) > goal),
+        lambda s: (s.filled < most) & (jnp.abs(s.right[s.filled]) > goal),
         lambda s: _extend(apply, s),
         _Arnoldi(
             jnp.zeros((), int),
@@ -86,12 +86,12 @@ def _cycle(apply: Operator, residual: Vector, goal: Array, basis: Array) -> tupl
 
     def substitute(back: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         total, right = carry
-        j = state.count - 1 - back
+        j = state.filled - 1 - back
         weight = _divide(right[j], state.triangle[j, j])
         return total + weight * state.basis[j], right - weight * state.triangle[j]
 
     start = jnp.zeros_like(residual), state.right
-    return jax.lax.fori_loop(0, state.count, substitute, start)[0], state.basis
+    return jax.lax.fori_loop(0, state.filled, substitute, start)[0], state.basis
 
 
 def gmres(
@@ -127,7 +127,8 @@ def gmres(
 
     vectors = min(size, max(24, min(120, _BASIS_NUMBERS // size))) + 1
     zero = jnp.zeros((), int)
-    start = jnp.zeros_like(right), right, jnp.zeros((vectors, size), right.dtype), zero, zero
+    basis = jnp.zeros((vectors, size), right.dtype)
+    start: tuple[Array, ...] = jnp.zeros_like(right), right, basis, zero, zero
     x, residual, *_ = jax.lax.while_loop(unfinished, restart, start)
     # The allowance for rounding grows with x, so it must not excuse a solution that blew up.
     error = _norm(residual)

@@ -15,6 +15,10 @@ from jaxddc._fixed_point.maps import Sparse, Vector
 _CYCLES_WITHOUT_SWEEPS = 4
 
 
+def _read(vector: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
+
+
 def gauss_seidel(jacobian: Sparse, transposed: bool) -> Preconditioner:
     """An approximate inverse of I minus the matrix, or of its transpose."""
     columns, entries = jacobian
@@ -22,17 +26,25 @@ def gauss_seidel(jacobian: Sparse, transposed: bool) -> Preconditioner:
     own = columns == jnp.arange(size, dtype=columns.dtype)[:, None]
     diagonal = 1 - jnp.where(own, entries, 0).sum(axis=1)
     diagonal = jnp.where(diagonal > 0, diagonal, 1)
-    entries = entries / diagonal[:, None]
+    width, targets, weights = (
+        columns.shape[1],
+        columns.ravel(),
+        (entries / diagonal[:, None]).ravel(),
+    )
 
     def sweep(x: Vector, lower: bool) -> Vector:
+        # One entry a step, by plain slices: XLA compiles so small a loop into a single kernel.
         def visit(step: Array, x: Vector) -> Vector:
-            i = step if lower != transposed else size - 1 - step
-            weights = jnp.where(columns[i] < i if lower else columns[i] > i, entries[i], 0)
-            if transposed:
-                return x.at[columns[i]].add(weights * x[i], mode="promise_in_bounds")
-            return x.at[i].add(jnp.sum(weights * x.at[columns[i]].get(mode="promise_in_bounds")))
+            entry = step if lower != transposed else len(targets) - 1 - step
+            row, column = jax.lax.div(entry, jnp.int32(width)), _read(targets, entry)
+            weight = jnp.where(column < row if lower else column > row, _read(weights, entry), 0)
+            to, source = (column, row) if transposed else (row, column)
+            total = _read(x, to) + weight * _read(x, source)
+            return jax.lax.dynamic_update_index_in_dim(
+                x, total, to, 0, allow_negative_indices=False
+            )
 
-        return jax.lax.fori_loop(0, size, visit, x)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(targets)), visit, x)
 
     def both(x: Vector) -> Vector:
         if transposed:

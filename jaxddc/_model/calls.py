@@ -167,6 +167,8 @@ def shocks(model: Model, theta: PyTree, state: State) -> Factors:
     if model.shocks is None:
         return {}
     factors = as_factors("shocks", call_user("shocks", model.shocks, dict(state), theta))
+    if not factors:
+        raise ModelError("`shocks` gives no shock: leave it out.")
     if clashes := [name for key in factors for name in key if name in state]:
         raise ModelError(f"The shock {clashes[0]!r} has the name of a state: rename it.")
     return factors

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxddc._model import beta
 from jaxddc._support.errors import ModelError, Status, code_unless
 from jaxddc._support.linalg import cholesky, matmul
-from jaxddc._support.trees import epsilon
+from jaxddc._support.trees import constant, epsilon
 
 Rule = tuple[Array, Float[Array, " nodes"]]
 
@@ -23,9 +23,9 @@ Rule = tuple[Array, Float[Array, " nodes"]]
 def product_rule(rules: list[tuple[Any, Any]], shape: tuple[int, ...]) -> Rule:
     """The tensor product of one-dimensional rules, with nodes of the given shape."""
     if not shape:
-        return jnp.asarray(rules[0][0]), jnp.asarray(rules[0][1])
-    nodes = jnp.stack(jnp.meshgrid(*(jnp.asarray(r[0]) for r in rules), indexing="ij"), axis=-1)
-    weights = functools.reduce(jnp.kron, [jnp.asarray(r[1]) for r in rules])
+        return constant(rules[0][0]), constant(rules[0][1])
+    nodes = jnp.stack(jnp.meshgrid(*(constant(r[0]) for r in rules), indexing="ij"), axis=-1)
+    weights = functools.reduce(jnp.kron, [constant(r[1]) for r in rules])
     return nodes.reshape(-1, *shape), weights
 
 

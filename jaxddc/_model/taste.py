@@ -1,7 +1,9 @@
 """Additive taste shocks, and the expected maximum that each kind gives in closed form."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +14,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxddc._support.errors import ModelError, suggestion
 
 Number = float | Callable[[PyTree], Any]
+
+# Arrays whose first axes together run over the choices. XLA fuses a few separate choices into one
+# vectorised pass, which it does not do for a reduction over a short axis.
+Blocks = tuple[Array, ...]
+_FEW_CHOICES = 8
 
 # exp(-_NEGLIGIBLE) is zero in every precision.
 _NEGLIGIBLE = 800.0
@@ -57,38 +64,40 @@ def nest_indices(taste: NestedLogit, choices: tuple[str, ...]) -> tuple[tuple[in
     return tuple(tuple(choices.index(name) for name in nest) for nest in nests)
 
 
-def _fold(operation: Callable[[Array, Array], Array], reduction: Any, values: Array) -> Array:
-    """Reduces over choices. A few are unrolled, which XLA fuses far better than a reduction."""
-    if len(values) > 8:
-        return reduction(values, axis=0)
-    total = values[0]
-    for index in range(1, len(values)):
-        total = operation(total, values[index])
-    return total
+def in_blocks(array: Array, axis: int = 0) -> Blocks:
+    """Moves the choices to the front and, if they are few, apart."""
+    count = array.shape[axis]
+    parts = jnp.split(array, count, axis) if 1 < count <= _FEW_CHOICES else [array]
+    return tuple(jnp.moveaxis(part, axis, 0) for part in parts)
 
 
-def any_choice(mask: Bool[Array, "choices ..."]) -> Bool[Array, "..."]:
-    return _fold(jnp.logical_or, jnp.any, mask)
+def _fold(reduction: Any, operation: Any, blocks: Iterable[Array]) -> Array:
+    return functools.reduce(operation, [b[0] if len(b) == 1 else reduction(b, 0) for b in blocks])
 
 
-def best_of(values: Array, is_open: Array) -> Array:
-    """The largest open value, or zero where nothing is open."""
-    best = _fold(jnp.maximum, jnp.max, jnp.where(is_open, values, -jnp.inf))
-    return jnp.where(any_choice(is_open), best, 0)
+def any_choice(is_open: Blocks) -> Bool[Array, "..."]:
+    return _fold(jnp.any, jnp.logical_or, is_open)
 
 
-def _logit(values: Array, is_open: Array, scale: Array) -> tuple[Array, Array]:
+def best_of(values: Blocks, is_open: Blocks) -> Array:
+    """The largest open value, or -inf."""
+    return _fold(jnp.max, jnp.maximum, map(jnp.where, is_open, values, itertools.repeat(-jnp.inf)))
+
+
+def _logit(values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks]:
     """The expected maximum and the log probabilities, with no infinity in any derivative."""
     best = jax.lax.stop_gradient(best_of(values, is_open))
-    gaps = jnp.where(is_open, values - best[None], 0)
-    counts = is_open & ~(gaps < -_NEGLIGIBLE * scale)
-    terms = jnp.where(counts, jnp.exp(jnp.where(counts, gaps, 0) / scale), 0)
-    log_sum = jnp.log(jnp.where(any_choice(is_open), _fold(jnp.add, jnp.sum, terms), 1))
-    return best + scale * log_sum, gaps / scale - log_sum[None]
+    gaps = [jnp.where(o, v - best[None], 0) for v, o in zip(values, is_open, strict=True)]
+    terms = [
+        jnp.where(o, jnp.exp(jnp.maximum(gap, -_NEGLIGIBLE * scale) / scale), 0)
+        for gap, o in zip(gaps, is_open, strict=True)
+    ]
+    log_sum = jnp.log(jnp.where(best == -jnp.inf, 1, _fold(jnp.sum, jnp.add, terms)))
+    return best + scale * log_sum, tuple(gap / scale - log_sum[None] for gap in gaps)
 
 
 class Maximum(eqx.Module):
-    """The (expected) maximum over choices, which run along the first axis. No scale: a hard max."""
+    """The expected maximum over choices. With no scale it is the hard max."""
 
     scale: Float[Array, ""] | None
     dissimilarity: Float[Array, " nests"] | None = None
@@ -100,32 +109,39 @@ class Maximum(eqx.Module):
             valid &= ((parameter > 0) & jnp.isfinite(parameter)).all()
         return valid
 
-    def _smooth(self, values: Array, is_open: Array, scale: Array) -> tuple[Array, Array]:
+    def _smooth(self, values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks]:
         if self.dissimilarity is None:
             return _logit(values, is_open, scale)
-        masks = [jnp.stack([is_open[i] for i in nest]) for nest in self.nests]
-        inner = [
-            _logit(jnp.stack([values[i] for i in nest]), masks[k], scale * self.dissimilarity[k])
-            for k, nest in enumerate(self.nests)
-        ]
-        nest_open = jnp.stack([any_choice(mask) for mask in masks])
-        value, of_nest = _logit(jnp.stack([each[0] for each in inner]), nest_open, scale)
+        value_of, open_of = (
+            [row[None] for b in blocks for row in b] for blocks in (values, is_open)
+        )
+        inner, nest_open = [], []
+        for k, nest in enumerate(self.nests):
+            masks = tuple(open_of[i] for i in nest)
+            inner.append(
+                _logit(tuple(value_of[i] for i in nest), masks, scale * self.dissimilarity[k])
+            )
+            nest_open.append(any_choice(masks)[None])
+        value, of_nest = _logit(tuple(best[None] for best, _ in inner), tuple(nest_open), scale)
         logs = {
             choice: of_nest[k] + inner[k][1][place]
             for k, nest in enumerate(self.nests)
             for place, choice in enumerate(nest)
         }
-        return value, jnp.stack([logs[choice] for choice in range(len(values))])
+        return value, tuple(logs[choice] for choice in sorted(logs))
 
-    def value(self, values: Array, is_open: Array) -> Array:
+    def value(self, values: Blocks, is_open: Blocks) -> Array:
+        """It is -inf where no choice is open."""
         if self.scale is None:
             return best_of(values, is_open)
         return self._smooth(values, is_open, self.scale)[0]
 
-    def log_probabilities(self, values: Array, is_open: Array) -> Array:
+    def log_probabilities(self, values: Blocks, is_open: Blocks) -> Float[Array, "choices ..."]:
         """Closed choices get -inf. Under a hard max, ties share the probability equally."""
+        mask = jnp.concatenate(is_open)
         if self.scale is None:
-            wins = is_open & (values == best_of(values, is_open)[None])
-            ties = wins.sum(axis=0, keepdims=True).astype(values.dtype)
-            return jnp.where(wins, -jnp.log(ties), -jnp.inf)
-        return jnp.where(is_open, self._smooth(values, is_open, self.scale)[1], -jnp.inf)
+            wins = mask & (jnp.concatenate(values) == best_of(values, is_open)[None])
+            return jnp.where(wins, -jnp.log(wins.sum(axis=0, keepdims=True, dtype=float)), -jnp.inf)
+        return jnp.where(
+            mask, jnp.concatenate(self._smooth(values, is_open, self.scale)[1]), -jnp.inf
+        )

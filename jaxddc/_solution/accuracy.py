@@ -93,33 +93,45 @@ def _fine_continuation(solution: Evaluator, fine: Problem, points: Points) -> Ar
     return (weights * jnp.where(jnp.isneginf(values), 0, values)).sum(axis=-1)
 
 
+def _test_points(problem: Problem, count: int) -> Points:
+    everywhere = problem.space_over_time(with_end=False)
+    if everywhere.finite and everywhere.count <= count:
+        return everywhere.grid().flat()
+    return jax.tree.map(jnp.asarray, _test_states(domains(problem.model), count))
+
+
+def residual_and_bound(solution: Evaluator, count: int) -> tuple[Array, Array]:
+    problem, model = solution.problem, solution.problem.model
+    fine = Problem(model, problem.theta, _finer(problem.scheme), problem.space)
+
+    def residuals(points: Points) -> Array:
+        today = payoffs(fine, points)
+        future = fine.discount * _fine_continuation(solution, fine, points)
+        improved = Evaluator(fine, solution.tables).bellman_value(today, future)
+        return jnp.where(today.alive(), jnp.abs(improved - solution.value(points)[0]), 0)
+
+    each = map_chunks(residuals, _test_points(problem, count), 128)
+    residual = jnp.where(jnp.isnan(each).any(), jnp.nan, each.max()) + solution.tables.taint
+    if model.horizon is None:
+        return residual, residual / (1 - problem.discount)
+    return residual, residual * jnp.sum(problem.discount ** jnp.arange(model.horizon, dtype=float))
+
+
+def _effective_draws(problem: Problem, count: int) -> Array:
+    def by_choice(points: Points) -> Array:
+        moves = expectation(problem, problem.space, Grid([points]))
+        return jnp.where(payoffs(problem, points).ever_open(), moves.effective_draws, jnp.nan).T
+
+    if not isinstance(problem.scheme.states.rule, Draws):
+        return jnp.full(1, jnp.inf)
+    return map_chunks(by_choice, _test_points(problem, count), 128)
+
+
 def accuracy(solution: Evaluator, solver: Solver, count: int) -> Accuracy:
     problem, tables = solution.problem, solution.tables
-    model, everywhere = problem.model, problem.space_over_time(with_end=False)
-    fine = Problem(model, problem.theta, _finer(problem.scheme), problem.space)
-    points = jax.tree.map(jnp.asarray, _test_states(domains(model), count))
-    if everywhere.finite and everywhere.count <= count:
-        points = everywhere.grid().flat()
-
-    def inspect(chunk: Points) -> tuple[Array, Array]:
-        today = payoffs(fine, chunk)
-        future = fine.discount * _fine_continuation(solution, fine, chunk)
-        improved = Evaluator(fine, tables).bellman_value(today, future)
-        current = jnp.where(today.alive(), solution.value(chunk)[0], improved)
-        space = problem.space_over_time(with_end=True)
-        effective = expectation(problem, space, Grid([chunk])).effective_draws
-        return jnp.abs(improved - current), jnp.where(today.ever_open(), effective, jnp.nan).T
-
-    residuals, effective = map_chunks(inspect, points, 128)
-    residual = jnp.where(jnp.isnan(residuals).any(), jnp.nan, residuals.max()) + tables.taint
-    periods = 1 / (1 - problem.discount)
-    if model.horizon is not None:
-        periods = jnp.sum(problem.discount ** jnp.arange(model.horizon, dtype=float))
-    if not isinstance(problem.scheme.states.rule, Draws):
-        effective = jnp.full(1, jnp.inf)
+    effective = _effective_draws(problem, count)
     return Accuracy(
-        residual,
-        residual * periods,
+        *residual_and_bound(solution, count),
         attempt(problem, solver, warm_start(problem, tables)).leaving + tables.taint,
         jnp.nanquantile(effective, 0.5, method="lower"),
         jnp.nanmin(effective),

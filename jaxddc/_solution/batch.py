@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -30,10 +29,11 @@ from jaxddc._support.trees import (
     is_named_by,
     is_traced,
     path_name,
+    with_leaves,
 )
 
 # A CPU wants a chunk that stays in cache; an accelerator wants one that fills it.
-_CPU_CHUNK = 128
+_CPU_CHUNK = 64
 _ACCELERATOR_FACTOR = 256
 # A plain call hands each device about this many unknowns at a time, between progress reports.
 _SLAB_UNKNOWNS = 2**16
@@ -60,11 +60,6 @@ def _batched_leaves(theta: PyTree, over: Sequence[str] | str | None) -> dict[int
     return {i: leaves[i][1] for i in labels}
 
 
-def _with_leaves(tree: PyTree, replacements: dict[int, Any]) -> PyTree:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(replacements.get(i, leaf) for i, leaf in enumerate(leaves))
-
-
 @compiled
 def _solve_rows(
     model: Model,
@@ -77,7 +72,7 @@ def _solve_rows(
     chunk_size: int | None,
 ) -> Tables:
     def solve_row(row: tuple[dict[int, Array], list[Array] | None]) -> Tables:
-        problem = Problem(model, as_parameters(_with_leaves(theta, row[0])), method)
+        problem = Problem(model, as_parameters(with_leaves(theta, row[0])), method)
         start = initial
         if isinstance(initial, Solution) and row[1] is not None:
             start = split_batch(initial)[1](row[1])
@@ -131,6 +126,8 @@ def _in_slabs(
     ):
         for part in pool.map(one, range(0, count, size)):
             parts.append(part)
+            if not bar.n and slabs <= threads:
+                bar.unpause()  # One round is mostly compiling, and has no progress to show.
             bar.update(len(part.status))
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
 
@@ -173,7 +170,7 @@ def solve_batch(
         raise ModelError("The batch is empty: there is no parameter vector to solve for.")
     # A stand-in row records each parameter's rank, and keeps the batch's length out of the cache.
     shared = as_parameters(
-        _with_leaves(theta, {i: np.zeros(x.shape[1:], x.dtype) for i, x in varying.items()})
+        with_leaves(theta, {i: np.zeros(x.shape[1:], x.dtype) for i, x in varying.items()})
     )
     varying = {i: x.astype(jax.tree.leaves(shared)[i].dtype) for i, x in varying.items()}
     earlier = None
@@ -201,5 +198,5 @@ def solve_batch(
                 f"`status`. Row {failed[0]}: {Status(int(tables.status[failed[0]])).message}"
             )
     ranks = new_solution(tables, model, shared, method, solver)._inputs.static
-    arrays = Packed.of((model, _with_leaves(theta, varying), method, solver)).arrays
+    arrays = Packed.of((model, with_leaves(theta, varying), method, solver)).arrays
     return Solution(tables, Packed(arrays, ranks))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -25,7 +24,8 @@ def warm_start(problem: Problem, tables: Tables) -> Array | None:
     if problem.model.horizon is not None:
         return None
     relative = tables.continuation if tables.values is None else tables.values
-    return jax.lax.stop_gradient(relative + (1 - problem.discount) * tables.level)
+    assert relative is not None
+    return relative + (1 - problem.discount) * tables.level
 
 
 def guess_from(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._bellman.assembly import Fault, build_expected, dead_ends, locate, where_open
-from jaxddc._bellman.axes import Points
+from jaxddc._bellman.assembly import Fault, Faults, build_expected, dead_ends, locate, where_open
+from jaxddc._bellman.axes import Grid, Points
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
@@ -60,9 +60,8 @@ def _blocks(problem: Problem, horizon: int) -> tuple[Int[Array, "periods blocks 
     """The live points of each period in blocks of one size, padded with an index past the end."""
     count = problem.space.count
     example = jax.tree.map(lambda value: value[None], calls.example_state(problem.model))
-    size = min(
-        count, rows_per_chunk(jax.eval_shape(lambda p: payoffs(problem, p), example).utility.size)
-    )
+    per_point = jax.eval_shape(lambda p: payoffs(problem, p).utility, example)
+    size = min(count, rows_per_chunk(sum(block.size for block in per_point)))
     live = _live_points(problem, horizon)
     if live is None:
         return None, size
@@ -91,42 +90,74 @@ def _over_blocks(work: Callable[[Array], PyTree], blocks: Array, count: int) -> 
     return jax.lax.map(jax.checkpoint(one, prevent_cse=False), blocks)
 
 
-def _integrated_step(
-    problem: Problem, size: int, later: _Stage, period: Array, pruned: Array | None
-) -> tuple[_Stage, dict[str, Fault]]:
-    space, count = problem.space, problem.space.count
-    grid, projection = space.grid({PERIOD: period}), space.projection()
-    moves, matters = expectation(problem, space, grid), problem.move_matters(period)
-    of_moves = moves.faults | dead_ends(moves, projection, later.alive)
+class _Ahead(NamedTuple):
+    """By choice and point: the next period's means, and what is wrong with the move there."""
+
+    values: Float[Array, "choices points"]
+    leaving: Float[Array, "choices points"]
+    faults: Faults
+
+
+def _look_ahead(problem: Problem, grid: Grid, later: _Stage, matters: Array) -> _Ahead:
+    moves, projection = expectation(problem, problem.space, grid), problem.space.projection()
 
     def expected(values: Array) -> Array:
-        return moves.contraction(projection(values)).reshape(problem.choices, count)
+        return moves.contraction(projection(values)).reshape(problem.choices, -1)
 
-    future = problem.discount * expected(later.values)
-    escapes = jax.lax.stop_gradient(jnp.where(matters, moves.leaving, 0) + expected(later.leaving))
+    leaving = jax.lax.stop_gradient(jnp.where(matters, moves.leaving, 0) + expected(later.leaving))
+    faults = where_open(matters, moves.faults | dead_ends(moves, projection, later.alive))
+    return _Ahead(expected(later.values), leaving, faults)
 
-    def work(index: Array) -> tuple[_Stage, dict[str, Fault]]:
+
+def _choose(problem: Problem, points: Points, ahead: _Ahead) -> tuple[_Stage, Array, Faults]:
+    """The stage, its status, and faults for an error message to search.
+
+    The status costs no second pass over the shocks: a faulty move is made NaN, which reaches the
+    value only if its choice is open.
+    """
+    today = payoffs(problem, points)
+    of_move = jnp.where(today.available, calls.worst(*ahead.faults.values()), jnp.int8(0))
+    future = problem.discount * ahead.values + jnp.where(of_move > 0, jnp.nan, 0)
+    values = today.value(problem.maximum, future)
+    cause = jnp.where(of_move.max(axis=0) > 0, of_move.max(axis=0), jnp.int8(Status.BAD_UTILITY))
+    status = calls.worst(jnp.where(values < jnp.inf, jnp.int8(0), cause), today.shock_status).max()
+    leaving, usable = jnp.zeros_like(values), jnp.isfinite(values)
+    if not problem.space.finite:
+        frozen, maximum, at = jax.lax.stop_gradient((today, problem.maximum, future))
+        leaving = jax.jvp(lambda f: frozen.value(maximum, f), (at,), (ahead.leaving,))[1]
+    stage = _Stage(jnp.where(usable, values, 0), values != -jnp.inf, leaving)
+    return stage, status, today.faults() | where_open(today.ever_open(), ahead.faults)
+
+
+def _integrated_step(
+    problem: Problem, size: int, later: _Stage, period: Array, pruned: Array | None
+) -> tuple[_Stage, Array, dict[str, Fault]]:
+    count, grid = problem.space.count, problem.space.grid({PERIOD: period})
+    matters = problem.move_matters(period)
+    # The whole grid shares work between its points, unless most of them are left out.
+    by_block = pruned is not None and problem.space.finite
+    everywhere = None if by_block else _look_ahead(problem, grid, later, matters)
+
+    def work(index: Array) -> tuple[_Stage, Array, dict[str, Fault]]:
         index = jnp.where(index < count, index, index[0])
-        today = payoffs(problem, grid.at(index))
-        values = today.value(problem.maximum, future[:, index])
-        leaving = jnp.zeros_like(values)
-        if not space.finite:
-            frozen, maximum, at = jax.lax.stop_gradient((today, problem.maximum, future[:, index]))
-            leaving = jax.jvp(lambda f: frozen.value(maximum, f), (at,), (escapes[:, index],))[1]
-        here = {what: codes[:, index] for what, codes in of_moves.items()}
-        faults = locate(today.faults() | where_open(today.ever_open() & matters, here))
-        faults = {what: fault._replace(point=index[fault.point]) for what, fault in faults.items()}
-        return _Stage(values, today.alive(), leaving), faults
+        points, ahead = grid.at(index), jax.tree.map(lambda x: x[:, index], everywhere)
+        ahead = ahead or _look_ahead(problem, Grid([points]), later, matters)
+        stage, status, faults = _choose(problem, points, ahead)
+        return (
+            stage,
+            status,
+            {what: f._replace(point=index[f.point]) for what, f in locate(faults).items()},
+        )
 
     blocks = jnp.arange(-(-count // size) * size).reshape(-1, size) if pruned is None else pruned
-    by_block, faults = _over_blocks(work, blocks, count)
+    stages, status, faults = _over_blocks(work, blocks, count)
 
     def by_point(array: Array) -> Array:
         if pruned is None:
             return array.ravel()[:count]
         return jnp.zeros(count, array.dtype).at[pruned.ravel()].set(array.ravel(), mode="drop")
 
-    return jax.tree.map(by_point, by_block), faults
+    return jax.tree.map(by_point, stages), status, faults
 
 
 def _backwards(step: Callable[..., Any], end: PyTree, by_period: PyTree) -> tuple[PyTree, PyTree]:
@@ -137,17 +168,19 @@ def _backwards(step: Callable[..., Any], end: PyTree, by_period: PyTree) -> tupl
     return jax.lax.scan(body, end, by_period, reverse=True)
 
 
-def _solve_integrated(problem: Problem, horizon: int) -> tuple[Array, dict[str, Fault], Array]:
+def _solve_integrated(
+    problem: Problem, horizon: int
+) -> tuple[Array, Array, dict[str, Fault], Array]:
     pruned, size = _blocks(problem, horizon)
     final = terminal_values(problem, problem.space.grid({PERIOD: horizon}).flat())
     end = _Stage(jnp.where(jnp.isfinite(final), final, 0), final != -jnp.inf, jnp.zeros_like(final))
 
     def step(later: _Stage, now: tuple[Array, Array | None]) -> tuple[_Stage, PyTree]:
-        stage, faults = _integrated_step(problem, size, later, *now)
-        return stage, (stage.values, faults)
+        stage, status, faults = _integrated_step(problem, size, later, *now)
+        return stage, (stage.values, status, faults)
 
-    first, (values, faults) = _backwards(step, end, (jnp.arange(horizon), pruned))
-    faults |= locate(
+    first, (values, status, faults) = _backwards(step, end, (jnp.arange(horizon), pruned))
+    at_ends = locate(
         {
             "the terminal value": code_unless(final < jnp.inf, Status.BAD_UTILITY)[None],
             "every state": code_unless(first.alive.any(), Status.NO_OPEN_CHOICE).reshape(1, 1),
@@ -155,7 +188,13 @@ def _solve_integrated(problem: Problem, horizon: int) -> tuple[Array, dict[str, 
     )
     # The best start is the measure: others, such as the young with long careers, may never occur.
     leaving = jnp.where(first.alive, first.leaving, horizon).min() / horizon
-    return jnp.concatenate([values, end.values[None]]), faults, jnp.clip(leaving, 0, 1)
+    status = calls.worst(status.max(), model_status(problem, at_ends))
+    return (
+        jnp.concatenate([values, end.values[None]]),
+        status,
+        faults | at_ends,
+        jnp.clip(leaving, 0, 1),
+    )
 
 
 def _solve_expected(problem: Problem, horizon: int) -> tuple[Array, Array, dict[str, Fault]]:
@@ -176,16 +215,17 @@ def solve_finite(problem: Problem, horizon: int) -> Outcome:
     projection = problem.space.projection()
     values = continuation = undefined = None
     if problem.scheme.target == "integrated":
-        by_period, faults, leaving = _solve_integrated(problem, horizon)
+        by_period, status, faults, leaving = _solve_integrated(problem, horizon)
         values, coefficients = by_period.ravel(), projection(by_period[:-1])
     else:
         by_period, flags, faults = _solve_expected(problem, horizon)
+        status = model_status(problem, faults)
         continuation, undefined = (
             x.swapaxes(0, 1).reshape(problem.choices, -1) for x in (by_period, flags)
         )
         coefficients, leaving = jnp.moveaxis(projection(by_period), 1, -1), jnp.zeros(())
     finite = code_unless(jnp.isfinite(coefficients).all(), Status.DIVERGED)
-    status = calls.worst(model_status(problem, faults), finite)
+    status = calls.worst(status, finite)
     zero, steps = jnp.zeros(()), jnp.asarray(horizon, int)
     return Outcome(
         values, continuation, undefined, zero, coefficients, steps, zero, status, faults, leaving

@@ -21,7 +21,7 @@ from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import ModelError, Status, require_count
-from jaxddc._support.trees import Packed, compiled, is_traced
+from jaxddc._support.trees import Packed, compiled, is_traced, with_leaves
 
 T = TypeVar("T")
 Uncertain = Literal["value", "expected_value", "choice_probabilities"]
@@ -121,10 +121,10 @@ class Solution:
 
     def _query(self, quantity: Quantity, state: Any) -> Array:
         states = read_states(self.model, state)
-        result, codes = _query(self, quantity, states)
+        result, status = _query(self, quantity, states)
         if is_traced(result) or self.status.ndim or not result.is_fully_addressable:
             return result
-        codes = np.asarray(codes)
+        codes = np.asarray(status)
         if codes.any() and self.converged:
             place = np.unravel_index(codes.argmax(), codes.shape)
             point = {name: np.broadcast_to(x, codes.shape)[place] for name, x in states.items()}
@@ -168,16 +168,14 @@ def evaluator_of(solution: Solution) -> Evaluator:
 
 def split_batch(solution: Solution) -> tuple[list[Array], Callable[[list[Array]], Solution]]:
     """The leaves that carry the batch axis, and a function that puts others in their place."""
-    leaves, structure = jax.tree.flatten(solution)
+    leaves = jax.tree.leaves(solution)
     flags = [True] * (len(leaves) - len(solution._inputs.arrays)) + solution._inputs.batched()
+    places = [place for place, flag in enumerate(flags) if flag]
 
     def rebuild(rows: list[Array]) -> Solution:
-        new = iter(rows)
-        return structure.unflatten(
-            next(new) if f else x for x, f in zip(leaves, flags, strict=True)
-        )
+        return with_leaves(solution, dict(zip(places, rows, strict=True)))
 
-    return [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], rebuild
+    return [leaves[place] for place in places], rebuild
 
 
 def for_each(solution: Solution, function: Callable[[Solution], T]) -> T:

@@ -1,9 +1,8 @@
-"""`solve`: the entry point, which in plain calls turns a status into an error with a place."""
+"""`solve`: the entry point."""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -11,19 +10,18 @@ from jaxddc._bellman.methods import Method
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Hybrid, Solver
 from jaxddc._model.model import Model
-from jaxddc._model.states import PERIOD, State
+from jaxddc._model.states import State
 from jaxddc._solution.compute import attempt, guess_from
+from jaxddc._solution.failures import failure
 from jaxddc._solution.solution import Solution, evaluator_of, new_solution
-from jaxddc._solution.states import describe_point
 from jaxddc._solution.tables import Outcome, Tables, stamp
-from jaxddc._support.errors import ModelError, SolveError, Status, warn
-from jaxddc._support.trees import as_parameters, compiled, is_float_array, is_traced, path_name
+from jaxddc._support.errors import ModelError, warn
+from jaxddc._support.trees import as_parameters, compiled, is_traced
 
 Initial = Solution | Callable[[State], Any] | None
 
 DEFAULT_SOLVER = Hybrid()
 _LEAVING_LIMIT = 0.05
-_WITHOUT_CHOICE = ("the shocks", "the terminal value")
 
 
 def check_arguments(model: Model, solver: Solver | None, initial: Initial = None) -> Solver:
@@ -60,49 +58,6 @@ def _solve(
     return stamp(problem, outcome, strict), outcome.leaving if plain else None
 
 
-@compiled
-def _faults(model: Model, theta: PyTree, method: Method | None) -> tuple[PyTree, PyTree, Array]:
-    problem = Problem(model, theta, method)
-    faults = attempt(problem, Hybrid(max_steps=0), None).faults
-    points = {what: problem.space.grid().at(fault.point) for what, fault in faults.items()}
-    return faults, points, problem.discount
-
-
-def _place(model: Model, theta: PyTree, method: Method | None, status: Status) -> str:
-    faults, points, discount = jax.device_get(_faults(model, theta, method))
-    if status == Status.BAD_DISCOUNT:
-        return f"The discount is {discount}. "
-    for what, fault in faults.items():
-        if what != "every state" and np.max(fault.status) == status:
-            at = np.unravel_index(np.argmax(fault.status), np.shape(fault.status))
-            point = {PERIOD: at[0]} if at else {}
-            point |= {name: points[what][name][at] for name in model.states}
-            choice = (
-                ""
-                if what in _WITHOUT_CHOICE
-                else f", for the choice {model.choices[fault.choice[at]]!r}"
-            )
-            return f"In {what}, at {describe_point(point)}{choice}: "
-    return ""
-
-
-def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) -> Exception:
-    """The error that names why one solve failed, and where."""
-    status = Status(int(tables.status))
-    if status <= Status.DIVERGED:
-        return SolveError(
-            f"{status.message} The residual was {float(tables.residual):.2e} after "
-            f"{int(tables.steps)} steps; strict=False returns the last iterate."
-        )
-    broken = [
-        path_name(path)
-        for path, leaf in jax.tree.leaves_with_path(theta)
-        if is_float_array(leaf) and np.isnan(leaf).any()
-    ]
-    note = f" The parameter {broken[0]!r} holds NaN." if broken else ""
-    return ModelError(_place(model, theta, method, status) + status.message + note)
-
-
 def solve(
     model: Model,
     theta: PyTree,
@@ -134,8 +89,8 @@ def solve(
             raise failure(model, theta, method, tables)
         if np.asarray(leaving) > _LEAVING_LIMIT:
             warn(
-                f"In {float(leaving):.0%} of periods a continuous state moves beyond its bounds and "
-                "is held there, which changes the answer. Widen the bounds, or clip the transition "
-                "yourself if they are part of the model."
+                f"In {float(leaving):.0%} of periods a continuous state moves beyond its bounds "
+                "and is held there, which changes the answer. Widen the bounds, or clip the "
+                "transition yourself if they are part of the model."
             )
     return new_solution(tables, model, theta, method, solver)

@@ -49,7 +49,8 @@ def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
         raise DataError(f"The state {name!r} must hold numbers, with none missing.") from error
     wrong = misfits(domain, values)
     if wrong.any():
-        message = f"The state {name!r} is {values[wrong][0]:g}, out of range: it must be {describe_domain(domain)}."
+        message = f"The state {name!r} is {values[wrong][0]:g}, out of range: it must be "
+        message += f"{describe_domain(domain)}."
         if not (clamp and isinstance(domain, Continuous)) or np.isnan(values).any():
             raise DataError(message)
         warn(

@@ -35,10 +35,11 @@ def _one_by_one(guarded: Callable[..., Any], plain: Callable[..., Any], *arrays:
 
 
 def _lu_solve(matrix: Array, right: Array) -> Array:
-    factors, _, order = jax.lax.linalg.lu(matrix)
-    triangular = functools.partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
-    columns = right.reshape(len(right), -1).at[order].get(mode="promise_in_bounds")
-    return triangular(triangular(columns, lower=True, unit_diagonal=True)).reshape(right.shape)
+    # Factorising [A | b] permutes and forward-substitutes b on the way, all within LAPACK.
+    size = len(right)
+    factors = jax.lax.linalg.lu(jnp.concatenate([matrix.T, right.reshape(size, -1).T]).T)[0]
+    solution = jax.lax.linalg.triangular_solve(factors[:, :size], factors[:, size:], left_side=True)
+    return solution.reshape(right.shape)
 
 
 @custom_vmap
@@ -56,13 +57,20 @@ def _solve_batch(size: int, batched: list[bool], matrix: Array, right: Array) ->
 
 def _eliminate(matrices: Float[Array, "b n n"], right: Float[Array, "b n"]) -> Float[Array, "b n"]:
     """Gauss-Jordan elimination without pivoting, with the batch along the vector lanes."""
-    size = right.shape[1]
-    columns = jnp.concatenate([matrices.transpose(2, 1, 0), right.T[None]])
-    rows = jnp.arange(size)[:, None]
-    for k in range(size):
-        pivot_row = (columns[1:, k] / columns[:1, k])[:, None]
-        columns = jnp.where((rows == k)[None], pivot_row, columns[1:] - pivot_row * columns[:1])
-    return columns[0].T
+    rows = jnp.arange(right.shape[1])[:, None]
+
+    def with_pivot(k: Array | int, columns: Array, vector: Array) -> tuple[Array, ...]:
+        # Read ahead, so that the update below can overwrite the matrices in place.
+        multiples = (columns[k] - (rows == k)) / columns[k, k][None]
+        return columns, vector, multiples, columns[:, k], vector[k]
+
+    def clear_column(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        columns, vector, multiples, pivot_row, entry = state
+        columns = columns - pivot_row[:, None] * multiples[None]
+        return with_pivot(k + 1, columns, vector - entry[None] * multiples)
+
+    start = with_pivot(0, matrices.transpose(2, 1, 0), right.T)
+    return jax.lax.fori_loop(0, len(rows), clear_column, start)[1].T
 
 
 @custom_vmap

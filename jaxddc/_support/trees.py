@@ -3,7 +3,7 @@
 import functools
 import numbers
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -22,6 +22,11 @@ def float_dtype() -> np.dtype:
 
 def epsilon() -> float:
     return float(np.finfo(float_dtype()).eps)
+
+
+def constant(array: Any) -> jax.Array:
+    """A cached NumPy table in the working precision. JAX would remember the first one it saw."""
+    return jnp.asarray(array.astype(float_dtype()) if isinstance(array, np.ndarray) else array)
 
 
 def is_array(leaf: Any) -> bool:
@@ -134,7 +139,9 @@ def as_parameters(theta: PyTree) -> PyTree:
         if not is_array(leaf) or (leaf.dtype == dtype and not getattr(leaf, "weak_type", False)):
             return leaf
         if is_float_array(leaf) or (leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.integer)):
-            return leaf.astype(dtype)
+            # Casting a concrete scalar on the device would compile a program.
+            on_host = leaf.ndim == 0 and not is_traced(leaf)
+            return dtype.type(leaf) if on_host else leaf.astype(dtype)
         return leaf
 
     return jax.tree.map(convert, theta, is_leaf=_is_number_list)
@@ -143,6 +150,12 @@ def as_parameters(theta: PyTree) -> PyTree:
 def select(condition: Any, chosen: T, otherwise: T) -> T:
     """`jnp.where` on two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def with_leaves(tree: T, replacements: Mapping[int, Any]) -> T:
+    """The tree with some of its leaves, given by position, replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [replacements.get(i, x) for i, x in enumerate(leaves)])
 
 
 def path_name(path: Sequence[Any]) -> str:

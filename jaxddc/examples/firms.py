@@ -14,7 +14,7 @@ ENTRY_EXIT_THETA = {"slope": 1.0, "fixed_cost": 0.5, "entry_cost": 2.0, "rho": 0
 
 @functools.cache
 def entry_exit(discount: float = 0.95, horizon: int | None = None) -> ddc.Model:
-    """Stay `out` or `operate`, given AR(1) `demand` and whether the firm was `active` last period."""
+    """Stay `out` or `operate`, given AR(1) `demand` and whether the firm is already `active`."""
 
     def utility(state: Any, theta: Any) -> Array:
         profit = theta["slope"] * state["demand"] - theta["fixed_cost"]

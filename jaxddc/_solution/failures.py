@@ -1,0 +1,86 @@
+"""Turning a failed solve into an error that names its cause and its place."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxddc._bellman.methods import Method
+from jaxddc._bellman.nodes import next_states
+from jaxddc._bellman.payoffs import payoffs
+from jaxddc._bellman.problem import Problem
+from jaxddc._fixed_point.solvers import Hybrid
+from jaxddc._model.model import Model
+from jaxddc._model.states import PERIOD, State
+from jaxddc._solution.compute import attempt
+from jaxddc._solution.states import describe_point
+from jaxddc._solution.tables import Tables
+from jaxddc._support.errors import ModelError, SolveError, Status
+from jaxddc._support.trees import compiled, is_float_array, path_name
+
+_WITHOUT_CHOICE = ("the shocks", "the terminal value")
+
+
+@compiled
+def _faults(model: Model, theta: PyTree, method: Method | None) -> tuple[PyTree, PyTree, Array]:
+    problem = Problem(model, theta, method)
+    faults = attempt(problem, Hybrid(max_steps=0), None).faults
+    points = {what: problem.space.grid().at(fault.point) for what, fault in faults.items()}
+    return faults, points, problem.discount
+
+
+@compiled
+def _likeliest_dead_end(
+    model: Model, theta: PyTree, method: Method | None, state: State, choice: Array
+) -> tuple[State, Array]:
+    problem = Problem(model, theta, method)
+    nodes, _ = next_states(
+        model, theta, problem.scheme.states, state, choice, problem.transition_keys()
+    )
+    weights = nodes.weights * ~payoffs(problem, nodes.values).alive()
+    return {name: nodes.values[name][weights.argmax()] for name in state}, weights.max()
+
+
+def _dead_end(
+    model: Model, theta: PyTree, method: Method | None, state: State, choice: Array
+) -> str:
+    reached, weight = _likeliest_dead_end(model, theta, method, state, choice)
+    return f", which leads to {describe_point(reached)}" if weight > 0 else ""
+
+
+def _place(model: Model, theta: PyTree, method: Method | None, status: Status) -> str:
+    faults, points, discount = jax.device_get(_faults(model, theta, method))
+    if status == Status.BAD_DISCOUNT:
+        return f"The discount is {discount}. "
+    for what, fault in faults.items():
+        if what != "every state" and np.max(fault.status) == status:
+            at = np.unravel_index(np.argmax(fault.status), np.shape(fault.status))
+            point: dict[str, Any] = {PERIOD: at[0]} if at else {}
+            point |= {name: points[what][name][at] for name in model.states}
+            choice = (
+                ""
+                if what in _WITHOUT_CHOICE
+                else f", for the choice {model.choices[fault.choice[at]]!r}"
+            )
+            if status == Status.NO_OPEN_CHOICE:
+                choice += _dead_end(model, theta, method, point, fault.choice[at])
+            return f"In {what}, at {describe_point(point)}{choice}: "
+    return ""
+
+
+def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) -> Exception:
+    """The error that names why one solve failed, and where."""
+    status = Status(int(tables.status))
+    if status <= Status.DIVERGED:
+        return SolveError(
+            f"{status.message} The residual was {float(tables.residual):.2e} after "
+            f"{int(tables.steps)} steps; strict=False returns the last iterate."
+        )
+    broken = [
+        path_name(path)
+        for path, leaf in jax.tree.leaves_with_path(theta)
+        if is_float_array(leaf) and np.isnan(leaf).any()
+    ]
+    note = f" The parameter {broken[0]!r} holds NaN." if broken else ""
+    return ModelError(_place(model, theta, method, status) + status.message + note)
