@@ -14,6 +14,7 @@ SPEED = {
     "engine-solve": speed.engine_solve,
     "batch": speed.batch,
     "gradient": speed.gradient,
+    "checks": speed.checks,
     "hard-max": speed.hard_max,
     "two-engines": scale.two_engines,
     "three-engines": scale.three_engines,

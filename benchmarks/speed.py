@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import tempfile
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +161,7 @@ def batch():
     }
     _compare(
         "4,096 engine models, per solve",
-        lambda: ddc.solve_batch(ENGINE, theta, SIEVE).coefficients,
+        lambda: ddc.solve_batch(ENGINE, theta, SIEVE, progress=False).coefficients,
         others,
         1e-9,
         per=4096,
@@ -197,6 +198,29 @@ def gradient():
             {"the value alone": alone},
             1e-9,
             lambda result: result[0],
+        )
+
+
+@measure.in_new_process
+def checks():
+    """With the model's status replaced by a constant, the compiler drops every check."""
+    cases = {
+        "Rust's model": (ddc.examples.rust(), BUSES[90], None),
+        "the engine model": (ENGINE, {"rc": 10.0, "cost": 2.0}, SIEVE),
+    }
+    for name, (model, theta, method) in cases.items():
+
+        def compile_solve(model=model, theta=theta, method=method):
+            fresh = dataclasses.replace(model)
+            program = (
+                jax.jit(lambda t: ddc.solve(fresh, t, method).coefficients).lower(theta).compile()
+            )
+            return functools.partial(program, theta)
+
+        with mock.patch("jaxddc._solution.infinite.model_status", return_value=jnp.int8(0)):
+            unchecked = compile_solve()
+        _compare(
+            f"Solving {name} with its checks", compile_solve(), {"without them": unchecked}, 1e-9
         )
 
 

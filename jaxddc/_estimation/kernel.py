@@ -21,7 +21,7 @@ from jaxddc._estimation.driver import maximise
 from jaxddc._estimation.estimate import with_shares
 from jaxddc._estimation.likelihood import Cells, Likelihood, Observation, Transitions, Types
 from jaxddc._estimation.parameters import Constraint, Layout, Names, lay_out
-from jaxddc._estimation.results import like_parameters
+from jaxddc._estimation.results import check_precision, like_parameters
 from jaxddc._estimation.sample import smooth_scheme
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model, domains
@@ -133,6 +133,7 @@ def estimate_arrays(
     row. The other arguments are those of `estimate`. Invalid data, or a run that does not
     converge, gives NaN with `converged` false. The errors leave out simulation variance.
     """
+    check_precision()
     solver = check_arguments(model, solver)
     if covariance not in ("bhhh", "hessian", "sandwich", "clustered"):
         raise ModelError(

@@ -36,6 +36,10 @@ from jaxddc._support.trees import (
 def check_plain_call(start: PyTree) -> None:
     if is_traced(start):
         raise ModelError("Under `jit` or `vmap`, use estimate_arrays.")
+    check_precision()
+
+
+def check_precision() -> None:
     if float_dtype() != np.float64:
         warn(
             "Estimating in float32 gives only two or three right digits. Put "

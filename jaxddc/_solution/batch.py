@@ -124,7 +124,7 @@ def _in_slabs(
         progress_bar("Solving", "solve", count, progress) as bar,
         ThreadPoolExecutor(threads) as pool,
     ):
-        for part in pool.map(one, range(0, count, size)):
+        for part in (pool.map if min(threads, slabs) > 1 else map)(one, range(0, count, size)):
             parts.append(part)
             if not bar.n and slabs <= threads:
                 bar.unpause()  # One round is mostly compiling, and has no progress to show.

@@ -66,7 +66,7 @@ def stamp(problem: Problem, outcome: Outcome, strict: bool) -> Tables:
     converged = outcome.status == Status.CONVERGED
     shown = converged if strict else outcome.status <= Status.DIVERGED
     parameters = [leaf for leaf in jax.tree.leaves(problem.theta) if is_float_array(leaf)]
-    mark = taint(shown, converged, outcome.level, *parameters)
+    mark = taint(shown, converged, outcome.coefficients, *parameters)
     values, continuation, level, coefficients = jax.tree.map(
         lambda array: array + mark,
         (outcome.values, outcome.continuation, outcome.level, outcome.coefficients),
