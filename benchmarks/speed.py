@@ -217,7 +217,7 @@ def checks():
             )
             return functools.partial(program, theta)
 
-        with mock.patch("jaxddc._solution.infinite.model_status", return_value=jnp.int8(0)):
+        with mock.patch("jaxddc._solution.infinite.model_status", return_value=jnp.int32(0)):
             unchecked = compile_solve()
         _compare(
             f"Solving {name} with its checks", compile_solve(), {"without them": unchecked}, 1e-9

@@ -102,4 +102,4 @@ def test_refine_meets_each_tolerance_in_true_error():
 
 def test_refine_says_when_it_cannot():
     with pytest.raises(ddc.SolveError, match="memory"):
-        ddc.refine(ENGINE, THETA, 1e-12, memory_limit=0.00002)
+        ddc.refine(ENGINE, THETA, 1e-12, memory_limit=0.0001)

@@ -200,11 +200,11 @@ def test_the_discount_factor_is_recovered_past_trials_where_the_solve_fails():
     )
     truth = {"beta": 0.9, "cost": 0.4, "rc": 5.0}
     panel = ddc.Panel(_fleet(model, truth, None, {"wear": np.zeros(1000, int), "regime": 0}, 50))
-    fit = ddc.estimate(
-        model, panel, {"beta": 0.2, "cost": 0.1, "rc": 1.0}, starts=[{"beta": 0.999}]
-    )
-    _recovered(fit, truth)
-    close(fit.start_values[0], fit.start_values[1], atol=1e-7)
+    start = {"beta": 0.2, "cost": 0.1, "rc": 1.0}
+    free = ddc.estimate(model, panel, start)
+    _recovered(free, truth)
+    bounded = ddc.estimate(model, panel, {**start, "beta": 0.999}, constraints={"beta": "unit"})
+    close(bounded.theta["beta"], free.theta["beta"], atol=1e-7)
 
 
 def test_a_users_own_likelihood(by_scipy):

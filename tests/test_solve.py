@@ -110,7 +110,7 @@ def test_new_parameters_compile_nothing(compilations):
     ddc.solve(BUS, BUS_THETA).value({"mileage": 3})
     assert compilations
     compilations.clear()
-    assert value({**BUS_THETA, "rc": 11.0}) != first
+    assert float(value({**BUS_THETA, "rc": 11.0})) != float(first)
     for rc in (9, 8.5, np.float32(8), np.int64(7), as_array):
         ddc.solve(BUS, {**BUS_THETA, "rc": rc}).value({"mileage": 4})
     assert not compilations

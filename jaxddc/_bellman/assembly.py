@@ -27,7 +27,7 @@ def dead_ends(moves: Expectation, projection: Projection, alive: Bool[Array, " p
 
 
 def where_open(is_open: Bool[Array, "choices points"], faults: Faults) -> Faults:
-    return {what: jnp.where(is_open, codes, jnp.int8(0)) for what, codes in faults.items()}
+    return {what: jnp.where(is_open, codes, jnp.int32(0)) for what, codes in faults.items()}
 
 
 class Fault(NamedTuple):
@@ -109,7 +109,7 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
 
     def by_origin(codes: Array) -> Array:
         counts = (nodes.weights > 0) & ~ended
-        worst = jnp.where(counts, codes.reshape(counts.shape), jnp.int8(0)).max(axis=1)
+        worst = jnp.where(counts, codes.reshape(counts.shape), jnp.int32(0)).max(axis=1)
         return worst.reshape(problem.choices, -1)
 
     of_moves = {

@@ -2,15 +2,20 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxddc._support.linalg import matmul
+from jaxddc._support.trees import constant
 
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def chebyshev(size: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
     """T0 to T(size - 1), each by doubling its degree bit by bit.
 
-    Unlike arccos this is smooth at the ends, and unlike the usual recurrence it needs no loop.
+    It takes no cosines and, unlike the usual recurrence, no loop.
     """
     t, degrees = (2 * x - 1)[None], np.arange(size)[:, None]
     low, high = jnp.ones((size, len(x)), x.dtype), t
@@ -19,6 +24,17 @@ def chebyshev(size: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
         doubled = 2 * jnp.where(odd, high, low) ** 2 - 1
         low, high = jnp.where(odd, between, doubled), jnp.where(odd, doubled, between)
     return low.T
+
+
+@chebyshev.defjvp
+def _chebyshev_derivative(
+    size: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    # Each derivative is a fixed mix of the polynomials, which keeps higher orders quick to compile.
+    slopes = np.zeros((size, size))
+    slopes[: max(size - 1, 1)] = np.polynomial.chebyshev.chebder(np.eye(size), scl=2)
+    values = chebyshev(size, primals[0])
+    return values, matmul(values, constant(slopes)) * tangents[0][:, None]
 
 
 def chebyshev_matrix(size: int, x: np.ndarray) -> np.ndarray:

@@ -123,7 +123,7 @@ def payoffs(problem: Problem, points: Points) -> Payoffs:
     allowed, count = in_blocks(available), available.shape[1]
     if model.shocks is None:
         blocks = jax.vmap(lambda state: utility(state, {}), out_axes=1)(points)
-        weights, shocks, status = None, {}, jnp.zeros(count, jnp.int8)
+        weights, shocks, status = None, {}, jnp.zeros(count, jnp.int32)
     else:
         nodes = programs.trace(
             lambda state: shock_nodes(model, theta, problem.scheme.shocks, state),

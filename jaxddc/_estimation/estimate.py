@@ -79,7 +79,7 @@ def _update_policy_until_fixed(path: _Path, run: Maximiser) -> _Path:
         settled = np.abs(policy - likelihood.policy).max() < epsilon() ** 0.5
         objective = _with(objective, policy=policy)
         last = run(objective, last.point.coordinates)
-        steps += last.steps
+        steps = steps + last.steps
     last = last._replace(steps=steps, converged=last.converged & settled)
     return _Path([*path.objectives[:-1], objective], [*path.runs[:-1], last])
 

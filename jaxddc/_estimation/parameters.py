@@ -23,7 +23,8 @@ from jaxddc._support.trees import (
 Constraint = Literal["positive", "unit", "simplex"] | tuple[float | None, float | None]
 Names = Sequence[str] | str
 
-_NAMED_BOUNDS = {"positive": (0.0, math.inf), "unit": (0.0, 1.0), "simplex": (0.0, 1.0)}
+# "unit" stops just short of 1, so that a discount factor can rest on its bound and still solve.
+_NAMED_BOUNDS = {"positive": (0.0, math.inf), "unit": (0.0, 1 - 1e-7), "simplex": (0.0, 1.0)}
 
 
 @dataclasses.dataclass(frozen=True)

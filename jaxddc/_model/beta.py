@@ -38,10 +38,17 @@ def _jacobi_matrix(a: Any, b: Any, n: int, xp: Any) -> Any:
     return xp.diag(diagonal) + xp.diag(beside, 1) + xp.diag(beside, -1)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def gauss_rule(a: Array, b: Array, n: int) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Nodes and weights by the Golub-Welsch method."""
     nodes, vectors = eigh(_jacobi_matrix(a, b, n, jnp))
     return nodes, vectors[0] ** 2
+
+
+@gauss_rule.defjvp
+def _rule_derivative(n: int, shapes: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    # The ordinary derivative, declared so that shielding passes over it: it is always finite.
+    return jax.jvp(lambda a, b: gauss_rule.fun(a, b, n), shapes, tangents)
 
 
 @functools.lru_cache(maxsize=64)

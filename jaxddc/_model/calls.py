@@ -194,4 +194,4 @@ def joined(names: Names, values: Mapping[str, Array]) -> Array:
 
 def worst(*codes: Array) -> Array:
     """The status to report, of several that broadcast."""
-    return functools.reduce(jnp.maximum, codes, jnp.int8(0)).astype(jnp.int8)
+    return functools.reduce(jnp.maximum, codes, jnp.int32(0)).astype(jnp.int32)

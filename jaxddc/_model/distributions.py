@@ -105,7 +105,7 @@ class Distribution(eqx.Module):
 
     def status(self) -> Int[Array, ""]:
         """Zero if the parameters are valid, otherwise the `Status` that says what is wrong."""
-        return jnp.int8(0)
+        return jnp.int32(0)
 
 
 def as_floats(value: Any) -> Array:

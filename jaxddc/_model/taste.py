@@ -84,6 +84,23 @@ def best_of(values: Blocks, is_open: Blocks) -> Array:
     return _fold(jnp.max, jnp.maximum, map(jnp.where, is_open, values, itertools.repeat(-jnp.inf)))
 
 
+def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
+    """The largest open value and its first choice.
+
+    `jnp.max` will not do. Its derivative looks for the entries that equal the maximum, and XLA may
+    compute them again with other rounding, after which none does.
+    """
+    best, winner, offset = jnp.asarray(-jnp.inf), jnp.zeros((), int), 0
+    for block, mask in zip(values, is_open, strict=True):
+        block = jnp.where(mask, block, -jnp.inf)
+        index = jnp.argmax(block, axis=0) if len(block) > 1 else jnp.zeros((), int)
+        top = jnp.take_along_axis(block, index[None], axis=0)[0] if len(block) > 1 else block[0]
+        better = (top > best) | jnp.isnan(top)
+        best, winner = jnp.where(better, top, best), jnp.where(better, offset + index, winner)
+        offset += len(block)
+    return best, winner
+
+
 def _logit(values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks]:
     """The expected maximum and the log probabilities, with no infinity in any derivative."""
     best = jax.lax.stop_gradient(best_of(values, is_open))
@@ -133,14 +150,16 @@ class Maximum(eqx.Module):
     def value(self, values: Blocks, is_open: Blocks) -> Array:
         """It is -inf where no choice is open."""
         if self.scale is None:
-            return best_of(values, is_open)
+            return _hard_max(values, is_open)[0]
         return self._smooth(values, is_open, self.scale)[0]
 
     def log_probabilities(self, values: Blocks, is_open: Blocks) -> Float[Array, "choices ..."]:
         """Closed choices get -inf. Under a hard max, ties share the probability equally."""
         mask = jnp.concatenate(is_open)
         if self.scale is None:
-            wins = mask & (jnp.concatenate(values) == best_of(values, is_open)[None])
+            best, winner = _hard_max(values, is_open)
+            first = jax.nn.one_hot(winner, len(mask), dtype=bool, axis=0)
+            wins = mask & (first | (jnp.concatenate(values) == best[None]))
             return jnp.where(wins, -jnp.log(wins.sum(axis=0, keepdims=True, dtype=float)), -jnp.inf)
         return jnp.where(
             mask, jnp.concatenate(self._smooth(values, is_open, self.scale)[1]), -jnp.inf

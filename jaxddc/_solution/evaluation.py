@@ -49,7 +49,7 @@ class Evaluator:
         assert tables.values is not None
         moves = expectation(problem, self.space, Grid([points]))
         matters = jnp.reshape(problem.move_matters(points.get(PERIOD)), (1, -1))
-        codes = jnp.where(matters, calls.worst(*moves.faults.values()), jnp.int8(0))
+        codes = jnp.where(matters, calls.worst(*moves.faults.values()), jnp.int32(0))
         return moves.contraction(self.space.projection()(tables.values)), codes
 
     def today(self, points: Points) -> tuple[Payoffs, Float[Array, "choices points"], Codes]:
@@ -57,7 +57,7 @@ class Evaluator:
         today = payoffs(self.problem, points)
         continuation, codes = self.continuation(points)
         codes = calls.worst(
-            jnp.where(today.ever_open(), codes, jnp.int8(0)), *today.faults().values()
+            jnp.where(today.ever_open(), codes, jnp.int32(0)), *today.faults().values()
         )
         return today, self.problem.discount * continuation, codes.max(axis=0)
 
@@ -112,7 +112,7 @@ class Evaluator:
             valid &= ok
         if not valid.size:
             tail = () if quantity == "value" else (self.problem.choices,)
-            return jnp.zeros((*shape, *tail)), jnp.zeros(shape, jnp.int8)
+            return jnp.zeros((*shape, *tail)), jnp.zeros(shape, jnp.int32)
         results, codes = self.in_chunks(lambda chunk: self._quantity(quantity, chunk), points)
         codes = calls.worst(codes, code_unless(valid, Status.BAD_STATE))
         factor = jnp.where(codes == 0, 1, jnp.nan).reshape(-1, *[1] * (results.ndim - 1))

@@ -116,11 +116,11 @@ def _choose(problem: Problem, points: Points, ahead: _Ahead) -> tuple[_Stage, Ar
     value only if its choice is open.
     """
     today = payoffs(problem, points)
-    of_move = jnp.where(today.available, calls.worst(*ahead.faults.values()), jnp.int8(0))
+    of_move = jnp.where(today.available, calls.worst(*ahead.faults.values()), jnp.int32(0))
     future = problem.discount * ahead.values + jnp.where(of_move > 0, jnp.nan, 0)
     values = today.value(problem.maximum, future)
-    cause = jnp.where(of_move.max(axis=0) > 0, of_move.max(axis=0), jnp.int8(Status.BAD_UTILITY))
-    status = calls.worst(jnp.where(values < jnp.inf, jnp.int8(0), cause), today.shock_status).max()
+    cause = jnp.where(of_move.max(axis=0) > 0, of_move.max(axis=0), jnp.int32(Status.BAD_UTILITY))
+    status = calls.worst(jnp.where(values < jnp.inf, jnp.int32(0), cause), today.shock_status).max()
     leaving, usable = jnp.zeros_like(values), jnp.isfinite(values)
     if not problem.space.finite:
         frozen, maximum, at = jax.lax.stop_gradient((today, problem.maximum, future))

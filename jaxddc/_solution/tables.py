@@ -79,7 +79,7 @@ def stamp(problem: Problem, outcome: Outcome, strict: bool) -> Tables:
         coefficients,
         outcome.steps,
         outcome.residual,
-        outcome.status.astype(jnp.int32),
+        outcome.status,
         converged,
         mark,
     )

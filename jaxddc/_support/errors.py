@@ -115,7 +115,8 @@ _MESSAGES = {
 
 def code_unless(ok: ArrayLike, status: Status) -> Int[Array, "..."]:
     """Zero where `ok`, otherwise the status."""
-    return jnp.where(ok, jnp.int8(0), jnp.int8(status))
+    # Not int8: XLA's CPU reductions can return garbage for it.
+    return jnp.where(ok, jnp.int32(0), jnp.int32(status))
 
 
 def warn(message: str) -> None:
