@@ -49,8 +49,8 @@ def shock_draws(model, theta, rule):
     )
 
 
-def solve_with_numpy(theta, shocks, horizon=40, block=128):
-    """Backward induction over the reachable states, in blocks that stay in cache."""
+def solve_with_numpy(theta, shocks, horizon=40, block=14_000):
+    """Backward induction over the reachable states, a `block` of them at a time."""
 
     def wage(c, years, own, other):
         return np.exp(
@@ -91,11 +91,18 @@ def _value(theta):
 def speed():
     theta = ddc.examples.keane_wolpin_theta(1)
     shocks = shock_draws(ddc.examples.keane_wolpin(), theta, RULE)
-    ours, peer = measure.side_by_side(
-        functools.partial(jax.jit(_value), theta), lambda: solve_with_numpy(theta, shocks)
+    ours, whole, blocked = measure.side_by_side(
+        functools.partial(jax.jit(_value), theta),
+        lambda: solve_with_numpy(theta, shocks),
+        lambda: solve_with_numpy(theta, shocks, block=128),
+        seconds=9,
     )
-    measure.agree(ours.result, peer.result, 1e-6)
-    measure.report("Keane-Wolpin solve, 512 draws", ours, {"NumPy": peer})
+    measure.agree(ours.result, [whole.result, blocked.result], 1e-6)
+    measure.report(
+        "Keane-Wolpin solve, 512 draws",
+        ours,
+        {"NumPy, a period at a time": whole, "NumPy, in blocks that fit the cache": blocked},
+    )
     (gradient,) = measure.side_by_side(functools.partial(jax.jit(jax.grad(_value)), theta))
     measure.report("Keane-Wolpin gradient in 22 parameters", gradient, {"the solve": ours})
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,8 @@ if os.environ.get("JAXDDC_QUICK_COMPILE", "1") == "1":
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects, which the collector would otherwise scan again and again.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

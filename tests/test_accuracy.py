@@ -35,6 +35,7 @@ def test_intervals_and_uniform_bands_cover(optimised):
     relatively_close(band.estimate.std(axis=0).max(), 0.215 * np.sqrt(5), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "of"),
     [
@@ -100,6 +101,7 @@ def test_refine_meets_each_tolerance_in_true_error():
     assert sizes == sorted(sizes) and sizes[0] < sizes[-1] < 300
 
 
+@pytest.mark.slow
 def test_refine_says_when_it_cannot():
     with pytest.raises(ddc.SolveError, match="memory"):
         ddc.refine(ENGINE, THETA, 1e-12, memory_limit=0.0001)

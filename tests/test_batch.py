@@ -112,6 +112,7 @@ def test_two_processes_match_one():
         close(values, VALUES, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_large_vmapped_solves_in_one_program_finish():
     """Batched LAPACK calls can deadlock, so this runs where a timeout can end it."""
     script = """

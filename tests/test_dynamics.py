@@ -48,7 +48,8 @@ def test_forecast_and_simulation_follow_the_chain():
     close(data.groupby("time")["choice"].value_counts(normalize=True).unstack(), shares, atol=0.01)
 
 
-def test_on_a_sieve_the_long_run_matches_a_long_simulation():
+@pytest.mark.slow
+def test_on_a_sieve_the_long_run_matches_a_long_simulation(optimised):
     solution = ddc.solve(ENGINE, WIDE, ddc.Sieve(ddc.Chebyshev(20)))
     found = ddc.stationary_distribution(solution)
     paths = ddc.simulate_arrays(solution, KEY, {"mileage": np.zeros(600)}, 400)

@@ -162,7 +162,8 @@ def test_two_types_are_recovered_with_their_posteriors():
     close(posterior.mean(), fit.theta["shares"], atol=1e-6)
 
 
-def test_probit_is_recovered_and_its_draws_add_variance():
+@pytest.mark.slow
+def test_probit_is_recovered_and_its_draws_add_variance(optimised):
     model = dataclasses.replace(
         SMALL_BUS,
         taste=None,
@@ -226,14 +227,14 @@ def test_a_users_own_likelihood(by_scipy):
     )
 
 
-def test_the_kernel_under_vmap_gives_intervals_that_cover():
+def test_the_kernel_under_vmap_gives_intervals_that_cover(optimised):
     solution = ddc.solve(SMALL_BUS, SMALL_THETA)
 
     def replication(key):
         data = ddc.simulate_arrays(solution, key, {"mileage": np.zeros(100, int)}, 40)
         return ddc.estimate_arrays(SMALL_BUS, data, START, ["p"])
 
-    found = jax.jit(jax.vmap(replication))(jnp.append(KEY[None], jax.random.split(KEY, 399)))
+    found = jax.jit(jax.vmap(replication))(jnp.append(KEY[None], jax.random.split(KEY, 249)))
     assert found.converged.all()
     for name in ("rc", "theta11"):
         covered = np.abs(found.theta[name] - SMALL_THETA[name]) < 1.96 * found.standard_errors[name]

@@ -133,8 +133,9 @@ def test_likelihood_recovers_a_life_cycle_model():
     assert np.abs(_z_scores(fit)).max() < 3 and fit.standard_errors["slope"] < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["diagonal", "optimal"])
-def test_moments_recover_a_life_cycle_model_with_honest_errors(weighting):
+def test_moments_recover_a_life_cycle_model_with_honest_errors(optimised, weighting):
     fits = [
         ddc.estimate_moments(
             FIRM, _firms(key), FIRM_START, _moments, ["rho", "sd"], FIRM_METHOD, weighting

@@ -92,6 +92,7 @@ def test_a_simulated_solution_is_smooth_in_the_beta_shapes():
     close(np.diff(values) / np.diff(shapes), (slopes[1:] + slopes[:-1]) / 2, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_self_approximation_agrees_with_the_sieve_for_mixed_states():
     prices, values, _ = helpers.shop_by_numpy(**helpers.SHOP_THETA)
     states, found = {"price": prices[30:51:5], "stock": 1}, []
@@ -104,7 +105,8 @@ def test_self_approximation_agrees_with_the_sieve_for_mixed_states():
     assert (np.abs(found[0] - values[30:51:5, 1]) < 3 * errors).all() and errors.max() < 0.05
 
 
-def test_an_atom_keeps_its_probability():
+@pytest.mark.slow
+def test_an_atom_keeps_its_probability(optimised):
     def transition(state, choice, theta):
         start = jnp.where(choice == 1, 0.0, state["mileage"])
         return {"mileage": ddc.Mixture([0.4, 0.6], [start, ddc.Beta(2.0, 5.0, start, 100.0)])}

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -101,6 +102,8 @@ _REORDERED = ddc.Model(
 )
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 @quick
 @given(firms)
 def test_all_methods_agree(theta):

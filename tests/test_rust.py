@@ -92,7 +92,8 @@ def test_nested_pseudo_likelihood_converges_to_the_two_step_estimates(data_folde
     )
 
 
-def test_miles_without_bins_give_much_the_same_estimates(data_folder):
+@pytest.mark.slow
+def test_miles_without_bins_give_much_the_same_estimates(optimised, data_folder):
     fit = buses.continuous_fit(ddc.datasets.rust_buses(data_folder / "rust1987"))
     assert fit.converged
     relatively_close([fit.theta["rc"], fit.theta["theta11"]], [10.07494, 2.29309], 0.05)

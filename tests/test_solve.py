@@ -126,6 +126,15 @@ def test_warm_starts():
         close(warm.coefficients, cold.coefficients, atol=1e-10)
 
 
+def test_many_choices_under_a_hard_max_have_probabilities_and_gradients():
+    model, theta = helpers.table_model(6, 12, hard=True), helpers.random_tables(0, 6, 12)
+    policy = np.asarray(ddc.solve(model, theta).choice_probabilities(helpers.every_state(theta)))
+    close(policy, helpers.policy_iteration(**{**theta, "scale": 1e-6})[1], atol=1e-9)
+    gradient = jax.jit(jax.grad(lambda t: ddc.solve(model, t).value({"s": 0})))(theta)
+    visits = np.linalg.inv(np.eye(6) - 0.9 * np.einsum("sd,dst->st", policy, theta["P"]))[0]
+    close(gradient["u"], visits[:, None] * policy, atol=1e-10)
+
+
 def test_queries_take_frames_and_broadcast():
     solution = ddc.solve(BUS, BUS_THETA)
     frame = pd.DataFrame({"mileage": [3.0, 50.0], "other": ["a", "b"]})

@@ -47,7 +47,7 @@ _average_with_infinities.defjvp(_average_derivative, symbolic_zeros=True)
 
 
 class Payoffs(eqx.Module):
-    """Utility by point, and by shock node if there are shocks. Closed choices hold zero."""
+    """Utility by point, and by shock node if there are shocks. Where closed, it may be anything."""
 
     utility: Blocks
     is_open: Blocks
@@ -76,7 +76,8 @@ class Payoffs(eqx.Module):
         )
 
     def faults(self) -> dict[str, Int[Array, "choices points"]]:
-        finite = jnp.concatenate([self._always(jnp.isfinite(block)) for block in self.utility])
+        pairs = zip(self.utility, self.is_open, strict=True)
+        finite = jnp.concatenate([self._always(jnp.isfinite(u) | ~o) for u, o in pairs])
         return {
             "the utility": code_unless(finite, Status.BAD_UTILITY),
             "the shocks": jnp.broadcast_to(self.shock_status, self.shape),
@@ -145,5 +146,4 @@ def payoffs(problem: Problem, points: Points) -> Payoffs:
         if axis is None:
             shocks = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in shocks.items()}
     is_open = tuple(a & (u != -jnp.inf) for a, u in zip(allowed, blocks, strict=True))
-    masked = tuple(jnp.where(o, u, 0) for o, u in zip(is_open, blocks, strict=True))
-    return Payoffs(masked, is_open, available, weights, shocks, status)
+    return Payoffs(blocks, is_open, available, weights, shocks, status)

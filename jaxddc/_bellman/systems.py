@@ -91,7 +91,8 @@ class Integrated(System):
         future = self.discount * continuation
         if self.policy is None:
             return self.payoffs.finite_value(self.maximum, future)
-        values = self.payoffs.mean(jnp.concatenate(self.payoffs.choice_values(future)))
+        values = jnp.concatenate(self.payoffs.choice_values(future))
+        values = self.payoffs.mean(jnp.where(jnp.concatenate(self.payoffs.is_open), values, 0))
         if self.maximum.scale is not None:
             values -= self.maximum.scale * jnp.log(jnp.where(self.policy > 0, self.policy, 1))
         return (self.policy * values).sum(axis=0)

@@ -95,7 +95,7 @@ def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
         block = jnp.where(mask, block, -jnp.inf)
         index = jnp.argmax(block, axis=0) if len(block) > 1 else jnp.zeros((), int)
         top = jnp.take_along_axis(block, index[None], axis=0)[0] if len(block) > 1 else block[0]
-        better = (top > best) | jnp.isnan(top)
+        better = (top > best) | jnp.isnan(top) if offset else True
         best, winner = jnp.where(better, top, best), jnp.where(better, offset + index, winner)
         offset += len(block)
     return best, winner
