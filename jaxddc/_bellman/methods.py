@@ -1,5 +1,6 @@
 """The three ways to make the Bellman equation finite, and the one scheme they all reduce to."""
 
+import functools
 import numbers
 from typing import Any, Literal
 
@@ -151,8 +152,14 @@ def default_method(model: Model) -> Sieve | Exact:
     return Sieve(Chebyshev(_DEFAULT_SIZES[count]) if count in _DEFAULT_SIZES else Smolyak(3))
 
 
+@functools.lru_cache(maxsize=64)
+def _default_scheme(model: Model) -> Scheme:
+    return resolve(model, default_method(model))
+
+
 def resolve(model: Model, method: Method | Scheme | None) -> Scheme:
-    method = default_method(model) if method is None else method
+    if method is None:
+        return _default_scheme(model)
     if isinstance(method, Scheme):
         return method
     if not isinstance(method, Method):

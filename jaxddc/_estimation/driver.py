@@ -27,7 +27,7 @@ def _in_stretches(run: Callable[[S, Any], S], state: S, limit: int, bar: Any) ->
     taken, stretch = 0, 1
     while taken < limit and not state.done:
         began = time.perf_counter()
-        state = jax.device_get(run(state, np.int32(min(limit, taken + stretch))))
+        state = jax.tree.map(np.asarray, run(state, np.int32(min(limit, taken + stretch))))
         seconds_per_step = (time.perf_counter() - began) / (int(state.steps) - taken)
         if not bar.n:
             bar.unpause()  # Compiling is no reason to show the bar.

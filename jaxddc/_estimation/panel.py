@@ -25,7 +25,11 @@ def _as_frame(data: Any) -> "pd.DataFrame":
         levels = [
             name for name in data.index.names if isinstance(name, str) and name not in data.columns
         ]
-        return data.assign(**{str(name): data.index.get_level_values(str(name)) for name in levels})
+        return (
+            data.assign(**{name: data.index.get_level_values(name) for name in levels})
+            if levels
+            else data
+        )
     if hasattr(data, "collect"):
         data = data.collect()
     if hasattr(data, "get_columns"):  # polars, without needing pyarrow
