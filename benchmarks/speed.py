@@ -206,7 +206,8 @@ def checks():
     """With the model's status replaced by a constant, the compiler drops every check."""
     cases = {
         "Rust's model": (ddc.examples.rust(), BUSES[90], None),
-        "the engine model": (ENGINE, {"rc": 10.0, "cost": 2.0}, SIEVE),
+        "the engine model": (ddc.examples.engine(), ddc.examples.ENGINE_THETA, SIEVE),
+        "the engine model with a constant transition": (ENGINE, {"rc": 10.0, "cost": 2.0}, SIEVE),
     }
     for name, (model, theta, method) in cases.items():
 

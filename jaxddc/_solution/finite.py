@@ -17,7 +17,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.systems import Expected
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
-from jaxddc._solution.tables import Outcome, model_status
+from jaxddc._solution.tables import Outcome, Tables, model_status
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_rows, rows_per_chunk
 from jaxddc._support.errors import Status, code_unless
@@ -227,6 +227,5 @@ def solve_finite(problem: Problem, horizon: int) -> Outcome:
     finite = code_unless(jnp.isfinite(coefficients).all(), Status.DIVERGED)
     status = calls.worst(status, finite)
     zero, steps = jnp.zeros(()), jnp.asarray(horizon, int)
-    return Outcome(
-        values, continuation, undefined, zero, coefficients, steps, zero, status, faults, leaving
-    )
+    tables = Tables(values, continuation, undefined, zero, coefficients, steps, zero, status)
+    return Outcome(tables, faults, leaving)

@@ -13,7 +13,7 @@ from jaxddc._fixed_point.implicit import fixed_point
 from jaxddc._fixed_point.linear import newton_direction
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.calls import worst
-from jaxddc._solution.tables import Outcome, model_status
+from jaxddc._solution.tables import Outcome, Tables, model_status
 from jaxddc._support.errors import Status, code_unless
 
 
@@ -61,8 +61,7 @@ def solve_infinite(
 
     ending = code_unless(found.converged, Status.MAX_STEPS)
     finite = jnp.isfinite(found.error) & jnp.isfinite(coefficients).all()
-    frozen = jax.lax.stop_gradient((built, found.x))
-    return Outcome(
+    tables = Tables(
         values,
         continuation,
         None if continuation is None else built.undefined,
@@ -71,6 +70,7 @@ def solve_infinite(
         found.steps,
         jnp.abs(found.residual).max(),
         worst(status, ending, code_unless(finite, Status.DIVERGED)),
-        faults,
-        jnp.zeros(()) if problem.space.finite else _leaving_share(*frozen),
     )
+    if problem.space.finite:
+        return Outcome(tables, faults, jnp.zeros(()))
+    return Outcome(tables, faults, _leaving_share(*jax.lax.stop_gradient((built, found.x))))

@@ -14,8 +14,11 @@ from jaxddc._support.errors import Status
 from jaxddc._support.trees import is_float_array
 
 
-class Outcome(NamedTuple):
-    """Values at the design points, net of `level`: v, V or both, and how the solve went."""
+class Tables(NamedTuple):
+    """What a solution keeps: v, V or both at the design points, net of `level`, and how it went.
+
+    `stamp` fills in the last two. `taint` is zero, or NaN in value and slope after a failure.
+    """
 
     values: Float[Array, " points"] | None
     continuation: Float[Array, "choices points"] | None
@@ -25,23 +28,16 @@ class Outcome(NamedTuple):
     steps: Int[Array, ""]
     residual: Float[Array, ""]
     status: Int[Array, ""]
+    converged: Any = None
+    taint: Any = None
+
+
+class Outcome(NamedTuple):
+    """Tables not yet stamped, with findings that only plain calls pay for."""
+
+    tables: Tables
     faults: dict[str, Fault]
     leaving: Float[Array, ""]
-
-
-class Tables(NamedTuple):
-    """What a solution keeps. `taint` is zero, or NaN in value and slope after a failure."""
-
-    values: Float[Array, " points"] | None
-    continuation: Float[Array, "choices points"] | None
-    undefined: Bool[Array, "choices points"] | None
-    level: Float[Array, ""]
-    coefficients: Array
-    steps: Int[Array, ""]
-    residual: Float[Array, ""]
-    status: Int[Array, ""]
-    converged: Bool[Array, ""]
-    taint: Float[Array, ""]
 
 
 def model_status(problem: Problem, faults: dict[str, Fault]) -> Int[Array, ""]:
@@ -63,23 +59,11 @@ taint.defjvp(_taint_derivative, symbolic_zeros=True)
 
 
 def stamp(problem: Problem, outcome: Outcome, strict: bool) -> Tables:
-    converged = outcome.status == Status.CONVERGED
-    shown = converged if strict else outcome.status <= Status.DIVERGED
+    tables = outcome.tables
+    converged = tables.status == Status.CONVERGED
+    shown = converged if strict else tables.status <= Status.DIVERGED
     parameters = [leaf for leaf in jax.tree.leaves(problem.theta) if is_float_array(leaf)]
-    mark = taint(shown, converged, outcome.coefficients, *parameters)
-    values, continuation, level, coefficients = jax.tree.map(
-        lambda array: array + mark,
-        (outcome.values, outcome.continuation, outcome.level, outcome.coefficients),
-    )
-    return Tables(
-        values,
-        continuation,
-        outcome.undefined,
-        level,
-        coefficients,
-        outcome.steps,
-        outcome.residual,
-        outcome.status,
-        converged,
-        mark,
-    )
+    mark = taint(shown, converged, tables.coefficients, *parameters)
+    results = {x: getattr(tables, x) for x in ("values", "continuation", "level", "coefficients")}
+    marked = jax.tree.map(lambda array: array + mark, results)
+    return tables._replace(converged=converged, taint=mark, **marked)
