@@ -49,7 +49,7 @@ def continuous():
         print(f"Groups {groups}, miles as a continuous state\n{fit.summary()}\n")
 
 
-def monte_carlo(data_sets=250, batch=10):
+def monte_carlo(data_sets=250, batch=10, betas=(0.975, 0.9999)):
     """Every run maximises the joint likelihood of choices and moves; p starts at its shares."""
     truth = {
         "rc": 11.7257,
@@ -57,7 +57,7 @@ def monte_carlo(data_sets=250, batch=10):
         "p": np.array([0.0937, 0.4475, 0.4459, 0.0127, 0.0002]),
     }
     starts = np.column_stack([np.arange(4.0, 9.0), np.arange(1.0, 6.0)])
-    for beta in (0.975, 0.9999):
+    for beta in betas:
         model = ddc.examples.rust(175, beta)
         solution = ddc.solve(model, truth)
 
