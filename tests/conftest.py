@@ -12,6 +12,9 @@ if os.environ.get("JAXDDC_QUICK_COMPILE", "1") == "1":
     if jax.__version__.startswith("0.10."):
         os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
+# The workers inherit this. BLAS threads that share cores with other workers mostly wait.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects, which the collector would otherwise scan again and again.
