@@ -220,9 +220,10 @@ def checks():
 
         with mock.patch("jaxddc._solution.infinite.model_status", return_value=jnp.int32(0)):
             unchecked = compile_solve()
-        _compare(
-            f"Solving {name} with its checks", compile_solve(), {"without them": unchecked}, 1e-9
-        )
+        # The difference is smaller than the machine's drift, so the turns are very short.
+        ours, bare = measure.side_by_side(compile_solve(), unchecked, rounds=1000)
+        measure.agree(ours.result, bare.result, 1e-9)
+        measure.report(f"Solving {name}, checked", ours, {"unchecked": bare})
 
 
 @measure.in_new_process

@@ -49,8 +49,10 @@ def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
     return ax
 
 
-def _legend(ax: "Axes", handles: Sequence[Any], names: Sequence[str]) -> "Axes":
-    ax.legend(handles, [_text(name) for name in names], frameon=False)
+def _legend(
+    ax: "Axes", handles: Sequence[Any], names: Sequence[str], place: Any = "best"
+) -> "Axes":
+    ax.legend(handles, [_text(name) for name in names], frameon=False, loc=place)
     return ax
 
 
@@ -194,7 +196,7 @@ def fitted_choices(
         *ax.plot(x, by_bin(fitted)),
         ax.errorbar(x, observed, bars, fmt="o", color="black", linewidth=1),
     ]
-    return _legend(ax, handles, ["fitted", "observed"])
+    return _legend(ax, handles, ["fitted", "observed"], "upper center")
 
 
 def counterfactual(

@@ -68,7 +68,9 @@ def test_a_life_cycle_sieve_with_shocks_skips_states_and_forecasts():
 
 def test_moments_of_accepted_wages_with_no_horizon():
     model, truth = ddc.examples.wage_search(), ddc.examples.WAGE_SEARCH_THETA
-    data = ddc.simulate(ddc.solve(model, truth), KEY, {"employed": np.zeros(20_000)}, 5, shocks=True)
+    data = ddc.simulate(
+        ddc.solve(model, truth), KEY, {"employed": np.zeros(20_000)}, 5, shocks=True
+    )
     data["offer"] = data["offer"].where(data["choice"] == 1)
 
     def moments(state, choice):

@@ -27,8 +27,8 @@ def test_rule_quantiles_and_density_match_scipy(name):
     u = np.array([1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-9])
     x = np.array([*peer.ppf(u[1:-1]), -7.0])
     (nodes, weights), quantiles, densities = jax.jit(
-        lambda: (law.quadrature(20), jax.vmap(law.from_uniform)(u), jax.vmap(law.log_density)(x))
-    )()
+        lambda u: (law.quadrature(20), jax.vmap(law.from_uniform)(u), jax.vmap(law.log_density)(x))
+    )(u)
     relatively_close(
         [weights @ nodes**k for k in range(4)], [peer.moment(k) for k in range(4)], 1e-8
     )

@@ -23,7 +23,9 @@ def _snippets(page):
     return [code for language, name, code in _blocks(page) if language == "python" and not name]
 
 
-@pytest.mark.parametrize("page", filter(_snippets, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if _snippets(page)], ids=lambda page: page.name
+)
 def test_snippets_run_and_print_numbers(page, capsys):
     preamble = [] if page.name == "README.md" else _snippets(ROOT / "docs/index.md")
     exec("\n".join([*preamble, *_snippets(page)]), {"__name__": __name__})
