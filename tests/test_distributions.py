@@ -51,6 +51,7 @@ def test_beta_is_right_and_smooth_in_its_shapes():
         return jax.jvp(ours, (shapes,), (jnp.array([1.0, 0.5]),))
 
     both = jax.jit(lambda shapes: (*first(shapes), jax.jacfwd(lambda s: first(s)[1])(shapes)))
+    assert np.isnan(both(np.array([1e7, 1e7]))[0][:-1]).all()  # Beyond what it can get right.
     # The textbook recurrence is 0/0 where the shapes add up to 1 or 2.
     for shapes in np.array([[2, 5], [0.5, 0.5], [1, 1], [0.3, 1.7], [900, 2500]]):
         value, slope, curvature = both(shapes)

@@ -129,7 +129,8 @@ def diagnose(layout: Layout, coordinates: np.ndarray, found: Sensitivity) -> lis
     if (flat := (jacobian @ flat_directions(np, found) != 0).any(axis=1)).any():
         notes.append(
             f"Not identified: the criterion is flat in a direction that moves {names(flat)}. No "
-            "standard error is given there. Fix or normalise one of them."
+            "standard error is given there. Fix or normalise one of them, and check that every "
+            "choice is sometimes made."
         )
     if (weak := (jacobian @ flat_directions(np, found, _WEAK) != 0).any(axis=1)).any():
         notes.append(f"Weakly identified: the data can barely tell {names(weak)} apart.")

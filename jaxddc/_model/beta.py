@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from jaxddc._support.linalg import eigh
 from jaxddc._support.trees import epsilon
 
-# The continued fraction needs on the order of sqrt(a + b) terms: enough for shapes up to 1e4.
+# The continued fraction needs about the square root of the smaller shape in terms.
 _FRACTION_TERMS = 128
+_LARGEST_SHAPE = 1e4
 
 
 def log_beta(a: Array, b: Array) -> Array:
@@ -118,4 +119,5 @@ def quantile(a: Any, b: Any, u: Array) -> Array:
     upper = u > 0.5
     log_u = jnp.log(jnp.maximum(jnp.where(upper, 1 - u, u), jnp.finfo(u.dtype).tiny))
     t = _logit_quantile(jnp.where(upper, b, a), jnp.where(upper, a, b), log_u)
-    return jax.nn.sigmoid(jnp.where(upper, -t, t))
+    x = jax.nn.sigmoid(jnp.where(upper, -t, t))
+    return jnp.where(jnp.minimum(a, b) <= _LARGEST_SHAPE, x, jnp.nan)
