@@ -14,7 +14,7 @@ from jaxddc._model.calls import Factors, Names
 from jaxddc._model.composite import continuous_log_density, dimension, draw, pieces
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
-from jaxddc._model.states import State, admit, beyond_bounds
+from jaxddc._model.states import State, admit_all, any_beyond_bounds
 from jaxddc._support.errors import ModelError, Status, code_unless, suggestion
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import epsilon
@@ -157,13 +157,9 @@ def next_states(
         return joint_nodes(factors, keys, stream, proposals, scalar=True)
 
     nodes = shielded(evaluate)
-    values, outside = {}, jnp.zeros(nodes.weights.shape, bool)
-    legitimate = ~outside
-    for name, value in nodes.values.items():
-        domain = domains(model, after_move=True)[name]
-        values[name], ok = admit(domain, value)
-        legitimate &= ok
-        outside |= beyond_bounds(domain, value)
+    moved = {name: domains(model, after_move=True)[name] for name in nodes.values}
+    values, legitimate = admit_all(moved, nodes.values)
+    outside = any_beyond_bounds(moved, nodes.values)
     harmless = (legitimate | (nodes.weights <= 8 * epsilon())).all()
     status = calls.worst(nodes.status, code_unless(harmless, Status.BAD_NEXT_STATE))
     return nodes._replace(values=values, status=status), jnp.where(outside, nodes.weights, 0).sum()

@@ -20,7 +20,7 @@ from jaxddc._dynamics.simulation import agents, read_start
 from jaxddc._fixed_point.linear import solve_linearised
 from jaxddc._model.calls import call_user
 from jaxddc._model.model import domains
-from jaxddc._model.states import PERIOD, State, admit
+from jaxddc._model.states import PERIOD, State, admit_all
 from jaxddc._solution.evaluation import Evaluator, interpolate
 from jaxddc._solution.solution import Solution, evaluator_of, for_each
 from jaxddc._support import programs
@@ -168,9 +168,7 @@ def _forecast(
     solution: Solution, initial: Points, periods: int, statistic: Statistic | None
 ) -> Array:
     model, given = solution.model, agents(solution.model, dict(initial))
-    admitted = {name: admit(domain, given[name]) for name, domain in domains(model).items()}
-    states = {name: value for name, (value, _) in admitted.items()}
-    valid = jnp.stack([ok for _, ok in admitted.values()]).all(axis=0)
+    states, valid = admit_all(domains(model), given)
     first = jnp.zeros((), int) if model.horizon is None else states[PERIOD].min()
     within = (first + jnp.arange(periods) < (model.horizon or periods))[:, None]
 

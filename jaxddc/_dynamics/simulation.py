@@ -11,10 +11,10 @@ from jaxddc._bellman.rules import open_uniforms, require_key
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors
 from jaxddc._model.model import Model, domains
-from jaxddc._model.states import PERIOD, State, admit
+from jaxddc._model.states import PERIOD, State, admit_all, describe_point
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.solution import Solution, evaluator_of, for_each
-from jaxddc._solution.states import describe_point, read_states
+from jaxddc._solution.states import read_states
 from jaxddc._support.errors import (
     DataError,
     ModelError,
@@ -59,10 +59,8 @@ def _live(
     )
 
     moved, move_status = _draw(calls.transition(model, theta, state, choice), move_key, scalar=True)
-    following = {}
-    for name, domain in domains(model).items():
-        following[name], valid = admit(domain, moved[name])
-        move_status = calls.worst(move_status, code_unless(valid, Status.BAD_NEXT_STATE))
+    following, valid = admit_all(domains(model), moved)
+    move_status = calls.worst(move_status, code_unless(valid, Status.BAD_NEXT_STATE))
     return {**state, **shocks, "choice": choice}, following, status, move_status
 
 
@@ -72,12 +70,8 @@ def _simulate(
 ) -> tuple[Paths, Array]:
     def of_one(one: Solution) -> tuple[Paths, Array]:
         evaluator = evaluator_of(one)
-        first = agents(one.model, initial)
-        admitted = {name: admit(domain, first[name]) for name, domain in domains(one.model).items()}
-        state = {name: value for name, (value, _) in admitted.items()}
-        status = calls.worst(
-            one.status, *(code_unless(ok, Status.BAD_STATE) for _, ok in admitted.values())
-        )
+        state, valid = admit_all(domains(one.model), agents(one.model, initial))
+        status = calls.worst(one.status, code_unless(valid, Status.BAD_STATE))
 
         def step(carry: tuple[Paths, Array], key: PRNGKeyArray) -> tuple[Any, Any]:
             state, status = carry

@@ -29,10 +29,7 @@ def _in_stretches(run: Callable[[S, Any], S], state: S, limit: int, bar: Any) ->
         began = time.perf_counter()
         state = jax.tree.map(np.asarray, run(state, np.int32(min(limit, taken + stretch))))
         seconds_per_step = (time.perf_counter() - began) / (int(state.steps) - taken)
-        if not bar.n:
-            bar.unpause()  # Compiling is no reason to show the bar.
-        bar.set_postfix_str(f"criterion {float(state.value):.8g}", refresh=False)
-        bar.update(int(state.steps) - taken)
+        bar(int(state.steps) - taken, f"criterion {float(state.value):.8g}")
         taken, stretch = int(state.steps), max(1, int(_STRETCH_SECONDS / seconds_per_step))
     return state
 

@@ -25,7 +25,7 @@ from jaxddc._estimation.results import check_precision, like_parameters
 from jaxddc._estimation.sample import smooth_scheme
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model, domains
-from jaxddc._model.states import Discrete, admit, beyond_bounds
+from jaxddc._model.states import Discrete, admit_all, any_beyond_bounds
 from jaxddc._solution.solve import check_arguments
 from jaxddc._support.errors import DataError, ModelError, suggestion
 from jaxddc._support.linalg import einsum
@@ -58,10 +58,9 @@ def _as_likelihood(
     weights = jnp.broadcast_to(
         weights.reshape(weights.shape + (1,) * (2 - weights.ndim)), shape
     ).astype(float)
-    columns, fine = dict(data), jnp.ones(shape, bool)
-    for name, domain in {**domains(model), "choice": Discrete(len(model.choices))}.items():
-        columns[name], ok = admit(domain, data[name])
-        fine &= ok & ~beyond_bounds(domain, data[name])
+    kinds = {**domains(model), "choice": Discrete(len(model.choices))}
+    admitted, fine = admit_all(kinds, data)
+    columns, fine = {**data, **admitted}, fine & ~any_beyond_bounds(kinds, data)
     valid = (fine | (weights == 0)).all() & (weights >= 0).all()
 
     following = has_next = None

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxddc._model.model import Model, domains
-from jaxddc._model.states import PERIOD, Discrete
-from jaxddc._solution.states import describe_domain, misfits
+from jaxddc._model.states import PERIOD, Discrete, describe_domain, misfits
 from jaxddc._support.errors import DataError, suggestion
 
 if TYPE_CHECKING:

@@ -22,8 +22,8 @@ from jaxddc._estimation.panel import Panel
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model import calls
 from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.states import describe_point
 from jaxddc._solution.solve import check_arguments, solve
-from jaxddc._solution.states import describe_point
 from jaxddc._support.errors import DataError, ModelError
 from jaxddc._support.trees import Packed, as_parameters, compiled, float_dtype, is_traced
 

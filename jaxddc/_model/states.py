@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxddc._support.errors import ModelError, require_count
@@ -56,10 +57,44 @@ def admit(domain: Domain, value: ArrayLike) -> tuple[Array, Bool[Array, "..."]]:
     return jnp.where(value > domain.high, domain.high, above_low), ~jnp.isnan(value)
 
 
-def beyond_bounds(domain: Domain, value: Array) -> Bool[Array, "..."]:
+def admit_all(
+    domains: Mapping[str, Domain], values: Mapping[str, ArrayLike]
+) -> tuple[dict[str, Array], Bool[Array, "..."]]:
+    """`admit` for several states: their safe values, and where all were legitimate."""
+    admitted, valid = {}, jnp.ones((), bool)
+    for name, domain in domains.items():
+        admitted[name], ok = admit(domain, values[name])
+        valid &= ok
+    return admitted, valid
+
+
+def misfits(domain: Domain, values: np.ndarray) -> np.ndarray:
+    """Where values are not in the domain."""
     if isinstance(domain, Discrete):
-        return jnp.zeros(value.shape, bool)
-    return (value < domain.low) | (value > domain.high)
+        return ~((values >= 0) & (values < domain.n) & (values == np.floor(values)))
+    # Bounds are compared in the values' precision, so that a value on a bound stays inside.
+    low, high = np.asarray([domain.low, domain.high], np.result_type(values, np.float32))
+    return ~((values >= low) & (values <= high))
+
+
+def describe_domain(domain: Domain) -> str:
+    if isinstance(domain, Discrete):
+        return f"a whole number from 0 to {domain.n - 1}"
+    return f"a number from {domain.low:g} to {domain.high:g}"
+
+
+def describe_point(point: Mapping[str, ArrayLike]) -> str:
+    return ", ".join(f"{name}={np.asarray(value).item():g}" for name, value in point.items())
+
+
+def any_beyond_bounds(
+    domains: Mapping[str, Domain], values: Mapping[str, Array]
+) -> Bool[Array, "..."]:
+    beyond = jnp.zeros((), bool)
+    for name, domain in domains.items():
+        if isinstance(domain, Continuous):
+            beyond |= (values[name] < domain.low) | (values[name] > domain.high)
+    return beyond
 
 
 def first_value(domain: Domain) -> Array:

@@ -1,8 +1,6 @@
 """Solving for many parameter vectors: in chunks, on every device, in one process or many."""
 
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,6 +19,7 @@ from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, pad_rows, rows_per_chunk
 from jaxddc._support.errors import ModelError, Status, require_count, suggestion, warn
 from jaxddc._support.progress import progress_bar
+from jaxddc._support.threads import in_threads, thread_count
 from jaxddc._support.trees import (
     Packed,
     as_parameters,
@@ -98,37 +97,24 @@ def _solve_rows(
     return jax.tree.map(lambda leaf: leaf[:count], gathered)
 
 
-def _threads() -> int:
-    """XLA runs a chain of small operations on one core, so a lone CPU device gets several slabs."""
-    if jax.device_count() > 1 or jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _in_slabs(
     solve_slab: Any, rows: PyTree, count: int, most: int, progress: bool | None
 ) -> Tables:
     """Equal slabs, so that one compiled program serves them all."""
-    rows, threads = jax.device_get(rows), _threads()
+    rows, threads = jax.device_get(rows), thread_count()
     slabs = max(-(-count // most), min(threads, count // _CPU_CHUNK), 1)
-    size, x64 = -(-count // slabs), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    size = -(-count // slabs)
 
     def one(first: int) -> Tables:
         taken = np.minimum(np.arange(first, first + size), count - 1)
-        with jax.enable_x64(x64):  # The caller's setting may be local to its thread.
-            tables = solve_slab(jax.tree.map(lambda leaf: leaf[taken], rows))
+        tables = solve_slab(jax.tree.map(lambda leaf: leaf[taken], rows))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], tables)
 
     parts = []
-    with (
-        progress_bar("Solving", "solve", count, progress) as bar,
-        ThreadPoolExecutor(threads) as pool,
-    ):
-        for part in (pool.map if min(threads, slabs) > 1 else map)(one, range(0, count, size)):
+    with progress_bar("Solving", "solve", count, progress) as advance:
+        for part in in_threads(one, range(0, count, size)):
             parts.append(part)
-            if not bar.n and slabs <= threads:
-                bar.unpause()  # One round is mostly compiling, and has no progress to show.
-            bar.update(len(part.status))
+            advance(len(part.status), "")
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
 
 

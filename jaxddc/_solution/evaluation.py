@@ -13,7 +13,7 @@ from jaxddc._bellman.payoffs import Payoffs, payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._model import calls
 from jaxddc._model.model import domains
-from jaxddc._model.states import PERIOD, admit
+from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution.tables import Tables
 from jaxddc._support.chunks import map_chunks
 from jaxddc._support.errors import Status, code_unless
@@ -106,10 +106,9 @@ class Evaluator:
         """A public quantity at states of any shape: NaN in value and slope where it has none."""
         kinds = domains(self.problem.model)
         shape = jnp.broadcast_shapes(*(jnp.shape(state[name]) for name in kinds))
-        points, valid = {}, jnp.ones((), bool)
-        for name, domain in kinds.items():
-            points[name], ok = admit(domain, jnp.broadcast_to(state[name], shape).ravel())
-            valid &= ok
+        points, valid = admit_all(
+            kinds, {name: jnp.broadcast_to(state[name], shape).ravel() for name in kinds}
+        )
         if not valid.size:
             tail = () if quantity == "value" else (self.problem.choices,)
             return jnp.zeros((*shape, *tail)), jnp.zeros(shape, jnp.int32)

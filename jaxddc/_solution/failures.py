@@ -12,9 +12,8 @@ from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Hybrid
 from jaxddc._model.model import Model
-from jaxddc._model.states import PERIOD, State
+from jaxddc._model.states import PERIOD, State, describe_point
 from jaxddc._solution.compute import attempt
-from jaxddc._solution.states import describe_point
 from jaxddc._solution.tables import Tables
 from jaxddc._support.errors import ModelError, SolveError, Status
 from jaxddc._support.trees import compiled, is_float_array, path_name

@@ -12,11 +12,12 @@ from jaxddc._bellman.methods import Method, Scheme, default_method
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
+from jaxddc._model.states import describe_point
 from jaxddc._solution import uncertainty
 from jaxddc._solution.accuracy import Accuracy, accuracy
 from jaxddc._solution.compute import solved, warm_start
 from jaxddc._solution.evaluation import Evaluator, Quantity
-from jaxddc._solution.states import describe_point, read_states
+from jaxddc._solution.states import read_states
 from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.chunks import map_rows

@@ -1,4 +1,4 @@
-"""Reading the states that a user asks about, and naming places in error messages."""
+"""Reading the states that a user asks about."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxddc._model.model import Model, domains
-from jaxddc._model.states import Continuous, Discrete, Domain
+from jaxddc._model.states import Continuous, Discrete, Domain, describe_domain, misfits
 from jaxddc._support.errors import DataError, suggestion, warn
 from jaxddc._support.trees import float_dtype, is_traced
 
@@ -18,25 +18,6 @@ def column_names(table: Any) -> list[Any]:
             f"Expected a dict or DataFrame of named states, not a {type(table).__name__}."
         )
     return list(table.columns if hasattr(table, "columns") else table.keys())
-
-
-def misfits(domain: Domain, values: np.ndarray) -> np.ndarray:
-    """Where values are not in the domain."""
-    if isinstance(domain, Discrete):
-        return ~((values >= 0) & (values < domain.n) & (values == np.floor(values)))
-    # Bounds are compared in the values' precision, so that a value on a bound stays inside.
-    low, high = np.asarray([domain.low, domain.high], np.result_type(values, np.float32))
-    return ~((values >= low) & (values <= high))
-
-
-def describe_domain(domain: Domain) -> str:
-    if isinstance(domain, Discrete):
-        return f"a whole number from 0 to {domain.n - 1}"
-    return f"a number from {domain.low:g} to {domain.high:g}"
-
-
-def describe_point(point: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={np.asarray(value).item():g}" for name, value in point.items())
 
 
 def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
