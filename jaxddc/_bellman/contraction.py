@@ -19,13 +19,15 @@ class Factor(eqx.Module):
     """Weights on some function axes that vary along some row axes.
 
     A dense factor holds a table (rows..., functions...). A sparse one holds successors: `index`
-    into its flattened function axes and their `weights`, both (successors, rows...).
+    into its flattened function axes and their `weights`, both (successors, rows...). A small
+    table is quickest to apply even if it is mostly zeros; it then keeps its `sparse` form too.
     """
 
     rows: tuple[int, ...] = eqx.field(static=True)
     functions: tuple[int, ...] = eqx.field(static=True)
     weights: Array
     index: Array | None = None
+    sparse: "Factor | None" = None
 
 
 def _spread(array: Array, rows: tuple[int, ...], over: Sequence[int]) -> Array:
@@ -140,8 +142,8 @@ class Contraction(eqx.Module):
         return sum(factor.weights.size for factor in self.factors)
 
     def _as_sparse(self, factor: Factor) -> Factor:
-        if factor.index is not None:
-            return factor
+        if factor.index is not None or factor.sparse is not None:
+            return factor.sparse or factor
         weights = jnp.moveaxis(factor.weights.reshape(*self._shape(factor.rows), -1), -1, 0)
         index = _spread(jnp.arange(len(weights), dtype=jnp.int32), (), factor.rows)
         return Factor(
@@ -151,7 +153,7 @@ class Contraction(eqx.Module):
     def successor_count(self) -> int:
         return math.prod(
             math.prod(self.sizes[a] for a in f.functions) if f.index is None else len(f.index)
-            for f in self.factors
+            for f in (factor.sparse or factor for factor in self.factors)
         )
 
     def successors(self) -> tuple[Int[Array, "successors ..."], Float[Array, "successors ..."]]:

@@ -37,11 +37,16 @@ CHOICE = "(choice)"
 _SPARSITY = 8
 
 
-class Row(NamedTuple):
-    """One state and choice's weights on some axes: a table, or weights on `successors`."""
-
+class Successors(NamedTuple):
     weights: Array
-    successors: Array | None
+    index: Array
+
+
+class Row(NamedTuple):
+    """One state and choice's weights on some axes: as a table, as successors, or as both."""
+
+    table: Array | None
+    successors: Successors | None
     status: Array
     leaving: Array
     effective_draws: Array
@@ -118,17 +123,20 @@ def _row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) ->
     nodes, leaving = next_states(model, theta, stream, state, choice, keys)
     count, discrete = len(nodes.weights), all(isinstance(axis, IndicatorAxis) for axis in axes)
     effective = jnp.asarray(jnp.inf) if discrete else _effective(nodes.weights)
-    if discrete and (count == 1 or _SPARSITY * count < math.prod(axis.size for axis in axes)):
-        return Row(nodes.weights, flat_index(axes, nodes.values), nodes.status, leaving, effective)
+    size, successors = math.prod(axis.size for axis in axes), None
     if discrete:
-        table = jnp.zeros(math.prod(axis.size for axis in axes))
-        table = table.at[flat_index(axes, nodes.values)].add(nodes.weights)
+        listed = Successors(nodes.weights, flat_index(axes, nodes.values))
+        if count == 1 or _SPARSITY * count < size:
+            return Row(None, listed, nodes.status, leaving, effective)
+        table = jnp.zeros(size).at[listed.index].add(listed.weights)
+        successors = listed if count < size else None
     elif len(axes) == 1:
         table = matmul(_functions(axes[0], nodes.values).T, nodes.weights)
     else:
         operands = [x for j, a in enumerate(axes, 1) for x in (_functions(a, nodes.values), [0, j])]
         table = einsum(nodes.weights, [0], *operands, list(range(1, len(axes) + 1)))
-    return Row(table.reshape([axis.size for axis in axes]), None, nodes.status, leaving, effective)
+    table = table.reshape([axis.size for axis in axes])
+    return Row(table, successors, nodes.status, leaving, effective)
 
 
 def _with_defaults(program: programs.Program, defaults: State, point: State) -> Row:
@@ -160,14 +168,17 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
         )
         row = map_rows(functools.partial(_with_defaults, program, first), over.flat())
 
-        if row.successors is None:
-            table = row.weights.reshape(*over.shape, *row.weights.shape[1:])
-            factors.append(Factor(parents, tuple(places), table))
-        else:
-            weights, index = (x.T.reshape(-1, *over.shape) for x in (row.weights, row.successors))
+        sparse = None
+        if row.successors is not None:
+            weights, index = (x.T.reshape(-1, *over.shape) for x in row.successors)
+            sparse = Factor(parents, tuple(places), weights, index)
+        if row.table is not None:
+            table = row.table.reshape(*over.shape, *row.table.shape[1:])
+            factors.append(Factor(parents, tuple(places), table, sparse=sparse))
+        elif sparse is not None:
             # Those that depend on other states are applied as one, or the tensor would blow up.
             own = all(set(rows.axes[p]) <= set(names) or rows.shape[p] == 1 for p in parents[1:])
-            (factors if own else entangled).append(Factor(parents, tuple(places), weights, index))
+            (factors if own else entangled).append(sparse)
 
         def by_row(report: Array, parents: tuple[int, ...] = parents) -> Array:
             shape = [count if i in parents else 1 for i, count in enumerate(rows.shape)]

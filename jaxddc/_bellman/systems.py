@@ -14,6 +14,7 @@ from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._model.taste import Maximum, in_blocks
 from jaxddc._support.chunks import map_rows
+from jaxddc._support.sparse import Sparse
 
 Vector = Float[Array, " unknowns"]
 
@@ -66,7 +67,7 @@ class System(eqx.Module):
     def dense_jacobian(self) -> Callable[[Vector], Array]:
         return lambda x: map_rows(jax.linearize(self.__call__, x)[1], jnp.eye(self.size)).T
 
-    def sparse_jacobian(self, x: Vector) -> tuple[Array, Array] | None:
+    def sparse_jacobian(self, x: Vector) -> Sparse | None:
         return None
 
     def per_equation(self, x: Vector, by_choice: Float[Array, "choices points"]) -> Vector:
@@ -124,7 +125,7 @@ class Integrated(System):
 
         return jacobian
 
-    def sparse_jacobian(self, x: Vector) -> tuple[Array, Array] | None:
+    def sparse_jacobian(self, x: Vector) -> Sparse | None:
         width = self.expectation.successor_count() * self.payoffs.shape[0]
         if not self.newton_is_safe or width > min(
             _MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size
@@ -132,7 +133,7 @@ class Integrated(System):
             return None
         index, weights = self.expectation.successors()
         weights = weights.reshape(len(weights), -1, self.size) * self._slopes(x)[None]
-        return index.reshape(width, -1).T, weights.reshape(width, -1).T
+        return Sparse(index.reshape(width, -1), weights.reshape(width, -1), self.reference)
 
     def per_equation(self, x: Vector, by_choice: Array) -> Vector:
         return (self._slopes(x) * by_choice).sum(axis=0)

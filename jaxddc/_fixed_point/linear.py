@@ -6,21 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxddc._fixed_point.krylov import Operator, Preconditioner, gmres
+from jaxddc._fixed_point.iterative import operator, solve_iteratively
+from jaxddc._fixed_point.krylov import Operator
 from jaxddc._fixed_point.maps import Map, Vector
-from jaxddc._fixed_point.sweeps import gauss_seidel
 from jaxddc._support import linalg
 from jaxddc._support.trees import epsilon
-
-
-def _operator(function: Map, x: Vector) -> Operator:
-    _, derivative = jax.linearize(function.__call__, x)
-    return lambda vector: vector - derivative(vector)
-
-
-def _preconditioner(function: Map, x: Vector, transposed: bool) -> Preconditioner | None:
-    sparse = function.sparse_jacobian(x)
-    return None if sparse is None else gauss_seidel(sparse, transposed)
 
 
 def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]:
@@ -30,9 +20,7 @@ def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]
     def direction(x: Vector, residual: Vector, tolerance: Array) -> Vector:
         if jacobian is not None:
             return linalg.solve_roughly(jnp.eye(len(x), dtype=x.dtype) - jacobian(x), residual)
-        return gmres(
-            _operator(function, x), residual, tolerance, _preconditioner(function, x, False)
-        )[0]
+        return solve_iteratively(function, x, residual, tolerance, False)[0]
 
     return direction
 
@@ -45,15 +33,13 @@ def solve_linearised(function: Map, x: Vector, right: Vector, transposed: bool =
     )
 
     def solver(flipped: bool) -> Callable[[Operator, Vector], Vector]:
-        def solve(apply: Operator, vector: Vector) -> Vector:
+        def solve(_: Operator, vector: Vector) -> Vector:
             if matrix is not None:
                 return linalg.solve(matrix.T if flipped else matrix, vector)
-            precondition = _preconditioner(frozen, at, flipped)
-            solution, verified = gmres(apply, vector, epsilon() ** 0.75, precondition)
+            solution, verified = solve_iteratively(frozen, at, vector, epsilon() ** 0.75, flipped)
             return jnp.where(verified, solution, jnp.nan)
 
         return solve
 
-    plain = _operator(function, x)
-    apply = (lambda v: jax.linear_transpose(plain, x)(v)[0]) if transposed else plain
+    apply = operator(function, x, transposed)
     return jax.lax.custom_linear_solve(apply, right, solver(transposed), solver(not transposed))

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
+
+from jaxddc._support.sparse import Sparse
 
 Vector = Float[Array, " n"]
-Sparse = tuple[Int[Array, "n width"], Float[Array, "n width"]]
 
 
 class Map(Protocol):
@@ -29,4 +30,4 @@ class Map(Protocol):
         """The Jacobian as a function, with the work that is the same everywhere done."""
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
-        """Columns and entries, by row, of a matrix near the Jacobian, to precondition with."""
+        """The Jacobian, if it has few enough entries in each row."""

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxddc._fixed_point.krylov import Preconditioner
-from jaxddc._fixed_point.maps import Sparse, Vector
+from jaxddc._fixed_point.maps import Vector
+from jaxddc._support.sparse import Sparse
 
 # A sweep is sequential, so an accelerator tries this many cycles without it first.
 _CYCLES_WITHOUT_SWEEPS = 4
@@ -20,8 +21,8 @@ def _read(vector: Array, index: Array) -> Array:
 
 
 def gauss_seidel(jacobian: Sparse, transposed: bool) -> Preconditioner:
-    """An approximate inverse of I minus the matrix, or of its transpose."""
-    columns, entries = jacobian
+    """An approximate inverse of I minus the matrix, or of its transpose. It ignores the origin."""
+    columns, entries = jacobian.columns.T, jacobian.entries.T
     size = len(columns)
     own = columns == jnp.arange(size, dtype=columns.dtype)[:, None]
     diagonal = 1 - jnp.where(own, entries, 0).sum(axis=1)

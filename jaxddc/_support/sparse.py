@@ -1,0 +1,38 @@
+"""A Jacobian written out as a few entries in each row."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+# Up to this many entries a row, writing the sum out lets XLA make one pass over the rows.
+_NARROW = 48
+
+
+class Sparse(NamedTuple):
+    """The matrix that takes v to the sum of `entries * (v[columns] - v[origin])` in each row."""
+
+    columns: Int[Array, "width n"]
+    entries: Float[Array, "width n"]
+    origin: Int[Array, ""]
+
+    @property
+    def is_narrow(self) -> bool:
+        return len(self.columns) <= _NARROW
+
+    def times(self, block: Float[Array, "n sides"]) -> Float[Array, "n sides"]:
+        def rows(index: Array) -> Array:
+            return block.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        terms = (w[:, None] * rows(i) for i, w in zip(self.columns, self.entries, strict=True))
+        level = self.entries.sum(axis=0)[:, None] * rows(self.origin)[None]
+        return functools.reduce(jnp.add, terms, -level)
+
+    def drifts(self) -> Bool[Array, ""]:
+        """Whether nearly all moves go one way, apart from renewals, which neighbours share."""
+        columns, entries = self.columns[:, 1:], self.entries[:, 1:]
+        rows = jnp.arange(1, self.columns.shape[1], dtype=columns.dtype)[None]
+        moving = jnp.where(columns == self.columns[:, :-1], 0, entries)
+        up, down = (jnp.where(way, moving, 0).sum() for way in (columns > rows, columns < rows))
+        return jnp.minimum(up, down) < 0.02 * (up + down)
