@@ -5,13 +5,15 @@ from jaxddc._bellman.methods import Exact, SelfApproximating, Sieve
 from jaxddc._bellman.rules import MonteCarlo, Quadrature, Sobol
 from jaxddc._dynamics.propagation import Stationary, forecast, stationary_distribution
 from jaxddc._dynamics.simulation import simulate, simulate_arrays
+from jaxddc._estimation.criteria.types import Types
+from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.estimate import estimate
-from jaxddc._estimation.fit import Fit, HypothesisTest
-from jaxddc._estimation.kernel import Estimates, estimate_arrays
-from jaxddc._estimation.likelihood import Types
-from jaxddc._estimation.moments import estimate_moments
-from jaxddc._estimation.panel import Panel
-from jaxddc._estimation.sample import log_likelihood
+from jaxddc._estimation.estimate_arrays import Estimates, estimate_arrays
+from jaxddc._estimation.estimate_moments import estimate_moments
+from jaxddc._estimation.inference.compare import compare
+from jaxddc._estimation.inference.fit import Fit, HypothesisTest, Used
+from jaxddc._estimation.log_likelihood import log_likelihood
+from jaxddc._estimation.optimisation.watch import Interrupted, Iterate
 from jaxddc._fixed_point.solvers import Hybrid, Newton, SuccessiveApproximation
 from jaxddc._model.composite import Categorical, Mixture, Transformed
 from jaxddc._model.distributions import (
@@ -58,6 +60,8 @@ __all__ = [
     "Gumbel",
     "Hybrid",
     "HypothesisTest",
+    "Interrupted",
+    "Iterate",
     "LogNormal",
     "Logit",
     "Mixture",
@@ -82,6 +86,8 @@ __all__ = [
     "Transformed",
     "Types",
     "Uniform",
+    "Used",
+    "compare",
     "datasets",
     "estimate",
     "estimate_arrays",

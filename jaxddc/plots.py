@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._bellman.methods import Method
-from jaxddc._estimation.fit import Fit
-from jaxddc._estimation.panel import Panel
+from jaxddc._estimation.data.panel import Panel
+from jaxddc._estimation.data.rows import Rows
+from jaxddc._estimation.inference.fit import Fit
 from jaxddc._fixed_point.solvers import Newton, SuccessiveApproximation
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import PERIOD, Discrete
@@ -180,7 +181,8 @@ def fitted_choices(
     """
     model = solution.model
     over, choice = _state(model, over), model.choices[-1] if choice is None else choice
-    states, index, weights = panel._states(model), _choice(model, choice), panel._weights
+    rows, index = Rows(panel, model), _choice(model, choice)
+    states, weights = rows.states, rows.weights
     group = np.digitize(states[over], np.histogram_bin_edges(states[over], bins)[1:-1])
     totals = np.bincount(group, weights)
 
@@ -189,7 +191,7 @@ def fitted_choices(
 
     fitted = np.asarray(solution.choice_probabilities(states))[:, index]
     margins = 2 * np.sqrt(by_bin(weights * fitted * (1 - fitted)) / totals[totals > 0])
-    x, observed = by_bin(states[over]), by_bin(panel._choices(model) == index)
+    x, observed = by_bin(states[over]), by_bin(rows.choices == index)
     ax = _axes(ax, over, f"frequency of {choice}")
     bars = [np.minimum(margins, observed), np.minimum(margins, 1 - observed)]
     handles = [
@@ -221,9 +223,9 @@ def counterfactual(
 
 def life_cycle(model: Model, panel: Panel, ax: "Axes | None" = None) -> "Axes":
     """Each choice's share by period, in an observed or simulated panel."""
-    periods = panel._elapsed if model.horizon is None else panel._states(model)[PERIOD]
-    counts = np.zeros((periods.max() + 1, len(model.choices)))
-    np.add.at(counts, (periods, panel._choices(model)), panel._weights)
+    rows = Rows(panel, model)
+    counts = np.zeros((rows.periods.max() + 1, len(model.choices)))
+    np.add.at(counts, (rows.periods, rows.choices), rows.weights)
     seen = np.flatnonzero(counts.sum(axis=1))
     ax = _axes(ax, PERIOD, "share")
     return _legend(

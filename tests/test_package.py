@@ -2,6 +2,8 @@
 
 import ast
 
+import pytest
+
 from tests.helpers import ROOT, run_python
 
 LAYERS = ["_support", "_model", "_bellman", "_fixed_point", "_solution", "_dynamics", "_estimation"]
@@ -42,11 +44,37 @@ jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has starte
     assert process.returncode == 0, process.stderr
 
 
+def _imports(folder):
+    for path in (ROOT / "jaxddc" / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxddc"):
+                yield from ((path, f"{node.module}.{name.name}") for name in node.names)
+
+
 def test_no_layer_imports_a_later_one_and_examples_use_only_public_names():
     allowed = {layer: LAYERS[: rank + 1] for rank, layer in enumerate(LAYERS)}
     allowed |= {"_fixed_point": ["_support", "_fixed_point"], "examples": ["examples"]}
     for layer, earlier in allowed.items():
-        for path in (ROOT / "jaxddc" / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxddc"):
-                    assert node.module.split(".")[1] in earlier, (path, node.module)
+        for path, name in _imports(layer):
+            assert name.split(".")[1] in earlier, (path, name)
+
+
+@pytest.mark.parametrize(
+    ("folder", "unknown"),
+    [
+        ("data", "_bellman|_fixed_point|_solution|_dynamics|criteria|optimisation|inference"),
+        ("criteria", "optimisation|inference"),
+        ("optimisation", "_model|_bellman|_solution|_dynamics|data|criteria|inference"),
+        ("inference", "data|criteria|steps|optax_steps|directions|search|watch|watched"),
+    ],
+)
+def test_each_part_of_estimation_keeps_to_its_job(folder, unknown):
+    imports = list(_imports(f"_estimation/{folder}"))
+    assert imports
+    for path, name in imports:
+        assert set(name.split(".")[:-1]).isdisjoint([*unknown.split("|"), "pipeline"]), (path, name)
+
+
+def test_only_the_data_folder_reads_a_panels_private_fields():
+    readers = {p.parent.name for p in ROOT.glob("jaxddc/**/*.py") if "panel._" in p.read_text()}
+    assert readers == {"data"}

@@ -39,7 +39,7 @@ _SPARSITY = 8
 
 class Successors(NamedTuple):
     weights: Array
-    index: Array
+    places: Array
 
 
 class Row(NamedTuple):
@@ -128,7 +128,7 @@ def _row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) ->
         listed = Successors(nodes.weights, flat_index(axes, nodes.values))
         if count == 1 or _SPARSITY * count < size:
             return Row(None, listed, nodes.status, leaving, effective)
-        table = jnp.zeros(size).at[listed.index].add(listed.weights)
+        table = jnp.zeros(size).at[listed.places].add(listed.weights)
         successors = listed if count < size else None
     elif len(axes) == 1:
         table = matmul(_functions(axes[0], nodes.values).T, nodes.weights)

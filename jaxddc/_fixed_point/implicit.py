@@ -1,35 +1,55 @@
 """The fixed point as a differentiable function of its map."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
+from jaxddc._fixed_point.iterative import operator
 from jaxddc._fixed_point.linear import solve_linearised
 from jaxddc._fixed_point.maps import Map, Vector
 from jaxddc._fixed_point.solvers import Iterate, Solver, search
 
 
+class Guess(NamedTuple):
+    """Where a search starts.
+
+    With `slack`, the derivative of `x` is a guess of the fixed point's, and an iterative solve
+    only shrinks its residual by that factor. Along a sequence of solves that converges, each
+    started from the last, the derivatives then converge to the exact ones.
+    """
+
+    x: Any
+    slack: Float[Array, ""] | None = None
+
+
 @eqx.filter_custom_jvp
-def _as_fixed_point(function: Map, x: Vector) -> Vector:
+def _as_fixed_point(function: Map, x: Vector, guess: Guess | None) -> Vector:
     return x
 
 
 @_as_fixed_point.def_jvp
-def _implicit_derivative(primals: tuple[Map, Vector], tangents: Any) -> tuple[Vector, Vector]:
+def _implicit_derivative(
+    primals: tuple[Map, Vector, Guess | None], tangents: Any
+) -> tuple[Vector, Vector]:
     # The rule calls the function it defines, which makes derivatives of every order exact.
-    x = _as_fixed_point(*primals)
+    function, x, guess = primals[0], _as_fixed_point(*primals), primals[2]
     _, change = eqx.filter_jvp(lambda function: function(x), primals[:1], tangents[:1])
     if change is None:
         return x, jnp.zeros_like(x)
-    return x, solve_linearised(primals[0], x, change)
+    if guess is None or tangents[2].x is None:
+        return x, solve_linearised(function, x, change)
+    slope = tangents[2].x
+    missing = change - operator(function, x, False)(slope)
+    return x, slope + solve_linearised(function, x, missing, tolerance=guess.slack)
 
 
 def fixed_point(
-    function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array, ""]
+    function: Map, start: Guess, solver: Solver, worthwhile: Bool[Array, ""]
 ) -> Iterate:
     """Solves `x = function(x)`. Derivatives of `x` come from the implicit function theorem."""
-    found = search(*jax.lax.stop_gradient((function, start)), solver, worthwhile)
-    return found._replace(x=_as_fixed_point(function, found.x))
+    found = search(*jax.lax.stop_gradient((function, start.x)), solver, worthwhile)
+    guess = None if start.slack is None or function.is_dense else start
+    return found._replace(x=_as_fixed_point(function, found.x, guess))

@@ -79,7 +79,9 @@ def _quickly(
 
     def finish() -> tuple[Block, Array]:
         sides = jnp.where(done[:, None], 0, residual.T), jnp.where(done, 1, shortfall)
-        rest, verified = jax.lax.map(lambda side: _surely(problem, *side, transposed), sides)
+        rest, verified = jax.lax.map(
+            lambda side: _surely(problem, side[0], side[1], transposed), sides
+        )
         return x + rest.T, verified
 
     x, verified = jax.lax.cond(done.all(), lambda: (x, done), finish)

@@ -25,8 +25,15 @@ def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]
     return direction
 
 
-def solve_linearised(function: Map, x: Vector, right: Vector, transposed: bool = False) -> Vector:
+def solve_linearised(
+    function: Map,
+    x: Vector,
+    right: Vector,
+    transposed: bool = False,
+    tolerance: Array | None = None,
+) -> Vector:
     """Differentiable to any order in all its arguments; NaN if an iterative solve fails."""
+    wanted = jnp.maximum(epsilon() ** 0.75, 0.0 if tolerance is None else tolerance)
     frozen, at = jax.lax.stop_gradient((function, x))
     matrix = (
         jnp.eye(len(x), dtype=x.dtype) - frozen.dense_jacobian()(at) if frozen.is_dense else None
@@ -36,7 +43,7 @@ def solve_linearised(function: Map, x: Vector, right: Vector, transposed: bool =
         def solve(_: Operator, vector: Vector) -> Vector:
             if matrix is not None:
                 return linalg.solve(matrix.T if flipped else matrix, vector)
-            solution, verified = solve_iteratively(frozen, at, vector, epsilon() ** 0.75, flipped)
+            solution, verified = solve_iteratively(frozen, at, vector, wanted, flipped)
             return jnp.where(verified, solution, jnp.nan)
 
         return solve

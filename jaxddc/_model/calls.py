@@ -88,13 +88,15 @@ def as_scalar(what: str, result: Any) -> Float[Array, ""]:
     return array.reshape(())
 
 
+def scalar(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, ""]:
+    """A user's function that gives one number."""
+    return shielded(lambda: as_scalar(what, call_user(what, function, *args)))
+
+
 def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
-    function = model.terminal
-    if function is None:
+    if model.terminal is None:
         return jnp.zeros(())
-    return shielded(
-        lambda: as_scalar("terminal", call_user("terminal", function, dict(state), theta))
-    )
+    return scalar("terminal", model.terminal, dict(state), theta)
 
 
 def _of_theta(what: str, number: Number, theta: PyTree) -> Any:

@@ -112,7 +112,7 @@ def _in_slabs(
 
     parts = []
     with progress_bar("Solving", "solve", count, progress) as advance:
-        for part in in_threads(one, range(0, count, size)):
+        for part in (in_threads if min(threads, slabs) > 1 else map)(one, range(0, count, size)):
             parts.append(part)
             advance(len(part.status), "")
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxddc._bellman.problem import Problem
+from jaxddc._fixed_point.implicit import Guess
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.calls import call_user
 from jaxddc._model.model import domains
@@ -19,18 +19,18 @@ from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import ModelError
 
 
-def warm_start(problem: Problem, tables: Tables) -> Array | None:
+def warm_start(problem: Problem, tables: Tables) -> Guess | None:
     """A guess from tables that were made on this problem's design points."""
     if problem.model.horizon is not None:
         return None
     relative = tables.continuation if tables.values is None else tables.values
     assert relative is not None
-    return relative + (1 - problem.discount) * tables.level
+    return Guess(relative + (1 - problem.discount) * tables.level)
 
 
 def guess_from(
     problem: Problem, initial: Evaluator | Callable[[State], Any] | None
-) -> Array | None:
+) -> Guess | None:
     """Values at the design points, from an earlier solution or from a function of the state."""
     if initial is None or problem.model.horizon is not None:
         return None
@@ -46,7 +46,7 @@ def guess_from(
         values = map_rows(
             lambda s: jnp.asarray(call_user("initial", initial, s), float).reshape(()), points
         )
-    return values - problem.discount * jnp.where(jnp.isfinite(values[0]), values[0], 0)
+    return Guess(values - problem.discount * jnp.where(jnp.isfinite(values[0]), values[0], 0))
 
 
 def _same_design(first: Problem, second: Problem) -> bool:
@@ -59,7 +59,7 @@ def _same_design(first: Problem, second: Problem) -> bool:
     )
 
 
-def attempt(problem: Problem, solver: Solver, guess: Array | None) -> Outcome:
+def attempt(problem: Problem, solver: Solver, guess: Guess | None) -> Outcome:
     horizon = problem.model.horizon
     return (
         solve_infinite(problem, solver, guess)
@@ -68,5 +68,5 @@ def attempt(problem: Problem, solver: Solver, guess: Array | None) -> Outcome:
     )
 
 
-def solved(problem: Problem, solver: Solver, guess: Array | None = None) -> Evaluator:
+def solved(problem: Problem, solver: Solver, guess: Guess | None = None) -> Evaluator:
     return Evaluator(problem, stamp(problem, attempt(problem, solver, guess), strict=True))

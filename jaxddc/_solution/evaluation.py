@@ -91,15 +91,18 @@ class Evaluator:
         logs, codes = self.log_probabilities(points)
         return (jnp.exp(logs) if quantity == "choice_probabilities" else logs), codes
 
+    def distinct(self, points: Points) -> tuple[Points, Int[Array, " points"] | slice]:
+        """With more points than there are states, each state once, and where to look them up."""
+        space = self.problem.space_over_time(with_end=False)
+        if not space.finite or len(next(iter(points.values()))) <= space.count:
+            return points, slice(None)
+        return space.grid().flat(), flat_index(space.axes, points)
+
     def in_chunks(
         self, function: Callable[[Points], tuple[Array, Codes]], points: Points
     ) -> tuple[Array, Codes]:
-        """With more points than there are states, each state is evaluated once and looked up."""
-        space = self.problem.space_over_time(with_end=False)
-        if not space.finite or len(next(iter(points.values()))) <= space.count:
-            return map_chunks(function, dict(points))
-        results, codes = map_chunks(function, space.grid().flat())
-        index = flat_index(space.axes, points)
+        points, index = self.distinct(points)
+        results, codes = map_chunks(function, dict(points))
         return results[index], codes[index]
 
     def query(self, quantity: Quantity, state: Points) -> tuple[Array, Int[Array, "..."]]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxddc._bellman.assembly import Built, build_integrated, build_system, locate
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.systems import ExpectedOnDraws, Integrated
-from jaxddc._fixed_point.implicit import fixed_point
+from jaxddc._fixed_point.implicit import Guess, fixed_point
 from jaxddc._fixed_point.linear import newton_direction
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.calls import worst
@@ -27,7 +27,7 @@ def _leaving_share(built: Built, x: Array) -> Float[Array, ""]:
 
 
 def solve_infinite(
-    problem: Problem, solver: Solver, guess: Array | None, policy: Array | None = None
+    problem: Problem, solver: Solver, guess: Guess | None, policy: Array | None = None
 ) -> Outcome:
     """`guess` holds values at the design points. With a `policy`, evaluates it instead."""
     built = build_system(problem) if policy is None else build_integrated(problem)
@@ -38,10 +38,10 @@ def solve_infinite(
     faults = locate(built.faults)
     status = model_status(problem, faults)
 
-    start = jnp.zeros(system.size)
+    start = Guess(jnp.zeros(system.size))
     if guess is not None:
-        guess = jnp.tile(guess.ravel(), system.size // guess.size)
-        start = jnp.where(jnp.isfinite(guess), guess, 0)
+        given = jnp.tile(guess.x.ravel(), system.size // guess.x.size)
+        start = guess._replace(x=jnp.where(jnp.isfinite(given), given, 0))
     found = fixed_point(system, start, solver, status == 0)
     gain = system.gain(found.x)
     relative, level = found.x - gain, gain / (1 - discount)
@@ -72,5 +72,7 @@ def solve_infinite(
         worst(status, ending, code_unless(finite, Status.DIVERGED)),
     )
     if problem.space.finite:
-        return Outcome(tables, faults, jnp.zeros(()))
-    return Outcome(tables, faults, _leaving_share(*jax.lax.stop_gradient((built, found.x))))
+        return Outcome(tables, faults, jnp.zeros(()), found.x)
+    return Outcome(
+        tables, faults, _leaving_share(*jax.lax.stop_gradient((built, found.x))), found.x
+    )

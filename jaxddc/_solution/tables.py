@@ -38,6 +38,8 @@ class Outcome(NamedTuple):
     tables: Tables
     faults: dict[str, Fault]
     leaving: Float[Array, ""]
+    # With no horizon, the fixed point as the solver holds it.
+    unknowns: Float[Array, " unknowns"] | None = None
 
 
 def model_status(problem: Problem, faults: dict[str, Fault]) -> Int[Array, ""]:

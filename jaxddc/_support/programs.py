@@ -42,21 +42,24 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> Program:
     # A fresh function, since JAX caches traces by function and closures differ between calls.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     jaxpr = closed.jaxpr
-    needed = _variables(jaxpr.outvars)
-    equations = []
-    for equation in reversed(jaxpr.eqns):
+    constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    return pruned(jaxpr.eqns, constants, jaxpr.invars, jaxpr.outvars, jax.tree.structure(shapes))
+
+
+def pruned(
+    equations: Sequence[JaxprEqn],
+    constants: dict[Var, Any],
+    inputs: Sequence[Var],
+    outputs: Sequence[Any],
+    structure: Any,
+) -> Program:
+    needed, kept = _variables(outputs), []
+    for equation in reversed(equations):
         if equation.effects or not needed.isdisjoint(equation.outvars):
-            equations.append(equation)
+            kept.append(equation)
             needed |= _variables(equation.invars)
-    constants = {v: c for v, c in zip(jaxpr.constvars, closed.consts, strict=True) if v in needed}
-    return Program(
-        equations[::-1],
-        constants,
-        list(jaxpr.invars),
-        list(jaxpr.outvars),
-        needed,
-        jax.tree.structure(shapes),
-    )
+    constants = {variable: value for variable, value in constants.items() if variable in needed}
+    return Program(kept[::-1], constants, list(inputs), list(outputs), needed, structure)
 
 
 def bind(equation: JaxprEqn, operands: list[Any]) -> list[Any]:

@@ -1,11 +1,15 @@
 """Running compiled programs side by side."""
 
+import contextlib
+import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -21,16 +25,26 @@ def thread_count() -> int:
 def in_threads(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     """`map`, in order. If the caller is interrupted, it does not wait for the work under way."""
     threads, x64 = min(thread_count(), len(items)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    if threads <= 1:
-        yield from map(function, items)
-        return
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def in_callers_precision(item: S) -> T:
-        with jax.enable_x64(x64):  # The caller's setting may be local to its thread.
+    def as_the_caller(item: S) -> T:
+        # These settings may be local to the caller's thread.
+        with jax.enable_x64(x64), jax.default_device(device):
             return function(item)
 
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(in_callers_precision, items)
+        yield from pool.map(as_the_caller, items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+_BLAS_LOCK = threading.RLock()
+_controller = functools.cache(ThreadpoolController)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For NumPy between compiled programs. Idle BLAS threads spin, and would take XLA's cores."""
+    with _BLAS_LOCK, _controller().limit(limits=1, user_api="blas"):
+        yield

@@ -1,14 +1,27 @@
 """Running any optax optimiser on a criterion."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._estimation.ascent import Objective, Vector
+from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.objective import Counts, Objective
 from jaxddc._support.trees import epsilon, select
+
+
+@runtime_checkable
+class Optimizer(Protocol):
+    """An optax optimiser."""
+
+    @property
+    def init(self) -> Callable: ...
+
+    @property
+    def update(self) -> Callable: ...
 
 
 class Descent(NamedTuple):
@@ -18,14 +31,15 @@ class Descent(NamedTuple):
     accepted: Vector
     coordinates: Vector
     value: Float[Array, ""]
-    optimizer_state: Any
-    guess: Any
+    slope: Float[Array, ""]
+    optimizer_state: PyTree
+    guess: Numbers | None
     steps: Int[Array, ""]
     done: Bool[Array, ""]
 
 
 def _edges(objective: Objective) -> tuple[np.ndarray, ...]:
-    low, high = objective.layout.box
+    low, high = objective.box
     below, above = np.isfinite(low), np.isfinite(high)
     return below, above, np.where(below, low, 0), np.where(above, high, 0)
 
@@ -45,13 +59,14 @@ def _from_box(objective: Objective, coordinates: Vector) -> Vector:
     return jnp.where(below & above, from_low - from_high, one_sided)
 
 
-def begin_descent(objective: Objective, optimizer: Any, coordinates: Vector) -> Descent:
-    free, guess = _from_box(objective, coordinates), objective.criterion.cold_start()
+def begin(objective: Objective, optimizer: Optimizer, coordinates: Vector) -> Descent:
+    free, guess = _from_box(objective, coordinates), objective.cold(coordinates).unknowns
     state = Descent(
         free,
         free,
         coordinates,
-        jnp.zeros(()),
+        jnp.full((), -jnp.inf),
+        jnp.full((), jnp.inf),
         optimizer.init(free),
         guess,
         jnp.int32(0),
@@ -60,17 +75,19 @@ def begin_descent(objective: Objective, optimizer: Any, coordinates: Vector) -> 
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
 
-def descend(objective: Objective, optimizer: Any, state: Descent, until: Array | int) -> Descent:
+def descend(
+    objective: Objective, counts: Counts, optimizer: Optimizer, state: Descent, until: Numbers | int
+) -> Descent:
     """Minimises minus the mean of the criterion. A step to where it fails is halved."""
     import optax
 
     update = optax.with_extra_args_support(optimizer).update
-    scale = objective.criterion.counts.sum()
+    scale = counts.sum()
 
     def advance(state: Descent) -> Descent:
-        def loss(free: Vector) -> tuple[Array, tuple[Vector, Any]]:
-            coordinates = jnp.where(objective.movable, _to_box(objective, free), state.coordinates)
-            value, (_, guess) = objective(coordinates, state.guess)
+        def loss(free: Vector) -> tuple[Array, tuple[Vector, Array | None]]:
+            coordinates = _to_box(objective, free)
+            value, guess = objective.value(coordinates, counts, state.guess)
             return jnp.where(jnp.isfinite(value), -value / scale, jnp.inf), (coordinates, guess)
 
         (value, (coordinates, guess)), gradient = jax.value_and_grad(loss, has_aux=True)(state.free)
@@ -88,6 +105,7 @@ def descend(objective: Objective, optimizer: Any, state: Descent, until: Array |
             state.free,
             coordinates,
             -value * scale,
+            jnp.linalg.norm(gradient) * scale,
             optimizer_state,
             guess,
             steps,

@@ -1,9 +1,12 @@
 """Which parameters are free, and the box of coordinates in which an optimiser moves them."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +19,16 @@ from jaxddc._support.trees import (
     float_dtype,
     is_array,
     is_named_by,
+    is_pandas,
     is_traced,
     path_name,
+    with_leaves,
 )
 
 Constraint = Literal["positive", "unit", "simplex"] | tuple[float | None, float | None]
 Names = Sequence[str] | str
+Numbers = Array | np.ndarray
+Vector = Float[Numbers, "... entries"]
 
 # "unit" stops just short of 1, so that a discount factor can rest on its bound and still solve.
 _NAMED_BOUNDS = {"positive": (0.0, math.inf), "unit": (0.0, 1 - 1e-7), "simplex": (0.0, 1.0)}
@@ -42,12 +49,13 @@ class Block:
     bounds: tuple[tuple[float, float], ...]
     simplex: bool
 
+    @functools.cached_property
     def coordinate_entries(self) -> list[int]:
         """For each coordinate, the place in `entries` that it stands for."""
         width = self.shape[-1] if self.simplex else 0
         return [i for i in range(len(self.entries)) if not width or (i + 1) % width]
 
-    def values(self, coordinates: Any, xp: Any) -> Any:
+    def values(self, coordinates: Vector, xp: ModuleType) -> Vector:
         if not self.simplex:
             return coordinates
         shares = coordinates.reshape(len(self.entries) // self.shape[-1], self.shape[-1] - 1)
@@ -55,7 +63,7 @@ class Block:
         left = xp.concatenate([ones, xp.cumprod(1 - shares, axis=1)], axis=1)
         return (left * xp.concatenate([shares, ones], axis=1)).ravel()
 
-    def coordinates(self, values: Any, xp: Any) -> Any:
+    def coordinates(self, values: Vector, xp: ModuleType) -> Vector:
         if not self.simplex:
             return values
         rows = values.reshape(-1, self.shape[-1])
@@ -63,20 +71,24 @@ class Block:
         return (rows / xp.where(left > 0, left, 1))[:, :-1].ravel()
 
 
+def _placed(leaf: Numbers, entries: Sequence[int], values: Vector, xp: ModuleType) -> Numbers:
+    old = xp.asarray(leaf)
+    if len(entries) < old.size:
+        source = np.arange(old.size)
+        source[list(entries)] = old.size + np.arange(len(entries))
+        values = xp.concatenate([old.ravel().astype(values.dtype), values])[source]
+    return values.reshape(old.shape)[()]
+
+
 def place_entries(
-    theta: PyTree, places: Sequence[tuple[int, Sequence[int]]], values: Any, xp: Any
+    theta: PyTree, places: Sequence[tuple[int, Sequence[int]]], values: Vector, xp: ModuleType
 ) -> PyTree:
     """Writes a vector into some entries of some leaves. The other leaves stay constants."""
-    leaves, structure = jax.tree.flatten(theta)
+    leaves, changed = jax.tree.leaves(theta), {}
     for leaf, entries in places:
         own, values = values[: len(entries)], values[len(entries) :]
-        old = xp.asarray(leaves[leaf])
-        if len(entries) < old.size:
-            source = np.arange(old.size)
-            source[list(entries)] = old.size + np.arange(len(entries))
-            own = xp.concatenate([old.ravel().astype(own.dtype), own])[source]
-        leaves[leaf] = own.reshape(old.shape)[()]
-    return jax.tree.unflatten(structure, leaves)
+        changed[leaf] = _placed(leaves[leaf], entries, own, xp)
+    return with_leaves(theta, changed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,27 +111,52 @@ class Layout:
 
     @property
     def coordinate_labels(self) -> list[str]:
-        return [block.labels[i] for block in self.blocks for i in block.coordinate_entries()]
+        return [block.labels[i] for block in self.blocks for i in block.coordinate_entries]
 
-    @property
+    @functools.cached_property
     def box(self) -> Float[np.ndarray, "2 coordinates"]:
-        pairs = [block.bounds[i] for block in self.blocks for i in block.coordinate_entries()]
+        pairs = [block.bounds[i] for block in self.blocks for i in block.coordinate_entries]
         return np.array(pairs, float_dtype()).T
 
-    def entries(self, coordinates: Any, xp: Any = jnp) -> Any:
-        parts = []
-        for block in self.blocks:
-            count = len(block.coordinate_entries())
-            parts.append(block.values(coordinates[:count], xp))
-            coordinates = coordinates[count:]
-        return xp.concatenate(parts)
+    def split(self, coordinates: Vector) -> list[Vector]:
+        ends = np.cumsum([0, *(len(block.coordinate_entries) for block in self.blocks)]).tolist()
+        return [coordinates[first:last] for first, last in itertools.pairwise(ends)]
 
-    def theta(self, coordinates: Any, base: PyTree, xp: Any = jnp) -> PyTree:
-        return place_entries(base, self.places, self.entries(coordinates, xp), xp)
+    def entries(self, coordinates: Vector, xp: ModuleType = jnp) -> Vector:
+        pairs = zip(self.blocks, self.split(coordinates), strict=True)
+        return xp.concatenate([block.values(own, xp) for block, own in pairs])
+
+    def jacobian(
+        self, coordinates: Vector, xp: ModuleType
+    ) -> Float[Numbers, "entries coordinates"]:
+        """Entries are linear in each coordinate alone, so a unit difference is their derivative."""
+        steps = np.eye(len(coordinates), dtype=coordinates.dtype)
+        if not any(block.simplex for block in self.blocks):
+            return xp.asarray(steps)
+        here = self.entries(coordinates, xp)
+        return xp.stack([self.entries(coordinates + step, xp) - here for step in steps], axis=1)
+
+    def theta_of_blocks(self, parts: Sequence[Vector], base: PyTree, xp: ModuleType) -> PyTree:
+        leaves = jax.tree.leaves(base)
+        changed = {
+            block.leaf: _placed(leaves[block.leaf], block.entries, block.values(own, xp), xp)
+            for block, own in zip(self.blocks, parts, strict=True)
+        }
+        return with_leaves(base, changed)
+
+    def theta(self, coordinates: Vector, base: PyTree, xp: ModuleType = jnp) -> PyTree:
+        return self.theta_of_blocks(self.split(coordinates), base, xp)
+
+    def like_theta(self, entries: Vector, theta: PyTree, xp: ModuleType) -> PyTree:
+        """Numbers for the free entries in the shape of theta, with zeros for the fixed ones."""
+        zeros = jax.tree.map(
+            lambda x: xp.zeros(x.shape, float_dtype())[()] if is_array(x) else x, theta
+        )
+        return place_entries(zeros, self.places, entries, xp)
 
     def coordinates(self, theta: PyTree) -> Float[Array, " coordinates"]:
         """Checks a concrete start against the constraints; a traced one gets NaN instead."""
-        xp: Any = jnp if is_traced(theta) else np
+        xp: ModuleType = jnp if is_traced(theta) else np
         leaves, parts = jax.tree.leaves(theta), []
         for block in self.blocks:
             if np.shape(leaves[block.leaf]) != block.shape:
@@ -146,21 +183,30 @@ class Layout:
         return xp.concatenate(parts).astype(float_dtype())
 
 
-def entry_labels(theta: PyTree) -> dict[int, list[str]]:
-    """For each array among the leaves, the names of its entries: `rc`, `p[0]`, `wage.slope`."""
+def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, Numbers]]:
+    """The arrays of numbers among the leaves, by position, with their names: `p`, `wage.slope`."""
     return {
-        leaf: [path_name(path) + (str(list(i)) if i else "") for i in np.ndindex(value.shape)]
+        leaf: (path_name(path), value)
         for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(theta))
         if is_array(value)
         and (jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer))
     }
 
 
+def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The names of an array's entries: `rc`, `p[0]`, `table[0, 1]`."""
+    return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
+def _listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
 def matching(labels: Sequence[str], names: Names, what: str) -> np.ndarray:
     """Which labels some names cover. A name that covers none is refused."""
     covered = np.zeros(len(labels), bool)
-    for name in [names] if isinstance(names, str) else names:
-        found = np.array([is_named_by(label, str(name)) for label in labels], bool)
+    for name in _listed(names):
+        found = np.array([is_named_by(label, name) for label in labels], bool)
         if not found.any():
             known = dict.fromkeys(label.partition("[")[0] for label in labels)
             raise ModelError(
@@ -170,7 +216,7 @@ def matching(labels: Sequence[str], names: Names, what: str) -> np.ndarray:
     return covered
 
 
-def _bounds(name: str, constraint: Any) -> tuple[float, float]:
+def _bounds(name: str, constraint: object) -> tuple[float, float]:
     if isinstance(constraint, str) and constraint in _NAMED_BOUNDS:
         return _NAMED_BOUNDS[constraint]
     if isinstance(constraint, tuple | list) and len(constraint) == 2:
@@ -185,13 +231,19 @@ def _bounds(name: str, constraint: Any) -> tuple[float, float]:
 
 
 def lay_out(
-    start: PyTree, fixed: Names, constraints: Mapping[str, Constraint] | None
+    start: PyTree, fixed: Names, constraints: Mapping[str, Constraint | str] | None
 ) -> tuple[Layout, PyTree]:
     """The layout of the free parameters, and the start as arrays."""
     theta = as_parameters(start)
-    by_leaf, leaves = entry_labels(theta), jax.tree.leaves(theta)
+    leaves, by_leaf, held = jax.tree.leaves(theta), {}, _listed(fixed or ())
+    for leaf, (name, value) in numeric_leaves(theta).items():
+        # A fixed table may be huge, so its entries get names only if one of them is asked for.
+        whole = any(is_named_by(name, each) for each in held) and not any(
+            str(each).startswith(name + "[") for each in (*held, *(constraints or ()))
+        )
+        by_leaf[leaf] = [name] if whole else entry_labels(name, value.shape)
     labels = [label for each in by_leaf.values() for label in each]
-    free = ~matching(labels, fixed or (), "fixed")
+    free = ~matching(labels, held, "fixed")
     bounds, simplex = np.tile([-math.inf, math.inf], (len(labels), 1)), np.zeros(len(labels), bool)
     for name, constraint in (constraints or {}).items():
         covered = matching(labels, name, "constraints")
@@ -217,3 +269,31 @@ def lay_out(
     if not layout.coordinate_labels:
         raise ModelError("No parameter is free. To evaluate the likelihood, use log_likelihood.")
     return layout, theta
+
+
+def all_starts(layout: Layout, theta: PyTree, others: Sequence[PyTree]) -> list[Vector]:
+    """Coordinates for each start. A further start that is a dict may give only some entries."""
+    starts = [theta]
+    for other in map(as_parameters, others):
+        starts.append(
+            {**theta, **other} if isinstance(theta, dict) and isinstance(other, dict) else other
+        )
+        if len({jax.tree.structure(starts[-1]), jax.tree.structure(theta)}) > 1:
+            raise ModelError("Each of `starts` must have the entries of `start`, and no others.")
+    return [layout.coordinates(each) for each in starts]
+
+
+def like_start(start: PyTree, tree: PyTree) -> PyTree:
+    """A tree like theta in NumPy, and in the kind of container and order that the user gave."""
+    tree = jax.tree.map(
+        lambda x: (
+            np.asarray(x)[()]
+            if is_array(x) and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+            else x
+        ),
+        tree,
+    )
+    if is_pandas(start, "Series"):
+        values = [tree[name] for name in start.index] if isinstance(tree, dict) else tree
+        return type(start)(values, index=start.index)
+    return {name: tree[name] for name in start} if type(start) is dict else tree

@@ -1,0 +1,1 @@
+"""What is maximised. It knows nothing of optimisers."""

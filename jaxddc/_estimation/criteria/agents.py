@@ -1,0 +1,62 @@
+"""How a criterion gets from parameters to behaviour."""
+
+import equinox as eqx
+from jaxtyping import Array, PyTree
+
+from jaxddc._bellman.methods import Method, Scheme, resolve
+from jaxddc._bellman.problem import Problem, design_count
+from jaxddc._fixed_point.implicit import Guess
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.model import Model, continuous_states
+from jaxddc._solution.compute import attempt
+from jaxddc._solution.evaluation import Evaluator
+from jaxddc._solution.solve import check_arguments, solve
+from jaxddc._solution.tables import Outcome, stamp
+from jaxddc._support.errors import ModelError
+
+
+class Agents(eqx.Module):
+    """Agents who solve the model."""
+
+    model: Model
+    scheme: Scheme
+    solver: Solver
+
+    def unknowns(self) -> tuple[int, ...] | None:
+        if self.model.horizon is not None:
+            return None
+        copies = len(self.model.choices) if self.scheme.target == "expected" else 1
+        return (copies * design_count(self.model, self.scheme),)
+
+    def outcome(self, problem: Problem, guess: Guess | None) -> Outcome:
+        return attempt(problem, self.solver, guess)
+
+    def behaviour(self, theta: PyTree, guess: Guess | None) -> tuple[Evaluator, Array | None]:
+        """The solution, and the solver's unknowns."""
+        problem = Problem(self.model, theta, self.scheme)
+        outcome = self.outcome(problem, guess)
+        return Evaluator(problem, stamp(problem, outcome, strict=True)), outcome.unknowns
+
+    def revised(self, theta: PyTree) -> tuple["Agents", bool] | None:
+        return None
+
+    def review(self, theta: PyTree, failed: bool) -> None:
+        """A plain solve names a fault, and warns of bounds that are too narrow."""
+        if failed or continuous_states(self.model):
+            solve(self.model, theta, self.scheme, self.solver)  # type: ignore[arg-type]
+
+
+def agents_of(
+    model: Model, method: Method | None, solver: Solver | None, need_smooth: bool = True
+) -> Agents:
+    solver = check_arguments(model, solver)
+    scheme = resolve(model, method)
+    if need_smooth and model.taste is None and not scheme.smoothing:
+        raise ModelError(
+            "With no taste shocks and no smoothing, choice probabilities jump between values and "
+            "a likelihood or moment has no gradient. Use taste=Logit(), or give the method "
+            "smoothing > 0."
+        )
+    if "choice" in model.states:
+        raise ModelError("A state named 'choice' would clash with the observed choices: rename it.")
+    return Agents(model, scheme, solver)

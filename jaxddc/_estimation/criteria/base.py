@@ -1,0 +1,53 @@
+"""What every criterion offers."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxddc._fixed_point.implicit import Guess
+
+Vector = Float[Array, " terms"]
+
+
+class Terms(NamedTuple):
+    """A criterion's terms, whose derivatives are the scores, and what may speed up a search.
+
+    `unknowns` are the solver's, and start the next solve. `root` takes the terms' counts to a
+    vector whose Jacobian, times its own transpose, is the expected information.
+    """
+
+    values: Vector
+    unknowns: Array | None = None
+    root: Callable[[Vector], Float[Array, " outcomes"]] | None = None
+
+
+class Criterion(eqx.Module):
+    """Something to maximise that is made of terms. Only `terms` must be written."""
+
+    # What to say of a row whose term is not finite.
+    failure: ClassVar[str] = "the criterion is not finite."
+
+    @abc.abstractmethod
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms: ...
+
+    def unknowns(self) -> tuple[int, ...] | None:
+        """The shape of the guess that `terms` takes, if it takes one."""
+        return None
+
+    def total(self, terms: Vector, counts: Vector) -> Float[Array, ""]:
+        return jnp.sum(counts * terms)
+
+    def revised(self, theta: PyTree) -> tuple["Criterion", bool] | None:
+        """The criterion to maximise next, given this one's maximum, and if it is the last."""
+        return None
+
+    def parts(self, theta: PyTree) -> Iterator[tuple["Criterion", PyTree]]:
+        """The criteria that this one wraps, with the parameters that each sees."""
+        yield self, theta
+
+    def review(self, theta: PyTree, failed: bool) -> None:
+        """Raises or warns of what a plain call can find wrong with the model at `theta`."""

@@ -1,0 +1,70 @@
+"""The likelihood of what agents do, given their states."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxddc._estimation.criteria.agents import Agents
+from jaxddc._estimation.criteria.base import Criterion, Terms
+from jaxddc._fixed_point.implicit import Guess
+from jaxddc._model import calls
+from jaxddc._model.states import State
+from jaxddc._solution.solution import Solution, new_solution
+from jaxddc._support.chunks import map_rows
+
+Observation = Callable[[Solution, State, PyTree], ArrayLike]
+
+
+class Choices(Criterion):
+    """The log probability of each cell's choice."""
+
+    failure: ClassVar[str] = (
+        "that choice was closed (its utility is -inf), or the model is NaN there."
+    )
+
+    agents: Agents
+    columns: State
+
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        evaluator, unknowns = self.agents.behaviour(theta, guess)
+        points, index = evaluator.distinct(self.columns)
+        logs = evaluator.query("log_choice_probabilities", points)[0].T
+
+        def root(counts: Array) -> Array:
+            visits = jnp.zeros(logs.shape[1]).at[index].add(counts)[None]
+            return jnp.where(visits > 0, 2 * jnp.sqrt(visits) * jnp.exp(logs / 2), 0).ravel()
+
+        if isinstance(index, slice):
+            chosen = self.columns["choice"][None] == jnp.arange(len(logs))[:, None]
+            return Terms(jnp.where(chosen, logs, 0).sum(axis=0), unknowns, root)
+        return Terms(logs[self.columns["choice"], index], unknowns, root)
+
+    def unknowns(self) -> tuple[int, ...] | None:
+        return self.agents.unknowns()
+
+    def revised(self, theta: PyTree) -> tuple[Criterion, bool] | None:
+        found = self.agents.revised(theta)
+        return found and (dataclasses.replace(self, agents=found[0]), found[1])
+
+    def review(self, theta: PyTree, failed: bool) -> None:
+        self.agents.review(theta, failed)
+
+
+class OwnChoices(Choices):
+    """The user's function of the solution and a row."""
+
+    failure: ClassVar[str] = "`observation` is not finite. Is a value missing?"
+
+    observation: Observation
+
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        agents, (evaluator, unknowns) = self.agents, self.agents.behaviour(theta, guess)
+        solution = new_solution(evaluator.tables, agents.model, theta, agents.scheme, agents.solver)
+        values = map_rows(
+            lambda row: calls.scalar("observation", self.observation, solution, row, theta),
+            self.columns,
+        )
+        return Terms(values + evaluator.tables.taint, unknowns)

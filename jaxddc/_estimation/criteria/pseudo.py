@@ -1,0 +1,126 @@
+"""Hotz-Miller and nested pseudo-likelihood: agents who expect to follow a given policy."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxddc._bellman.expectation import flat_index
+from jaxddc._bellman.problem import Problem, build_space, design_count
+from jaxddc._estimation.criteria.agents import Agents
+from jaxddc._estimation.data.cells import Cells
+from jaxddc._fixed_point.implicit import Guess
+from jaxddc._model import calls
+from jaxddc._model.model import continuous_states
+from jaxddc._model.states import State
+from jaxddc._model.taste import Logit
+from jaxddc._solution.infinite import solve_infinite
+from jaxddc._solution.tables import Outcome
+from jaxddc._support.chunks import map_rows
+from jaxddc._support.errors import ModelError
+from jaxddc._support.linalg import matmul
+from jaxddc._support.trees import compiled, epsilon
+
+Policy = Float[Array | np.ndarray, "choices points"]
+Probabilities = Callable[[State], ArrayLike]
+
+
+class HotzMiller(Agents):
+    """They choose best today, and follow `policy` from tomorrow on."""
+
+    policy: Policy
+
+    def unknowns(self) -> tuple[int, ...]:
+        return (design_count(self.model, self.scheme),)
+
+    def outcome(self, problem: Problem, guess: Guess | None) -> Outcome:
+        return solve_infinite(problem, self.solver, guess, jnp.asarray(self.policy))
+
+    @classmethod
+    def beginning(
+        cls, agents: Agents, cells: Cells, theta: PyTree, given: Probabilities | None
+    ) -> "HotzMiller":
+        model = agents.model
+        if not isinstance(model.taste, Logit) or model.shocks or model.horizon or cells.members:
+            raise ModelError(
+                "Hotz-Miller and nested pseudo-likelihood need Logit taste shocks, and no other "
+                "shocks, horizon or types. Use estimator='nfxp'."
+            )
+        policy = np.asarray(_first_policy(agents, cells, theta, given))
+        if np.isnan(policy).any():
+            raise ModelError(
+                "`probabilities` must give each state's open choices probabilities that sum to 1."
+            )
+        return cls(model, agents.scheme, agents.solver, policy)
+
+
+class NestedPseudo(HotzMiller):
+    """After each maximisation, the policy becomes what they chose, until it stays the same."""
+
+    def revised(self, theta: PyTree) -> tuple[Agents, bool]:
+        policy = np.asarray(_best_response(self, theta))
+        settled = np.abs(policy - self.policy).max() < epsilon() ** 0.5
+        return dataclasses.replace(self, policy=policy), bool(settled)
+
+
+@compiled
+def _best_response(agents: HotzMiller, theta: PyTree) -> Policy:
+    evaluator = agents.behaviour(theta, None)[0]
+    return evaluator.query("choice_probabilities", evaluator.space.grid().flat())[0].T
+
+
+def _local_counts(agents: Agents, cells: Cells, points: State) -> Float[Array, "points choices"]:
+    """Choices counted at each design point: by cell, or by a Gaussian kernel where continuous."""
+    model, columns, counts = agents.model, cells.columns, cells.counts / cells.unit
+    chosen = jax.nn.one_hot(columns["choice"], len(model.choices), dtype=float) * counts[:, None]
+    smooth = continuous_states(model)
+    if not smooth:
+        space = build_space(model, agents.scheme)
+        return (
+            jnp.zeros((space.count, chosen.shape[1]))
+            .at[flat_index(space.axes, columns)]
+            .add(chosen)
+        )
+    shrink = counts.sum() ** (-1 / (len(smooth) + 4))
+    widths = {
+        n: jnp.maximum(jnp.std(columns[n], where=counts > 0), 1e-3 * (d.high - d.low)) * shrink
+        for n, d in smooth.items()
+    }
+
+    def at(point: State) -> Array:
+        closeness = jnp.ones(len(counts))
+        for name in model.states:
+            gaps = columns[name] - point[name]
+            closeness *= jnp.exp(-0.5 * (gaps / widths[name]) ** 2) if name in smooth else gaps == 0
+        return matmul(closeness, chosen)
+
+    return map_rows(at, dict(points))
+
+
+@compiled
+def _first_policy(
+    agents: Agents, cells: Cells, theta: PyTree, given: Probabilities | None
+) -> Policy:
+    """The user's probabilities, or local frequencies with one observation's worth of the pooled."""
+    model = agents.model
+    points = build_space(model, agents.scheme).grid().flat()
+    if given is None:
+        counts = _local_counts(agents, cells, points)
+        pooled = counts.sum(axis=0, keepdims=True) + 1
+        weights = counts + pooled / pooled.sum()
+    else:
+        weights = jax.vmap(
+            lambda s: calls.per_choice(
+                model, "probabilities", calls.call_user("probabilities", given, s), float
+            )
+        )(points)
+        valid = (weights >= 0).all(axis=1) & (jnp.abs(weights.sum(axis=1) - 1) < 1e-4)
+        weights = jnp.where(valid[:, None], weights, jnp.nan)
+    is_open = jax.vmap(
+        lambda s: calls.available(model, s) & (calls.utility(model, theta, s) != -jnp.inf)
+    )(points)
+    weights = jnp.where(is_open, weights, 0)
+    return (weights / jnp.where(is_open.any(axis=1), weights.sum(axis=1), 1)[:, None]).T

@@ -1,0 +1,1 @@
+"""From a table to checked arrays. It knows nothing of solving."""

@@ -1,0 +1,35 @@
+"""Spare room in the data's arrays, so that panels of about one size share compiled code."""
+
+import math
+import weakref
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxddc._model.model import Model
+
+_USED: weakref.WeakKeyDictionary[Model, dict[str, list[int]]] = weakref.WeakKeyDictionary()
+
+
+def capacity(model: Model, what: str, count: int) -> int:
+    """The length to pad to: the latest that this model was compiled for, if the data fit it.
+
+    Rounding up to fixed lengths would not do, since some panel always sits just above one.
+    """
+    used = _USED.setdefault(model, {}).setdefault(what, [])
+    # A resample of individuals can be some percent longer, or have a third fewer distinct rows.
+    roomy = count + max(count // 16, 8 * math.isqrt(count), 32)
+    size = next((size for size in used if count <= size <= 2 * roomy), roomy)
+    used[:] = [size, *(other for other in used if other != size)]
+    return size
+
+
+def pad(arrays: PyTree, size: int, fill: int | None = None) -> PyTree:
+    """By default repeats the first entry, so that padding is as valid as the data."""
+
+    def extend(array: np.ndarray) -> np.ndarray:
+        extra = np.full(size - len(array), array[0] if fill is None else fill, array.dtype)
+        return np.concatenate([array, extra])
+
+    return jax.tree.map(extend, arrays)

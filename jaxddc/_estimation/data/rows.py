@@ -1,0 +1,126 @@
+"""A panel read against a model: the only view of it that the rest of the package has."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxddc._estimation.data.padding import capacity, pad
+from jaxddc._estimation.data.panel import Panel
+from jaxddc._model import calls
+from jaxddc._model.model import Model
+from jaxddc._model.states import PERIOD, State, describe_point
+from jaxddc._support import programs
+from jaxddc._support.errors import DataError
+from jaxddc._support.trees import compiled, float_dtype
+
+Columns = dict[str, np.ndarray]
+Kinds = tuple[tuple[str, bool], ...]
+"""Numeric columns, and whether each holds only integers."""
+
+
+class Individuals(NamedTuple):
+    """The column that identifies individuals, and its distinct values in order."""
+
+    column: str
+    ids: list[object]
+
+
+class Rows:
+    """Checked columns, in the order of individuals and time."""
+
+    def __init__(self, panel: Panel, model: Model) -> None:
+        if not isinstance(panel, Panel):
+            raise DataError(
+                f"Expected a jaxddc.Panel(data, id, time, choice), not a {type(panel).__name__}."
+            )
+        self._panel, self.model = panel, model
+        self.states: Columns = panel._states(model)
+        self.choices: Int[np.ndarray, " rows"] = panel._choices(model)
+        self.weights: Float[np.ndarray, " rows"] = panel._weights
+        self.individual: Int[np.ndarray, " rows"] = panel._individuals
+        self.has_next: Bool[np.ndarray, " rows"] = panel._has_next
+
+    def __len__(self) -> int:
+        return len(self.choices)
+
+    @property
+    def periods(self) -> Int[np.ndarray, " rows"]:
+        """The model's period or, with no horizon, the steps since the individual's first row."""
+        return self._panel._elapsed if self.model.horizon is None else self.states[PERIOD]
+
+    @property
+    def firsts(self) -> Int[np.ndarray, " individuals"]:
+        """Each individual's first row."""
+        return np.flatnonzero(np.diff(self.individual, prepend=-1))
+
+    def individuals(self) -> Individuals:
+        return Individuals(str(self._panel._ids.name), self._panel._ids.tolist())
+
+    def individual_weights(self, because: str) -> Float[np.ndarray, " individuals"]:
+        weights = self.weights[self.firsts]
+        if (self.weights != weights[self.individual]).any():
+            raise DataError(
+                f"{because}, weights belong to individuals: each needs one for all its rows."
+            )
+        return weights
+
+    def kinds(self) -> Kinds:
+        return self._panel._numeric_columns()
+
+    def columns(self, wanted: Iterable[str] = ()) -> Columns:
+        """The states, "choice", and any other numeric columns that are wanted."""
+        columns = {**self.states, "choice": self.choices}
+        if extra := set(wanted) - set(columns):
+            for name, whole in self.kinds():
+                if name in extra:
+                    values = self._panel._numbers(name, allow_missing=True)
+                    columns[name] = values.astype(int if whole else float)
+        return columns
+
+    def clusters(self, column: str | None) -> Int[np.ndarray, " rows"]:
+        """Each row's cluster, numbered from 0: by default its individual."""
+        found = self.individual if column is None else self._panel._complete(column).factorize()[0]
+        if found.max() < 1:
+            raise DataError("Clustering or resampling needs at least two clusters.")
+        return found
+
+    def name(self, row: int) -> str:
+        """The row as the user's own table labels it."""
+        return self._panel._row(row)
+
+    def error(self, wrong: Bool[np.ndarray, " rows"], cause: str) -> DataError:
+        row = int(wrong.argmax())
+        state = describe_point({name: values[row] for name, values in self.states.items()})
+        choice = self.model.choices[self.choices[row]]
+        return DataError(
+            f"In {self.name(row)} ({state}, choice {choice!r}; {wrong.sum():,} such rows), {cause}"
+        )
+
+    def require_moves(self) -> None:
+        if not self.has_next.any():
+            raise DataError("No individual has two consecutive rows, so no transition is observed.")
+
+    def require_open_choices(self) -> None:
+        if self.model.available is None:
+            return
+        size = capacity(self.model, "rows", len(self))
+        with jax.core.eval_context():
+            is_open = _is_available(self.model, *pad((self.states, self.choices), size))
+        if (closed := ~np.asarray(is_open)[: len(self)] & (self.weights > 0)).any():
+            raise self.error(closed, "that choice was closed: `available` is false there.")
+
+
+@compiled
+def _is_available(model: Model, states: State, choices: Array) -> Array:
+    return jax.vmap(lambda state, choice: calls.available(model, state)[choice])(states, choices)
+
+
+def columns_read(function: Callable[[State], PyTree], model: Model, kinds: Kinds) -> set[str]:
+    """The columns that a function of a row reads, found by tracing it."""
+    row = {name: np.zeros((), int if whole else float_dtype()) for name, whole in kinds}
+    example = row | calls.example_state(model) | {"choice": np.zeros((), int)}
+    program = programs.trace(function, example)
+    return {n for n, v in zip(sorted(example), program.inputs, strict=True) if v in program.needed}

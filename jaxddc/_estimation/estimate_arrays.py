@@ -1,0 +1,119 @@
+"""Maximum likelihood as a pure function of arrays, for Monte Carlo studies and bootstraps."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, get_args
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from jaxddc._bellman.methods import Method
+from jaxddc._estimation import pipeline
+from jaxddc._estimation.criteria.agents import agents_of
+from jaxddc._estimation.criteria.choices import Observation
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
+from jaxddc._estimation.criteria.types import Types, with_shares
+from jaxddc._estimation.data.arrays import as_cells, check_arrays
+from jaxddc._estimation.inference import covariance as covariances
+from jaxddc._estimation.optimisation.coordinates import Constraint, Layout, Names, Vector, lay_out
+from jaxddc._estimation.optimisation.optax_steps import Optimizer
+from jaxddc._estimation.optimisation.search import TracedSearch
+from jaxddc._estimation.pipeline import Plan, Stage
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.model import Model
+from jaxddc._support.errors import ModelError
+from jaxddc._support.trees import compiled
+
+Analytic = Literal["bhhh", "hessian", "sandwich", "clustered"]
+
+
+class Estimates(NamedTuple):
+    """What `estimate_arrays` returns: the like-named fields of a `Fit`, as arrays."""
+
+    theta: PyTree
+    standard_errors: PyTree
+    log_likelihood: Float[Array, ""]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def _covariance(kind: Analytic, counts: Vector, individuals: int) -> covariances.Covariance:
+    if kind == "clustered":
+        return covariances.Clustered(
+            lambda scores: (
+                (counts[:, None] * scores).reshape(individuals, -1, scores.shape[1]).sum(1)
+            )
+        )
+    if kind == "sandwich":
+        return covariances.Sandwich(counts**2)
+    return covariances.InverseHessian() if kind == "hessian" else covariances.OuterProduct()
+
+
+@compiled
+def _estimate(
+    likelihood: Likelihood,
+    data: dict[str, Array],
+    weights: Array,
+    layout: Layout,
+    theta: PyTree,
+    start: Vector,
+    covariance: Analytic,
+    optimizer: Optimizer | None,
+    max_steps: int | None,
+) -> tuple:
+    model, moves = likelihood.agents.model, likelihood.reads_next_states
+    cells, valid = as_cells(model, data, weights, moves, likelihood.types is not None)
+    plan = Plan([Stage(likelihood.whole(cells, theta))], layout, theta, cells.counts, cells.unit)
+    search = TracedSearch(optimizer, max_steps)
+    (path,) = pipeline.maximise(plan, search, [jnp.where(valid, start, jnp.nan)])
+    found = pipeline.infer(
+        plan, search, path, _covariance(covariance, cells.counts, len(data["choice"]))
+    )
+    mark = jnp.where(found.converged, 0, jnp.nan)
+    errors = found.errors(jnp, found.covariance)
+    return found.coordinates + mark, errors + mark, found.value + mark, found.converged, found.steps
+
+
+def estimate_arrays(
+    model: Model,
+    data: Mapping[str, ArrayLike],
+    start: PyTree,
+    fixed: Names = (),
+    method: Method | None = None,
+    covariance: Analytic = "bhhh",
+    *,
+    weights: ArrayLike = 1.0,
+    constraints: Mapping[str, Constraint] | None = None,
+    transitions: Transitions = False,
+    observation: Observation | None = None,
+    types: Types | None = None,
+    optimizer: Optimizer | None = None,
+    max_steps: int | None = None,
+    solver: Solver | None = None,
+) -> Estimates:
+    """`estimate` as a pure function, which `jit` and `vmap` accept over data, weights and starts.
+
+    `data` maps the states, `"choice"` and any other columns to arrays (individuals, periods), as
+    `simulate_arrays` gives them. `weights` has that shape or (individuals,); zero marks a missing
+    row. The other arguments are those of `estimate`. Invalid data, or a run that does not
+    converge, gives NaN with `converged` false. The errors leave out simulation variance.
+    """
+    pipeline.check_precision()
+    agents = agents_of(model, method, solver, need_smooth=observation is None)
+    if covariance not in get_args(Analytic):
+        raise ModelError(
+            f"covariance is 'bhhh', 'hessian', 'sandwich' or 'clustered', not {covariance!r}."
+        )
+    arrays = check_arrays(model, data)
+    layout, theta = lay_out(start, fixed, with_shares(constraints, types))
+    z, errors, *rest = _estimate(
+        Likelihood(agents, transitions, observation, types),
+        arrays,
+        jnp.asarray(weights, float),
+        layout,
+        theta,
+        layout.coordinates(theta),
+        covariance,
+        optimizer,
+        max_steps,
+    )
+    return Estimates(layout.theta(z, theta), layout.like_theta(errors, theta, jnp), *rest)

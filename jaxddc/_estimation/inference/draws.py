@@ -1,0 +1,38 @@
+"""The variance that a method's random draws add to an estimate."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxddc._bellman.methods import Scheme
+from jaxddc._estimation.optimisation.objective import Counts, Inner, Objective
+from jaxddc._estimation.optimisation.whitening import Matrix
+from jaxddc._solution.uncertainty import error_terms, is_simulated
+from jaxddc._support.trees import compiled
+
+
+def _is_scheme(node: PyTree) -> bool:
+    return isinstance(node, Scheme)
+
+
+def _schemes(objective: Objective) -> list[Scheme]:
+    return list(filter(_is_scheme, jax.tree.leaves(objective.criterion, _is_scheme)))
+
+
+@compiled
+def _gradient_errors(objective: Objective, at: Inner, counts: Counts) -> Array:
+    def gradient(scheme: Scheme) -> Array:
+        changed = jax.tree.map(
+            lambda node: scheme if _is_scheme(node) else node, objective, is_leaf=_is_scheme
+        )
+        return jax.grad(lambda z: changed.value(z, counts, at.unknowns)[0])(at.coordinates)
+
+    return error_terms(gradient, _schemes(objective)[0], len(at.coordinates))
+
+
+def draw_covariance(objective: Objective, at: Inner, counts: Counts, bread: Matrix) -> Matrix:
+    """The draws shift the criterion's gradient, and the estimate follows."""
+    if not any(map(is_simulated, _schemes(objective))):
+        return np.zeros_like(bread)
+    shifts = np.asarray(_gradient_errors(objective, at, counts)) @ bread[:, objective.moving].T
+    return shifts.T @ shifts

@@ -1,0 +1,56 @@
+"""The log likelihood as a function, for other people's optimisers and samplers."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxddc._bellman.methods import Method
+from jaxddc._estimation.criteria.agents import agents_of
+from jaxddc._estimation.criteria.choices import Observation
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions, explain_failure
+from jaxddc._estimation.criteria.types import Types
+from jaxddc._estimation.data.cells import Cells, Sample
+from jaxddc._estimation.data.panel import Panel
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.model import Model
+from jaxddc._support.trees import as_parameters, compiled, is_traced
+
+
+@compiled
+def _total(likelihood: Likelihood, cells: Cells, theta: PyTree) -> Array:
+    criterion, counts = likelihood.whole(cells, theta), jnp.asarray(cells.counts)
+    return criterion.total(jnp.where(counts == 0, 0, criterion.terms(theta, None).values), counts)
+
+
+def log_likelihood(
+    model: Model,
+    panel: Panel,
+    method: Method | None = None,
+    *,
+    solver: Solver | None = None,
+    transitions: Transitions = False,
+    observation: Observation | None = None,
+    types: Types | None = None,
+) -> Callable[[PyTree], Float[Array, ""]]:
+    """The log likelihood as a pure function of theta, for any optimiser or sampler.
+
+    The arguments are those of `estimate`. Where the solve fails or an observation is impossible,
+    a plain call raises an error that names the cause, and a transformed one gives NaN or -inf.
+    """
+    agents = agents_of(model, method, solver, need_smooth=observation is None)
+    likelihood = Likelihood(agents, transitions, observation, types)
+    rows = likelihood.read(panel)
+    sample: Sample | None = None
+
+    def function(theta: PyTree) -> Array:
+        nonlocal sample
+        theta = as_parameters(theta)
+        sample = sample or likelihood.tabulate(rows, theta)
+        total = _total(likelihood, sample.cells, theta)
+        if not is_traced((theta, total)) and not np.isfinite(total):
+            raise explain_failure(likelihood.whole(sample.cells, theta), sample, theta)
+        return total
+
+    return function

@@ -1,0 +1,1 @@
+"""Finding a maximum within a box. It knows nothing of economics."""

@@ -1,0 +1,204 @@
+"""A criterion as a function of coordinates, with its scores and its Hessian."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector, place_entries
+from jaxddc._estimation.optimisation.whitening import Frame, outer_product
+from jaxddc._fixed_point.implicit import Guess
+from jaxddc._support import programs
+from jaxddc._support.chunks import pad_rows
+from jaxddc._support.linalg import einsum
+from jaxddc._support.trees import compiled, float_dtype
+
+Counts = Float[Numbers, " terms"]
+
+# Up to this many, forward mode twice is cheaper to compile and to run than forward over reverse.
+_FEW_COORDINATES = 3
+# An inner solve of up to this size is too cheap for rough derivatives to save anything.
+_FEW_UNKNOWNS = 512
+# Derivatives are taken together in up to this many directions, if their largest array stays
+# within this many numbers.
+_MOST_DIRECTIONS = 64
+_MOST_NUMBERS = 2**24
+
+
+# The share of the scores' outer product in the information that steps are taken by. The rest is
+# expected information, which is nearer the Hessian where choices are rare, but vanishes far away.
+_OBSERVED_SHARE = 0.1
+
+Terms = tuple[Array, Array | None, Callable[[Array], Array] | None]
+
+
+class Maximand(Protocol):
+    """A total of terms. The inner solve that they need may start from a guess."""
+
+    def unknowns(self) -> tuple[int, ...] | None: ...
+
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """The terms, the inner solution, and perhaps a root of the expected information."""
+
+    def total(self, terms: Array, counts: Array) -> Array: ...
+
+
+class Inner(NamedTuple):
+    """The inner solution at some coordinates, and its derivatives in them."""
+
+    coordinates: Vector
+    unknowns: Float[Numbers, "..."] | None
+    slopes: Float[Numbers, "coordinates ..."] | None
+
+
+class Point(NamedTuple):
+    value: Float[Numbers, ""]
+    gradient: Vector
+    information: Float[Numbers, "coordinates coordinates"]
+    scores: Float[Numbers, "terms coordinates"]
+    inner: Inner
+
+
+class Aim(NamedTuple):
+    """Where to evaluate, and how roughly: `slack` is that of a `Guess`.
+
+    Rough derivatives are taken along the `frame`, so that their errors stay small beside the
+    differences between scores that are nearly collinear.
+    """
+
+    coordinates: Vector
+    frame: Frame
+    slack: Float[Numbers, "..."]
+
+    @classmethod
+    def exactly(cls, coordinates: Vector) -> "Aim":
+        return cls(coordinates, Frame.plain(coordinates.shape), np.zeros((), float_dtype()))
+
+
+class Trial(NamedTuple):
+    """All that changes between evaluations."""
+
+    aim: Aim
+    counts: Counts
+    last: Inner
+
+
+class Objective(eqx.Module):
+    """A criterion in the `moving` coordinates. The others keep their values in `held`."""
+
+    criterion: Maximand
+    layout: Layout
+    base: PyTree
+    held: Vector
+    moving: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def box(self) -> Float[np.ndarray, "2 coordinates"]:
+        return self.layout.box[:, self.moving]
+
+    def _blocks(self, coordinates: Vector, xp: ModuleType) -> list[Vector]:
+        """A block with no moving coordinate stays a constant, so its work can be done once."""
+        blocks, moving, first, places = self.layout.split(self.held), np.array(self.moving), 0, []
+        for number, block in enumerate(blocks):
+            if len(own := moving[(moving >= first) & (moving < first + len(block))] - first):
+                places.append((number, own))
+            first += len(block)
+        return place_entries(blocks, places, coordinates, xp)
+
+    def all_coordinates(self, coordinates: Vector, xp: ModuleType) -> Vector:
+        return xp.concatenate(self._blocks(coordinates, xp))
+
+    def theta(self, coordinates: Vector, xp: ModuleType = jnp) -> PyTree:
+        return self.layout.theta_of_blocks(self._blocks(coordinates, xp), self.base, xp)
+
+    def cold(self, coordinates: Vector) -> Inner:
+        shape = self.criterion.unknowns()
+        if shape is None:
+            return Inner(coordinates, None, None)
+        zeros = np.zeros((len(self.moving), *shape), float_dtype())
+        return Inner(coordinates, zeros[0], zeros)
+
+    def terms(
+        self,
+        coordinates: Vector,
+        counts: Counts,
+        unknowns: Numbers | None,
+        slack: Array | None = None,
+    ) -> tuple[Array, Array | None, Array | None]:
+        guess = None if unknowns is None else Guess(unknowns, slack)
+        terms, unknowns, of_counts = self.criterion.terms(self.theta(coordinates), guess)
+        root = None if of_counts is None else of_counts(jnp.asarray(counts))
+        affordable = root is not None and root.size * len(self.moving) <= _MOST_NUMBERS
+        return jnp.where(counts == 0, 0, terms), unknowns, root if affordable else None
+
+    def value(
+        self, coordinates: Vector, counts: Counts, unknowns: Numbers | None
+    ) -> tuple[Array, Array | None]:
+        terms, unknowns, _ = self.terms(coordinates, counts, unknowns)
+        return self.criterion.total(terms, jnp.asarray(counts)), unknowns
+
+
+def _along(function: Callable[..., PyTree], at: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
+    """A function's value, and its derivative along each row of `directions`, in bounded memory.
+
+    Directions that are taken together share one factorisation of the inner solve.
+    """
+    count = len(directions[0])
+    one = programs.trace(
+        lambda direction: jax.jvp(function, at, direction), jax.tree.map(lambda d: d[0], directions)
+    )
+    together = jax.vmap(one, out_axes=(None, 0))
+    groups = -(-count // max(1, min(_MOST_DIRECTIONS, _MOST_NUMBERS // one.footprint())))
+    if groups == 1:
+        return together(directions)
+    size = -(-count // groups)
+    stacked = jax.tree.map(
+        lambda d: d.reshape(groups, size, *d.shape[1:]), pad_rows(directions, groups * size)
+    )
+    step = programs.hoist(together, jax.tree.map(lambda d: d[0], stacked))
+    values, slopes = jax.lax.map(lambda group: step(group), stacked)
+    return (
+        jax.tree.map(lambda value: value[0], values),
+        jax.tree.map(lambda slope: slope.reshape(-1, *slope.shape[2:])[:count], slopes),
+    )
+
+
+def evaluate(objective: Objective, trial: Trial) -> Point:
+    (z, frame, slack), counts, last = jax.tree.map(jnp.asarray, trial)
+    guess, axes = None, jnp.eye(len(z), dtype=z.dtype)
+    if last.unknowns is not None:
+        # The inner solution, carried along its derivative, is a Newton step ahead.
+        guess = last.unknowns + einsum("c,c...->...", z - last.coordinates, last.slopes)
+    rough = guess is not None and guess.size > _FEW_UNKNOWNS
+
+    def turned(matrix: Array, slopes: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: einsum("cd,d...->c...", matrix, x) if rough else x, slopes)
+
+    (terms, unknowns, _), (scores, slopes, root) = _along(
+        lambda z, guess: objective.terms(z, counts, guess, slack if rough else None),
+        (z, guess),
+        turned((frame.vectors * frame.scales[:, None]).T, (axes, last.slopes)),
+    )
+    value, weights = jax.value_and_grad(objective.criterion.total)(terms, counts)
+    gradient, information = einsum("ct,t->c", scores, weights), outer_product(jnp, scores.T, counts)
+    if root is not None:
+        expected = einsum("co,do->cd", root, root)
+        information = _OBSERVED_SHARE * information + (1 - _OBSERVED_SHARE) * expected
+    back = frame.vectors / frame.scales[:, None]
+    gradient, half, scores, slopes = turned(back, (gradient, information, scores, slopes))
+    return Point(value, gradient, turned(back, half.T), scores.T, Inner(z, unknowns, slopes))
+
+
+@compiled
+def hessian(
+    objective: Objective, at: Inner, counts: Counts
+) -> Float[Array, "coordinates coordinates"]:
+    z, unknowns = jnp.asarray(at.coordinates), jax.tree.map(jnp.asarray, at.unknowns)
+    first_order = jax.jacfwd if len(z) <= _FEW_COORDINATES else jax.grad
+    gradient = first_order(lambda z: objective.value(z, counts, unknowns)[0])
+    return _along(gradient, (z,), (jnp.eye(len(z), dtype=z.dtype),))[1]

@@ -1,0 +1,148 @@
+"""What a search for maxima takes and gives, and the search that is a pure function."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from types import ModuleType
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Int
+
+from jaxddc._estimation.optimisation import optax_steps, steps
+from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.directions import Position, Scalar, Setting, bound_moves
+from jaxddc._estimation.optimisation.objective import (
+    Aim,
+    Counts,
+    Inner,
+    Objective,
+    Point,
+    Trial,
+    evaluate,
+    hessian,
+)
+from jaxddc._estimation.optimisation.optax_steps import Optimizer
+from jaxddc._estimation.optimisation.whitening import Mask, Matrix, hessian_basis, times, whiten
+from jaxddc._support.errors import ModelError, require_count
+from jaxddc._support.staging import stage
+from jaxddc._support.trees import select
+
+
+class Task(NamedTuple):
+    """A maximisation. `near` is the inner solution at the maximum of a similar one, if any."""
+
+    objective: Objective
+    start: Vector
+    counts: Counts
+    unit: Scalar
+    near: Inner | None = None
+    number: int = 0
+
+    def first_trial(self) -> Trial:
+        inner = self.near or self.objective.cold(self.start)
+        return Trial(Aim.exactly(self.start), self.counts, inner)
+
+    def setting(self, xp: ModuleType) -> Setting:
+        low, high = self.objective.box
+        return Setting(low, high, xp.asarray(self.counts.sum()), xp.asarray(self.unit))
+
+
+class Maximum(NamedTuple):
+    """Where a maximisation ended. `gain` is the squared distance left, in standard errors."""
+
+    point: Point
+    gain: Scalar
+    steps: Int[Numbers, ""]
+    converged: Mask
+    hessian: Matrix | None = None
+
+    @property
+    def coordinates(self) -> Vector:
+        return self.point.inner.coordinates
+
+
+@dataclasses.dataclass
+class Search(abc.ABC):
+    """Runs the default optimiser, or one from optax."""
+
+    xp: ClassVar[ModuleType]
+
+    optimizer: Optimizer | None
+    max_steps: int | None
+
+    def __post_init__(self) -> None:
+        if self.max_steps is not None:
+            require_count(self.max_steps, "max_steps")
+        if not isinstance(self.optimizer, Optimizer | None):
+            raise ModelError(
+                "optimizer must be None or from optax, as optax.lbfgs() is, not "
+                f"{self.optimizer!r}."
+            )
+
+    @abc.abstractmethod
+    def climb(self, tasks: Sequence[Task], limit: int) -> list[Maximum]:
+        """Takes up to `limit` of the default optimiser's steps on each task."""
+
+    @abc.abstractmethod
+    def descend(self, task: Task, optimizer: Optimizer, limit: int) -> optax_steps.Descent: ...
+
+    @abc.abstractmethod
+    def point(self, task: Task) -> Point:
+        """The criterion and its scores at the task's start."""
+
+    def maximise(self, tasks: Sequence[Task]) -> list[Maximum]:
+        """The tasks must differ only in their arrays."""
+        if self.optimizer is None:
+            return self.climb(tasks, self.max_steps or 300)
+        limit = self.max_steps or 5000
+        return [self._judged(task, self.descend(task, self.optimizer, limit)) for task in tasks]
+
+    def _judged(self, task: Task, descent: optax_steps.Descent) -> Maximum:
+        """optax has no rule for stopping, so Newton's next step says how far it is from the top."""
+        xp, z, setting = self.xp, descent.coordinates, task.setting(self.xp)
+        point = self.point(task._replace(start=z, near=None))
+        second = xp.asarray(hessian(task.objective, point.inner, task.counts))
+        blocked, to_bound = bound_moves(xp, Position(z, *point[:3]), setting)
+        whitening = whiten(xp, point.information, ~blocked, z, setting.total)
+        curved, definite = hessian_basis(xp, second, whitening)
+        basis = xp.where(definite, curved, whitening.basis)
+        gain = (times(xp, basis.T, point.gradient) ** 2).sum() + (point.gradient * to_bound).sum()
+        converged = xp.isfinite(point.value) & (gain <= steps.CLOSE_ENOUGH * task.unit)
+        return Maximum(point, gain / task.unit, descent.steps, converged, second)
+
+
+class TracedSearch(Search):
+    """The whole search as one loop, which `jit` and `vmap` accept."""
+
+    xp: ClassVar[ModuleType] = jnp
+
+    def point(self, task: Task) -> Point:
+        return evaluate(task.objective, task.first_trial())
+
+    def descend(self, task: Task, optimizer: Optimizer, limit: int) -> optax_steps.Descent:
+        state = optax_steps.begin(task.objective, optimizer, task.start)
+        return optax_steps.descend(task.objective, task.counts, optimizer, state, limit)
+
+    def climb(self, tasks: Sequence[Task], limit: int) -> list[Maximum]:
+        return [self._climb(task, limit) for task in tasks]
+
+    def _climb(self, task: Task, limit: int) -> Maximum:
+        setting, state = task.setting(jnp), steps.begin(task.start, task.near is None)
+        first = task.first_trial()
+        at = stage(lambda trial: evaluate(task.objective, trial), first)
+
+        def step(carry: tuple[steps.Climb, Point]) -> tuple[steps.Climb, Point]:
+            state, best = carry
+            aim = steps.next_trial(jnp, state, setting)
+            new = at(Trial(aim, task.counts, best.inner))
+            state = steps.advance(jnp, state, Position(aim.coordinates, *new[:3]), setting)
+            return state, select(state.accepted, new, best)
+
+        scores = jnp.zeros((len(task.counts), len(task.start)))
+        nowhere = Point(*state.best[1:], scores, first.last)
+        state, best = jax.lax.while_loop(
+            lambda carry: ~carry[0].done & (carry[0].steps < limit), step, (state, nowhere)
+        )
+        return Maximum(best, state.proposal.gain / task.unit, state.steps, state.converged)

@@ -1,0 +1,131 @@
+"""The default optimiser's line search and stopping rule, as a step from one state to the next.
+
+It never evaluates anything: it names a trial, and is told what was found there.
+"""
+
+from types import ModuleType
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.directions import (
+    Memory,
+    Position,
+    Proposal,
+    Scalar,
+    Setting,
+    propose,
+)
+from jaxddc._estimation.optimisation.objective import Aim
+from jaxddc._estimation.optimisation.whitening import Frame, Mask
+from jaxddc._support.trees import epsilon, float_dtype
+
+T = TypeVar("T")
+
+# Once near the top, one step goes this many standard errors aside. Ascent cannot undo that along a
+# direction of negative curvature, so it cannot end on a saddle, and no Hessian is needed to tell.
+_NUDGE = 0.003
+# After the first trial, each need only shrink the errors in the inner solution's slopes so much.
+_SLACK = 0.01
+# Where no better can be had, a hundredth of a standard error from the top will do.
+CLOSE_ENOUGH = 1e-4
+
+
+class Climb(NamedTuple):
+    """The best point so far, and the search from it. `accepted` says if it is the last trial."""
+
+    best: Position
+    proposal: Proposal
+    memory: Memory
+    length: Scalar
+    nudge: Scalar
+    owes_nudge: Mask
+    steps: Int[Numbers, "..."]
+    accepted: Mask
+    converged: Mask
+    done: Mask
+
+
+def begin(start: Vector, unexplored: bool) -> Climb:
+    """A state whose first trial is the start. One that is near a known maximum needs no nudge."""
+    *runs, size = start.shape
+
+    def full(value: float, *shape: int) -> np.ndarray:
+        return np.full((*runs, *shape), value, float_dtype())
+
+    no, none = np.zeros(runs, bool), np.zeros(runs, np.int32)
+    best = Position(start, full(-np.inf), full(0, size), full(0, size, size))
+    proposal = Proposal(full(0, size), full(np.inf), full(0, size), Frame.plain(start.shape), no)
+    memory = Memory.empty(start.shape)
+    return Climb(best, proposal, memory, full(1), full(0), no | unexplored, none, no, no, no)
+
+
+def next_trial(xp: ModuleType, state: Climb, setting: Setting) -> Aim:
+    proposal = state.proposal
+    step = state.length[..., None] * (proposal.direction + state.nudge[..., None] * proposal.aside)
+    z = xp.minimum(xp.maximum(state.best.coordinates + step, setting.low), setting.high)
+    return Aim(z, proposal.frame, xp.where(state.steps == 0, 0, _SLACK).astype(z.dtype))
+
+
+def _where(xp: ModuleType, condition: Mask, chosen: T, otherwise: T) -> T:
+    if xp is np and (condition.all() or not condition.any()):
+        return chosen if condition.all() else otherwise
+    return jax.tree.map(
+        lambda a, b: xp.where(condition[(..., *[None] * (a.ndim - condition.ndim))], a, b),
+        chosen,
+        otherwise,
+    )
+
+
+def advance(xp: ModuleType, state: Climb, new: Position, setting: Setting) -> Climb:
+    old, first, unit = state.best, state.steps == 0, setting.unit
+    size = xp.abs(new.value) + unit
+    noise = epsilon() ** 0.8 * size
+    rise = new.value - old.value
+    promised = (old.gradient * (new.coordinates - old.coordinates)).sum(-1)
+    usable = xp.isfinite(new.value + new.gradient.sum(-1) + new.information.sum((-2, -1)))
+    toll = 10 * new.gradient.shape[-1] * (state.length * state.nudge) ** 2
+    accepted = usable & (rise >= 1e-4 * xp.maximum(promised, 0) - noise - toll)
+
+    # A direction that fails even when it is very short is tried again without corrections.
+    memory = state.memory
+    forgotten = Memory(0 * memory.moves, 0 * memory.surprises)
+    memory = _where(xp, state.length < 1e-2, forgotten, memory)
+    memory = _where(xp, accepted & ~first, memory.after(xp, old, new), memory)
+    best = _where(xp, accepted, new, old)
+    proposal = propose(xp, best, memory, setting)
+
+    # The steps can be timid far away: while the rise is nearly linear, they keep growing.
+    bolder = ~first & (rise > 0.75 * promised) & (promised > 100 * noise) & (proposal.gain > unit)
+    shorter = xp.where(usable, (0.5 * promised / (promised - rise)).clip(0.1, 0.5), 0.25)
+    length = xp.where(
+        accepted,
+        xp.where(bolder, 3 * state.length, xp.minimum(4 * state.length, 1)),
+        state.length * xp.where(xp.isnan(shorter), 0.25, shorter),
+    )
+    nudging = accepted & state.owes_nudge & (proposal.gain < unit)
+    nudge = xp.where(nudging, _NUDGE * xp.sqrt(unit), xp.where(accepted, 0, state.nudge))
+
+    gain = proposal.gain
+    at_rounding = (gain <= epsilon() ** 0.6 * size) & (abs(rise) <= noise)
+    at_rounding |= proposal.blurred & (gain <= CLOSE_ENOUGH * unit)
+    settled = (gain <= epsilon() * size) | (at_rounding & (gain > state.proposal.gain / 2))
+    stuck = (length < 1e-12) | (first & ~usable)
+    converged = (accepted & settled & ~state.owes_nudge) | (
+        stuck & ~first & (gain <= CLOSE_ENOUGH * unit)
+    )
+    return Climb(
+        best,
+        proposal,
+        memory,
+        length,
+        nudge,
+        state.owes_nudge & ~nudging,
+        state.steps + 1,
+        accepted,
+        converged,
+        converged | stuck,
+    )

@@ -1,0 +1,101 @@
+"""Inverting information matrices that may have flat directions.
+
+Here and in the modules that take it, `xp` is NumPy or `jax.numpy`: the same code runs on the host,
+where it compiles nothing, and under transformations. Arrays may have leading batch axes.
+"""
+
+import functools
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._support import linalg
+from jaxddc._support.trees import epsilon, float_dtype
+
+Matrix = Float[Numbers, "... rows columns"]
+Mask = Bool[Numbers, "..."]
+
+
+def product(xp: ModuleType, *matrices: Matrix) -> Matrix:
+    return functools.reduce(linalg.matmul if xp is jnp else xp.matmul, matrices)
+
+
+def times(xp: ModuleType, matrix: Matrix, vector: Vector) -> Vector:
+    return product(xp, matrix, vector[..., None])[..., 0]
+
+
+def diagonal_matrix(xp: ModuleType, entries: Vector) -> Matrix:
+    size = entries.shape[-1]
+    return xp.eye(size, dtype=entries.dtype)[(None,) * (entries.ndim - 1)] * entries[..., None]
+
+
+def eigh(xp: ModuleType, matrix: Matrix) -> tuple[Vector, Matrix]:
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0)
+    return linalg.eigh(matrix) if xp is jnp else xp.linalg.eigh(matrix)
+
+
+def outer_product(xp: ModuleType, scores: Matrix, counts: Vector) -> Matrix:
+    return product(xp, (scores * counts[:, None]).T, scores)
+
+
+class Whitening(NamedTuple):
+    """Directions, in columns, along which the information is the identity; flat ones are zero."""
+
+    basis: Matrix
+    kept: Mask
+    eigenvalues: Vector
+    vectors: Matrix
+    scales: Vector
+    silent: Mask
+
+    @property
+    def directions(self) -> Matrix:
+        return self.scales[..., None] * self.vectors
+
+
+class Frame(NamedTuple):
+    """Directions whose scores are uncorrelated: orthonormal columns, with each row scaled."""
+
+    vectors: Matrix
+    scales: Vector
+
+    @classmethod
+    def plain(cls, shape: tuple[int, ...]) -> "Frame":
+        ones = np.ones(shape, float_dtype())
+        return cls(diagonal_matrix(np, ones), ones)
+
+
+def whiten(
+    xp: ModuleType, information: Matrix, active: Mask, coordinates: Vector, total: Numbers
+) -> Whitening:
+    """Works on the correlation matrix, so that the parameters' units do not matter.
+
+    A coordinate is silent if its scores are no more than rounding, which scaling would inflate.
+    """
+    variances = information.diagonal(0, -2, -1)
+    floor = epsilon() ** 1.5 * total[..., None] / xp.maximum(coordinates**2, 1)
+    used = active & (variances > floor)
+    scales = used / xp.sqrt(xp.where(used, variances, 1))
+    correlation = information * scales[..., :, None] * scales[..., None, :]
+    # Unused coordinates get an eigenvalue apart from the rest, and a scale of zero.
+    eigenvalues, vectors = eigh(xp, correlation - diagonal_matrix(xp, (~used).astype(scales.dtype)))
+    kept = eigenvalues > epsilon() ** 0.75
+    lengths = kept / xp.sqrt(xp.where(kept, eigenvalues, 1))
+    basis = scales[..., None] * vectors * lengths[..., None, :]
+    return Whitening(basis, kept, eigenvalues, vectors, scales, active & ~used)
+
+
+def hessian_basis(xp: ModuleType, hessian: Matrix, whitening: Whitening) -> tuple[Matrix, Mask]:
+    """B such that B B' inverts minus the Hessian where it is not flat, and if that is definite."""
+    basis = whitening.basis
+    curvature = xp.diag((~whitening.kept).astype(basis.dtype)) - product(
+        xp, basis.T, hessian, basis
+    )
+    eigenvalues, vectors = eigh(xp, (curvature + curvature.T) / 2)
+    positive = eigenvalues > 0
+    lengths = 1 / xp.sqrt(xp.where(positive, eigenvalues, 1))
+    return product(xp, basis, vectors) * lengths[None, :], xp.all(positive)
