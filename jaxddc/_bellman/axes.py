@@ -47,6 +47,8 @@ class FunctionAxis(Axis):
     design: Mapping[str, np.ndarray]
     functions: Callable[[Points], Float[Array, "points size"]]
     projection: Float[np.ndarray, "size count"]
+    # A quicker way to `weights @ functions(points)`, if the family has one.
+    sums: Callable[[Points, Array], Array] | None = dataclasses.field(default=None, kw_only=True)
 
     def points(self) -> Points:
         return {name: constant(values) for name, values in self.design.items()}

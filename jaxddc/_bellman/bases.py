@@ -215,6 +215,12 @@ class Chebyshev(_TensorBasis):
     def _nodes(self, size: int, count: int) -> np.ndarray:
         return families.chebyshev_nodes(count, self.expanded)
 
+    def _axis(self, name: str, domain: Continuous, size: int, points: Any) -> FunctionAxis:
+        def sums(at: Points, weights: Array) -> Array:
+            return families.chebyshev_sums(size, _to_unit(domain, at[name]), weights)
+
+        return dataclasses.replace(super()._axis(name, domain, size, points), sums=sums)
+
     def _shapes(self, bounds: Bounds) -> list[tuple[int, int]]:
         shapes = super()._shapes(bounds)
         if not self.complete:

@@ -130,6 +130,8 @@ def _row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) ->
             return Row(None, listed, nodes.status, leaving, effective)
         table = jnp.zeros(size).at[listed.places].add(listed.weights)
         successors = listed if count < size else None
+    elif len(axes) == 1 and isinstance(axes[0], FunctionAxis) and axes[0].sums:
+        table = axes[0].sums(nodes.values, nodes.weights)
     elif len(axes) == 1:
         table = matmul(_functions(axes[0], nodes.values).T, nodes.weights)
     else:
@@ -177,7 +179,11 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
             factors.append(Factor(parents, tuple(places), table, sparse=sparse))
         elif sparse is not None:
             # Those that depend on other states are applied as one, or the tensor would blow up.
-            own = all(set(rows.axes[p]) <= set(names) or rows.shape[p] == 1 for p in parents[1:])
+            # So are those of a lone point, since `vmap` may turn it into many.
+            own = all(
+                set(rows.axes[p]) <= set(names) or (rows.shape[p] == 1 and len(grid.axes) > 1)
+                for p in parents[1:]
+            )
             (factors if own else entangled).append(sparse)
 
         def by_row(report: Array, parents: tuple[int, ...] = parents) -> Array:

@@ -17,13 +17,16 @@ from jaxddc._model.states import State
 from jaxddc._model.taste import Blocks, Maximum, any_choice, best_of, in_blocks
 from jaxddc._support import programs
 from jaxddc._support.errors import Status, code_unless
-from jaxddc._support.linalg import einsum
+from jaxddc._support.linalg import einsum, matmul
 
 Future = Float[Array, "choices points"]
 
 
 def _average(weights: Array, values: Array) -> Array:
-    return einsum("j,...j->..." if weights.ndim == 1 else "mj,...mj->...m", weights, values)
+    # With the weights on the left, XLA would transpose a batch of derivatives, ten times slower.
+    if weights.ndim == 1:
+        return matmul(values, weights)
+    return einsum("mj,...mj->...m", weights, values)
 
 
 @jax.custom_jvp

@@ -23,15 +23,35 @@ class Program:
     needed: set[Var]
     structure: Any
 
-    def __call__(self, *args: PyTree) -> PyTree:
+    def __call__(self, *args: PyTree, rule: Rule | None = None) -> PyTree:
         inputs = dict(zip(self.inputs, jax.tree.leaves(args), strict=True))
-        values = run(self.equations, self.constants | inputs)
+        values = run(self.equations, self.constants | inputs, rule or bind)
         return self.structure.unflatten(read(self.outputs, values))
 
     def footprint(self) -> int:
         """The size of the largest array that depends on the arguments."""
-        varying: set[Any] = downstream(self.equations, self.inputs)
-        return max((math.prod(getattr(v.aval, "shape", ())) for v in varying), default=1)
+        return _footprint(self.equations, self.inputs)
+
+
+def callee(equation: JaxprEqn) -> Any:
+    """The traced function that an equation merely calls, if it is such a call."""
+    parameter = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name)
+    return parameter and equation.params[parameter]
+
+
+def size_of(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _footprint(equations: Sequence[JaxprEqn], sources: Iterable[Var]) -> int:
+    varying = downstream(equations, sources)
+    largest = max(map(size_of, varying), default=1)
+    for equation in equations:
+        if (inner := callee(equation)) and not varying.isdisjoint(equation.outvars):
+            pairs = zip(inner.jaxpr.invars, equation.invars, strict=True)
+            passed = [variable for variable, atom in pairs if is_among(atom, varying)]
+            largest = max(largest, _footprint(inner.jaxpr.eqns, passed))
+    return largest
 
 
 def _variables(atoms: Iterable[Any]) -> set[Var]:

@@ -1,7 +1,8 @@
 """Splitting a function into what is done once and what depends on its argument, across calls."""
 
 import dataclasses
-import math
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +13,9 @@ from jaxtyping import Array, PyTree
 from jaxddc._support import programs
 from jaxddc._support.programs import Program
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # Doing these again costs less than reading their results, as XLA folds them into their users.
 _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "squeeze"}
-_MOST_NUMBERS_KEPT = 2**24
+_MOST_BYTES_KEPT = 900 * 2**20
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,10 +49,10 @@ def _inlined(program: Program) -> Program:
     def walk(body: Sequence[JaxprEqn], names: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
         for equation in body:
             operands = renamed(equation.invars, names)
-            if equation.primitive.name in _CALLS:
-                closed = equation.params[_CALLS[equation.primitive.name]]
-                inner = closed.jaxpr
-                constants.update(zip(inner.constvars, closed.consts, strict=True))
+            closed = programs.callee(equation)
+            if closed or equation.primitive.name == "remat2":
+                inner = closed.jaxpr if closed else equation.params["jaxpr"]
+                constants.update(zip(inner.constvars, closed.consts if closed else (), strict=True))
                 results = walk(
                     inner.eqns, dict(zip(inner.invars, operands, strict=True)), inner.outvars
                 )
@@ -67,28 +67,95 @@ def _inlined(program: Program) -> Program:
     return programs.pruned(equations, constants, program.inputs, outputs, program.structure)
 
 
-def _is_worth_keeping(equation: JaxprEqn) -> bool:
-    size = sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
-    return equation.primitive.name not in _FREE and size <= _MOST_NUMBERS_KEPT
+def _bytes(variable: Var) -> int:
+    return programs.size_of(variable) * getattr(
+        getattr(variable.aval, "dtype", None), "itemsize", 0
+    )
+
+
+def _remainder(program: Program, varying: set[Var], budget: float) -> tuple[Program, list[Var]]:
+    """The program without its unchanging work, and the results of that work which it then needs.
+
+    If they exceed the budget of bytes, the largest are worked out again each time.
+    """
+    once = [e for e in program.equations if not e.effects and varying.isdisjoint(e.outvars)]
+    skipped = [e for e in once if e.primitive.name not in _FREE]
+    while True:
+        kept = {variable for equation in skipped for variable in equation.outvars}
+        equations = [e for e in program.equations if kept.isdisjoint(e.outvars)]
+        rest = programs.pruned(
+            equations, program.constants, program.inputs, program.outputs, program.structure
+        )
+        results = [v for equation in skipped for v in equation.outvars if v in rest.needed]
+        if sum(map(_bytes, results)) <= budget:
+            return rest, results
+        largest = max(results, key=_bytes)
+        skipped = [e for e in skipped if largest not in e.outvars]
+
+
+def _is_map(equation: JaxprEqn) -> bool:
+    """Whether it is a loop that carries nothing: every output has gained the loop's axis."""
+    if equation.primitive.name != "scan" or equation.effects:
+        return False
+    pairs = zip(equation.outvars, equation.params["jaxpr"].jaxpr.outvars, strict=True)
+    return all(whole.aval.ndim > part.aval.ndim for whole, part in pairs)
+
+
+def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> list[Any]:
+    """One loop over rows as two, the first of which does not depend on the operands that change."""
+    closed, length = equation.params["jaxpr"], equation.params["length"]
+    inner = closed.jaxpr
+    constants = dict(zip(inner.constvars, closed.consts, strict=True))
+    body = _inlined(programs.pruned(inner.eqns, constants, inner.invars, inner.outvars, None))
+    sources = list(itertools.compress(body.inputs, changes))
+    varying = programs.downstream(body.equations, sources)
+    rest, results = _remainder(body, varying, _MOST_BYTES_KEPT / length)
+    if not results:
+        return programs.bind(equation, operands)
+    given = dict(zip(body.inputs, operands, strict=True))
+    by_row = {
+        v
+        for v, whole in zip(body.inputs, equation.invars, strict=True)
+        if whole.aval.ndim > v.aval.ndim
+    }
+
+    def loop(part: Program, known: dict[Var, Any], by_row: set[Var]) -> list[Any]:
+        names = [name for name in known if name in by_row and name in part.needed]
+
+        def step(_: None, row: list[Any]) -> tuple[None, list[Any]]:
+            values = part.constants | known | dict(zip(names, row, strict=True))
+            return None, programs.read(part.outputs, programs.run(part.equations, values))
+
+        return jax.lax.scan(step, None, [known[name] for name in names], length)[1]
+
+    first = programs.pruned(body.equations, body.constants, body.inputs, results, None)
+    found = dict(zip(results, loop(first, given, by_row), strict=True))
+    return loop(rest, given | found, by_row | set(results))
+
+
+def _with_maps_split(program: Program, example: PyTree) -> Program:
+    varying = programs.downstream(program.equations, program.inputs)
+
+    def is_mixed(equation: JaxprEqn) -> bool:
+        return _is_map(equation) and not varying.isdisjoint(equation.outvars)
+
+    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if not is_mixed(equation):
+            return programs.bind(equation, operands)
+        changes = [programs.is_among(atom, varying) for atom in equation.invars]
+        return _split_map(equation, operands, changes)
+
+    if not any(map(is_mixed, program.equations)):
+        return program
+    return programs.trace(functools.partial(program, rule=rule), example)
 
 
 def stage(function: Callable[[PyTree], PyTree], example: PyTree) -> Staged:
     """Does now the work of `function` that does not depend on its argument."""
-    program = _inlined(programs.trace(function, example))
+    program = _with_maps_split(_inlined(programs.trace(function, example)), example)
     varying = programs.downstream(program.equations, program.inputs)
-    once = [e for e in program.equations if not e.effects and varying.isdisjoint(e.outvars)]
-    kept = {variable for e in once if _is_worth_keeping(e) for variable in e.outvars}
-    values = programs.run(once, program.constants)
-    rest = programs.pruned(
-        [e for e in program.equations if kept.isdisjoint(e.outvars)],
-        {
-            name: value
-            for name, value in values.items()
-            if name in kept or name in program.constants
-        },
-        program.inputs,
-        program.outputs,
-        program.structure,
-    )
-    results = list(rest.constants.values())
-    return Staged(dataclasses.replace(rest, constants={}), tuple(rest.constants), results)
+    rest, results = _remainder(program, varying, _MOST_BYTES_KEPT)
+    first = programs.pruned(program.equations, program.constants, [], results, None)
+    values = programs.run(first.equations, first.constants)
+    known = rest.constants | {name: values[name] for name in results}
+    return Staged(dataclasses.replace(rest, constants={}), tuple(known), list(known.values()))

@@ -33,6 +33,8 @@ _MOST_NUMBERS = 2**24
 # The share of the scores' outer product in the information that steps are taken by. The rest is
 # expected information, which is nearer the Hessian where choices are rare, but vanishes far away.
 _OBSERVED_SHARE = 0.1
+# In larger samples the two agree too well for the expected one to repay its cost.
+_MOST_OUTCOMES = 2**17
 
 Terms = tuple[Array, Array | None, Callable[[Array], Array] | None]
 
@@ -133,7 +135,7 @@ class Objective(eqx.Module):
         guess = None if unknowns is None else Guess(unknowns, slack)
         terms, unknowns, of_counts = self.criterion.terms(self.theta(coordinates), guess)
         root = None if of_counts is None else of_counts(jnp.asarray(counts))
-        affordable = root is not None and root.size * len(self.moving) <= _MOST_NUMBERS
+        affordable = root is not None and root.size <= _MOST_OUTCOMES
         return jnp.where(counts == 0, 0, terms), unknowns, root if affordable else None
 
     def value(
