@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import buses, careers, paper, robustness, scale, speed
+from benchmarks import buses, careers, fits, paper, robustness, scale, speed
 
 SPEED = {
     "bus-solve": speed.bus_solve,
@@ -24,6 +24,14 @@ SPEED = {
     "million-rows": scale.million_rows,
     "million-solves": scale.million_solves,
     "life-cycle": careers.speed,
+    "life-cycle-fit": careers.fit,
+    "many-parameters": fits.many_parameters,
+    "400-parameters": fits.four_hundred_parameters,
+    "large-fit": fits.large_fit,
+    "two-steps": fits.two_steps,
+    "million-rows-fit": fits.million_rows,
+    "resamples": fits.resamples,
+    "own-likelihood": fits.own_likelihood,
 }
 STUDIES = {
     "paper": paper.main,

@@ -1,10 +1,14 @@
-"""Keane and Wolpin (1994): their tables, and the solve beside a vectorised NumPy solution."""
+"""Keane and Wolpin (1994): their tables, the solve beside NumPy's, and a fit with wages."""
 
 import functools
+import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.scipy.special import log_ndtr
+from jax.scipy.stats import norm
 
 import jaxddc as ddc
 from benchmarks import measure
@@ -105,6 +109,97 @@ def speed():
     )
     (gradient,) = measure.side_by_side(functools.partial(jax.jit(jax.grad(_value)), theta))
     measure.report("Keane-Wolpin gradient in 22 parameters", gradient, {"the solve": ours})
+
+
+def _mean_log_wages(state, theta):
+    years, a, b = 10 + state["schooling"], state["experience_a"], state["experience_b"]
+    return [
+        c[0] + c[1] * years + (c[2] + c[3] * own) * own + (c[4] + c[5] * other) * other
+        for c, own, other in ((theta["wage_a"], a, b), (theta["wage_b"], b, a))
+    ]
+
+
+def simulated_careers(model, theta, people):
+    """With the log wage of those who work. The solution's draws are not the estimator's."""
+    solution = ddc.solve(model, theta, ddc.Exact(ddc.Sobol(4096, jax.random.key(1))))
+    first = {name: np.full(people, value) for name, value in START.items()}
+    data = ddc.simulate(solution, jax.random.key(2), first, shocks=True)
+    offers = np.log(data[["luck_a", "luck_b"]].to_numpy().T) + _mean_log_wages(data, theta)
+    wages = np.select([data["choice"] == 0, data["choice"] == 1], offers, 0.0)
+    return data[["id", "time", "period", *START, "choice"]].assign(log_wage=wages)
+
+
+def choice_and_wage(solution, row, theta):
+    """A row's exact likelihood under independent shocks: the other options must all fall short."""
+    choice, sd, may_study = row["choice"], theta["shock_sd"], row["schooling"] < 10
+    is_open, means = (
+        jnp.array([True, True, may_study, True]),
+        jnp.array(_mean_log_wages(row, theta)),
+    )
+    future = 0.95 * jnp.where(is_open, solution.expected_value(row), 0)
+    fees = theta["tuition"] * (row["schooling"] >= 2) + theta["reentry"] * (1 - row["in_school"])
+    others = jnp.array([theta["school"] - fees, theta["home"]]) + future[2:]
+
+    def log_chance_that_the_rest_are_below(value):
+        log_wages = jnp.log(jnp.maximum(value - future[:2], 1.0))
+        logs = log_ndtr(jnp.concatenate([log_wages - means, value - others]) / sd)
+        return jnp.where(is_open & (jnp.arange(4) != choice), logs, 0).sum()
+
+    job, pastime = jnp.minimum(choice, 1), jnp.maximum(choice, 2)
+    working = norm.logpdf(row["log_wage"], means[job], sd[job])
+    working += log_chance_that_the_rest_are_below(jnp.exp(row["log_wage"]) + future[job])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+    logs = jax.vmap(log_chance_that_the_rest_are_below)(others[pastime - 2] + sd[pastime] * nodes)
+    return jnp.where(choice < 2, working, jax.nn.logsumexp(logs + np.log(weights / weights.sum())))
+
+
+@measure.in_new_process
+def fit():
+    model, truth = ddc.examples.keane_wolpin(), ddc.examples.keane_wolpin_theta(1)
+    data = simulated_careers(model, truth, 1000)
+    start = {
+        **truth,
+        "wage_a": np.array([9.2, 0.04, 0.03, -4e-4, 0, 0]),
+        "wage_b": np.array([8.5, 0.068, 0.06, -8e-4, 0.02, -4e-4]),
+        "school": 500.0,
+        "tuition": 500.0,
+        "reentry": 3000.0,
+        "home": 17000.0,
+        "shock_sd": np.array([0.25, 0.3, 2000, 2000]),
+    }
+
+    def estimate(rows):
+        began = time.perf_counter()
+        method = ddc.Exact(ddc.Sobol(256, jax.random.key(0)))
+        with measure.compilations() as compiled:
+            found = ddc.estimate(
+                model,
+                ddc.Panel(rows),
+                start,
+                "correlation",
+                method,
+                constraints={"shock_sd": "positive"},
+                observation=choice_and_wage,
+            )
+        print(
+            f"Keane-Wolpin fit, {len(rows):,} rows: {time.perf_counter() - began:.0f} s for "
+            f"{found.steps} steps ({len(compiled)} programs compiled in {sum(compiled):.0f} s, "
+            f"process peak {measure.peak():.2f} GiB)"
+        )
+        return found
+
+    found = estimate(data)
+    table = found.to_frame().query("not fixed")
+    true = np.hstack([truth[name] for name in start if name != "correlation"])
+    inside = (table["lower"] <= true) & (true <= table["upper"])
+    joint = found.wald_test(dict(zip(table.index, true, strict=True)))
+    print(found.summary())
+    print(
+        f"    {inside.sum()} of {len(inside)} true values are in their 95% intervals, the farthest "
+        f"{((table['estimate'] - true) / table['standard_error']).abs().max():.1f} standard errors "
+        f"off; all together, p = {joint.p_value:.2f}"
+    )
+    estimate(data.drop(data.index[::5000]))
 
 
 def main():

@@ -1,5 +1,6 @@
 """Timing side by side, checking that answers agree, and reporting ratios."""
 
+import contextlib
 import functools
 import os
 import resource
@@ -70,14 +71,33 @@ def comparison(name, ours, theirs):
     return f"    {name}: {duration(theirs)}; this {ratio}"
 
 
+def peak():
+    """The most memory that this process has held, in GiB."""
+    unit = 2**30 if sys.platform == "darwin" else 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that grows by the seconds of each compilation."""
+    seconds = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seconds.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seconds
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def report(work, ours, others, per=1):
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**30 if sys.platform == "darwin" else 2**20
-    )
     compiling = max(ours.first_call - ours.seconds, 0)
     print(
         f"{work}: {duration(ours.seconds / per)} "
-        f"(compile {compiling:.1f} s, process peak {peak:.2f} GiB)"
+        f"(compile {compiling:.1f} s, process peak {peak():.2f} GiB)"
     )
     for name, other in others.items():
         print(comparison(name, ours.seconds / per, other.seconds / per))

@@ -44,12 +44,7 @@ def optimised():
 @pytest.fixture
 def compilations():
     """A list that grows by one entry with every compilation."""
-    seen = []
+    from benchmarks import measure
 
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(duration)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    with measure.compilations() as seen:
+        yield seen

@@ -1,9 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxddc as ddc
-from tests.helpers import ENGINE, MILEAGE, THETA, WIDE, WIDE_VALUES, close
+from jaxddc._bellman.families import chebyshev_sums
+from tests.helpers import ENGINE, MILEAGE, THETA, WIDE, WIDE_VALUES, close, differences
 
 GRID = {"mileage": np.linspace(0, 1000, 500)}
 
@@ -85,3 +87,21 @@ def test_projection_norm():
 def test_bad_bases(make, message):
     with pytest.raises(ddc.ModelError, match=message):
         ddc.solve(ENGINE, THETA, ddc.Sieve(make()))
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 48])
+def test_weighted_sums_of_chebyshev_polynomials_and_their_derivatives(size):
+    x, weights = np.linspace(0, 1, 9), np.linspace(1, 2, 9)
+
+    def by_numpy(t):
+        return weights ** t[1] @ np.polynomial.chebyshev.chebvander(2 * t[0] * x - 1, size - 1)
+
+    def ours(t):
+        return chebyshev_sums(size, t[0] * x, weights ** t[1])
+
+    at = np.array([0.9, 1.5])
+    value, forward, backward = jax.jit(
+        lambda t: (ours(t), jax.jacfwd(ours)(t), jax.jacrev(ours)(t))
+    )(at)
+    close(value, by_numpy(at), atol=1e-12)
+    close([forward, backward], [differences(by_numpy, at, 1e-7)] * 2, atol=1e-6)

@@ -59,6 +59,51 @@ def test_not_converging_is_said():
     assert not fit.converged and "Converged: NO" in fit.summary()
 
 
+def test_a_start_where_the_gradient_vanishes_is_not_taken_for_the_maximum():
+    """By symmetry the slope in `a` is zero at a = 0, whatever `b` is, but that is a saddle."""
+
+    def index(xp, x, a, b):
+        return xp.where(x == 2, b, a**2 + (2 * x - 1) * a)
+
+    model = ddc.Model(
+        {"x": ddc.Discrete(3)},
+        ("no", "yes"),
+        lambda state, theta: jnp.array([0, index(jnp, state["x"], **theta)]),
+        lambda state, choice, theta: state,
+        0.0,
+    )
+    x, yes = np.repeat(np.arange(3), 100), np.arange(300) % 10 < 9
+    panel = ddc.Panel({"id": np.arange(300), "time": 0 * x, "x": x, "choice": yes})
+    best = optimize.minimize(
+        lambda t: np.logaddexp(0, (1 - 2 * yes) * index(np, x, *t)).sum(), [1, 1], tol=1e-9
+    )
+    for b in (0.0, np.log(9)):
+        fit = ddc.estimate(model, panel, {"a": 0.0, "b": b})
+        assert fit.converged
+        close([abs(fit.theta["a"]), fit.theta["b"]], best.x, atol=1e-5)
+    with pytest.warns(ddc.AccuracyWarning, match="no maximum"):
+        stuck = ddc.estimate(model, panel, {"a": 0.0, "b": np.log(9)}, optimizer=optax.sgd(0.1))
+    assert not stuck.converged
+
+
+def test_a_first_step_may_take_every_free_parameter():
+    options = {"constraints": {"p": "simplex"}, "first_step": "p"}
+    panel = ddc.Panel(small_fleet())
+    fit = ddc.estimate(SMALL_BUS, panel, SMALL_THETA, ["rc", "theta11"], **options)
+    both = ddc.estimate(SMALL_BUS, panel, SMALL_THETA, **options)
+    assert fit.converged
+    close(
+        [fit.theta["p"], fit.standard_errors["p"]],
+        [both.theta["p"], both.standard_errors["p"]],
+        atol=1e-8,
+    )
+    close(
+        fit.log_likelihood,
+        ddc.log_likelihood(SMALL_BUS, panel, transitions=True)(fit.theta),
+        atol=1e-8,
+    )
+
+
 def test_lbfgs_from_optax(by_scipy):
     fit = ddc.estimate(
         SMALL_BUS,

@@ -1,7 +1,6 @@
 """Covariances, tests and tables, against NumPy."""
 
 import dataclasses
-import pickle
 
 import jax
 import numpy as np
@@ -11,8 +10,6 @@ from scipy import stats
 import jaxddc as ddc
 from tests import helpers
 from tests.helpers import SMALL_BUS, SMALL_THETA, close, differences, relatively_close, small_fleet
-
-STORED = helpers.ROOT / "tests/reference/fit_format_1.pickle"
 
 
 def _fit(data=None, weight=None, **options):
@@ -157,11 +154,3 @@ def test_tables_keep_names_as_text():
     )
     assert fit.summary().splitlines()[2].split() == ["theta11", "200", "fixed"]
     assert fit.to_frame().loc[name, "estimate"] == fit.theta[name]
-
-
-def test_a_fit_pickles_and_the_first_format_still_opens():
-    fit = _fit()
-    for copy in (pickle.loads(pickle.dumps(fit)), pickle.loads(STORED.read_bytes())):
-        assert copy.summary().splitlines()[:-1] == fit.summary().splitlines()[:-1]
-        close(copy.wald_test(lambda t: t["rc"] - 3), fit.wald_test({"rc": 3}), atol=1e-6)
-    assert b"_estimation" not in pickle.dumps(fit)

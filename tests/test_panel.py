@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -81,6 +82,17 @@ def test_weights_and_the_users_frame_is_left_alone():
     )
     pd.testing.assert_frame_equal(data, before)
     assert repr(panel) == f"Panel({len(data):,} rows, 100 individuals, choice in 'choice')"
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: lambda row, theta: f({**row}, theta)])
+def test_a_row_function_may_be_jitted_or_copy_its_row(wrap):
+    data = small_fleet().assign(toll=lambda d: d["time"] / 2, unused=np.nan)
+    own = wrap(lambda row, theta: -theta["rc"] * row["toll"])
+    close(
+        ddc.log_likelihood(SMALL_BUS, ddc.Panel(data), transitions=own)(SMALL_THETA),
+        small_fleet_terms(**SMALL_THETA, data=data).sum() - 3 * data["toll"].sum(),
+        atol=1e-7,
+    )
 
 
 def _with(column, value):

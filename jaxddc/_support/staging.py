@@ -93,6 +93,11 @@ def _remainder(program: Program, varying: set[Var], budget: float) -> tuple[Prog
         skipped = [e for e in skipped if largest not in e.outvars]
 
 
+def _leading_to(results: list[Var], program: Program) -> Program:
+    pure = [equation for equation in program.equations if not equation.effects]
+    return programs.pruned(pure, program.constants, program.inputs, results, None)
+
+
 def _is_map(equation: JaxprEqn) -> bool:
     """Whether it is a loop that carries nothing: every output has gained the loop's axis."""
     if equation.primitive.name != "scan" or equation.effects:
@@ -128,7 +133,7 @@ def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> 
 
         return jax.lax.scan(step, None, [known[name] for name in names], length)[1]
 
-    first = programs.pruned(body.equations, body.constants, body.inputs, results, None)
+    first = _leading_to(results, body)
     found = dict(zip(results, loop(first, given, by_row), strict=True))
     return loop(rest, given | found, by_row | set(results))
 
@@ -155,7 +160,7 @@ def stage(function: Callable[[PyTree], PyTree], example: PyTree) -> Staged:
     program = _with_maps_split(_inlined(programs.trace(function, example)), example)
     varying = programs.downstream(program.equations, program.inputs)
     rest, results = _remainder(program, varying, _MOST_BYTES_KEPT)
-    first = programs.pruned(program.equations, program.constants, [], results, None)
+    first = _leading_to(results, program)
     values = programs.run(first.equations, first.constants)
     known = rest.constants | {name: values[name] for name in results}
     return Staged(dataclasses.replace(rest, constants={}), tuple(known), list(known.values()))

@@ -35,7 +35,10 @@ CLOSE_ENOUGH = 1e-4
 
 
 class Climb(NamedTuple):
-    """The best point so far, and the search from it. `accepted` says if it is the last trial."""
+    """The best point so far, and the search from it. `accepted` says if it is the last trial.
+
+    `stalls` counts the trials since the gain last fell below half of `milestone`.
+    """
 
     best: Position
     proposal: Proposal
@@ -43,6 +46,8 @@ class Climb(NamedTuple):
     length: Scalar
     nudge: Scalar
     owes_nudge: Mask
+    milestone: Scalar
+    stalls: Int[Numbers, "..."]
     steps: Int[Numbers, "..."]
     accepted: Mask
     converged: Mask
@@ -60,7 +65,20 @@ def begin(start: Vector, unexplored: bool) -> Climb:
     best = Position(start, full(-np.inf), full(0, size), full(0, size, size))
     proposal = Proposal(full(0, size), full(np.inf), full(0, size), Frame.plain(start.shape), no)
     memory = Memory.empty(start.shape)
-    return Climb(best, proposal, memory, full(1), full(0), no | unexplored, none, no, no, no)
+    return Climb(
+        best,
+        proposal,
+        memory,
+        full(1),
+        full(0),
+        no | unexplored,
+        full(np.inf),
+        none,
+        none,
+        no,
+        no,
+        no,
+    )
 
 
 def next_trial(xp: ModuleType, state: Climb, setting: Setting) -> Aim:
@@ -110,9 +128,12 @@ def advance(xp: ModuleType, state: Climb, new: Position, setting: Setting) -> Cl
     nudge = xp.where(nudging, _NUDGE * xp.sqrt(unit), xp.where(accepted, 0, state.nudge))
 
     gain = proposal.gain
-    at_rounding = (gain <= epsilon() ** 0.6 * size) & (abs(rise) <= noise)
-    at_rounding |= proposal.blurred & (gain <= CLOSE_ENOUGH * unit)
-    settled = (gain <= epsilon() * size) | (at_rounding & (gain > state.proposal.gain / 2))
+    closer = (gain < state.milestone / 2) | (gain > CLOSE_ENOUGH * unit + epsilon() ** 0.6 * size)
+    stalls = xp.where(closer, 0, state.stalls + 1)
+    # Rounding, or the kinks of a hard max, may keep the gain from vanishing. On a saddle the
+    # criterion would go on rising by about the square of the nudge.
+    level = (gain <= epsilon() ** 0.6 * size) & (rise <= noise + _NUDGE**2 * unit / 30)
+    settled = (gain <= epsilon() * size) | (level & (stalls >= 3)) | (proposal.blurred & ~closer)
     stuck = (length < 1e-12) | (first & ~usable)
     converged = (accepted & settled & ~state.owes_nudge) | (
         stuck & ~first & (gain <= CLOSE_ENOUGH * unit)
@@ -124,6 +145,8 @@ def advance(xp: ModuleType, state: Climb, new: Position, setting: Setting) -> Cl
         length,
         nudge,
         state.owes_nudge & ~nudging,
+        xp.where(closer, gain, state.milestone),
+        stalls,
         state.steps + 1,
         accepted,
         converged,

@@ -1,0 +1,100 @@
+"""Fits of the size of applied work, against estimators written by hand."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxddc as ddc
+from benchmarks.fits import Lattice
+from tests import helpers
+from tests.helpers import close, relatively_close
+
+
+@pytest.mark.parametrize(
+    "lattice",
+    [
+        Lattice(12, (10, 9, 8), 0.999, individuals=500),
+        pytest.param(
+            Lattice(70, (10, 9, 8), frequency=5.0, individuals=1000), marks=pytest.mark.slow
+        ),
+    ],
+    ids=["collinear and patient", "more directions than are taken at once"],
+)
+def test_rough_scores_on_the_way_end_in_exact_estimates(lattice):
+    value, estimates, errors = lattice.by_hand(gain=1e-14)
+    fit = lattice.fit()
+    assert fit.converged and fit.steps <= 15
+    close(fit.log_likelihood, value, atol=1e-8)
+    close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)
+    relatively_close(fit.standard_errors["w"], errors, 1e-6)
+
+
+@pytest.mark.slow
+def test_flat_directions_are_found_among_rough_scores():
+    lattice = Lattice(4, (10, 9, 8), individuals=300)
+
+    def utility(state, theta):
+        return (
+            lattice.model.utility(state, {"w": theta["w"].at[0].add(theta["twin"])})
+            + theta["level"]
+        )
+
+    model = ddc.Model(
+        lattice.model.states, ["x", "y", "z"], utility, lattice.model.transition, 0.95
+    )
+    with pytest.warns(ddc.AccuracyWarning, match=r"flat.*level, twin, w\[0\]\."):
+        fit = ddc.estimate(
+            model, ddc.Panel(lattice.data), {"w": np.zeros(4), "twin": 0, "level": 0}
+        )
+    _, estimates, errors = lattice.by_hand(gain=1e-14)
+    close(fit.theta["w"] + [fit.theta["twin"], 0, 0, 0], estimates, atol=1e-6)
+    relatively_close(fit.standard_errors["w"][1:], errors[1:], 1e-6)
+
+
+def test_a_block_of_derivatives_along_a_drift_falls_back_on_sweeps():
+    model, states = ddc.examples.rust(700, 0.999), {"mileage": np.arange(0, 700, 100)}
+
+    def values(x):
+        return ddc.solve(model, {**helpers.BUS_THETA, "rc": x[0], "theta11": x[1]}).value(states)
+
+    u, moves = helpers.bus_tables(10, 0.1, helpers.BUS_THETA["p"], 700)
+    policy = helpers.policy_iteration(u, moves, 0.999)[1]
+    direct = np.column_stack([-policy[:, 1], -0.001 * np.arange(700) * policy[:, 0]])
+    wanted = np.linalg.solve(np.eye(700) - 0.999 * np.einsum("sd,dst->st", policy, moves), direct)
+    relatively_close(jax.jit(jax.jacfwd(values))(jnp.array([10, 0.1])), wanted[::100], 1e-8)
+
+
+def _careers():
+    model = ddc.Model(
+        {"x": ddc.Discrete(20), "y": ddc.Discrete(20)},
+        ("home", "a", "b"),
+        lambda s, t: jnp.array([0, t["a"] * s["x"], 0.01 * s["y"]]),
+        lambda s, d, t: {
+            "x": jnp.minimum(s["x"] + (d == 1), 19),
+            "y": jnp.minimum(s["y"] + (d == 2), 19),
+        },
+        0.9,
+        horizon=20,
+    )
+    return model, {"a": 0.01}, {"x": np.zeros(300), "y": 0}
+
+
+def _firms():
+    first = {"demand": np.zeros(300), "active": 0}
+    return ddc.examples.entry_exit(0.95, 20), ddc.examples.ENTRY_EXIT_THETA, first
+
+
+@pytest.mark.parametrize("case", [_careers, pytest.param(_firms, marks=pytest.mark.slow)])
+def test_the_gradient_of_a_users_own_likelihood_needs_little_memory(optimised, case):
+    model, theta, first = case()
+    panel = ddc.Panel(ddc.simulate(ddc.solve(model, theta), helpers.KEY, first))
+    built_in, own = (
+        jax.jit(jax.grad(ddc.log_likelihood(model, panel, observation=function)))
+        .lower(theta)
+        .compile()
+        for function in (None, lambda s, row, _: s.log_choice_probabilities(row)[row["choice"]])
+    )
+    sizes = [program.memory_analysis().temp_size_in_bytes for program in (built_in, own)]
+    assert sizes[1] < 10 * sizes[0]
+    relatively_close(jax.tree.leaves(own(theta)), jax.tree.leaves(built_in(theta)), 1e-9)

@@ -1,0 +1,101 @@
+"""Summaries, comparisons, and stored fits."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+
+import jaxddc as ddc
+from tests import helpers
+from tests.helpers import SMALL_BUS, SMALL_THETA, close, differences, small_fleet
+
+
+def _fit(fixed=("p",), start=SMALL_THETA, **options):
+    return ddc.estimate(SMALL_BUS, ddc.Panel(small_fleet()), start, fixed, **options)
+
+
+def test_the_summary_counts_what_was_used_and_gives_aic_and_bic():
+    # Ten buses have no weight, and each of the others lacks a month and so two moves.
+    data = small_fleet().query("time != 7").assign(w=lambda d: 2.0 * (d["id"] >= 10))
+    panel = ddc.Panel(data, weight="w")
+    fit = ddc.estimate(
+        SMALL_BUS, panel, SMALL_THETA, constraints={"p": "simplex"}, transitions=True
+    )
+    assert fit.used == (90, 90 * 39, 90 * 37, 2 * 90 * 39) and fit.individuals == 100
+    aic, bic = -2 * fit.log_likelihood + 4 * np.array([2, np.log(2 * 90 * 39)])
+    close([fit.aic, fit.bic], [aic, bic], atol=1e-9)
+    lines = fit.summary().splitlines()
+    wanted = (
+        "Individuals: 90",
+        "Choices: 3,510",
+        "Moves: 3,330",
+        f"AIC: {aic:.2f}",
+        f"BIC: {bic:.2f}",
+    )
+    assert set(wanted) <= set(lines) and f"gradient norm {fit.gradient_norm:.1e}" in lines[-1]
+
+
+def test_the_gradient_norm_is_the_distance_left_in_standard_errors():
+    best = _fit()
+    with pytest.warns(ddc.AccuracyWarning, match="did not converge"):
+        fit = _fit(max_steps=1)
+    gradient = differences(
+        lambda x: helpers.small_fleet_terms(*x, SMALL_THETA["p"], small_fleet()).sum(), [3, 200]
+    )
+    wanted = np.sqrt(gradient @ fit.covariance.to_numpy() @ gradient)
+    helpers.relatively_close(fit.gradient_norm, wanted, 0.1)
+    assert best.gradient_norm < 1e-6
+
+
+def test_a_large_fixed_table_is_one_line():
+    fit = _fit(["p", "prices"], {**SMALL_THETA, "prices": np.ones((300, 10))})
+    assert ["prices[3,000", "entries]", "fixed"] in map(str.split, fit.summary().splitlines())
+    assert len(ddc.compare([fit]).splitlines()) < 30 and len(fit.to_frame()) == 3005
+
+
+def test_compare_sets_fits_side_by_side():
+    full, short = _fit(), _fit(["p", "rc"])
+    wider = dataclasses.replace(_fit(["p", "z"], {**SMALL_THETA, "z": -1.0}), notes=("Look out.",))
+    text = ddc.compare({"full": full, "short": short, "wider": wider})
+    lines = [line.split() for line in text.splitlines()]
+    rc, error = f"{full.theta['rc']:.6g}", f"({full.standard_errors['rc']:.6g})"
+    assert lines[0] == ["Parameter", "full", "short", "wider"]
+    assert lines[2:4] == [["rc", rc, "3", rc], [error, "(fixed)", error]]
+    assert ["z", "-1"] in lines and [
+        "AIC",
+        *(f"{f.aic:.2f}" for f in (full, short, wider)),
+    ] in lines
+    assert text.endswith("Note on wider. Look out.")
+    assert r"z &  & $-$1 \\" in ddc.compare([full, wider], "latex")
+    for fits, message in (({}, "at least one"), (full, "at least one"), ({"a": 1}, "'a' is a int")):
+        with pytest.raises(ddc.ModelError, match=message):
+            ddc.compare(fits)
+    with pytest.raises(ddc.ModelError, match="format is"):
+        ddc.compare([full], "csv")
+
+
+def test_compare_keeps_names_as_text():
+    fits = {"<b>50%_$x$ & \\input{y}--\n": dataclasses.replace(_fit(), notes=("<i>a_b",))}
+    page, latex = ddc.compare(fits, "html"), ddc.compare(fits, "latex")
+    assert "<b>" not in page and "<i>" not in page and page.count("&lt;b&gt;50%") == 2
+    name = (
+        r"\textless{}b\textgreater{}50\%\_\$x\$ \& \textbackslash{}input\{y\}-{}-\textbackslash{}n"
+    )
+    assert latex.count(name) == 2 and r"a\_b" in latex
+
+
+@pytest.mark.parametrize("format", [1, 2])
+def test_every_stored_format_opens(format):
+    fit = _fit()
+    stored = pickle.loads(
+        (helpers.ROOT / f"tests/reference/fit_format_{format}.pickle").read_bytes()
+    )
+    for copy in (stored, pickle.loads(pickle.dumps(stored)), pickle.loads(pickle.dumps(fit))):
+        assert copy.summary().splitlines()[:-1] == fit.summary().splitlines()[:-1]
+        close(copy.wald_test(lambda t: t["rc"] - 3), fit.wald_test({"rc": 3}), atol=1e-6)
+        assert ddc.compare([copy]) == ddc.compare([fit])
+    assert (stored.used.moves, np.isnan(stored.gradient_norm)) == {1: (None, True), 2: (0, False)}[
+        format
+    ]
+    assert b"_estimation" not in pickle.dumps(fit)
