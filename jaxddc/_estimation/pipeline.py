@@ -16,7 +16,7 @@ from jaxddc._estimation.inference.fit import Fit, Used
 from jaxddc._estimation.inference.report import Description, Estimate, report
 from jaxddc._estimation.inference.sensitivity import Equations, sensitivity
 from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector
-from jaxddc._estimation.optimisation.objective import Counts, Objective, hessian
+from jaxddc._estimation.optimisation.objective import Counts, Objective
 from jaxddc._estimation.optimisation.search import Maximum, Search, Task
 from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import outer_product, product
@@ -100,16 +100,10 @@ def _extend(
     objectives = [_objective(plan, stage, path.coordinates) for path in paths]
     if stage.moving is None:  # Nothing is held, so one objective serves all.
         objectives = objectives[:1] * len(paths)
+    inner = near and near.point.inner
     tasks = [
-        Task(
-            o,
-            path.coordinates[np.array(o.moving)],
-            path.counts,
-            plan.unit,
-            near and near.point.inner,
-            i,
-        )
-        for i, (o, path) in enumerate(zip(objectives, paths, strict=True))
+        Task(o, path.coordinates[np.array(o.moving)], path.counts, plan.unit, inner, number)
+        for number, (o, path) in enumerate(zip(objectives, paths, strict=True))
     ]
     if stage.moving == ():  # With nothing left to choose, the criterion is only evaluated.
         points, zero = map(search.point, tasks), np.zeros((), int)
@@ -172,7 +166,7 @@ def _equations(plan: Plan, search: Search, path: Path, by_hessian: bool) -> Iter
             objective, second = _objective(plan, Stage(stage.criterion), z), None
             point = search.point(Task(objective, z, plan.counts, plan.unit))
         if second is None and (by_hessian or end.hessian is not None):
-            second = xp.asarray(hessian(objective, point.inner, plan.counts))
+            second = search.hessian(objective, point.inner, plan.counts)
         scores = xp.asarray(point.scores)
         if len(objective.moving) < len(z):
             spread = np.eye(len(z), dtype=z.dtype)[own]

@@ -48,3 +48,8 @@ def one_blas_thread() -> Iterator[None]:
     """For NumPy between compiled programs. Idle BLAS threads spin, and would take XLA's cores."""
     with _BLAS_LOCK, _controller().limit(limits=1, user_api="blas"):
         yield
+
+
+def interruptibly(function: Callable[..., T], *args: object) -> T:
+    """Python cannot be interrupted inside a compiled program, but it can while it waits for one."""
+    return next(in_threads(lambda _: jax.device_get(function(*args)), [None]))

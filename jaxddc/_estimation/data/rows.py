@@ -1,5 +1,6 @@
 """A panel read against a model: the only view of it that the rest of the package has."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -37,7 +38,6 @@ class Rows:
                 f"Expected a jaxddc.Panel(data, id, time, choice), not a {type(panel).__name__}."
             )
         self._panel, self.model = panel, model
-        self.states: Columns = panel._states(model)
         self.choices: Int[np.ndarray, " rows"] = panel._choices(model)
         self.weights: Float[np.ndarray, " rows"] = panel._weights
         self.individual: Int[np.ndarray, " rows"] = panel._individuals
@@ -45,6 +45,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.choices)
+
+    @functools.cached_property
+    def states(self) -> Columns:
+        return self._panel._states(self.model)
 
     @property
     def periods(self) -> Int[np.ndarray, " rows"]:
@@ -104,11 +108,13 @@ class Rows:
             raise DataError("No individual has two consecutive rows, so no transition is observed.")
 
     def require_open_choices(self) -> None:
+        """Also checks the states."""
+        states = self.states
         if self.model.available is None:
             return
         size = capacity(self.model, "rows", len(self))
         with jax.core.eval_context():
-            is_open = _is_available(self.model, *pad((self.states, self.choices), size))
+            is_open = _is_available(self.model, *pad((states, self.choices), size))
         if (closed := ~np.asarray(is_open)[: len(self)] & (self.weights > 0)).any():
             raise self.error(closed, "that choice was closed: `available` is false there.")
 

@@ -8,6 +8,7 @@ from jaxddc._bellman.methods import Scheme
 from jaxddc._estimation.optimisation.objective import Counts, Inner, Objective
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._solution.uncertainty import error_terms, is_simulated
+from jaxddc._support.threads import interruptibly
 from jaxddc._support.trees import compiled
 
 
@@ -34,5 +35,5 @@ def draw_covariance(objective: Objective, at: Inner, counts: Counts, bread: Matr
     """The draws shift the criterion's gradient, and the estimate follows."""
     if not any(map(is_simulated, _schemes(objective))):
         return np.zeros_like(bread)
-    shifts = np.asarray(_gradient_errors(objective, at, counts)) @ bread[:, objective.moving].T
+    shifts = interruptibly(_gradient_errors, objective, at, counts) @ bread[:, objective.moving].T
     return shifts.T @ shifts

@@ -92,6 +92,9 @@ class Search(abc.ABC):
     def point(self, task: Task) -> Point:
         """The criterion and its scores at the task's start."""
 
+    def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+        return hessian(objective, at, counts)
+
     def maximise(self, tasks: Sequence[Task]) -> list[Maximum]:
         """The tasks must differ only in their arrays."""
         if self.optimizer is None:
@@ -103,7 +106,7 @@ class Search(abc.ABC):
         """optax has no rule for stopping, so Newton's next step says how far it is from the top."""
         xp, z, setting = self.xp, descent.coordinates, task.setting(self.xp)
         point = self.point(task._replace(start=z, near=None))
-        second = xp.asarray(hessian(task.objective, point.inner, task.counts))
+        second = self.hessian(task.objective, point.inner, task.counts)
         blocked, to_bound = bound_moves(xp, Position(z, *point[:3]), setting)
         whitening = whiten(xp, point.information, ~blocked, z, setting.total)
         curved, definite = hessian_basis(xp, second, whitening)

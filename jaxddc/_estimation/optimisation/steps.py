@@ -69,15 +69,15 @@ def begin(start: Vector, unexplored: bool) -> Climb:
         best,
         proposal,
         memory,
-        full(1),
-        full(0),
-        no | unexplored,
-        full(np.inf),
-        none,
-        none,
-        no,
-        no,
-        no,
+        length=full(1),
+        nudge=full(0),
+        owes_nudge=no | unexplored,
+        milestone=full(np.inf),
+        stalls=none,
+        steps=none,
+        accepted=no,
+        converged=no,
+        done=no,
     )
 
 
@@ -135,9 +135,8 @@ def advance(xp: ModuleType, state: Climb, new: Position, setting: Setting) -> Cl
     level = (gain <= epsilon() ** 0.6 * size) & (rise <= noise + _NUDGE**2 * unit / 30)
     settled = (gain <= epsilon() * size) | (level & (stalls >= 3)) | (proposal.blurred & ~closer)
     stuck = (length < 1e-12) | (first & ~usable)
-    converged = (accepted & settled & ~state.owes_nudge) | (
-        stuck & ~first & (gain <= CLOSE_ENOUGH * unit)
-    )
+    converged = accepted & settled & ~state.owes_nudge
+    converged |= stuck & ~first & (gain <= CLOSE_ENOUGH * unit)
     return Climb(
         best,
         proposal,

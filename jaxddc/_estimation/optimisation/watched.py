@@ -13,17 +13,25 @@ import numpy as np
 
 from jaxddc._estimation.optimisation import optax_steps, steps
 from jaxddc._estimation.optimisation.directions import Position, Setting
-from jaxddc._estimation.optimisation.objective import Aim, Objective, Point, Trial, evaluate
+from jaxddc._estimation.optimisation.objective import (
+    Aim,
+    Counts,
+    Inner,
+    Objective,
+    Point,
+    Trial,
+    evaluate,
+)
 from jaxddc._estimation.optimisation.optax_steps import Descent, Optimizer
 from jaxddc._estimation.optimisation.search import Maximum, Search, Task
 from jaxddc._estimation.optimisation.watch import Watch
-from jaxddc._estimation.optimisation.whitening import Frame
+from jaxddc._estimation.optimisation.whitening import Frame, Matrix
 from jaxddc._support.staging import Staged, stage
-from jaxddc._support.threads import in_threads, one_blas_thread
+from jaxddc._support.threads import in_threads, interruptibly, one_blas_thread
 from jaxddc._support.trees import compiled
 
-# Python cannot be interrupted inside a compiled program, so evaluations that may take longer than
-# this together get threads. They then also run side by side.
+# Evaluations that may take longer than this together get threads, so that they run side by side
+# and Ctrl-C need not wait for them.
 _WORTH_THREADS_SECONDS = 0.02
 _STRETCH_SECONDS = 0.3
 
@@ -62,9 +70,8 @@ class _Run:
 
     def job(self, aims: Aim, row: int) -> tuple[Staged, Trial]:
         aim = Aim(aims.coordinates[row], Frame(*(x[row] for x in aims.frame)), aims.slack[row])
-        return self.staged, Trial(
-            aim, self.task.counts, (self.best.inner if self.best else self.trial.last)
-        )
+        last = self.best.inner if self.best else self.trial.last
+        return self.staged, Trial(aim, self.task.counts, last)
 
 
 @dataclasses.dataclass
@@ -81,7 +88,10 @@ class WatchedSearch(Search):
 
     def point(self, task: Task) -> Point:
         run = _Run(task, {})
-        return next(in_threads(_point, [(run.staged, run.trial)]))
+        return interruptibly(_point, (run.staged, run.trial))
+
+    def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+        return interruptibly(super().hessian, objective, at, counts)
 
     def climb(self, tasks: Sequence[Task], limit: int) -> list[Maximum]:
         staged: dict[int, Staged] = {}
@@ -126,9 +136,7 @@ class WatchedSearch(Search):
         state = _begin_descent(objective, optimizer, task.start)
         while taken < limit and not state.done:
             began, until = time.perf_counter(), np.array(min(limit, taken + stretch), np.int32)
-            state = jax.tree.map(
-                np.asarray, _descend(objective, task.counts, optimizer, state, until)
-            )
+            state = interruptibly(_descend, objective, task.counts, optimizer, state, until)
             seconds = (time.perf_counter() - began) / (int(state.steps) - taken)
             if np.isfinite(state.value):
                 self.watch.saw(task, state.coordinates, state.steps, state.value, state.slope)
