@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 # Up to this many entries a row, writing the sum out lets XLA make one pass over the rows.
 _NARROW = 48
+# About this many rows are enough to tell which way moves go.
+_SAMPLE = 4096
 
 
 class Sparse(NamedTuple):
@@ -31,8 +33,10 @@ class Sparse(NamedTuple):
 
     def drifts(self) -> Bool[Array, ""]:
         """Whether nearly all moves go one way, apart from renewals, which neighbours share."""
-        columns, entries = self.columns[:, 1:], self.entries[:, 1:]
-        rows = jnp.arange(1, self.columns.shape[1], dtype=columns.dtype)[None]
-        moving = jnp.where(columns == self.columns[:, :-1], 0, entries)
+        size = self.columns.shape[1]
+        stride = max(1, size // _SAMPLE) | 1
+        columns, entries = self.columns[:, 1::stride], self.entries[:, 1::stride]
+        rows = jnp.arange(1, size, stride, dtype=columns.dtype)[None]
+        moving = jnp.where(columns == self.columns[:, :-1:stride], 0, entries)
         up, down = (jnp.where(way, moving, 0).sum() for way in (columns > rows, columns < rows))
         return jnp.minimum(up, down) < 0.02 * (up + down)
