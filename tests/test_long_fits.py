@@ -1,7 +1,6 @@
 """What a long fit shows, what survives Ctrl-C, and what it need not compile or compute again."""
 
 import dataclasses
-import os
 import pickle
 import signal
 import threading
@@ -77,7 +76,8 @@ def test_ctrl_c_does_not_wait_for_the_evaluation_under_way():
 
     def hold(rc):
         if rc != START["rc"] and not ended.is_set():
-            os.kill(os.getpid(), signal.SIGINT)
+            released.wait(0.3)
+            signal.raise_signal(signal.SIGINT)  # On this thread, which is not the main one.
             released.wait(60)
             ended.set()
 

@@ -1,11 +1,12 @@
 """Running compiled programs side by side."""
 
+import collections
 import contextlib
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
@@ -34,7 +35,11 @@ def in_threads(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
 
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(as_the_caller, items)
+        futures = collections.deque(pool.submit(as_the_caller, item) for item in items)
+        while futures:
+            # A wait with no end misses a signal that lands on another thread.
+            if wait([futures[0]], timeout=0.05).done:
+                yield futures.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
