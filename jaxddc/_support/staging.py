@@ -98,12 +98,16 @@ def _leading_to(results: list[Var], program: Program) -> Program:
     return programs.pruned(pure, program.constants, program.inputs, results, None)
 
 
+def _has_more_axes(whole: Any, part: Any) -> bool:
+    return len(getattr(whole.aval, "shape", ())) > len(getattr(part.aval, "shape", ()))
+
+
 def _is_map(equation: JaxprEqn) -> bool:
     """Whether it is a loop that carries nothing: every output has gained the loop's axis."""
     if equation.primitive.name != "scan" or equation.effects:
         return False
     pairs = zip(equation.outvars, equation.params["jaxpr"].jaxpr.outvars, strict=True)
-    return all(whole.aval.ndim > part.aval.ndim for whole, part in pairs)
+    return all(_has_more_axes(whole, part) for whole, part in pairs)
 
 
 def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> list[Any]:
@@ -119,9 +123,7 @@ def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> 
         return programs.bind(equation, operands)
     given = dict(zip(body.inputs, operands, strict=True))
     by_row = {
-        v
-        for v, whole in zip(body.inputs, equation.invars, strict=True)
-        if whole.aval.ndim > v.aval.ndim
+        v for v, whole in zip(body.inputs, equation.invars, strict=True) if _has_more_axes(whole, v)
     }
 
     def loop(part: Program, known: dict[Var, Any], by_row: set[Var]) -> list[Any]:
