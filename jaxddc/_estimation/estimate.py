@@ -12,7 +12,8 @@ from jaxddc._bellman.methods import Method
 from jaxddc._estimation import pipeline
 from jaxddc._estimation.criteria.agents import agents_of
 from jaxddc._estimation.criteria.choices import Observation
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions, explain_failure
+from jaxddc._estimation.criteria.failures import explain_failure
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.criteria.pseudo import HotzMiller, NestedPseudo, Probabilities
 from jaxddc._estimation.criteria.types import Mixture, Types, posterior, with_shares
 from jaxddc._estimation.data.cells import Sample

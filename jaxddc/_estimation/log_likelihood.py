@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, PyTree
 from jaxddc._bellman.methods import Method
 from jaxddc._estimation.criteria.agents import agents_of
 from jaxddc._estimation.criteria.choices import Observation
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions, explain_failure
+from jaxddc._estimation.criteria.failures import explain_failure
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.criteria.types import Types
 from jaxddc._estimation.data.cells import Cells, Sample
 from jaxddc._estimation.data.panel import Panel

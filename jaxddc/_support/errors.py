@@ -132,8 +132,15 @@ def warn(message: str) -> None:
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Lists the names that exist, and the one that was probably meant."""
     names = [str(each) for each in known]
-    close = difflib.get_close_matches(str(name), names, n=1)
-    return f"known names: {names}" + (f"; did you mean {close[0]!r}?" if close else ".")
+    folded = {each.casefold(): each for each in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f"known names: {names}" + (f"; did you mean {folded[close[0]]!r}?" if close else ".")
+
+
+def require_option(value: object, what: str, options: Iterable[str]) -> None:
+    options = list(options)
+    if not isinstance(value, str) or value not in options:
+        raise ModelError(f"`{what}` cannot be {value!r}; {suggestion(value, options)}")
 
 
 def require_count(value: Any, what: str, least: int = 1) -> int:

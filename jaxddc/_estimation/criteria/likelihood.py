@@ -4,7 +4,6 @@ import functools
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxddc._estimation.criteria.agents import Agents
@@ -18,8 +17,7 @@ from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.rows import Kinds, Rows, columns_read
 from jaxddc._model import calls
 from jaxddc._solution.solve import solve
-from jaxddc._support.errors import ModelError
-from jaxddc._support.trees import Packed, compiled
+from jaxddc._support.trees import Packed
 
 Transitions = bool | OfMove
 
@@ -111,21 +109,3 @@ def _columns_of_users_terms(
 
     jax.eval_shape(probe, list(shapes))
     return seen
-
-
-@compiled
-def _terms(criterion: Criterion, theta: PyTree) -> Array:
-    return criterion.terms(theta, None).values
-
-
-def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exception:
-    """Why the likelihood is not finite at `theta`. A fault of the model is raised at once."""
-    for part, own in criterion.parts(theta):
-        part.review(own, failed=True)
-        finite = np.isfinite(_terms(part, own))[sample.cell_of_row]
-        if (wrong := ~finite & (sample.row_counts > 0)).any():
-            return sample.rows.error(wrong, part.failure)
-    return ModelError(
-        "The log likelihood or its derivatives are not finite at these parameters. Check that any "
-        "type shares sum to 1, and start away from points such as sqrt(0) that have no derivative."
-    )
