@@ -11,7 +11,8 @@ from jaxddc._estimation.estimate import estimate
 from jaxddc._estimation.estimate_arrays import Estimates, estimate_arrays
 from jaxddc._estimation.estimate_moments import estimate_moments
 from jaxddc._estimation.inference.compare import compare
-from jaxddc._estimation.inference.fit import Fit, HypothesisTest, Used
+from jaxddc._estimation.inference.fit import Fit, Used
+from jaxddc._estimation.inference.hypotheses import HypothesisTest
 from jaxddc._estimation.log_likelihood import log_likelihood
 from jaxddc._estimation.optimisation.watch import Interrupted, Iterate
 from jaxddc._fixed_point.solvers import Hybrid, Newton, SuccessiveApproximation

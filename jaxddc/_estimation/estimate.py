@@ -9,31 +9,32 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxddc._bellman.methods import Method
-from jaxddc._estimation import pipeline
+from jaxddc._estimation import pipeline, revisions, two_steps
 from jaxddc._estimation.criteria.agents import agents_of
 from jaxddc._estimation.criteria.choices import Observation
-from jaxddc._estimation.criteria.failures import explain_failure
+from jaxddc._estimation.criteria.failures import explain_start
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.criteria.pseudo import HotzMiller, NestedPseudo, Probabilities
+from jaxddc._estimation.criteria.pseudo import HotzMiller, Probabilities
 from jaxddc._estimation.criteria.types import Mixture, Types, posterior, with_shares
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.fit import Fit
-from jaxddc._estimation.optimisation.coordinates import (
+from jaxddc._estimation.optimisation.optax_steps import Optimizer
+from jaxddc._estimation.optimisation.parameters import (
     Constraint,
     Names,
     all_starts,
     lay_out,
+    listed,
     matching,
 )
-from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.watch import Callback, watching
 from jaxddc._estimation.optimisation.watched import WatchedSearch
-from jaxddc._estimation.pipeline import Plan, Stage
+from jaxddc._estimation.plan import Plan, Revise, Stage, as_found
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
-from jaxddc._support.errors import ModelError, require_count
+from jaxddc._support.errors import ModelError, require_count, require_option
 from jaxddc._support.trees import as_parameters
 
 Kind = Literal["bhhh", "hessian", "sandwich", "clustered", "bootstrap"]
@@ -59,17 +60,11 @@ def _covariance(
     return covariances.InverseHessian() if kind == "hessian" else covariances.OuterProduct()
 
 
-def _stages(
-    likelihood: Likelihood, sample: Sample, theta: PyTree, early: np.ndarray
-) -> list[Stage]:
-    cells = sample.cells
-    if not early.any():
-        return [Stage(likelihood.whole(cells, theta))]
-    parts = (likelihood.moves(cells), early), (likelihood.choices(cells), ~early)
-    return [
-        Stage(likelihood.over_types(part, cells, theta), tuple(np.flatnonzero(moving).tolist()))
-        for part, moving in parts
-    ]
+def _revision(estimator: str, given: bool, sampled: bool) -> Revise:
+    if estimator == "hotz-miller":
+        check = revisions.only_checked if given else revisions.while_it_matters
+        return functools.partial(check, sampled=sampled)
+    return revisions.until_settled if estimator == "npl" else as_found
 
 
 def estimate(
@@ -105,14 +100,15 @@ def estimate(
         model: The model.
         panel: The data.
         start: The first parameter vector to try.
-        fixed: The parameters that keep their starting values.
+        fixed: The parameters that keep their starting values. Arrays of integers always do.
         method: As for `solve`.
         covariance: `"bhhh"`, `"hessian"`, `"sandwich"`, `"clustered"` or `"bootstrap"`.
         constraints: Name -> `"positive"`, `"unit"`, `"simplex"` or `(low, high)`.
         transitions: `True` adds the likelihood of the moves between consecutive rows. A function
             `(row, theta)` -> log likelihood is used for them instead.
         first_step: Parameters to estimate first, from the transitions alone. The others then
-            come from the choices, with standard errors that allow for the first step.
+            come from the choices, with standard errors that allow for the first step. Any other
+            free parameter that the transitions depend on joins them.
         observation: `(solution, row, theta)` -> a row's log likelihood, in place of that of its
             choice. `row` holds the states, `"choice"`, and the panel's numeric columns.
         types: Unobserved types.
@@ -134,16 +130,14 @@ def estimate(
         Interrupted: On Ctrl-C, with the best point so far.
     """
     pipeline.check_plain_call(start)
-    if covariance not in get_args(Kind) or estimator not in _ESTIMATORS:
-        raise ModelError(
-            f"covariance is one of {get_args(Kind)} and estimator one of {tuple(_ESTIMATORS)}, "
-            f"not {covariance!r} and {estimator!r}."
-        )
+    require_option(covariance, "covariance", get_args(Kind))
+    require_option(estimator, "estimator", _ESTIMATORS)
     if cluster is not None and covariance not in ("clustered", "bootstrap"):
         raise ModelError("`cluster` needs covariance='clustered' or 'bootstrap'.")
     if probabilities is not None and estimator == "nfxp":
         raise ModelError("`probabilities` needs estimator='hotz-miller' or 'npl'.")
-    layout, theta = lay_out(start, fixed, with_shares(constraints, types))
+    first_step = listed(first_step, "first_step")
+    layout, theta = lay_out(start, fixed, with_shares(constraints, types), first_step)
     early = matching(layout.coordinate_labels, first_step, "first_step")
     agents = agents_of(model, method, solver, need_smooth=observation is None)
     likelihood = Likelihood(agents, transitions or bool(early.any()), observation, types)
@@ -151,22 +145,22 @@ def estimate(
     sample = likelihood.tabulate(rows, theta).padded()
     cells = sample.cells
     if estimator != "nfxp":
-        kind = NestedPseudo if estimator == "npl" else HotzMiller
-        agents = kind.beginning(agents, cells, theta, probabilities)
+        agents = HotzMiller.beginning(agents, cells, theta, probabilities)
         likelihood = dataclasses.replace(likelihood, agents=agents)
 
-    whole = likelihood.whole(cells, theta)
-    plan = Plan(_stages(likelihood, sample, theta, early), layout, theta, cells.counts, cells.unit)
+    whole, points = likelihood.whole(cells, theta), all_starts(layout, theta, starts)
+    kind = _covariance(covariance, sample, cluster, replications, key)
+    revise = _revision(estimator, probabilities is not None, kind.sampled)
+    plan = Plan([Stage(whole)], layout, theta, cells.counts, cells.unit, revise)
     name = _ESTIMATORS[estimator] + (", two-step" if early.any() else "")
+    description = pipeline.describe(name, rows, likelihood.moves_used(rows), kind.sampled)
     with watching(start, callback, progress) as watch:
-        fit = pipeline.fit(
-            plan,
-            WatchedSearch(optimizer, max_steps, watch),
-            all_starts(layout, theta, starts),
-            _covariance(covariance, sample, cluster, replications, key),
-            pipeline.describe(name, rows, likelihood.moves_used(rows)),
-            functools.partial(explain_failure, whole, sample),
-        )
+        search = WatchedSearch(optimizer, max_steps, watch)
+        if early.any():
+            plan, remarks = two_steps.split(plan, search, likelihood, cells, early, points[0])
+            description = description._replace(remarks=remarks)
+        explain = functools.partial(explain_start, whole, sample)
+        fit = pipeline.fit(plan, search, points, kind, description, explain)
     if not isinstance(whole, Mixture):
         return fit
     column, ids = rows.individuals()

@@ -14,13 +14,14 @@ from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.criteria.types import Types, with_shares
 from jaxddc._estimation.data.arrays import as_cells, check_arrays
 from jaxddc._estimation.inference import covariance as covariances
-from jaxddc._estimation.optimisation.coordinates import Constraint, Layout, Names, Vector, lay_out
+from jaxddc._estimation.optimisation.coordinates import Layout, Vector
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
+from jaxddc._estimation.optimisation.parameters import Constraint, Names, lay_out
 from jaxddc._estimation.optimisation.search import TracedSearch
-from jaxddc._estimation.pipeline import Plan, Stage
+from jaxddc._estimation.plan import Plan, Stage, maximise
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
-from jaxddc._support.errors import ModelError
+from jaxddc._support.errors import require_option
 from jaxddc._support.trees import compiled
 
 Analytic = Literal["bhhh", "hessian", "sandwich", "clustered"]
@@ -64,7 +65,7 @@ def _estimate(
     cells, valid = as_cells(model, data, weights, moves, likelihood.types is not None)
     plan = Plan([Stage(likelihood.whole(cells, theta))], layout, theta, cells.counts, cells.unit)
     search = TracedSearch(optimizer, max_steps)
-    (path,) = pipeline.maximise(plan, search, [jnp.where(valid, start, jnp.nan)])
+    (path,) = maximise(plan, search, [jnp.where(valid, start, jnp.nan)])
     found = pipeline.infer(
         plan, search, path, _covariance(covariance, cells.counts, len(data["choice"]))
     )
@@ -99,10 +100,7 @@ def estimate_arrays(
     """
     pipeline.check_precision()
     agents = agents_of(model, method, solver, need_smooth=observation is None)
-    if covariance not in get_args(Analytic):
-        raise ModelError(
-            f"covariance is 'bhhh', 'hessian', 'sandwich' or 'clustered', not {covariance!r}."
-        )
+    require_option(covariance, "covariance", get_args(Analytic))
     arrays = check_arrays(model, data)
     layout, theta = lay_out(start, fixed, with_shares(constraints, types))
     z, errors, *rest = _estimate(

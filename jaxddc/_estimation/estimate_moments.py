@@ -20,18 +20,14 @@ from jaxddc._estimation.data.moments import Statistic, observe
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.inference.covariance import OfGaps
-from jaxddc._estimation.inference.fit import Fit, chi_squared_test
-from jaxddc._estimation.optimisation.coordinates import (
-    Constraint,
-    Names,
-    Vector,
-    all_starts,
-    lay_out,
-)
+from jaxddc._estimation.inference.fit import Fit
+from jaxddc._estimation.inference.hypotheses import chi_squared_test
+from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
+from jaxddc._estimation.optimisation.parameters import Constraint, Names, all_starts, lay_out
 from jaxddc._estimation.optimisation.watch import Callback, watching
 from jaxddc._estimation.optimisation.watched import WatchedSearch
-from jaxddc._estimation.pipeline import Plan, Stage
+from jaxddc._estimation.plan import Plan, Stage
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._support.errors import DataError, ModelError

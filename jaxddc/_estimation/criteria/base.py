@@ -42,7 +42,7 @@ class Criterion(eqx.Module):
         return jnp.sum(counts * terms)
 
     def revised(self, theta: PyTree) -> tuple["Criterion", bool] | None:
-        """The criterion to maximise next, given this one's maximum, and if it is the last."""
+        """The criterion as it would be if `theta` were the truth, and whether it is unchanged."""
         return None
 
     def parts(self, theta: PyTree) -> Iterator[tuple["Criterion", PyTree]]:

@@ -1,11 +1,13 @@
 """Saying why a likelihood is not finite."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxddc._estimation.criteria.base import Criterion
 from jaxddc._estimation.data.cells import Sample
-from jaxddc._support.errors import ModelError
+from jaxddc._support.errors import DataError, ModelError, SolveError
 from jaxddc._support.trees import compiled
 
 
@@ -24,4 +26,31 @@ def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exce
     return ModelError(
         "The log likelihood or its derivatives are not finite at these parameters. Check that any "
         "type shares sum to 1, and start away from points such as sqrt(0) that have no derivative."
+    )
+
+
+def at_the_start(error: Exception) -> Exception:
+    return type(error)(f"The estimation cannot begin at this start. {error}")
+
+
+def explain_start(
+    criterion: Criterion, sample: Sample, theta: PyTree, others: Iterable[PyTree]
+) -> Exception:
+    """Blames the start, and not the data, if the likelihood is finite at some of the `others`."""
+    try:
+        error = explain_failure(criterion, sample, theta)
+    except (ModelError, SolveError) as fault:
+        return at_the_start(fault)
+    if not isinstance(error, DataError):
+        return at_the_start(error)
+    counted = np.asarray(sample.cells.counts) > 0
+    if any(np.isfinite(np.asarray(_terms(criterion, other))[counted]).all() for other in others):
+        wrong = ~np.isfinite(_terms(criterion, theta))[sample.term_of_row] & (sample.row_counts > 0)
+        return sample.rows.error(
+            wrong,
+            "the likelihood is zero or NaN at the start, but not at other values. So the start is "
+            "bad, and not the data: move it away from probabilities of 0 and spreads too narrow.",
+        )
+    return DataError(
+        f"{error} If the row is right, then a fixed parameter or the start rules it out."
     )

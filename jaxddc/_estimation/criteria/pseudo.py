@@ -39,6 +39,12 @@ class HotzMiller(Agents):
     def outcome(self, problem: Problem, guess: Guess | None) -> Outcome:
         return solve_infinite(problem, self.solver, guess, jnp.asarray(self.policy))
 
+    def revised(self, theta: PyTree) -> tuple[Agents, bool]:
+        """The policy becomes what they chose."""
+        policy = np.asarray(_best_response(self, theta))
+        settled = np.abs(policy - self.policy).max() < epsilon() ** 0.5
+        return dataclasses.replace(self, policy=policy), bool(settled)
+
     @classmethod
     def beginning(
         cls, agents: Agents, cells: Cells, theta: PyTree, given: Probabilities | None
@@ -55,15 +61,6 @@ class HotzMiller(Agents):
                 "`probabilities` must give each state's open choices probabilities that sum to 1."
             )
         return cls(model, agents.scheme, agents.solver, policy)
-
-
-class NestedPseudo(HotzMiller):
-    """After each maximisation, the policy becomes what they chose, until it stays the same."""
-
-    def revised(self, theta: PyTree) -> tuple[Agents, bool]:
-        policy = np.asarray(_best_response(self, theta))
-        settled = np.abs(policy - self.policy).max() < epsilon() ** 0.5
-        return dataclasses.replace(self, policy=policy), bool(settled)
 
 
 @compiled

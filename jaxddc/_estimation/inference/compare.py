@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from jaxddc._estimation.inference.fit import Fit, Row, missing_error, shown_estimate
+from jaxddc._estimation.inference.fit import Fit
+from jaxddc._estimation.inference.lines import Row, missing_error, shown_estimate
 from jaxddc._estimation.inference.tables import Format, Number, Table, write
 from jaxddc._support.errors import ModelError
 

@@ -1,7 +1,9 @@
 """The kinds of covariance. Each gives a matrix in the optimiser's coordinates."""
 
 import abc
+import collections
 import dataclasses
+import enum
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import ModuleType
@@ -16,20 +18,30 @@ from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.whitening import Matrix, outer_product, product
 
 
+class Failure(enum.Enum):
+    """Why a resample has no estimate."""
+
+    RAN_OFF = "had no maximum, as when a rare choice is lost"
+    NOT_IDENTIFIED = "left a parameter unidentified"
+    NOT_CONVERGED = "did not converge"
+
+
 class Evidence(NamedTuple):
-    """`refit` estimates again with each of some other counts; None stands for a failure."""
+    """`refit` estimates again with each of some other counts."""
 
     xp: ModuleType
     coordinates: Vector
     equations: Sequence[Equations]
     found: Sensitivity
     counts: Vector
-    refit: Callable[[Iterable[Vector]], Iterator[Vector | None]]
+    refit: Callable[[Iterable[Vector]], Iterator[Vector | Failure]]
 
 
 class Covariance(abc.ABC):
     name: ClassVar[str]
     by_hessian: ClassVar[bool] = False
+    # Whether weights are read as sampling weights, and not as frequencies.
+    sampled: ClassVar[bool] = False
 
     @abc.abstractmethod
     def of(self, evidence: Evidence) -> tuple[Matrix, list[str]]:
@@ -69,7 +81,7 @@ class InverseHessian(_BreadAndMeat):
 
 @dataclasses.dataclass
 class Sandwich(_BreadAndMeat):
-    name, by_hessian = "sandwich", True
+    name, by_hessian, sampled = "sandwich", True, True
 
     squared_weights: Vector
 
@@ -81,7 +93,7 @@ class Sandwich(_BreadAndMeat):
 class Clustered(_BreadAndMeat):
     """`sum_by_cluster` takes the terms' scores to the clusters' weighted sums."""
 
-    name, by_hessian = "clustered", True
+    name, by_hessian, sampled = "clustered", True, True
 
     sum_by_cluster: Callable[[Matrix], Matrix]
 
@@ -95,7 +107,7 @@ class Clustered(_BreadAndMeat):
 class OfGaps(_BreadAndMeat):
     """For a distance. `of_terms` gives the covariance of its terms at some coordinates."""
 
-    name = "clustered"
+    name, sampled = "clustered", True
 
     of_terms: Callable[[Vector], Matrix]
 
@@ -108,7 +120,7 @@ class OfGaps(_BreadAndMeat):
 class Bootstrap(Covariance):
     """Resampling changes only the counts, which `counts_given` finds from each row's repeats."""
 
-    name = "bootstrap"
+    name, sampled = "bootstrap", True
 
     clusters: Int[np.ndarray, " rows"]
     counts_given: Callable[[np.ndarray], Vector]
@@ -125,14 +137,14 @@ class Bootstrap(Covariance):
             yield self.counts_given(repeats[self.clusters])
 
     def of(self, evidence: Evidence) -> tuple[Matrix, list[str]]:
-        results = evidence.refit(itertools.islice(self._resamples(), self.replications))
-        estimates = [estimate for estimate in results if estimate is not None]
-        failed, notes = self.replications - len(estimates), []
-        if failed:
-            notes.append(
-                f"{failed} of {self.replications} bootstrap replications did not converge and are "
-                "left out."
-            )
+        results = list(evidence.refit(itertools.islice(self._resamples(), self.replications)))
+        estimates = [result for result in results if not isinstance(result, Failure)]
+        failures = collections.Counter(x for x in results if isinstance(x, Failure))
+        notes = [
+            f"{count} of {self.replications} bootstrap replications {failure.value}, and are left "
+            "out. The standard errors may therefore be too small."
+            for failure, count in failures.items()
+        ]
         if len(estimates) < 2:
             return np.full(evidence.found.bread.shape, np.nan), notes
         return np.atleast_2d(np.cov(estimates, rowvar=False)), notes

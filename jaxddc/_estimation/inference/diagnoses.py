@@ -1,67 +1,94 @@
 """Finding and naming the parameters that have no standard error, or a doubtful one."""
 
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxddc._estimation.inference.sensitivity import Sensitivity
 from jaxddc._estimation.optimisation.coordinates import Layout, Vector
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, product
-from jaxddc._support.trees import epsilon
 
-# Scores whose correlation matrix has an eigenvalue below this barely tell parameters apart.
-_WEAK = 1e-6
-
-
-def flat_directions(xp: ModuleType, found: Sensitivity, below: float | None = None) -> Matrix:
-    """Columns that span the directions in which the criterion does not curve; others are zero."""
-    columns = []
-    for whitening in found.whitenings:
-        flat = (
-            ~whitening.kept if below is None else whitening.kept & (whitening.eigenvalues < below)
-        )
-        # Rounding leaves traces of every coordinate in an eigenvector; only real loadings stay.
-        sizes = xp.sqrt((whitening.directions**2).sum(axis=1, keepdims=True))
-        loaded = abs(whitening.directions) > (epsilon() ** 0.3 if below is None else 0.05) * sizes
-        columns.append(xp.where(loaded & flat[None, :], whitening.directions, 0))
-        if below is None:
-            columns.append(xp.diag(whitening.silent.astype(sizes.dtype)))
-    return xp.concatenate(columns, axis=1)
+# Collinearity that multiplies a parameter's variance by more than this barely tells it from others.
+_WEAK = 2.5e5
 
 
-def on_bound(xp: ModuleType, layout: Layout, coordinates: Vector) -> Mask:
-    entries, (low, high) = layout.entries(coordinates, xp), layout.entry_bounds
-    return (entries <= low) | (entries >= high)
+class Shortfall(NamedTuple):
+    """How a search fell short of a maximum. The matrices hold directions, in columns.
+
+    Along `runaway` the criterion levels off, and along `hidden` it still rises. `stopped` says that
+    the search gave up for some other reason.
+    """
+
+    runaway: Matrix
+    hidden: Matrix
+    stopped: bool
 
 
-def without_errors(xp: ModuleType, layout: Layout, coordinates: Vector, found: Sensitivity) -> Mask:
-    """The free entries that are on a bound or not identified."""
-    flat = product(xp, layout.jacobian(coordinates, xp), flat_directions(xp, found))
-    return on_bound(xp, layout, coordinates) | (flat != 0).any(axis=1)
+def without_errors(xp: ModuleType, layout: Layout, coordinates: Vector, flat: Matrix) -> Mask:
+    """The free entries that are on a bound, or that a flat direction moves."""
+    moved = product(xp, layout.jacobian(coordinates, xp), flat)
+    return layout.on_bound(coordinates, xp) | (moved != 0).any(axis=1)
 
 
-def diagnose(layout: Layout, coordinates: np.ndarray, found: Sensitivity) -> list[str]:
+def _weak(
+    layout: Layout, coordinates: np.ndarray, found: Sensitivity, covariance: Matrix
+) -> Matrix:
+    """Collinearity is no fault while the estimates are clear of zero, as with a year's powers."""
+    slopes = np.asarray(layout.plain_slopes())
+    back, plain = np.linalg.inv(slopes), slopes @ coordinates
+    inflation = ((slopes @ found.bread) * slopes).sum(1) * (back * (found.information @ back)).sum(
+        0
+    )
+    variances = ((slopes @ covariance) * slopes).sum(axis=1)
+    return back[:, (inflation > _WEAK) & (plain**2 < 9 * variances)]
+
+
+def diagnose(
+    layout: Layout,
+    coordinates: np.ndarray,
+    found: Sensitivity,
+    covariance: Matrix,
+    shortfall: Shortfall,
+) -> list[str]:
     """What a reader of the standard errors must be told."""
     labels, jacobian, notes = np.array(layout.labels), layout.jacobian(coordinates, np), []
+
+    def moved(directions: Matrix) -> Mask:
+        return (abs(jacobian @ directions) > 1e-9 * (abs(jacobian) @ abs(directions))).any(axis=1)
 
     def names(chosen: Mask) -> str:
         shown = ", ".join(labels[chosen][:12])
         return shown + (f" and {chosen.sum() - 12} more" if chosen.sum() > 12 else "")
 
-    if (bound := on_bound(np, layout, coordinates)).any():
+    if shortfall.stopped:
+        notes.append("The optimiser did not converge. Raise max_steps, or try other starts.")
+    if (hidden := moved(shortfall.hidden)).any():
+        notes.append(
+            f"This is not the maximum: the criterion still rises in a direction that moves "
+            f"{names(hidden)}, whose effects are almost collinear. Centre and scale their variables."
+        )
+    if (runaway := moved(shortfall.runaway) & ~hidden).any():
+        notes.append(
+            f"No maximum was found: the criterion levels off as {names(runaway)} run off, so their "
+            "values mean nothing and have no standard error. Either the data are separated (a "
+            "choice is never, or always, made in some states), or the start was too far out."
+        )
+    if (bound := layout.on_bound(coordinates, np)).any():
         notes.append(
             f"On a bound: {names(bound)}. No standard error is given there, and the others "
             "take it as fixed."
         )
-    if (flat := (jacobian @ flat_directions(np, found) != 0).any(axis=1)).any():
+    if (flat := moved(found.flat) & ~runaway & ~hidden).any():
         notes.append(
             f"Not identified: the criterion is flat in a direction that moves {names(flat)}. No "
             "standard error is given there. Fix or normalise one of them, and check that every "
             "choice is sometimes made."
         )
-    if (weak := (jacobian @ flat_directions(np, found, _WEAK) != 0).any(axis=1)).any():
+    weak = moved(_weak(layout, coordinates, found, covariance)) & ~(hidden | runaway | bound | flat)
+    if weak.any():
         notes.append(f"Weakly identified: the data can barely tell {names(weak)} apart.")
-    if not found.definite:
+    if not (found.definite or runaway.any()):
         notes.append(
             "The Hessian is not negative definite, so this is no maximum. Try other starts."
         )

@@ -10,28 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._estimation.inference import tables
+from jaxddc._estimation.inference import storage, tables
+from jaxddc._estimation.inference.hypotheses import (
+    HypothesisTest,
+    Root,
+    chi_squared_test,
+    rank,
+    rao_scott,
+    root_of,
+    wald,
+)
+from jaxddc._estimation.inference.lines import HEADER, Row, cells, rows_of
 from jaxddc._estimation.inference.tables import Format, Number, Table
-from jaxddc._estimation.optimisation.coordinates import entry_labels, numeric_leaves, place_entries
+from jaxddc._estimation.inference.weights import Weights
+from jaxddc._estimation.optimisation.coordinates import place_entries
 from jaxddc._solution.uncertainty import Band, critical_value
 from jaxddc._support.errors import DataError, ModelError, suggestion, warn
-from jaxddc._support.trees import as_parameters, is_named_by
+from jaxddc._support.trees import as_parameters
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMAT = 2
-_HEADER = ("Parameter", "Estimate", "Std. error", "z", "p-value", "95% lower", "95% upper")
-# A table lists an array's fixed entries only if there are no more than this.
-_MOST_FIXED_SHOWN = 10
-
-
-class HypothesisTest(NamedTuple):
-    """A statistic that is chi-squared under the null hypothesis."""
-
-    statistic: float
-    degrees_of_freedom: int
-    p_value: float
+_FORMAT = 3
+_TREES = ("theta", "standard_errors", "simulation_errors")
 
 
 class Used(NamedTuple):
@@ -50,50 +51,9 @@ class Used(NamedTuple):
     weight: float
 
 
-class Row(NamedTuple):
-    parameter: str
-    estimate: float
-    standard_error: float
-    z: float
-    p_value: float
-    lower: float
-    upper: float
-    fixed: bool
-
-
-def _row(label: str, estimate: float, error: float | None, critical: float) -> Row:
-    if error is None:
-        return Row(label, estimate, 0.0, math.nan, math.nan, estimate, estimate, True)
-    z, margin = estimate / error if error else math.nan, critical * error
-    p_value = math.erfc(abs(z) / math.sqrt(2))
-    return Row(label, estimate, error, z, p_value, estimate - margin, estimate + margin, False)
-
-
-def shown_estimate(row: Row) -> str:
-    return Number("" if row.fixed and math.isnan(row.estimate) else f"{row.estimate:.6g}")
-
-
-def missing_error(row: Row) -> str | None:
-    """What a table says in place of a standard error, if there is none."""
-    return "fixed" if row.fixed else "see note" if math.isnan(row.standard_error) else None
-
-
-def _cells(row: Row) -> list[str]:
-    if instead := missing_error(row):
-        return [row.parameter, shown_estimate(row), instead, "", "", "", ""]
-    formats = ".6g", ".2f", ".3f", ".5g", ".5g"
-    return [row.parameter, shown_estimate(row), *map(Number, map(format, row[2:7], formats))]
-
-
-def chi_squared_test(statistic: float, freedom: int) -> HypothesisTest:
-    from scipy.special import chdtrc
-
-    return HypothesisTest(float(statistic), int(freedom), float(chdtrc(freedom, max(statistic, 0))))
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Estimates and their uncertainty. It holds only numbers, and it pickles.
+    """Estimates and their uncertainty. It holds neither the model nor the data, and it pickles.
 
     Attributes:
         theta: The estimates, in the shape of `start`.
@@ -138,6 +98,10 @@ class Fit:
     overidentification: HypothesisTest | None = None
     gradient_norm: float = math.nan
     used: Used = None  # type: ignore[assignment]
+    # Roots of the covariance and, under sampling weights, of the inverse Hessian.
+    _root: Root = None  # type: ignore[assignment]
+    _naive_root: Root | None = None
+    _weights: Weights = Weights.UNKNOWN
 
     # Pickles name the class by its public path, so that its file may move.
     __module__ = "jaxddc"
@@ -146,32 +110,56 @@ class Fit:
         if self.used is None:
             every_row = Used(self.individuals, self.observations, None, self.observations)
             object.__setattr__(self, "used", every_row)
+        if self._root is None:
+            object.__setattr__(self, "_root", root_of(self._covariance))
 
     def __getstate__(self) -> dict[str, Any]:
         test = self.overidentification
         plain = {"overidentification": test and tuple(test), "used": tuple(self.used)}
-        return {**vars(self), **plain, "format": _FORMAT}
+        state = {**vars(self), **plain, "_weights": self._weights.name, "format": _FORMAT}
+        if not storage.pickles(self.theta):
+            state["trees"] = storage.store([state.pop(name) for name in _TREES])
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.pop("format") > _FORMAT:
             raise DataError("This Fit was stored by a newer jaxddc: upgrade to open it.")
-        # Format 1 has no `used` and no `gradient_norm`, which take their defaults.
+        if stored := state.pop("trees", None):
+            if (trees := storage.restore(stored)) is None:
+                warn(
+                    "The functions or classes in this Fit's theta cannot be rebuilt here, so "
+                    "theta is a dict of its numbers."
+                )
+                trees, places = storage.by_name(stored)
+                state["_places"] = tuple((places[leaf], own) for leaf, own in state["_places"])
+            state |= zip(_TREES, trees, strict=True)
+        # Format 1 lacks `used` and `gradient_norm`, and 2 the later fields: they take defaults.
         test, used = state["overidentification"], state.get("used")
         state |= {
             "overidentification": test and HypothesisTest(*test),
             "used": used and Used(*used),
+            "_weights": Weights[state.get("_weights", "UNKNOWN")],
         }
         Fit.__init__(self, **state)
 
     @property
+    def _unit(self) -> float:
+        """The weight that counts as one observation."""
+        return self.used.weight / self.used.choices if self._weights.sampled else 1.0
+
+    @property
     def aic(self) -> float:
-        """Akaike's criterion: twice the free parameters less twice the log likelihood."""
-        return 2 * self._freedom - 2 * self.log_likelihood
+        """Akaike's criterion: twice the free parameters less twice the log likelihood.
+
+        Here and in `bic`, sampling weights are first scaled to a mean of 1.
+        """
+        return 2 * self._freedom - 2 * self.log_likelihood / self._unit
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion. The sample size is the number of choices, or their total weight."""
-        return math.log(self.used.weight) * self._freedom - 2 * self.log_likelihood
+        size = self.used.weight / self._unit
+        return math.log(size) * self._freedom - 2 * self.log_likelihood / self._unit
 
     def _free(self, tree: PyTree) -> dict[str, float]:
         """The free entries of a tree like theta, by name."""
@@ -180,22 +168,8 @@ class Fit:
         return dict(zip(self._labels, np.concatenate(values).tolist(), strict=True))
 
     def _rows(self, level: float, brief: bool = False) -> list[Row]:
-        """If `brief`, the many fixed entries of a large array are one row, with no value."""
-        errors, critical = self._free(self.standard_errors), critical_value(level)
-        estimates, free, rows = self._free(self.theta), dict(self._places), []
-        for leaf, (name, array) in numeric_leaves(as_parameters(self.theta)).items():
-            fixed = array.size - len(free.get(leaf, ()))
-            if brief and fixed > _MOST_FIXED_SHOWN:
-                own = [label for label in estimates if label.startswith(name + "[")]
-                rows += [_row(label, estimates[label], errors[label], critical) for label in own]
-                label = f"{name}[{fixed:,} {'other ' if own else ''}entries]"
-                rows.append(_row(label, math.nan, None, critical))
-            else:
-                entries = zip(entry_labels(name, array.shape), np.ravel(array), strict=True)
-                rows += [_row(label, float(x), errors.get(label), critical) for label, x in entries]
-        # JAX sorts a dict's keys, but a table should keep the user's order.
-        order = [str(name) for name in self.theta] if isinstance(self.theta, dict) else []
-        return sorted(rows, key=lambda row: [not is_named_by(row.parameter, x) for x in order])
+        errors = self._free(self.standard_errors)
+        return rows_of(self.theta, dict(self._places), self._free(self.theta), errors, level, brief)
 
     def _facts(self) -> dict[str, str]:
         """What stands beneath the estimates in a table."""
@@ -203,6 +177,8 @@ class Fit:
         counts = {"Observations": self.observations, "Individuals": used.individuals}
         counts |= {"Choices": used.choices} | ({"Moves": used.moves} if used.moves else {})
         facts = {"Estimator": self.estimator, "Covariance": self.covariance_type}
+        if self._weights not in (Weights.NONE, Weights.UNKNOWN):
+            facts["Weights"] = self._weights.value
         facts |= {name: f"{count:,}" for name, count in counts.items()}
         if not np.isnan(self.log_likelihood):
             facts["Log likelihood"] = Number(f"{self.log_likelihood:.6f}")
@@ -247,8 +223,8 @@ class Fit:
             facts["Converged"] += f"; gradient norm {self.gradient_norm:.1e}"
         footer = [f"{name}: {fact}" for name, fact in facts.items()]
         footer += [f"Note. {note}" for note in self.notes]
-        body = [_cells(row) for row in self._rows(0.95, brief=True)]
-        return tables.write(Table(_HEADER, [body], footer), format)
+        body = [cells(row) for row in self._rows(0.95, brief=True)]
+        return tables.write(Table(HEADER, [body], footer), format)
 
     def _repr_html_(self) -> str:
         return self.summary("html")
@@ -281,10 +257,10 @@ class Fit:
     def delta_method(self, function: Callable[[PyTree], Any], level: float = 0.95) -> Band:
         """Any differentiable function of theta, such as a counterfactual, with its errors."""
         value, jacobian, flat = self._linearise(function)
-        variances = np.maximum(np.einsum("ip,pq,iq->i", jacobian, self._covariance, jacobian), 0)
         if flat.any():
             warn("The function depends on parameters that are not identified, so it has no error.")
-        errors = np.where(flat, np.nan, np.sqrt(variances)).reshape(value.shape)
+        errors = np.where(flat, np.nan, np.linalg.norm(jacobian @ self._root, axis=1))
+        errors = errors.reshape(value.shape)
         margin = critical_value(level) * errors
         return Band(*map(jnp.asarray, (value, errors, value - margin, value + margin)))
 
@@ -294,6 +270,11 @@ class Fit:
         """Tests that named parameters have given values, or that a function of theta is zero."""
         if callable(restrictions):
             value, jacobian, flat = self._linearise(restrictions)
+        elif not isinstance(restrictions, Mapping) or not restrictions:
+            raise ModelError(
+                'wald_test takes values by name, as in {"rc": 0}, or a function of theta, not '
+                f"{restrictions!r}."
+            )
         else:
             for name in restrictions:
                 if name not in self._labels:
@@ -306,34 +287,63 @@ class Fit:
                 [self._labels.index(name) for name in restrictions]
             ]
             flat = (jacobian @ self._flat).any(axis=1)
-        covariance = jacobian @ self._covariance @ jacobian.T
-        errors = np.sqrt(np.maximum(np.diagonal(covariance), 0))
-        if (
-            flat.any()
-            or not errors.all()
-            or np.linalg.cond(covariance / np.outer(errors, errors)) > 1e12
-        ):
+        if flat.any() or (test := wald(value.ravel(), jacobian, self._root)) is None:
             raise ModelError(
                 "The restrictions cannot be tested: they repeat each other, or concern parameters "
                 "that are fixed, on a bound or not identified."
             )
-        return chi_squared_test(
-            value.ravel() @ np.linalg.solve(covariance, value.ravel()), value.size
-        )
+        self._doubt_fractions()
+        return test
+
+    def _doubt_fractions(self) -> None:
+        if self._weights is Weights.FRACTIONS:
+            warn(
+                "The weights are not whole numbers, yet this test reads them as frequencies. If "
+                "they are sampling weights, estimate with covariance='sandwich' or 'clustered'."
+            )
 
     def likelihood_ratio_test(self, restricted: "Fit") -> HypothesisTest:
-        """Tests a fit with fewer free parameters, on the same data, against this one."""
-        freedom = self._freedom - restricted._freedom
-        statistic = 2 * (self.log_likelihood - restricted.log_likelihood)
-        if np.isnan(statistic) or restricted.observations != self.observations or freedom <= 0:
+        """Tests a fit with fewer free parameters, on the same data, against this one.
+
+        Sampling weights are corrected for, by the method of Rao and Scott if they are unequal.
+        """
+        if not isinstance(restricted, Fit):
+            raise ModelError(f"likelihood_ratio_test takes a Fit, not {restricted!r}.")
+        fits, ratio = (self, restricted), 2 * (self.log_likelihood - restricted.log_likelihood)
+        same_data = restricted.observations == self.observations and (
+            None in (self.used.moves, restricted.used.moves)
+            or math.isclose(self.used.weight, restricted.used.weight, rel_tol=1e-6)
+        )
+        if np.isnan(ratio) or not same_data or self._freedom <= restricted._freedom:
             raise ModelError(
                 "A likelihood-ratio test takes two likelihood fits to the same panel, and is "
                 "called on the one with more free parameters."
             )
-        if not (self.converged and restricted.converged) or statistic < -1e-6:
+        if not (self.converged and restricted.converged) or ratio < -1e-6 * self._unit:
             raise ModelError("The fits are not nested, or one of them has not reached its maximum.")
-        if any(
-            "two-step" in fit.estimator or "Hotz" in fit.estimator for fit in (self, restricted)
-        ):
+        freedom = self._freedom - rank(self._flat) - restricted._freedom + rank(restricted._flat)
+        if freedom <= 0:
+            raise ModelError("The further parameters are not identified, so nothing is tested.")
+        if any("two-step" in fit.estimator or "Hotz" in fit.estimator for fit in fits):
             warn("After a first step this ratio is only roughly chi-squared: prefer wald_test.")
-        return chi_squared_test(statistic, freedom)
+        return self._weighed_ratio(ratio, freedom, restricted)
+
+    def _weighed_ratio(self, ratio: float, freedom: int, restricted: "Fit") -> HypothesisTest:
+        unknown = self._weights is Weights.UNKNOWN and self.used.weight != self.used.choices
+        if (restricted._weights.sampled and not self._weights.sampled) or (
+            unknown and self.covariance_type not in ("bhhh", "hessian")
+        ):
+            raise ModelError(
+                "The weights are sampling weights, but the larger fit holds nothing to correct the "
+                "ratio with. Estimate it again with covariance='sandwich' or 'clustered'."
+            )
+        self._doubt_fractions()
+        if self._weights is not Weights.UNEQUAL or self._naive_root is None:
+            return chi_squared_test(ratio / self._unit, freedom)
+        held = np.isin(self._labels, [row.parameter for row in restricted._rows(0.95) if row.fixed])
+        if set(np.array(self._labels)[~held]) != set(restricted._labels):
+            raise ModelError(
+                "With unequal sampling weights the ratio needs a correction, which is known only "
+                "if the restricted fit is this one with more names in `fixed`. Use wald_test."
+            )
+        return rao_scott(ratio, freedom, self._root[held], self._naive_root[held])

@@ -6,10 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jaxddc._estimation.inference.diagnoses import diagnose, flat_directions, without_errors
+from jaxddc._estimation.inference.covariance import Covariance
+from jaxddc._estimation.inference.diagnoses import Shortfall, diagnose, without_errors
 from jaxddc._estimation.inference.fit import Fit, Used
+from jaxddc._estimation.inference.hypotheses import root_of
 from jaxddc._estimation.inference.sensitivity import Sensitivity
-from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector, like_start
+from jaxddc._estimation.inference.weights import Weights
+from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector
+from jaxddc._estimation.optimisation.parameters import like_start
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, product
 from jaxddc._support.errors import warn
 
@@ -35,44 +39,49 @@ class Estimate(NamedTuple):
         """Of the free entries: NaN for those that are on a bound or not identified."""
         jacobian = self.layout.jacobian(self.coordinates, xp)
         variances = (product(xp, jacobian, covariance) * jacobian).sum(axis=1)
-        missing = without_errors(xp, self.layout, self.coordinates, self.found)
+        missing = without_errors(xp, self.layout, self.coordinates, self.found.flat)
         return xp.where(missing, np.nan, xp.sqrt(xp.maximum(variances, 0)))
 
 
 class Description(NamedTuple):
-    """What a `Fit` says of its estimator and its data."""
+    """What a `Fit` says of its estimator and its data. `remarks` are notes that are no warnings."""
 
     estimator: str
     is_likelihood: bool
     observations: int
     individuals: int
     used: Used
+    weights: Weights
+    remarks: tuple[str, ...] = ()
 
 
 def report(
     estimate: Estimate,
+    shortfall: Shortfall,
     of_draws: Matrix,
     start: PyTree,
     theta: PyTree,
     description: Description,
-    covariance_type: str,
+    kind: Covariance,
     start_values: tuple[float, ...],
 ) -> Fit:
     """Also warns of every note that is a reason for doubt."""
     layout, z, found = estimate.layout, np.asarray(estimate.coordinates), estimate.found
-    notes = [*estimate.notes, *diagnose(layout, z, found)]
-    if not estimate.reached:
-        notes.insert(0, "The optimiser did not converge. Raise max_steps, or try other starts.")
+    notes = [*diagnose(layout, z, found, estimate.covariance, shortfall), *estimate.notes]
     for note in notes:
         warn(note)
+    notes += description.remarks
     if of_draws.any():
         notes.append("The standard errors include the variance that the method's draws add.")
+
+    left_open = np.hstack([found.flat, shortfall.runaway, shortfall.hidden])
+    estimate = estimate._replace(found=found._replace(flat=left_open))
 
     def errors(covariance: Matrix) -> PyTree:
         return like_start(start, layout.like_theta(estimate.errors(np, covariance), theta, np))
 
     jacobian, covariance = layout.jacobian(z, np), estimate.covariance + of_draws
-    flat = np.asarray(jacobian @ flat_directions(np, found))
+    flat = np.asarray(jacobian @ left_open)
     return Fit(
         theta=like_start(start, layout.theta(z, theta, np)),
         standard_errors=errors(covariance),
@@ -82,7 +91,7 @@ def report(
         steps=int(estimate.steps),
         notes=tuple(notes),
         estimator=description.estimator,
-        covariance_type=covariance_type,
+        covariance_type=kind.name,
         observations=description.observations,
         individuals=description.individuals,
         start_values=start_values,
@@ -93,4 +102,7 @@ def report(
         _freedom=len(z),
         gradient_norm=float(np.sqrt(estimate.gain)),
         used=description.used,
+        _root=jacobian @ root_of(covariance),
+        _naive_root=jacobian @ root_of(found.bread) if description.weights.sampled else None,
+        _weights=description.weights,
     )

@@ -13,6 +13,7 @@ from jaxddc._estimation.optimisation.whitening import (
     product,
     whiten,
 )
+from jaxddc._support.trees import epsilon
 
 
 class Equations(NamedTuple):
@@ -25,12 +26,28 @@ class Equations(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    """A change in the sum of `scores` moves the estimate by `bread` times as much."""
+    """A change in the sum of `scores` moves the estimate by `bread` times as much.
+
+    The columns of `flat` span the directions in which the data leave the estimate open.
+    `information` is that of each coordinate's own criterion.
+    """
 
     bread: Matrix
     scores: Matrix
-    whitenings: list[Whitening]
+    information: Matrix
+    flat: Matrix
     definite: Mask
+
+
+def _carried(xp: ModuleType, flat: Matrix, information: Matrix, later: Whitening) -> Matrix:
+    """What an earlier step left open stays at its start, and a later step's estimates follow it."""
+    if not flat.shape[1]:
+        return flat
+    response = -product(xp, later.basis, later.basis.T, information, flat)
+    sizes = xp.sqrt(information.diagonal())[:, None]
+    # A score that is no more than rounding, as in `whiten`, moves nothing.
+    floor = epsilon() ** 0.3 * (sizes * abs(flat)).sum(axis=0, keepdims=True) + epsilon() ** 0.6
+    return flat + xp.where(sizes * abs(response) > floor, response, 0)
 
 
 def sensitivity(
@@ -44,17 +61,20 @@ def sensitivity(
     """Later equations inherit the errors of earlier ones (Murphy and Topel, 1985)."""
     z, (low, high) = coordinates, layout.box
     interior = (z > low) & (z < high) & (layout.jacobian(z, xp) != 0).any(axis=0)
-    bread, whitenings, definite = xp.zeros((len(z), len(z)), z.dtype), [], xp.asarray(True)
+    bread = own_information = xp.zeros((len(z), len(z)), z.dtype)
+    flat, definite = bread[:, :0], xp.asarray(True)
     for own, _, information, hessian in equations:
-        whitenings.append(whiten(xp, information, own & interior, z, counts.sum()))
-        basis, slope = whitenings[-1].basis, information
+        whitening = whiten(xp, information, own & interior, z, counts.sum())
+        basis, slope = whitening.basis, information
         if hessian is not None:
-            curved, is_maximum = hessian_basis(xp, hessian, whitenings[-1])
+            curved, is_maximum = hessian_basis(xp, hessian, whitening)
             definite = definite & is_maximum
             basis, slope = (curved, -hessian) if by_hessian else (basis, slope)
         inverse = product(xp, basis, basis.T)
         bread = bread + inverse - product(xp, inverse, slope, bread)
+        own_information = own_information + information * (own[:, None] & own[None, :])
+        flat = xp.hstack([_carried(xp, flat, information, whitening), whitening.flat(xp)])
     scores = equations[0].scores
     for later in equations[1:]:
         scores = xp.where(later.own[None], later.scores, scores)
-    return Sensitivity(bread, scores, whitenings, definite)
+    return Sensitivity(bread, scores, own_information, flat, definite)

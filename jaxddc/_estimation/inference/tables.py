@@ -4,7 +4,7 @@ import html
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from jaxddc._support.errors import ModelError
+from jaxddc._support.errors import require_option
 
 Format = Literal["text", "latex", "html"]
 Line = Sequence[str]
@@ -84,6 +84,5 @@ def _as_html(table: Table) -> str:
 
 def write(table: Table, format: Format) -> str:
     writers = {"text": _as_text, "latex": _as_latex, "html": _as_html}
-    if format not in writers:
-        raise ModelError(f"format is 'text', 'latex' or 'html', not {format!r}.")
+    require_option(format, "format", writers)
     return writers[format](table)

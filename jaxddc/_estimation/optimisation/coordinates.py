@@ -1,77 +1,113 @@
-"""Which parameters are free, and the box of coordinates in which an optimiser moves them."""
+"""The box of coordinates in which an optimiser moves the free parameters."""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxddc._support.errors import ModelError, suggestion
-from jaxddc._support.trees import (
-    as_parameters,
-    float_dtype,
-    is_array,
-    is_named_by,
-    is_pandas,
-    is_traced,
-    path_name,
-    with_leaves,
-)
+from jaxddc._support.errors import ModelError
+from jaxddc._support.linalg import matmul
+from jaxddc._support.trees import float_dtype, is_array, is_traced, with_leaves
 
-Constraint = Literal["positive", "unit", "simplex"] | tuple[float | None, float | None]
-Names = Sequence[str] | str
 Numbers = Array | np.ndarray
 Vector = Float[Numbers, "... entries"]
 
-# "unit" stops just short of 1, so that a discount factor can rest on its bound and still solve.
-_NAMED_BOUNDS = {"positive": (0.0, math.inf), "unit": (0.0, 1 - 1e-7), "simplex": (0.0, 1.0)}
+_STATIC = {"static": True}
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """The free entries of one leaf of theta.
+    """The free entries of one leaf of theta, each of which is a coordinate."""
 
-    A simplex along the last axis has stick-breaking coordinates: each is the share that an entry
-    takes of what the earlier ones left. They fill the unit box, so its faces can be reached.
-    """
+    leaf: int = dataclasses.field(metadata=_STATIC)
+    shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    entries: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    labels: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    bounds: tuple[tuple[float, float], ...] = dataclasses.field(metadata=_STATIC)
 
-    leaf: int
-    shape: tuple[int, ...]
-    entries: tuple[int, ...]
-    labels: tuple[str, ...]
-    bounds: tuple[tuple[float, float], ...]
-    simplex: bool
-
-    @functools.cached_property
-    def coordinate_entries(self) -> list[int]:
+    @property
+    def coordinate_entries(self) -> Sequence[int]:
         """For each coordinate, the place in `entries` that it stands for."""
-        width = self.shape[-1] if self.simplex else 0
-        return [i for i in range(len(self.entries)) if not width or (i + 1) % width]
+        return range(len(self.entries))
 
     def values(self, coordinates: Vector, xp: ModuleType) -> Vector:
-        if not self.simplex:
-            return coordinates
-        shares = coordinates.reshape(len(self.entries) // self.shape[-1], self.shape[-1] - 1)
-        ones = xp.ones((len(shares), 1), shares.dtype)
-        left = xp.concatenate([ones, xp.cumprod(1 - shares, axis=1)], axis=1)
-        return (left * xp.concatenate([shares, ones], axis=1)).ravel()
+        return coordinates
 
-    def coordinates(self, values: Vector, xp: ModuleType) -> Vector:
-        if not self.simplex:
-            return values
-        rows = values.reshape(-1, self.shape[-1])
+    def coordinates(self, leaf: Vector, xp: ModuleType) -> Vector:
+        return leaf[np.array(self.entries)]
+
+    def admits(self, leaf: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+        values, (low, high) = leaf[np.array(self.entries)], np.array(self.bounds).T
+        return (values >= low) & (values <= high) & xp.isfinite(values)
+
+    def rule(self, entry: int) -> str:
+        return f"finite and within {self.bounds[entry]}"
+
+    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+        low, high = np.array(self.bounds, float_dtype()).T
+        return (coordinates <= low) | (coordinates >= high)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Simplex(Block):
+    """Rows along the last axis whose free entries share a `budget`: 1, less the fixed entries.
+
+    Each coordinate is the share that an entry takes of what the earlier ones left. They fill the
+    unit box, so its faces can be reached.
+    """
+
+    budget: Float[Numbers, " rows"]
+
+    @functools.cached_property
+    def _free(self) -> Bool[np.ndarray, "rows width"]:
+        return np.isin(np.arange(math.prod(self.shape)), self.entries).reshape(-1, self.shape[-1])
+
+    @functools.cached_property
+    def _chosen(self) -> Bool[np.ndarray, "rows width"]:
+        """The free entries but the last of each row, which takes the rest."""
+        return self._free & (self._free[:, ::-1].cumsum(axis=1)[:, ::-1] > 1)
+
+    @property
+    def coordinate_entries(self) -> Sequence[int]:
+        return np.flatnonzero(self._chosen[self._free]).tolist()
+
+    def _parts(self, coordinates: Vector, xp: ModuleType) -> Float[Numbers, "rows width"]:
+        rest = self._free.astype(coordinates.dtype)
+        shares = placed(rest, np.flatnonzero(self._chosen).tolist(), coordinates, xp)
+        left = xp.cumprod(1 - shares[:, :-1], axis=1)
+        return shares * xp.concatenate([xp.ones_like(shares[:, :1]), left], axis=1)
+
+    def values(self, coordinates: Vector, xp: ModuleType) -> Vector:
+        return (self._parts(coordinates, xp) * self.budget[:, None])[self._free]
+
+    def coordinates(self, leaf: Vector, xp: ModuleType) -> Vector:
+        rows = leaf.reshape(self._free.shape) * self._free
         left = xp.cumsum(rows[:, ::-1], axis=1)[:, ::-1]
-        return (rows / xp.where(left > 0, left, 1))[:, :-1].ravel()
+        return (rows / xp.where(left > 0, left, 1))[self._chosen]
+
+    def admits(self, leaf: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+        rows = leaf.reshape(self._free.shape)
+        whole = (abs(rows.sum(axis=1, keepdims=True) - 1) < 1e-3) & (rows >= 0).all(1)[:, None]
+        return (whole & (rows <= 1))[self._free]
+
+    def rule(self, entry: int) -> str:
+        return "in a simplex, with no entry below 0 and a sum of 1"
+
+    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+        parts = self._parts(coordinates, xp)
+        return ((parts * self.budget[:, None] <= 0) | (parts >= 1))[self._free]
 
 
-def _placed(leaf: Numbers, entries: Sequence[int], values: Vector, xp: ModuleType) -> Numbers:
+def placed(leaf: Numbers, entries: Sequence[int], values: Vector, xp: ModuleType) -> Numbers:
     old = xp.asarray(leaf)
     if len(entries) < old.size:
         source = np.arange(old.size)
@@ -87,15 +123,20 @@ def place_entries(
     leaves, changed = jax.tree.leaves(theta), {}
     for leaf, entries in places:
         own, values = values[: len(entries)], values[len(entries) :]
-        changed[leaf] = _placed(leaves[leaf], entries, own, xp)
+        changed[leaf] = placed(leaves[leaf], entries, own, xp)
     return with_leaves(theta, changed)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Between theta, the vector of its free entries, and the optimiser's coordinates."""
+    """Between theta, the vector of its free entries, and the optimiser's coordinates.
+
+    `tables` names the integer arrays that are held although the user did not fix them.
+    """
 
     blocks: tuple[Block, ...]
+    tables: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
 
     @property
     def labels(self) -> list[str]:
@@ -106,32 +147,45 @@ class Layout:
         return tuple((block.leaf, block.entries) for block in self.blocks)
 
     @property
-    def entry_bounds(self) -> np.ndarray:
-        return np.array([pair for block in self.blocks for pair in block.bounds], float_dtype()).T
-
-    @property
     def coordinate_labels(self) -> list[str]:
         return [block.labels[i] for block in self.blocks for i in block.coordinate_entries]
 
     @functools.cached_property
-    def box(self) -> Float[np.ndarray, "2 coordinates"]:
+    def _plain_box(self) -> Float[np.ndarray, "2 coordinates"]:
         pairs = [block.bounds[i] for block in self.blocks for i in block.coordinate_entries]
         return np.array(pairs, float_dtype()).T
 
-    def split(self, coordinates: Vector) -> list[Vector]:
+    @property
+    def box(self) -> Float[np.ndarray, "2 coordinates"]:
+        return self._plain_box
+
+    def plain(self, coordinates: Vector, among: Sequence[int], xp: ModuleType) -> Vector:
+        """The blocks' own coordinates at some places, from the optimiser's at those places."""
+        return coordinates
+
+    def plain_slopes(self) -> Float[Numbers, "coordinates coordinates"]:
+        return np.eye(self.box.shape[1], dtype=float_dtype())
+
+    def split(self, coordinates: Vector, xp: ModuleType) -> list[Vector]:
+        """Each block's own coordinates."""
+        plain = self.plain(coordinates, range(len(coordinates)), xp)
         ends = np.cumsum([0, *(len(block.coordinate_entries) for block in self.blocks)]).tolist()
-        return [coordinates[first:last] for first, last in itertools.pairwise(ends)]
+        return [plain[first:last] for first, last in itertools.pairwise(ends)]
 
     def entries(self, coordinates: Vector, xp: ModuleType = jnp) -> Vector:
-        pairs = zip(self.blocks, self.split(coordinates), strict=True)
+        pairs = zip(self.blocks, self.split(coordinates, xp), strict=True)
         return xp.concatenate([block.values(own, xp) for block, own in pairs])
+
+    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+        pairs = zip(self.blocks, self.split(coordinates, xp), strict=True)
+        return xp.concatenate([block.on_bound(own, xp) for block, own in pairs])
 
     def jacobian(
         self, coordinates: Vector, xp: ModuleType
     ) -> Float[Numbers, "entries coordinates"]:
         """Entries are linear in each coordinate alone, so a unit difference is their derivative."""
         steps = np.eye(len(coordinates), dtype=coordinates.dtype)
-        if not any(block.simplex for block in self.blocks):
+        if not any(isinstance(block, Simplex) for block in self.blocks):
             return xp.asarray(steps)
         here = self.entries(coordinates, xp)
         return xp.stack([self.entries(coordinates + step, xp) - here for step in steps], axis=1)
@@ -139,13 +193,13 @@ class Layout:
     def theta_of_blocks(self, parts: Sequence[Vector], base: PyTree, xp: ModuleType) -> PyTree:
         leaves = jax.tree.leaves(base)
         changed = {
-            block.leaf: _placed(leaves[block.leaf], block.entries, block.values(own, xp), xp)
+            block.leaf: placed(leaves[block.leaf], block.entries, block.values(own, xp), xp)
             for block, own in zip(self.blocks, parts, strict=True)
         }
         return with_leaves(base, changed)
 
     def theta(self, coordinates: Vector, base: PyTree, xp: ModuleType = jnp) -> PyTree:
-        return self.theta_of_blocks(self.split(coordinates), base, xp)
+        return self.theta_of_blocks(self.split(coordinates, xp), base, xp)
 
     def like_theta(self, entries: Vector, theta: PyTree, xp: ModuleType) -> PyTree:
         """Numbers for the free entries in the shape of theta, with zeros for the fixed ones."""
@@ -163,137 +217,47 @@ class Layout:
                 raise ModelError(
                     f"Every start needs the shape {block.shape} for {block.labels[0]!r}."
                 )
-            values = xp.asarray(leaves[block.leaf], float_dtype()).ravel()[np.array(block.entries)]
-            low, high = np.array(block.bounds).T
-            valid = (values >= low) & (values <= high) & xp.isfinite(values)
-            if block.simplex:
-                totals = values.reshape(-1, block.shape[-1]).sum(axis=1)
-                valid &= xp.repeat(abs(totals - 1) < 1e-3, block.shape[-1])
+            leaf = xp.asarray(leaves[block.leaf], float_dtype()).ravel()
+            valid = block.admits(leaf, xp)
             if xp is np and not valid.all():
                 i = int(valid.argmin())
-                rule = (
-                    "in a simplex that sums to 1"
-                    if block.simplex
-                    else f"finite and within {block.bounds[i]}"
-                )
                 raise ModelError(
-                    f"The start of {block.labels[i]!r} is {values[i]}, but it must be {rule}."
+                    f"The start of {block.labels[i]!r} is {leaf[block.entries[i]]}, but it must "
+                    f"be {block.rule(i)}."
                 )
-            parts.append(block.coordinates(xp.where(valid, values, np.nan), xp))
+            parts.append(xp.where(valid.all(), block.coordinates(leaf, xp), np.nan))
         return xp.concatenate(parts).astype(float_dtype())
 
 
-def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, Numbers]]:
-    """The arrays of numbers among the leaves, by position, with their names: `p`, `wage.slope`."""
-    return {
-        leaf: (path_name(path), value)
-        for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(theta))
-        if is_array(value)
-        and (jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer))
-    }
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sheared(Layout):
+    """A coordinate also moves others, so as to undo what they could have done in its place.
 
+    That centres a year and its square without knowing them. A coordinate that others move is
+    `carried`: its bounds are then no side of a box, and a point beyond them is NaN.
+    """
 
-def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    """The names of an array's entries: `rc`, `p[0]`, `table[0, 1]`."""
-    return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+    shear: Float[Numbers, "coordinates coordinates"]
+    carried: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
 
+    @functools.cached_property
+    def box(self) -> Float[np.ndarray, "2 coordinates"]:
+        box = self._plain_box.copy()
+        box[:, self.carried] = [[-np.inf], [np.inf]]
+        return box
 
-def _listed(names: Names) -> list[str]:
-    return [names] if isinstance(names, str) else [str(name) for name in names]
+    def plain(self, coordinates: Vector, among: Sequence[int], xp: ModuleType) -> Vector:
+        places = np.array(among, int)
+        plain = (matmul if xp is jnp else np.matmul)(self.shear[places][:, places], coordinates)
+        low, high = self._plain_box[:, places]
+        return xp.where((plain < low) | (plain > high), np.nan, plain)
 
+    def plain_slopes(self) -> Float[Numbers, "coordinates coordinates"]:
+        return self.shear
 
-def matching(labels: Sequence[str], names: Names, what: str) -> np.ndarray:
-    """Which labels some names cover. A name that covers none is refused."""
-    covered = np.zeros(len(labels), bool)
-    for name in _listed(names):
-        found = np.array([is_named_by(label, name) for label in labels], bool)
-        if not found.any():
-            known = dict.fromkeys(label.partition("[")[0] for label in labels)
-            raise ModelError(
-                f"`{what}` names {name!r}, which is no parameter here; {suggestion(name, known)}"
-            )
-        covered |= found
-    return covered
-
-
-def _bounds(name: str, constraint: object) -> tuple[float, float]:
-    if isinstance(constraint, str) and constraint in _NAMED_BOUNDS:
-        return _NAMED_BOUNDS[constraint]
-    if isinstance(constraint, tuple | list) and len(constraint) == 2:
-        low = -math.inf if constraint[0] is None else float(constraint[0])
-        high = math.inf if constraint[1] is None else float(constraint[1])
-        if low < high:
-            return low, high
-    raise ModelError(
-        f"The constraint on {name!r} is {constraint!r}. Use 'positive', 'unit', 'simplex', or "
-        "(low, high) with low < high and None for no bound."
-    )
-
-
-def lay_out(
-    start: PyTree, fixed: Names, constraints: Mapping[str, Constraint | str] | None
-) -> tuple[Layout, PyTree]:
-    """The layout of the free parameters, and the start as arrays."""
-    theta = as_parameters(start)
-    leaves, by_leaf, held = jax.tree.leaves(theta), {}, _listed(fixed or ())
-    for leaf, (name, value) in numeric_leaves(theta).items():
-        # A fixed table may be huge, so its entries get names only if one of them is asked for.
-        whole = any(is_named_by(name, each) for each in held) and not any(
-            str(each).startswith(name + "[") for each in (*held, *(constraints or ()))
-        )
-        by_leaf[leaf] = [name] if whole else entry_labels(name, value.shape)
-    labels = [label for each in by_leaf.values() for label in each]
-    free = ~matching(labels, held, "fixed")
-    bounds, simplex = np.tile([-math.inf, math.inf], (len(labels), 1)), np.zeros(len(labels), bool)
-    for name, constraint in (constraints or {}).items():
-        covered = matching(labels, name, "constraints")
-        bounds[covered] = _bounds(name, constraint)
-        simplex[covered] = isinstance(constraint, str) and constraint == "simplex"
-
-    blocks, first = [], 0
-    for leaf, names in by_leaf.items():
-        own, first = np.arange(first, first + len(names)), first + len(names)
-        entries, shape = np.flatnonzero(free[own]), leaves[leaf].shape
-        if not len(entries):
-            continue
-        if simplex[own].any() and not (shape and simplex[own].all() and free[own].all()):
-            raise ModelError(
-                f"'simplex' needs a whole vector, with no entry fixed; {names[0]!r} is not one."
-            )
-        pairs = tuple(map(tuple, bounds[own[entries]].tolist()))
-        named = tuple(names[i] for i in entries)
-        blocks.append(
-            Block(leaf, shape, tuple(entries.tolist()), named, pairs, bool(simplex[own].any()))
-        )
-    layout = Layout(tuple(blocks))
-    if not layout.coordinate_labels:
-        raise ModelError("No parameter is free. To evaluate the likelihood, use log_likelihood.")
-    return layout, theta
-
-
-def all_starts(layout: Layout, theta: PyTree, others: Sequence[PyTree]) -> list[Vector]:
-    """Coordinates for each start. A further start that is a dict may give only some entries."""
-    starts = [theta]
-    for other in map(as_parameters, others):
-        starts.append(
-            {**theta, **other} if isinstance(theta, dict) and isinstance(other, dict) else other
-        )
-        if len({jax.tree.structure(starts[-1]), jax.tree.structure(theta)}) > 1:
-            raise ModelError("Each of `starts` must have the entries of `start`, and no others.")
-    return [layout.coordinates(each) for each in starts]
-
-
-def like_start(start: PyTree, tree: PyTree) -> PyTree:
-    """A tree like theta in NumPy, and in the kind of container and order that the user gave."""
-    tree = jax.tree.map(
-        lambda x: (
-            np.asarray(x)[()]
-            if is_array(x) and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-            else x
-        ),
-        tree,
-    )
-    if is_pandas(start, "Series"):
-        values = [tree[name] for name in start.index] if isinstance(tree, dict) else tree
-        return type(start)(values, index=start.index)
-    return {name: tree[name] for name in start} if type(start) is dict else tree
+    def jacobian(
+        self, coordinates: Vector, xp: ModuleType
+    ) -> Float[Numbers, "entries coordinates"]:
+        plain = self.plain(coordinates, range(len(coordinates)), xp)
+        return Layout(self.blocks, self.tables).jacobian(plain, xp) @ self.shear

@@ -10,7 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector, place_entries
+from jaxddc._estimation.optimisation.coordinates import (
+    Layout,
+    Numbers,
+    Vector,
+    place_entries,
+    placed,
+)
 from jaxddc._estimation.optimisation.whitening import Frame, outer_product
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._support import programs
@@ -105,15 +111,16 @@ class Objective(eqx.Module):
 
     def _blocks(self, coordinates: Vector, xp: ModuleType) -> list[Vector]:
         """A block with no moving coordinate stays a constant, so its work can be done once."""
-        blocks, moving, first, places = self.layout.split(self.held), np.array(self.moving), 0, []
+        blocks, moving = self.layout.split(self.held, xp), np.array(self.moving)
+        first, places = 0, []
         for number, block in enumerate(blocks):
             if len(own := moving[(moving >= first) & (moving < first + len(block))] - first):
                 places.append((number, own))
             first += len(block)
-        return place_entries(blocks, places, coordinates, xp)
+        return place_entries(blocks, places, self.layout.plain(coordinates, self.moving, xp), xp)
 
     def all_coordinates(self, coordinates: Vector, xp: ModuleType) -> Vector:
-        return xp.concatenate(self._blocks(coordinates, xp))
+        return placed(self.held, self.moving, coordinates, xp)
 
     def theta(self, coordinates: Vector, xp: ModuleType = jnp) -> PyTree:
         return self.layout.theta_of_blocks(self._blocks(coordinates, xp), self.base, xp)

@@ -8,7 +8,8 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Int
+import numpy as np
+from jaxtyping import Array, Int
 
 from jaxddc._estimation.optimisation import optax_steps, steps
 from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
@@ -92,15 +93,25 @@ class Search(abc.ABC):
     def point(self, task: Task) -> Point:
         """The criterion and its scores at the task's start."""
 
+    @property
+    def limit(self) -> int:
+        return self.max_steps or (300 if self.optimizer is None else 5000)
+
+    def values(self, task: Task, points: Matrix, wanted: Mask) -> Vector:
+        """The criterion at the wanted rows of `points`, and NaN at the others."""
+        values = np.full(len(points), np.nan, points.dtype)
+        for row in np.flatnonzero(wanted):
+            values[row] = self.point(task._replace(start=points[row], near=None)).value
+        return values
+
     def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
         return hessian(objective, at, counts)
 
     def maximise(self, tasks: Sequence[Task]) -> list[Maximum]:
         """The tasks must differ only in their arrays."""
         if self.optimizer is None:
-            return self.climb(tasks, self.max_steps or 300)
-        limit = self.max_steps or 5000
-        return [self._judged(task, self.descend(task, self.optimizer, limit)) for task in tasks]
+            return self.climb(tasks, self.limit)
+        return [self._judged(t, self.descend(t, self.optimizer, self.limit)) for t in tasks]
 
     def _judged(self, task: Task, descent: optax_steps.Descent) -> Maximum:
         """optax has no rule for stopping, so Newton's next step says how far it is from the top."""
@@ -123,6 +134,18 @@ class TracedSearch(Search):
 
     def point(self, task: Task) -> Point:
         return evaluate(task.objective, task.first_trial())
+
+    def values(self, task: Task, points: Matrix, wanted: Mask) -> Vector:
+        """A loop, so that a batch in which no row is wanted solves nothing."""
+
+        def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            values, left = carry
+            row = left.argmax()
+            value = task.objective.value(jnp.asarray(points)[row], task.counts, None)[0]
+            return values.at[row].set(value), left.at[row].set(False)
+
+        start = jnp.full(len(points), jnp.nan, points.dtype), jnp.asarray(wanted)
+        return jax.lax.while_loop(lambda carry: carry[1].any(), fill, start)[0]
 
     def descend(self, task: Task, optimizer: Optimizer, limit: int) -> optax_steps.Descent:
         state = optax_steps.begin(task.objective, optimizer, task.start)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._estimation.optimisation.coordinates import Numbers, Vector, like_start
+from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
 from jaxddc._estimation.optimisation.objective import Objective
+from jaxddc._estimation.optimisation.parameters import like_start
 from jaxddc._estimation.optimisation.search import Task
 from jaxddc._support.errors import ModelError
 from jaxddc._support.progress import Advance, progress_bar

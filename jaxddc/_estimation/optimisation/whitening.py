@@ -42,6 +42,11 @@ def outer_product(xp: ModuleType, scores: Matrix, counts: Vector) -> Matrix:
     return product(xp, (scores * counts[:, None]).T, scores)
 
 
+def rounding_in_scores() -> float:
+    """Scores that differ by a smaller share than this are the same."""
+    return epsilon() ** 0.72
+
+
 class Whitening(NamedTuple):
     """Directions, in columns, along which the information is the identity; flat ones are zero."""
 
@@ -55,6 +60,13 @@ class Whitening(NamedTuple):
     @property
     def directions(self) -> Matrix:
         return self.scales[..., None] * self.vectors
+
+    def flat(self, xp: ModuleType) -> Matrix:
+        """Columns that span the directions with no information; the other columns are zero."""
+        # Rounding leaves traces of every coordinate in an eigenvector; only real loadings stay.
+        loaded = (abs(self.vectors) > epsilon() ** 0.3) & ~self.kept[None, :]
+        silent = xp.diag(self.silent.astype(self.scales.dtype))
+        return xp.concatenate([xp.where(loaded, self.directions, 0), silent], axis=1)
 
 
 class Frame(NamedTuple):

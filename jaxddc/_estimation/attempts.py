@@ -1,0 +1,86 @@
+"""The best maximum from some starts, with second attempts where the first go wrong."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxddc._estimation.optimisation import shearing
+from jaxddc._estimation.optimisation.coordinates import Layout, Vector
+from jaxddc._estimation.optimisation.search import Search
+from jaxddc._estimation.optimisation.steps import CLOSE_ENOUGH
+from jaxddc._estimation.plan import Path, Plan, maximise
+
+Explain = Callable[[PyTree, Iterator[PyTree]], Exception]
+"""Why the criterion is not finite at some parameters, given others to compare them with."""
+
+
+class Best(NamedTuple):
+    """`path` is in the coordinates of `plan`. `values` has the criterion from each start."""
+
+    plan: Plan
+    path: Path
+    values: tuple[float, ...]
+
+
+def off_the_bounds(layout: Layout, start: Vector) -> Vector:
+    low, high = layout.box
+    margin = np.minimum(high - low, 1) / 20
+    return np.where(start <= low, low + margin, np.where(start >= high, high - margin, start))
+
+
+def elsewhere(layout: Layout, start: Vector) -> Iterator[Vector]:
+    """Points of no special meaning: near the start first, and then further off."""
+    (low, high), random = layout.box, np.random.default_rng(0)
+    for shift, factor in ((0.01, 1), (1, 1), (-1, 1), (0, 10), (0, 0.1)):
+        moved = factor * start + shift * random.uniform(0.5, 1, len(start))
+        yield off_the_bounds(layout, moved.clip(low, high)).astype(start.dtype)
+
+
+def _paths(plan: Plan, search: Search, starts: Sequence[Vector]) -> list[Path]:
+    return [plan.revise(plan, search, path) for path in maximise(plan, search, starts)]
+
+
+def _best(plan: Plan, paths: Sequence[Path]) -> Best:
+    values = tuple(float(path.value) for path in paths)
+    # Between equals, one that converged.
+    margin = 1e-9 * (1 + abs(np.nan_to_num(max(values), neginf=0)))
+    return Best(plan, max(paths, key=lambda path: path.value + margin * path.converged), values)
+
+
+def _past_collinearity(first: Best, search: Search, paths: Sequence[Path]) -> Best:
+    """Goes on in better coordinates, if nearly collinear scores may have hidden a direction."""
+    plan, path, _ = first
+    if any(leg.end.steps >= search.limit and not leg.end.converged for leg in path.legs):
+        return first
+    ends = [(stage.mask(len(path.coordinates)), end.point) for stage, end, _ in path.legs]
+    if (layout := shearing.sheared(plan.layout, plan.counts, ends)) is None:
+        return first
+    plan = plan._replace(layout=layout)
+    further = _paths(plan, search, [shearing.into(layout, each.coordinates) for each in paths])
+    second = _best(
+        plan,
+        [
+            new.with_last(steps=new.legs[-1].end.steps + old.steps)
+            for old, new in zip(paths, further, strict=True)
+        ],
+    )
+    # If the criterion does not bear them out, the differences between the scores were noise.
+    rose = second.path.value > path.value + 100 * CLOSE_ENOUGH * plan.unit
+    return second if second.path.converged or rose else first
+
+
+def best_path(plan: Plan, search: Search, starts: Sequence[Vector], explain: Explain) -> Best:
+    paths = _paths(plan, search, starts)
+    for number, start in enumerate(starts):
+        # On a bound, as with a probability of 0, the likelihood may be zero.
+        inner = off_the_bounds(plan.layout, start)
+        if not np.isfinite(paths[number].value) and (inner != start).any():
+            (again,) = _paths(plan, search, [inner])
+            paths[number] = again if np.isfinite(again.value) else paths[number]
+    best = _best(plan, paths)
+    if not np.isfinite(best.path.value):
+        failed = best.path.coordinates
+        raise explain(plan.theta_at(failed), map(plan.theta_at, elsewhere(plan.layout, failed)))
+    return _past_collinearity(best, search, paths)

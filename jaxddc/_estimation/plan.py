@@ -1,0 +1,133 @@
+"""What an estimator maximises, and the way through it from a start."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxddc._estimation.criteria.base import Criterion
+from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector
+from jaxddc._estimation.optimisation.objective import Counts, Objective
+from jaxddc._estimation.optimisation.plateaus import Doubts, examine
+from jaxddc._estimation.optimisation.search import Maximum, Search, Task
+
+
+class Stage(NamedTuple):
+    """A criterion, and the coordinates that are chosen to maximise it: by default all."""
+
+    criterion: Criterion
+    moving: tuple[int, ...] | None = None
+
+    def mask(self, size: int) -> np.ndarray:
+        return np.isin(np.arange(size), range(size) if self.moving is None else self.moving)
+
+
+class Leg(NamedTuple):
+    """A stage that has been maximised."""
+
+    stage: Stage
+    end: Maximum
+    doubts: Doubts
+
+
+class Path(NamedTuple):
+    """From one start: the stages so far, and all coordinates after them.
+
+    A reader of the estimates is warned of the `cautions`, and merely told the `remarks`.
+    """
+
+    coordinates: Vector
+    counts: Counts
+    legs: tuple[Leg, ...] = ()
+    cautions: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+    def total(self, of: Callable[[Leg], Numbers]) -> Numbers:
+        return sum(map(of, self.legs))  # type: ignore[return-value]
+
+    @property
+    def value(self) -> Numbers:
+        return self.total(lambda leg: leg.end.point.value)
+
+    @property
+    def steps(self) -> Numbers:
+        return self.total(lambda leg: leg.end.steps)
+
+    @property
+    def converged(self) -> Numbers:
+        return self.total(lambda leg: 1 * (leg.end.converged & ~leg.doubts.found)) == len(self.legs)
+
+    def with_last(self, **changes: Numbers) -> "Path":
+        """With some fields of the last maximum changed."""
+        *earlier, last = self.legs
+        return self._replace(legs=(*earlier, last._replace(end=last.end._replace(**changes))))
+
+
+Revise = Callable[["Plan", Search, Path], Path]
+
+
+def as_found(plan: "Plan", search: Search, path: Path) -> Path:
+    return path
+
+
+class Plan(NamedTuple):
+    """Criteria whose terms have the same `counts`. `unit` is the count of a typical row.
+
+    `revise` takes over from the last maximum, for a criterion that rests on the estimate itself.
+    """
+
+    stages: Sequence[Stage]
+    layout: Layout
+    theta: PyTree
+    counts: Counts
+    unit: Numbers
+    revise: Revise = as_found
+
+    def theta_at(self, coordinates: Vector) -> PyTree:
+        return self.layout.theta(coordinates, self.theta, np)
+
+    def objective(self, stage: Stage, coordinates: Vector) -> Objective:
+        moving = stage.moving or tuple(range(len(coordinates)))
+        return Objective(stage.criterion, self.layout, self.theta, coordinates, moving)
+
+    def task(self, stage: Stage, coordinates: Vector) -> Task:
+        objective = self.objective(stage, coordinates)
+        return Task(objective, coordinates[np.array(objective.moving)], self.counts, self.unit)
+
+
+def extend(
+    plan: Plan, search: Search, paths: Sequence[Path], stage: Stage, near: Maximum | None = None
+) -> list[Path]:
+    """Takes every path through one more stage."""
+    objectives = [plan.objective(stage, path.coordinates) for path in paths]
+    if stage.moving is None:  # Nothing is held, so one objective serves all.
+        objectives = objectives[:1] * len(paths)
+    inner = near and near.point.inner
+    tasks = [
+        Task(o, path.coordinates[np.array(o.moving)], path.counts, plan.unit, inner, number)
+        for number, (o, path) in enumerate(zip(objectives, paths, strict=True))
+    ]
+    if stage.moving == ():  # With nothing left to choose, the criterion is only evaluated.
+        points, zero = map(search.point, tasks), np.zeros((), int)
+        ends = [Maximum(point, zero, zero + 1, np.isfinite(point.value)) for point in points]
+        doubts = [Doubts(np.zeros((0, 0)), np.zeros(0), zero, zero > 0)] * len(ends)
+    else:
+        ends = search.maximise(tasks)
+        with np.errstate(all="ignore"):  # A search that failed ends on NaN.
+            doubts = [examine(search, *pair) for pair in zip(tasks, ends, strict=True)]
+    return [
+        Path(
+            o.all_coordinates(end.coordinates, search.xp),
+            path.counts,
+            (*path.legs, Leg(stage, end, own)),
+        )
+        for o, path, end, own in zip(objectives, paths, ends, doubts, strict=True)
+    ]
+
+
+def maximise(plan: Plan, search: Search, starts: Sequence[Vector]) -> list[Path]:
+    paths = [Path(start, plan.counts) for start in starts]
+    for stage in plan.stages:
+        paths = extend(plan, search, paths, stage)
+    return paths
