@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import buses, careers, fits, paper, robustness, scale, speed
+from benchmarks import buses, careers, coverage, fits, paper, robustness, scale, speed
 
 SPEED = {
     "bus-solve": speed.bus_solve,
@@ -39,6 +39,7 @@ STUDIES = {
     "continuous-buses": buses.continuous,
     "monte-carlo": buses.monte_carlo,
     "keane-wolpin": careers.main,
+    "coverage": coverage.main,
 }
 
 parser = argparse.ArgumentParser(

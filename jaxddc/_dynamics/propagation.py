@@ -121,7 +121,7 @@ def propagate(
     periods: int,
     statistic: Statistic | None,
 ) -> Float[Array, "periods entries"]:
-    """A statistic's mean in each period. Under a horizon, agents join in their own period."""
+    """A statistic's weighted sum by period. Under a horizon, agents join in their own period."""
     problem, space = evaluator.problem, evaluator.problem.space
     if not space.interpolates:
         raise ModelError("Carrying a distribution forward needs a Sieve or Exact.")
@@ -154,9 +154,7 @@ def propagate(
 
         following = jax.linear_transpose(expected, zero)(policy.T * mass[None])[0]
         stranded = jnp.where(((mass != 0) & ~alive).any(), jnp.nan, 1)
-        return following, stranded * matmul(mass, means) / jnp.where(
-            joins <= period, weights, 0
-        ).sum()
+        return following, stranded * matmul(mass, means)
 
     hoisted = programs.hoist(step, (zero, first_period))
     body = jax.checkpoint(lambda mass, period: hoisted((mass, period)), prevent_cse=False)
@@ -169,14 +167,14 @@ def _forecast(
 ) -> Array:
     model, given = solution.model, agents(solution.model, dict(initial))
     states, valid = admit_all(domains(model), given)
-    first = jnp.zeros((), int) if model.horizon is None else states[PERIOD].min()
+    joins = jnp.zeros(len(valid), int) if model.horizon is None else states[PERIOD]
+    first = joins.min()
+    joined = jnp.bincount(joins - first, length=periods).cumsum()
     within = (first + jnp.arange(periods) < (model.horizon or periods))[:, None]
 
     def of_one(one: Solution) -> Array:
-        means = propagate(
-            evaluator_of(one), states, jnp.ones(len(valid)), first, periods, statistic
-        )
-        return means * jnp.where(within & valid.all(), 1, jnp.nan)
+        sums = propagate(evaluator_of(one), states, jnp.ones(len(valid)), first, periods, statistic)
+        return sums * jnp.where(within & valid.all(), 1 / joined[:, None], jnp.nan)
 
     return for_each(solution, of_one)
 

@@ -23,6 +23,15 @@ class Best(NamedTuple):
     path: Path
     values: tuple[float, ...]
 
+    @property
+    def theta(self) -> PyTree:
+        return self.plan.theta_at(self.path.coordinates)
+
+    @property
+    def plain(self) -> Vector:
+        """The coordinates in the layout that the search began with."""
+        return self.plan.layout.plain(self.path.coordinates, range(len(self.path.coordinates)), np)
+
 
 def off_the_bounds(layout: Layout, start: Vector) -> Vector:
     low, high = layout.box

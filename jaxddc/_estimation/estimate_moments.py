@@ -1,37 +1,75 @@
 """The method of moments, with the model's moments found by exact forward propagation."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._bellman.methods import Method
 from jaxddc._estimation import pipeline
+from jaxddc._estimation.attempts import Best, Explain, best_path
 from jaxddc._estimation.criteria.agents import agents_of
-from jaxddc._estimation.criteria.moments import (
-    Distance,
-    Weighting,
-    first_root,
-    gap_covariance,
-    inverse_root,
-)
-from jaxddc._estimation.data.moments import Statistic, observe
+from jaxddc._estimation.criteria.failures import at_the_start
+from jaxddc._estimation.criteria.moments import Distance, surprises
+from jaxddc._estimation.data.moments import Moments, Statistic, observe
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.inference.covariance import OfGaps
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.inference.hypotheses import chi_squared_test
-from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.parameters import Constraint, Names, all_starts, lay_out
 from jaxddc._estimation.optimisation.watch import Callback, watching
 from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.plan import Plan, Stage
+from jaxddc._estimation.weighting import cautions, roots, spread
+from jaxddc._estimation.weighting.roots import Root, Weighting
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
-from jaxddc._support.errors import DataError, ModelError
-from jaxddc._support.trees import epsilon, float_dtype
+from jaxddc._support.errors import DataError, ModelError, SolveError
+from jaxddc._support.trees import float_dtype
+
+# New weights are found until they move the estimate by less than the root of this, in its errors.
+_SETTLED, _MOST_ROUNDS = 0.5, 8
+
+
+def _explain(distance: Distance, theta: PyTree, others: Iterator[PyTree]) -> Exception:
+    try:
+        distance.review(theta, failed=True)
+    except (ModelError, SolveError) as fault:
+        return at_the_start(fault)
+    return at_the_start(
+        ModelError("The predicted moments are not finite: check `moments` and the first states.")
+    )
+
+
+def _reweighed(
+    plan: Plan,
+    search: WatchedSearch,
+    best: Best,
+    observed: Moments,
+    name: str,
+    short: float,
+    explain: Explain,
+) -> tuple[Best, Root, spread.Deviations]:
+    """Simulated weights are right only near the truth, which a first estimate may be far from."""
+    distance = plan.stages[0].criterion
+    assert isinstance(distance, Distance)
+    for _ in range(_MOST_ROUNDS if short > 1 else 1):
+        deviations, last = spread.deviations(distance, observed, best.theta, short), best.plain
+        matrix = spread.covariance(deviations)
+        root = (
+            roots.inverse_root(matrix)
+            if name == "optimal"
+            else roots.diagonal_root(np.diag(matrix))
+        )
+        stage = Stage(dataclasses.replace(distance, root_weights=root))
+        best = best_path(plan._replace(stages=[stage]), search, [last], explain)
+        if 2 * (best.values[0] - search.point(plan.task(stage, last)).value) < _SETTLED:
+            break
+    return best, root, deviations
 
 
 def estimate_moments(
@@ -53,19 +91,20 @@ def estimate_moments(
 ) -> Fit:
     """Estimates a model by matching the mean of `moments` in every period.
 
-    The model's moments are those of `forecast`, from each individual's first observed state, so
-    they have exact gradients and no simulated agents add noise. With no horizon, periods count
-    from each individual's first row. Standard errors are clustered by individual.
+    The model's moments are those of `forecast`, from the first observed states of the individuals
+    who are present in that period, so they have exact gradients and no simulation noise. With no
+    horizon, periods count from each individual's first row. Standard errors are clustered by
+    individual.
 
     Args:
         model: The model.
-        panel: The data. Rows may be missing at random.
+        panel: The data. Rows may be missing at random, given the first states.
         start: As for `estimate`.
         moments: `(state, choice)` -> a vector. It may read a shock that is a column of the panel.
         fixed: As for `estimate`.
         method: A `Sieve` or `Exact`, with `smoothing` if the model has no taste shocks.
-        weighting: `"diagonal"` (inverse variances), `"optimal"` (in two steps), `"identity"`, or a
-            matrix. Moments that do not vary in the data are left out.
+        weighting: `"diagonal"` (inverse variances), `"optimal"`, `"identity"`, or a matrix. An
+            entry of `moments` that never varies in the data is left out.
         constraints: As for `estimate`.
         starts: As for `estimate`.
         optimizer: As for `estimate`.
@@ -77,46 +116,31 @@ def estimate_moments(
     pipeline.check_plain_call(start)
     agents, rows = agents_of(model, method, solver), Rows(panel, model)
     layout, theta = lay_out(start, fixed, constraints)
-    observed, influence = observe(rows, moments)
-    variances, free = (influence**2).sum(axis=0), len(layout.coordinate_labels)
-    informative = variances > (100 * epsilon() * observed.means.ravel()) ** 2
-    if informative.sum() < free:
-        raise DataError(
-            f"Only {informative.sum()} moments vary in the data: fewer than the free parameters."
-        )
-    root = first_root(weighting, variances, informative)
-    distance, ones = Distance(agents, moments, observed, root), np.ones(len(root), float_dtype())
+    name, observed = roots.name_of(weighting), observe(rows, moments)
+    variances, free = observed.pooled_variances.ravel(), len(layout.coordinate_labels)
+    if (varying := np.count_nonzero(observed.variances)) < free:
+        raise DataError(f"Only {varying} moments vary in the data: fewer than the free parameters.")
+    if name in ("diagonal", "optimal"):
+        short = spread.shortage(observed, whole_matrix=name == "optimal")
+        root = roots.diagonal_root(variances if short > 1 else observed.variances.ravel())
+    else:
+        short, root = 0, roots.given_root(weighting, variances)
+    distance = Distance(agents, moments, observed.targets(), root)
+    ones, explain = np.ones(len(root), float_dtype()), functools.partial(_explain, distance)
+    plan = Plan([Stage(distance)], layout, theta, ones, ones[0])
 
-    def plan(root: np.ndarray) -> Plan:
-        stage = Stage(dataclasses.replace(distance, root_weights=root))
-        return Plan([stage], layout, theta, ones, ones[0])
-
-    def spread(coordinates: Vector) -> np.ndarray:
-        return gap_covariance(distance, influence, layout.theta(coordinates, theta, np))
-
-    def explain(theta: PyTree) -> Exception:
-        distance.review(theta, failed=True)
-        return ModelError(
-            "The predicted moments are not finite: check `moments` and the first states."
-        )
-
-    name = weighting if isinstance(weighting, str) else "given"
-    description = pipeline.describe(f"moments, {name} weights", rows, 0, is_likelihood=False)
+    description = pipeline.describe(f"moments, {name} weights", rows, 0, True, is_likelihood=False)
     with watching(start, callback, progress) as watch:
-        search, points = (
-            WatchedSearch(optimizer, max_steps, watch),
-            all_starts(layout, theta, starts),
-        )
-        if name != "optimal":
-            covariance = OfGaps(lambda coordinates: root @ spread(coordinates) @ root.T)
-            return pipeline.fit(plan(root), search, points, covariance, description, explain)
-        first, values = pipeline.best_path(plan(root), search, points, explain)
-        gaps = spread(first.coordinates)
-        root = inverse_root(gaps, informative & (np.diagonal(gaps) > 0))
-        covariance = OfGaps(lambda _: root @ gaps @ root.T)
-        fit = pipeline.fit(
-            plan(root), search, [first.coordinates], covariance, description, explain
-        )
-    spare = int(root.any(axis=1).sum()) - free
-    test = chi_squared_test(-2 * fit.start_values[0], spare) if spare > 0 else None
-    return dataclasses.replace(fit, start_values=values, overidentification=test)
+        search, doubts, test = WatchedSearch(optimizer, max_steps, watch), [], None
+        best = first = best_path(plan, search, all_starts(layout, theta, starts), explain)
+        if short > 1 or name == "optimal":
+            best, root, deviations = _reweighed(plan, search, first, observed, name, short, explain)
+            if name == "optimal" and (spare := int(root.any(axis=1).sum()) - free) > 0:
+                test = chi_squared_test(-2 * best.values[0], spare)
+                doubts += cautions.about_hansen(observed, deviations, root, spare)
+        parts = surprises(distance, observed, best.theta)
+        doubts += cautions.about_attrition(observed, parts)
+        best = best._replace(path=best.path._replace(cautions=tuple(doubts)), values=first.values)
+        covariance = OfGaps(parts.reshape(len(parts), -1) @ root.T)
+        fit = pipeline.conclude(best, search, covariance, description)
+    return dataclasses.replace(fit, overidentification=test)

@@ -76,7 +76,7 @@ def _refit(
 
 
 def _running(leg: Leg) -> Mask:
-    return leg.doubts.runaway.any(axis=1)
+    return np.asarray(leg.doubts.runaway.any(axis=1))
 
 
 def _equations(plan: Plan, search: Search, path: Path, by_hessian: bool) -> Iterator[Equations]:
@@ -103,7 +103,7 @@ def infer(plan: Plan, search: Search, path: Path, covariance: Covariance) -> Est
     equations = list(_equations(plan, search, path, covariance.by_hessian))
     found = sensitivity(xp, plan.layout, z, equations, plan.counts, covariance.by_hessian)
     matrix, notes = covariance.of(
-        Evidence(xp, z, equations, found, plan.counts, lambda c: _refit(plan, search, path, c))
+        Evidence(xp, equations, found, plan.counts, lambda c: _refit(plan, search, path, c))
     )
     gain, notes = path.total(lambda leg: leg.end.gain), [*path.cautions, *notes]
     return Estimate(

@@ -61,7 +61,8 @@ class Path(NamedTuple):
     def with_last(self, **changes: Numbers) -> "Path":
         """With some fields of the last maximum changed."""
         *earlier, last = self.legs
-        return self._replace(legs=(*earlier, last._replace(end=last.end._replace(**changes))))
+        end = last.end._replace(**changes)  # type: ignore[arg-type]
+        return self._replace(legs=(*earlier, last._replace(end=end)))
 
 
 Revise = Callable[["Plan", Search, Path], Path]

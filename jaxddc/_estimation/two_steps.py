@@ -22,7 +22,7 @@ def _also_read(plan: Plan, search: Search, stage: Stage, start: Vector) -> Mask:
     random, held = np.random.default_rng(0), ~stage.mask(len(start))
 
     def near(point: Vector) -> Vector:
-        shifts = np.minimum(1 + abs(point), high - low) * random.uniform(0.005, 0.01, len(point))
+        shifts = np.minimum(1 + np.abs(point), high - low) * random.uniform(0.005, 0.01, len(point))
         return (point + np.where(point + shifts < high, shifts, -shifts)).astype(point.dtype)
 
     def value(point: Vector) -> float:

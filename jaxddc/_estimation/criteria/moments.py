@@ -1,7 +1,6 @@
 """The distance between observed moments and those of exact forward propagation."""
 
 from collections.abc import Callable
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,12 @@ from jaxtyping import Array, Float, PyTree
 from jaxddc._dynamics.propagation import propagate
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, Terms
-from jaxddc._estimation.data.moments import ObservedMoments, Statistic
+from jaxddc._estimation.data.moments import ByIndividual, Moments, Statistic, Targets
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._support.chunks import map_rows
-from jaxddc._support.errors import ModelError
-from jaxddc._support.linalg import matmul
-from jaxddc._support.trees import compiled, epsilon
-
-Weighting = Literal["diagonal", "optimal", "identity"] | np.ndarray
-Influence = Float[np.ndarray, "individuals moments"]
+from jaxddc._support.linalg import einsum, matmul
+from jaxddc._support.trees import compiled
 
 
 class Distance(Criterion):
@@ -28,20 +23,21 @@ class Distance(Criterion):
 
     agents: Agents
     statistic: Statistic
-    observed: ObservedMoments
+    targets: Targets
     root_weights: Float[np.ndarray, "terms moments"]
 
-    def predictor(self, evaluator: Evaluator) -> Callable[[Array], Float[Array, " moments"]]:
-        """From the individuals' weights to the predicted moments."""
-        means, first, initial, _ = jax.tree.map(jnp.asarray, self.observed)
+    def totals(self, evaluator: Evaluator) -> Callable[[Array], Float[Array, "periods entries"]]:
+        """From weights on the first states to the statistic's weighted sums."""
+        means, first, initial, *_ = jax.tree.map(jnp.asarray, self.targets)
         return lambda weights: propagate(
             evaluator, initial, weights, first, len(means), self.statistic
-        ).ravel()
+        )
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         evaluator, unknowns = self.agents.behaviour(theta, guess)
-        predicted = self.predictor(evaluator)(jnp.asarray(self.observed.weights))
-        return Terms(matmul(self.root_weights, self.observed.means.ravel() - predicted), unknowns)
+        totals = jax.vmap(self.totals(evaluator))(jnp.asarray(self.targets.populations))
+        gaps = self.targets.means - einsum("tp,pte->te", self.targets.mixes, totals)
+        return Terms(matmul(self.root_weights, gaps.ravel()), unknowns)
 
     def unknowns(self) -> tuple[int, ...] | None:
         return self.agents.unknowns()
@@ -54,53 +50,13 @@ class Distance(Criterion):
 
 
 @compiled
-def _predicted_influence(distance: Distance, theta: PyTree) -> Float[Array, "individuals moments"]:
-    """How each individual's first state moves the predictions, which are conditional on it."""
-    weights = distance.observed.weights
-    predictor = distance.predictor(distance.agents.behaviour(theta, None)[0])
-    predicted, backward = jax.vjp(predictor, weights)
-    return (map_rows(lambda row: backward(row)[0], jnp.eye(len(predicted))) * weights[None]).T
+def _given_first_states(distance: Distance, theta: PyTree) -> Float[Array, "moments firsts"]:
+    totals = distance.totals(distance.agents.behaviour(theta, None)[0])
+    sums, backward = jax.vjp(lambda x: totals(x).ravel(), distance.targets.populations[0])
+    return map_rows(lambda row: backward(row)[0], jnp.eye(len(sums)))
 
 
-def gap_covariance(
-    distance: Distance, influence: Influence, theta: PyTree
-) -> Float[np.ndarray, "moments moments"]:
-    """The sampling covariance of observed less predicted moments."""
-    gaps = influence - np.asarray(_predicted_influence(distance, theta))[: len(influence)]
-    # What the first states fix, such as their own mean, has no sampling error left.
-    gaps *= (gaps**2).sum(axis=0) > epsilon() ** 0.5 * (influence**2).sum(axis=0)
-    return gaps.T @ gaps
-
-
-def inverse_root(covariance: np.ndarray, informative: np.ndarray) -> np.ndarray:
-    """Rows R with R'R the pseudo-inverse: a moment that others imply drops out."""
-    scales = np.where(
-        informative, 1 / np.sqrt(np.where(informative, np.diagonal(covariance), 1)), 0
-    )
-    eigenvalues, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
-    kept = eigenvalues > epsilon() ** 0.5
-    return (vectors * np.where(kept, 1 / np.sqrt(np.where(kept, eigenvalues, 1)), 0)).T * scales
-
-
-def first_root(weighting: Weighting, variances: np.ndarray, informative: np.ndarray) -> np.ndarray:
-    if isinstance(weighting, str) and weighting in ("diagonal", "optimal"):
-        return inverse_root(np.diag(variances), informative)
-    size = len(variances)
-    matrix = (
-        np.eye(size)
-        if isinstance(weighting, str) and weighting == "identity"
-        else np.asarray(weighting)
-    )
-    if (
-        matrix.shape != (size, size)
-        or not np.allclose(matrix, matrix.T)
-        or np.linalg.eigvalsh(matrix)[0] < -1e-10 * abs(matrix).max()
-    ):
-        raise ModelError(
-            "weighting is 'diagonal', 'optimal', 'identity', or a symmetric positive semidefinite "
-            f"matrix of shape ({size}, {size}), ordered by period and then by moment."
-        )
-    eigenvalues, vectors = np.linalg.eigh(matrix * np.outer(informative, informative))
-    # Scaled so that, as with the other choices, sampling noise moves the criterion by about 1.
-    scale = informative.sum() / (np.diagonal(matrix) @ variances)
-    return (vectors * np.sqrt(np.maximum(eigenvalues, 0) * scale)).T
+def surprises(distance: Distance, moments: Moments, theta: PyTree) -> ByIndividual:
+    """Each individual's part in the gaps. The predictions are conditional on the first states."""
+    expected = np.asarray(_given_first_states(distance, theta)).T[moments.first_states[1]]
+    return moments.parts(expected.reshape(moments.values.shape))

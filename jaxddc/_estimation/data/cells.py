@@ -102,7 +102,7 @@ def _codes(column: np.ndarray) -> tuple[np.ndarray, int]:
     return codes, len(values)
 
 
-def _distinct(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def distinct(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """One row of each distinct kind, and each row's kind."""
     kinds, count = np.zeros((), np.int64), 1
     for codes, width in map(_codes, columns):
@@ -122,7 +122,7 @@ def tabulate(rows: Rows, wanted: Iterable[str], moves: bool, by_individual: bool
         after = cell_of_row + rows.has_next
         following = Following({name: x[after] for name, x in rows.states.items()}, rows.has_next)
     if not continuous_states(rows.model):
-        examples, cell_of_row = _distinct(jax.tree.leaves((columns, following)))
+        examples, cell_of_row = distinct(jax.tree.leaves((columns, following)))
         columns, following = jax.tree.map(lambda column: column[examples], (columns, following))
 
     term_of_row, row_counts, members = cell_of_row, rows.weights, None

@@ -30,7 +30,6 @@ class Evidence(NamedTuple):
     """`refit` estimates again with each of some other counts."""
 
     xp: ModuleType
-    coordinates: Vector
     equations: Sequence[Equations]
     found: Sensitivity
     counts: Vector
@@ -105,15 +104,15 @@ class Clustered(_BreadAndMeat):
 
 @dataclasses.dataclass
 class OfGaps(_BreadAndMeat):
-    """For a distance. `of_terms` gives the covariance of its terms at some coordinates."""
+    """For a distance. `parts` has what each individual adds to each of its terms."""
 
     name, sampled = "clustered", True
 
-    of_terms: Callable[[Vector], Matrix]
+    parts: Matrix
 
     def meat(self, evidence: Evidence) -> Matrix:
-        scores = evidence.found.scores
-        return product(evidence.xp, scores.T, self.of_terms(evidence.coordinates), scores)
+        sums = product(evidence.xp, self.parts, evidence.found.scores)
+        return product(evidence.xp, sums.T, sums)
 
 
 @dataclasses.dataclass

@@ -55,7 +55,9 @@ def diagnose(
     labels, jacobian, notes = np.array(layout.labels), layout.jacobian(coordinates, np), []
 
     def moved(directions: Matrix) -> Mask:
-        return (abs(jacobian @ directions) > 1e-9 * (abs(jacobian) @ abs(directions))).any(axis=1)
+        return (abs(jacobian @ directions) > 1e-9 * (np.abs(jacobian) @ np.abs(directions))).any(
+            axis=1
+        )
 
     def names(chosen: Mask) -> str:
         shown = ", ".join(labels[chosen][:12])
@@ -66,7 +68,8 @@ def diagnose(
     if (hidden := moved(shortfall.hidden)).any():
         notes.append(
             f"This is not the maximum: the criterion still rises in a direction that moves "
-            f"{names(hidden)}, whose effects are almost collinear. Centre and scale their variables."
+            f"{names(hidden)}, whose effects are almost collinear. Centre and scale their "
+            "variables."
         )
     if (runaway := moved(shortfall.runaway) & ~hidden).any():
         notes.append(

@@ -80,7 +80,8 @@ def report(
     def errors(covariance: Matrix) -> PyTree:
         return like_start(start, layout.like_theta(estimate.errors(np, covariance), theta, np))
 
-    jacobian, covariance = layout.jacobian(z, np), estimate.covariance + of_draws
+    jacobian = np.asarray(layout.jacobian(z, np))
+    covariance, bread = np.asarray(estimate.covariance + of_draws), np.asarray(found.bread)
     flat = np.asarray(jacobian @ left_open)
     return Fit(
         theta=like_start(start, layout.theta(z, theta, np)),
@@ -97,12 +98,12 @@ def report(
         start_values=start_values,
         _labels=tuple(layout.labels),
         _places=layout.places,
-        _covariance=np.asarray(jacobian @ covariance @ jacobian.T),
+        _covariance=jacobian @ covariance @ jacobian.T,
         _flat=flat[:, flat.any(axis=0)],
         _freedom=len(z),
         gradient_norm=float(np.sqrt(estimate.gain)),
         used=description.used,
         _root=jacobian @ root_of(covariance),
-        _naive_root=jacobian @ root_of(found.bread) if description.weights.sampled else None,
+        _naive_root=jacobian @ root_of(bread) if description.weights.sampled else None,
         _weights=description.weights,
     )

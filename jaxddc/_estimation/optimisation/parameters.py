@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def _bounds(name: str, constraint: object) -> tuple[float, float]:
             + suggestion(constraint, _NAMED_BOUNDS)
         )
     with contextlib.suppress(TypeError, ValueError):
-        low, high = constraint  # type: ignore[misc]
+        low, high = cast(tuple, constraint)
         pair = -math.inf if low is None else float(low), math.inf if high is None else float(high)
         if pair[0] < pair[1]:
             return pair
@@ -110,8 +110,8 @@ def _block(
     if simplex.any():
         if not (start.shape and simplex.all()):
             raise ModelError(
-                f"'simplex' needs a whole vector, and {names[simplex.argmax()]!r} is not one. To "
-                "hold some of its entries, name them in `fixed`."
+                f"'simplex' needs a whole vector, and {names[int(simplex.argmax())]!r} is not "
+                "one. To hold some of its entries, name them in `fixed`."
             )
         rows = free.reshape(-1, start.shape[-1])
         # An entry whose fellows are all fixed has no freedom either.

@@ -28,7 +28,7 @@ from jaxddc._estimation.optimisation.whitening import (
 )
 from jaxddc._support.trees import epsilon
 
-# A direction is suspect if a move as large as the parameters themselves has this little information.
+# A direction is suspect if a move as large as the parameters has this little information.
 _SUSPECT = 1e-5
 # Nearly all the way back, since a search can run far past where the criterion levels off.
 _WAY_BACK = 0.9999
@@ -99,7 +99,7 @@ def examine(search: Search, task: Task, end: Maximum) -> Doubts:
     wanted &= xp.isfinite(end.point.value)
     rises = search.values(task, z[None] + room[:, None] * moves, wanted) - end.point.value
 
-    noise = epsilon() ** 0.8 * (abs(end.point.value) + unit)
+    noise = epsilon() ** 0.8 * (xp.abs(end.point.value) + unit)
     noticeable = CLOSE_ENOUGH * unit + noise
     # Beside a curved ridge the criterion falls with the fourth power of the distance.
     level = (rises[:2] >= -CLOSE_ENOUGH * unit * room[:2] ** 4 - noise) & (room[:2] > 0.05)
@@ -108,7 +108,9 @@ def examine(search: Search, task: Task, end: Maximum) -> Doubts:
 
     # An estimate of zero has no information on the scale of its own size, but has not run off.
     others = _suspects(xp, information, xp.where(sizes < 1e-6, 1, sizes) * inside, unit)
-    columns = [s[:, None] * xp.where(abs(v) > 1e-3, v, 0) for s, v in (others, (scales, suspects))]
+    columns = [
+        s[:, None] * xp.where(xp.abs(v) > 1e-3, v, 0) for s, v in (others, (scales, suspects))
+    ]
     runaway = xp.where((columns[0] != 0).any(), *columns)
     # Rounding leaves traces of every coordinate here too.
     hidden *= abs(hidden) * xp.sqrt(information.diagonal()) > 100 * xp.sqrt(unit)

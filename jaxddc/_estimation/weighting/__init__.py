@@ -1,0 +1,1 @@
+"""The weights of a distance between moments, and what may be wrong with them."""

@@ -1,0 +1,44 @@
+"""Reasons to doubt a fit to moments."""
+
+import numpy as np
+
+from jaxddc._estimation.data.moments import ByIndividual, Moments
+from jaxddc._estimation.weighting.roots import Root
+from jaxddc._estimation.weighting.spread import Deviations, load
+
+# With this much more variance than a chi-square has, a 5% test rejects about 8% of the time.
+_MOST_EXCESS = 0.3
+# Chance gives such a t-ratio about once in 150,000 times.
+_BEYOND_CHANCE = 4.5
+
+
+def about_hansen(moments: Moments, deviations: Deviations, root: Root, freedom: int) -> list[str]:
+    panels, moments_each = len(deviations), load(moments)
+    if panels == 1 or freedom <= 0:
+        return []
+    lengths = ((deviations @ root.T) ** 2).sum(axis=2)
+    excess = lengths.var(axis=0, ddof=1).sum() / (2 * root.any(axis=1).sum())
+    # A noisy weighting matrix raises the statistic's mean by this many of its standard deviations.
+    shift = moments_each / (panels - 1) * (freedom / 2) ** 0.5
+    if excess <= _MOST_EXCESS and shift <= 0.25:
+        return []
+    return [
+        "Hansen's test may not hold its level: there are few individuals for so many moments, or "
+        "some moments count events that are rare in a period. Use fewer moments, or commoner ones."
+    ]
+
+
+def about_attrition(moments: Moments, surprises: ByIndividual) -> list[str]:
+    """Predictions allow for who is missing, but not for what happened to them on the way."""
+    leaves = moments.leaves
+    unusual = leaves - (moments.shares * leaves).sum(axis=0, keepdims=True)
+    parts = np.einsum("it,ite->ie", unusual * (moments.shares > 0).sum(axis=0), surprises)
+    floor = 1e-8 * moments.pooled_variances.max(axis=0) ** 0.5
+    ratios = abs(parts.sum(axis=0)) / np.maximum(np.linalg.norm(parts, axis=0), floor + 1e-300)
+    if ratios.max() <= _BEYOND_CHANCE:
+        return []
+    return [
+        f"Who leaves the panel depends on entry {ratios.argmax()} of `moments` (t = "
+        f"{ratios.max():.1f}), so rows are not missing at random and the estimates are biased. "
+        "Keep the rows after an absorbing choice, or use `estimate`, whose likelihood allows that."
+    ]
