@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax, xlogy
 
 import jaxddc as ddc
 
@@ -164,3 +164,31 @@ def small_fleet_terms(rc, theta11, p, data):
     """Each row's log likelihood of its choice, by NumPy."""
     policy = policy_iteration(*bus_tables(rc, theta11, p, 12), 0.9)[1]
     return np.log(policy[data["mileage"], data["choice"]])
+
+
+# A static logit whose regressors are the rows of theta["x"].
+LOGIT = ddc.Model(
+    {"x": ddc.Discrete(10)},
+    ("no", "yes"),
+    lambda state, theta: jnp.array([0.0, theta["x"][state["x"]] @ theta["b"]]),
+    lambda state, choice, theta: {"x": state["x"]},
+    0.0,
+)
+
+
+def logit_fit(regressors, yes, fixed="x", weights=1.0, **options):
+    """In each state, `yes` of 200 people say yes."""
+    x = np.repeat(np.arange(10), 200)
+    data = {"id": np.arange(2000), "time": 0 * x, "x": x, "w": weights + 0.0 * x}
+    panel = ddc.Panel({**data, "choice": 1 * (data["id"] % 200 < yes[x])}, weight="w")
+    return ddc.estimate(LOGIT, panel, {"b": np.zeros(3), "x": regressors}, fixed, **options)
+
+
+def logit_by_numpy(regressors, yes, people=200):
+    """The estimates, the log likelihood and the inverse information, by Newton's method."""
+    b = np.zeros(regressors.shape[1])
+    for _ in range(50):
+        p = expit(regressors @ b)
+        inverse = np.linalg.inv((regressors.T * people * p * (1 - p)) @ regressors)
+        b = b + inverse @ regressors.T @ (yes - people * p)
+    return b, (xlogy(yes, p) + xlogy(people - yes, 1 - p)).sum(), inverse

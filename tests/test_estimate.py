@@ -310,10 +310,12 @@ def test_the_kernel_takes_weights_and_flags_bad_data():
     [
         ({"fixed": ["P"]}, "`fixed` names 'P'"),
         ({"fixed": ["p", "rc", "theta11"]}, "No parameter is free"),
-        ({"fixed": ["p[0]"], "constraints": {"p": "simplex"}}, "whole vector"),
+        ({"constraints": {"p[0]": "simplex"}}, "whole vector"),
         ({"constraints": {"rc": (2, 3)}}, "start of 'rc' is 1.0"),
         ({"constraints": {"rc": "big"}}, "constraint on 'rc'"),
         ({"covariance": "robust"}, "covariance is one of"),
+        ({"estimator": "NPL"}, "did you mean 'npl'"),
+        ({"starts": [{"RC": 2.0}]}, "did you mean 'rc'"),
         ({"fixed": ["p"], "types": ddc.Types("rc", "p")}, "'rc' needs a leading axis"),
     ],
 )

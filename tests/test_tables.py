@@ -3,6 +3,9 @@
 import dataclasses
 import pickle
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -85,7 +88,7 @@ def test_compare_keeps_names_as_text():
     assert latex.count(name) == 2 and r"a\_b" in latex
 
 
-@pytest.mark.parametrize("format", [1, 2])
+@pytest.mark.parametrize("format", [1, 2, 3])
 def test_every_stored_format_opens(format):
     fit = _fit()
     stored = pickle.loads(
@@ -95,7 +98,39 @@ def test_every_stored_format_opens(format):
         assert copy.summary().splitlines()[:-1] == fit.summary().splitlines()[:-1]
         close(copy.wald_test(lambda t: t["rc"] - 3), fit.wald_test({"rc": 3}), atol=1e-6)
         assert ddc.compare([copy]) == ddc.compare([fit])
-    assert (stored.used.moves, np.isnan(stored.gradient_norm)) == {1: (None, True), 2: (0, False)}[
-        format
-    ]
+    lacking = stored.used.moves, np.isnan(stored.gradient_norm)
+    assert lacking == ((None, True) if format == 1 else (0, False))
+    assert stored.likelihood_ratio_test(_fit(["p", "rc"])).degrees_of_freedom == 1
     assert b"_estimation" not in pickle.dumps(fit)
+
+
+def test_a_fit_pickles_whatever_theta_holds():
+    class Local(eqx.Module):
+        weight: np.ndarray
+        shape: object
+
+    network = eqx.nn.MLP("scalar", "scalar", 2, 1, jax.nn.softplus, key=helpers.KEY)
+    extras = {"network": network, "a": Local(np.ones(2), lambda x: 3 * jnp.tanh(x))}
+    fit = _fit(["p", "network", "a"], SMALL_THETA | extras)
+    copy = pickle.loads(pickle.dumps(fit))
+    assert copy.summary() == fit.summary() and list(copy.theta) == list(fit.theta)
+    assert copy.theta["network"].activation is jax.nn.softplus
+    close(copy.theta["network"](0.5), network(0.5), atol=0)
+    close(copy.theta["a"].shape(1.0), 3 * np.tanh(1), atol=1e-15)
+    assert b"_estimation" not in pickle.dumps(fit)
+
+    # Another Python could not run the lambda, but the numbers still open.
+    state = fit.__getstate__()
+    state["trees"]["python"] = (3, 0)
+    with pytest.warns(ddc.AccuracyWarning, match="a dict of its numbers"):
+        copy.__setstate__(state)
+    assert copy.to_frame().sort_index().equals(fit.to_frame().sort_index())
+    assert copy.wald_test(lambda t: t["rc"] - 3) == fit.wald_test({"rc": 3})
+
+
+def test_a_stored_fit_that_holds_a_function_opens():
+    stored = pickle.loads(
+        (helpers.ROOT / "tests/reference/fit_format_3_function.pickle").read_bytes()
+    )
+    assert stored.theta["activation"] is jax.nn.relu
+    close(stored.theta["rc"], _fit().theta["rc"], atol=1e-6)

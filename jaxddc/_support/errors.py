@@ -129,18 +129,23 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
+def nearest(name: object, known: Iterable[object]) -> str:
+    """The end of a sentence: the name that was probably meant, if there is one."""
+    folded = {str(each).casefold(): str(each) for each in known}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f"; did you mean {folded[close[0]]!r}?" if close else "."
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Lists the names that exist, and the one that was probably meant."""
     names = [str(each) for each in known]
-    folded = {each.casefold(): each for each in names}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    return f"known names: {names}" + (f"; did you mean {folded[close[0]]!r}?" if close else ".")
+    return f"known names: {names}{nearest(name, names)}"
 
 
 def require_option(value: object, what: str, options: Iterable[str]) -> None:
-    options = list(options)
+    options = tuple(options)
     if not isinstance(value, str) or value not in options:
-        raise ModelError(f"`{what}` cannot be {value!r}; {suggestion(value, options)}")
+        raise ModelError(f"{what} is one of {options}, not {value!r}{nearest(value, options)}")
 
 
 def require_count(value: Any, what: str, least: int = 1) -> int:

@@ -47,72 +47,64 @@ class Covariance(abc.ABC):
         """The covariance, and what a reader must be told about it."""
 
 
-class _BreadAndMeat(Covariance):
-    @abc.abstractmethod
-    def meat(self, evidence: Evidence) -> Matrix:
-        """The covariance of the estimating equations."""
-
-    def of(self, evidence: Evidence) -> tuple[Matrix, list[str]]:
-        bread = evidence.found.bread
-        return product(evidence.xp, bread, self.meat(evidence), bread.T), []
+def _influence(evidence: Evidence, scores: Matrix) -> Matrix:
+    """Squaring these loses far fewer digits to collinearity than bread, meat and bread would."""
+    return product(evidence.xp, scores, evidence.found.bread.T)
 
 
-class OuterProduct(_BreadAndMeat):
+class OuterProduct(Covariance):
     name = "bhhh"
 
-    def meat(self, evidence: Evidence) -> Matrix:
+    def of(self, evidence: Evidence) -> tuple[Matrix, list[str]]:
         if len(evidence.equations) == 1:
-            return evidence.equations[0].information
-        return outer_product(evidence.xp, evidence.found.scores, evidence.counts)
+            return evidence.found.bread, []
+        influence = _influence(evidence, evidence.found.scores)
+        return outer_product(evidence.xp, influence, evidence.counts), []
 
 
-class InverseHessian(_BreadAndMeat):
+class InverseHessian(Covariance):
     name, by_hessian = "hessian", True
 
-    def meat(self, evidence: Evidence) -> Matrix:
-        blocks = [
-            -hessian * (own[:, None] & own[None, :])
-            for own, _, _, hessian in evidence.equations
-            if hessian is not None
-        ]
-        return sum(blocks[1:], blocks[0])
+    def of(self, evidence: Evidence) -> tuple[Matrix, list[str]]:
+        return product(evidence.xp, evidence.found.root, evidence.found.root.T), []
 
 
 @dataclasses.dataclass
-class Sandwich(_BreadAndMeat):
+class Sandwich(Covariance):
     name, by_hessian, sampled = "sandwich", True, True
 
     squared_weights: Vector
 
-    def meat(self, evidence: Evidence) -> Matrix:
-        return outer_product(evidence.xp, evidence.found.scores, self.squared_weights)
+    def of(self, evidence: Evidence) -> tuple[Matrix, list[str]]:
+        influence = _influence(evidence, evidence.found.scores)
+        return outer_product(evidence.xp, influence, self.squared_weights), []
 
 
 @dataclasses.dataclass
-class Clustered(_BreadAndMeat):
+class Clustered(Covariance):
     """`sum_by_cluster` takes the terms' scores to the clusters' weighted sums."""
 
     name, by_hessian, sampled = "clustered", True, True
 
     sum_by_cluster: Callable[[Matrix], Matrix]
 
-    def meat(self, evidence: Evidence) -> Matrix:
-        sums = self.sum_by_cluster(evidence.found.scores)
-        correction = len(sums) / (len(sums) - 1) if len(sums) > 1 else np.nan
-        return product(evidence.xp, sums.T, sums) * correction
+    def of(self, evidence: Evidence) -> tuple[Matrix, list[str]]:
+        influence = _influence(evidence, self.sum_by_cluster(evidence.found.scores))
+        correction = len(influence) / (len(influence) - 1) if len(influence) > 1 else np.nan
+        return product(evidence.xp, influence.T, influence) * correction, []
 
 
 @dataclasses.dataclass
-class OfGaps(_BreadAndMeat):
+class OfGaps(Covariance):
     """For a distance. `parts` has what each individual adds to each of its terms."""
 
     name, sampled = "clustered", True
 
     parts: Matrix
 
-    def meat(self, evidence: Evidence) -> Matrix:
-        sums = product(evidence.xp, self.parts, evidence.found.scores)
-        return product(evidence.xp, sums.T, sums)
+    def of(self, evidence: Evidence) -> tuple[Matrix, list[str]]:
+        influence = _influence(evidence, product(evidence.xp, self.parts, evidence.found.scores))
+        return product(evidence.xp, influence.T, influence), []
 
 
 @dataclasses.dataclass

@@ -81,7 +81,7 @@ def report(
         return like_start(start, layout.like_theta(estimate.errors(np, covariance), theta, np))
 
     jacobian = np.asarray(layout.jacobian(z, np))
-    covariance, bread = np.asarray(estimate.covariance + of_draws), np.asarray(found.bread)
+    covariance = np.asarray(estimate.covariance + of_draws)
     flat = np.asarray(jacobian @ left_open)
     return Fit(
         theta=like_start(start, layout.theta(z, theta, np)),
@@ -104,6 +104,6 @@ def report(
         gradient_norm=float(np.sqrt(estimate.gain)),
         used=description.used,
         _root=jacobian @ root_of(covariance),
-        _naive_root=jacobian @ root_of(bread) if description.weights.sampled else None,
+        _naive_root=jacobian @ np.asarray(found.root) if description.weights.sampled else None,
         _weights=description.weights,
     )

@@ -29,10 +29,12 @@ class Sensitivity(NamedTuple):
     """A change in the sum of `scores` moves the estimate by `bread` times as much.
 
     The columns of `flat` span the directions in which the data leave the estimate open.
-    `information` is that of each coordinate's own criterion.
+    `information` is that of each coordinate's own criterion. `root` times its transpose is the
+    covariance if the criteria are independent log likelihoods.
     """
 
     bread: Matrix
+    root: Matrix
     scores: Matrix
     information: Matrix
     flat: Matrix
@@ -62,7 +64,7 @@ def sensitivity(
     z, (low, high) = coordinates, layout.box
     interior = (z > low) & (z < high) & (layout.jacobian(z, xp) != 0).any(axis=0)
     bread = own_information = xp.zeros((len(z), len(z)), z.dtype)
-    flat, definite = bread[:, :0], xp.asarray(True)
+    flat, root, definite = bread[:, :0], bread[:, :0], xp.asarray(True)
     for own, _, information, hessian in equations:
         whitening = whiten(xp, information, own & interior, z, counts.sum())
         basis, slope = whitening.basis, information
@@ -72,9 +74,10 @@ def sensitivity(
             basis, slope = (curved, -hessian) if by_hessian else (basis, slope)
         inverse = product(xp, basis, basis.T)
         bread = bread + inverse - product(xp, inverse, slope, bread)
+        root = xp.hstack([root - product(xp, inverse, slope, root), basis])
         own_information = own_information + information * (own[:, None] & own[None, :])
         flat = xp.hstack([_carried(xp, flat, information, whitening), whitening.flat(xp)])
     scores = equations[0].scores
     for later in equations[1:]:
         scores = xp.where(later.own[None], later.scores, scores)
-    return Sensitivity(bread, scores, own_information, flat, definite)
+    return Sensitivity(bread, root, scores, own_information, flat, definite)

@@ -97,7 +97,7 @@ class Simplex(Block):
     def admits(self, leaf: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
         rows = leaf.reshape(self._free.shape)
         whole = (abs(rows.sum(axis=1, keepdims=True) - 1) < 1e-3) & (rows >= 0).all(1)[:, None]
-        return xp.logical_and(whole, rows <= 1)[self._free]
+        return xp.asarray(whole & (rows <= 1))[self._free]
 
     def rule(self, entry: int) -> str:
         return "in a simplex, with no entry below 0 and a sum of 1"
