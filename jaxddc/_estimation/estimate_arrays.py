@@ -12,7 +12,7 @@ from jaxddc._estimation.criteria.agents import agents_of
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.criteria.types import Types, with_shares
-from jaxddc._estimation.data.arrays import as_cells, check_arrays
+from jaxddc._estimation.data.arrays import as_cells, check_arrays, check_weights
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.optimisation.coordinates import Constraint, Layout, Names, Vector, lay_out
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
@@ -108,7 +108,7 @@ def estimate_arrays(
     z, errors, *rest = _estimate(
         Likelihood(agents, transitions, observation, types),
         arrays,
-        jnp.asarray(weights, float),
+        check_weights(weights, arrays["choice"].shape),
         layout,
         theta,
         layout.coordinates(theta),

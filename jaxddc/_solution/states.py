@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from jaxddc._model.model import Model, domains
+from jaxddc._model.rounding import without_rounding_error
 from jaxddc._model.states import Continuous, Discrete, Domain, describe_domain, misfits
+from jaxddc._solution.unknown_keys import check_unknown_keys
 from jaxddc._support.errors import DataError, suggestion, warn
 from jaxddc._support.trees import float_dtype, is_traced
 
@@ -17,6 +19,8 @@ def column_names(table: Any) -> list[Any]:
         raise DataError(
             f"Expected a dict or DataFrame of named states, not a {type(table).__name__}."
         )
+    if hasattr(table, "column_names"):  # pyarrow, whose `columns` are the values.
+        return list(table.column_names)
     return list(table.columns if hasattr(table, "columns") else table.keys())
 
 
@@ -28,9 +32,10 @@ def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
         values = values if values.dtype.kind == "f" else values.astype(float)
     except (TypeError, ValueError) as error:
         raise DataError(f"The state {name!r} must hold numbers, with none missing.") from error
+    values = without_rounding_error(domain, values)
     wrong = misfits(domain, values)
     if wrong.any():
-        message = f"The state {name!r} is {values[wrong][0]:g}, out of range: it must be "
+        message = f"The state {name!r} is {values[wrong][0]:.12g}, out of range: it must be "
         message += f"{describe_domain(domain)}."
         if not (clamp and isinstance(domain, Continuous)) or np.isnan(values).any():
             raise DataError(message)
@@ -44,6 +49,8 @@ def read_states(
     model: Model, given: Any, defaults: Mapping[str, Any] | None = None, clamp: bool = True
 ) -> dict[str, Any]:
     """The model's states out of a mapping, checked unless they are traced."""
+    if hasattr(given, "collect"):
+        given = given.collect()
     present, states = column_names(given), {}
     for name, domain in domains(model).items():
         if name not in present and name not in (defaults or {}):
@@ -52,6 +59,7 @@ def read_states(
             )
         value = given[name] if name in present else (defaults or {})[name]
         states[name] = _read(name, domain, value, clamp)
+    check_unknown_keys(domains(model), given, present)
     shapes = {name: value.shape for name, value in states.items()}
     try:
         np.broadcast_shapes(*shapes.values())

@@ -1,6 +1,7 @@
 """Data as arrays (individuals, periods), which may be traced."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,21 +9,106 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxddc._estimation.data.cells import Cells, Following, Members
+from jaxddc._estimation.data.choices import indices_of
+from jaxddc._estimation.data.text import clean_name, is_blank, to_number
 from jaxddc._model.model import Model, domains
+from jaxddc._model.rounding import without_rounding_error
 from jaxddc._model.states import Discrete, admit_all, any_beyond_bounds
 from jaxddc._support.errors import DataError, suggestion
-from jaxddc._support.trees import is_array
+from jaxddc._support.trees import is_array, is_traced
+
+
+def _as_array(name: str, given: Any) -> Any:
+    if isinstance(given, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(given), np.nan, given.astype(float).data)
+    if is_array(given):
+        return given
+    try:
+        return jnp.asarray(given) if is_traced(given) else np.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The rows of {name!r} differ in length. Pad them, and give the padding weight zero."
+        ) from error
+
+
+def _numbers(labels: list[Any]) -> np.ndarray:
+    return np.array([to_number(label) for label in labels], float)
+
+
+def _as_numbers(
+    name: str, array: Any, rule: str = "a number", read: Callable[[list], np.ndarray] = _numbers
+) -> Any:
+    """Missing values become NaN, which a weight of zero may excuse."""
+    if isinstance(array, jax.Array) or array.dtype.kind in "biuf":
+        return array
+    import pandas as pd
+
+    try:
+        codes, distinct = pd.factorize(
+            array.astype(str if array.dtype.kind in "mM" else object).ravel()
+        )
+    except TypeError as error:
+        raise DataError(f"Each entry of {name!r} must be {rule}.") from error
+    labels = distinct.tolist()
+    values = read(labels)
+    for code, (label, value) in enumerate(zip(labels, values, strict=True)):
+        if np.isnan(value) and not is_blank(label):
+            place = [int(i) for i in np.unravel_index((codes == code).argmax(), array.shape)]
+            raise DataError(f"{name!r} holds {label!r} at {place}, but it must be {rule}.")
+    return np.append(values, np.nan)[codes].reshape(array.shape)
 
 
 def check_arrays(model: Model, data: Mapping[str, ArrayLike]) -> dict[str, Array]:
-    arrays: dict = {name: x if is_array(x) else np.asarray(x) for name, x in data.items()}
-    for name in (*domains(model), "choice"):
+    if not hasattr(data, "items"):
+        raise DataError(
+            "estimate_arrays takes a dict of arrays (individuals, periods), not a "
+            f"{type(data).__name__}. For a table of rows, use Panel and estimate."
+        )
+    arrays = {name: _as_array(name, x) for name, x in data.items() if isinstance(name, str)}
+    arrays = {clean_name(n): x for n, x in arrays.items() if n != clean_name(n)} | arrays
+    required = (*domains(model), "choice")
+    for name in required:
         if name not in arrays:
             raise DataError(f"The data have no entry {name!r}; {suggestion(name, arrays)}")
-    if arrays["choice"].ndim != 2 or len({array.shape[:2] for array in arrays.values()}) > 1:
+    shape = arrays["choice"].shape
+    for name in [name for name in arrays if name not in required]:
+        try:
+            arrays[name] = _as_numbers(name, arrays[name])
+        except DataError:
+            del arrays[name]  # Text, which no function could read.
+    if (
+        len(shape) != 2
+        or any(array.shape[:2] != shape for array in arrays.values())
+        or any(arrays[name].shape != shape for name in required)
+    ):
         shapes = {name: array.shape for name, array in arrays.items()}
-        raise DataError(f"The data must all have the shape (individuals, periods), not {shapes}.")
+        raise DataError(
+            f"The data must all have the shape (individuals, periods), not {shapes}."
+            + " For a table of rows, use Panel and estimate." * (len(shape) == 1)
+        )
+    if 0 in shape:
+        raise DataError(f"The data are empty: their shape is {shape}.")
+    for name in domains(model):
+        arrays[name] = _as_numbers(name, arrays[name])
+    arrays["choice"] = _as_numbers(
+        "choice",
+        arrays["choice"],
+        f"an index or one of {list(model.choices)}",
+        lambda labels: indices_of(labels, model.choices),
+    )
     return arrays
+
+
+def check_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    if isinstance(weights, str):
+        raise DataError(f"`weights` takes the weights themselves, as in data[{weights!r}].")
+    array = _as_numbers("weights", _as_array("weights", 1.0 if weights is None else weights))
+    if array.ndim > 2 or any(n not in (1, m) for n, m in zip(array.shape, shape, strict=False)):
+        raise DataError(
+            f"`weights` must have the shape {shape}, or {shape[:1]} for individuals, not "
+            f"{array.shape}."
+        )
+    return jnp.asarray(array, float)
 
 
 def as_cells(
@@ -32,6 +118,7 @@ def as_cells(
     shape = data["choice"].shape
     weights = jnp.broadcast_to(weights.reshape(weights.shape + (1,) * (2 - weights.ndim)), shape)
     kinds = {**domains(model), "choice": Discrete(len(model.choices))}
+    data = data | {name: without_rounding_error(kinds[name], data[name], jnp) for name in kinds}
     admitted, fine = admit_all(kinds, data)
     valid = ((fine & ~any_beyond_bounds(kinds, data)) | (weights == 0)).all() & (weights >= 0).all()
 

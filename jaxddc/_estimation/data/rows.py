@@ -2,19 +2,32 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxddc._estimation.data.choices import read_choices
+from jaxddc._estimation.data.groups import group
 from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.panel import Panel
+from jaxddc._estimation.data.table import Column
+from jaxddc._estimation.data.time.timeline import Timeline
 from jaxddc._model import calls
-from jaxddc._model.model import Model
-from jaxddc._model.states import PERIOD, State, describe_point
+from jaxddc._model.model import Model, domains
+from jaxddc._model.rounding import without_rounding_error
+from jaxddc._model.states import (
+    PERIOD,
+    Discrete,
+    Domain,
+    State,
+    describe_domain,
+    describe_point,
+    misfits,
+)
 from jaxddc._support import programs
-from jaxddc._support.errors import DataError
+from jaxddc._support.errors import DataError, warn
 from jaxddc._support.trees import compiled, float_dtype
 
 Columns = dict[str, np.ndarray]
@@ -29,6 +42,14 @@ class Individuals(NamedTuple):
     ids: list[object]
 
 
+def _read_state(column: Column, domain: Domain) -> np.ndarray:
+    values = without_rounding_error(domain, column.numbers())
+    if (wrong := misfits(domain, values)).any():
+        rule = f"the state must be {describe_domain(domain)}. Recode the data or change the state"
+        raise column.error(wrong, rule)
+    return values.astype(int if isinstance(domain, Discrete) else float)
+
+
 class Rows:
     """Checked columns, in the order of individuals and time."""
 
@@ -38,22 +59,43 @@ class Rows:
                 f"Expected a jaxddc.Panel(data, id, time, choice), not a {type(panel).__name__}."
             )
         self._panel, self.model = panel, model
-        self.choices: Int[np.ndarray, " rows"] = panel._choices(model)
+        self.choices: Int[np.ndarray, " rows"] = read_choices(panel._choices, model.choices)
         self.weights: Float[np.ndarray, " rows"] = panel._weights
         self.individual: Int[np.ndarray, " rows"] = panel._individuals
-        self.has_next: Bool[np.ndarray, " rows"] = panel._has_next
 
     def __len__(self) -> int:
         return len(self.choices)
 
     @functools.cached_property
     def states(self) -> Columns:
-        return self._panel._states(self.model)
+        table = self._panel._table
+        if self.model.horizon is not None and PERIOD not in table:
+            raise DataError("A model with a horizon needs a column 'period' that counts from 0.")
+        return {name: _read_state(table[name], kind) for name, kind in domains(self.model).items()}
 
-    @property
+    @functools.cached_property
+    def _timeline(self) -> Timeline:
+        """Doubts are raised only here, since the likelihood of choices does not depend on time."""
+        timeline, is_finite = self._panel._timeline, self.model.horizon is not None
+        if doubt := timeline.doubt_given(self.states[PERIOD]) if is_finite else timeline.doubt():
+            warn(doubt)
+        return timeline
+
+    def _consecutive(self, timeline: Timeline) -> Bool[np.ndarray, " rows"]:
+        if self.model.horizon is None:
+            return timeline.steps == 1
+        return (timeline.steps == 1) & (np.diff(self.states[PERIOD], append=0) == 1)
+
+    @functools.cached_property
+    def has_next(self) -> Bool[np.ndarray, " rows"]:
+        """Whether the next row is the same individual's, one step later."""
+        return self._consecutive(self._timeline)
+
+    @functools.cached_property
     def periods(self) -> Int[np.ndarray, " rows"]:
         """The model's period or, with no horizon, the steps since the individual's first row."""
-        return self._panel._elapsed if self.model.horizon is None else self.states[PERIOD]
+        timeline = self._timeline
+        return timeline.elapsed() if self.model.horizon is None else self.states[PERIOD]
 
     @property
     def firsts(self) -> Int[np.ndarray, " individuals"]:
@@ -61,7 +103,9 @@ class Rows:
         return np.flatnonzero(np.diff(self.individual, prepend=-1))
 
     def individuals(self) -> Individuals:
-        return Individuals(str(self._panel._ids.name), self._panel._ids.tolist())
+        return Individuals(
+            ", ".join(column.name for column in self._panel._ids), self._panel._groups.names()
+        )
 
     def individual_weights(self, because: str) -> Float[np.ndarray, " individuals"]:
         weights = self.weights[self.firsts]
@@ -72,7 +116,12 @@ class Rows:
         return weights
 
     def kinds(self) -> Kinds:
-        return self._panel._numeric_columns()
+        found = []
+        for name, column in self._panel._table.named_columns():
+            if (values := column.numbers_if_any()) is not None:
+                whole = (values == np.floor(values)) & (np.abs(values) < 2**31)
+                found.append((name, bool(whole.all())))
+        return tuple(found)
 
     def columns(self, wanted: Iterable[str] = ()) -> Columns:
         """The states, "choice", and any other numeric columns that are wanted."""
@@ -80,20 +129,24 @@ class Rows:
         if extra := set(wanted) - set(columns):
             for name, whole in self.kinds():
                 if name in extra:
-                    values = self._panel._numbers(name, allow_missing=True)
+                    values = self._panel._table[name].numbers(allow_missing=True)
                     columns[name] = values.astype(int if whole else float)
         return columns
 
-    def clusters(self, column: str | None) -> Int[np.ndarray, " rows"]:
+    def clusters(self, column: Any) -> Int[np.ndarray, " rows"]:
         """Each row's cluster, numbered from 0: by default its individual."""
-        found = self.individual if column is None else self._panel._complete(column).factorize()[0]
+        import pandas as pd
+
+        found = self.individual
+        if column is not None:
+            found = pd.factorize(group(self._panel._table.select(column, "cluster")).codes)[0]
         if found.max() < 1:
             raise DataError("Clustering or resampling needs at least two clusters.")
         return found
 
     def name(self, row: int) -> str:
         """The row as the user's own table labels it."""
-        return self._panel._row(row)
+        return self._panel._table.row(row)
 
     def error(self, wrong: Bool[np.ndarray, " rows"], cause: str) -> DataError:
         row = int(wrong.argmax())
@@ -104,8 +157,13 @@ class Rows:
         )
 
     def require_moves(self) -> None:
-        if not self.has_next.any():
-            raise DataError("No individual has two consecutive rows, so no transition is observed.")
+        timeline = self._panel._timeline
+        if not self._consecutive(timeline).any():
+            rule = " Under a horizon, 'period' must rise by 1 too." * bool(self.model.horizon)
+            raise DataError(
+                "No individual has two consecutive rows, so no transition is observed: the panel "
+                f"has {timeline}.{rule}"
+            )
 
     def require_open_choices(self) -> None:
         """Also checks the states."""

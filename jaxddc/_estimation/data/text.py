@@ -1,0 +1,41 @@
+"""Names and numbers as files and spreadsheets leave them."""
+
+import decimal
+import numbers
+from typing import Any
+
+# A byte-order mark, also as it looks in a Windows code page.
+_MARKS = ("\ufeff", "\xef\xbb\xbf")
+_BLANKS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+
+
+def clean_name(name: str) -> str:
+    for mark in _MARKS:
+        name = name.removeprefix(mark)
+    return name.strip().strip('"').strip()
+
+
+def fold(label: Any) -> str:
+    """A label without its case, or the spaces around and within it."""
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return " ".join(clean_name(text).casefold().split())
+
+
+def is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value.strip().lower() in _BLANKS)
+
+
+def to_number(value: Any) -> float | None:
+    """None, if the value is no number."""
+    if isinstance(value, numbers.Real | decimal.Decimal):
+        return float(value)
+    if getattr(value, "shape", None) == () and value.dtype.kind in "biuf":
+        return float(value)
+    if not isinstance(value, str | bytes):
+        return None
+    text = fold(value).replace("\u2212", "-")
+    try:
+        return None if "_" in text else float(text)
+    except ValueError:
+        return _TRUTHS.get(text)

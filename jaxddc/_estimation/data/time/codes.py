@@ -1,0 +1,162 @@
+"""Numbers as times: plain, or codes for dates such as 198012, 1980.4 and 19801231."""
+
+import datetime
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxddc._estimation.data.time.scales import (
+    Dates,
+    Measurements,
+    Numbers,
+    OnRequest,
+    Scale,
+    SerialDates,
+    SerialWorkdays,
+    Times,
+)
+from jaxddc._estimation.data.time.step import DAY, WEEK, YEAR
+
+# Days from 1970 to the day that each program counts from.
+_ORIGINS = {"spreadsheet": -25_569, "Stata": -3_653, "R": 0}
+
+
+def are_years(values: np.ndarray) -> bool:
+    return bool(values.min() >= 1700 and values.max() < 2300)
+
+
+def parts_of_years(
+    years: np.ndarray, parts: np.ndarray, per_year: int, assumption: str | None = None
+) -> Dates | None:
+    """Half-years, quarters, months or weeks, which are numbered within the year from 1 or 0."""
+    if per_year == 52:
+        return _weeks(years, parts) if parts.min() >= 0 and parts.max() <= 53 else None
+    parts = parts - (parts.min() > 0)
+    if parts.min() < 0 or parts.max() >= per_year:
+        return None
+    months = (12 * (years - 1970) + parts * (12 // per_year)).astype("M8[M]")
+    name = {2: "half-years", 4: "year-quarters", 12: "year-months"}[per_year]
+    return Dates(name, months.astype("M8[s]").astype(float), YEAR / per_year, assumption=assumption)
+
+
+def _weeks(years: np.ndarray, weeks: np.ndarray) -> Dates:
+    """Conventions differ on which years have a week 0 or 53, so the data decide."""
+    span = np.arange(years.min(), years.max() + 1)
+    has_zero, has_53 = (np.isin(span, years[weeks == week]) for week in (0, 53))
+    is_long = np.array([datetime.date(2000 + y % 400, 12, 28).isocalendar()[1] > 52 for y in span])
+    assumption = None
+    if not has_zero.any() and is_long[has_53].all():
+        if has_53.any():
+            has_53 = is_long
+        elif is_long[:-1].any():
+            assumption = f"The year {span[is_long][0]} was taken to have no week 53."
+    ends = (52 + has_zero + has_53).cumsum() - has_53
+    counted = ends[years - span[0]] + weeks
+    return Dates("year-weeks", counted * WEEK, WEEK, assumption=assumption)
+
+
+def calendar_days(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray | None:
+    """Seconds from 1970, if all these dates exist."""
+    month = (12 * (years - 1970) + months - 1).astype("M8[M]")
+    dates = month.astype("M8[D]") + (days - 1).astype("m8[D]")
+    if months.min() < 1 or months.max() > 12 or (dates.astype("M8[M]") != month).any():
+        return None
+    return dates.astype("M8[s]").astype(float)
+
+
+def _two_digit_parts(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
+    years, parts = np.divmod(codes, 100)
+    months = parts_of_years(years, parts, 12)
+    if parts.max() in (3, 4) and np.ptp(parts) == 3 and np.ptp(years):
+        hinted = "q" in column.lower()
+        assumption = None if hinted else "Its last digits were taken for quarters, not months."
+        quarters = parts_of_years(years, parts, 4, assumption)
+        yield from (months, quarters) if "month" in column.lower() else (quarters, months)
+    else:
+        yield months
+
+
+def _one_digit_parts(codes: np.ndarray) -> Iterator[Dates | None]:
+    years, parts = np.divmod(codes, 10)
+    if np.ptp(parts):
+        yield parts_of_years(years, parts, 4)
+
+
+def _whole_codes(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
+    if are_years(codes // 10):
+        yield from _one_digit_parts(codes)
+    elif are_years(codes // 100):
+        yield from _two_digit_parts(codes, column)
+        if (codes % 100).max() > 12 and (np.diff(np.sort(codes)) <= 4).any():
+            yield parts_of_years(*np.divmod(codes, 100), 52)
+    elif are_years(codes // 1000):
+        years, days = np.divmod(codes, 1000)
+        if days.min() >= 1 and days.max() <= 366:
+            first = (years - 1970).astype("M8[Y]").astype("M8[s]").astype(float)
+            yield Dates("days of the year", first + (days - 1) * DAY, DAY)
+    elif codes.min() > 1000 and codes.max() < 10_000:
+        if np.isin(codes[codes % 100 == 12] + 89, codes).any():  # A December, then a January.
+            yield parts_of_years(1900 + codes // 100, codes % 100, 12)
+    else:
+        yield from _dates_with_clock(codes)
+
+
+def _dates_with_clock(codes: np.ndarray) -> Iterator[Dates]:
+    """YYYYMMDD, and then any of the hour, minute and second."""
+    for fields in range(4):
+        day, clock = np.divmod(codes, 100**fields)
+        if are_years(day // 10_000):
+            seconds = calendar_days(day // 10_000, day // 100 % 100, day % 100)
+            hour, minute, second = (clock * 100 ** (3 - fields) // n % 100 for n in (10**4, 100, 1))
+            if seconds is not None and hour.max() <= 24 and max(minute.max(), second.max()) < 60:
+                seconds += 3600 * hour + 60 * minute + second
+                yield Dates("dates", seconds, (DAY, 3600.0, 60.0, 1.0)[fields])
+
+
+def _decimal_codes(values: np.ndarray, column: str) -> Iterator[Dates | None]:
+    """Years with the quarter, month or week after the point. Single precision blurs them."""
+    tenths, hundredths = (np.rint(values * n).astype(np.int64) for n in (10, 100))
+    if np.abs(values * 100 - hundredths).max() > 0.02:
+        return
+    parts = np.unique(hundredths % 100)
+    if (hundredths == 10 * tenths).all():
+        if parts[0] > 0:
+            yield from _one_digit_parts(tenths)
+    elif parts[0] > 0 or len(parts) > 2:
+        yield from _two_digit_parts(hundredths, column)
+        if len(parts) > 12:
+            yield parts_of_years(*np.divmod(hundredths, 100), 52)
+
+
+def _serial_dates(values: np.ndarray) -> Iterator[Scale]:
+    low, high = values.min(), values.max()
+    if low >= 1000 and high < 80_000 and not are_years(values):
+        for program in ("spreadsheet", "Stata", "R") if low > 25_000 else ("Stata", "R"):
+            yield SerialDates("serial days", (values + _ORIGINS[program]) * DAY, DAY)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if low >= 1e8 * per_second and high < 5e9 * per_second:
+            yield SerialDates("Unix times", values / per_second)
+
+
+def from_numbers(given: np.ndarray, column: str) -> Times:
+    values = given.astype(float)
+    whole = np.rint(values)
+    is_whole = np.abs(values - whole).max() < 1e-9 and np.abs(whole).max() < 2**62
+    # Subtracted first, since large integers lose digits as floats.
+    positions = (given - given.min()).astype(float) if given.dtype.itemsize == 8 else values
+    unit = YEAR if are_years(values) else None
+    found: list[Scale | None] = []
+    if is_whole:
+        codes = whole.astype(np.int64)
+        found += _whole_codes(codes, column)
+        if not any(found) and codes.min() >= 5000 and codes.max() < 80_000:
+            found.append(SerialWorkdays("serial days", codes))
+    elif unit:
+        found += _decimal_codes(values, column)
+    if codes_found := [scale for scale in found if isinstance(scale, Dates)]:
+        return Times(given, [*codes_found, OnRequest("numbers", positions)])
+    found.append(Numbers("numbers", positions, unit))
+    if unit and not is_whole:
+        found.append(SerialDates("fractional years", (values - 1970) * YEAR))
+    found += [*_serial_dates(values), Measurements("numbers", positions)]
+    return Times(given, [scale for scale in found if scale])

@@ -1,0 +1,66 @@
+"""Keys of a query that name no state: slips, or columns that merely came along."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxddc._model.states import PERIOD, Domain, misfits
+from jaxddc._support.errors import DataError, warn
+from jaxddc._support.trees import is_traced
+
+_OTHER_WORDS_FOR_PERIOD = {"t", "t0", "time", "age", "year", "start", "stage"}
+
+
+def _letters(name: str) -> str:
+    return name.strip("\ufeff \t").casefold()
+
+
+def _is_typo(key: str, name: str) -> bool:
+    """Another case, or one letter added, dropped, changed or swapped; "x2" and "wage" are none."""
+    key, name = _letters(key), _letters(name)
+    if (
+        len(name) < 5
+        or key[:1] != name[0]
+        or re.sub(r"[a-z]", "", key) != re.sub("[a-z]", "", name)
+    ):
+        return key == name and len(name) > 1
+    while key and name and key[0] == name[0]:
+        key, name = key[1:], name[1:]
+    return key[1:] in (name, name[1:]) or name[1:] == key or key[1::-1] + key[2:] == name
+
+
+def _could_be(domain: Domain, given: Any) -> bool:
+    if is_traced(given) or (values := np.asarray(given, object)).ndim > 1:
+        return False
+    try:
+        numbers = values.astype(float)
+    except (TypeError, ValueError):
+        return False
+    return bool(numbers.any() and not misfits(domain, numbers).any())
+
+
+def check_unknown_keys(domains: Mapping[str, Domain], given: Any, keys: list[Any]) -> None:
+    """A table may hold anything else, but not a misspelling of a state that takes its default.
+
+    A dict that is no row of data was written for this call, so more of its keys are suspect.
+    """
+    unknown = [key for key in keys if isinstance(key, str) and key not in domains]
+    is_written = isinstance(given, Mapping) and not {"id", "choice"} & set(unknown)
+    for key in unknown:
+        for name, domain in domains.items():
+            is_default = name not in keys
+            is_near = _is_typo(key, name) or (
+                is_default and is_written and re.fullmatch(rf"(.*_)?{name}_?0?", _letters(key))
+            )
+            if is_near and (is_default or is_written):
+                raise DataError(
+                    f"{key!r} is not a state; known names: {list(domains)}; did you mean {name!r}?"
+                )
+            is_synonym = name == PERIOD and _letters(key) in _OTHER_WORDS_FOR_PERIOD
+            if is_synonym and is_default and is_written and _could_be(domain, given[key]):
+                warn(
+                    f"{key!r} is not a state and was ignored, so everyone starts in period 0. Give "
+                    "the first period as 'period'."
+                )
