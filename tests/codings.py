@@ -64,6 +64,7 @@ NUMBERS = {
     "YYYYMMDDHH": lambda t, i: digits(dates(t, "3h"), "%Y%m%d%H"),
     "year.month": lambda t, i: 1980 + t // 12 + (t % 12 + 1) / 100,
     "year.month, single": lambda t, i: (1980 + t // 12 + (t % 12 + 1) / 100).astype("float32"),
+    "year.week": lambda t, i: iso_weeks(t) / 100,
     "year.quarter": lambda t, i: 1980 + t // 4 + (t % 4 + 1) / 10,
     "fractional months": lambda t, i: 1980 + t / 12,
     "fractional months, single": lambda t, i: (1980 + t / 12).astype("float32"),

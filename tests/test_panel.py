@@ -1,15 +1,19 @@
 """Panels as people keep them, and panels that must be refused."""
 
 import dataclasses
+import decimal
+import io
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import jaxddc as ddc
+from jaxddc._estimation.data.rows import Rows
 from tests.helpers import SMALL_BUS, SMALL_THETA, bus_tables, close, small_fleet, small_fleet_terms
 
 
@@ -56,6 +60,25 @@ FORMS = {
         {"id": "Int64", "time": "Int32", "mileage": "Float64", "choice": "boolean"}
     ),
     "extra columns": lambda d: d.assign(note="x", empty=np.nan),
+    "names in any case": lambda d: d.assign(choice=np.array([" Keep", "REPLACE "])[d["choice"]]),
+    "all as text": lambda d: " " + d.astype(str) + "\xa0",
+    "truths as text": lambda d: d.assign(choice=np.array(["FALSE", "True"])[d["choice"]]),
+    "decimals": lambda d: d.assign(mileage=d["mileage"].map(decimal.Decimal)),
+    "rounding errors": lambda d: d.assign(mileage=d["mileage"] * 0.1 / 0.1),
+    "half precision": lambda d: d.astype("float16"),
+    "one id spelt three ways": lambda d: d.assign(
+        id=[[i, float(i), f" {i}"][t % 3] for i, t in zip(d["id"], d["time"], strict=True)]
+    ),
+    "untidy names": lambda d: d.set_axis(["\ufeffid", " time", "Mileage", "CHOICE "], axis=1),
+    "a Series": lambda d: d.set_index(["id", "time", "mileage"])["choice"],
+    "pyarrow dtypes": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+    "pyarrow table": pa.Table.from_pandas,
+    "lists": lambda d: d.to_dict("list"),
+    "records": lambda d: d.to_dict("records"),
+    "structured array": lambda d: d.to_records(index=False),
+    "lazy polars with nested columns": lambda d: (
+        pl.from_pandas(d).lazy().with_columns(both=pl.struct("id", "time"))
+    ),
     "dict": lambda d: {name: jnp.asarray(d[name].to_numpy()) for name in d},
     "polars": lambda d: pl.DataFrame(d.to_dict("list")).with_columns(
         pl.col("id").cast(pl.String),
@@ -66,7 +89,17 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_same_likelihood(form):
+def test_every_form_gives_the_same_rows(form):
+    data, rows = _fleet(), Rows(ddc.Panel(FORMS[form](_fleet())), SMALL_BUS)
+    is_followed = data.groupby("id")["time"].shift(-1) == data["time"] + 1
+    wanted = zip(data["mileage"], data["choice"], is_followed, strict=True)
+    assert sorted(zip(rows.states["mileage"], rows.choices, rows.has_next, strict=True)) == sorted(
+        wanted
+    )
+
+
+@pytest.mark.parametrize("form", ["plain", "unsorted", "string ids", "month ends", "polars"])
+def test_forms_give_the_same_likelihood(form):
     likelihood = ddc.log_likelihood(SMALL_BUS, ddc.Panel(FORMS[form](_fleet())), transitions=True)
     close(likelihood(SMALL_THETA), _by_numpy(_fleet()), atol=1e-8)
 
@@ -81,7 +114,10 @@ def test_weights_and_the_users_frame_is_left_alone():
         atol=1e-8,
     )
     pd.testing.assert_frame_equal(data, before)
-    assert repr(panel) == f"Panel({len(data):,} rows, 100 individuals, choice in 'choice')"
+    assert repr(panel) == (
+        f"Panel({len(data):,} rows, 100 individuals, choice in 'choice', time in 'time' as numbers "
+        f"in steps of 1 with {(data.groupby('id')['time'].diff() > 1).sum()} gaps)"
+    )
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: lambda row, theta: f({**row}, theta)])
@@ -93,6 +129,105 @@ def test_a_row_function_may_be_jitted_or_copy_its_row(wrap):
         small_fleet_terms(**SMALL_THETA, data=data).sum() - 3 * data["toll"].sum(),
         atol=1e-7,
     )
+
+
+def _shuffled():
+    """Rows out of order, whose labels are not their places."""
+    return _fleet().iloc[5:].sample(frac=1, random_state=1).assign(w=lambda d: 1.0 + d["id"] % 4)
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        lambda d: d["w"].to_numpy(),
+        lambda d: d["w"].tolist(),
+        lambda d: jnp.asarray(d["w"].to_numpy())[:, None],
+        lambda d: pl.Series(d["w"].to_numpy()),
+        lambda d: d["w"],
+        lambda d: d["w"].sort_index(),
+        lambda d: d["w"].astype(str),
+        lambda d: d[["w"]],
+        lambda d: ["w"],
+        lambda d: d.groupby("id")["w"].first(),
+        lambda d: d.groupby("id")["w"].first().to_dict(),
+    ],
+)
+def test_weights_reach_their_own_rows(weight):
+    data = _shuffled()
+    rows = Rows(ddc.Panel(data, weight=weight(data)), SMALL_BUS)
+    assert rows.weights.tolist() == data.sort_values(["id", "time"])["w"].tolist()
+
+
+def test_ids_and_clusters_in_several_columns_or_as_arrays():
+    data = _shuffled().assign(depot=lambda d: d["id"] // 10, bus=lambda d: d["id"] % 10)
+    ordered = data.sort_values(["id", "time"])
+    rows = Rows(ddc.Panel(data.drop(columns="id"), id=["depot", "bus"]), SMALL_BUS)
+    assert rows.individual.tolist() == ordered["id"].tolist()
+    assert rows.individuals() == ("depot, bus", [divmod(i, 10) for i in range(100)])
+    assert rows.clusters(["depot", "bus"]).tolist() == ordered["id"].tolist()
+    for depots in ("depot", data["depot"].to_numpy(), data["depot"].sort_index()):
+        assert rows.clusters(depots).tolist() == ordered["depot"].tolist()
+    unnamed = data.set_index(["id", "time"]).rename_axis([None, None])
+    panel = ddc.Panel(unnamed, *(unnamed.index.get_level_values(level) for level in (0, 1)))
+    assert Rows(panel, SMALL_BUS).states["mileage"].tolist() == ordered["mileage"].tolist()
+
+
+def test_type_probabilities_are_labelled_by_ids_of_several_columns():
+    fit = ddc.estimate(SMALL_BUS, ddc.Panel(small_fleet()), SMALL_THETA, ["p"])
+    ids = [("north", 1), ("south", 1)]
+    fit = dataclasses.replace(fit, _posterior=("depot, bus", ids, np.eye(2)))
+    assert fit.type_probabilities.index.tolist() == ids
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("keep", "replace"), ("choice_Keep", "choice_replace"), ("d0", "d1"), ("d1", "d2")],
+)
+def test_indicator_columns_are_matched_by_name_in_any_order(names):
+    data = _fleet().assign(**{name: _fleet()["choice"] == i for i, name in enumerate(names)})
+    for given in (names, names[::-1]):
+        rows = Rows(ddc.Panel(data, choice=list(given)), SMALL_BUS)
+        assert rows.choices.tolist() == data["choice"].tolist()
+
+
+def test_numerals_as_names_are_not_mixed_with_indices():
+    model = dataclasses.replace(SMALL_BUS, choices=("1", "2"))
+    data = {"id": 0, "time": [0, 1], "mileage": 0}
+    assert Rows(ddc.Panel({**data, "choice": ["2", " 1"]}), model).choices.tolist() == [1, 0]
+    with pytest.raises(ddc.DataError, match="'0' in row 1"):
+        Rows(ddc.Panel({**data, "choice": ["1", "0"]}), model)
+
+
+def test_an_indicator_of_the_first_choice_is_not_taken_for_an_index_in_silence():
+    panel = ddc.Panel(_fleet().assign(keep=lambda d: 1 - d["choice"]), choice="keep")
+    with pytest.warns(ddc.AccuracyWarning, match="1 was read as the choice 'replace'"):
+        Rows(panel, SMALL_BUS)
+
+
+def test_functions_can_read_numbers_held_as_text():
+    data = _fleet().assign(**{" toll": lambda d: (d["time"] / 2).astype(str), "note": "x"})
+    columns = Rows(ddc.Panel(data), SMALL_BUS).columns(["toll", "note"])
+    assert columns["toll"].tolist() == (data["time"] / 2).tolist() and "note" not in columns
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weight": np.ones(100)}, r"one value for each of the .* rows.*\(100,\)"),
+        ({"weight": pd.Series([1.0, 2.0])}, "index does not cover"),
+        ({"weight": ["time", "mileage"]}, "one column"),
+        ({"id": ["id", "depot"]}, "no column 'depot'"),
+        ({"id": {"id"}}, "must name columns"),
+        ({"time": None}, "no column None"),
+        ({"choice": ["choice", "mileage"]}, "'mileage'.*0 or 1"),
+        ({"choice": ["choice", "one"]}, "2 of the columns.*exactly one"),
+        ({"choice": ["replace", "one"]}, "do not match the choices"),
+    ],
+)
+def test_bad_arguments(options, message):
+    data = _fleet().assign(one=1, replace=0)
+    with pytest.raises(ddc.DataError, match=message):
+        Rows(ddc.Panel(data, **options), SMALL_BUS)
 
 
 def _with(column, value):
@@ -112,8 +247,27 @@ def _with(column, value):
         (_with("id", None), "'id'.*row 7.*missing"),
         (_with("time", 9), "Duplicate rows: row 7 and row 8.*id = 0 and time = 9"),
         (lambda d: d.assign(choice=d["choice"] + 1), "from 1 to 2: subtract 1"),
-        (lambda d: d.assign(choice="Keep"), "'Keep' in row 0.*keep"),
-        (lambda d: d.assign(time="01/02/" + (2000 + d["time"]).astype(str)), "order is unclear"),
+        (lambda d: d.assign(choice="kep"), "'kep' in row 0.*did you mean 'keep'"),
+        (
+            lambda d: d.assign(time=d["time"].map(lambda t: f"{t % 7 + 1}/{t % 12 + 1}/2000")),
+            "order is unclear",
+        ),
+        (
+            lambda d: d.assign(time=_months(d, "MS").astype(str).where(d.index != 7, "2000-02-30")),
+            "'2000-02-30' in row 7: that is no date",
+        ),
+        (_with("time", "soon"), "'soon' in row 7"),
+        (_with("time", np.inf), "inf in row 7"),
+        (_with("id", " "), "'id'.*row 7.*missing"),
+        (lambda d: d.assign(id=d["id"].map(lambda i: [i])), "single value"),
+        (_with("mileage", "1,5"), "'1,5' in row 7.*decimal=','"),
+        (_with("mileage", 3.001), "3.001 in row 7.*whole number"),
+        (lambda d: d.assign(id=d["id"] // 2), r"(?s)differ in \[.*list them(?!.*[Kk]eep)"),
+        (lambda d: pd.concat([d, d[7:8]]), "no other column tells them apart"),
+        (lambda d: pd.read_csv(io.StringIO(d.to_csv(sep=";"))), "separated by ';'"),
+        (lambda d: d.set_index(["id", "time"]).rename_axis([None, None]), "name its levels"),
+        (lambda d: "panel.csv", "Read the file first"),
+        (lambda d: {name: np.zeros((3, 4)) for name in d}, "estimate_arrays"),
         (_with("mileage", 12), "holds 12 in row 7.*0 to 11"),
         (_with("mileage", -1), "holds -1 in row 7"),
         (_with("mileage", 1.5), "holds 1.5 in row 7.*whole number"),

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxddc._estimation.data.table import Column, combine
+from jaxddc._estimation.data.table import Column, combine, stripped
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,30 +21,36 @@ class Groups(NamedTuple):
         return parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
 
 
-def _spelling(label: Any) -> Any:
-    """Files that are joined or edited hold one id as 7, 7.0, "7" and " 7"."""
+def _as_text(label: Any) -> Any:
     if isinstance(label, float) and label.is_integer():
         label = int(label)
-    return str(label).strip() if isinstance(label, str | int) else label
+    return str(label) if isinstance(label, int) else label
 
 
 def _numbered(column: Column) -> tuple[np.ndarray, "pd.Index"]:
-    import pandas as pd
-
     codes, labels = column.distinct()
     if labels.dtype.kind in "OU":
-        spellings = pd.Index([*map(_spelling, labels.tolist())], object, tupleize_cols=False)
-        if spellings.has_duplicates:
+        # Files that are joined or edited hold one id as 7, 7.0, "7" and " 7".
+        spellings: Any = stripped(labels)
+        if spellings.inferred_type.startswith("mixed") and any(isinstance(x, str) for x in labels):
+            spellings = spellings.map(_as_text)
+        if not spellings.equals(labels) and spellings.has_duplicates:
             merged, labels = spellings.factorize()
             codes = merged[codes]
+    if labels.is_monotonic_increasing:
+        return codes, labels
     try:
         order = labels.argsort()
     except TypeError:
         return codes, labels
-    return np.argsort(order)[codes], labels[order]
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks[codes], labels[order]
 
 
 def group(columns: list[Column]) -> Groups:
     parts = [_numbered(column) for column in columns]
+    if len(parts) == 1:
+        return Groups(parts[0][0], [parts[0][1]])
     codes, examples = combine([codes for codes, _ in parts])
     return Groups(codes, [labels[own[examples]] for own, labels in parts])

@@ -21,7 +21,7 @@ def _names(columns: list[Column]) -> str:
 
 
 def _values(columns: list[Column], row: int) -> str:
-    return ", ".join(f"{column.name} = {column.at(row)}" for column in columns)
+    return ", ".join(f"{c.name} = {c.at(row)}".removesuffix(" 00:00:00") for c in columns)
 
 
 def _read_weights(table: Table, weight: Any, ids: list[Column]) -> np.ndarray:
@@ -82,17 +82,17 @@ class Panel:
         table = Table(frame, frame.index)
         ids, choices = table.select(id, "id"), table.select(choice, "choice")
         times = table.select(time, "time")
-        self._groups, (codes, distinct) = group(ids), decode(times)
+        self._groups = group(ids)
+        codes, distinct = decode(times, self._groups.codes)
         for column in choices:
             column.require_complete()
 
         ranks = np.unique(distinct.keys, return_inverse=True)[1]
         places = self._groups.codes * len(ranks) + ranks[codes]
-        order = np.argsort(places, kind="stable")
+        order = np.argsort(places) if (np.diff(places) < 0).any() else np.arange(len(places))
         self._table, self._individuals = table.sorted(order), self._groups.codes[order]
-        self._ids, self._times, self._choices = (
-            [column.sorted(order) for column in columns] for columns in (ids, times, choices)
-        )
+        self._ids, self._times, self._order = ids, times, order
+        self._choices = [column.sorted(order) for column in choices]
         if (repeated := np.diff(places[order]) == 0).any():
             raise self._duplicates(repeated)
         continues = np.diff(self._individuals, append=-1) == 0
@@ -112,20 +112,23 @@ class Panel:
 
     def _neighbours(self, row: int) -> str:
         first, second = (
-            f"{self._table.row(each)} ({_values(self._times, each)})" for each in (row, row + 1)
+            f"{self._table.row(each)} ({_values(self._times, self._order[each])})"
+            for each in (row, row + 1)
         )
         return f"{first} and {second}"
 
     def _duplicates(self, repeated: np.ndarray) -> DataError:
-        row, others = int(repeated.argmax()), int(repeated.sum()) - 1
+        place, others = int(repeated.argmax()), int(repeated.sum()) - 1
+        row, twin = sorted((place, place + 1), key=lambda each: self._order[each])
+        given = self._order[row]
         message = (
-            f"Duplicate rows: {self._table.row(row)} and {self._table.row(row + 1)} both have "
-            f"{_values(self._ids, row)} and {_values(self._times, row)}"
+            f"Duplicate rows: {self._table.row(row)} and {self._table.row(twin)} both have "
+            f"{_values(self._ids, given)} and {_values(self._times, given)}"
             + f" ({others:,} more pairs are like them)"
             * bool(others)
         )
         keys = {column.name for column in (*self._ids, *self._times)}
-        differing = [name for name in self._table.differences(row, row + 1) if name not in keys]
+        differing = [name for name in self._table.differences(row, twin) if name not in keys]
         if not differing:
             return DataError(
                 f"{message}, and no other column tells them apart. If one is a copy, keep the "

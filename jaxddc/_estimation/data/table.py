@@ -21,6 +21,29 @@ def row_name(index: "pd.Index", position: int) -> str:
     return f"row {index[position : position + 1].tolist()[0]!r}"
 
 
+def stripped(labels: "pd.Index") -> "pd.Index":
+    """Text without the spaces around it, and anything else as it is."""
+    import pandas as pd
+
+    if labels.inferred_type == "string":
+        return labels.str.strip()
+    values = [x.strip() if isinstance(x, str) else x for x in labels.tolist()]
+    return pd.Index(values, dtype="object", tupleize_cols=False)
+
+
+def factorize_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's place among the distinct values. Those of a short range need no hashing."""
+    import pandas as pd
+
+    low = int(values.min())
+    if (width := int(values.max()) - low + 1) > 4 * len(values):
+        return pd.factorize(values)
+    offsets, is_seen = values - low, np.zeros(width, bool)
+    is_seen[offsets] = True
+    places = offsets if is_seen.all() else (is_seen.cumsum() - 1)[offsets]
+    return places, np.flatnonzero(is_seen) + low
+
+
 def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Numbers the distinct combinations in their order, and gives one row of each."""
     import pandas as pd
@@ -58,7 +81,12 @@ class Column:
             f"The column {self.name!r} holds {self.at(row)!r} in {place}{more}: {rule}."
         )
 
-    def _factorize(self) -> tuple[np.ndarray, "pd.Index"]:
+    def _factorize(self) -> tuple[np.ndarray, Any]:
+        import pandas as pd
+
+        if self.values.dtype in (np.int64, np.int32):
+            codes, distinct = factorize_integers(self.values.to_numpy(np.int64))
+            return codes, pd.Index(distinct)
         values = self.values.astype(np.float32) if self.values.dtype == np.float16 else self.values
         try:
             return values.factorize()
@@ -70,9 +98,8 @@ class Column:
         """Each row's place among the distinct values, of which none may be missing."""
         codes, values = self._factorize()
         missing = codes < 0
-        if values.dtype.kind in "OU":
-            blank = np.array([isinstance(x, str) and not x.strip() for x in values.tolist()], bool)
-            missing |= np.append(blank, True)[codes]
+        if values.dtype.kind in "OU" and (blank := np.asarray(stripped(values) == "")).any():
+            missing |= blank[codes]
         if missing.any():
             raise self.error(missing, _MISSING)
         return codes, values
@@ -80,7 +107,9 @@ class Column:
     def numbers(self, allow_missing: bool = False) -> np.ndarray:
         """Single precision is kept, so that it is compared with bounds as such."""
         if self.values.dtype.kind in "biuf":
-            is_single = self.values.dtype.kind == "f" and self.values.dtype.itemsize <= 4
+            is_single = (
+                self.values.dtype.kind == "f" and getattr(self.values.dtype, "itemsize", 8) <= 4
+            )
             found = self.values.to_numpy(np.float32 if is_single else float, na_value=np.nan)
         else:
             codes, values = self._factorize()
@@ -196,7 +225,7 @@ class Table:
 
         if isinstance(given, pd.Series):
             given = self._aligned(given, role)
-        values = None if isinstance(given, Mapping) else as_vector(given, role)
+        values: Any = None if isinstance(given, Mapping) else as_vector(given, role)
         if np.ndim(values) == 2 and np.shape(values)[1] == 1:
             values = np.asarray(values)[:, 0]
         if np.shape(values) != (len(self),):

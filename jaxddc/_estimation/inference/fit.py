@@ -231,7 +231,8 @@ class Fit:
         if self._posterior is None:
             raise AttributeError("Only a fit with `types` has type probabilities.")
         name, ids, probabilities = self._posterior
-        return pd.DataFrame(probabilities, pd.Index(ids, name=name)).rename_axis(columns="type")
+        index = pd.Index(ids, name=name, tupleize_cols=False)
+        return pd.DataFrame(probabilities, index).rename_axis(columns="type")
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """One row for each parameter: estimate, standard error, z, p-value and limits."""

@@ -5,16 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxddc._estimation.data.time.scales import (
-    Dates,
-    Measurements,
-    Numbers,
-    OnRequest,
-    Scale,
-    SerialDates,
-    SerialWorkdays,
-    Times,
-)
+from jaxddc._estimation.data.time.dates import Dates, SerialDates, SerialWorkdays
+from jaxddc._estimation.data.time.scales import Measurements, Numbers, OnRequest, Scale, Times
 from jaxddc._estimation.data.time.step import DAY, WEEK, YEAR
 
 # Days from 1970 to the day that each program counts from.
@@ -23,6 +15,10 @@ _ORIGINS = {"spreadsheet": -25_569, "Stata": -3_653, "R": 0}
 
 def are_years(values: np.ndarray) -> bool:
     return bool(values.min() >= 1700 and values.max() < 2300)
+
+
+def _begin_with_years(codes: np.ndarray, more_digits: int) -> bool:
+    return are_years(codes[:1] // 10**more_digits) and are_years(codes // 10**more_digits)
 
 
 def parts_of_years(
@@ -50,8 +46,10 @@ def _weeks(years: np.ndarray, weeks: np.ndarray) -> Dates:
             has_53 = is_long
         elif is_long[:-1].any():
             assumption = f"The year {span[is_long][0]} was taken to have no week 53."
-    ends = (52 + has_zero + has_53).cumsum() - has_53
-    counted = ends[years - span[0]] + weeks
+    # Weeks are dated by one of their days, so the week that a new year cuts is its 0 or the old 52.
+    lacks_52 = np.append(has_zero[1:], False) & ~np.isin(span, years[weeks == 52])
+    lengths = 52 + has_53 - (lacks_52 & ~has_53)
+    counted = ((has_zero + lengths).cumsum() - lengths)[years - span[0]] + weeks
     return Dates("year-weeks", counted * WEEK, WEEK, assumption=assumption)
 
 
@@ -78,18 +76,18 @@ def _two_digit_parts(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
 
 def _one_digit_parts(codes: np.ndarray) -> Iterator[Dates | None]:
     years, parts = np.divmod(codes, 10)
-    if np.ptp(parts):
+    if np.ptp(parts) and np.diff(np.unique(codes)).min() <= 10:  # Else they may be serial days.
         yield parts_of_years(years, parts, 4)
 
 
 def _whole_codes(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
-    if are_years(codes // 10):
+    if _begin_with_years(codes, 1):
         yield from _one_digit_parts(codes)
-    elif are_years(codes // 100):
+    elif _begin_with_years(codes, 2):
         yield from _two_digit_parts(codes, column)
         if (codes % 100).max() > 12 and (np.diff(np.sort(codes)) <= 4).any():
-            yield parts_of_years(*np.divmod(codes, 100), 52)
-    elif are_years(codes // 1000):
+            yield parts_of_years(codes // 100, codes % 100, 52)
+    elif _begin_with_years(codes, 3):
         years, days = np.divmod(codes, 1000)
         if days.min() >= 1 and days.max() <= 366:
             first = (years - 1970).astype("M8[Y]").astype("M8[s]").astype(float)
@@ -104,8 +102,8 @@ def _whole_codes(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
 def _dates_with_clock(codes: np.ndarray) -> Iterator[Dates]:
     """YYYYMMDD, and then any of the hour, minute and second."""
     for fields in range(4):
-        day, clock = np.divmod(codes, 100**fields)
-        if are_years(day // 10_000):
+        if _begin_with_years(codes, 4 + 2 * fields):
+            day, clock = np.divmod(codes, 100**fields)
             seconds = calendar_days(day // 10_000, day // 100 % 100, day % 100)
             hour, minute, second = (clock * 100 ** (3 - fields) // n % 100 for n in (10**4, 100, 1))
             if seconds is not None and hour.max() <= 24 and max(minute.max(), second.max()) < 60:
@@ -125,7 +123,7 @@ def _decimal_codes(values: np.ndarray, column: str) -> Iterator[Dates | None]:
     elif parts[0] > 0 or len(parts) > 2:
         yield from _two_digit_parts(hundredths, column)
         if len(parts) > 12:
-            yield parts_of_years(*np.divmod(hundredths, 100), 52)
+            yield parts_of_years(hundredths // 100, hundredths % 100, 52)
 
 
 def _serial_dates(values: np.ndarray) -> Iterator[Scale]:
@@ -151,8 +149,8 @@ def from_numbers(given: np.ndarray, column: str) -> Times:
         found += _whole_codes(codes, column)
         if not any(found) and codes.min() >= 5000 and codes.max() < 80_000:
             found.append(SerialWorkdays("serial days", codes))
-    elif unit:
-        found += _decimal_codes(values, column)
+    elif unit and (decimal := [*filter(None, _decimal_codes(values, column))]):
+        return Times(given, [*decimal])
     if codes_found := [scale for scale in found if isinstance(scale, Dates)]:
         return Times(given, [*codes_found, OnRequest("numbers", positions)])
     found.append(Numbers("numbers", positions, unit))

@@ -1,5 +1,6 @@
 """From the columns that hold time, whatever their types, to distinct times on a scale."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from jaxddc._estimation.data.time.codes import (
     from_numbers,
     parts_of_years,
 )
+from jaxddc._estimation.data.time.dates import Dates, Durations
 from jaxddc._estimation.data.time.labels import from_dates, from_labels, month_numbers
-from jaxddc._estimation.data.time.scales import Dates, Durations, Numbers, Ranks, Times
+from jaxddc._estimation.data.time.scales import MonthNames, Numbers, Ranks, Times
 from jaxddc._estimation.data.time.step import DAY, SECONDS, familiar
 from jaxddc._support.errors import DataError
 
@@ -69,10 +71,16 @@ def _from_ordered(values: "pd.CategoricalIndex", spelt: Times | None) -> Times:
 
 def _unclear(column: Column, values: "pd.Index") -> DataError:
     """Names the odd value, if the others can be read without it."""
+    import pandas as pd
+
     advice = (
-        "Convert it to numbers, to an ordered categorical, or to dates by "
-        "pd.to_datetime(..., format=...)"
+        "Convert it to numbers, to an ordered categorical, or to dates in the format that you "
+        "know it has, as by pd.to_datetime(..., format='%d/%m/%Y')"
     )
+    parsed = pd.to_datetime(values.astype(str), format="ISO8601", errors="coerce", utc=True)
+    is_date = np.asarray(parsed.notna())
+    if len(values) > is_date.sum() > len(values) / 2:
+        return column.error(column.values.isin(values[~is_date]).to_numpy(bool), "that is no date")
     shapes = values.astype(str).str.replace(r"\d+", "0", regex=True).to_numpy(object)
     kinds, counts = np.unique(shapes, return_counts=True)
     usual = shapes == kinds[counts.argmax()]
@@ -89,8 +97,9 @@ def _decode_one(column: Column) -> tuple[np.ndarray, Times, "pd.Index"]:
     import pandas as pd
 
     codes, values = column.distinct()
-    if values.dtype.kind == "f" and not np.isfinite(numbers := values.to_numpy(float)).all():
-        raise column.error(~np.isfinite(numbers)[codes], "a time must be finite")
+    may_be_infinite = values.dtype.kind == "f" or values.dtype == object
+    if may_be_infinite and (wrong := values.isin([np.inf, -np.inf])).any():
+        raise column.error(wrong[codes], "a time must be finite")
     if isinstance(values, pd.CategoricalIndex):
         times = _from_values(values.categories[values.codes], column.name)
         times = _from_ordered(values, times) if values.ordered else times
@@ -161,6 +170,26 @@ def _decode_several(columns: list[Column]) -> tuple[np.ndarray, Times]:
     return codes, Times(joined.positions, [joined])
 
 
-def decode(columns: list[Column]) -> tuple[np.ndarray, Times]:
+def _passes_new_year(months: np.ndarray, individuals: np.ndarray) -> bool:
+    """Whether the months cluster around it, or the rows are listed with January after December."""
+    seen = np.unique(months)
+    if seen[0] > 1 or seen[-1] < 12:
+        return False
+    order = np.argsort(individuals, kind="stable")
+    wraps = (np.diff(months[order]) == -11) & (np.diff(individuals[order]) == 0)
+    return bool(np.diff(seen).max() > 2 or 2 * wraps.sum() > (months == 12).sum())
+
+
+def decode(columns: list[Column], individuals: np.ndarray) -> tuple[np.ndarray, Times]:
     """Each row's distinct time, and what those times are."""
-    return _decode_one(columns[0])[:2] if len(columns) == 1 else _decode_several(columns)
+    if len(columns) > 1:
+        return _decode_several(columns)
+    codes, times, _ = _decode_one(columns[0])
+    scale = times.scales[0]
+    if isinstance(scale, MonthNames) and _passes_new_year(times.keys[codes], individuals):
+        assumption = (
+            "The months were taken to lie in one calendar year. If they do not, add a column of "
+            "years to `time`, or make them an ordered categorical."
+        )
+        times = Times(times.keys, [dataclasses.replace(scale, assumption=assumption)])
+    return codes, times

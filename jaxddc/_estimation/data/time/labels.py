@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxddc._estimation.data.time.codes import calendar_days, from_numbers, parts_of_years
-from jaxddc._estimation.data.time.scales import Dates, Numbers, Times
+from jaxddc._estimation.data.time.dates import Dates
+from jaxddc._estimation.data.time.scales import MonthNames, Times
 from jaxddc._estimation.data.time.step import MONTH
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def from_dates(dates: "pd.DatetimeIndex", unit: float | None = None) -> Times:
 
 
 def _of(scale: Dates | None) -> Times | None:
-    return scale and Times(scale.positions, [scale])
+    return None if scale is None else Times(scale.positions, [scale])
 
 
 def _fields(pattern: str, labels: list[str]) -> _Fields | None:
@@ -125,9 +126,7 @@ def _unmarked_parts(labels: list[str], column: str) -> Times | None:
 def _named_months(labels: list[str], column: str) -> Times | None:
     """Jan, January 2020, 2020-Jan or Jan-20."""
     if (months := month_numbers(labels)) is not None:
-        wraps = {1, 12} <= set(months.tolist()) and np.diff(np.unique(months)).max() > 2
-        assumption = "The months were taken to lie in one calendar year." if wraps else None
-        return Times(months, [Numbers("months", months, MONTH, assumption=assumption)])
+        return Times(months, [MonthNames("months", months, MONTH)])
     name = r"(?P<month>[a-z]+)"
     found = _fields(f"{name}{_GAP}{_YEAR}", labels) or _fields(f"{_YEAR}{_GAP}{name}", labels)
     if not found and (found := _fields(rf"{name}(?:-| ?')?(?P<year>\d\d)", labels)):
@@ -199,7 +198,8 @@ def _numbered(labels: list[str], column: str) -> Times | None:
     found = _fields(pattern, labels)
     if not found or len(set(zip(found["before"], found["after"], strict=True))) > 1:
         return None
-    if len({"-" in label for label in labels}) > 1:  # t-1, t0: the hyphen is a minus sign.
+    # In t-1, and where only some labels have one, the hyphen is a minus sign.
+    if found["before"][0] == "t" or len({"-" in label for label in labels}) > 1:
         found["number"] = [
             "-" * ("-" in label) + digits
             for label, digits in zip(labels, found["number"], strict=True)

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,12 +17,10 @@ from jaxddc._estimation.data.time.spacing import (
     exact_sizes,
     in_steps,
 )
-from jaxddc._estimation.data.time.step import DAY, MONTH, QUARTER, WEEK, YEAR, Step, familiar
+from jaxddc._estimation.data.time.step import Step
 
 # Whole numbers closer than this are counts, which are exact; further apart, they may be days.
-_FEWEST_DAYS = 25
-# The days that it takes for a weekend to show as a pattern.
-_TWO_WEEKS = 14
+FEWEST_DAYS = 25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,12 +51,12 @@ class Ranks(Scale):
     """Waves, of which only the order is known."""
 
     def inferred(self, pairs: Pairs) -> Iterator[Spacing]:
-        yield Spacing(Step(1, "wave"), pairs.across(self.positions))
+        yield Spacing(Step(1), pairs.across(self.positions))
 
     def stated(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
         if step.unit in ("own", "wave"):
             steps = in_steps(pairs.across(self.positions), step.size, EXACT)
-            yield Spacing(Step(step.size, "wave"), steps)
+            yield Spacing(Step(step.size), steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +78,7 @@ class Numbers(Scale):
                 yield Spacing(step, in_steps(pairs.across(self.positions), size, tolerance))
 
     def _may_be_inexact(self, size: float) -> bool:
-        return size >= _FEWEST_DAYS or bool((self.positions != np.rint(self.positions)).any())
+        return size >= FEWEST_DAYS or bool((self.positions != np.rint(self.positions)).any())
 
 
 class Measurements(Numbers):
@@ -92,7 +89,11 @@ class Measurements(Numbers):
         if self._may_be_inexact(size := pairs.typical(intervals, TIGHT)):
             yield Spacing(Step(size), in_steps(intervals, size, TIGHT))
             size = pairs.typical(intervals, LOOSE)
-            yield _rounded_freely(Step(size), intervals)
+            yield rounded_freely(Step(size), intervals)
+
+
+class MonthNames(Numbers):
+    """Months with no year, from 1 to 12."""
 
 
 class OnRequest(Numbers):
@@ -105,166 +106,6 @@ class OnRequest(Numbers):
         return False
 
 
-def _rounded_freely(step: Step, intervals: Values) -> Spacing:
+def rounded_freely(step: Step, intervals: Values) -> Spacing:
     assumption = "The intervals vary, and were rounded to whole steps."
     return Spacing(step, in_steps(intervals, step.size, LOOSE), assumption, is_guess=True)
-
-
-@dataclasses.dataclass(frozen=True)
-class Durations(Scale):
-    """Seconds from some origin. `unit` is what a step stated as a bare number counts."""
-
-    unit: float | None = None
-
-    def inferred(self, pairs: Pairs) -> Iterator[Spacing]:
-        yield from self._exactly(pairs, self.positions)
-        yield from self._roughly(pairs)
-
-    def stated(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
-        if step.unit == "own" and self.unit:
-            step = Step(step.size * self.unit, "second")
-        if step.unit == "second":
-            yield from self._in_seconds(pairs, step)
-
-    def _in_seconds(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
-        for tolerance in (EXACT, TIGHT, LOOSE):
-            yield Spacing(step, in_steps(pairs.across(self.positions), step.size, tolerance))
-
-    def _exactly(self, pairs: Pairs, seconds: np.ndarray) -> Iterator[Spacing]:
-        intervals = pairs.across(seconds)
-        for size in exact_sizes(pairs, intervals):
-            yield Spacing(Step(size, "second"), in_steps(intervals, size, EXACT))
-
-    def _roughly(self, pairs: Pairs) -> Iterator[Spacing]:
-        intervals = pairs.across(self.positions)
-        if (size := pairs.typical(intervals, TIGHT)) <= 0:
-            return
-        size = familiar(size, 0.04) or size
-        yield Spacing(Step(size, "second"), in_steps(intervals, size, TIGHT))
-        size = pairs.typical(intervals, LOOSE)
-        if known := familiar(size, 0.1):
-            yield Spacing(Step(known, "second"), in_steps(intervals, known, LOOSE))
-        else:
-            yield _rounded_freely(Step(size, "second"), intervals)
-
-
-@dataclasses.dataclass(frozen=True)
-class Dates(Durations):
-    """Seconds from 1970 by the local clock, and in `universal` time if there is a time zone."""
-
-    universal: np.ndarray | None = None
-
-    def inferred(self, pairs: Pairs) -> Iterator[Spacing]:
-        month, elapsed, length = self._months
-        # Months are exact between the same days of two months, or between their last days.
-        if ((pairs.across(elapsed) == 0) | (pairs.across(length - elapsed) == 0)).all():
-            yield from self._exactly(pairs, month * MONTH)
-        yield from working_days(pairs, self._days)
-        if self.universal is not None:
-            yield from self._exactly(pairs, self.universal)
-        yield from super().inferred(pairs)
-        for size in (2 * YEAR, YEAR, YEAR / 2, QUARTER, MONTH, WEEK, DAY):
-            yield from self._by_calendar(pairs, size)
-
-    def stated(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
-        if step.unit == "business day":
-            workdays = np.busday_count(np.datetime64(0, "D"), self._days.astype("M8[D]"))
-            yield Spacing(step, in_steps(pairs.across(workdays), step.size, EXACT))
-        yield from super().stated(pairs, step)
-
-    def _in_seconds(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
-        if self.universal is not None:
-            yield Spacing(step, in_steps(pairs.across(self.universal), step.size, EXACT))
-        yield from super()._in_seconds(pairs, step)
-        for spacing in self._by_calendar(pairs, step.size):
-            yield dataclasses.replace(spacing, is_guess=False)
-
-    @functools.cached_property
-    def _days(self) -> np.ndarray:
-        return np.floor(self.positions / DAY).astype(np.int64)
-
-    @functools.cached_property
-    def _months(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Months from 1970, the seconds that have passed in each, and the seconds it has."""
-        month = self._days.astype("M8[D]").astype("M8[M]").astype(np.int64)
-        first = month.min()
-        edges = np.arange(first, month.max() + 2).astype("M8[M]").astype("M8[s]").astype(float)
-        return month, self.positions - edges[month - first], np.diff(edges)[month - first]
-
-    def _by_calendar(self, pairs: Pairs, size: float) -> Iterator[Spacing]:
-        """Counts months, years or the like, wherever in each the dates fall."""
-        ratios = pairs.across(self.positions) / size
-        is_near = np.abs(ratios - 1) <= LOOSE
-        if 8 * pairs.count(is_near) < pairs.total:
-            return
-        month, elapsed, length = self._months
-        if abs(size / MONTH - round(size / MONTH)) < EXACT:
-            cycles = (month + elapsed / length) / round(size / MONTH)
-        else:
-            cycles = (self.positions + 3 * DAY) / size  # From a Monday.
-        for start in (0, _quietest_phase(cycles)):
-            steps = pairs.across(np.floor(cycles - start))
-            single = steps == 1
-            if 5 * pairs.count(single & is_near) >= 2 * pairs.count(single):
-                # A few odd intervals of one length are a change of schedule, not scatter.
-                is_scatter = pairs.total >= 10 and len(np.unique(ratios[single].round(1))) >= 3
-                is_guess = bool((single & ~is_near).any()) and not is_scatter
-                assumption = "Dates were counted by the calendar period that they fall in."
-                yield Spacing(
-                    Step(size, "second"), steps, assumption if is_guess else None, is_guess
-                )
-
-
-class SerialDates(Dates):
-    """Plain numbers that are taken for dates only if they are spaced as dates would be."""
-
-    def inferred(self, pairs: Pairs) -> Iterator[Spacing]:
-        intervals = pairs.across(self.positions)
-        if self.unit != DAY or 2 * pairs.count(intervals >= _FEWEST_DAYS * DAY) > pairs.total:
-            yield from super().inferred(pairs)
-
-    def stated(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
-        if step.unit != "own":
-            yield from super().stated(pairs, step)
-
-
-class SerialWorkdays(Scale):
-    """Days from an unknown origin, which skip the weekends."""
-
-    def inferred(self, pairs: Pairs) -> Iterator[Spacing]:
-        if np.ptp(self.positions) >= _TWO_WEEKS:
-            yield from working_days(pairs, self.positions)
-
-    def stated(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
-        if step.unit == "business day":
-            for spacing in working_days(pairs, self.positions):
-                yield Spacing(step, in_steps(spacing.steps, step.size, EXACT))
-
-
-def _quietest_phase(cycles: np.ndarray) -> float:
-    """The middle of the longest part of the cycle without a date, as between rounds of a survey."""
-    phases = np.sort(cycles % 1)
-    lulls = np.diff(phases, append=phases[0] + 1)
-    return float(phases[lulls.argmax()] + lulls.max() / 2)
-
-
-def working_days(pairs: Pairs, days: np.ndarray) -> Iterator[Spacing]:
-    """Counts days but for a weekend: one or two days of the week on which there is never a row."""
-    is_open = np.bincount((days + 3) % 7, minlength=7) > 0
-    closed = np.flatnonzero(~is_open).tolist()
-    is_weekend = len(closed) == 1 or np.diff(closed).tolist() in ([1], [6])
-    if is_customary := {5, 6} <= set(closed):
-        is_open = np.arange(7) < 5
-    elif np.ptp(days) < _TWO_WEEKS or not is_weekend:
-        return
-    workdays = (days + 3) // 7 * is_open.sum() + is_open.cumsum()[(days + 3) % 7]
-    steps = pairs.across(workdays).astype(float)
-    weekends = pairs.count((steps == 1) & (pairs.across(days) > 1))
-    if not weekends:
-        return
-    assumption = None
-    if ((steps > 1) & (pairs.across(np.unique(days, return_inverse=True)[1]) == 1)).any():
-        assumption = "Business days on which no one has a row were taken for gaps, not holidays."
-    elif weekends < (2 if is_customary else 6):
-        assumption = "Days of the week on which no one has a row were taken for a weekend."
-    yield Spacing(Step(1, "business day"), steps, assumption)

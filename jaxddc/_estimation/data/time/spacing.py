@@ -37,12 +37,14 @@ class Pairs:
         return min(self.total // 10, max(3, min(self.total // 50, self.individuals // 4)))
 
     def count(self, where: Mask) -> int:
-        return int(self.counts[where].sum())
+        return int(self.counts @ where)
 
     def across(self, positions: np.ndarray) -> Values:
         return positions[self.later] - positions[self.earlier]
 
     def shortest(self, intervals: Values, skipping: int = 0) -> float:
+        if not skipping:
+            return float(intervals.min())
         kept = min(skipping, len(intervals) - 1)
         few = np.argpartition(intervals, kept)[: kept + 1]
         few = few[np.argsort(intervals[few])]
@@ -95,7 +97,7 @@ def choose(
     candidates: Iterable[tuple[T, Spacing]], pairs: Pairs, strays: int
 ) -> tuple[T, Spacing] | None:
     """The first candidate that fits without fault, or else the one that fits best."""
-    best, best_single = None, 0
+    best, best_single, best_uneven = None, 0, 0
     best_rank: tuple[int, ...] = ()
     for source, spacing in candidates:
         uneven, single = pairs.count(spacing.uneven), pairs.count(spacing.steps == 1)
@@ -106,7 +108,9 @@ def choose(
         if single and uneven <= strays:
             rank = (2, not spacing.is_guess, is_usual)
         # A less literal count must explain much more, lest it win by closing a few real gaps.
-        explains_more = rank == best_rank and rank[0] == 2 and single > 2 * best_single
-        if rank > best_rank or explains_more:
-            best, best_rank, best_single = (source, spacing), rank, single
+        is_better = single > 2 * best_single or (
+            single >= best_single and best_uneven > uneven == 0
+        )
+        if rank > best_rank or (rank == best_rank and rank[0] == 2 and is_better):
+            best, best_rank, best_single, best_uneven = (source, spacing), rank, single, uneven
     return best

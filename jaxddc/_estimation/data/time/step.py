@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, SupportsFloat
 
 import numpy as np
 
@@ -110,7 +110,11 @@ def read_step(given: Any) -> Step:
         step = Step(given.total_seconds(), "second")
     elif isinstance(given, np.timedelta64):
         step = Step(float(given.astype("m8[us]").astype(np.int64)) / 1e6, "second")
-    elif np.ndim(given) == 0 and np.asarray(given).dtype.kind in "iuf":
+    elif (
+        isinstance(given, SupportsFloat)
+        and not getattr(given, "ndim", 0)
+        and not isinstance(given, bool)
+    ):
         step = Step(float(given))
     if not 0 < step.size < math.inf:
         raise DataError(

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxddc._estimation.data.time.scales import Ranks, Scale, Times
+from jaxddc._estimation.data.table import factorize_integers
+from jaxddc._estimation.data.time.dates import Durations
+from jaxddc._estimation.data.time.scales import Numbers, Ranks, Scale, Times
 from jaxddc._estimation.data.time.spacing import Pairs, Spacing, choose
 from jaxddc._estimation.data.time.step import Step
 from jaxddc._support.errors import DataError
@@ -13,24 +15,27 @@ from jaxddc._support.errors import DataError
 RowMask = Bool[np.ndarray, " rows"]
 
 
-def _read(times: Times, pairs: Pairs, step: Step | None, name: str) -> tuple[Scale, Spacing]:
-    if step is None:
-        candidates = ((scale, way) for scale in times.scales for way in scale.inferred(pairs))
-        found = choose(candidates, pairs, pairs.strays)
-    else:
-        scales = times.scales
-        if step.unit == "wave":
-            scales = [Ranks("waves", np.unique(times.keys, return_inverse=True)[1])]
-        candidates = ((scale, way) for scale in scales for way in scale.stated(pairs, step))
-        found = choose(candidates, pairs, pairs.total // 10)
-    if found is None:
-        is_number = step is None or step.unit == "own"
-        example = "a length such as 'month' or '30 days'" if is_number else "a number"
-        raise DataError(
-            f"The time in {name} holds {times.scales[0].name}, so `step` must be {example}"
-            + (f", not {step.argument.removeprefix('step=')}." if step else ".")
-        )
-    return found
+def _as_inferred(times: Times, pairs: Pairs) -> tuple[Scale, Spacing]:
+    candidates = ((scale, way) for scale in times.scales for way in scale.inferred(pairs))
+    if found := choose(candidates, pairs, pairs.strays):
+        return found
+    # Instants too close for seconds in floating point to tell apart.
+    ticks = Numbers("ticks", (times.keys - times.keys.min()).astype(float))
+    return ticks, next(ticks.inferred(pairs))
+
+
+def _as_stated(times: Times, pairs: Pairs, step: Step, name: str) -> tuple[Scale, Spacing]:
+    scales = times.scales
+    if step.unit == "wave":
+        scales = [Ranks("waves", np.unique(times.keys, return_inverse=True)[1])]
+    candidates = ((scale, way) for scale in scales for way in scale.stated(pairs, step))
+    if found := choose(candidates, pairs, pairs.total // 10):
+        return found
+    is_timed = isinstance(scales[0], Durations)
+    raise DataError(
+        f"The time in {name} holds {scales[0].name}, so {step.argument} has no meaning. Give "
+        + ("a length such as 'month' or '30 days'." if is_timed else "a number.")
+    )
 
 
 class Timeline:
@@ -54,8 +59,6 @@ class Timeline:
         step: Step | None,
         example: Callable[[int], str],
     ) -> None:
-        import pandas as pd
-
         self._name, self._continues, self._example = name, continues, example
         self._is_stated, self._keys = step is not None, times.keys
         self.steps: Float[np.ndarray, " rows"] = np.zeros(len(codes))
@@ -63,10 +66,15 @@ class Timeline:
         self._reading: tuple[Scale, Spacing] | None = None
         if continues.any():
             count = len(times.keys)
-            pair_of_row, both = pd.factorize((codes[:-1] * count + codes[1:])[continues[:-1]])
+            pair_of_row, both = factorize_integers((codes[:-1] * count + codes[1:])[continues[:-1]])
+            earlier, later = np.divmod(both, count)
             individuals = int((~continues).sum())
-            self._pairs = Pairs(both // count, both % count, np.bincount(pair_of_row), individuals)
-            self._reading = _read(times, self._pairs, step, name)
+            self._pairs = Pairs(earlier, later, np.bincount(pair_of_row), individuals)
+            self._reading = (
+                _as_inferred(times, self._pairs)
+                if step is None
+                else _as_stated(times, self._pairs, step, name)
+            )
             self.steps[continues] = self._reading[1].steps[pair_of_row]
 
     def __str__(self) -> str:
@@ -127,7 +135,7 @@ class Timeline:
         uneven = self._continues & ((self.steps < 1) | (self.steps != np.rint(self.steps)))
         if not (breaks := self._continues & (self.steps != 1)).any():
             return ""
-        odd = f", and {uneven.sum():,} are no whole number of steps apart" if uneven.any() else ""
+        odd = f" ({uneven.sum():,} at no whole number of steps)" if uneven.any() else ""
         row = int((uneven if uneven.any() else breaks).argmax())
         return (
             f"{breaks.sum():,} of {self._pairs.total:,} pairs of neighbouring rows are not treated "

@@ -1,0 +1,101 @@
+"""The keys of queries and initial states, and the arrays of `estimate_arrays`."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import jaxddc as ddc
+from jaxddc._solution.states import read_states
+from tests.helpers import KEY, SMALL_BUS, SMALL_THETA, close, small_fleet
+
+FINITE = dataclasses.replace(SMALL_BUS, horizon=6)
+
+
+def _initial(given):
+    return read_states(FINITE, given, {"period": 0})
+
+
+@pytest.mark.parametrize("key", ["Period", " period", "peroid", "perod", "periods", "periood"])
+@pytest.mark.parametrize("table", [dict, pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_misspelt_period_is_refused(key, table):
+    with pytest.raises(ddc.DataError, match="did you mean 'period'"):
+        _initial(table({"mileage": [0], key: [4]}))
+
+
+def test_every_entry_point_checks_keys():
+    solution = ddc.solve(FINITE, SMALL_THETA)
+    for call in (
+        lambda: ddc.simulate(solution, KEY, {"mileage": 0, "Period": 4}),
+        lambda: ddc.forecast(solution, {"mileage": 0, "start_period": 4}),
+        lambda: solution.value({"mileage": 0, "period": 0, "milage": 4}),
+    ):
+        with pytest.raises(ddc.DataError, match=r"is not a state.*did you mean"):
+            call()
+
+
+def test_another_word_for_the_period_is_not_ignored_in_silence():
+    with pytest.warns(ddc.AccuracyWarning, match="'t' is not a state.*period 0"):
+        _initial({"mileage": 0, "t": 4})
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"mileage": 3, "mileage2": 9, "mileage_lag": 2, "miles": 1e4, "note": "x", 7: 0},
+        {"mileage": 3, "age": 16, "time": 0},
+        {"id": 1, "time": 4, "mileage": 3, "choice": 0},
+        pd.DataFrame({"mileage": [3], "Mileage": [1e4], "time": 4, "period_length": 30}),
+        {"mileage": 0.1 * 3 / 0.1},
+        {"mileage": "3"},
+    ],
+)
+def test_other_columns_may_come_along(given):
+    states = _initial(given)
+    assert states["mileage"].item() == 3 and states["period"].item() == 0
+
+
+def _arrays():
+    return {name: small_fleet()[name].to_numpy().reshape(100, 40) for name in ("mileage", "choice")}
+
+
+def _estimate(data, **options):
+    return ddc.estimate_arrays(SMALL_BUS, data, SMALL_THETA, ["p"], **options)
+
+
+def test_arrays_as_people_keep_them():
+    mileage, choice = _arrays().values()
+    weights = np.ones((100, 40))
+    weights[::3, 30:] = 0
+    panel = ddc.Panel(small_fleet(), weight=weights.ravel())
+    wanted = ddc.estimate(SMALL_BUS, panel, SMALL_THETA, ["p"]).theta["rc"]
+    names = np.array([" Keep", "REPLACE"], object)[choice]
+    for data in (
+        {"mileage": mileage * 0.1 / 0.1, "choice": np.where(weights, names, None)},
+        {"mileage": np.ma.array(mileage, mask=weights == 0), "choice": choice.astype(str).tolist()},
+        {" mileage": mileage.astype(str), "choice": pd.DataFrame(1.0 * choice), "note": names},
+    ):
+        close(_estimate(data, weights=weights.tolist()).theta["rc"], wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda a: small_fleet(), {}, "use Panel and estimate"),
+        (lambda a: list(a.values()), {}, "dict of arrays"),
+        (lambda a: {**a, "choice": [[0, 1], [0]]}, {}, "differ in length"),
+        (lambda a: {**a, "choice": np.full((100, 40), "kep")}, {}, r"'kep' at \[0, 0\].*keep"),
+        (lambda a: {**a, "mileage": np.zeros((100, 40), "M8[D]")}, {}, "must be a number"),
+        (lambda a: {**a, "mileage": a["mileage"][..., None]}, {}, "shape"),
+        (lambda a: {name: x[:0] for name, x in a.items()}, {}, "empty"),
+        (dict, {"weights": jnp.ones(40)}, r"\(100, 40\), or \(100,\)"),
+        (dict, {"weights": "w"}, "weights themselves"),
+    ],
+)
+def test_bad_arrays(change, options, message):
+    with pytest.raises(ddc.DataError, match=message):
+        _estimate(change(_arrays()), **options)
