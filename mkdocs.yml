@@ -7,6 +7,7 @@ nav:
   - models.md
   - notation.md
   - methods.md
+  - data.md
   - estimation.md
   - dynamics.md
   - accuracy.md

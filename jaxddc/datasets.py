@@ -1,6 +1,7 @@
 """Public data sets."""
 
 import codecs
+import numbers
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -81,7 +82,10 @@ def _find(folder: Path, file: _File) -> Path:
 
 def _read(path: Path, file: _File) -> np.ndarray:
     """One row for each bus."""
-    raw = path.read_bytes()
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise DataError(f"{path} cannot be read: {error.strerror}.") from error
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip().rstrip("\x1a")
     values = []
@@ -141,8 +145,11 @@ def rust_buses(
     import pandas as pd
 
     require_count(bins, "bins")
-    chosen = list(groups) if isinstance(groups, Iterable) else [groups]
-    if not chosen or len(set(chosen)) != len(chosen) or not set(chosen) <= set(_GROUPS):
+    if not isinstance(folder, str | os.PathLike | None):
+        raise DataError(f"folder must be a path, not {folder!r}. Name the groups: groups=...")
+    chosen = list(groups) if np.iterable(groups) else [groups]
+    are_known = all(isinstance(group, numbers.Real) and group in _GROUPS for group in chosen)
+    if not chosen or not are_known or len(set(chosen)) != len(chosen):
         raise DataError(f"groups must be distinct numbers from 1 to 8, not {groups!r}.")
     histories = []
     for file in (_GROUPS[group] for group in chosen):

@@ -61,6 +61,13 @@ def test_bad_arguments(tmp_path):
         datasets.rust_buses(tmp_path)
     with pytest.raises(ddc.DataError, match="1 to 8"):
         datasets.rust_buses(tmp_path, (4, 9))
+    with pytest.raises(ddc.DataError, match="1 to 8"):
+        datasets.rust_buses(tmp_path, [[4]])
+    with pytest.raises(ddc.DataError, match="must be a path"):
+        datasets.rust_buses(4)
+    (tmp_path / "rt50.asc").mkdir()
+    with pytest.raises(ddc.DataError, match="cannot be read"):
+        datasets.rust_buses(tmp_path, 2)
 
 
 def test_download_is_checked_and_cached(folder, tmp_path, monkeypatch):

@@ -59,6 +59,10 @@ def test_other_columns_may_come_along(given):
     assert states["mileage"].item() == 3 and states["period"].item() == 0
 
 
+def test_a_period_in_the_index_is_read():
+    assert _initial(pd.DataFrame({"mileage": [0], "period": 4}).set_index("period"))["period"] == 4
+
+
 def _arrays():
     return {name: small_fleet()[name].to_numpy().reshape(100, 40) for name in ("mileage", "choice")}
 

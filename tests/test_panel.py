@@ -3,6 +3,7 @@
 import dataclasses
 import decimal
 import io
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +69,12 @@ FORMS = {
     "half precision": lambda d: d.astype("float16"),
     "one id spelt three ways": lambda d: d.assign(
         id=[[i, float(i), f" {i}"][t % 3] for i, t in zip(d["id"], d["time"], strict=True)]
+    ),
+    "invisible characters in ids": lambda d: d.assign(
+        id=np.array(["bus ", "bus\xa0", "\u200bbus  "])[d["time"] % 3] + d["id"].astype(str)
+    ),
+    "blank lines": lambda d: pl.read_csv(
+        d.to_csv(index=False).replace("\n5,", "\n \n,,,\n5,").encode()
     ),
     "untidy names": lambda d: d.set_axis(["\ufeffid", " time", "Mileage", "CHOICE "], axis=1),
     "a Series": lambda d: d.set_index(["id", "time", "mileage"])["choice"],
@@ -158,6 +165,13 @@ def test_weights_reach_their_own_rows(weight):
     assert rows.weights.tolist() == data.sort_values(["id", "time"])["w"].tolist()
 
 
+def test_arrays_count_the_blank_rows_that_are_skipped():
+    data = pd.DataFrame({"id": [1, None, 1, 2], "time": [1, None, 0, 0], "choice": [0, None, 0, 0]})
+    rows = Rows(pickle.loads(pickle.dumps(ddc.Panel(data, weight=[1, np.nan, 3, 4]))), SMALL_BUS)
+    assert rows.weights.tolist() == [3, 1, 4]
+    assert rows.clusters(["a", None, "b", "a"]).tolist() == [0, 1, 1]
+
+
 def test_ids_and_clusters_in_several_columns_or_as_arrays():
     data = _shuffled().assign(depot=lambda d: d["id"] // 10, bus=lambda d: d["id"] % 10)
     ordered = data.sort_values(["id", "time"])
@@ -214,7 +228,7 @@ def test_functions_can_read_numbers_held_as_text():
     ("options", "message"),
     [
         ({"weight": np.ones(100)}, r"one value for each of the .* rows.*\(100,\)"),
-        ({"weight": pd.Series([1.0, 2.0])}, "index does not cover"),
+        ({"weight": pd.Series([1.0, 2.0])}, "do not cover"),
         ({"weight": ["time", "mileage"]}, "one column"),
         ({"id": ["id", "depot"]}, "no column 'depot'"),
         ({"id": {"id"}}, "must name columns"),

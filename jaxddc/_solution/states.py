@@ -11,7 +11,7 @@ from jaxddc._model.rounding import without_rounding_error
 from jaxddc._model.states import Continuous, Discrete, Domain, describe_domain, misfits
 from jaxddc._solution.unknown_keys import check_unknown_keys
 from jaxddc._support.errors import DataError, suggestion, warn
-from jaxddc._support.trees import float_dtype, is_traced
+from jaxddc._support.trees import float_dtype, is_pandas, is_traced
 
 
 def column_names(table: Any) -> list[Any]:
@@ -19,9 +19,16 @@ def column_names(table: Any) -> list[Any]:
         raise DataError(
             f"Expected a dict or DataFrame of named states, not a {type(table).__name__}."
         )
-    if hasattr(table, "column_names"):  # pyarrow, whose `columns` are the values.
+    if hasattr(type(table), "column_names"):  # pyarrow, whose `columns` are the values.
         return list(table.column_names)
     return list(table.columns if hasattr(table, "columns") else table.keys())
+
+
+def _with_all_columns(given: Any) -> Any:
+    if is_pandas(given, "DataFrame"):
+        levels = [name for name in given.index.names if name and name not in given.columns]
+        return given.reset_index(levels) if levels else given
+    return given.collect() if hasattr(type(given), "collect") else given
 
 
 def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
@@ -49,8 +56,7 @@ def read_states(
     model: Model, given: Any, defaults: Mapping[str, Any] | None = None, clamp: bool = True
 ) -> dict[str, Any]:
     """The model's states out of a mapping, checked unless they are traced."""
-    if hasattr(given, "collect"):
-        given = given.collect()
+    given = _with_all_columns(given)
     present, states = column_names(given), {}
     for name, domain in domains(model).items():
         if name not in present and name not in (defaults or {}):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxddc._estimation.data.table import Column, row_name
+from jaxddc._estimation.data.column import Column
 from jaxddc._estimation.data.text import fold, to_number
 from jaxddc._model.rounding import without_rounding_error
 from jaxddc._model.states import Discrete, misfits
@@ -94,7 +94,7 @@ def _from_indicators(columns: list[Column], names: Sequence[str]) -> np.ndarray:
         row = int(wrong.argmax())
         absent = [name for index, name in enumerate(names) if index not in indicated]
         raise DataError(
-            f"In {row_name(columns[0].values.index, row)} ({wrong.sum():,} such rows), "
+            f"In {columns[0].row(row)} ({wrong.sum():,} such rows), "
             f"{totals[row]:g} of the columns {labels} hold 1, but exactly one must."
             + f" Add a column for each of {absent}."
             * bool(absent and not totals[row])

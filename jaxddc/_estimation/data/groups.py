@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxddc._estimation.data.table import Column, combine, stripped
+from jaxddc._estimation.data.column import Column, as_they_look, combine
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,12 +28,14 @@ def _as_text(label: Any) -> Any:
 
 
 def _numbered(column: Column) -> tuple[np.ndarray, "pd.Index"]:
+    import pandas as pd
+
     codes, labels = column.distinct()
     if labels.dtype.kind in "OU":
         # Files that are joined or edited hold one id as 7, 7.0, "7" and " 7".
-        spellings: Any = stripped(labels)
+        spellings: Any = as_they_look(labels)
         if spellings.inferred_type.startswith("mixed") and any(isinstance(x, str) for x in labels):
-            spellings = spellings.map(_as_text)
+            spellings = pd.Index([*map(_as_text, spellings)], dtype="object", tupleize_cols=False)
         if not spellings.equals(labels) and spellings.has_duplicates:
             merged, labels = spellings.factorize()
             codes = merged[codes]
@@ -41,7 +43,7 @@ def _numbered(column: Column) -> tuple[np.ndarray, "pd.Index"]:
         return codes, labels
     try:
         order = labels.argsort()
-    except TypeError:
+    except (TypeError, ValueError):
         return codes, labels
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(order))

@@ -1,14 +1,16 @@
 """Panel data, read as people keep it and checked against a model."""
 
+import functools
 import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxddc._estimation.data.column import Column
 from jaxddc._estimation.data.frames import as_frame
 from jaxddc._estimation.data.groups import group
-from jaxddc._estimation.data.table import Column, Table
+from jaxddc._estimation.data.table import Table
 from jaxddc._estimation.data.time.decoding import decode
 from jaxddc._estimation.data.time.step import read_step
 from jaxddc._estimation.data.time.timeline import Timeline
@@ -24,13 +26,18 @@ def _values(columns: list[Column], row: int) -> str:
     return ", ".join(f"{c.name} = {c.at(row)}".removesuffix(" 00:00:00") for c in columns)
 
 
+def _neighbours(times: list[Column], order: np.ndarray, place: int) -> str:
+    rows = order[place : place + 2]
+    return " and ".join(f"{times[0].row(row)} ({_values(times, row)})" for row in rows)
+
+
 def _read_weights(table: Table, weight: Any, ids: list[Column]) -> np.ndarray:
     import pandas as pd
 
     if weight is None:
         return np.ones(len(table))
     if isinstance(weight, numbers.Real) and weight not in table:
-        weight = np.full(len(table), weight)
+        weight = np.full(table.given_rows, weight)
     elif isinstance(weight, Mapping) and weight:
         weight = pd.Series(weight)
         if weight.index.nlevels == len(ids):
@@ -77,9 +84,9 @@ class Panel:
         step: Any = None,
     ) -> None:
         frame, step = as_frame(data), None if step is None else read_step(step)
-        if not len(frame):
+        table = Table(frame, frame.index).without_empty_rows()
+        if not len(table):
             raise DataError("The panel is empty: it has no rows.")
-        table = Table(frame, frame.index)
         ids, choices = table.select(id, "id"), table.select(choice, "choice")
         times = table.select(time, "time")
         self._groups = group(ids)
@@ -90,14 +97,19 @@ class Panel:
         ranks = np.unique(distinct.keys, return_inverse=True)[1]
         places = self._groups.codes * len(ranks) + ranks[codes]
         order = np.argsort(places) if (np.diff(places) < 0).any() else np.arange(len(places))
-        self._table, self._individuals = table.sorted(order), self._groups.codes[order]
+        self._table, self._individuals = table.take(order), self._groups.codes[order]
         self._ids, self._times, self._order = ids, times, order
-        self._choices = [column.sorted(order) for column in choices]
+        self._choices = [column.take(order) for column in choices]
         if (repeated := np.diff(places[order]) == 0).any():
             raise self._duplicates(repeated)
         continues = np.diff(self._individuals, append=-1) == 0
         self._timeline = Timeline(
-            _names(times), distinct, codes[order], continues, step, self._neighbours
+            _names(times),
+            distinct,
+            codes[order],
+            continues,
+            step,
+            functools.partial(_neighbours, times, order),
         )
         self._weights = _read_weights(table, weight, ids)[order]
 
@@ -109,13 +121,6 @@ class Panel:
             f"Panel({len(self):,} rows, {self._individuals[-1] + 1:,} individuals, "
             f"choice in {_names(self._choices)}, {self._timeline})"
         )
-
-    def _neighbours(self, row: int) -> str:
-        first, second = (
-            f"{self._table.row(each)} ({_values(self._times, self._order[each])})"
-            for each in (row, row + 1)
-        )
-        return f"{first} and {second}"
 
     def _duplicates(self, repeated: np.ndarray) -> DataError:
         place, others = int(repeated.argmax()), int(repeated.sum()) - 1

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._estimation.data.choices import read_choices
+from jaxddc._estimation.data.column import Column
 from jaxddc._estimation.data.groups import group
 from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.data.table import Column
 from jaxddc._estimation.data.time.timeline import Timeline
 from jaxddc._model import calls
 from jaxddc._model.model import Model, domains

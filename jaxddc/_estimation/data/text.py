@@ -1,7 +1,9 @@
 """Names and numbers as files and spreadsheets leave them."""
 
+import contextlib
 import decimal
 import numbers
+import unicodedata
 from typing import Any
 
 # A byte-order mark, also as it looks in a Windows code page.
@@ -16,10 +18,18 @@ def clean_name(name: str) -> str:
     return name.strip().strip('"').strip()
 
 
+def visible(text: str) -> str:
+    """Text as it looks: any white space as one space, and no characters that do not show."""
+    words = unicodedata.normalize("NFC", text).split()
+    if not all(word.isprintable() for word in words):
+        words = "".join(filter(str.isprintable, " ".join(words))).split()
+    return " ".join(words)
+
+
 def fold(label: Any) -> str:
     """A label without its case, or the spaces around and within it."""
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-    return " ".join(clean_name(text).casefold().split())
+    return visible(unicodedata.normalize("NFKC", clean_name(text))).casefold()
 
 
 def is_blank(value: Any) -> bool:
@@ -34,8 +44,10 @@ def to_number(value: Any) -> float | None:
         return float(value)
     if not isinstance(value, str | bytes):
         return None
+    with contextlib.suppress(ValueError):
+        return None if "_" in str(value) else float(value)
     text = fold(value).replace("\u2212", "-")
     try:
-        return None if "_" in text else float(text)
+        return float(text)
     except ValueError:
         return _TRUTHS.get(text)

@@ -17,6 +17,10 @@ def are_years(values: np.ndarray) -> bool:
     return bool(values.min() >= 1700 and values.max() < 2300)
 
 
+def are_whole(values: np.ndarray) -> bool:
+    return bool(np.abs(values - np.rint(values)).max() < 1e-9 and np.abs(values).max() < 2**62)
+
+
 def _begin_with_years(codes: np.ndarray, more_digits: int) -> bool:
     return are_years(codes[:1] // 10**more_digits) and are_years(codes // 10**more_digits)
 
@@ -138,14 +142,14 @@ def _serial_dates(values: np.ndarray) -> Iterator[Scale]:
 
 def from_numbers(given: np.ndarray, column: str) -> Times:
     values = given.astype(float)
-    whole = np.rint(values)
-    is_whole = np.abs(values - whole).max() < 1e-9 and np.abs(whole).max() < 2**62
+    is_whole = given.dtype.kind == "i" or are_whole(values)
     # Subtracted first, since large integers lose digits as floats.
-    positions = (given - given.min()).astype(float) if given.dtype.itemsize == 8 else values
+    is_large = given.dtype.kind != "f" and np.abs(values).max() > 2**53
+    positions = (given - given.min()).astype(float) if is_large else values
     unit = YEAR if are_years(values) else None
     found: list[Scale | None] = []
     if is_whole:
-        codes = whole.astype(np.int64)
+        codes = (given if given.dtype.kind == "i" else np.rint(values)).astype(np.int64)
         found += _whole_codes(codes, column)
         if not any(found) and codes.min() >= 5000 and codes.max() < 80_000:
             found.append(SerialWorkdays("serial days", codes))

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxddc._estimation.data.table import Column, combine
+from jaxddc._estimation.data.column import Column, combine
 from jaxddc._estimation.data.time.codes import (
+    are_whole,
     are_years,
     calendar_days,
     from_numbers,
@@ -77,11 +78,12 @@ def _unclear(column: Column, values: "pd.Index") -> DataError:
         "Convert it to numbers, to an ordered categorical, or to dates in the format that you "
         "know it has, as by pd.to_datetime(..., format='%d/%m/%Y')"
     )
-    parsed = pd.to_datetime(values.astype(str), format="ISO8601", errors="coerce", utc=True)
+    texts = pd.Index([str(value) for value in values])
+    parsed = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
     is_date = np.asarray(parsed.notna())
     if len(values) > is_date.sum() > len(values) / 2:
         return column.error(column.values.isin(values[~is_date]).to_numpy(bool), "that is no date")
-    shapes = values.astype(str).str.replace(r"\d+", "0", regex=True).to_numpy(object)
+    shapes = texts.str.replace(r"\d+", "0", regex=True).to_numpy(object)
     kinds, counts = np.unique(shapes, return_counts=True)
     usual = shapes == kinds[counts.argmax()]
     if 1 < usual.sum() < len(values) and _from_values(values[usual], column.name):
@@ -159,8 +161,8 @@ def _decode_several(columns: list[Column]) -> tuple[np.ndarray, Times]:
         numbers = times.keys if months is None else months
         if isinstance(scale, Dates) and months is None:
             dated[name] = Dates("dates", scale.positions[picked])
-        elif isinstance(scale, Numbers | Ranks) and (numbers == np.rint(numbers)).all():
-            fields[name] = keys[name] = numbers[picked].astype(np.int64)
+        elif isinstance(scale, Numbers | Ranks) and are_whole(numbers.astype(float)):
+            fields[name] = keys[name] = np.rint(numbers[picked].astype(float)).astype(np.int64)
             if months is not None and "month" not in name.lower():
                 fields[f"{name} month"] = fields.pop(name)
             continue

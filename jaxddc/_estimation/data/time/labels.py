@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxddc._estimation.data.text import fold
 from jaxddc._estimation.data.time.codes import calendar_days, from_numbers, parts_of_years
 from jaxddc._estimation.data.time.dates import Dates
 from jaxddc._estimation.data.time.scales import MonthNames, Times
@@ -221,5 +222,7 @@ _READERS: tuple[Callable[[list[str], str], Times | None], ...] = (
 
 def from_labels(labels: list[str], column: str) -> Times | None:
     """None, if their order is unclear."""
-    cleaned = [" ".join(label.lower().split()) for label in labels]
+    cleaned = [
+        " ".join(label.lower().split()) if label.isascii() else fold(label) for label in labels
+    ]
     return next((times for read in _READERS if (times := read(cleaned, column))), None)

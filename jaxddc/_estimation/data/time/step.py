@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from typing import Any, Literal, NamedTuple, SupportsFloat
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -110,12 +110,8 @@ def read_step(given: Any) -> Step:
         step = Step(given.total_seconds(), "second")
     elif isinstance(given, np.timedelta64):
         step = Step(float(given.astype("m8[us]").astype(np.int64)) / 1e6, "second")
-    elif (
-        isinstance(given, SupportsFloat)
-        and not getattr(given, "ndim", 0)
-        and not isinstance(given, bool)
-    ):
-        step = Step(float(given))
+    elif np.isscalar(given) or getattr(given, "shape", None) == ():
+        step = Step(float(number)) if (number := np.asarray(given)).dtype.kind in "iuf" else step
     if not 0 < step.size < math.inf:
         raise DataError(
             "`step` must be a positive number, a length such as 'month' or '30 days', or 'wave', "

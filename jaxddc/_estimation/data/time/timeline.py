@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxddc._estimation.data.table import factorize_integers
+from jaxddc._estimation.data.column import factorize_integers
 from jaxddc._estimation.data.time.dates import Durations
 from jaxddc._estimation.data.time.scales import Numbers, Ranks, Scale, Times
 from jaxddc._estimation.data.time.spacing import Pairs, Spacing, choose
