@@ -59,6 +59,12 @@ def test_other_columns_may_come_along(given):
     assert states["mileage"].item() == 3 and states["period"].item() == 0
 
 
+def test_names_that_differ_on_purpose_are_no_typos():
+    states = {name: ddc.Discrete(2) for name in ("wage", "exp_a", "k", "price")}
+    given = dict.fromkeys([*states, "age", "wave", "exp_b", "K", "price2", "log_price"], 1)
+    assert list(read_states(dataclasses.replace(SMALL_BUS, states=states), given)) == list(states)
+
+
 def test_a_period_in_the_index_is_read():
     assert _initial(pd.DataFrame({"mileage": [0], "period": 4}).set_index("period"))["period"] == 4
 

@@ -17,18 +17,21 @@ def _letters(name: str) -> str:
     return name.strip("\ufeff \t").casefold()
 
 
+def _is_slip(word: str, meant: str) -> bool:
+    """One letter added, dropped, changed or swapped. Short words differ so on purpose."""
+    if len(meant) < 5 or word[:1] != meant[0]:
+        return False
+    while word and meant and word[0] == meant[0]:
+        word, meant = word[1:], meant[1:]
+    return word[1:] in (meant, meant[1:]) or meant[1:] == word or word[1::-1] + word[2:] == meant
+
+
 def _is_typo(key: str, name: str) -> bool:
-    """Another case, or one letter added, dropped, changed or swapped; "x2" and "wage" are none."""
-    key, name = _letters(key), _letters(name)
-    if (
-        len(name) < 5
-        or key[:1] != name[0]
-        or re.sub(r"[a-z]", "", key) != re.sub("[a-z]", "", name)
-    ):
-        return key == name and len(name) > 1
-    while key and name and key[0] == name[0]:
-        key, name = key[1:], name[1:]
-    return key[1:] in (name, name[1:]) or name[1:] == key or key[1::-1] + key[2:] == name
+    """Another case, or a slip in a word. "mileage2", or "K" beside "k", is another variable."""
+    words, meant = (re.split(r"([^a-z]+)", _letters(each)) for each in (key, name))
+    if len(name) == 1 or len(words) != len(meant):
+        return False
+    return all(a == b or _is_slip(a, b) for a, b in zip(words, meant, strict=True))
 
 
 def _could_be(domain: Domain, given: Any) -> bool:

@@ -98,11 +98,8 @@ class Table:
             names = list(given) if len(given) <= 10_000 else []
             are_columns = all(name in self for name in names) and len(set(names)) == len(names)
             are_text = all(isinstance(name, str) for name in names)
-            if names and (
-                are_columns and are_text
-                if len(names) == self.given_rows
-                else are_columns or are_text
-            ):
+            may_be_values = len(names) == self.given_rows and not (are_columns and are_text)
+            if names and (are_columns or are_text) and not may_be_values:
                 return [self[name] for name in names]
         if getattr(given, "ndim", 1) == 2 and hasattr(given, "iloc"):
             return [self._from_values(part, str(name)) for name, part in given.items()]

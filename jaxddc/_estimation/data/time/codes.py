@@ -10,7 +10,7 @@ from jaxddc._estimation.data.time.scales import Measurements, Numbers, OnRequest
 from jaxddc._estimation.data.time.step import DAY, WEEK, YEAR
 
 # Days from 1970 to the day that each program counts from.
-_ORIGINS = {"spreadsheet": -25_569, "Stata": -3_653, "R": 0}
+_SPREADSHEET, _STATA, _R = -25_569, -3_653, 0
 
 
 def are_years(values: np.ndarray) -> bool:
@@ -130,11 +130,15 @@ def _decimal_codes(values: np.ndarray, column: str) -> Iterator[Dates | None]:
             yield parts_of_years(hundredths // 100, hundredths % 100, 52)
 
 
+def _origins(days: np.ndarray) -> list[int]:
+    return [_SPREADSHEET, _STATA, _R] if days.min() > 25_000 else [_STATA, _R]
+
+
 def _serial_dates(values: np.ndarray) -> Iterator[Scale]:
     low, high = values.min(), values.max()
     if low >= 1000 and high < 80_000 and not are_years(values):
-        for program in ("spreadsheet", "Stata", "R") if low > 25_000 else ("Stata", "R"):
-            yield SerialDates("serial days", (values + _ORIGINS[program]) * DAY, DAY)
+        for origin in _origins(values):
+            yield SerialDates("serial days", (values + origin) * DAY, DAY)
     for per_second in (1, 1e3, 1e6, 1e9):
         if low >= 1e8 * per_second and high < 5e9 * per_second:
             yield SerialDates("Unix times", values / per_second)
@@ -152,7 +156,7 @@ def from_numbers(given: np.ndarray, column: str) -> Times:
         codes = (given if given.dtype.kind == "i" else np.rint(values)).astype(np.int64)
         found += _whole_codes(codes, column)
         if not any(found) and codes.min() >= 5000 and codes.max() < 80_000:
-            found.append(SerialWorkdays("serial days", codes))
+            found.append(SerialWorkdays("serial days", codes + _origins(values)[0]))
     elif unit and (decimal := [*filter(None, _decimal_codes(values, column))]):
         return Times(given, [*decimal])
     if codes_found := [scale for scale in found if isinstance(scale, Dates)]:

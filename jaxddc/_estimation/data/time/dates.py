@@ -147,11 +147,10 @@ class SerialDates(Dates):
 
 
 class SerialWorkdays(Scale):
-    """Days from an unknown origin, which skip the weekends."""
+    """Plain numbers that are taken for days only if they skip the weekends."""
 
     def inferred(self, pairs: Pairs) -> Iterator[Spacing]:
-        if np.ptp(self.positions) >= _TWO_WEEKS:
-            yield from working_days(pairs, self.positions)
+        yield from working_days(pairs, self.positions)
 
     def stated(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
         if step.unit == "business day":

@@ -82,7 +82,8 @@ def _numerals(labels: list[str], column: str) -> Times | None:
         values = np.asarray(pd.to_numeric(labels))
     except ValueError:
         return None
-    return from_numbers(values, column) if np.isfinite(values.astype(float)).all() else None
+    are_numbers = values.dtype.kind in "iuf" and np.isfinite(values).all()
+    return from_numbers(values, column) if are_numbers else None
 
 
 def _spans_of_years(labels: list[str], column: str) -> Times | None:

@@ -20,7 +20,7 @@ def _as_inferred(times: Times, pairs: Pairs) -> tuple[Scale, Spacing]:
     if found := choose(candidates, pairs, pairs.strays):
         return found
     # Instants too close for seconds in floating point to tell apart.
-    ticks = Numbers("ticks", (times.keys - times.keys.min()).astype(float))
+    ticks = Numbers("ticks", times.keys)
     return ticks, next(ticks.inferred(pairs))
 
 
