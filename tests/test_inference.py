@@ -62,7 +62,7 @@ def test_two_step_errors_allow_for_the_first_step():
     data = small_fleet().assign(time=lambda d: d["time"] * 2 - (d["time"] == 5), w=1)
     data = data.assign(time=data["time"] + ((data["time"] == 9) & (data["id"] >= 25)))
     options = {"constraints": {"p": "simplex"}, "first_step": "p"}
-    fit = ddc.estimate(SMALL_BUS, ddc.Panel(data), SMALL_THETA, **options)
+    fit = ddc.estimate(SMALL_BUS, ddc.Panel(data, step=1), SMALL_THETA, **options)
     after = data.groupby("id").shift(-1)
     seen = (after["time"] == data["time"] + 1).to_numpy()
 

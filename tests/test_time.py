@@ -124,8 +124,7 @@ def test_an_ambiguous_spacing_is_stated_and_can_be_confirmed(times, moves, messa
     with pytest.warns(ddc.AccuracyWarning, match=message) as said:
         assert _rows(times).has_next.sum() == 10 * moves
     advised = re.search(r"Panel\(\.\.\., step='?(.*?)'?\)", str(said[0].message))[1]
-    if moves > 1:
-        assert _rows(times, advised).has_next.sum() == 10 * moves
+    assert _rows(times, advised).has_next.sum() == 10 * moves
 
 
 def test_the_likelihood_of_choices_needs_no_spacing():

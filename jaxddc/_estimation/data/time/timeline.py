@@ -96,8 +96,7 @@ class Timeline:
             return None
         scale, spacing = self._reading
         if self._is_stated:
-            total, breaks = self._pairs.total, self._pairs.count(spacing.steps != 1)
-            if 10 * self._pairs.count(spacing.uneven) <= total and 10 * breaks <= 9 * total:
+            if 10 * self._pairs.count(spacing.uneven) <= self._pairs.total:
                 return None
             return f"{self._summary()} {self._breaks()} Check `step`."
         assumptions = [each for each in (scale.assumption, spacing.assumption) if each]
