@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,6 +17,7 @@ from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import Status, code_unless
+from jaxddc._support.shielding import with_finite_slope
 
 Faults = dict[str, Int[Array, "choices points"]]
 
@@ -98,14 +100,20 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
     nodes, leaving = map_rows(
         move, Grid([{CHOICE: jnp.arange(problem.choices)}, *grid.axes]).flat()
     )
-    points = {name: values.ravel() for name, values in nodes.values.items()}
+    today = payoffs(problem, grid.flat())
+    needed = _anywhere_near(problem, today.ever_open())
+    # Moves that nobody makes have equations too, and one wild slope would spoil the linear solve.
+    values, weights = jax.tree.map(
+        lambda array: with_finite_slope(array, needed.reshape(-1, 1)), (nodes.values, nodes.weights)
+    )
+    points = {name: x.ravel() for name, x in values.items()}
     problem.scheme.require_memory(
         nodes.weights.size * (sum(space.sizes) + problem.choices * space.count // max(space.sizes)),
         f"The expected value at {nodes.weights.size:,} next states",
         "Use target='integrated', fewer nodes or a smaller basis",
     )
     ended = jnp.zeros((), bool) if period is None else period + 1 == model.horizon
-    today, tomorrow = payoffs(problem, grid.flat()), payoffs(problem, points)
+    tomorrow = payoffs(problem, points)
 
     def by_origin(codes: Array) -> Array:
         counts = (nodes.weights > 0) & ~ended
@@ -127,9 +135,8 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
         problem.maximum,
         jnp.zeros((), int),
         interpolation(space, points),
-        nodes.weights,
+        weights,
     )
-    needed = _anywhere_near(problem, today.ever_open())
     faults = _faults_today(today) | where_open(needed & problem.move_matters(period), of_moves)
     undefined = _anywhere_near(problem, calls.worst(*of_moves.values()) > 0)
     return Built(system, faults, undefined, leaving.reshape(problem.choices, -1)), points

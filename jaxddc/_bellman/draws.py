@@ -17,7 +17,7 @@ from jaxddc._model.distributions import Uniform
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import State, admit
 from jaxddc._support.errors import ModelError, Status, code_unless, suggestion
-from jaxddc._support.shielding import shielded
+from jaxddc._support.shielding import shielded, with_finite_slope
 
 # Gauss nodes for a state with a density while another state sits on an atom.
 _NODES_BESIDE_ATOM = 4
@@ -82,7 +82,7 @@ def weights_on_draws(
 
         return jax.vmap(at)(axis.draws) - axis.log_density
 
-    ratios = shielded(log_ratios)
+    ratios = with_finite_slope(shielded(log_ratios))
     weights, found = normalised(ratios, stream)
     weights = weights if stream.emphasis is None else weights * stream.emphasis
     weights = weights / weights.sum()

@@ -16,7 +16,7 @@ from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import State, admit_all, any_beyond_bounds
 from jaxddc._support.errors import ModelError, Status, code_unless, suggestion
-from jaxddc._support.shielding import shielded
+from jaxddc._support.shielding import shielded, with_finite_slope
 from jaxddc._support.trees import epsilon
 
 
@@ -156,7 +156,8 @@ def next_states(
         proposals = _proposals(stream, dict(state), choice, theta)
         return joint_nodes(factors, keys, stream, proposals, scalar=True)
 
-    nodes = shielded(evaluate)
+    # Whether this move is closed is known only after its weights have multiplied the values.
+    nodes = jax.tree.map(with_finite_slope, shielded(evaluate))
     moved = {name: domains(model, after_move=True)[name] for name in nodes.values}
     values, legitimate = admit_all(moved, nodes.values)
     outside = any_beyond_bounds(moved, nodes.values)

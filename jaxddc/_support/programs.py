@@ -11,6 +11,8 @@ from jaxtyping import PyTree
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 
+_CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "shielded"}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
@@ -35,8 +37,35 @@ class Program:
 
 def callee(equation: JaxprEqn) -> Any:
     """The traced function that an equation merely calls, if it is such a call."""
-    parameter = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name)
-    return parameter and equation.params[parameter]
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def opened(traced: Any) -> Program:
+    """A traced function out of an equation's parameters, from arrays to a list of arrays."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    constants = dict(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
+    structure = jax.tree.structure([0] * len(jaxpr.outvars))
+    return pruned(jaxpr.eqns, constants, jaxpr.invars, jaxpr.outvars, structure)
+
+
+def called(equation: JaxprEqn) -> Program | None:
+    """What an equation calls, if it is a call or a checkpoint."""
+    inner = equation.params["jaxpr"] if equation.primitive.name == "remat2" else callee(equation)
+    return opened(inner) if inner else None
+
+
+def has_more_axes(whole: Any, part: Any) -> bool:
+    return len(getattr(whole.aval, "shape", ())) > len(getattr(part.aval, "shape", ()))
+
+
+def carry_of_scan(equation: JaxprEqn) -> slice:
+    """The operands that a scan carries. Versions of JAX record that in different ways."""
+    body = equation.params["jaxpr"].jaxpr
+    stop = len(body.invars) - sum(map(has_more_axes, equation.invars, body.invars))
+    carried = len(body.outvars) - sum(map(has_more_axes, equation.outvars, body.outvars))
+    return slice(stop - carried, stop)
 
 
 def size_of(variable: Any) -> int:

@@ -49,13 +49,10 @@ def _inlined(program: Program) -> Program:
     def walk(body: Sequence[JaxprEqn], names: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
         for equation in body:
             operands = renamed(equation.invars, names)
-            closed = programs.callee(equation)
-            if closed or equation.primitive.name == "remat2":
-                inner = closed.jaxpr if closed else equation.params["jaxpr"]
-                constants.update(zip(inner.constvars, closed.consts if closed else (), strict=True))
-                results = walk(
-                    inner.eqns, dict(zip(inner.invars, operands, strict=True)), inner.outvars
-                )
+            if inner := programs.called(equation):
+                constants.update(inner.constants)
+                passed = dict(zip(inner.inputs, operands, strict=True))
+                results = walk(inner.equations, passed, inner.outputs)
             else:
                 # A function that is called twice shares its variables between the calls.
                 results = [Var(variable.aval) for variable in equation.outvars]
@@ -98,33 +95,24 @@ def _leading_to(results: list[Var], program: Program) -> Program:
     return programs.pruned(pure, program.constants, program.inputs, results, None)
 
 
-def _has_more_axes(whole: Any, part: Any) -> bool:
-    return len(getattr(whole.aval, "shape", ())) > len(getattr(part.aval, "shape", ()))
-
-
 def _is_map(equation: JaxprEqn) -> bool:
-    """Whether it is a loop that carries nothing: every output has gained the loop's axis."""
+    """Whether it is a loop that carries nothing."""
     if equation.primitive.name != "scan" or equation.effects:
         return False
-    pairs = zip(equation.outvars, equation.params["jaxpr"].jaxpr.outvars, strict=True)
-    return all(_has_more_axes(whole, part) for whole, part in pairs)
+    carry = programs.carry_of_scan(equation)
+    return carry.start == carry.stop
 
 
 def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> list[Any]:
     """One loop over rows as two, the first of which does not depend on the operands that change."""
-    closed, length = equation.params["jaxpr"], equation.params["length"]
-    inner = closed.jaxpr
-    constants = dict(zip(inner.constvars, closed.consts, strict=True))
-    body = _inlined(programs.pruned(inner.eqns, constants, inner.invars, inner.outvars, None))
+    body, length = _inlined(programs.opened(equation.params["jaxpr"])), equation.params["length"]
     sources = list(itertools.compress(body.inputs, changes))
     varying = programs.downstream(body.equations, sources)
     rest, results = _remainder(body, varying, _MOST_BYTES_KEPT / length)
     if not results:
         return programs.bind(equation, operands)
     given = dict(zip(body.inputs, operands, strict=True))
-    by_row = {
-        v for v, whole in zip(body.inputs, equation.invars, strict=True) if _has_more_axes(whole, v)
-    }
+    by_row = set(body.inputs[programs.carry_of_scan(equation).stop :])
 
     def loop(part: Program, known: dict[Var, Any], by_row: set[Var]) -> list[Any]:
         names = [name for name in known if name in by_row and name in part.needed]
