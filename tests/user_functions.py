@@ -49,8 +49,8 @@ STEPS = {
     "matrix": lambda x, a: jnp.exp(jnp.tanh((a * MIXING) @ jnp.log(x))),
     "polyval": lambda x, a: jnp.polyval(jnp.array([a, 0.1, 0.2]), jnp.sqrt(x)),
     "xlogy": lambda x, a: jnp.exp(jax.scipy.special.xlogy(a * jnp.ones(2), x)),
-    "scatter": lambda x, a: (a * jnp.ones(2)).at[np.arange(2)].multiply(
-        jnp.sqrt(x), unique_indices=True
+    "scatter": lambda x, a: (
+        (a * jnp.ones(2)).at[np.arange(2)].multiply(jnp.sqrt(x), unique_indices=True)
     ),
     "cumprod": lambda x, a: jnp.cumprod(jnp.sqrt(a * x)),
     "softmax": lambda x, a: jax.nn.softmax(a * jnp.log(x)) + jnp.linalg.norm(jnp.sqrt(x)),

@@ -71,9 +71,7 @@ def build_integrated(problem: Problem) -> Built:
     # The state with the best payoff is never one that a huge penalty marks as forbidden.
     reference = jnp.argmax(today.best())
     return Built(
-        Integrated(
-            today, projection, problem.discount, problem.maximum, reference, moves.contraction
-        ),
+        Integrated(today, projection, problem.discount, reference, moves.contraction),
         _faults_today(today) | where_open(today.ever_open(), of_moves),
         calls.worst(*of_moves.values()) > 0,
         moves.leaving,
@@ -132,7 +130,6 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
         tomorrow,
         space.projection(),
         problem.discount,
-        problem.maximum,
         jnp.zeros((), int),
         interpolation(space, points),
         weights,
@@ -152,7 +149,5 @@ def build_system(problem: Problem) -> Built:
     v = built.system
     assert isinstance(v, Integrated)
     return built._replace(
-        system=ExpectedOnDraws(
-            v.payoffs, v.projection, v.discount, v.maximum, v.reference, v.expectation
-        )
+        system=ExpectedOnDraws(v.payoffs, v.projection, v.discount, v.reference, v.expectation)
     )

@@ -326,6 +326,10 @@ class CustomBasis(Basis):
     functions: Callable[[State], Any]
     points: Mapping[str, Any] = dataclasses.field(repr=False)
 
+    def __post_init__(self) -> None:
+        own = {name: np.array(points) for name, points in dict(self.points).items()}
+        object.__setattr__(self, "points", own)
+
     def _design(self, bounds: Bounds) -> dict[str, np.ndarray]:
         given = _per_state(dict(self.points), bounds, "The basis's points")
         design = {name: _checked_points(name, bounds[name], given[name]) for name in bounds}

@@ -1,8 +1,7 @@
 """The three ways to make the Bellman equation finite, and the one scheme they all reduce to."""
 
-import functools
 import numbers
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import numpy as np
@@ -21,7 +20,8 @@ from jaxddc._bellman.rules import (
 )
 from jaxddc._model.calls import Factors, as_factors
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._support.errors import ModelError, require_count
+from jaxddc._support.caches import WeakCache
+from jaxddc._support.errors import ModelError, require_count, require_option
 from jaxddc._support.trees import float_dtype
 
 Target = Literal["integrated", "expected"]
@@ -35,8 +35,7 @@ _DEFAULT_SIZES = {1: 48, 2: 22, 3: 12, 4: 8}
 class _Method(eqx.Module):
     def __check_init__(self) -> None:
         settings = vars(self)
-        if settings.get("target", "expected") not in ("integrated", "expected"):
-            raise ModelError(f"target is 'integrated' or 'expected', not {settings['target']!r}.")
+        require_option(settings.get("target", "expected"), "target", get_args(Target))
         for name in ("smoothing", "memory_limit"):
             if not isinstance(settings[name], numbers.Real) or not settings[name] >= 0:
                 raise ModelError(f"{name} must be a plain number, 0 or more: {settings[name]!r}.")
@@ -145,6 +144,9 @@ class Scheme(eqx.Module):
             )
 
 
+_DEFAULT_SCHEMES: WeakCache[Scheme] = WeakCache()
+
+
 def default_method(model: Model) -> Sieve | Exact:
     count = len(continuous_states(model))
     if not count:
@@ -152,14 +154,9 @@ def default_method(model: Model) -> Sieve | Exact:
     return Sieve(Chebyshev(_DEFAULT_SIZES[count]) if count in _DEFAULT_SIZES else Smolyak(3))
 
 
-@functools.lru_cache(maxsize=64)
-def _default_scheme(model: Model) -> Scheme:
-    return resolve(model, default_method(model))
-
-
 def resolve(model: Model, method: Method | Scheme | None) -> Scheme:
     if method is None:
-        return _default_scheme(model)
+        return _DEFAULT_SCHEMES.get([model], None, lambda: resolve(model, default_method(model)))
     if isinstance(method, Scheme):
         return method
     if not isinstance(method, Method):

@@ -58,6 +58,8 @@ class Payoffs(eqx.Module):
     weights: Float[Array, "*points nodes"] | None
     shocks: dict[str, Array]
     shock_status: Int[Array, " points"]
+    maximum: Maximum
+    valid_taste: Bool[Array, " points"] | None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -78,12 +80,19 @@ class Payoffs(eqx.Module):
             ~jnp.concatenate([self._always(~block) for block in self.is_open]) & self.alive()[None]
         )
 
+    def taste_faults(self) -> dict[str, Int[Array, "choices points"]]:
+        if self.valid_taste is None:
+            return {}
+        codes = code_unless(self.valid_taste | ~self.alive(), Status.BAD_TASTE)
+        return {"the taste shocks": jnp.broadcast_to(codes, self.shape)}
+
     def faults(self) -> dict[str, Int[Array, "choices points"]]:
         pairs = zip(self.utility, self.is_open, strict=True)
         finite = jnp.concatenate([self._always(jnp.isfinite(u) | ~o) for u, o in pairs])
         return {
             "the utility": code_unless(finite, Status.BAD_UTILITY),
             "the shocks": jnp.broadcast_to(self.shock_status, self.shape),
+            **self.taste_faults(),
         }
 
     def best(self) -> Float[Array, " points"]:
@@ -98,18 +107,21 @@ class Payoffs(eqx.Module):
     def mean(self, by_shock: Array) -> Array:
         return by_shock if self.weights is None else _average(self.weights, by_shock)
 
-    def value(self, maximum: Maximum, future: Future) -> Float[Array, " points"]:
+    def value(self, future: Future) -> Float[Array, " points"]:
         """The expected maximum, given each choice's discounted future; -inf if none is open."""
-        values = maximum.value(self.choice_values(future), self.is_open)
+        values = self.maximum.value(self.choice_values(future), self.is_open)
         return values if self.weights is None else _average_with_infinities(self.weights, values)
 
-    def finite_value(self, maximum: Maximum, future: Future) -> Float[Array, " points"]:
+    def finite_value(self, future: Future) -> Float[Array, " points"]:
         """With zero where no choice is open, as a system of equations needs."""
-        values = self.value(maximum, future)
+        values = self.value(future)
         return jnp.where(values == -jnp.inf, 0, values)
 
-    def log_probabilities(self, maximum: Maximum, future: Future) -> Float[Array, "choices points"]:
-        logs = maximum.log_probabilities(self.choice_values(future), self.is_open)
+    def log_probabilities_by_shock(self, future: Future) -> Float[Array, "choices points *nodes"]:
+        return self.maximum.log_probabilities(self.choice_values(future), self.is_open)
+
+    def log_probabilities(self, future: Future) -> Float[Array, "choices points"]:
+        logs = self.log_probabilities_by_shock(future)
         if self.weights is None:
             return logs
         top = jax.lax.stop_gradient(logs.max(axis=-1))
@@ -149,4 +161,4 @@ def payoffs(problem: Problem, points: Points) -> Payoffs:
         if axis is None:
             shocks = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in shocks.items()}
     is_open = tuple(a & (u != -jnp.inf) for a, u in zip(allowed, blocks, strict=True))
-    return Payoffs(blocks, is_open, available, weights, shocks, status)
+    return Payoffs(blocks, is_open, available, weights, shocks, status, *problem.maximum_at(points))

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxddc._bellman.axes import Axis, Space, indicator_axis
+from jaxddc._bellman.axes import Axis, Points, Space, indicator_axis
 from jaxddc._bellman.bases import basis_axes
 from jaxddc._bellman.draws import draw_axis
 from jaxddc._bellman.methods import Method, Scheme, resolve
 from jaxddc._model import calls
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._model.states import PERIOD, Discrete
+from jaxddc._model.states import PERIOD, Discrete, State
+from jaxddc._model.taste import Maximum
 from jaxddc._support.errors import Status, code_unless
 
 # Vectors as long as the design that a solve holds at once, most of them Krylov's.
@@ -62,11 +63,26 @@ class Problem:
         self.scheme = resolve(model, method)
         self.space = space or build_space(model, self.scheme)
         self.choices = len(model.choices)
-        self.discount, discount_status = calls.discount(model, theta)
-        self.maximum = calls.maximum(model, theta, self.scheme.smoothing)
-        self.status = calls.worst(
-            discount_status, code_unless(self.maximum.valid(), Status.BAD_TASTE)
-        )
+        self.discount, self.status = calls.discount(model, theta)
+        self._maximum = None
+        if not calls.taste_reads_state(model):
+            self._maximum = calls.maximum(model, theta, self.scheme.smoothing, {})
+            taste_status = code_unless(self._maximum.valid(), Status.BAD_TASTE)
+            self.status = calls.worst(self.status, taste_status)
+
+    def maximum_at(self, points: Points) -> tuple[Maximum, Bool[Array, " points"] | None]:
+        """The expected maximum and, if it differs between states, where it is valid."""
+        if self._maximum is not None:
+            return self._maximum, None
+
+        def at(state: State) -> tuple[Maximum, Array]:
+            maximum = calls.maximum(self.model, self.theta, self.scheme.smoothing, state)
+            return maximum.mended(), maximum.valid()
+
+        maximum, valid = jax.vmap(at, out_axes=-1)(dict(points))
+        if self.model.shocks is not None:
+            maximum = jax.tree.map(lambda parameter: parameter[..., None], maximum)
+        return maximum, valid
 
     def space_over_time(self, with_end: bool) -> Space:
         """The space of a whole solution: with a horizon, a copy for each period."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxddc._bellman.axes import Projection
 from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.payoffs import Payoffs
-from jaxddc._model.taste import Maximum, in_blocks
+from jaxddc._model.taste import in_blocks
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.sparse import Sparse
 
@@ -36,7 +36,6 @@ class System(eqx.Module):
     payoffs: Payoffs
     projection: Projection
     discount: Float[Array, ""]
-    maximum: Maximum
     reference: Int[Array, ""]
 
     @property
@@ -62,7 +61,8 @@ class System(eqx.Module):
         return self.size <= _DENSE_SIZE
 
     def scale(self, x: Vector) -> Float[Array, ""]:
-        return jnp.abs(self.gain(x)) + (0 if self.maximum.scale is None else self.maximum.scale)
+        taste = self.payoffs.maximum.scale
+        return jnp.abs(self.gain(x)) + (0 if taste is None else taste.max())
 
     def dense_jacobian(self) -> Callable[[Vector], Array]:
         return lambda x: map_rows(jax.linearize(self.__call__, x)[1], jnp.eye(self.size)).T
@@ -91,11 +91,11 @@ class Integrated(System):
     def _today(self, continuation: Array) -> Vector:
         future = self.discount * continuation
         if self.policy is None:
-            return self.payoffs.finite_value(self.maximum, future)
+            return self.payoffs.finite_value(future)
         values = jnp.concatenate(self.payoffs.choice_values(future))
         values = self.payoffs.mean(jnp.where(jnp.concatenate(self.payoffs.is_open), values, 0))
-        if self.maximum.scale is not None:
-            values -= self.maximum.scale * jnp.log(jnp.where(self.policy > 0, self.policy, 1))
+        if (taste := self.payoffs.maximum.scale) is not None:
+            values -= taste.reshape(1, -1) * jnp.log(jnp.where(self.policy > 0, self.policy, 1))
         return (self.policy * values).sum(axis=0)
 
     def bellman(self, values: Vector) -> Vector:
@@ -154,7 +154,7 @@ class ExpectedOnDraws(System):
 
     def integrated(self, values: Vector) -> Float[Array, " points"]:
         future = self.discount * values.reshape(self.payoffs.shape[0], -1)
-        return self.payoffs.finite_value(self.maximum, future)
+        return self.payoffs.finite_value(future)
 
     def bellman(self, values: Vector) -> Vector:
         return self.expectation(self.projection(self.integrated(values))).ravel()
@@ -173,7 +173,7 @@ class Expected(System):
     def integrated(self, values: Vector) -> Float[Array, " next"]:
         coefficients = self.projection(values.reshape(self.payoffs.shape[0], -1))
         future = jax.vmap(lambda each: self.interpolation(each))(coefficients)
-        return self.payoffs.finite_value(self.maximum, self.discount * future)
+        return self.payoffs.finite_value(self.discount * future)
 
     def average(self, at_next_states: Float[Array, " next"]) -> Vector:
         return (self.weights * at_next_states.reshape(self.weights.shape)).sum(axis=1)

@@ -130,9 +130,7 @@ def propagate(
 
     def behaviour(points: Points) -> tuple[Array, Array, Array]:
         today, future, _ = evaluator.today(points)
-        chances = jnp.exp(
-            problem.maximum.log_probabilities(today.choice_values(future), today.is_open)
-        )
+        chances = jnp.exp(today.log_probabilities_by_shock(future))
         values = _statistics(statistic, problem.choices, points, today.shocks)
         values = jnp.where(jnp.concatenate(today.is_open)[None], values, 0)
         return (

@@ -23,12 +23,15 @@ from jaxddc._support.errors import (
     code_unless,
     require_count,
 )
+from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import compiled, is_float_array, is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Paths = dict[str, Array]
+
+_FOUND_BEFORE_MOVING = (Status.NO_OPEN_CHOICE, Status.BAD_UTILITY, Status.BAD_TASTE)
 
 
 def _draw(factors: Factors, key: PRNGKeyArray, scalar: bool) -> tuple[Paths, Array]:
@@ -46,19 +49,25 @@ def _live(
     problem = evaluator.problem
     model, theta = problem.model, problem.theta
     shock_key, choice_key, move_key = jax.random.split(key, 3)
-    shocks, shock_status = _draw(calls.shocks(model, theta, state), shock_key, scalar=False)
+    shocks, shock_status = shielded(
+        lambda: _draw(calls.shocks(model, theta, state), shock_key, scalar=False)
+    )
     utility = calls.utility(model, theta, {**state, **shocks})
     is_open = calls.available(model, state) & (utility != -jnp.inf)
     values = jnp.where(is_open, utility + problem.discount * continuation, 0)
-    logs = calls.maximum(model, theta, smoothing=0.0).log_probabilities((values,), (is_open,))
+    maximum = calls.maximum(model, theta, 0.0, state)
+    logs = maximum.log_probabilities((values,), (is_open,))
     choice = jax.random.categorical(choice_key, logs).astype(int)
     status = calls.worst(
         shock_status,
         code_unless(is_open.any(), Status.NO_OPEN_CHOICE),
         code_unless(jnp.isfinite(values).all(), Status.BAD_UTILITY),
+        code_unless(maximum.valid() | ~is_open.any(), Status.BAD_TASTE),
     )
 
-    moved, move_status = _draw(calls.transition(model, theta, state, choice), move_key, scalar=True)
+    moved, move_status = shielded(
+        lambda: _draw(calls.transition(model, theta, state, choice), move_key, scalar=True)
+    )
     following, valid = admit_all(domains(model), moved)
     move_status = calls.worst(move_status, code_unless(valid, Status.BAD_NEXT_STATE))
     return {**state, **shocks, "choice": choice}, following, status, move_status
@@ -178,7 +187,7 @@ def simulate(
     if len(faults := np.argwhere(kept & (status > 0))):
         who, when = faults[0]
         code = Status(status[who, when])
-        when -= code not in (Status.NO_OPEN_CHOICE, Status.BAD_UTILITY) and when > 0
+        when -= code not in _FOUND_BEFORE_MOVING and when > 0
         place = describe_point({name: paths[name][who, when] for name in domains(model)})
         raise ModelError(f"For agent {who} at {place}: {code.message}")
 

@@ -1,6 +1,7 @@
 """Calling the user's functions on one state, and checking what they return."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxddc._model.composite import as_law
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import PERIOD, State, first_value
-from jaxddc._model.taste import Logit, Maximum, Number, nest_indices
+from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
 from jaxddc._support.errors import DataError, ModelError, Status, code_unless, suggestion
 from jaxddc._support.shielding import shielded
 
@@ -24,6 +25,36 @@ _CONCRETE_ERRORS = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+_ARGUMENTS = {
+    "transition": "(state, choice, theta)",
+    "observation": "(solution, row, theta)",
+    "transitions": "(row, theta)",
+    "statistic": "(state, choice)",
+    "discount": "(theta)",
+    "proposal": "the same arguments as the law that it stands in for",
+    **dict.fromkeys(["utility", "shocks", "terminal"], "(state, theta)"),
+    **dict.fromkeys(["available", "initial", "probabilities", "functions"], "(state)"),
+    **dict.fromkeys(["scale", "dissimilarity"], "(theta) or (state, theta)"),
+}
+
+
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether a function takes so many arguments, as far as its signature tells."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def _parameters(function: Callable[..., Any]) -> str:
+    return f"({', '.join(inspect.signature(function).parameters)})"
 
 
 def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -38,6 +69,13 @@ def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
             f"`{what}` uses a state, choice or parameter as a plain Python value, as in an `if`, "
             "`and`, `max()`, a `math` or NumPy function, or an index into a list or NumPy array. "
             "Use jnp.where(condition, a, b), &, jnp.maximum, jnp functions and jnp.asarray(table)."
+        ) from error
+    except TypeError as error:
+        if accepts(function, len(args)):
+            raise
+        raise ModelError(
+            f"`{what}` must be a function of {_ARGUMENTS.get(what, f'{len(args)} arguments')}, "
+            f"but it takes {_parameters(function)}."
         ) from error
     except KeyError as error:
         known = [key for arg in args if isinstance(arg, Mapping) for key in arg]
@@ -99,8 +137,24 @@ def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
     return scalar("terminal", model.terminal, dict(state), theta)
 
 
-def _of_theta(what: str, number: Number, theta: PyTree) -> Any:
-    return call_user(what, number, theta) if callable(number) else number
+def _of_theta(what: str, number: NumberByState, theta: PyTree) -> Any:
+    if not callable(number):
+        return number
+    return shielded(lambda: jnp.asarray(call_user(what, number, theta), float))
+
+
+def _reads_state(number: NumberByState) -> bool:
+    return callable(number) and not accepts(number, 1)
+
+
+def _dissimilarities(taste: Logit | NestedLogit) -> Sequence[NumberByState]:
+    given = getattr(taste, "dissimilarity", ())
+    return given if isinstance(given, Sequence) else [given]
+
+
+def taste_reads_state(model: Model) -> bool:
+    taste = model.taste
+    return taste is not None and any(map(_reads_state, [taste.scale, *_dissimilarities(taste)]))
 
 
 def discount(model: Model, theta: PyTree) -> tuple[Float[Array, ""], Int[Array, ""]]:
@@ -110,18 +164,22 @@ def discount(model: Model, theta: PyTree) -> tuple[Float[Array, ""], Int[Array, 
     return value, code_unless((value >= 0) & (value < limit), Status.BAD_DISCOUNT)
 
 
-def maximum(model: Model, theta: PyTree, smoothing: float) -> Maximum:
+def maximum(model: Model, theta: PyTree, smoothing: float, state: State) -> Maximum:
     """Taste shocks smooth the max exactly, so `smoothing` counts only without them."""
+
+    def value(what: str, number: Any) -> Any:
+        if not _reads_state(number):
+            return _of_theta(what, number, theta)
+        return shielded(lambda: jnp.asarray(call_user(what, number, dict(state), theta), float))
+
     taste = model.taste
     if taste is None:
         return Maximum(jnp.asarray(smoothing, float) if smoothing else None)
-    scale = as_scalar("scale", _of_theta("scale", taste.scale, theta))
+    scale = as_scalar("scale", value("scale", taste.scale))
     if isinstance(taste, Logit):
         return Maximum(scale)
-    given = (
-        taste.dissimilarity if isinstance(taste.dissimilarity, Sequence) else [taste.dissimilarity]
-    )
-    stated = jnp.asarray([_of_theta("dissimilarity", each, theta) for each in given], float).ravel()
+    given = _dissimilarities(taste)
+    stated = jnp.asarray([value("dissimilarity", each) for each in given], float).ravel()
     if len(stated) not in (1, len(taste.nests)):
         raise ModelError(f"NestedLogit has {len(taste.nests)} nests but {len(stated)} parameters.")
     nests = nest_indices(taste, tuple(model.choices))

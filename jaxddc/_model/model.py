@@ -9,16 +9,17 @@ import jax
 from jaxtyping import Array, PyTree
 
 from jaxddc._model.states import PERIOD, Continuous, Discrete, Domain, State
-from jaxddc._model.taste import Logit, NestedLogit, Number, nest_indices
+from jaxddc._model.taste import Logit, NestedLogit, Number, frozen, nest_indices
 from jaxddc._support.errors import ModelError, Status, require_count
+from jaxddc._support.snapshots import Atom
 
 Laws = Mapping[Any, Any]
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model:
-    """A dynamic discrete choice model. Build it once: compiled code is kept per model.
+class Model(Atom):
+    """A dynamic discrete choice model. Compiled code is kept for each model, while it lives.
 
     Each function sees one state, as a dict of scalars, and is written with `jax.numpy`.
 
@@ -63,6 +64,7 @@ class Model:
                 raise ModelError("A model with a horizon counts 'period' itself: drop that state.")
         elif self.terminal is not None:
             raise ModelError("A terminal value needs a horizon.")
+        object.__setattr__(self, "discount", frozen(self.discount))
         if isinstance(self.discount, numbers.Real):
             discount = float(self.discount)
             if not 0 <= discount < (1 if self.horizon is None else float("inf")):

@@ -9,11 +9,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxddc._model.states import State
 from jaxddc._support.errors import ModelError, suggestion
 
 Number = float | Callable[[PyTree], Any]
+NumberByState = Number | Callable[[State, PyTree], Any]
 
 # Arrays whose first axes together run over the choices. XLA fuses a few separate choices into one
 # vectorised pass, which it does not do for a reduction over a short axis.
@@ -24,28 +27,45 @@ _FEW_CHOICES = 8
 _NEGLIGIBLE = 800.0
 
 
+def frozen(setting: Any) -> Any:
+    """Lists and NumPy arrays as tuples and numbers, which their owner cannot change later."""
+    if isinstance(setting, np.ndarray):
+        setting = setting.tolist()
+    return tuple(map(frozen, setting)) if isinstance(setting, list | tuple | set) else setting
+
+
+class _Taste:
+    def __post_init__(self) -> None:
+        for name, setting in vars(self).items():
+            object.__setattr__(self, name, frozen(setting))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Logit:
-    """Independent extreme-value shocks of mean zero. `scale` is a number or a function of theta."""
+class Logit(_Taste):
+    """Independent extreme-value shocks of mean zero.
 
-    scale: Number = 1.0
+    Args:
+        scale: A number, a function of `theta`, or a function of `(state, theta)`.
+    """
+
+    scale: NumberByState = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class NestedLogit:
+class NestedLogit(_Taste):
     """Extreme-value shocks of mean zero that are correlated within nests.
 
     Args:
         nests: One sequence of choice names for each nest. A choice left out is a nest of its own.
-        dissimilarity: The nest parameters: one for all nests or one for each, as numbers or
-            functions of theta. 1 gives logit; towards 0 a nest's shocks become one. Values above
+        dissimilarity: The nest parameters: one for all nests or one for each, in any form that
+            `scale` takes. 1 gives logit; towards 0 a nest's shocks become one. Values above
             1 are accepted, though no random-utility model has them.
         scale: As for `Logit`.
     """
 
     nests: Sequence[Sequence[str]]
-    dissimilarity: Number | Sequence[Number]
-    scale: Number = 1.0
+    dissimilarity: NumberByState | Sequence[NumberByState]
+    scale: NumberByState = 1.0
 
 
 def nest_indices(taste: NestedLogit, choices: tuple[str, ...]) -> tuple[tuple[int, ...], ...]:
@@ -104,20 +124,24 @@ def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
 def _logit(values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks]:
     """The expected maximum and the log probabilities, with no infinity in any derivative."""
     best = jax.lax.stop_gradient(best_of(values, is_open))
+    unit = scale[None] if scale.ndim else scale
     gaps = [jnp.where(o, v - best[None], 0) for v, o in zip(values, is_open, strict=True)]
     terms = [
-        jnp.where(o, jnp.exp(jnp.maximum(gap, -_NEGLIGIBLE * scale) / scale), 0)
+        jnp.where(o, jnp.exp(jnp.maximum(gap, -_NEGLIGIBLE * unit) / unit), 0)
         for gap, o in zip(gaps, is_open, strict=True)
     ]
     log_sum = jnp.log(jnp.where(best == -jnp.inf, 1, _fold(jnp.sum, jnp.add, terms)))
-    return best + scale * log_sum, tuple(gap / scale - log_sum[None] for gap in gaps)
+    return best + scale * log_sum, tuple(gap / unit - log_sum[None] for gap in gaps)
 
 
 class Maximum(eqx.Module):
-    """The expected maximum over choices. With no scale it is the hard max."""
+    """The expected maximum over choices. With no scale it is the hard max.
 
-    scale: Float[Array, ""] | None
-    dissimilarity: Float[Array, " nests"] | None = None
+    Its parameters are the same everywhere, or have one axis for each of a choice's values.
+    """
+
+    scale: Float[Array, "*points"] | None
+    dissimilarity: Float[Array, "nests *points"] | None = None
     nests: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
     def valid(self) -> Bool[Array, ""]:
@@ -125,6 +149,10 @@ class Maximum(eqx.Module):
         for parameter in jax.tree.leaves(self):
             valid &= ((parameter > 0) & jnp.isfinite(parameter)).all()
         return valid
+
+    def mended(self) -> "Maximum":
+        """With 1 for invalid parameters, so that a state which does not count spreads no NaN."""
+        return jax.tree.map(lambda x: jnp.where((x > 0) & jnp.isfinite(x), x, 1), self)
 
     def _smooth(self, values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks]:
         if self.dissimilarity is None:

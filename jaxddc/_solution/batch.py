@@ -28,6 +28,7 @@ from jaxddc._support.trees import (
     is_named_by,
     is_traced,
     path_name,
+    unshared,
     with_leaves,
 )
 
@@ -184,5 +185,5 @@ def solve_batch(
                 f"`status`. Row {failed[0]}: {Status(int(tables.status[failed[0]])).message}"
             )
     ranks = new_solution(tables, model, shared, method, solver)._inputs.static
-    arrays = Packed.of((model, with_leaves(theta, varying), method, solver)).arrays
+    arrays = Packed.of((model, with_leaves(theta, varying), unshared(method), solver)).arrays
     return Solution(tables, Packed(arrays, ranks))

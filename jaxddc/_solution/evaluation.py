@@ -63,7 +63,7 @@ class Evaluator:
 
     def bellman_value(self, today: Payoffs, future: Array) -> Float[Array, " points"]:
         gain = (1 - self.problem.discount) * self.tables.level
-        return today.value(self.problem.maximum, future) - gain
+        return today.value(future) - gain
 
     def value(self, points: Points) -> tuple[Float[Array, " points"], Codes]:
         """The integrated value; -inf where no choice is open."""
@@ -78,7 +78,7 @@ class Evaluator:
 
     def log_probabilities(self, points: Points) -> tuple[Float[Array, "points choices"], Codes]:
         today, future, codes = self.today(points)
-        return today.log_probabilities(self.problem.maximum, future).T, codes
+        return today.log_probabilities(future).T, codes
 
     def _quantity(self, quantity: Quantity, points: Points) -> tuple[Array, Codes]:
         if quantity == "value":

@@ -18,7 +18,7 @@ from jaxddc._solution.tables import Tables
 from jaxddc._support.errors import ModelError, SolveError, Status
 from jaxddc._support.trees import compiled, is_float_array, path_name
 
-_WITHOUT_CHOICE = ("the shocks", "the terminal value")
+_WITHOUT_CHOICE = ("the shocks", "the taste shocks", "the terminal value")
 
 
 @compiled

@@ -118,13 +118,16 @@ def _choose(problem: Problem, points: Points, ahead: _Ahead) -> tuple[_Stage, Ar
     today = payoffs(problem, points)
     of_move = jnp.where(today.available, calls.worst(*ahead.faults.values()), jnp.int32(0))
     future = problem.discount * ahead.values + jnp.where(of_move > 0, jnp.nan, 0)
-    values = today.value(problem.maximum, future)
+    values = today.value(future)
     cause = jnp.where(of_move.max(axis=0) > 0, of_move.max(axis=0), jnp.int32(Status.BAD_UTILITY))
-    status = calls.worst(jnp.where(values < jnp.inf, jnp.int32(0), cause), today.shock_status).max()
+    of_taste = [codes[0] for codes in today.taste_faults().values()]
+    status = calls.worst(
+        jnp.where(values < jnp.inf, jnp.int32(0), cause), today.shock_status, *of_taste
+    ).max()
     leaving, usable = jnp.zeros_like(values), jnp.isfinite(values)
     if not problem.space.finite:
-        frozen, maximum, at = jax.lax.stop_gradient((today, problem.maximum, future))
-        leaving = jax.jvp(lambda f: frozen.value(maximum, f), (at,), (ahead.leaving,))[1]
+        frozen, at = jax.lax.stop_gradient((today, future))
+        leaving = jax.jvp(lambda f: frozen.value(f), (at,), (ahead.leaving,))[1]
     stage = _Stage(jnp.where(usable, values, 0), values != -jnp.inf, leaving)
     return stage, status, today.faults() | where_open(today.ever_open(), ahead.faults)
 

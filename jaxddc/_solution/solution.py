@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import jax
 import numpy as np
@@ -21,8 +21,8 @@ from jaxddc._solution.states import read_states
 from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.chunks import map_rows
-from jaxddc._support.errors import ModelError, Status, require_count
-from jaxddc._support.trees import Packed, compiled, is_traced, with_leaves
+from jaxddc._support.errors import ModelError, Status, require_count, require_option
+from jaxddc._support.trees import Packed, compiled, is_traced, unshared, with_leaves
 
 T = TypeVar("T")
 Uncertain = Literal["value", "expected_value", "choice_probabilities"]
@@ -48,8 +48,8 @@ class Solution:
 
     @property
     def theta(self) -> PyTree:
-        """The parameters, as arrays."""
-        return self._inputs.unpack()[1]
+        """A copy of the parameters, as arrays."""
+        return unshared(self._inputs.unpack()[1])
 
     @property
     def coefficients(self) -> Array:
@@ -110,10 +110,7 @@ class Solution:
 
         With `uniform`, they hold at all the given states and choices at once.
         """
-        if of not in ("value", "expected_value", "choice_probabilities"):
-            raise ModelError(
-                f"`of` is 'value', 'expected_value' or 'choice_probabilities', not {of!r}."
-            )
+        require_option(of, "of", get_args(Uncertain))
         return _band(self, of, read_states(self.model, state), float(level), uniform)
 
     def accuracy(self, points: int = 1024) -> Accuracy:
@@ -159,7 +156,7 @@ class Solution:
 def new_solution(
     tables: Tables, model: Model, theta: PyTree, method: Method | Scheme | None, solver: Solver
 ) -> Solution:
-    return Solution(tables, Packed.of((model, theta, method, solver)))
+    return Solution(tables, Packed.of((model, theta, unshared(method), solver)))
 
 
 def evaluator_of(solution: Solution) -> Evaluator:

@@ -11,11 +11,14 @@ from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array, PyTree
 
 from jaxddc._support import programs
+from jaxddc._support.caches import WeakCache
 from jaxddc._support.programs import Program
 
 # Doing these again costs less than reading their results, as XLA folds them into their users.
 _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "squeeze"}
 _MOST_BYTES_KEPT = 900 * 2**20
+
+_COMPILED: WeakCache[Callable[..., PyTree]] = WeakCache()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -23,19 +26,31 @@ class Staged:
     """A function with its unchanging work done. It is a pytree of that work's results, so it can
     leave one compiled program and be called in another. It cannot be differentiated."""
 
-    def __init__(self, rest: Program, names: tuple[Var, ...], results: Sequence[Array]) -> None:
-        self.rest, self.names, self.results = rest, names, results
+    def __init__(self, rest: Program, results: Sequence[Array]) -> None:
+        self.rest, self.results = rest, results
 
     def __call__(self, argument: PyTree) -> PyTree:
-        known = dict(zip(self.names, self.results, strict=True))
-        return dataclasses.replace(self.rest, constants=known)(argument)
+        return self.rest(self.results, argument)
 
-    def tree_flatten(self) -> tuple[Sequence[Array], tuple[Program, tuple[Var, ...]]]:
-        return self.results, (self.rest, self.names)
+    def run(self, argument: PyTree) -> PyTree:
+        """The call as a compiled program, which is freed with the one that did the staging."""
+        rest = self.rest
+        jitted = _COMPILED.get([rest], None, lambda: _jit_of(dataclasses.replace(rest)))
+        return jitted(self.results, argument)
+
+    def tree_flatten(self) -> tuple[Sequence[Array], Program]:
+        return self.results, self.rest
 
     @classmethod
-    def tree_unflatten(cls, static: tuple, results: Sequence[Array]) -> "Staged":
-        return cls(static[0], static[1], results)
+    def tree_unflatten(cls, rest: Program, results: Sequence[Array]) -> "Staged":
+        return cls(rest, results)
+
+
+def _jit_of(program: Program) -> Callable[..., PyTree]:
+    def evaluate(results: Sequence[Array], argument: PyTree) -> PyTree:
+        return program(results, argument)
+
+    return jax.jit(evaluate)
 
 
 def _inlined(program: Program) -> Program:
@@ -153,4 +168,5 @@ def stage(function: Callable[[PyTree], PyTree], example: PyTree) -> Staged:
     first = _leading_to(results, program)
     values = programs.run(first.equations, first.constants)
     known = rest.constants | {name: values[name] for name in results}
-    return Staged(dataclasses.replace(rest, constants={}), tuple(known), list(known.values()))
+    rest = dataclasses.replace(rest, constants={}, inputs=[*known, *rest.inputs])
+    return Staged(rest, list(known.values()))

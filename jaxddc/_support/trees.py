@@ -4,12 +4,17 @@ import functools
 import numbers
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, ParamSpec, TypeVar
+from contextvars import ContextVar
+from types import MappingProxyType
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+from jaxddc._support.caches import WeakCache, identity_and_value
+from jaxddc._support.snapshots import Atom, Snapshot, private_copy, snapshot_if_possible
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -47,6 +52,22 @@ def is_pandas(value: Any, kind: str) -> bool:
     return pandas is not None and isinstance(value, getattr(pandas, kind))
 
 
+class _Inner(NamedTuple):
+    """A `Packed` within another: its static part, and the ranks that its arrays have now."""
+
+    static: "Static"
+    ranks: tuple[int, ...]
+
+
+Slot = int | _Inner | tuple[type, Any]
+"""An array's rank, or a static leaf with its type, which tells 1 from 1.0."""
+Static = tuple[Any, tuple[Slot, ...]]
+
+
+def _is_kept_whole(node: Any) -> bool:
+    return isinstance(node, (Atom, Packed))
+
+
 @jax.tree_util.register_pytree_node_class
 class Packed:
     """Any pytree, as one whose leaves are all arrays: the other leaves become static.
@@ -57,25 +78,61 @@ class Packed:
 
     __slots__ = ("arrays", "static")
 
-    def __init__(self, arrays: Sequence[Any], static: tuple[Any, tuple[Any, ...]]) -> None:
+    def __init__(self, arrays: Sequence[Any], static: Static) -> None:
         self.arrays = arrays
         self.static = static
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        slots = tuple(leaf.ndim if is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-        arrays = [leaf for leaf, slot in zip(leaves, slots, strict=True) if isinstance(slot, int)]
-        return cls(arrays, (structure, slots))
+        leaves, structure = jax.tree.flatten(tree, _is_kept_whole)
+        arrays: list[Any] = []
+        slots: list[Slot] = []
+        for leaf in leaves:
+            if is_array(leaf):
+                arrays.append(leaf)
+                slots.append(leaf.ndim)
+            elif isinstance(leaf, Packed):
+                arrays += leaf.arrays
+                slots.append(_Inner(leaf.static, tuple(map(np.ndim, leaf.arrays))))
+            else:
+                slots.append((type(leaf), snapshot_if_possible(leaf)))
+        return cls(arrays, (structure, tuple(slots)))
 
     def unpack(self) -> PyTree:
-        structure, slots = self.static
         arrays = iter(self.arrays)
-        return structure.unflatten(next(arrays) if isinstance(s, int) else s[1] for s in slots)
+
+        def leaf(slot: Slot) -> Any:
+            if isinstance(slot, int):
+                return next(arrays)
+            if isinstance(slot, _Inner):
+                return Packed([next(arrays) for _ in slot.ranks], slot.static)
+            return slot[1].restored() if isinstance(slot[1], Snapshot) else slot[1]
+
+        return self.static[0].unflatten(map(leaf, self.static[1]))
 
     def batched(self) -> list[bool]:
-        ranks = [slot for slot in self.static[1] if isinstance(slot, int)]
+        ranks: list[int] = []
+        for slot in self.static[1]:
+            ranks += [slot] if isinstance(slot, int) else getattr(slot, "ranks", ())
         return [array.ndim > rank for array, rank in zip(self.arrays, ranks, strict=True)]
+
+    def cache_key(self) -> tuple[list[Any], Hashable]:
+        """The static part for a `WeakCache`: models and functions own what is made for them."""
+        owners: list[Any] = []
+
+        def describe(slot: Slot) -> Hashable:
+            if isinstance(slot, int):
+                return slot
+            if isinstance(slot, _Inner):
+                return slot.static[0], *map(describe, slot.static[1])
+            if isinstance(slot[1], Snapshot):
+                owners.extend(slot[1].kept)
+                return slot[1].contents
+            own, setting = identity_and_value(slot[1])
+            owners.extend(own)
+            return setting
+
+        return owners, (self.static[0], *map(describe, self.static[1]))
 
     def tree_flatten(self) -> tuple[Sequence[Any], Hashable]:
         return self.arrays, self.static
@@ -86,20 +143,37 @@ class Packed:
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit` that traces the arrays among its arguments and holds all else static."""
+    """`jax.jit` that traces the arrays among its arguments and holds all else static.
 
-    def on_packed(packed: Packed) -> T:
-        args, kwargs = packed.unpack()
-        return function(*args, **kwargs)
+    The code is freed with the first model or function among them to be dropped. JAX's caches would
+    keep those alive, so they go around `jit` and not through it. Nor may the result hold one.
+    """
+    cache: WeakCache[Callable[..., T]] = WeakCache()
+    static: ContextVar[Static] = ContextVar(function.__name__)
 
-    on_packed.__name__ = function.__name__
-    jitted = jax.jit(on_packed)
+    def new_jit() -> Callable[..., T]:
+        def on_arrays(*arrays: Any) -> T:
+            args, kwargs = Packed(arrays, static.get()).unpack()
+            return function(*args, **kwargs)
+
+        on_arrays.__name__ = function.__name__
+        return jax.jit(on_arrays)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return jitted(Packed.of((args, kwargs)))
+        packed = Packed.of((args, kwargs))
+        token = static.set(packed.static)
+        try:
+            return cache.get(*packed.cache_key(), new_jit)(*packed.arrays)
+        finally:
+            static.reset(token)
 
     return call
+
+
+def unshared(tree: T) -> T:
+    """The tree with containers and NumPy arrays of its own. JAX's arrays cannot be changed."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def _is_number_list(node: Any) -> bool:
@@ -120,7 +194,8 @@ def as_parameters(theta: PyTree) -> PyTree:
     """Turns every number in `theta` into a float array of the working precision.
 
     One dtype for all ways of writing a number is what keeps new values from recompiling.
-    Integer arrays stay as they are, since they may be index tables.
+    Integer arrays stay as they are, since they may be index tables. The result shares nothing
+    with `theta` that could be changed later.
     """
     dtype = float_dtype()
 
@@ -132,11 +207,16 @@ def as_parameters(theta: PyTree) -> PyTree:
         if isinstance(leaf, list):
             return jnp.asarray(leaf, dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
         if is_pandas(leaf, "DataFrame"):
-            return {name: leaf[name].to_numpy(dtype) for name in leaf.columns}
+            return {name: leaf[name].to_numpy(dtype, copy=True) for name in leaf.columns}
         if is_pandas(leaf, "Series"):
             named = all(isinstance(label, str) for label in leaf.index)
-            return as_parameters(leaf.to_dict()) if named else leaf.to_numpy(dtype)
-        if not is_array(leaf) or (leaf.dtype == dtype and not getattr(leaf, "weak_type", False)):
+            return as_parameters(leaf.to_dict()) if named else leaf.to_numpy(dtype, copy=True)
+        if isinstance(leaf, MappingProxyType):
+            return as_parameters(dict(leaf))
+        if not is_array(leaf):
+            return private_copy(leaf)
+        leaf = leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+        if leaf.dtype == dtype and not getattr(leaf, "weak_type", False):
             return leaf
         if is_float_array(leaf) or (leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.integer)):
             # Casting a concrete scalar on the device would compile a program.

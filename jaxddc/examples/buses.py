@@ -1,15 +1,15 @@
 """Rust's (1987) bus model, with mileage in bins."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 import jaxddc as ddc
+from jaxddc.examples._sharing import shared
 
 
-@functools.cache
+@shared
 def rust(bins: int = 90, discount: float = 0.9999) -> ddc.Model:
     """Keep or replace a bus engine. The state `mileage` is its bin, and the top bin absorbs.
 

@@ -1,6 +1,5 @@
 """The occupational choice model of Keane and Wolpin (1994)."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 import jaxddc as ddc
+from jaxddc.examples._sharing import shared
 
 KEANE_WOLPIN_START = {"schooling": 0, "experience_a": 0, "experience_b": 0, "in_school": 1}
 """Where every agent begins. `schooling` counts the years beyond ten."""
@@ -38,7 +38,7 @@ def keane_wolpin_theta(number: int) -> dict[str, Any]:
     return {name: np.array(sets[number - 1], float)[()] for name, sets in columns.items()}
 
 
-@functools.cache
+@shared
 def keane_wolpin(horizon: int = 40) -> ddc.Model:
     """Work in occupation A or B, go to school or stay at home, with correlated normal shocks."""
 

@@ -1,6 +1,5 @@
 """The engine replacement model of Kristensen, Mogensen, Moon and Schjerning."""
 
-import functools
 import itertools
 from typing import Any
 
@@ -9,12 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 import jaxddc as ddc
+from jaxddc.examples._sharing import shared
 
 ENGINE_THETA = {"rc": 10.0, "cost": 2.0, "scale": 15.0, "a": 2.0, "b": 5.0, "beta": 0.95}
 """The paper's parameters for `engine`."""
 
 
-@functools.cache
+@shared
 def engine(engines: int = 1, interaction: float = 0.0, max_mileage: float = 1000.0) -> ddc.Model:
     """Keep or replace each of several engines, whose mileage grows by Beta increments.
 

@@ -1,18 +1,18 @@
 """A firm that enters and leaves a market whose demand moves."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 import jaxddc as ddc
+from jaxddc.examples._sharing import shared
 
 ENTRY_EXIT_THETA = {"slope": 1.0, "fixed_cost": 0.5, "entry_cost": 2.0, "rho": 0.8, "sd": 0.5}
 """Parameters for `entry_exit`."""
 
 
-@functools.cache
+@shared
 def entry_exit(discount: float = 0.95, horizon: int | None = None) -> ddc.Model:
     """Stay `out` or `operate`, given AR(1) `demand` and whether the firm is already `active`."""
 

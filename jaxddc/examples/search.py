@@ -1,18 +1,18 @@
 """McCall's model of job search."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 import jaxddc as ddc
+from jaxddc.examples._sharing import shared
 
 WAGE_SEARCH_THETA = {"benefit": 1.0, "mu": 0.0, "sigma": 0.5, "beta": 0.9}
 """Parameters for `wage_search`."""
 
 
-@functools.cache
+@shared
 def wage_search() -> ddc.Model:
     """`wait` on a benefit, or `accept` a log-normal wage offer and keep it for ever.
 

@@ -1,7 +1,5 @@
 """From the options of a likelihood to the data that it needs and the criteria that make it up."""
 
-import functools
-
 import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
@@ -17,9 +15,12 @@ from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.rows import Kinds, Rows, columns_read
 from jaxddc._model import calls
 from jaxddc._solution.solve import solve
+from jaxddc._support.caches import WeakCache
 from jaxddc._support.trees import Packed
 
 Transitions = bool | OfMove
+
+_COLUMNS_READ: WeakCache[set[str]] = WeakCache()
 
 
 class Likelihood(eqx.Module):
@@ -57,7 +58,12 @@ class Likelihood(eqx.Module):
         if callable(self.transitions) or self.observation is not None:
             packed = Packed.of((self, theta))
             shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in packed.arrays)
-            wanted = _columns_of_users_terms(packed.static, shapes, rows.kinds())
+            (owners, settings), kinds = packed.cache_key(), rows.kinds()
+            wanted = _COLUMNS_READ.get(
+                owners,
+                (settings, shapes, kinds),
+                lambda: _columns_of_users_terms(packed.static, shapes, kinds),
+            )
         return tabulate(rows, wanted, self.reads_next_states, self.types is not None)
 
     def choices(self, cells: Cells) -> Criterion:
@@ -83,7 +89,6 @@ class Likelihood(eqx.Module):
         return self.over_types(both, cells, theta)
 
 
-@functools.lru_cache(maxsize=64)
 def _columns_of_users_terms(
     static: tuple, shapes: tuple[jax.ShapeDtypeStruct, ...], kinds: Kinds
 ) -> set[str]:

@@ -43,13 +43,8 @@ def _prepare(objective: Objective, example: Trial) -> Staged:
     return stage(lambda trial: evaluate(objective, trial), example)
 
 
-@jax.jit
-def _evaluate(staged: Staged, trial: Trial) -> Point:
-    return staged(trial)
-
-
 def _point(job: tuple[Staged, Trial]) -> Point:
-    value, gradient, information, scores, inner = _evaluate(*job)
+    value, gradient, information, scores, inner = job[0].run(job[1])
     inner = inner._replace(coordinates=job[1].aim.coordinates)
     return Point(np.asarray(value), np.asarray(gradient), np.asarray(information), scores, inner)
 

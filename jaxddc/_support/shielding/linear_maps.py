@@ -39,7 +39,9 @@ def transposed(direction: Direction, inputs: Sequence[Any]) -> Direction:
         def entry(place: Array) -> Array:
             unit = (jnp.arange(zero.size) == place).astype(zero.dtype)
             images = direction(coefficients, unravel(unit))
-            return sum(times(a, b).sum() for a, b in zip(images, vector, strict=True))
+            return jnp.stack(
+                [times(*pair).sum() for pair in zip(images, vector, strict=True)]
+            ).sum()
 
         return unravel(jax.lax.map(entry, jnp.arange(zero.size)).astype(zero.dtype))
 

@@ -14,7 +14,7 @@ from jaxddc._support.trees import is_float_array
 def _capped(coefficients: Arrays, vector: Arrays) -> Arrays:
     (matters,), (slope,) = coefficients, vector
     huge = float(jnp.finfo(slope.dtype).max) ** 0.6
-    return [jnp.where(jnp.abs(slope) < huge, slope, huge * matters.astype(slope.dtype))]
+    return [jnp.where(jnp.abs(slope) < huge, slope, huge * jnp.asarray(matters, slope.dtype))]
 
 
 _CAP = LinearMap(_capped, lambda coefficients, vector: vector)

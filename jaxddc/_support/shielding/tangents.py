@@ -165,7 +165,8 @@ class Tangents:
         self, closed: Any, linear: list[bool], carry: slice
     ) -> tuple[Program, list[bool]]:
         """A loop's body with its rules applied, and which of its outputs are tangents."""
-        body, linear, found = programs.opened(closed), list(linear), []
+        body, linear = programs.opened(closed), list(linear)
+        found: list[bool] = []
 
         def step(*arrays: Array) -> Arrays:
             results, found[:] = self._run(body, Values(list(arrays), linear))
