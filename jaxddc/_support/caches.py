@@ -66,3 +66,13 @@ class WeakCache(Generic[T]):
             if len(variants) >= _MOST_VARIANTS:
                 del variants[next(iter(variants))]
             return variants.setdefault(settings, made)
+
+    def values(self) -> list[T]:
+        with self._lock:
+            return [x for _, variants in self._groups.copy().values() for x in variants.values()]
+
+    def discard(self, unwanted: Callable[[T], bool]) -> None:
+        with self._lock:
+            for _, variants in self._groups.copy().values():
+                for settings in [key for key, value in variants.items() if unwanted(value)]:
+                    del variants[settings]

@@ -11,14 +11,12 @@ from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array, PyTree
 
 from jaxddc._support import programs
-from jaxddc._support.caches import WeakCache
+from jaxddc._support.compiling import run_compiled
 from jaxddc._support.programs import Program
 
 # Doing these again costs less than reading their results, as XLA folds them into their users.
 _FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "squeeze"}
 _MOST_BYTES_KEPT = 900 * 2**20
-
-_COMPILED: WeakCache[Callable[..., PyTree]] = WeakCache()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -34,9 +32,8 @@ class Staged:
 
     def run(self, argument: PyTree) -> PyTree:
         """The call as a compiled program, which is freed with the one that did the staging."""
-        rest = self.rest
-        jitted = _COMPILED.get([rest], None, lambda: _jit_of(dataclasses.replace(rest)))
-        return jitted(self.results, argument)
+        arrays = [self.results, argument]
+        return run_compiled("staged", lambda given: self.rest(*given), arrays, [self.rest], None)
 
     def tree_flatten(self) -> tuple[Sequence[Array], Program]:
         return self.results, self.rest
@@ -44,13 +41,6 @@ class Staged:
     @classmethod
     def tree_unflatten(cls, rest: Program, results: Sequence[Array]) -> "Staged":
         return cls(rest, results)
-
-
-def _jit_of(program: Program) -> Callable[..., PyTree]:
-    def evaluate(results: Sequence[Array], argument: PyTree) -> PyTree:
-        return program(results, argument)
-
-    return jax.jit(evaluate)
 
 
 def _inlined(program: Program) -> Program:

@@ -4,7 +4,6 @@ import functools
 import numbers
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextvars import ContextVar
 from types import MappingProxyType
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -13,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._support.caches import WeakCache, identity_and_value
+from jaxddc._support.caches import identity_and_value
+from jaxddc._support.compiling import run_compiled
 from jaxddc._support.snapshots import Atom, Snapshot, private_copy, snapshot_if_possible
 
 P = ParamSpec("P")
@@ -145,28 +145,19 @@ class Packed:
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit` that traces the arrays among its arguments and holds all else static.
 
-    The code is freed with the first model or function among them to be dropped. JAX's caches would
-    keep those alive, so they go around `jit` and not through it. Nor may the result hold one.
+    The code is freed when a model or function among them is dropped. The result may not hold one.
     """
-    cache: WeakCache[Callable[..., T]] = WeakCache()
-    static: ContextVar[Static] = ContextVar(function.__name__)
-
-    def new_jit() -> Callable[..., T]:
-        def on_arrays(*arrays: Any) -> T:
-            args, kwargs = Packed(arrays, static.get()).unpack()
-            return function(*args, **kwargs)
-
-        on_arrays.__name__ = function.__name__
-        return jax.jit(on_arrays)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         packed = Packed.of((args, kwargs))
-        token = static.set(packed.static)
-        try:
-            return cache.get(*packed.cache_key(), new_jit)(*packed.arrays)
-        finally:
-            static.reset(token)
+
+        def on_arrays(arrays: Sequence[Any]) -> T:
+            args, kwargs = Packed(arrays, packed.static).unpack()
+            return function(*args, **kwargs)
+
+        owners, settings = packed.cache_key()
+        return run_compiled(function.__name__, on_arrays, packed.arrays, [call, *owners], settings)
 
     return call
 
