@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import buses, careers, fits, paper, robustness, scale, speed
+from benchmarks import buses, careers, fits, lifetime, paper, robustness, scale, speed
 
 SPEED = {
     "bus-solve": speed.bus_solve,
@@ -38,6 +38,7 @@ STUDIES = {
     "robustness": robustness.main,
     "continuous-buses": buses.continuous,
     "monte-carlo": buses.monte_carlo,
+    "lifetime": lifetime.main,
     "keane-wolpin": careers.main,
 }
 

@@ -244,7 +244,9 @@ def test_a_type_error_inside_a_function_stays_one():
 
 
 def test_a_row_function_may_be_jitted_and_copy_its_row():
-    panel = ddc.Panel({"id": [0, 0], "time": [0, 1], "x": [0, 0], "choice": 0, "w": [0.5, 1.5]})
+    panel = ddc.Panel(
+        {"id": [0, 0], "time": [0, 1], "x": [0, 0], "choice": [0, 0], "w": [0.5, 1.5]}
+    )
     moves = jax.jit(lambda row, a: -a * {**row}["w"])
     total = ddc.log_likelihood(_myopic(lambda x, a: 0.0), panel, transitions=moves)(3.0)
     close(total, -6 - 2 * np.log(2), atol=1e-12)

@@ -130,7 +130,7 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
         tomorrow,
         space.projection(),
         problem.discount,
-        jnp.zeros((), int),
+        jnp.argmax(needed),
         interpolation(space, points),
         weights,
     )
@@ -148,6 +148,8 @@ def build_system(problem: Problem) -> Built:
         return built
     v = built.system
     assert isinstance(v, Integrated)
+    # The level must not rest on a closed choice, whose move may be nonsense.
+    reference = jnp.argmax(v.payoffs.ever_open()[:, v.reference]) * v.size + v.reference
     return built._replace(
-        system=ExpectedOnDraws(v.payoffs, v.projection, v.discount, v.reference, v.expectation)
+        system=ExpectedOnDraws(v.payoffs, v.projection, v.discount, reference, v.expectation)
     )

@@ -29,6 +29,15 @@ class LinearMap:
     def __call__(self, coefficients: Arrays, vector: Arrays) -> Arrays:
         return _apply.bind(*coefficients, *vector, linear=self, split=len(coefficients))
 
+    def slopes(self, operands: Arrays, moving: dict[int, Array], split: int) -> Arrays:
+        """Its derivative along tangents of the coefficients and the vector, given by position."""
+
+        def of_moving(moved: dict[int, Array]) -> Arrays:
+            changed = (moved.get(place, x) for place, x in enumerate(operands))
+            return _evaluate(*changed, linear=self, split=split)
+
+        return jax.jvp(of_moving, [{place: operands[place] for place in moving}], [moving])[1]
+
 
 def transposed(direction: Direction, inputs: Sequence[Any]) -> Direction:
     """The other direction of a map, at the cost of one call for each number in its `inputs`."""
@@ -56,18 +65,16 @@ def _shapes(*operands: Any, **parameters: Any) -> list[Any]:
     return jax.make_jaxpr(functools.partial(_evaluate, **parameters))(*operands).out_avals
 
 
-def _derivative(operands: Arrays, tangents: list[Any], **parameters: Any) -> tuple[Arrays, Arrays]:
-    moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
-
-    def of_moving(moved: dict[int, Array]) -> Arrays:
-        return _evaluate(*(moved.get(i, x) for i, x in enumerate(operands)), **parameters)
-
-    slopes = jax.jvp(of_moving, [{i: operands[i] for i in moving}], [moving])[1]
-    return _apply.bind(*operands, **parameters), slopes
+def _derivative(
+    operands: Arrays, tangents: list[Any], linear: LinearMap, split: int
+) -> tuple[Arrays, Arrays]:
+    moving = {place: x for place, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
+    images = _apply.bind(*operands, linear=linear, split=split)
+    return images, linear.slopes(operands, moving, split)
 
 
 def _transpose(cotangents: list[Any], *operands: Any, linear: LinearMap, split: int) -> list[Any]:
-    backward = LinearMap(linear.backward, linear.forward)
+    backward = type(linear)(linear.backward, linear.forward)
     images = backward(list(operands[:split]), [ad.instantiate_zeros(x) for x in cotangents])
     pairs = zip(operands[split:], images, strict=True)
     return [None] * split + [image if ad.is_undefined_primal(x) else None for x, image in pairs]
@@ -82,7 +89,7 @@ def _batch(
         for x, axis in zip(operands[split:], axes[split:], strict=True)
     ]
     directions = (jax.vmap(d, (list(axes[:split]), 0)) for d in (linear.forward, linear.backward))
-    images = LinearMap(*directions)(list(operands[:split]), vector)
+    images = type(linear)(*directions)(list(operands[:split]), vector)
     return images, [0] * len(images)
 
 

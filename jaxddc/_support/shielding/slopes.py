@@ -17,7 +17,14 @@ def _capped(coefficients: Arrays, vector: Arrays) -> Arrays:
     return [jnp.where(jnp.abs(slope) < huge, slope, huge * jnp.asarray(matters, slope.dtype))]
 
 
-_CAP = LinearMap(_capped, lambda coefficients, vector: vector)
+class _Cap(LinearMap):
+    """It is its own derivative, since reverse mode twice is forward mode again."""
+
+    def slopes(self, operands: Arrays, moving: dict[int, Array], split: int) -> Arrays:
+        return self(list(operands[:split]), [moving[split]])
+
+
+_CAP = _Cap(_capped, lambda coefficients, vector: vector)
 
 
 @jax.custom_jvp
