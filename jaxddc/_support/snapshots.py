@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxddc._support.errors import ModelError
 
-_PLAIN = (str, bytes, int, float, complex, type(None), enum.Enum)
+_PLAIN = (str, bytes, int, float, complex, type(None), types.FunctionType, types.MethodType)
 _DATA = (numbers.Number, str, np.ndarray, list, tuple, dict)
 _LIBRARIES = {"jax", "jaxlib", "jaxddc", "equinox", "optax", "numpy", "scipy", "math"}
 
@@ -38,7 +38,7 @@ def _is_known_by_identity(value: Any) -> bool:
 def can_change(leaf: Any) -> bool:
     """Whether a leaf is an object of the user's, other than a function."""
     return not (
-        isinstance(leaf, (*_PLAIN, types.MethodType))
+        isinstance(leaf, (Atom, *_PLAIN))
         or _is_from_library(type(leaf))
         or _is_known_by_identity(leaf)
     )

@@ -19,6 +19,8 @@ from jaxddc._support.snapshots import Atom, Snapshot, private_copy, snapshot_if_
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_ARRAYS = (np.number, np.ndarray, np.bool_, jax.Array)
+
 
 def float_dtype() -> np.dtype:
     """The working precision, which follows `jax_enable_x64`."""
@@ -35,7 +37,7 @@ def constant(array: Any) -> jax.Array:
 
 
 def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_)
+    return isinstance(leaf, _ARRAYS)
 
 
 def is_float_array(leaf: Any) -> bool:
