@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,6 +17,7 @@ from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import Status, code_unless
+from jaxddc._support.shielding import with_finite_slope
 
 Faults = dict[str, Int[Array, "choices points"]]
 
@@ -69,9 +71,7 @@ def build_integrated(problem: Problem) -> Built:
     # The state with the best payoff is never one that a huge penalty marks as forbidden.
     reference = jnp.argmax(today.best())
     return Built(
-        Integrated(
-            today, projection, problem.discount, problem.maximum, reference, moves.contraction
-        ),
+        Integrated(today, projection, problem.discount, reference, moves.contraction),
         _faults_today(today) | where_open(today.ever_open(), of_moves),
         calls.worst(*of_moves.values()) > 0,
         moves.leaving,
@@ -98,14 +98,20 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
     nodes, leaving = map_rows(
         move, Grid([{CHOICE: jnp.arange(problem.choices)}, *grid.axes]).flat()
     )
-    points = {name: values.ravel() for name, values in nodes.values.items()}
+    today = payoffs(problem, grid.flat())
+    needed = _anywhere_near(problem, today.ever_open())
+    # Moves that nobody makes have equations too, and one wild slope would spoil the linear solve.
+    values, weights = jax.tree.map(
+        lambda array: with_finite_slope(array, needed.reshape(-1, 1)), (nodes.values, nodes.weights)
+    )
+    points = {name: x.ravel() for name, x in values.items()}
     problem.scheme.require_memory(
         nodes.weights.size * (sum(space.sizes) + problem.choices * space.count // max(space.sizes)),
         f"The expected value at {nodes.weights.size:,} next states",
         "Use target='integrated', fewer nodes or a smaller basis",
     )
     ended = jnp.zeros((), bool) if period is None else period + 1 == model.horizon
-    today, tomorrow = payoffs(problem, grid.flat()), payoffs(problem, points)
+    tomorrow = payoffs(problem, points)
 
     def by_origin(codes: Array) -> Array:
         counts = (nodes.weights > 0) & ~ended
@@ -124,12 +130,10 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
         tomorrow,
         space.projection(),
         problem.discount,
-        problem.maximum,
-        jnp.zeros((), int),
+        jnp.argmax(needed),
         interpolation(space, points),
-        nodes.weights,
+        weights,
     )
-    needed = _anywhere_near(problem, today.ever_open())
     faults = _faults_today(today) | where_open(needed & problem.move_matters(period), of_moves)
     undefined = _anywhere_near(problem, calls.worst(*of_moves.values()) > 0)
     return Built(system, faults, undefined, leaving.reshape(problem.choices, -1)), points
@@ -144,8 +148,8 @@ def build_system(problem: Problem) -> Built:
         return built
     v = built.system
     assert isinstance(v, Integrated)
+    # The level must not rest on a closed choice, whose move may be nonsense.
+    reference = jnp.argmax(v.payoffs.ever_open()[:, v.reference]) * v.size + v.reference
     return built._replace(
-        system=ExpectedOnDraws(
-            v.payoffs, v.projection, v.discount, v.maximum, v.reference, v.expectation
-        )
+        system=ExpectedOnDraws(v.payoffs, v.projection, v.discount, reference, v.expectation)
     )

@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array, PyTree
 
 from jaxddc._support import programs
+from jaxddc._support.compiling import run_compiled
 from jaxddc._support.programs import Program
 
 # Doing these again costs less than reading their results, as XLA folds them into their users.
@@ -23,19 +24,23 @@ class Staged:
     """A function with its unchanging work done. It is a pytree of that work's results, so it can
     leave one compiled program and be called in another. It cannot be differentiated."""
 
-    def __init__(self, rest: Program, names: tuple[Var, ...], results: Sequence[Array]) -> None:
-        self.rest, self.names, self.results = rest, names, results
+    def __init__(self, rest: Program, results: Sequence[Array]) -> None:
+        self.rest, self.results = rest, results
 
     def __call__(self, argument: PyTree) -> PyTree:
-        known = dict(zip(self.names, self.results, strict=True))
-        return dataclasses.replace(self.rest, constants=known)(argument)
+        return self.rest(self.results, argument)
 
-    def tree_flatten(self) -> tuple[Sequence[Array], tuple[Program, tuple[Var, ...]]]:
-        return self.results, (self.rest, self.names)
+    def run(self, argument: PyTree) -> PyTree:
+        """The call as a compiled program, which is freed with the one that did the staging."""
+        arrays = [self.results, argument]
+        return run_compiled("staged", lambda given: self.rest(*given), arrays, [self.rest], None)
+
+    def tree_flatten(self) -> tuple[Sequence[Array], Program]:
+        return self.results, self.rest
 
     @classmethod
-    def tree_unflatten(cls, static: tuple, results: Sequence[Array]) -> "Staged":
-        return cls(static[0], static[1], results)
+    def tree_unflatten(cls, rest: Program, results: Sequence[Array]) -> "Staged":
+        return cls(rest, results)
 
 
 def _inlined(program: Program) -> Program:
@@ -49,13 +54,10 @@ def _inlined(program: Program) -> Program:
     def walk(body: Sequence[JaxprEqn], names: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
         for equation in body:
             operands = renamed(equation.invars, names)
-            closed = programs.callee(equation)
-            if closed or equation.primitive.name == "remat2":
-                inner = closed.jaxpr if closed else equation.params["jaxpr"]
-                constants.update(zip(inner.constvars, closed.consts if closed else (), strict=True))
-                results = walk(
-                    inner.eqns, dict(zip(inner.invars, operands, strict=True)), inner.outvars
-                )
+            if inner := programs.called(equation):
+                constants.update(inner.constants)
+                passed = dict(zip(inner.inputs, operands, strict=True))
+                results = walk(inner.equations, passed, inner.outputs)
             else:
                 # A function that is called twice shares its variables between the calls.
                 results = [Var(variable.aval) for variable in equation.outvars]
@@ -98,33 +100,24 @@ def _leading_to(results: list[Var], program: Program) -> Program:
     return programs.pruned(pure, program.constants, program.inputs, results, None)
 
 
-def _has_more_axes(whole: Any, part: Any) -> bool:
-    return len(getattr(whole.aval, "shape", ())) > len(getattr(part.aval, "shape", ()))
-
-
 def _is_map(equation: JaxprEqn) -> bool:
-    """Whether it is a loop that carries nothing: every output has gained the loop's axis."""
+    """Whether it is a loop that carries nothing."""
     if equation.primitive.name != "scan" or equation.effects:
         return False
-    pairs = zip(equation.outvars, equation.params["jaxpr"].jaxpr.outvars, strict=True)
-    return all(_has_more_axes(whole, part) for whole, part in pairs)
+    carry = programs.carry_of_scan(equation)
+    return carry.start == carry.stop
 
 
 def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> list[Any]:
     """One loop over rows as two, the first of which does not depend on the operands that change."""
-    closed, length = equation.params["jaxpr"], equation.params["length"]
-    inner = closed.jaxpr
-    constants = dict(zip(inner.constvars, closed.consts, strict=True))
-    body = _inlined(programs.pruned(inner.eqns, constants, inner.invars, inner.outvars, None))
+    body, length = _inlined(programs.opened(equation.params["jaxpr"])), equation.params["length"]
     sources = list(itertools.compress(body.inputs, changes))
     varying = programs.downstream(body.equations, sources)
     rest, results = _remainder(body, varying, _MOST_BYTES_KEPT / length)
     if not results:
         return programs.bind(equation, operands)
     given = dict(zip(body.inputs, operands, strict=True))
-    by_row = {
-        v for v, whole in zip(body.inputs, equation.invars, strict=True) if _has_more_axes(whole, v)
-    }
+    by_row = set(body.inputs[programs.carry_of_scan(equation).stop :])
 
     def loop(part: Program, known: dict[Var, Any], by_row: set[Var]) -> list[Any]:
         names = [name for name in known if name in by_row and name in part.needed]
@@ -165,4 +158,5 @@ def stage(function: Callable[[PyTree], PyTree], example: PyTree) -> Staged:
     first = _leading_to(results, program)
     values = programs.run(first.equations, first.constants)
     known = rest.constants | {name: values[name] for name in results}
-    return Staged(dataclasses.replace(rest, constants={}), tuple(known), list(known.values()))
+    rest = dataclasses.replace(rest, constants={}, inputs=[*known, *rest.inputs])
+    return Staged(rest, list(known.values()))
