@@ -1,5 +1,7 @@
 """Differentiable solvers and estimators for dynamic discrete choice models."""
 
+import sys as _sys
+
 from jaxddc._bellman.bases import BSpline, Chebyshev, CustomBasis, Smolyak
 from jaxddc._bellman.methods import Exact, SelfApproximating, Sieve
 from jaxddc._bellman.rules import MonteCarlo, Quadrature, Sobol
@@ -36,6 +38,7 @@ from jaxddc._solution.refine import refine
 from jaxddc._solution.solution import Solution
 from jaxddc._solution.solve import solve
 from jaxddc._solution.uncertainty import Band
+from jaxddc._support import arguments as _arguments
 from jaxddc._support.errors import AccuracyWarning, DataError, ModelError, SolveError, Status
 
 # The examples use the names above.
@@ -105,3 +108,5 @@ __all__ = [
     "solve_batch",
     "stationary_distribution",
 ]
+
+_arguments.explain_arguments(_sys.modules[__name__], datasets, examples, plots)

@@ -1,6 +1,8 @@
-"""The keys of queries and initial states, and the arrays of `estimate_arrays`."""
+"""The keys of queries, initial states and options, and the arrays of `estimate_arrays`."""
 
 import dataclasses
+import inspect
+import pickle
 
 import jax.numpy as jnp
 import numpy as np
@@ -109,3 +111,39 @@ def test_arrays_as_people_keep_them():
 def test_bad_arrays(change, options, message):
     with pytest.raises(ddc.DataError, match=message):
         _estimate(change(_arrays()), **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ddc.solve(SMALL_BUS, SMALL_THETA, metod=None), "`solve` .* mean 'method'"),
+        (lambda: ddc.solve(SMALL_BUS), r"missing .* 'theta'. It takes \(model, theta, "),
+        (lambda: ddc.Panel({}, weights="w"), "`Panel` has no argument 'weights'.* 'weight'"),
+        (lambda: ddc.Hybrid(maxsteps=3), "did you mean 'max_steps'"),
+        (lambda: ddc.Normal(0.0, 1.0, 2.0), "too many positional"),
+        (lambda: ddc.solve(SMALL_BUS, SMALL_THETA).value(states={}), "did you mean 'state'"),
+        (lambda: ddc.refine(ddc.examples.engine(), {}, 1e-3, targt=""), "did you mean 'target'"),
+        (lambda: ddc.examples.rust(bin=12), "did you mean 'bins'"),
+    ],
+)
+def test_a_call_that_does_not_fit_is_told_what_does(call, message):
+    with pytest.raises(ddc.ModelError, match=message) as caught:
+        call()
+    assert isinstance(caught.value, TypeError)
+
+
+@pytest.mark.parametrize("module", [ddc, ddc.datasets, ddc.examples, ddc.plots])
+def test_every_function_refuses_an_unknown_option_and_pickles(module):
+    functions = [f for name in module.__all__ if inspect.isfunction(f := getattr(module, name))]
+    assert functions
+    for function in functions:
+        assert pickle.loads(pickle.dumps(function)) is function
+        with pytest.raises(ddc.ModelError, match="has no argument 'colour'"):
+            function(colour="red")
+
+
+def test_a_users_own_type_error_is_left_alone():
+    model = dataclasses.replace(SMALL_BUS, utility=lambda state, theta: len(3))
+    with pytest.raises(TypeError, match="has no len") as caught:
+        ddc.solve(model, SMALL_THETA)
+    assert not isinstance(caught.value, ddc.ModelError)

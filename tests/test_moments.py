@@ -76,10 +76,23 @@ def test_leaving_because_of_a_choice_is_noticed():
 
 
 def test_hansens_test_says_when_its_events_are_too_rare():
-    solution = ddc.solve(SMALL_BUS, {**SMALL_THETA, "rc": 6.0, "theta11": 100.0})
-    data = ddc.simulate(solution, KEY, {"mileage": np.arange(30) % 12}, PERIODS)
+    solution = ddc.solve(SMALL_BUS, {**SMALL_THETA, "rc": 5.0, "theta11": 20.0})
+    data = ddc.simulate(solution, KEY, {"mileage": np.arange(60) % 12}, PERIODS)
+    assert data["choice"].sum() < PERIODS  # Fewer replacements than moments that count them.
     with pytest.warns(ddc.AccuracyWarning, match="may not hold its level"):
         _fit(data, "optimal")
+
+
+def test_a_choice_that_is_never_made_is_not_left_out_in_silence():
+    with pytest.warns(ddc.AccuracyWarning, match="Entry 0 of `moments` is always 0"):
+        _fit(_fleet().assign(choice=0))
+
+
+def test_hansens_degrees_of_freedom_count_only_identified_parameters():
+    panel, start = ddc.Panel(_fleet()), {**SMALL_THETA, "unused": 1.0}
+    with pytest.warns(ddc.AccuracyWarning, match="Not identified.*unused"):
+        fit = ddc.estimate_moments(SMALL_BUS, panel, start, _statistic, "p", None, "optimal")
+    close(fit.overidentification, _fit(_fleet(), "optimal").overidentification, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -64,6 +64,7 @@ def test_no_layer_imports_a_later_one_and_examples_use_only_public_names():
     [
         ("data", "_bellman|_fixed_point|_solution|_dynamics|criteria|optimisation|inference"),
         ("criteria", "optimisation|inference"),
+        ("weighting", "optimisation|inference"),
         ("optimisation", "_model|_bellman|_solution|_dynamics|data|criteria|inference"),
         ("inference", "data|criteria|steps|optax_steps|directions|search|watch|watched"),
     ],

@@ -135,11 +135,13 @@ def estimate_moments(
         best = first = best_path(plan, search, all_starts(layout, theta, starts), explain)
         if short > 1 or name == "optimal":
             best, root, deviations = _reweighed(plan, search, first, observed, name, short, explain)
-            if name == "optimal" and (spare := int(root.any(axis=1).sum()) - free) > 0:
+            identified = free - int(best.path.legs[-1].doubts.flat)
+            if name == "optimal" and (spare := int(root.any(axis=1).sum()) - identified) > 0:
                 test = chi_squared_test(-2 * best.values[0], spare)
                 doubts += cautions.about_hansen(observed, deviations, root, spare)
         parts = surprises(distance, observed, best.theta)
         doubts += cautions.about_attrition(observed, parts)
+        doubts += cautions.about_constants(observed, parts)
         best = best._replace(path=best.path._replace(cautions=tuple(doubts)), values=first.values)
         covariance = OfGaps(parts.reshape(len(parts), -1) @ root.T)
         fit = pipeline.conclude(best, search, covariance, description)

@@ -31,7 +31,7 @@ _ARGUMENTS = {
     "transition": "(state, choice, theta)",
     "observation": "(solution, row, theta)",
     "transitions": "(row, theta)",
-    "statistic": "(state, choice)",
+    **dict.fromkeys(["statistic", "moments"], "(state, choice)"),
     "discount": "(theta)",
     "proposal": "the same arguments as the law that it stands in for",
     **dict.fromkeys(["utility", "shocks", "terminal"], "(state, theta)"),

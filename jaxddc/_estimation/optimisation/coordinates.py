@@ -96,8 +96,8 @@ class Simplex(Block):
 
     def admits(self, leaf: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
         rows = leaf.reshape(self._free.shape)
-        whole = (abs(rows.sum(axis=1, keepdims=True) - 1) < 1e-3) & (rows >= 0).all(1)[:, None]
-        return xp.asarray(whole & (rows <= 1))[self._free]
+        whole = xp.logical_and(abs(rows.sum(axis=1) - 1) < 1e-3, (rows >= 0).all(axis=1))
+        return xp.asarray(whole[:, None] & (rows <= 1))[self._free]
 
     def rule(self, entry: int) -> str:
         return "in a simplex, with no entry below 0 and a sum of 1"

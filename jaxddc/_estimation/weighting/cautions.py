@@ -5,6 +5,7 @@ import numpy as np
 from jaxddc._estimation.data.moments import ByIndividual, Moments
 from jaxddc._estimation.weighting.roots import Root
 from jaxddc._estimation.weighting.spread import Deviations, load
+from jaxddc._support.trees import epsilon
 
 # With this much more variance than a chi-square has, a 5% test rejects about 8% of the time.
 _MOST_EXCESS = 0.3
@@ -41,4 +42,16 @@ def about_attrition(moments: Moments, surprises: ByIndividual) -> list[str]:
         f"Who leaves the panel depends on entry {ratios.argmax()} of `moments` (t = "
         f"{ratios.max():.1f}), so rows are not missing at random and the estimates are biased. "
         "Keep the rows after an absorbing choice, or use `estimate`, whose likelihood allows that."
+    ]
+
+
+def about_constants(moments: Moments, surprises: ByIndividual) -> list[str]:
+    """An entry that never varies has no weight, so nothing else shows that the fit misses it."""
+    seen, gaps = moments.values[moments.shares > 0], abs(surprises.sum(axis=0)).max(axis=0)
+    missed = (seen == seen[:1]).all(axis=0) & (gaps > epsilon() ** 0.375 * (1 + abs(seen[0])))
+    return [
+        f"Entry {entry} of `moments` is always {seen[0, entry]:g} in the data, so it has no "
+        f"weight, and the fit misses it by up to {gaps[entry]:.2g}. If a choice is never made, "
+        "the estimates of its parameters mean nothing."
+        for entry in np.flatnonzero(missed)
     ]
