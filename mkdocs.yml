@@ -9,6 +9,7 @@ nav:
   - methods.md
   - data.md
   - estimation.md
+  - inference.md
   - dynamics.md
   - accuracy.md
   - batches.md
