@@ -75,6 +75,13 @@ def test_leaving_because_of_a_choice_is_noticed():
     assert any("not missing at random" in str(each.message) for each in caught)
 
 
+def test_leavers_who_happen_to_miss_a_rare_event_raise_no_alarm():
+    data = _fleet()
+    last = data.query("time == 3")
+    leavers = last["id"][last["choice"] == 0].iloc[:30]  # About 6 would have replaced.
+    assert not _fit(data[~data["id"].isin(leavers) | (data["time"] <= 3)]).notes
+
+
 def test_hansens_test_says_when_its_events_are_too_rare():
     solution = ddc.solve(SMALL_BUS, {**SMALL_THETA, "rc": 5.0, "theta11": 20.0})
     data = ddc.simulate(solution, KEY, {"mileage": np.arange(60) % 12}, PERIODS)

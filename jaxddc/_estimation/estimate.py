@@ -18,6 +18,7 @@ from jaxddc._estimation.criteria.pseudo import HotzMiller, Probabilities
 from jaxddc._estimation.criteria.types import Mixture, Types, posterior, with_shares
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.panel import Panel
+from jaxddc._estimation.data.table import Selection
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
@@ -47,7 +48,7 @@ _ESTIMATORS = {
 
 
 def _covariance(
-    kind: Kind, sample: Sample, cluster: str | None, replications: int, key: PRNGKeyArray | None
+    kind: Kind, sample: Sample, cluster: Selection, replications: int, key: PRNGKeyArray | None
 ) -> covariances.Covariance:
     if kind == "bootstrap":
         count = require_count(replications, "replications", 2)
@@ -86,7 +87,7 @@ def estimate(
     optimizer: Optimizer | None = None,
     max_steps: int | None = None,
     solver: Solver | None = None,
-    cluster: str | None = None,
+    cluster: Selection = None,
     replications: int = 200,
     key: PRNGKeyArray | None = None,
     progress: bool | None = None,
@@ -120,7 +121,8 @@ def estimate(
         optimizer: An optax optimiser, in place of the default BHHH and quasi-Newton steps.
         max_steps: The most steps from one start: by default 300, or 5,000 with optax.
         solver: As for `solve`.
-        cluster: The column to cluster or resample by. By default the individual.
+        cluster: What to cluster or resample by, in any form that a `Panel`'s `id` takes. By
+            default the individual.
         replications: The bootstrap's number of samples.
         key: The bootstrap's random key. By default a fixed one.
         progress: Whether to show progress. By default on long runs.

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.rows import Rows
+from jaxddc._estimation.data.table import Selection
 from jaxddc._model.model import continuous_states
 from jaxddc._support.errors import DataError
 from jaxddc._support.trees import float_dtype
@@ -64,12 +65,11 @@ class Sample:
         weights = self.row_counts * factors
         return np.bincount(self.term_of_row, weights, len(self.cells.counts)).astype(float_dtype())
 
-    def clusters(self, column: str | None) -> Int[np.ndarray, " rows"]:
+    def clusters(self, column: Selection) -> Int[np.ndarray, " rows"]:
         clusters, same = self.rows.clusters(column), np.diff(self.rows.individual) == 0
         if self.cells.members is not None and np.diff(clusters)[same].any():
-            raise DataError(
-                f"With types, each individual must lie within one cluster of {column!r}."
-            )
+            named = f" of {column!r}" if isinstance(column, str) else ""
+            raise DataError(f"With types, each individual must lie within one cluster{named}.")
         return clusters
 
     def sum_by_cluster(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxddc._estimation.data.column import Column
 from jaxddc._estimation.data.frames import as_frame
 from jaxddc._estimation.data.groups import group
-from jaxddc._estimation.data.table import Table
+from jaxddc._estimation.data.table import Selection, Table
 from jaxddc._estimation.data.time.decoding import decode
 from jaxddc._estimation.data.time.step import read_step
 from jaxddc._estimation.data.time.timeline import Timeline
@@ -76,10 +76,10 @@ class Panel:
     def __init__(
         self,
         data: Any,
-        id: Any = "id",
-        time: Any = "time",
-        choice: Any = "choice",
-        weight: Any = None,
+        id: Selection = "id",
+        time: Selection = "time",
+        choice: Selection = "choice",
+        weight: Selection = None,
         *,
         step: Any = None,
     ) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxddc._estimation.data.column import Column
 from jaxddc._estimation.data.groups import group
 from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.panel import Panel
+from jaxddc._estimation.data.table import Selection
 from jaxddc._estimation.data.time.timeline import Timeline
 from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
@@ -133,7 +134,7 @@ class Rows:
                     columns[name] = values.astype(int if whole else float)
         return columns
 
-    def clusters(self, column: Any) -> Int[np.ndarray, " rows"]:
+    def clusters(self, column: Selection) -> Int[np.ndarray, " rows"]:
         """Each row's cluster, numbered from 0: by default its individual."""
         import pandas as pd
 

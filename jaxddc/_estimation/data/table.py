@@ -1,7 +1,7 @@
 """A user's table: finding the columns that names and arguments stand for."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from jaxddc._support.errors import DataError, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Selection = Hashable | Collection[object]
+"""A column's name, several names, or one value for each row."""
 
 
 class Table:

@@ -33,9 +33,13 @@ def about_attrition(moments: Moments, surprises: ByIndividual) -> list[str]:
     """Predictions allow for who is missing, but not for what happened to them on the way."""
     leaves = moments.leaves
     unusual = leaves - (moments.shares * leaves).sum(axis=0, keepdims=True)
-    parts = np.einsum("it,ite->ie", unusual * (moments.shares > 0).sum(axis=0), surprises)
-    floor = 1e-8 * moments.pooled_variances.max(axis=0) ** 0.5
-    ratios = abs(parts.sum(axis=0)) / np.maximum(np.linalg.norm(parts, axis=0), floor + 1e-300)
+    present = moments.shares > 0
+    sizes = present.sum(axis=0)
+    parts = np.einsum("it,ite->ie", unusual * sizes, surprises)
+    # Leavers who all happen to miss a rare event show too little variance of their own.
+    as_others = ((present * unusual**2).sum(axis=0) * sizes) @ (surprises**2).sum(axis=0)
+    floor = 1e-16 * moments.pooled_variances.max(axis=0) + 1e-300
+    ratios = abs(parts.sum(axis=0)) / np.max([(parts**2).sum(axis=0), as_others, floor], 0) ** 0.5
     if ratios.max() <= _BEYOND_CHANCE:
         return []
     return [
