@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from equinox.internal import while_loop
 from jax import jacfwd, jacrev
 
 import jaxddc as ddc
@@ -181,6 +182,26 @@ def test_powers_and_roots_of_zero_have_no_slope(x64):
 def test_an_infinite_slope_is_not_made_finite(mode):
     assert mode(lambda a: shielded(lambda: jnp.sqrt(a)))(0.0) == np.inf
     assert np.isnan(mode(lambda a: shielded(lambda: (-2.0) ** a))(2.0))
+
+
+def _by_checkpointed_loop(x, a):
+    """A `custom_vjp` with an integer among its results and constants among its residuals."""
+    step = lambda carry: (carry[0] + 1, carry[1] * a)  # noqa: E731
+    return while_loop(lambda c: c[0] < x, step, (0, a), max_steps=4, kind="checkpointed")[1]
+
+
+def _by_mutable_array(x, a):
+    scratch = jax.new_ref(jnp.zeros(2))
+    scratch[1] = a ** (x + 1)
+    return scratch[...].sum()
+
+
+@pytest.mark.parametrize("power", [_by_checkpointed_loop, _by_mutable_array])
+def test_rarer_ways_to_write_a_power(power):
+    def total(a):
+        return jax.vmap(lambda x: shielded(lambda: power(x, a)))(jnp.arange(3)).sum()
+
+    close(jax.jit(jax.grad(total))(0.6), 1 + 2 * 0.6 + 3 * 0.6**2, atol=1e-12)
 
 
 def test_a_reverse_rule_that_is_no_derivative_is_obeyed():

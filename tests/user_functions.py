@@ -68,9 +68,14 @@ STEPS = {
     "custom_jvp": lambda x, a: own_forward_rule(a * x),
     "custom_vjp": own_reverse_rule,
     "while": _root_by_while,
+    "uneven fori": lambda x, a: lax.fori_loop(0, 1 + (x[0] > 0.7), lambda i, c: a * jnp.sqrt(c), x),
 }
 # Plain JAX differentiates these in one mode only, so it is given equal functions.
-PLAIN = STEPS | {"custom_vjp": STEPS["power"], "while": lambda x, a: jnp.sqrt(a * x)}
+PLAIN = STEPS | {
+    "custom_vjp": STEPS["power"],
+    "while": lambda x, a: jnp.sqrt(a * x),
+    "uneven fori": lambda x, a: a * jnp.sqrt(jnp.where(x[0] > 0.7, a * jnp.sqrt(x), x)),
+}
 
 WRAPPERS = {
     "plain": lambda f: f,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
@@ -54,6 +54,16 @@ def called(equation: JaxprEqn) -> Program | None:
     """What an equation calls, if it is a call or a checkpoint."""
     inner = equation.params["jaxpr"] if equation.primitive.name == "remat2" else callee(equation)
     return opened(inner) if inner else None
+
+
+def mutates_arrays(equations: Iterable[JaxprEqn]) -> bool:
+    """Whether a `jax.new_ref` is made anywhere within."""
+    return any(
+        equation.primitive.name in ("new_ref", "empty_ref")
+        or any(mutates_arrays(inner.eqns) for inner in jaxprs_in_params(equation.params))
+        for equation in equations
+        if equation.effects
+    )
 
 
 def has_more_axes(whole: Any, part: Any) -> bool:

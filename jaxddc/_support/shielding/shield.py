@@ -20,6 +20,8 @@ from jaxddc._support.shielding.tangents import Tangents, is_inexact
 def shielded(function: Callable[[], PyTree]) -> PyTree:
     """`function()`, with derivatives that its non-finite parts cannot spoil."""
     program = programs.trace(function)
+    if programs.mutates_arrays(program.equations):  # JAX lets only its own primitives hold those.
+        return program()
 
     def evaluate(*constants: Any) -> Arrays:
         values = programs.run(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
@@ -50,17 +51,45 @@ def _types(arrays: Arrays) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in arrays]
 
 
+def _result_types(equation: JaxprEqn) -> list[Any]:
+    return [variable.aval for variable in equation.outvars]
+
+
+def _are_real(equation: JaxprEqn) -> list[bool]:
+    """Which results hold numbers: the tangent of an integer does not."""
+    return [x.dtype != jax.dtypes.float0 for x in _result_types(equation)]
+
+
 def _of_tangents(equation: JaxprEqn, linear: list[bool]) -> tuple[Direction, Direction]:
     """An equation and its transpose, as JAX has them."""
 
     def forward(coefficients: Arrays, vector: Arrays) -> Arrays:
-        return programs.bind(equation, _merged(linear, coefficients, vector))
+        # A user's reverse rule may branch on a residual that was a constant.
+        pairs = zip(equation.invars, _merged(linear, coefficients, vector), strict=True)
+        images = programs.bind(equation, [a.val if isinstance(a, Literal) else x for a, x in pairs])
+        return list(itertools.compress(images, _are_real(equation)))
 
     def backward(coefficients: Arrays, vector: Arrays) -> Arrays:
         inputs = _zeros(list(itertools.compress(equation.invars, linear)))
         return jax.linear_transpose(functools.partial(forward, coefficients), inputs)(vector)[0]
 
     return forward, backward
+
+
+def _while_each(
+    goes_on: Callable[[Arrays], Array], body: Callable[[Arrays], Arrays], start: Arrays
+) -> Arrays:
+    """After `vmap`, a loop has a condition for each member of the batch, along leading axes."""
+
+    def step(carried: Arrays) -> Arrays:
+        if not jnp.ndim(going := goes_on(carried)):
+            return body(carried)
+        return [
+            jax.lax.select(jax.lax.broadcast_in_dim(going, new.shape, range(going.ndim)), new, old)
+            for new, old in zip(body(carried), carried, strict=True)
+        ]
+
+    return jax.lax.while_loop(lambda carried: jnp.any(goes_on(carried)), step, start)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,8 +171,13 @@ class Tangents:
             images = self.apply(functools.partial(pull_back, coefficients), vector)[0]
             return [jnp.asarray(image) for image in images]
 
-        forward = transposed(backward, [variable.aval for variable in equation.outvars])
-        return LinearMap(forward, backward)(given.coefficients(), given.tangents())
+        types, real = _result_types(equation), _are_real(equation)
+        forward = transposed(backward, list(itertools.compress(types, real)))
+        images = LinearMap(forward, backward)(given.coefficients(), given.tangents())
+        empty: list[Any] = [
+            np.zeros(x.shape, x.dtype) for x in types if x.dtype == jax.dtypes.float0
+        ]
+        return _merged(real, empty, images)
 
     def _shielded(self, direction: Direction) -> Direction:
         return lambda coefficients, vector: self.shield(lambda: direction(coefficients, vector))
@@ -200,7 +234,7 @@ class Tangents:
 
         def loop(coefficients: Arrays, vector: Arrays) -> Values:
             arrays = _merged(flags, coefficients, vector)
-            results = jax.lax.while_loop(
+            results = _while_each(
                 lambda carried: goes_on(*arrays[:first], *carried)[0],
                 lambda carried: body(*arrays[first : first + count], *carried),
                 arrays[first + count :],
