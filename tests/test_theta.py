@@ -1,5 +1,6 @@
 """A change in theta is always seen, and never reaches a result that was made before it."""
 
+import copy
 import dataclasses
 import functools
 import threading
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csr_array
 
 import jaxddc as ddc
 from tests.helpers import close
@@ -65,6 +67,7 @@ class Record:
 ATTRIBUTE = _model(lambda theta: theta.gain[0])
 ITEM = _model(lambda theta: theta["gain"][0])
 CALL = _model(lambda theta: theta["f"]())
+SPARSE = _model(lambda theta: theta["gain"].toarray()[0, 0])
 HOLDERS = {
     "object": (ATTRIBUTE, Plain),
     "slots": (ATTRIBUTE, Slotted),
@@ -78,6 +81,7 @@ HOLDERS = {
     "view": (ITEM, lambda gain: types.MappingProxyType({"gain": gain})),
     "frame": (ITEM, lambda gain: pd.DataFrame({"gain": gain}, copy=False)),
     "series": (ITEM, lambda gain: {"gain": pd.Series(gain, copy=False)}),
+    "scipy": (SPARSE, lambda gain: {"gain": csr_array((gain, [0], [0, 1]), copy=False)}),
     "method": (CALL, lambda gain: {"f": Plain(gain).read}),
     "partial": (CALL, lambda gain: {"f": functools.partial(np.sum, gain)}),
 }
@@ -130,3 +134,12 @@ def test_a_model_and_a_basis_keep_their_own_settings():
     discount[()], nest[0], weights[0], points[0] = 0.9, "other", 0.1, 1.0
     assert (model.discount, model.taste.dissimilarity) == (0.5, (0.7,))
     assert model.taste.nests == (("only",),) and not basis.points["x"].any()
+
+
+def test_a_deep_copy_of_a_batch_of_solutions_still_answers():
+    method = ddc.Sieve(ddc.Chebyshev(3), ddc.Quadrature(2))
+    model = dataclasses.replace(ITEM, states={"s": ddc.Continuous(0, 1)})
+    batch = jax.vmap(lambda gain: ddc.solve(model, {"gain": gain}, method))(
+        jnp.array([[1.0], [3.0]])
+    )
+    close(copy.deepcopy(batch).value({"s": 0, "period": 0}), [2, 6], atol=1e-12)

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.methods import Method
+from jaxddc._bellman.methods import Method, Sieve
 from jaxddc._bellman.nodes import next_states
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Hybrid
-from jaxddc._model.model import Model
+from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import PERIOD, State, describe_point
 from jaxddc._solution.compute import attempt
 from jaxddc._solution.tables import Tables
@@ -19,6 +19,10 @@ from jaxddc._support.errors import ModelError, SolveError, Status
 from jaxddc._support.trees import compiled, is_float_array, path_name
 
 _WITHOUT_CHOICE = ("the shocks", "the taste shocks", "the terminal value")
+_SMOOTH_WHERE_CLOSED = (
+    " With target='expected', a choice that is open at some values of the continuous states needs "
+    "a transition that goes on smoothly at the others; target='integrated' does not."
+)
 
 
 @compiled
@@ -82,4 +86,6 @@ def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) 
         if is_float_array(leaf) and np.isnan(leaf).any()
     ]
     note = f" The parameter {broken[0]!r} holds NaN." if broken else ""
+    if status == Status.BAD_NEXT_STATE and isinstance(method, Sieve) and continuous_states(model):
+        note += _SMOOTH_WHERE_CLOSED * (method.target == "expected")
     return ModelError(_place(model, theta, method, status) + status.message + note)

@@ -36,10 +36,10 @@ def _is_known_by_identity(value: Any) -> bool:
 
 
 def can_change(leaf: Any) -> bool:
-    """Whether a leaf is an object of the user's, other than a function."""
+    """Whether a leaf is an object of the user's or SciPy's, other than a function."""
     return not (
         isinstance(leaf, (Atom, *_PLAIN))
-        or _is_from_library(type(leaf))
+        or (_is_from_library(type(leaf)) and not type(leaf).__module__.startswith("scipy."))
         or _is_known_by_identity(leaf)
     )
 
@@ -120,6 +120,8 @@ def private_copy(leaf: Any) -> Any:
     try:
         return Snapshot(leaf).restored() if can_change(leaf) else leaf
     except Exception as error:
+        if _is_from_library(type(leaf)):  # A factorisation, say, which offers no way to change it.
+            return leaf
         raise ModelError(
             f"theta holds a {given} that cannot be copied ({error}), so a change in it would go "
             "unseen. Put its numbers in a dict, a NamedTuple or a dataclass that is registered "

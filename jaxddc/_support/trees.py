@@ -112,11 +112,19 @@ class Packed:
 
         return self.static[0].unflatten(map(leaf, self.static[1]))
 
-    def batched(self) -> list[bool]:
+    def _ranks(self) -> list[int]:
         ranks: list[int] = []
         for slot in self.static[1]:
             ranks += [slot] if isinstance(slot, int) else getattr(slot, "ranks", ())
-        return [array.ndim > rank for array, rank in zip(self.arrays, ranks, strict=True)]
+        return ranks
+
+    def batched(self) -> list[bool]:
+        return [array.ndim > rank for array, rank in zip(self.arrays, self._ranks(), strict=True)]
+
+    def __reduce__(self) -> tuple[Callable[..., "Packed"], tuple[Sequence[Any], PyTree]]:
+        """A copy is packed afresh, since equinox's structures hold markers that must stay one."""
+        stand_ins = [np.zeros((0,) * rank) for rank in self._ranks()]
+        return _packed_like, (self.arrays, Packed(stand_ins, self.static).unpack())
 
     def cache_key(self) -> tuple[list[Any], Hashable]:
         """The static part for a `WeakCache`: models and functions own what is made for them."""
@@ -142,6 +150,10 @@ class Packed:
     @classmethod
     def tree_unflatten(cls, static: Any, arrays: Sequence[Any]) -> "Packed":
         return cls(arrays, static)
+
+
+def _packed_like(arrays: Sequence[Any], tree: PyTree) -> Packed:
+    return Packed(arrays, Packed.of(tree).static)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
