@@ -53,6 +53,10 @@ NUMBERS = {
     "YYYYMM of yearly interviews": lambda t, i: digits(dates(t, "12MS") + late(t, 150), "%Y%m"),
     "YYYYMM from 0": lambda t, i: 100 * (1980 + t // 12) + t % 12,
     "YYMM": lambda t, i: digits(dates(t, "MS", "1974-12-01"), "%y%m"),
+    "YYMM across 2000": lambda t, i: digits(dates(t, "MS"), "%y%m"),
+    "MMYYYY": lambda t, i: digits(dates(t, "MS"), "%m%Y"),
+    "MMDDYYYY": lambda t, i: digits(dates(t, "ME"), "%m%d%Y"),
+    "DDMMYYYY": lambda t, i: digits(dates(t, "W"), "%d%m%Y"),
     "YYYYQ": lambda t, i: 10 * (1999 + t // 4) + t % 4 + 1,
     "YYYYWW": lambda t, i: iso_weeks(t),
     "YYYYWW from 0": lambda t, i: digits(dates(t, "W-SAT", "2021-12-01"), "%Y%W"),
@@ -163,6 +167,7 @@ LABELS = {
     "polars enum": lambda t, i: pl.Series(np.array(_names(t))[t], dtype=pl.Enum(_names(t))),
 }
 SEVERAL = {
+    "years of two digits": lambda t, i: {"year": (80 + t) % 100},
     "year, month": lambda t, i: {"year": 1999 + t // 12, "month": t % 12 + 1},
     "month, year": lambda t, i: {"m": t % 12 + 1, "y": 1999 + t // 12},
     "year, month's name": lambda t, i: {"year": 1999 + t // 12, "name": MONTHS[t % 12]},

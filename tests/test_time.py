@@ -112,6 +112,7 @@ TRADING = pd.bdate_range("2021-12-01", periods=20).drop(["2021-12-24"])
         (SURVEY, 15, "70 of 220 pairs.*time = 1994.*time = 1996"),
         (pd.to_datetime([f"{year}-06-01" for year in SURVEY]), 15, "steps of 1 year.*70 of 220"),
         (pd.to_datetime([f"{y}-01-01" for y in (1979, *range(1980, 2020, 2))]), 1, "190 of 200"),
+        ([97, 98, 99, 0, 1], 3, "give them four digits"),
         (QUARTERS, 7, "taken for quarters, not months"),
         ([202051, 202052, 202101, 202102], 3, "2020 was taken to have no week 53"),
         (TRADING, 17, "gaps, not holidays"),
@@ -125,6 +126,19 @@ def test_an_ambiguous_spacing_is_stated_and_can_be_confirmed(times, moves, messa
         assert _rows(times).has_next.sum() == 10 * moves
     advised = re.search(r"Panel\(\.\.\., step='?(.*?)'?\)", str(said[0].message))[1]
     assert _rows(times, advised).has_next.sum() == 10 * moves
+
+
+@pytest.mark.parametrize("step", [None, "3 years"])
+def test_four_years_between_anniversaries_are_not_three(step):
+    times = pd.to_datetime([f"{year}-06-01" for year in (1980, 1983, 1986, 1990, 1993)])
+    with pytest.warns(ddc.AccuracyWarning, match="10 of 40"):
+        assert _rows(times, step).has_next.sum() == 30
+
+
+def test_a_month_that_a_school_year_skips_is_a_gap():
+    months = ["Nov", "Dec", "Feb", "Mar", "Apr"]
+    rows = _rows(pd.Categorical(months, months, ordered=True), individuals=1)
+    assert rows.periods.tolist() == [0, 1, 3, 4, 5]
 
 
 def test_the_likelihood_of_choices_needs_no_spacing():

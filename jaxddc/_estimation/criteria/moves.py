@@ -18,8 +18,8 @@ from jaxddc._support.shielding import shielded
 OfMove = Callable[[State, PyTree], ArrayLike]
 
 _IMPOSSIBLE = (
-    "the observed transition has probability zero, or none is defined. Check the data, or widen "
-    "the law's support."
+    "the observed transition has probability zero, or none is defined. Check the data and how "
+    "their time was read (print the panel), or widen the law's support."
 )
 
 

@@ -21,6 +21,15 @@ def are_whole(values: np.ndarray) -> bool:
     return bool(np.abs(values - np.rint(values)).max() < 1e-9 and np.abs(values).max() < 2**62)
 
 
+def four_digit_years(years: np.ndarray) -> np.ndarray:
+    """Two digits run on from the end of the longest stretch of years that is absent."""
+    seen = np.unique(years % 100)
+    first = seen[np.diff(seen, prepend=seen[-1] - 100).argmax()]
+    return np.where(
+        years < 100, (1900 if first >= 50 else 2000) + first + (years - first) % 100, years
+    )
+
+
 def _begin_with_years(codes: np.ndarray, more_digits: int) -> bool:
     return are_years(codes[:1] // 10**more_digits) and are_years(codes // 10**more_digits)
 
@@ -66,6 +75,17 @@ def calendar_days(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np
     return dates.astype("M8[s]").astype(float)
 
 
+def days_either_way(years: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
+    """Seconds from 1970, if the dates show which of two fields is the month."""
+    month_first, day_first = calendar_days(years, a, b), calendar_days(years, b, a)
+    if month_first is None or day_first is None:
+        return day_first if month_first is None else month_first
+    if np.ptp(a) and np.ptp(b):
+        return None
+    # Both give one order. A field that never changes is the day.
+    return day_first if np.ptp(b) else month_first
+
+
 def _two_digit_parts(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
     years, parts = np.divmod(codes, 100)
     months = parts_of_years(years, parts, 12)
@@ -96,9 +116,6 @@ def _whole_codes(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
         if days.min() >= 1 and days.max() <= 366:
             first = (years - 1970).astype("M8[Y]").astype("M8[s]").astype(float)
             yield Dates("days of the year", first + (days - 1) * DAY, DAY)
-    elif codes.min() > 1000 and codes.max() < 10_000:
-        if np.isin(codes[codes % 100 == 12] + 89, codes).any():  # A December, then a January.
-            yield parts_of_years(1900 + codes // 100, codes % 100, 12)
     else:
         yield from _dates_with_clock(codes)
 
@@ -130,6 +147,35 @@ def _decimal_codes(values: np.ndarray, column: str) -> Iterator[Dates | None]:
             yield parts_of_years(hundredths // 100, hundredths % 100, 52)
 
 
+def _out_of_order(codes: np.ndarray, column: str) -> Times | None:
+    """Codes that do not sort as their dates do: the year comes last, or has lost its century."""
+    front, years = np.divmod(codes, 10_000)
+    scale = None
+    if are_years(years) and front.min() > 0 and np.ptp(front):
+        if front.max() <= 12:
+            scale = parts_of_years(years, front, 12)
+        elif (seconds := days_either_way(years, *np.divmod(front, 100))) is not None:
+            scale = Dates("dates", seconds, DAY)
+    elif codes.min() < 0 or codes.max() >= 10_000:
+        return None
+    elif np.isin((codes[codes % 100 == 12] + 89) % 10_000, codes).any():  # December, January.
+        scale = parts_of_years(four_digit_years(codes // 100), codes % 100, 12)
+    if scale is None and _passes_2000(codes):
+        if "year" in column.lower() or "yr" in column.lower():
+            return from_numbers(four_digit_years(codes), column)
+        assumption = "It was taken to run from 0 to 99. If these are years, give them four digits."
+        return Times(codes, [Numbers("numbers", codes.astype(float), assumption=assumption)])
+    return None if scale is None else Times(scale.positions, [scale])
+
+
+def _passes_2000(codes: np.ndarray) -> bool:
+    """Whether 0 follows 99 as closely as other times follow each other, after a long lull."""
+    intervals = np.diff(np.unique(codes))
+    if len(intervals) < 2 or codes.max() > 99:
+        return False
+    return bool(intervals.max() >= 30 and 100 - np.ptp(codes) <= np.sort(intervals)[-2] <= 10)
+
+
 def _origins(days: np.ndarray) -> list[int]:
     return [_SPREADSHEET, _STATA, _R] if days.min() > 25_000 else [_STATA, _R]
 
@@ -155,6 +201,8 @@ def from_numbers(given: np.ndarray, column: str) -> Times:
     if is_whole:
         codes = (given if given.dtype.kind == "i" else np.rint(values)).astype(np.int64)
         found += _whole_codes(codes, column)
+        if not any(found) and (times := _out_of_order(codes, column)):
+            return times
         if not any(found) and codes.min() >= 5000 and codes.max() < 80_000:
             found.append(SerialWorkdays("serial days", codes + _origins(values)[0]))
     elif unit and (decimal := [*filter(None, _decimal_codes(values, column))]):

@@ -72,6 +72,8 @@ class Dates(Durations):
         # Months are exact between the same days of two months, or between their last days.
         if ((pairs.across(elapsed) == 0) | (pairs.across(length - elapsed) == 0)).all():
             yield from self._exactly(pairs, month * MONTH)
+        if self._are_anniversaries(pairs):
+            return
         yield from working_days(pairs, self._days)
         if self.universal is not None:
             yield from self._exactly(pairs, self.universal)
@@ -85,7 +87,16 @@ class Dates(Durations):
             yield Spacing(step, in_steps(pairs.across(workdays), step.size, EXACT))
         yield from super().stated(pairs, step)
 
+    def _are_anniversaries(self, pairs: Pairs) -> bool:
+        """Such dates have no scatter that could excuse a longer interval."""
+        month, elapsed, _ = self._months
+        years = pairs.across(month) / 12
+        return bool(((years >= 1) & (years % 1 == 0) & (pairs.across(elapsed) == 0)).all())
+
     def _in_seconds(self, pairs: Pairs, step: Step) -> Iterator[Spacing]:
+        if step.size % YEAR == 0 and self._are_anniversaries(pairs):
+            yield Spacing(step, in_steps(pairs.across(self._months[0] * MONTH), step.size, EXACT))
+            return
         if self.universal is not None:
             yield Spacing(step, in_steps(pairs.across(self.universal), step.size, EXACT))
         yield from super()._in_seconds(pairs, step)

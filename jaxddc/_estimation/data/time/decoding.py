@@ -16,7 +16,7 @@ from jaxddc._estimation.data.time.codes import (
 from jaxddc._estimation.data.time.dates import Dates, Durations
 from jaxddc._estimation.data.time.labels import from_dates, from_labels, month_numbers
 from jaxddc._estimation.data.time.scales import MonthNames, Numbers, Ranks, Times
-from jaxddc._estimation.data.time.step import DAY, SECONDS, familiar
+from jaxddc._estimation.data.time.step import DAY, MONTH, SECONDS, familiar
 from jaxddc._support.errors import DataError
 
 if TYPE_CHECKING:
@@ -66,6 +66,10 @@ def _from_ordered(values: "pd.CategoricalIndex", spelt: Times | None) -> Times:
         or values.categories.dtype.kind in "iufM"
     ):
         return spelt
+    if (months := month_numbers([str(label) for label in categories])) is not None:
+        # As in a school year, which runs on past December.
+        counted = (np.diff(months, prepend=months[0]) % 12).cumsum()[values.codes]
+        return Times(counted, [Numbers("months", counted, MONTH)])
     ranks = values.codes.astype(float)
     return Times(ranks, [Ranks("ordered categories", ranks)])
 

@@ -7,7 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxddc._estimation.data.text import fold
-from jaxddc._estimation.data.time.codes import calendar_days, from_numbers, parts_of_years
+from jaxddc._estimation.data.time.codes import (
+    days_either_way,
+    four_digit_years,
+    from_numbers,
+    parts_of_years,
+)
 from jaxddc._estimation.data.time.dates import Dates
 from jaxddc._estimation.data.time.scales import MonthNames, Times
 from jaxddc._estimation.data.time.step import MONTH
@@ -57,13 +62,7 @@ def _integers(digits: list[str]) -> np.ndarray:
 
 
 def _years(digits: list[str]) -> np.ndarray:
-    """Two digits run on from the end of the longest stretch of years that is absent."""
-    years = _integers(digits)
-    seen = np.unique(years % 100)
-    first = seen[np.diff(seen, prepend=seen[-1] - 100).argmax()]
-    return np.where(
-        years < 100, (1900 if first >= 50 else 2000) + first + (years - first) % 100, years
-    )
+    return four_digit_years(_integers(digits))
 
 
 def month_numbers(names: list[str]) -> np.ndarray | None:
@@ -178,13 +177,7 @@ def _days_and_months(labels: list[str], column: str) -> Times | None:
     if not found:
         return None
     years, a, b = _years(found["year"]), _integers(found["a"]), _integers(found["b"])
-    month_first, day_first = calendar_days(years, a, b), calendar_days(years, b, a)
-    if month_first is not None and day_first is not None:
-        if np.ptp(a) and np.ptp(b):
-            return None
-        # Both give one order. A field that never changes is the day.
-        month_first = None if np.ptp(b) else month_first
-    if (seconds := day_first if month_first is None else month_first) is None:
+    if (seconds := days_either_way(years, a, b)) is None:
         return None
     try:
         clocks = [f"1970-01-01 {clock or ''}" for clock in found["clock"]]
