@@ -53,6 +53,7 @@ def test_one_solves_error_matches_the_spread_over_keys(optimised, method, of):
     relatively_close(np.sqrt((band.standard_error**2).mean(axis=0)), band.estimate.std(axis=0), 0.2)
 
 
+@pytest.mark.slow
 def test_sobol_cuts_the_error_tenfold_and_knows_it(optimised):
     def replication(key):
         return ddc.solve(ENGINE, WIDE, _sieve(ddc.Sobol(512, key))).confidence_band(

@@ -272,6 +272,7 @@ def test_a_users_own_likelihood(by_scipy):
     )
 
 
+@pytest.mark.slow
 def test_the_kernel_under_vmap_gives_intervals_that_cover(optimised):
     solution = ddc.solve(SMALL_BUS, SMALL_THETA)
 

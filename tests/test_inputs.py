@@ -12,6 +12,7 @@ import pyarrow as pa
 import pytest
 
 import jaxddc as ddc
+from jaxddc._estimation.data.rows import Rows
 from jaxddc._solution.states import read_states
 from tests.helpers import KEY, SMALL_BUS, SMALL_THETA, close, small_fleet
 
@@ -123,6 +124,8 @@ def test_bad_arrays(change, options, message):
         (lambda: ddc.Normal(0.0, 1.0, 2.0), "too many positional"),
         (lambda: ddc.solve(SMALL_BUS, SMALL_THETA).value(states={}), "did you mean 'state'"),
         (lambda: ddc.refine(ddc.examples.engine(), {}, 1e-3, targt=""), "did you mean 'target'"),
+        (lambda: ddc.simulate(SMALL_BUS, KEY, {"mileage": 0}, 3), "needs a Solution as `solution`"),
+        (lambda: ddc.solve(SMALL_BUS, ddc.solve(SMALL_BUS, SMALL_THETA)), "Solution's `.theta`"),
         (lambda: ddc.examples.rust(bin=12), "did you mean 'bins'"),
     ],
 )
@@ -147,3 +150,38 @@ def test_a_users_own_type_error_is_left_alone():
     with pytest.raises(TypeError, match="has no len") as caught:
         ddc.solve(model, SMALL_THETA)
     assert not isinstance(caught.value, ddc.ModelError)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"types": 2}, "needs a Types as `types`"),
+        ({"constraints": "positive"}, "maps names to constraints"),
+        ({"observation": "wage"}, "`observation` must be a function"),
+        ({"transitions": "False"}, "a bool or a function"),
+        ({"callback": lambda: None}, "function of one Iterate"),
+        ({"fixed": {"rc": 0.0}}, "0.0 for 'rc' would be ignored"),
+    ],
+)
+def test_an_option_of_the_wrong_kind_is_named(options, message):
+    with pytest.raises(ddc.ModelError, match=message):
+        ddc.estimate(SMALL_BUS, ddc.Panel(small_fleet()), SMALL_THETA, **options)
+
+
+def test_a_list_that_serves_as_an_index_is_told_why_it_cannot():
+    model = dataclasses.replace(SMALL_BUS, utility=lambda s, t: jnp.eye(2)[t["row"][s["mileage"]]])
+    with pytest.raises(ddc.ModelError, match="as a NumPy array of integers"):
+        ddc.solve(model, {**SMALL_THETA, "row": [0, 1] * 6})
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("keep_dummy", "replace_dummy"), ("dKeep", "dReplace"), ("choice_False", "choice_True")],
+)
+def test_series_and_dummies_are_matched_by_their_labels_not_their_order(names):
+    data = small_fleet()
+    columns = {name: data[name] for name in ("id", "time")}
+    columns |= {"mileage": data["mileage"][::-1], names[0]: 1 - data["choice"]}
+    rows = Rows(ddc.Panel({**columns, names[1]: data["choice"]}, choice=names[::-1]), SMALL_BUS)
+    assert rows.choices.tolist() == data["choice"].tolist()
+    assert rows.states["mileage"].tolist() == data["mileage"].tolist()

@@ -143,3 +143,19 @@ def test_a_start_on_a_bound_is_left_and_a_hopeless_one_is_blamed():
     start = {"b": np.zeros(3), "x": DUMMY, "width": 1.0}
     with pytest.raises(ddc.DataError, match="the start is bad, and not the data"):
         ddc.estimate(LOGIT, ddc.Panel(rows), start, ["b", "x"], transitions=narrow)
+
+
+def test_an_empty_type_has_a_slope_and_so_is_filled():
+    data, types = small_fleet(), ddc.Types("rc")
+    other = ddc.solve(SMALL_BUS, {**SMALL_THETA, "rc": 6.0})
+    second = ddc.simulate(other, jax.random.key(5), {"mileage": np.zeros(100)}, 40)
+    panel = ddc.Panel(pd.concat([data, second.assign(id=second["id"] + 100)]))
+    start = {**SMALL_THETA, "rc": [4.0, 5.0], "shares": [1.0, 0.0]}
+    likelihood = jax.jit(ddc.log_likelihood(SMALL_BUS, panel, types=types))
+
+    def at(share):
+        return likelihood({**start, "shares": jnp.array([1 - share, share])})
+
+    near(jax.jvp(at, [0.0], [1.0])[1], (at(1e-8) - at(0.0)) / 1e-8, 1e-4)
+    fit = ddc.estimate(SMALL_BUS, panel, start, "p", types=types)
+    assert fit.converged and abs(fit.theta["shares"][1] - 0.5) < 0.15

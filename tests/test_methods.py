@@ -119,6 +119,7 @@ def test_an_atom_keeps_its_probability(optimised):
     assert (np.abs(solution.value(MILEAGE) - truth) < 3 * errors).all() and errors.max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_move_whose_support_holds_no_draw_goes_to_the_nearest():
     solution = ddc.solve(ENGINE, THETA, ddc.SelfApproximating(100, KEY))
     assert np.isfinite(solution.value({"mileage": np.linspace(0, 1000, 500)})).all()
@@ -155,6 +156,7 @@ def test_wage_search_matches_its_closed_form_and_smoothing_bias_is_bounded():
     assert 0 < bias < 0.5 * np.log(2) / (1 - SEARCH_THETA["beta"])
 
 
+@pytest.mark.slow
 def test_proposals_leave_the_answer_unchanged_within_its_standard_error():
     rule = ddc.MonteCarlo(
         20_000, KEY, shock_proposal=lambda s, t: {"offer": ddc.LogNormal(0.5, 0.8)}

@@ -95,6 +95,7 @@ def test_a_choice_that_is_never_made_is_not_left_out_in_silence():
         _fit(_fleet().assign(choice=0))
 
 
+@pytest.mark.slow
 def test_hansens_degrees_of_freedom_count_only_identified_parameters():
     panel, start = ddc.Panel(_fleet()), {**SMALL_THETA, "unused": 1.0}
     with pytest.warns(ddc.AccuracyWarning, match="Not identified.*unused"):

@@ -3,13 +3,14 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.linalg import eigvals
 from scipy.special import expit
 from scipy.stats import chi2
 
 import jaxddc as ddc
-from tests.helpers import close, logit_by_numpy, logit_fit
+from tests.helpers import SMALL_BUS, SMALL_THETA, close, logit_by_numpy, logit_fit, small_fleet
 
 POWERS = np.vander(np.arange(10.0) - 4.5, 3, increasing=True)
 YES = np.array([88, 104, 95, 110, 101, 99, 112, 97, 115, 104])
@@ -68,3 +69,32 @@ def test_a_parameter_that_is_not_identified_is_no_degree_of_freedom():
         full = logit_fit(twice, YES)
     ratio = 2 * (logit_by_numpy(POWERS[:, :2], YES)[1] - logit_by_numpy(POWERS[:, :1], YES)[1])
     close(full.likelihood_ratio_test(logit_fit(twice, YES, SLOPES))[:2], [ratio, 1], atol=1e-6)
+
+
+def test_a_ratio_between_fits_to_other_data_is_refused():
+    full, null = _pair(1.0)
+    with_moves = dataclasses.replace(null, used=null.used._replace(moves=1990))
+    for other in (logit_fit(POWERS, YES - 4, SLOPES), with_moves):
+        with pytest.raises(ddc.ModelError, match="same panel"):
+            full.likelihood_ratio_test(other)
+
+
+@pytest.mark.slow
+def test_a_ratio_is_doubted_where_clusters_repeat_their_rows():
+    data = small_fleet()
+    panel = ddc.Panel(pd.concat([data.assign(copy=n) for n in range(4)]), id=["id", "copy"])
+    options = {"covariance": "clustered", "cluster": "id"}
+    full, null = (
+        ddc.estimate(SMALL_BUS, panel, SMALL_THETA, f, **options) for f in ("p", ["p", "rc"])
+    )
+    with pytest.warns(ddc.AccuracyWarning, match=r"clustered variances are [34]\.\d times"):
+        full.likelihood_ratio_test(null)
+
+
+def test_a_wald_test_takes_an_array_by_its_name():
+    b, _, covariance = logit_by_numpy(POWERS, YES)
+    full = logit_fit(POWERS, YES, covariance="hessian")
+    close(full.wald_test({"b": 0}).statistic, b @ np.linalg.solve(covariance, b), atol=1e-5)
+    close(full.wald_test({"b": b}).statistic, 0, atol=1e-9)
+    with pytest.raises(ddc.ModelError, match="did you mean 'b'"):
+        full.wald_test(lambda theta: theta["bb"])

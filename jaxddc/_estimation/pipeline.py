@@ -51,7 +51,8 @@ def describe(
     individuals = np.count_nonzero(np.bincount(rows.individual, counted))
     used = Used(int(individuals), int(counted.sum()), moves, float(rows.weights.sum()))
     weights = Weights.of(rows.weights[counted], sampled)
-    return Description(estimator, is_likelihood, len(rows), len(rows.firsts), used, weights)
+    tally = tuple(sorted(filter(None, np.bincount(rows.choices[counted]).tolist())))
+    return Description(estimator, is_likelihood, len(rows), len(rows.firsts), used, weights, tally)
 
 
 def _refit(

@@ -14,6 +14,7 @@ from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import PERIOD, State, first_value
 from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
+from jaxddc._support.arguments import accepts
 from jaxddc._support.errors import DataError, ModelError, Status, code_unless, suggestion
 from jaxddc._support.shielding import shielded
 
@@ -32,25 +33,12 @@ _ARGUMENTS = {
     "observation": "(solution, row, theta)",
     "transitions": "(row, theta)",
     **dict.fromkeys(["statistic", "moments"], "(state, choice)"),
-    "discount": "(theta)",
+    **dict.fromkeys(["discount", "function"], "(theta)"),
     "proposal": "the same arguments as the law that it stands in for",
     **dict.fromkeys(["utility", "shocks", "terminal"], "(state, theta)"),
     **dict.fromkeys(["available", "initial", "probabilities", "functions"], "(state)"),
     **dict.fromkeys(["scale", "dissimilarity"], "(theta) or (state, theta)"),
 }
-
-
-def accepts(function: Callable[..., Any], count: int) -> bool:
-    """Whether a function takes so many arguments, as far as its signature tells."""
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return True
-    try:
-        signature.bind(*range(count))
-    except TypeError:
-        return False
-    return True
 
 
 def _parameters(function: Callable[..., Any]) -> str:
@@ -59,6 +47,8 @@ def _parameters(function: Callable[..., Any]) -> str:
 
 def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
     """Calls a user's function, and explains the mistakes that everyone makes with JAX once."""
+    if not callable(function):
+        raise ModelError(f"`{what}` must be a function, not {function!r:.60}.")
     try:
         with jax.default_matmul_precision("highest"):
             return function(*args)
@@ -71,6 +61,11 @@ def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
             "Use jnp.where(condition, a, b), &, jnp.maximum, jnp functions and jnp.asarray(table)."
         ) from error
     except TypeError as error:
+        if "Indexer must have integer" in str(error):
+            raise ModelError(
+                f"`{what}` uses a float as an index. Lists and pandas columns in theta become "
+                "floats: give a table of indices as a NumPy array of integers, or use .astype(int)."
+            ) from error
         if accepts(function, len(args)):
             raise
         raise ModelError(
@@ -83,6 +78,17 @@ def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
         raise ModelError(
             f"`{what}` asks for {name!r}, but no state or parameter that it is given has that "
             f"name; {suggestion(name, known)}"
+        ) from error
+
+
+def numbers_from(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, "..."]:
+    result = call_user(what, function, *args)
+    try:
+        return jnp.asarray(result, float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"`{what}` must return a number or an array, not this {type(result).__name__}: join "
+            "its numbers with jnp.hstack."
         ) from error
 
 

@@ -16,6 +16,7 @@ from jaxddc._estimation.data.rows import Kinds, Rows, columns_read
 from jaxddc._model import calls
 from jaxddc._solution.solve import solve
 from jaxddc._support.caches import WeakCache
+from jaxddc._support.errors import ModelError
 from jaxddc._support.trees import Packed
 
 Transitions = bool | OfMove
@@ -30,6 +31,10 @@ class Likelihood(eqx.Module):
     transitions: Transitions
     observation: Observation | None
     types: Types | None
+
+    def __check_init__(self) -> None:
+        if isinstance(self.transitions, str):
+            raise ModelError(f"`transitions` is a bool or a function, not {self.transitions!r}.")
 
     @property
     def reads_next_states(self) -> bool:

@@ -19,6 +19,9 @@ from jaxddc._support.trees import compiled, is_array, is_named_by, path_name
 
 T = TypeVar("T")
 
+# A log likelihood ratio whose square is finite in single precision too.
+_LARGEST_GAIN = 30.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Types:
@@ -37,9 +40,13 @@ class Types:
         object.__setattr__(self, "varying", names)
 
 
-def with_shares(constraints: Mapping[str, T] | None, types: Types | None) -> dict[str, T | str]:
+def with_shares(
+    constraints: Mapping[str, T] | None, types: Types | None
+) -> Mapping[str, T | str] | None:
     """The constraints, with the shares in a simplex unless the user says otherwise."""
-    return {**({} if types is None else {types.shares: "simplex"}), **(constraints or {})}
+    if types is None or not isinstance(constraints, Mapping | None):
+        return constraints
+    return {types.shares: "simplex", **(constraints or {})}
 
 
 def split_types(types: Types, theta: PyTree) -> tuple[Array, Callable[[ArrayLike], PyTree]]:
@@ -82,8 +89,8 @@ class Mixture(Criterion):
 
     def by_type(
         self, theta: PyTree, guess: Guess | None
-    ) -> tuple[Float[Array, "types individuals"], Array | None]:
-        """The log of each type's share times its likelihood for each individual."""
+    ) -> tuple[Float[Array, "types 1"], Float[Array, "types individuals"], Array | None]:
+        """The shares, and each type's log likelihood for each individual."""
         shares, of_type = split_types(self.types, theta)
         terms, unknowns = jax.vmap(
             lambda number, own: self.inner.terms(of_type(number), own)[:2],
@@ -92,12 +99,15 @@ class Mixture(Criterion):
         sums = jnp.zeros((len(shares), self.individuals))
         sums = sums.at[:, self.members.individual].add(terms[:, self.members.cell])
         valid = (shares >= 0).all() & (jnp.abs(shares.sum() - 1) < 1e-5)
-        logs = jnp.where(valid, safe_log(shares / shares.sum()), jnp.nan)
-        return logs[:, None] + sums, unknowns
+        return (shares / shares.sum())[:, None], jnp.where(valid, sums, jnp.nan), unknowns
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        joint, unknowns = self.by_type(theta, guess)
-        return Terms(jax.nn.logsumexp(joint, axis=0), unknowns)
+        shares, logs, unknowns = self.by_type(theta, guess)
+        total = jax.nn.logsumexp(safe_log(shares) + logs, axis=0)
+        # The log of an empty type's share has no slope, but the likelihood does have one.
+        gains = jnp.where((shares == 0) & jnp.isfinite(total)[None], logs - total[None], -jnp.inf)
+        ratios = jnp.exp(jnp.minimum(gains, _LARGEST_GAIN))
+        return Terms(total + jnp.log1p((shares * ratios).sum(axis=0)), unknowns)
 
     def unknowns(self) -> tuple[int, ...] | None:
         inner = self.inner.unknowns()
@@ -111,4 +121,5 @@ class Mixture(Criterion):
 
 @compiled
 def posterior(mixture: Mixture, theta: PyTree) -> Float[Array, "individuals types"]:
-    return jax.nn.softmax(mixture.by_type(theta, None)[0], axis=0).T
+    shares, logs, _ = mixture.by_type(theta, None)
+    return jax.nn.softmax(safe_log(shares) + logs, axis=0).T

@@ -1,5 +1,6 @@
 """Observed choices as indices: from names, numbers, or one indicator column for each."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -59,9 +60,13 @@ def _from_one(column: Column, names: Sequence[str]) -> np.ndarray:
 
 
 def _named_by(column: str, names: Sequence[str]) -> int | None:
-    """The choice that a column is called after, as "keep" or "choice_keep" is."""
-    starts = [0, *(mark.end() for mark in re.finditer(r"[_.= ]", column))]
-    found = (_index_of(column[start:], names) for start in starts)
+    """The choice that a column is called after, as "keep", "choice_keep" or "KeepDummy" is."""
+    breaks = list(re.finditer(r"[_.= ]|(?<=[a-z])(?=[A-Z])", column))
+    starts, ends = [0, *(x.end() for x in breaks)], [len(column), *(x.start() for x in breaks)]
+    spans = sorted(itertools.product(starts, ends), key=lambda at: (at[1] < ends[0], at[0] - at[1]))
+    found = [_index_of(column[start:end], names) for start, end in spans]
+    if len(names) == 2:
+        found.append({"false": 0, "true": 1}.get(column[starts[-1] :].lower()))
     return next((index for index in found if index is not None), None)
 
 

@@ -62,10 +62,26 @@ def as_vector(values: Any, name: object) -> Any:
     return array.astype(native, copy=False) if array.ndim else array[()]
 
 
+def _aligned(data: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Series that have the same labels in other orders are matched by them, as pandas does."""
+    import pandas as pd
+
+    series = {name: x for name, x in data.items() if isinstance(x, pd.Series)}
+    labels = next((x.index for x in series.values()), None)
+    if labels is None or not labels.is_unique:
+        return data
+    moved = {
+        name: x.reindex(labels)
+        for name, x in series.items()
+        if len(x) == len(labels) and not x.index.equals(labels) and labels.isin(x.index).all()
+    }
+    return {**data, **moved}
+
+
 def _from_columns(data: Mapping[Any, Any]) -> "pd.DataFrame":
     import pandas as pd
 
-    columns = {name: as_vector(values, name) for name, values in data.items()}
+    columns = {name: as_vector(values, name) for name, values in _aligned(data).items()}
     shapes = {name: np.shape(values) for name, values in columns.items()}
     vectors = set(shapes.values()) - {()}
     if len(vectors) > 1 or any(len(shape) > 1 for shape in vectors) or (shapes and not vectors):

@@ -5,14 +5,13 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxddc._estimation.data.cells import distinct
 from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.rows import Columns, Rows, columns_read
-from jaxddc._model.calls import call_user
+from jaxddc._model.calls import numbers_from
 from jaxddc._model.model import Model
 from jaxddc._model.states import State
 from jaxddc._support.chunks import map_rows
@@ -106,7 +105,7 @@ class Moments:
 
 
 def of_row(statistic: Statistic, row: State) -> Float[Array, " entries"]:
-    return jnp.asarray(call_user("moments", statistic, row, row["choice"]), float).ravel()
+    return numbers_from("moments", statistic, row, row["choice"]).ravel()
 
 
 @compiled

@@ -64,7 +64,10 @@ def diagnose(
         return shown + (f" and {chosen.sum() - 12} more" if chosen.sum() > 12 else "")
 
     if shortfall.stopped:
-        notes.append("The optimiser did not converge. Raise max_steps, or try other starts.")
+        notes.append(
+            "The optimiser did not converge. Raise max_steps, try other starts, or constrain any "
+            "parameter that cannot take every value, as with 'simplex' for probabilities."
+        )
     if (hidden := moved(shortfall.hidden)).any():
         notes.append(
             f"This is not the maximum: the criterion still rises in a direction that moves "
@@ -85,8 +88,8 @@ def diagnose(
     if (flat := moved(found.flat) & ~runaway & ~hidden).any():
         notes.append(
             f"Not identified: the criterion is flat in a direction that moves {names(flat)}. No "
-            "standard error is given there. Fix or normalise one of them, and check that every "
-            "choice is sometimes made."
+            "standard error is given there. Fix or normalise one of them, check that every "
+            "choice is sometimes made, and centre and scale any variable of extreme size."
         )
     weak = moved(_weak(layout, coordinates, found, covariance)) & ~(hidden | runaway | bound | flat)
     if weak.any():

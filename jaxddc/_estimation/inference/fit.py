@@ -8,25 +8,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jaxddc._estimation.inference import storage, tables
 from jaxddc._estimation.inference.hypotheses import (
     HypothesisTest,
     Root,
-    chi_squared_test,
-    rank,
-    rao_scott,
     root_of,
     wald,
 )
 from jaxddc._estimation.inference.lines import HEADER, Row, cells, rows_of
+from jaxddc._estimation.inference.ratios import likelihood_ratio
 from jaxddc._estimation.inference.tables import Format, Number, Table
 from jaxddc._estimation.inference.weights import Weights
 from jaxddc._estimation.optimisation.coordinates import place_entries
+from jaxddc._model.calls import numbers_from
 from jaxddc._solution.uncertainty import Band, critical_value
 from jaxddc._support.errors import DataError, ModelError, suggestion, warn
-from jaxddc._support.trees import as_parameters
+from jaxddc._support.trees import as_parameters, is_named_by
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,10 +97,12 @@ class Fit:
     overidentification: HypothesisTest | None = None
     gradient_norm: float = math.nan
     used: Used = None  # type: ignore[assignment]
-    # Roots of the covariance and, under sampling weights, of the inverse Hessian.
+    # Roots of the covariance and, if that is a robust one, of the inverse Hessian.
     _root: Root = None  # type: ignore[assignment]
     _naive_root: Root | None = None
     _weights: Weights = Weights.UNKNOWN
+    # How often the choices were made, from the rarest up, which tells most panels apart.
+    _tally: tuple[int, ...] = ()
 
     # Pickles name the class by its public path, so that its file may move.
     __module__ = "jaxddc"
@@ -244,7 +245,8 @@ class Fit:
         theta, values = as_parameters(self.theta), self._free(self.theta)
 
         def of_entries(entries: jax.Array) -> tuple[jax.Array, jax.Array]:
-            result = jnp.asarray(function(place_entries(theta, self._places, entries, jnp)), float)
+            moved = place_entries(theta, self._places, entries, jnp)
+            result = numbers_from("function", function, moved)
             return result.ravel(), result
 
         entries = jnp.array([values[label] for label in self._labels])
@@ -265,8 +267,21 @@ class Fit:
         margin = critical_value(level) * errors
         return Band(*map(jnp.asarray, (value, errors, value - margin, value + margin)))
 
+    def _nulls(self, restrictions: Mapping[str, ArrayLike]) -> dict[str, float]:
+        """By entry. An array's name stands for all of its free entries."""
+        nulls: dict[str, float] = {}
+        for name, given in restrictions.items():
+            labels = [label for label in self._labels if is_named_by(label, str(name))]
+            if not labels:
+                raise ModelError(f"{name!r} is no free parameter; {suggestion(name, self._labels)}")
+            values = np.ravel(given)
+            if values.dtype.kind not in "biuf" or len(values) not in (1, len(labels)):
+                raise ModelError(f"The test needs a number for each of {labels}, not {given!r}.")
+            nulls |= zip(labels, np.broadcast_to(values, len(labels)).tolist(), strict=True)
+        return nulls
+
     def wald_test(
-        self, restrictions: Mapping[str, float] | Callable[[PyTree], Any]
+        self, restrictions: Mapping[str, ArrayLike] | Callable[[PyTree], Any]
     ) -> HypothesisTest:
         """Tests that named parameters have given values, or that a function of theta is zero."""
         if callable(restrictions):
@@ -277,31 +292,17 @@ class Fit:
                 f"{restrictions!r}."
             )
         else:
-            for name in restrictions:
-                if name not in self._labels:
-                    raise ModelError(
-                        f"{name!r} is no free parameter; {suggestion(name, self._labels)}"
-                    )
-            estimates = self._free(self.theta)
-            value = np.array([estimates[name] - null for name, null in restrictions.items()])
-            jacobian = np.eye(len(self._labels))[
-                [self._labels.index(name) for name in restrictions]
-            ]
+            nulls, estimates = self._nulls(restrictions), self._free(self.theta)
+            value = np.array([estimates[label] - null for label, null in nulls.items()])
+            jacobian = np.eye(len(self._labels))[[self._labels.index(label) for label in nulls]]
             flat = (jacobian @ self._flat).any(axis=1)
         if flat.any() or (test := wald(value.ravel(), jacobian, self._root)) is None:
             raise ModelError(
-                "The restrictions cannot be tested: they repeat each other, or concern parameters "
-                "that are fixed, on a bound or not identified."
+                "The restrictions cannot be tested: they repeat each other, outnumber the clusters "
+                "less one, or concern parameters that are fixed, on a bound or not identified."
             )
-        self._doubt_fractions()
+        self._weights.doubt_test()
         return test
-
-    def _doubt_fractions(self) -> None:
-        if self._weights is Weights.FRACTIONS:
-            warn(
-                "The weights are not whole numbers, yet this test reads them as frequencies. If "
-                "they are sampling weights, estimate with covariance='sandwich' or 'clustered'."
-            )
 
     def likelihood_ratio_test(self, restricted: "Fit") -> HypothesisTest:
         """Tests a fit with fewer free parameters, on the same data, against this one.
@@ -310,41 +311,4 @@ class Fit:
         """
         if not isinstance(restricted, Fit):
             raise ModelError(f"likelihood_ratio_test takes a Fit, not {restricted!r}.")
-        fits, ratio = (self, restricted), 2 * (self.log_likelihood - restricted.log_likelihood)
-        same_data = restricted.observations == self.observations and (
-            None in (self.used.moves, restricted.used.moves)
-            or math.isclose(self.used.weight, restricted.used.weight, rel_tol=1e-6)
-        )
-        if np.isnan(ratio) or not same_data or self._freedom <= restricted._freedom:
-            raise ModelError(
-                "A likelihood-ratio test takes two likelihood fits to the same panel, and is "
-                "called on the one with more free parameters."
-            )
-        if not (self.converged and restricted.converged) or ratio < -1e-6 * self._unit:
-            raise ModelError("The fits are not nested, or one of them has not reached its maximum.")
-        freedom = self._freedom - rank(self._flat) - restricted._freedom + rank(restricted._flat)
-        if freedom <= 0:
-            raise ModelError("The further parameters are not identified, so nothing is tested.")
-        if any("two-step" in fit.estimator or "Hotz" in fit.estimator for fit in fits):
-            warn("After a first step this ratio is only roughly chi-squared: prefer wald_test.")
-        return self._weighed_ratio(ratio, freedom, restricted)
-
-    def _weighed_ratio(self, ratio: float, freedom: int, restricted: "Fit") -> HypothesisTest:
-        unknown = self._weights is Weights.UNKNOWN and self.used.weight != self.used.choices
-        if (restricted._weights.sampled and not self._weights.sampled) or (
-            unknown and self.covariance_type not in ("bhhh", "hessian")
-        ):
-            raise ModelError(
-                "The weights are sampling weights, but the larger fit holds nothing to correct the "
-                "ratio with. Estimate it again with covariance='sandwich' or 'clustered'."
-            )
-        self._doubt_fractions()
-        if self._weights is not Weights.UNEQUAL or self._naive_root is None:
-            return chi_squared_test(ratio / self._unit, freedom)
-        held = np.isin(self._labels, [row.parameter for row in restricted._rows(0.95) if row.fixed])
-        if set(np.array(self._labels)[~held]) != set(restricted._labels):
-            raise ModelError(
-                "With unequal sampling weights the ratio needs a correction, which is known only "
-                "if the restricted fit is this one with more names in `fixed`. Use wald_test."
-            )
-        return rao_scott(ratio, freedom, self._root[held], self._naive_root[held])
+        return likelihood_ratio(self, restricted)

@@ -64,20 +64,25 @@ def wald(
     return chi_squared_test((((gaps / errors) @ vectors / lengths) ** 2).sum(), len(gaps))
 
 
+def design_effects(robust: Root, naive: Root) -> Float[np.ndarray, " directions"]:
+    """The ratios of robust variances to those from the inverse Hessian, given the roots of both."""
+    scales = np.maximum(np.linalg.norm(naive, axis=1, keepdims=True), np.finfo(naive.dtype).tiny)
+    vectors, lengths, _ = np.linalg.svd(naive / scales, full_matrices=False)
+    whitened = (vectors[:, : rank(naive)] / lengths[: rank(naive)]).T @ (robust / scales)
+    return np.linalg.svd(whitened, compute_uv=False) ** 2
+
+
 def rao_scott(ratio: float, freedom: int, robust: Root, naive: Root) -> HypothesisTest:
     """A likelihood ratio under sampling weights, which is a weighted sum of chi-squares.
 
-    The roots are those of the restricted entries, and `naive` is from the inverse Hessian. The
-    statistic has the right mean, and its p-value allows for the variance too (Rao and Scott, 1984).
+    The roots are those of the restricted entries. The statistic has the right mean, and its p-value
+    allows for the variance too (Rao and Scott, 1984).
     """
     if not np.isfinite(robust).all() or rank(naive) != freedom:
         raise ModelError(
             "With sampling weights, the ratio cannot be corrected for parameters that are on a "
             "bound or not identified."
         )
-    scales = np.maximum(np.linalg.norm(naive, axis=1, keepdims=True), np.finfo(naive.dtype).tiny)
-    vectors, lengths, _ = np.linalg.svd(naive / scales, full_matrices=False)
-    whitened = (vectors[:, :freedom] / lengths[:freedom]).T @ (robust / scales)
-    effects = np.linalg.svd(whitened, compute_uv=False) ** 2
+    effects = design_effects(robust, naive)
     statistic, spread = float(ratio / effects.mean()), (effects**2).mean() / effects.mean() ** 2
     return HypothesisTest(statistic, freedom, _tail(statistic / spread, freedom / spread))

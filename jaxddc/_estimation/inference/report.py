@@ -52,6 +52,7 @@ class Description(NamedTuple):
     individuals: int
     used: Used
     weights: Weights
+    tally: tuple[int, ...]
     remarks: tuple[str, ...] = ()
 
 
@@ -104,6 +105,7 @@ def report(
         gradient_norm=float(np.sqrt(estimate.gain)),
         used=description.used,
         _root=jacobian @ root_of(covariance),
-        _naive_root=jacobian @ np.asarray(found.root) if description.weights.sampled else None,
+        _naive_root=jacobian @ np.asarray(found.root) if kind.sampled else None,
+        _tally=description.tally,
         _weights=description.weights,
     )

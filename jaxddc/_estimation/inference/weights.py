@@ -5,6 +5,8 @@ import enum
 import numpy as np
 from jaxtyping import Float
 
+from jaxddc._support.errors import warn
+
 
 class Weights(enum.StrEnum):
     """How a fit read its weights, in the words of its summary."""
@@ -29,3 +31,10 @@ class Weights(enum.StrEnum):
     @property
     def sampled(self) -> bool:
         return self in (Weights.EQUAL, Weights.UNEQUAL)
+
+    def doubt_test(self) -> None:
+        if self is Weights.FRACTIONS:
+            warn(
+                "The weights are not whole numbers, yet this test reads them as frequencies. If "
+                "they are sampling weights, estimate with covariance='sandwich' or 'clustered'."
+            )

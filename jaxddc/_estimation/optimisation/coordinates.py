@@ -100,7 +100,7 @@ class Simplex(Block):
         return xp.asarray(whole[:, None] & (rows <= 1))[self._free]
 
     def rule(self, entry: int) -> str:
-        return "in a simplex, with no entry below 0 and a sum of 1"
+        return "in a simplex: no entry may be below 0, and their sum must be within 0.001 of 1"
 
     def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
         parts = self._parts(coordinates, xp)

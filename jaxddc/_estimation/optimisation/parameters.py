@@ -8,7 +8,7 @@ from typing import Literal, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, PyTree
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from jaxddc._estimation.optimisation.coordinates import Block, Layout, Numbers, Simplex, Vector
 from jaxddc._support.errors import ModelError, suggestion
@@ -27,6 +27,10 @@ Names = Sequence[str] | str
 
 # "unit" stops just short of 1, so that a discount factor can rest on its bound and still solve.
 _NAMED_BOUNDS = {"positive": (0.0, math.inf), "unit": (0.0, 1 - 1e-7), "simplex": (0.0, 1.0)}
+_NO_NUMBERS = (
+    "The start shows no numbers: use a dict, a NamedTuple, or a dataclass that is registered with "
+    "jax.tree_util.register_dataclass."
+)
 
 
 def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, Numbers]]:
@@ -126,6 +130,16 @@ def _block(
     return Simplex(leaf, start.shape, tuple(entries), labels, pairs, budget.astype(float_dtype()))
 
 
+def _require_start_values(fixed: Mapping[str, ArrayLike], start: Mapping[str, Numbers]) -> None:
+    """Only the names in `fixed` are read, so values beside them must not say anything else."""
+    for name, value in fixed.items():
+        if value is False or not (value is True or np.array_equal(start.get(name, value), value)):
+            raise ModelError(
+                f"`fixed` is a list of names, so {value!r} for {name!r} would be ignored. Put the "
+                "value to hold in `start`."
+            )
+
+
 def lay_out(
     start: PyTree,
     fixed: Names,
@@ -140,6 +154,8 @@ def lay_out(
         raise ModelError(f"`constraints` maps names to constraints; it cannot be {constraints!r}.")
     theta, held, constraints = as_parameters(start), listed(fixed, "fixed"), constraints or {}
     arrays, named = numeric_leaves(theta), [*held, *map(str, constraints), *wanted]
+    if isinstance(fixed, Mapping):
+        _require_start_values(fixed, dict(arrays.values()))
     tables = [
         table
         for table in _integer_tables(start)
@@ -170,8 +186,9 @@ def lay_out(
             )
     layout = Layout(tuple(block for block in blocks if block.entries), tuple(tables))
     if not layout.blocks:
+        causes = about_tables(layout) if arrays else [_NO_NUMBERS]
         raise ModelError(
-            " ".join(["No parameter is free.", *about_tables(layout)])
+            " ".join(["No parameter is free.", *causes])
             + " To evaluate the likelihood, use log_likelihood."
         )
     return layout, theta

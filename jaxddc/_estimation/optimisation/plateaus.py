@@ -93,7 +93,8 @@ def examine(search: Search, task: Task, end: Maximum) -> Doubts:
     worth_trying = (abs(outward) > 0.01 * sizes[None]).any(axis=1)
     hidden = _hidden_ascent(xp, end, task.counts, whitening, unit)
 
-    moves = xp.concatenate([outward, -_WAY_BACK * outward, hidden[None]])
+    short = xp.minimum(1 - _WAY_BACK, 0.01 / xp.maximum(xp.abs(outward).max(axis=1), 1))
+    moves = xp.concatenate([outward, (short[:, None] - 1) * outward, hidden[None]])
     room = _room(xp, z, moves, setting)
     wanted = xp.concatenate([worth_trying, worth_trying, (hidden != 0).any()[None]])
     wanted &= xp.isfinite(end.point.value)

@@ -11,6 +11,7 @@ from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
 from jaxddc._estimation.optimisation.objective import Objective
 from jaxddc._estimation.optimisation.parameters import like_start
 from jaxddc._estimation.optimisation.search import Task
+from jaxddc._support.arguments import accepts
 from jaxddc._support.errors import ModelError
 from jaxddc._support.progress import Advance, progress_bar
 
@@ -108,7 +109,7 @@ class Watch:
 
 @contextlib.contextmanager
 def watching(start: PyTree, callback: Callback | None, progress: bool | None) -> Iterator[Watch]:
-    if callback is not None and not callable(callback):
+    if callback is not None and not (callable(callback) and accepts(callback, 1)):
         raise ModelError(f"`callback` must be a function of one Iterate, not {callback!r}.")
     with progress_bar("Estimating", "step", None, progress) as advance:
         watch = Watch(start, callback, advance)
