@@ -72,7 +72,7 @@ def diagnose(
         notes.append(
             f"This is not the maximum: the criterion still rises in a direction that moves "
             f"{names(hidden)}, whose effects are almost collinear. Centre and scale their "
-            "variables."
+            "variables, or make them orthogonal."
         )
     if (runaway := moved(shortfall.runaway) & ~hidden).any():
         notes.append(
