@@ -158,7 +158,7 @@ def study(design, estimator, seeds):
 
 
 def main(replications=300):
-    """One rate in fifty misses the band by chance, so a miss is run again on fresh samples."""
+    """One rate in 85 misses the band by chance, so a miss is run again on fresh samples."""
     for design in (BUS, PANTRY):
         for estimator in ESTIMATORS:
             rates = study(design, estimator, range(replications))
