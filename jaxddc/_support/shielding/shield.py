@@ -75,17 +75,15 @@ def _batch(inputs: Arrays, axes: Sequence[int | None], jaxpr: Any) -> tuple[Arra
     """Results keep the batch where their operations put it, or stay without one."""
     found: list[int | None] = []
 
+    def one(*row: Array) -> tuple[Arrays, Arrays]:
+        results = _evaluate(*row, jaxpr=jaxpr)
+        found.extend(getattr(x, "batch_dim", None) for x in results)
+        pairs = list(zip(results, found, strict=True))
+        return [x for x, a in pairs if a is not None], [x for x, a in pairs if a is None]
+
     def batched(*arrays: Array) -> Arrays:
-        shared: Arrays = []
-
-        def one(*row: Array) -> Arrays:
-            results = _evaluate(*row, jaxpr=jaxpr)
-            found.extend(getattr(x, "batch_dim", None) for x in results)
-            shared.extend(x for x, axis in zip(results, found, strict=True) if axis is None)
-            return [x for x, axis in zip(results, found, strict=True) if axis is not None]
-
-        own, others = iter(jax.vmap(one, tuple(axes))(*arrays)), iter(shared)
-        return [next(others) if a is None else jnp.moveaxis(next(own), 0, a) for a in found]
+        own, shared = map(iter, jax.vmap(one, tuple(axes), out_axes=(0, None))(*arrays))
+        return [next(shared) if a is None else jnp.moveaxis(next(own), 0, a) for a in found]
 
     return _call.bind(*inputs, jaxpr=jax.make_jaxpr(batched)(*inputs)), found
 
