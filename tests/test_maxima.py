@@ -39,6 +39,22 @@ def test_a_year_and_its_square_give_what_centred_ones_do(origin, unit, covarianc
     near(here.standard_error, there.standard_error, 1e-4)
 
 
+def _twins(eigenvalue):
+    """Two regressors so alike that their scores' correlation matrix has this least eigenvalue."""
+    apart = np.array([1, -1, -1, 1, 0, 0, 1, -1, -1, 1])
+    gap = np.sqrt(2 * eigenvalue * np.mean((X - 4.5) ** 2) / np.mean(apart**2))
+    return np.column_stack([X * 0 + 1, X - 4.5, X - 4.5 + gap * apart])
+
+
+def test_twin_regressors_are_called_weak_only_when_they_are_nearly_the_same():
+    yes = 100 + X % 2
+    assert not fit_to(_twins(1.5e-6), yes).notes
+    with pytest.warns(ddc.AccuracyWarning, match=r"barely tell b\[1\], b\[2\] apart"):
+        fit = fit_to(_twins(5e-7), yes, covariance="hessian")
+    assert fit.converged
+    near(fit.standard_errors["b"], np.diagonal(logit_by_numpy(_twins(5e-7), yes)[2]) ** 0.5, 1e-5)
+
+
 def test_a_pure_fit_that_stops_below_the_maximum_says_so():
     x = np.repeat(np.arange(10), 200)
     data = {"x": x[:, None], "choice": (np.tile(np.arange(200), 10) < HUMP[x])[:, None] * 1}

@@ -9,8 +9,8 @@ from jaxddc._estimation.inference.sensitivity import Sensitivity
 from jaxddc._estimation.optimisation.coordinates import Layout, Vector
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, product
 
-# Collinearity that multiplies a parameter's variance by more than this barely tells it from others.
-_WEAK = 2.5e5
+# A direction whose variance collinearity multiplies by more than this is barely identified.
+_WEAK = 1e6
 
 
 class Shortfall(NamedTuple):
@@ -37,11 +37,13 @@ def _weak(
     """Collinearity is no fault while the estimates are clear of zero, as with a year's powers."""
     slopes = np.asarray(layout.plain_slopes())
     back, plain = np.linalg.inv(slopes), slopes @ coordinates
-    inflation = ((slopes @ found.bread) * slopes).sum(1) * (back * (found.information @ back)).sum(
-        0
-    )
+    sizes = np.sqrt(abs((back * (found.information @ back)).sum(axis=0)))
+    inflation = np.nan_to_num(slopes @ found.bread @ slopes.T * np.outer(sizes, sizes))
+    involved = inflation.diagonal() > _WEAK / 4
+    if not involved.any() or np.linalg.norm(inflation, 2) <= _WEAK:
+        return back[:, :0]
     variances = ((slopes @ covariance) * slopes).sum(axis=1)
-    return back[:, (inflation > _WEAK) & (plain**2 < 9 * variances)]
+    return back[:, involved & (plain**2 < 9 * variances)]
 
 
 def diagnose(
