@@ -18,6 +18,7 @@ def _replicate(function, count):
     )
 
 
+@pytest.mark.slow
 def test_intervals_and_uniform_bands_cover(optimised):
     states = {"mileage": np.linspace(0, 1000, 9)}
     truth = ddc.solve(ENGINE, WIDE, _sieve(ddc.Quadrature(60)))
@@ -88,6 +89,7 @@ def test_mass_that_leaves_the_bounds_is_measured_and_warned_of():
         assert solution.value({"x": 5.0}) == solution.value({"x": 1.0})
 
 
+@pytest.mark.slow
 def test_refine_meets_each_tolerance_in_true_error():
     model, states = ddc.examples.engine(max_mileage=2000.0), {"mileage": np.linspace(0, 2000, 777)}
     theta = {**WIDE, "cost": 8.0}

@@ -86,6 +86,7 @@ def test_a_start_where_the_gradient_vanishes_is_not_taken_for_the_maximum():
     assert not stuck.converged
 
 
+@pytest.mark.slow
 def test_a_first_step_may_take_every_free_parameter():
     options = {"constraints": {"p": "simplex"}, "first_step": "p"}
     panel = ddc.Panel(small_fleet())
@@ -167,6 +168,7 @@ def shoppers():
     return ddc.Panel(_fleet(SHOP, SHOP_THETA, SHOP_SIEVE, {"price": np.zeros(200), "stock": 0}, 20))
 
 
+@pytest.mark.slow
 def test_mixed_states_three_choices_and_transitions_are_recovered(shoppers):
     start = {**SHOP_THETA, "cost": 0.2, "gain": 0.5, "rho": 0.1, "sd": 2.0}
     fit = ddc.estimate(
@@ -181,6 +183,7 @@ def test_mixed_states_three_choices_and_transitions_are_recovered(shoppers):
     _recovered(fit, {name: SHOP_THETA[name] for name in ("cost", "gain", "rho", "sd")})
 
 
+@pytest.mark.slow
 def test_pseudo_likelihoods_on_a_sieve(shoppers):
     start, fixed = {**SHOP_THETA, "cost": 0.2, "gain": 0.5}, ["beta", "scale", "rho", "sd"]
     rough = ddc.estimate(SHOP, shoppers, start, fixed, SHOP_SIEVE, estimator="hotz-miller")
@@ -227,6 +230,7 @@ def test_probit_is_recovered_and_its_draws_add_variance(optimised):
     helpers.relatively_close(np.mean([fit.simulation_errors["rc"] for fit in fits]), spread, 0.35)
 
 
+@pytest.mark.slow
 def test_the_discount_factor_is_recovered_past_trials_where_the_solve_fails():
     """The regime changes tomorrow's wear but no payoff, which identifies beta."""
 

@@ -128,6 +128,7 @@ def _z_scores(fit):
     )
 
 
+@pytest.mark.slow
 def test_likelihood_recovers_a_life_cycle_model():
     fit = ddc.estimate(FIRM, _firms(KEY), FIRM_START, ["rho", "sd"], FIRM_METHOD)
     assert np.abs(_z_scores(fit)).max() < 3 and fit.standard_errors["slope"] < 0.05
@@ -151,6 +152,7 @@ def test_moments_recover_a_life_cycle_model_with_honest_errors(optimised, weight
         close(np.mean([fit.overidentification.statistic for fit in fits]), 20, atol=3.5)
 
 
+@pytest.mark.slow
 def test_keane_and_wolpins_shares_and_tuition_effects(optimised, data_folder):
     result = careers.replicate(1, data_folder, draws=1024, agents=20_000)
     assert result["mean share gap"] < 0.012 and result["largest share gap"] < 0.05

@@ -47,6 +47,7 @@ def test_the_callback_sees_each_iterate_of_each_start(capsys):
         _fit(callback=[])
 
 
+@pytest.mark.slow
 def test_the_callback_sees_optax_too():
     seen = []
     fit = _fit(optimizer=optax.lbfgs(), constraints={"rc": "positive"}, callback=seen.append)

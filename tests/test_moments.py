@@ -112,6 +112,7 @@ def test_hansens_test_holds_its_level_with_four_people_for_each_moment(optimised
     close((p_values < 0.05).mean(), 0.05, atol=0.045)
 
 
+@pytest.mark.slow
 def test_hotz_miller_is_not_biased_by_thin_frequencies():
     design = coverage.BUS
     data = ddc.simulate(ddc.solve(design.model, design.truth), KEY, {"mileage": np.zeros(37)}, 116)

@@ -76,6 +76,7 @@ def test_tables_ix_and_x(data_folder, bins, groups):
         close([found[name] for name in column["quantity"]], column["recomputed"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_nested_pseudo_likelihood_converges_to_the_two_step_estimates(data_folder):
     panel, start = _load(data_folder, (4,))
     options = {

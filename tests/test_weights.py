@@ -21,6 +21,7 @@ def _pair(weights, fixed=SLOPES, **options):
     return [logit_fit(POWERS, YES, held, weights, **options) for held in ("x", fixed)]
 
 
+@pytest.mark.slow
 def test_the_scale_of_sampling_weights_changes_no_test_and_that_of_frequencies_does():
     ratio = 2 * (logit_by_numpy(POWERS, YES)[1] - logit_by_numpy(POWERS[:, :1], YES)[1])
     plain, plain_null = _pair(1.0)
