@@ -5,7 +5,18 @@ import sys
 
 import jax
 
-from benchmarks import buses, careers, coverage, fits, lifetime, paper, robustness, scale, speed
+from benchmarks import (
+    buses,
+    careers,
+    coverage,
+    designs,
+    fits,
+    lifetime,
+    paper,
+    robustness,
+    scale,
+    speed,
+)
 
 SPEED = {
     "bus-solve": speed.bus_solve,
@@ -16,6 +27,7 @@ SPEED = {
     "gradient": speed.gradient,
     "checks": speed.checks,
     "hard-max": speed.hard_max,
+    "designs": designs.main,
     "two-engines": scale.two_engines,
     "three-engines": scale.three_engines,
     "six-engines": scale.six_engines,
