@@ -241,6 +241,4 @@ def main():
         measure.agree(design.values(ours.result), theirs.result, 1e-7)
         measure.report(build.__name__.capitalize(), ours, {"by hand": theirs})
         ratios.append(theirs.seconds / ours.seconds)
-    print(
-        f"Speed against code by hand: least {min(ratios):.2g} x, median {np.median(ratios):.2g} x"
-    )
+    print(f"Against code by hand: least {min(ratios):.2g} x, median {np.median(ratios):.2g} x")

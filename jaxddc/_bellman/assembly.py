@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._bellman.axes import Grid, IndicatorAxis, Projection
-from jaxddc._bellman.expectation import CHOICE, Expectation, expectation, interpolation
+from jaxddc._bellman.expectation import Expectation, expectation, interpolation
 from jaxddc._bellman.nodes import next_states
 from jaxddc._bellman.payoffs import Payoffs, payoffs
 from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.rows import CHOICE
 from jaxddc._bellman.systems import Expected, ExpectedOnDraws, Integrated, System
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
@@ -21,11 +22,22 @@ from jaxddc._support.shielding import with_finite_slope
 
 Faults = dict[str, Int[Array, "choices points"]]
 
+# In a map of this many numbers, it pays to ask first whether any state is a dead end.
+_WORTH_A_BRANCH = 20_000
+
 
 def dead_ends(moves: Expectation, projection: Projection, alive: Bool[Array, " points"]) -> Faults:
     """The moves that put weight on a state with no open choice."""
-    weight = moves.contraction(projection((~alive).astype(float))).reshape(moves.leaving.shape)
-    return {"the move": code_unless(weight == 0, Status.NO_OPEN_CHOICE)}
+    contraction, shape = moves.contraction, moves.leaving.shape
+
+    def reached() -> Array:
+        return contraction(projection((~alive).astype(float))).reshape(shape) != 0
+
+    if moves.leaving.size + contraction.stored_size() < _WORTH_A_BRANCH:
+        found = reached()
+    else:
+        found = jax.lax.cond(alive.all(), lambda: jnp.zeros(shape, bool), reached)
+    return {"the move": code_unless(~found, Status.NO_OPEN_CHOICE)}
 
 
 def where_open(is_open: Bool[Array, "choices points"], faults: Faults) -> Faults:
@@ -95,9 +107,7 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
         state = {name: x for name, x in point.items() if name != CHOICE}
         return next_states(model, problem.theta, problem.scheme.states, state, point[CHOICE], keys)
 
-    nodes, leaving = map_rows(
-        move, Grid([{CHOICE: jnp.arange(problem.choices)}, *grid.axes]).flat()
-    )
+    nodes, leaving = map_rows(move, Grid([{CHOICE: range(problem.choices)}, *grid.axes]).flat())
     today = payoffs(problem, grid.flat())
     needed = _anywhere_near(problem, today.ever_open())
     # Moves that nobody makes have equations too, and one wild slope would spoil the linear solve.

@@ -1,6 +1,7 @@
 """The space that holds a value function: a tensor product of axes, each over some states."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -14,6 +15,8 @@ from jaxddc._support.linalg import einsum
 from jaxddc._support.trees import constant
 
 Points = Mapping[str, Array]
+# Points as an axis lists them. Ranges and NumPy arrays can be read while a program is traced.
+Listed = Mapping[str, Array | np.ndarray | range]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class Axis:
     count: int
     size: int
 
-    def points(self) -> Points:
+    def points(self) -> Listed:
         raise NotImplementedError
 
 
@@ -32,8 +35,8 @@ class Axis:
 class IndicatorAxis(Axis):
     """One discrete state."""
 
-    def points(self) -> Points:
-        return {self.names[0]: jnp.arange(self.count)}
+    def points(self) -> Listed:
+        return {self.names[0]: range(self.count)}
 
 
 def indicator_axis(name: str, n: int) -> IndicatorAxis:
@@ -49,9 +52,19 @@ class FunctionAxis(Axis):
     projection: Float[np.ndarray, "size count"]
     # A quicker way to `weights @ functions(points)`, if the family has one.
     sums: Callable[[Points, Array], Array] | None = dataclasses.field(default=None, kw_only=True)
+    # If few functions are not zero at any one point: their numbers and values, both (few, points).
+    nearby: Callable[[Points], tuple[Array, Array]] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
 
-    def points(self) -> Points:
-        return {name: constant(values) for name, values in self.design.items()}
+    def points(self) -> Listed:
+        return self.design
+
+    @functools.cached_property
+    def fits_by_values(self) -> bool:
+        """Whether the coefficients are the values at the design points, as for linear splines."""
+        square = self.size == self.count and self.nearby is not None
+        return square and np.allclose(self.projection, np.eye(self.size), rtol=0, atol=1e-12)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,13 +90,31 @@ class DrawAxis(Axis):
         return self.within_bounds
 
 
+def _as_array(values: Array | np.ndarray | range) -> Array:
+    if isinstance(values, range):
+        return jnp.arange(len(values))
+    is_index = isinstance(values, np.ndarray) and values.dtype.kind == "i"
+    return jnp.asarray(values, int) if is_index else constant(values)
+
+
 class Grid:
     """All combinations of several lists of points, without writing them out."""
 
-    def __init__(self, axes: Sequence[Points]) -> None:
+    def __init__(self, axes: Sequence[Listed]) -> None:
         self.axes = tuple(axes)
-        self.shape = tuple(len(next(iter(axis.values()))) for axis in self.axes)
+        self.shape = tuple(len(next(iter(axis.values()), [0])) for axis in self.axes)
         self.size = math.prod(self.shape)
+
+    def is_known(self, place: int) -> bool:
+        """Whether this axis's points can be read now."""
+        return all(isinstance(x, range | np.ndarray) for x in self.axes[place].values())
+
+    def first(self) -> dict[str, Any]:
+        return {
+            name: np.int_(0) if isinstance(values, range) else values[0]
+            for axis in self.axes
+            for name, values in axis.items()
+        }
 
     def at(self, index: Array) -> dict[str, Array]:
         """The points with these row-major indices."""
@@ -91,7 +122,7 @@ class Grid:
         stride = self.size
         for axis, count in zip(self.axes, self.shape, strict=True):
             stride //= count
-            points |= {name: values[index // stride % count] for name, values in axis.items()}
+            points |= {name: _as_array(x)[index // stride % count] for name, x in axis.items()}
         return points
 
     def flat(self) -> dict[str, Array]:
@@ -99,7 +130,9 @@ class Grid:
         for place, axis in enumerate(self.axes):
             shape = [-1 if other == place else 1 for other in range(len(self.axes))]
             for name, values in axis.items():
-                points[name] = jnp.broadcast_to(values.reshape(shape), self.shape).ravel()
+                points[name] = jnp.broadcast_to(
+                    _as_array(values).reshape(shape), self.shape
+                ).ravel()
         return points
 
 
@@ -139,7 +172,10 @@ class Space:
         return Grid([*extra, *(axis.points() for axis in self.axes)])
 
     def projection(self) -> Projection:
-        matrices = [a.projection if isinstance(a, FunctionAxis) else None for a in self.axes]
+        matrices = [
+            a.projection if isinstance(a, FunctionAxis) and not a.fits_by_values else None
+            for a in self.axes
+        ]
         return Projection(
             tuple(None if matrix is None else constant(matrix) for matrix in matrices),
             tuple(axis.count for axis in self.axes),

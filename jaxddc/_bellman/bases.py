@@ -271,6 +271,12 @@ class BSpline(_TensorBasis):
             families.bspline_peaks(size, self.degree) if count == size else np.linspace(0, 1, count)
         )
 
+    def _axis(self, name: str, domain: Continuous, size: int, points: Any) -> FunctionAxis:
+        def nearby(at: Points) -> tuple[Array, Array]:
+            return families.bspline_nearby(size, self.degree, _to_unit(domain, at[name]))
+
+        return dataclasses.replace(super()._axis(name, domain, size, points), nearby=nearby)
+
 
 def _added_by_level(level: int) -> tuple[np.ndarray, np.ndarray]:
     """The degrees, and the nested Chebyshev extrema in (0, 1), that a level adds."""

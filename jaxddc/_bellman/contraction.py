@@ -4,59 +4,38 @@ Independent transitions make the map a product of small tables, one for each gro
 each of which varies only along the row axes that its group's law depends on.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxddc._bellman.factors import Factor, Successors, Table, merge, module_of, spread
+from jaxddc._bellman.starts import Starts
 from jaxddc._support.linalg import einsum
 
 
-class Factor(eqx.Module):
-    """Weights on some function axes that vary along some row axes.
-
-    A dense factor holds a table (rows..., functions...). A sparse one holds successors: `index`
-    into its flattened function axes and their `weights`, both (successors, rows...). A small
-    table is quickest to apply even if it is mostly zeros; it then keeps its `sparse` form too.
-    """
-
-    rows: tuple[int, ...] = eqx.field(static=True)
-    functions: tuple[int, ...] = eqx.field(static=True)
-    weights: Array
-    index: Array | None = None
-    sparse: "Factor | None" = None
-
-
-def _spread(array: Array, rows: tuple[int, ...], over: Sequence[int]) -> Array:
-    """Lets an array (successors, rows...) broadcast over more row axes."""
-    sizes = dict(zip(rows, array.shape[1:], strict=True))
-    return array.reshape(len(array), *(sizes.get(axis, 1) for axis in over))
-
-
-def merge(first: Factor, second: Factor, sizes: Sequence[int]) -> Factor:
-    """Two sparse factors as one, with every pair of their successors."""
-    assert first.index is not None and second.index is not None
-    rows = tuple(sorted({*first.rows, *second.rows}))
-    stride = math.prod(sizes[axis] for axis in second.functions)
-
-    def pairs(a: Array, b: Array) -> tuple[Array, Array]:
-        return _spread(a, first.rows, rows)[:, None], _spread(b, second.rows, rows)[None]
-
-    weights = jnp.multiply(*pairs(first.weights, second.weights))
-    index = jnp.add(*pairs(first.index * stride, second.index))
-    shape = (-1, *weights.shape[2:])
-    return Factor(
-        rows, first.functions + second.functions, weights.reshape(shape), index.reshape(shape)
-    )
-
-
 class Contraction(eqx.Module):
+    """Factors in the order that they are applied. With `starts`, they give the distinct rows."""
+
     factors: tuple[Factor, ...]
     row_shape: tuple[int, ...] = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
+    starts: Starts | None
+
+    @classmethod
+    def of(
+        cls,
+        factors: Sequence[Factor],
+        row_shape: tuple[int, ...],
+        sizes: tuple[int, ...],
+        starts: Starts | None = None,
+    ) -> "Contraction":
+        return cls(tuple(factors), row_shape, sizes, starts)._arranged()
 
     # Row axis i has the label i, and function axis j the label len(row_shape) + j.
     def _labels(self, functions: Sequence[int]) -> list[int]:
@@ -69,105 +48,116 @@ class Contraction(eqx.Module):
         gone = self._labels(factor.functions)
         return [*factor.rows, *(x for x in labels if x not in gone and x not in factor.rows)]
 
-    def _plan(self) -> tuple[list[Factor], int]:
-        """An order that keeps each intermediate small, and the largest of them."""
-        labels, left, order, peak = self._labels(range(len(self.sizes))), list(self.factors), [], 0
+    def _cost(self, labels: Sequence[int], factor: Factor) -> int:
+        successors = factor.successor_count() if isinstance(factor, Successors) else 1
+        return successors * math.prod(self._shape(self._after(labels, factor)))
 
-        def cost(factor: Factor) -> int:
-            successors = 1 if factor.index is None else len(factor.index)
-            return successors * math.prod(self._shape(self._after(labels, factor)))
-
+    def _arranged(self) -> "Contraction":
+        """In an order that keeps each intermediate small."""
+        labels, left, order = self._labels(range(len(self.sizes))), list(self.factors), []
         while left:
-            order.append(left.pop(min(range(len(left)), key=lambda i: cost(left[i]))))
-            peak, labels = max(peak, cost(order[-1])), self._after(labels, order[-1])
-        return order, peak
+            factor = left.pop(min(range(len(left)), key=lambda i: self._cost(labels, left[i])))
+            if isinstance(factor, Table):
+                # XLA wants shared axes first, and would otherwise copy the table at every use.
+                factor = factor.with_rows_first([axis for axis in labels if axis in factor.rows])
+            order.append(factor)
+            labels = self._after(labels, factor)
+        return dataclasses.replace(self, factors=tuple(order))
 
     def working_size(self) -> int:
-        return self._plan()[1]
+        labels, peak = self._labels(range(len(self.sizes))), 0
+        for factor in self.factors:
+            peak, labels = max(peak, self._cost(labels, factor)), self._after(labels, factor)
+        return peak
 
-    def _gather(self, tensor: Array, labels: list[int], factor: Factor) -> Array:
-        assert factor.index is not None
+    def _stays(self, labels: Sequence[int], factor: Successors) -> bool:
+        """Whether a state is known to stay as it is, so that its axis only changes its label."""
+        index, weights = factor.index, factor.weights
+        if (
+            module_of(index, weights) is not np
+            or len(factor.rows) != 1
+            or len(factor.functions) != 1
+        ):
+            return False
+        same = np.array_equal(index, np.arange(self.sizes[factor.functions[0]])[None])
+        return same and factor.rows[0] not in labels and bool((weights == 1).all())
+
+    def _gather(self, tensor: Array, labels: list[int], factor: Successors) -> Array:
         shared = tuple(axis for axis in factor.rows if axis in labels)
         read = [*shared, *self._labels(factor.functions)]
         rest = self._after(labels, factor)[len(factor.rows) :]
         table = tensor.transpose([labels.index(x) for x in read + rest]).reshape(
             -1, *self._shape(rest)
         )
-        index = factor.index
+        index = jnp.asarray(factor.index)
         if shared:
             starts = jnp.arange(0, len(table), len(table) // math.prod(self._shape(shared)))
-            index = index + _spread(starts.reshape(1, *self._shape(shared)), shared, factor.rows)
-        weights = factor.weights.reshape(*index.shape, *[1] * len(rest))
-        terms = weights * table.at[index].get(mode="promise_in_bounds")
+            index = index + spread(starts.reshape(1, *self._shape(shared)), shared, factor.rows)
+        weights = factor.weights.reshape(*factor.weights.shape, *[1] * len(rest))
+        terms = weights * table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return functools.reduce(jnp.add, list(terms)) if len(terms) <= 8 else terms.sum(axis=0)
 
     def _broadcast(self, tensor: Array, labels: list[int], wanted: Sequence[int]) -> Array:
-        tensor = tensor.transpose([labels.index(x) for x in wanted if x in labels])
+        tensor = jnp.transpose(tensor, [labels.index(x) for x in wanted if x in labels])
         missing = [place for place, label in enumerate(wanted) if label not in labels]
         return jnp.broadcast_to(jnp.expand_dims(tensor, missing), self._shape(wanted))
 
+    def _on_all_rows(self, array: Array, offset: int = 0) -> Array:
+        if self.starts is None:
+            return array
+        shape = list(array.shape)
+        for axis, count in zip(self.starts.axes, self.starts.index.shape, strict=True):
+            shape[axis + offset] = count
+        array = self.starts.spread(array, offset)
+        return module_of(array).broadcast_to(array, shape)
+
     def __call__(self, coefficients: Array) -> Array:
         tensor, labels = coefficients, self._labels(range(len(self.sizes)))
-        for factor in self._plan()[0]:
-            after = self._after(labels, factor)
-            if factor.index is None:
-                own = [*factor.rows, *self._labels(factor.functions)]
-                tensor = einsum(factor.weights, own, tensor, labels, after)
+        for factor in self.factors:
+            after, functions = self._after(labels, factor), self._labels(factor.functions)
+            if not isinstance(factor, Successors):
+                tensor = einsum(factor.weights, [*factor.rows, *functions], tensor, labels, after)
+            elif self._stays(labels, factor):
+                tensor = jnp.moveaxis(tensor, labels.index(functions[0]), 0)
             else:
                 tensor = self._gather(tensor, labels, factor)
             labels = after
-        return self._broadcast(tensor, labels, range(len(self.row_shape)))
-
-    def _table(self, factor: Factor) -> Array:
-        if factor.index is None:
-            return factor.weights
-        shape = self._shape(self._labels(factor.functions))
-        index = factor.index.reshape(len(factor.index), -1)
-        table = jnp.zeros((index.shape[1], math.prod(shape)), factor.weights.dtype)
-        table = table.at[jnp.arange(index.shape[1])[None], index].add(
-            factor.weights.reshape(index.shape)
-        )
-        return table.reshape(*factor.index.shape[1:], *shape)
+        return self._on_all_rows(self._broadcast(tensor, labels, range(len(self.row_shape))))
 
     def dense(self) -> Array:
         """The whole map, of shape (rows..., functions...)."""
-        every = range(len(self.row_shape) + len(self.sizes))
-        tables = [
-            self._broadcast(self._table(f), [*f.rows, *self._labels(f.functions)], every)
-            for f in self.factors
-        ]
-        return functools.reduce(jnp.multiply, tables)
+        every, tables = range(len(self.row_shape) + len(self.sizes)), []
+        for factor in self.factors:
+            functions = self._labels(factor.functions)
+            table = factor.table(self._shape(functions))
+            tables.append(self._broadcast(table, [*factor.rows, *functions], every))
+        return self._on_all_rows(functools.reduce(jnp.multiply, tables))
 
     def stored_size(self) -> int:
-        return sum(factor.weights.size for factor in self.factors)
-
-    def _as_sparse(self, factor: Factor) -> Factor:
-        if factor.index is not None or factor.sparse is not None:
-            return factor.sparse or factor
-        weights = jnp.moveaxis(factor.weights.reshape(*self._shape(factor.rows), -1), -1, 0)
-        index = _spread(jnp.arange(len(weights), dtype=jnp.int32), (), factor.rows)
-        return Factor(
-            factor.rows, factor.functions, weights, jnp.broadcast_to(index, weights.shape)
+        return sum(
+            math.prod(self._shape(f.rows)) * f.successor_count()
+            if isinstance(f, Successors)
+            else f.weights.size
+            for f in self.factors
         )
 
     def successor_count(self) -> int:
-        return math.prod(
-            math.prod(self.sizes[a] for a in f.functions) if f.index is None else len(f.index)
-            for f in (factor.sparse or factor for factor in self.factors)
-        )
+        return math.prod(factor.successor_count() for factor in self.factors)
 
     def successors(self) -> tuple[Int[Array, "successors ..."], Float[Array, "successors ..."]]:
         """For each row, flat indices into the coefficients, and their weights."""
         joint = functools.reduce(
-            lambda a, b: merge(a, b, self.sizes), map(self._as_sparse, self.factors)
+            lambda a, b: merge(a, b, self.sizes), (factor.successors() for factor in self.factors)
         )
-        assert joint.index is not None
         index = joint.index
         if joint.functions != tuple(sorted(joint.functions)):
-            in_order = jnp.arange(math.prod(self.sizes), dtype=jnp.int32).reshape(self.sizes)
-            index = in_order.transpose(joint.functions).ravel()[index]
-        every, shape = range(len(self.row_shape)), (len(index), *self.row_shape)
-        return (
-            jnp.broadcast_to(_spread(index, joint.rows, every), shape),
-            jnp.broadcast_to(_spread(joint.weights, joint.rows, every), shape),
-        )
+            in_order = module_of(index).arange(math.prod(self.sizes), dtype=np.int32)
+            index = in_order.reshape(self.sizes).transpose(joint.functions).ravel()[index]
+
+        def by_row(array: Array) -> Array:
+            array = spread(array, joint.rows, range(len(self.row_shape)))
+            return self._on_all_rows(
+                module_of(array).broadcast_to(array, (len(array), *self.row_shape)), 1
+            )
+
+        return by_row(index), by_row(joint.weights)

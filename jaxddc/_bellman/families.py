@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxddc._support.linalg import einsum, matmul
 from jaxddc._support.trees import constant
@@ -100,17 +100,34 @@ def _knots(size: int, degree: int) -> np.ndarray:
     return np.pad(np.linspace(0, 1, size - degree + 1), degree, mode="edge")
 
 
-def bspline(size: int, degree: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
-    """B-splines on evenly spaced, clamped knots, by the Cox-de Boor recursion."""
-    knots, spans = _knots(size, degree), size - degree
-    span = degree + jnp.clip(jnp.floor(x * spans), 0, spans - 1).astype(int)
-    values = (span[:, None] == jnp.arange(size + degree)[None]).astype(x.dtype)
+def bspline_nearby(
+    size: int, degree: int, x: Float[Array, " n"]
+) -> tuple[Int[Array, "few n"], Float[Array, "few n"]]:
+    """The numbers and values of the `degree` + 1 splines that are not zero at each point."""
+    spans = size - degree
+    span = jnp.clip(jnp.floor(x * spans), 0, spans - 1)
+    values = [jnp.ones_like(x)]
     for k in range(1, degree + 1):
-        widths = knots[k:] - knots[:-k]
-        slopes = np.divide(1, widths, out=np.zeros_like(widths), where=widths > 0)
-        rising = values * (x[:, None] - knots[None, :-k]) * slopes[None]
-        values = rising[:, :-1] + (values - rising)[:, 1:]
-    return values
+        carried, higher = jnp.zeros_like(x), []
+        for j, value in enumerate(values):
+            # In units of a span, the knots are the whole numbers, clamped at both ends.
+            low = span if j + 1 == k else jnp.maximum(span + (j + 1 - k), 0)
+            width = 1 if k == 1 else jnp.minimum(span + (j + 1), spans) - low
+            rising = value * (x * spans - low) / width
+            higher.append(carried + value - rising)
+            carried = rising
+        values = [*higher, carried]
+    numbers = span.astype(jnp.int32)[None] + jnp.arange(degree + 1, dtype=jnp.int32)[:, None]
+    return numbers, jnp.stack(values)
+
+
+def bspline(size: int, degree: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
+    """B-splines on evenly spaced, clamped knots."""
+    pairs = zip(*bspline_nearby(size, degree, x), strict=True)
+    every = jnp.arange(size, dtype=jnp.int32)[None]
+    return functools.reduce(
+        jnp.add, [jnp.where(i[:, None] == every, v[:, None], 0) for i, v in pairs]
+    )
 
 
 def bspline_matrix(size: int, degree: int, x: np.ndarray) -> np.ndarray:

@@ -50,7 +50,9 @@ def admit(domain: Domain, value: ArrayLike) -> tuple[Array, Bool[Array, "..."]]:
         valid = (value >= 0) & (value < domain.n)
         if jnp.issubdtype(value.dtype, jnp.floating):
             valid &= value == jnp.floor(value)
-        return jnp.where(valid, value, 0).astype(int), valid
+        # The nearest end, so that a closed choice's move does not hide that all others are short.
+        end = jnp.where(value >= domain.n, domain.n - 1, 0)
+        return jnp.where(valid, value.astype(int), end), valid
     value = value.astype(float_dtype())
     # Not jnp.clip, whose derivative on a bound is one half.
     above_low = jnp.where(value >= domain.low, value, domain.low)

@@ -95,6 +95,11 @@ def _fold(reduction: Any, operation: Any, blocks: Iterable[Array]) -> Array:
     return functools.reduce(operation, [b[0] if len(b) == 1 else reduction(b, 0) for b in blocks])
 
 
+def _total(block: Array, axis: int) -> Array:
+    # XLA's own sum over a leading axis can take five times as long.
+    return jnp.tensordot(jnp.ones(len(block), block.dtype), block, (0, axis), precision="highest")
+
+
 def any_choice(is_open: Blocks) -> Bool[Array, "..."]:
     return _fold(jnp.any, jnp.logical_or, is_open)
 
@@ -130,7 +135,7 @@ def _logit(values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks
         jnp.where(o, jnp.exp(jnp.maximum(gap, -_NEGLIGIBLE * unit) / unit), 0)
         for gap, o in zip(gaps, is_open, strict=True)
     ]
-    log_sum = jnp.log(jnp.where(best == -jnp.inf, 1, _fold(jnp.sum, jnp.add, terms)))
+    log_sum = jnp.log(jnp.where(best == -jnp.inf, 1, _fold(_total, jnp.add, terms)))
     return best + scale * log_sum, tuple(gap / unit - log_sum[None] for gap in gaps)
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Grid, Points, Space
-from jaxddc._bellman.expectation import expectation, flat_index, interpolation
+from jaxddc._bellman.expectation import expectation, interpolation
 from jaxddc._bellman.payoffs import Payoffs, payoffs
 from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.rows import flat_index
 from jaxddc._model import calls
 from jaxddc._model.model import domains
 from jaxddc._model.states import PERIOD, admit_all

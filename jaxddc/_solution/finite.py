@@ -35,6 +35,9 @@ class _Stage(NamedTuple):
     leaving: Float[Array, " points"]
 
 
+_Step = tuple[_Stage, Array, dict[str, Fault]]
+
+
 def terminal_values(problem: Problem, points: Points) -> Float[Array, " points"]:
     return map_rows(functools.partial(calls.terminal, problem.model, problem.theta), dict(points))
 
@@ -82,7 +85,7 @@ def _over_blocks(work: Callable[[Array], PyTree], blocks: Array, count: int) -> 
 
     def one(index: Array) -> PyTree:
         return jax.lax.cond(
-            index[0] < count,
+            index.min() < count,
             lambda: hoisted(index),
             lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), nothing),
         )
@@ -98,7 +101,7 @@ class _Ahead(NamedTuple):
     faults: Faults
 
 
-def _look_ahead(problem: Problem, grid: Grid, later: _Stage, matters: Array) -> _Ahead:
+def _look_ahead(problem: Problem, later: _Stage, matters: Array, grid: Grid) -> _Ahead:
     moves, projection = expectation(problem, problem.space, grid), problem.space.projection()
 
     def expected(values: Array) -> Array:
@@ -109,7 +112,7 @@ def _look_ahead(problem: Problem, grid: Grid, later: _Stage, matters: Array) -> 
     return _Ahead(expected(later.values), leaving, faults)
 
 
-def _choose(problem: Problem, points: Points, ahead: _Ahead) -> tuple[_Stage, Array, Faults]:
+def _choose(problem: Problem, points: Points, ahead: _Ahead, index: Array) -> _Step:
     """The stage, its status, and faults for an error message to search.
 
     The status costs no second pass over the shocks: a faulty move is made NaN, which reaches the
@@ -129,37 +132,46 @@ def _choose(problem: Problem, points: Points, ahead: _Ahead) -> tuple[_Stage, Ar
         frozen, at = jax.lax.stop_gradient((today, future))
         leaving = jax.jvp(lambda f: frozen.value(f), (at,), (ahead.leaving,))[1]
     stage = _Stage(jnp.where(usable, values, 0), values != -jnp.inf, leaving)
-    return stage, status, today.faults() | where_open(today.ever_open(), ahead.faults)
+    faults = locate(today.faults() | where_open(today.ever_open(), ahead.faults))
+    return stage, status, {what: f._replace(point=index[f.point]) for what, f in faults.items()}
 
 
-def _integrated_step(
-    problem: Problem, size: int, later: _Stage, period: Array, pruned: Array | None
-) -> tuple[_Stage, Array, dict[str, Fault]]:
-    count, grid = problem.space.count, problem.space.grid({PERIOD: period})
-    matters = problem.move_matters(period)
+def _on_live_points(
+    problem: Problem, grid: Grid, look_ahead: Callable[[Grid], _Ahead], blocks: Array
+) -> _Step:
+    count = grid.size
     # The whole grid shares work between its points, unless most of them are left out.
-    by_block = pruned is not None and problem.space.finite
-    everywhere = None if by_block else _look_ahead(problem, grid, later, matters)
+    everywhere = None if problem.space.finite else look_ahead(grid)
 
-    def work(index: Array) -> tuple[_Stage, Array, dict[str, Fault]]:
+    def work(index: Array) -> _Step:
         index = jnp.where(index < count, index, index[0])
         points, ahead = grid.at(index), jax.tree.map(lambda x: x[:, index], everywhere)
-        ahead = ahead or _look_ahead(problem, Grid([points]), later, matters)
-        stage, status, faults = _choose(problem, points, ahead)
-        return (
-            stage,
-            status,
-            {what: f._replace(point=index[f.point]) for what, f in locate(faults).items()},
-        )
-
-    blocks = jnp.arange(-(-count // size) * size).reshape(-1, size) if pruned is None else pruned
-    stages, status, faults = _over_blocks(work, blocks, count)
+        return _choose(problem, points, ahead or look_ahead(Grid([points])), index)
 
     def by_point(array: Array) -> Array:
-        if pruned is None:
-            return array.ravel()[:count]
-        return jnp.zeros(count, array.dtype).at[pruned.ravel()].set(array.ravel(), mode="drop")
+        return jnp.zeros(count, array.dtype).at[blocks.ravel()].set(array.ravel(), mode="drop")
 
+    stages, status, faults = _over_blocks(work, blocks, count)
+    return jax.tree.map(by_point, stages), status, faults
+
+
+def _on_all_points(problem: Problem, grid: Grid, ahead: _Ahead, size: int) -> _Step:
+    """The last block reaches back into the one before, so that each is a plain slice."""
+    count, blocks = grid.size, -(-grid.size // size)
+    size = -(-count // blocks)
+
+    def work(start: Array) -> _Step:
+        index = start + jnp.arange(size)
+        if blocks == 1:
+            return _choose(problem, grid.flat(), ahead, index)
+        own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, 1), ahead)
+        return _choose(problem, grid.at(index), own, index)
+
+    def by_point(array: Array) -> Array:
+        return jnp.concatenate([array[:-1].ravel(), array[-1, blocks * size - count :]])
+
+    starts = jnp.minimum(size * jnp.arange(blocks), count - size)
+    stages, status, faults = _over_blocks(work, starts, count)
     return jax.tree.map(by_point, stages), status, faults
 
 
@@ -179,7 +191,13 @@ def _solve_integrated(
     end = _Stage(jnp.where(jnp.isfinite(final), final, 0), final != -jnp.inf, jnp.zeros_like(final))
 
     def step(later: _Stage, now: tuple[Array, Array | None]) -> tuple[_Stage, PyTree]:
-        stage, status, faults = _integrated_step(problem, size, later, *now)
+        period, blocks = now
+        grid, matters = problem.space.grid({PERIOD: period}), problem.move_matters(period)
+        look_ahead = functools.partial(_look_ahead, problem, later, matters)
+        if blocks is None:
+            stage, status, faults = _on_all_points(problem, grid, look_ahead(grid), size)
+        else:
+            stage, status, faults = _on_live_points(problem, grid, look_ahead, blocks)
         return stage, (stage.values, status, faults)
 
     first, (values, status, faults) = _backwards(step, end, (jnp.arange(horizon), pruned))

@@ -30,6 +30,11 @@ class Program:
         values = run(self.equations, self.constants | inputs, rule or bind)
         return self.structure.unflatten(read(self.outputs, values))
 
+    def giving(self, outputs: Sequence[Any]) -> "Program":
+        """The part that works out these variables, as a list."""
+        structure = jax.tree.structure([0] * len(outputs))
+        return pruned(self.equations, self.constants, self.inputs, outputs, structure)
+
     def footprint(self) -> int:
         """The size of the largest array that depends on the arguments."""
         return _footprint(self.equations, self.inputs)
@@ -119,6 +124,36 @@ def pruned(
             needed |= _variables(equation.invars)
     constants = {variable: value for variable, value in constants.items() if variable in needed}
     return Program(kept[::-1], constants, list(inputs), list(outputs), needed, structure)
+
+
+def inlined(program: Program, keep_rules: bool = False) -> Program:
+    """Opens calls, since a user's function mixes work that changes with work that does not.
+
+    With `keep_rules` a call with a derivative of its own stays whole, as that may read any operand.
+    """
+    equations: list[JaxprEqn] = []
+    constants = dict(program.constants)
+
+    def renamed(atoms: Sequence[Any], names: dict[Var, Any]) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else names.get(atom, atom) for atom in atoms]
+
+    def walk(body: Sequence[JaxprEqn], names: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
+        for equation in body:
+            operands = renamed(equation.invars, names)
+            whole = keep_rules and equation.primitive.name == "custom_jvp_call"
+            if not whole and (inner := called(equation)):
+                constants.update(inner.constants)
+                passed = dict(zip(inner.inputs, operands, strict=True))
+                results = walk(inner.equations, passed, inner.outputs)
+            else:
+                # A function that is called twice shares its variables between the calls.
+                results = [Var(variable.aval) for variable in equation.outvars]
+                equations.append(equation.replace(invars=operands, outvars=results))
+            names.update(zip(equation.outvars, results, strict=True))
+        return renamed(outputs, names)
+
+    outputs = walk(program.equations, {}, program.outputs)
+    return pruned(equations, constants, program.inputs, outputs, program.structure)
 
 
 def bind(equation: JaxprEqn, operands: list[Any]) -> list[Any]:

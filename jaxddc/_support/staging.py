@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Array, PyTree
 
 from jaxddc._support import programs
@@ -41,32 +41,6 @@ class Staged:
     @classmethod
     def tree_unflatten(cls, rest: Program, results: Sequence[Array]) -> "Staged":
         return cls(rest, results)
-
-
-def _inlined(program: Program) -> Program:
-    """Opens calls, since a user's function mixes work that changes with work that does not."""
-    equations: list[JaxprEqn] = []
-    constants = dict(program.constants)
-
-    def renamed(atoms: Sequence[Any], names: dict[Var, Any]) -> list[Any]:
-        return [atom if isinstance(atom, Literal) else names.get(atom, atom) for atom in atoms]
-
-    def walk(body: Sequence[JaxprEqn], names: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
-        for equation in body:
-            operands = renamed(equation.invars, names)
-            if inner := programs.called(equation):
-                constants.update(inner.constants)
-                passed = dict(zip(inner.inputs, operands, strict=True))
-                results = walk(inner.equations, passed, inner.outputs)
-            else:
-                # A function that is called twice shares its variables between the calls.
-                results = [Var(variable.aval) for variable in equation.outvars]
-                equations.append(equation.replace(invars=operands, outvars=results))
-            names.update(zip(equation.outvars, results, strict=True))
-        return renamed(outputs, names)
-
-    outputs = walk(program.equations, {}, program.outputs)
-    return programs.pruned(equations, constants, program.inputs, outputs, program.structure)
 
 
 def _bytes(variable: Var) -> int:
@@ -110,7 +84,10 @@ def _is_map(equation: JaxprEqn) -> bool:
 
 def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> list[Any]:
     """One loop over rows as two, the first of which does not depend on the operands that change."""
-    body, length = _inlined(programs.opened(equation.params["jaxpr"])), equation.params["length"]
+    body, length = (
+        programs.inlined(programs.opened(equation.params["jaxpr"])),
+        equation.params["length"],
+    )
     sources = list(itertools.compress(body.inputs, changes))
     varying = programs.downstream(body.equations, sources)
     rest, results = _remainder(body, varying, _MOST_BYTES_KEPT / length)
@@ -152,7 +129,7 @@ def _with_maps_split(program: Program, example: PyTree) -> Program:
 
 def stage(function: Callable[[PyTree], PyTree], example: PyTree) -> Staged:
     """Does now the work of `function` that does not depend on its argument."""
-    program = _with_maps_split(_inlined(programs.trace(function, example)), example)
+    program = _with_maps_split(programs.inlined(programs.trace(function, example)), example)
     varying = programs.downstream(program.equations, program.inputs)
     rest, results = _remainder(program, varying, _MOST_BYTES_KEPT)
     first = _leading_to(results, program)
