@@ -142,20 +142,13 @@ class Projection(eqx.Module):
     matrices: tuple[Array | None, ...]
     counts: tuple[int, ...] = eqx.field(static=True)
 
-    def _along_axes(self, tensor: Array, subscripts: str) -> Array:
-        for place, matrix in enumerate(self.matrices, start=tensor.ndim - len(self.counts)):
+    def __call__(self, values: Float[Array, "... points"]) -> Array:
+        tensor = values.reshape(*values.shape[:-1], *self.counts)
+        for place, matrix in enumerate(self.matrices, start=values.ndim - 1):
             if matrix is not None:
-                moved = einsum(subscripts, jnp.moveaxis(tensor, place, -1), matrix)
+                moved = einsum("...m,km->...k", jnp.moveaxis(tensor, place, -1), matrix)
                 tensor = jnp.moveaxis(moved, -1, place)
         return tensor
-
-    def __call__(self, values: Float[Array, "... points"]) -> Array:
-        return self._along_axes(values.reshape(*values.shape[:-1], *self.counts), "...m,km->...k")
-
-    def pull_back(self, weights: Array) -> Float[Array, "... points"]:
-        """From weights on the functions to the equivalent weights on the design points."""
-        tensor = self._along_axes(weights, "...k,km->...m")
-        return tensor.reshape(*tensor.shape[: -len(self.counts)], -1)
 
 
 class Space:

@@ -16,7 +16,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.factors import Factor, Successors, Table, merge, module_of, spread
 from jaxddc._bellman.starts import Starts
-from jaxddc._support.linalg import einsum
+from jaxddc._support.linalg import einsum, matmul
+
+
+def _aligned(tensor: Array, labels: list[int], wanted: Sequence[int]) -> Array:
+    """With its axes in the wanted order, and of length 1 where it has none."""
+    tensor = jnp.transpose(tensor, [labels.index(x) for x in wanted if x in labels])
+    return jnp.expand_dims(tensor, [place for place, x in enumerate(wanted) if x not in labels])
 
 
 class Contraction(eqx.Module):
@@ -97,11 +103,6 @@ class Contraction(eqx.Module):
         terms = weights * table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return functools.reduce(jnp.add, list(terms)) if len(terms) <= 8 else terms.sum(axis=0)
 
-    def _broadcast(self, tensor: Array, labels: list[int], wanted: Sequence[int]) -> Array:
-        tensor = jnp.transpose(tensor, [labels.index(x) for x in wanted if x in labels])
-        missing = [place for place, label in enumerate(wanted) if label not in labels]
-        return jnp.broadcast_to(jnp.expand_dims(tensor, missing), self._shape(wanted))
-
     def _on_all_rows(self, array: Array, offset: int = 0) -> Array:
         if self.starts is None:
             return array
@@ -122,16 +123,21 @@ class Contraction(eqx.Module):
             else:
                 tensor = self._gather(tensor, labels, factor)
             labels = after
-        return self._on_all_rows(self._broadcast(tensor, labels, range(len(self.row_shape))))
+        tensor = _aligned(tensor, labels, range(len(self.row_shape)))
+        return self._on_all_rows(jnp.broadcast_to(tensor, self.row_shape))
 
-    def dense(self) -> Array:
-        """The whole map, of shape (rows..., functions...)."""
-        every, tables = range(len(self.row_shape) + len(self.sizes)), []
+    def dense(self, projections: Sequence[Array | None]) -> Array:
+        """The whole map (rows..., points...) from the values that `projections` fit."""
+        count, tables = len(self.row_shape), []
         for factor in self.factors:
-            functions = self._labels(factor.functions)
-            table = factor.table(self._shape(functions))
-            tables.append(self._broadcast(table, [*factor.rows, *functions], every))
-        return self._on_all_rows(functools.reduce(jnp.multiply, tables))
+            table = factor.table([self.sizes[axis] for axis in factor.functions])
+            for place, axis in enumerate(factor.functions, len(factor.rows)):
+                if (matrix := projections[axis]) is not None:
+                    table = jnp.moveaxis(matmul(jnp.moveaxis(table, place, -1), matrix), -1, place)
+            labels = [*factor.rows, *self._labels(factor.functions)]
+            tables.append(_aligned(table, labels, range(count + len(self.sizes))))
+        whole = functools.reduce(jnp.multiply, tables)
+        return self._on_all_rows(jnp.broadcast_to(whole, (*self.row_shape, *whole.shape[count:])))
 
     def stored_size(self) -> int:
         return sum(

@@ -1,12 +1,15 @@
 """Finite systems of Bellman equations, for the integrated value v and the expected value V."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Projection
@@ -14,6 +17,8 @@ from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._model.taste import in_blocks
 from jaxddc._support.chunks import map_rows
+from jaxddc._support.direct import choice
+from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.sparse import Sparse
 
 Vector = Float[Array, " unknowns"]
@@ -37,6 +42,7 @@ class System(eqx.Module):
     projection: Projection
     discount: Float[Array, ""]
     reference: Int[Array, ""]
+    factorisation: Factorisation | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -69,6 +75,10 @@ class System(eqx.Module):
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
         return None
+
+    def with_structure(self, owner: Any) -> "System":
+        """With a factorisation that suits the Jacobian's pattern, if that can be known now."""
+        return self
 
     def per_equation(self, x: Vector, by_choice: Float[Array, "choices points"]) -> Vector:
         """The discounted mean, in each equation, of something that comes with each move."""
@@ -112,7 +122,7 @@ class Integrated(System):
         return self.size <= (_DENSE_SIZE_UNSTRUCTURED if unstructured else _DENSE_SIZE)
 
     def dense_jacobian(self) -> Callable[[Vector], Array]:
-        by_point = self.projection.pull_back(self.expectation.dense())
+        by_point = self.expectation.dense(self.projection.matrices)
         # Columns come first, as LAPACK stores them.
         weights = by_point.reshape(-1, self.size, self.size).swapaxes(1, 2)
         # Each row of weights sums to 1, so subtracting x[reference] takes 1 from its column.
@@ -125,15 +135,30 @@ class Integrated(System):
 
         return jacobian
 
+    @property
+    def _width(self) -> int:
+        return self.expectation.successor_count() * self.payoffs.shape[0]
+
+    def with_structure(self, owner: Any) -> System:
+        if not self.newton_is_safe or not choice.worth_a_look(self._width, self.size):
+            return self
+        columns, weights = (x.reshape(self._width, -1) for x in self.expectation.successors())
+        if not isinstance(columns, np.ndarray):
+            return self
+        if isinstance(weights, np.ndarray):
+            columns = np.where(weights == 0, np.arange(self.size), columns)
+        shape, stored = self.expectation.sizes, self.expectation.stored_size()
+        plan = choice.factorisation(columns, shape, self.is_dense, stored, owner)
+        return dataclasses.replace(self, factorisation=plan)
+
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
-        width = self.expectation.successor_count() * self.payoffs.shape[0]
-        if not self.newton_is_safe or width > min(
-            _MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size
-        ):
+        width = self._width
+        too_wide = width > min(_MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size)
+        if self.factorisation is None and (too_wide or not self.newton_is_safe):
             return None
         index, weights = self.expectation.successors()
         weights = weights.reshape(len(weights), -1, self.size) * self._slopes(x)[None]
-        return Sparse(index.reshape(width, -1), weights.reshape(width, -1), self.reference)
+        return Sparse(jnp.reshape(index, (width, -1)), weights.reshape(width, -1), self.reference)
 
     def per_equation(self, x: Vector, by_choice: Array) -> Vector:
         return (self._slopes(x) * by_choice).sum(axis=0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxddc._fixed_point.iterative import operator
-from jaxddc._fixed_point.linear import solve_linearised
+from jaxddc._fixed_point.linear import is_factorised, solve_linearised
 from jaxddc._fixed_point.maps import Map, Vector
 from jaxddc._fixed_point.solvers import Iterate, Solver, search
 
@@ -51,5 +51,5 @@ def fixed_point(
 ) -> Iterate:
     """Solves `x = function(x)`. Derivatives of `x` come from the implicit function theorem."""
     found = search(*jax.lax.stop_gradient((function, start.x)), solver, worthwhile)
-    guess = None if start.slack is None or function.is_dense else start
+    guess = None if start.slack is None or is_factorised(function) else start
     return found._replace(x=_as_fixed_point(function, found.x, guess))

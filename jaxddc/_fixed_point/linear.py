@@ -1,6 +1,7 @@
 """Linear systems in I minus a map's Jacobian: for Newton's steps, and for derivatives."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +10,74 @@ from jaxtyping import Array
 from jaxddc._fixed_point.iterative import operator, solve_iteratively
 from jaxddc._fixed_point.krylov import Operator
 from jaxddc._fixed_point.maps import Map, Vector
-from jaxddc._support import linalg
+from jaxddc._support import linalg, loops
+from jaxddc._support.direct.base import inverse
 from jaxddc._support.trees import epsilon
+
+# Each pass with the factors gains at least three digits, and most often all.
+_MOST_PASSES = 8
+
+Solve = Callable[[Operator, Vector, bool], Vector]
+"""(The matrix as a function, a right side, whether the matrix is transposed) -> the solution."""
+
+
+def is_factorised(function: Map) -> bool:
+    return function.factorisation is not None or function.is_dense
+
+
+def _inverse(function: Map, x: Vector) -> Callable[[Vector, bool], Vector]:
+    assert function.factorisation is not None
+    jacobian = function.sparse_jacobian(x)
+    assert jacobian is not None
+    return inverse(function.factorisation, jacobian)
 
 
 def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]:
     """(x, residual, relative tolerance) -> the step. The next residual is its only check."""
-    jacobian = function.dense_jacobian() if function.is_dense else None
+    if function.factorisation is not None:
+        return lambda x, residual, _: _inverse(function, x)(residual, False)
+    if function.is_dense:
+        jacobian = function.dense_jacobian()
+        return lambda x, residual, _: linalg.solve_roughly(
+            jnp.eye(len(x), dtype=x.dtype) - jacobian(x), residual
+        )
+    return lambda x, residual, tolerance: solve_iteratively(
+        function, x, residual, tolerance, False
+    )[0]
 
-    def direction(x: Vector, residual: Vector, tolerance: Array) -> Vector:
-        if jacobian is not None:
-            return linalg.solve_roughly(jnp.eye(len(x), dtype=x.dtype) - jacobian(x), residual)
-        return solve_iteratively(function, x, residual, tolerance, False)[0]
 
-    return direction
+def _refined(solve: Callable[[Vector, bool], Vector]) -> Solve:
+    """Corrects a solution by its true residual until that is rounding; NaN if it never is."""
+
+    def refined(apply: Operator, right: Vector, transposed: bool) -> Vector:
+        def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x = carry[0] + solve(carry[1], transposed)
+            residual = right - apply(x)
+            gaps = jnp.where(jnp.isfinite(residual), jnp.abs(residual), jnp.inf)
+            gap, size = loops.largest(gaps, jnp.abs(x) + jnp.abs(right))
+            return x, residual, jnp.where(gap == 0, 0, gap / size), carry[3] + 1
+
+        start: Any = jnp.zeros_like(right), right, 1.0, 0
+        x, _, error, _ = loops.while_loop(
+            lambda carry: (carry[2] > epsilon() ** 0.85) & (carry[3] < _MOST_PASSES), correct, start
+        )
+        return jnp.where(error <= epsilon() ** 0.6, x, jnp.nan)
+
+    return refined
+
+
+def _exact_solve(function: Map, x: Vector, tolerance: Array) -> Solve:
+    if function.factorisation is not None:
+        return _refined(_inverse(function, x))
+    if function.is_dense:
+        matrix = jnp.eye(len(x), dtype=x.dtype) - function.dense_jacobian()(x)
+        return lambda _, right, transposed: linalg.solve(matrix.T if transposed else matrix, right)
+
+    def iterate(_: Operator, right: Vector, transposed: bool) -> Vector:
+        solution, verified = solve_iteratively(function, x, right, tolerance, transposed)
+        return jnp.where(verified, solution, jnp.nan)
+
+    return iterate
 
 
 def solve_linearised(
@@ -32,21 +87,12 @@ def solve_linearised(
     transposed: bool = False,
     tolerance: Array | None = None,
 ) -> Vector:
-    """Differentiable to any order in all its arguments; NaN if an iterative solve fails."""
+    """Differentiable to any order in all its arguments; NaN if the solve cannot be verified."""
     wanted = jnp.maximum(epsilon() ** 0.75, 0.0 if tolerance is None else tolerance)
-    frozen, at = jax.lax.stop_gradient((function, x))
-    matrix = (
-        jnp.eye(len(x), dtype=x.dtype) - frozen.dense_jacobian()(at) if frozen.is_dense else None
+    solve = _exact_solve(*jax.lax.stop_gradient((function, x)), wanted)
+    return jax.lax.custom_linear_solve(
+        operator(function, x, transposed),
+        right,
+        lambda apply, vector: solve(apply, vector, transposed),
+        lambda apply, vector: solve(apply, vector, not transposed),
     )
-
-    def solver(flipped: bool) -> Callable[[Operator, Vector], Vector]:
-        def solve(_: Operator, vector: Vector) -> Vector:
-            if matrix is not None:
-                return linalg.solve(matrix.T if flipped else matrix, vector)
-            solution, verified = solve_iteratively(frozen, at, vector, wanted, flipped)
-            return jnp.where(verified, solution, jnp.nan)
-
-        return solve
-
-    apply = operator(function, x, transposed)
-    return jax.lax.custom_linear_solve(apply, right, solver(transposed), solver(not transposed))

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from jaxtyping import Array, Float
 
+from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.sparse import Sparse
 
 Vector = Float[Array, " n"]
@@ -20,8 +21,12 @@ class Map(Protocol):
         """Whether exact Newton steps are known to converge from anywhere."""
 
     @property
+    def factorisation(self) -> Factorisation | None:
+        """A way to factorise the sparse Jacobian, if one beats the general methods."""
+
+    @property
     def is_dense(self) -> bool:
-        """Whether linear systems are factorised, rather than solved matrix-free."""
+        """Whether the general method is a dense LU, rather than matrix-free."""
 
     def scale(self, x: Vector) -> Float[Array, ""]:
         """The size below which an entry of `x` counts as small."""

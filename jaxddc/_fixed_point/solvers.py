@@ -3,15 +3,16 @@
 import abc
 import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._fixed_point.linear import newton_direction
+from jaxddc._fixed_point.linear import is_factorised, newton_direction
 from jaxddc._fixed_point.maps import Map, Vector
+from jaxddc._support import loops
 from jaxddc._support.errors import ModelError, require_count
 from jaxddc._support.trees import epsilon, select
 
@@ -26,57 +27,78 @@ class Iterate(NamedTuple):
     converged: Bool[Array, ""]
 
 
-class _Search:
-    """Steps towards a fixed point, and the one rule for when to stop."""
+class _Schedule(eqx.Module):
+    """Which kind of step comes next. It is carried along with the iterate."""
 
-    def __init__(self, function: Map, tol: float | None, limit: Array) -> None:
-        self.function, self.limit = function, limit
-        self.tol = max(1e-13, 2 * epsilon()) if tol is None else tol
+    # Whether any step can be Newton's, and so needs compiling.
+    uses_newton: ClassVar[bool] = True
 
-    def measure(
-        self, x: Vector, previous: Iterate | None, gain: float = 1.0, wait: int = 1
-    ) -> Iterate:
-        """Stops at the tolerance, or at rounding level after `wait` steps without a `gain`."""
-        residual, scale = self.function(x) - x, self.function.scale(x)
-        sizes = jnp.maximum(jnp.abs(x) + scale, jnp.finfo(x.dtype).tiny)
-        # A reduction may drop NaN, so it is made infinite first.
-        errors = jnp.minimum(jnp.abs(residual) / sizes, 1.0)
-        error = jnp.where(jnp.isfinite(residual), errors, jnp.inf).max()
-        largest, zero = jnp.abs(residual).max(), jnp.zeros((), int)
-        if previous is None:
-            return Iterate(x, residual, error, largest, zero, zero, error <= self.tol)
-        stale = jnp.where(largest < gain * previous.best, 0, previous.stale + 1)
-        rounding = (stale >= wait) & (largest <= 2 * epsilon() ** 0.75 * sizes.max())
-        converged = (error <= self.tol) | (rounding & jnp.isfinite(error))
-        best = jnp.minimum(largest, previous.best)
-        return Iterate(x, residual, error, best, stale, previous.steps + 1, converged)
+    @abc.abstractmethod
+    def wants_newton(self, state: Iterate) -> Array: ...
 
-    def going(self, state: Iterate) -> Array:
-        return ~state.converged & jnp.isfinite(state.error) & (state.steps < self.limit)
+    def review(self, state: Iterate, limit: Array) -> tuple[Iterate, "_Schedule"]:
+        """Where to go on from, after a step has led to `state`."""
+        return state, self
 
-    def _repeat(
-        self, step: Callable[[Iterate], Iterate], also: Callable[[Iterate], Array], start: Iterate
-    ) -> Iterate:
-        return jax.lax.while_loop(lambda state: self.going(state) & also(state), step, start)
+    def gives_up(self, state: Iterate) -> Array | bool:
+        return False
 
-    def successive(self, start: Iterate, until: Array) -> Iterate:
-        def step(state: Iterate) -> Iterate:
-            return self.measure(state.x + state.residual, state, wait=100)
 
-        return self._repeat(step, lambda state: state.steps < until, start)
+class _Successive(_Schedule):
+    uses_newton: ClassVar[bool] = False
 
-    def newton(self, start: Iterate, patience: Array | int) -> Iterate:
-        """Gives up after `patience` steps in a row that come no closer."""
-        direction = newton_direction(self.function)
+    def wants_newton(self, state: Iterate) -> Array:
+        return jnp.zeros((), bool)
 
-        def step(state: Iterate) -> Iterate:
-            # An iterative solve need only keep up with the quadratic convergence around it.
-            forcing = jnp.maximum(jnp.minimum(state.error, 1e-3), 0.01 * self.tol / state.error)
-            return self.measure(state.x + direction(state.x, state.residual, forcing), state, 0.7)
 
-        return self._repeat(
-            step, lambda s: s.stale < patience, start._replace(stale=0 * start.stale)
+class _Newton(_Schedule):
+    """Gives up after `patience` steps in a row that come no closer."""
+
+    patience: int = eqx.field(static=True)
+
+    def wants_newton(self, state: Iterate) -> Array:
+        return state.steps >= 0
+
+    def gives_up(self, state: Iterate) -> Array:
+        return state.stale >= self.patience
+
+
+class _Restarts(_Schedule):
+    """Newton's steps from the `safe` iterate, which successive ones move on `until` a step."""
+
+    patience: int = eqx.field(static=True)
+    safe: Iterate
+    until: Int[Array, ""]
+    burst: Int[Array, ""]
+
+    def wants_newton(self, state: Iterate) -> Array:
+        return state.steps >= self.until
+
+    def review(self, state: Iterate, limit: Array) -> tuple[Iterate, "_Schedule"]:
+        bold = state.steps > self.until
+        lost = (state.stale >= self.patience) | ~jnp.isfinite(state.error)
+        failed = bold & lost & ~state.converged & (state.steps < limit)
+        safe = select(bold, self.safe, state)._replace(steps=state.steps)
+        state = state._replace(stale=jnp.where(state.steps == self.until, 0, state.stale))
+        until, burst = select(
+            failed, (state.steps + self.burst, 4 * self.burst + 20), (self.until, self.burst)
         )
+        return select(failed, safe, state), _Restarts(self.patience, safe, until, burst)
+
+
+def _measure(function: Map, x: Vector, previous: Iterate, newton: Array, tol: float) -> Iterate:
+    """Stops at the tolerance, or at rounding level once steps of this kind no longer gain."""
+    gain, wait = jnp.where(newton, 0.7, 1.0), jnp.where(newton, 1, 100)
+    residual, scale = function(x) - x, function.scale(x)
+    sizes = jnp.maximum(jnp.abs(x) + scale, jnp.finfo(x.dtype).tiny)
+    # A reduction may drop NaN, so it is made infinite first.
+    errors = jnp.where(jnp.isfinite(residual), jnp.minimum(jnp.abs(residual) / sizes, 1.0), jnp.inf)
+    error, largest, size = loops.largest(errors, jnp.abs(residual), sizes)
+    stale = jnp.where(largest < gain * previous.best, 0, previous.stale + 1)
+    rounding = (stale >= wait) & (largest <= 2 * epsilon() ** 0.75 * size)
+    converged = (error <= tol) | (rounding & jnp.isfinite(error))
+    best = jnp.minimum(largest, previous.best)
+    return Iterate(x, residual, error, best, stale, previous.steps + 1, converged)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,15 +112,15 @@ class Solver(abc.ABC):
             raise ModelError(f"tol must be None or a plain number, 0 or more, not {self.tol!r}.")
 
     @abc.abstractmethod
-    def _run(self, search: _Search, start: Iterate) -> Iterate: ...
+    def _schedule(self, function: Map, start: Iterate) -> _Schedule: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class SuccessiveApproximation(Solver):
     """Applies the Bellman operator until nothing changes. Arguments as for `Hybrid`."""
 
-    def _run(self, search: _Search, start: Iterate) -> Iterate:
-        return search.successive(start, search.limit)
+    def _schedule(self, function: Map, start: Iterate) -> _Schedule:
+        return _Successive()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,8 +129,8 @@ class Newton(Solver):
 
     max_steps: int = 100
 
-    def _run(self, search: _Search, start: Iterate) -> Iterate:
-        return search.newton(start, search.limit)
+    def _schedule(self, function: Map, start: Iterate) -> _Schedule:
+        return _Newton(self.max_steps + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,24 +147,38 @@ class Hybrid(Solver):
         max_steps: The most steps of both kinds together.
     """
 
-    def _run(self, search: _Search, start: Iterate) -> Iterate:
-        function = search.function
-        if function.newton_is_safe and function.is_dense:
+    def _schedule(self, function: Map, start: Iterate) -> _Schedule:
+        if function.newton_is_safe and is_factorised(function):
             # Under a hard max, a step may mend only one unknown.
-            return search.newton(start, 50 + len(start.x))
-
-        def attempt(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-            safe, burst = carry
-            safe = search.successive(safe, safe.steps + burst)
-            bold = search.newton(safe, 30 if function.newton_is_safe else 10)
-            last = bold.converged | (bold.steps >= search.limit)
-            return select(last, bold, safe._replace(steps=bold.steps)), 4 * burst + 20
-
-        first = start, jnp.zeros((), int)
-        return jax.lax.while_loop(lambda carry: search.going(carry[0]), attempt, first)[0]
+            return _Newton(50 + len(start.x))
+        zero = jnp.zeros((), int)
+        return _Restarts(30 if function.newton_is_safe else 10, start, zero, zero + 20)
 
 
 def search(function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array, ""]) -> Iterate:
-    """Runs a solver, unless the search is known not to be worthwhile. Not differentiable."""
-    steps = _Search(function, solver.tol, jnp.where(worthwhile, solver.max_steps, 0))
-    return solver._run(steps, steps.measure(start, None))
+    """Runs a solver, unless the search is known not to be worthwhile. Not differentiable.
+
+    It is one loop, so that the map is compiled once: its first step, of length 0, only measures.
+    """
+    tol = max(1e-13, 2 * epsilon()) if solver.tol is None else solver.tol
+    limit, scalars = jnp.where(worthwhile, solver.max_steps, 0), (1.0, np.inf, 0, -1, False)
+    before: Any = Iterate(start, jnp.zeros_like(start), *scalars)  # type: ignore[arg-type]
+    first = solver._schedule(function, before)
+    direction = newton_direction(function) if first.uses_newton else None
+
+    def going(carry: tuple[Iterate, _Schedule]) -> Array:
+        state, schedule = carry
+        ended = state.converged | ~jnp.isfinite(state.error) | schedule.gives_up(state)
+        return ~ended & (state.steps < limit)
+
+    def step(carry: tuple[Iterate, _Schedule]) -> tuple[Iterate, _Schedule]:
+        state, schedule = carry
+        newton, move = schedule.wants_newton(state), state.residual
+        if direction is not None:
+            # An iterative solve need only keep up with the quadratic convergence around it.
+            forcing = jnp.maximum(jnp.minimum(state.error, 1e-3), 0.01 * tol / state.error)
+            wanted = newton & going(carry)  # Under vmap, rows that have ended come here too.
+            move = loops.only_if(wanted, lambda right: direction(state.x, right, forcing), move)
+        return schedule.review(_measure(function, state.x + move, state, newton, tol), limit)
+
+    return loops.while_loop(going, step, (before, first))[0]

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxddc._support.linalg import matmul
+
+_FEW = 12
 # Up to this many entries a row, writing the sum out lets XLA make one pass over the rows.
 _NARROW = 48
 # About this many rows are enough to tell which way moves go.
@@ -23,12 +26,18 @@ class Sparse(NamedTuple):
     def is_narrow(self) -> bool:
         return len(self.columns) <= _NARROW
 
+    def row_sums(self) -> Float[Array, " n"]:
+        """Of the entries alone."""
+        if len(self.entries) > _FEW:
+            return matmul(jnp.ones(len(self.entries), self.entries.dtype), self.entries)
+        return functools.reduce(jnp.add, list(self.entries))
+
     def times(self, block: Float[Array, "n sides"]) -> Float[Array, "n sides"]:
         def rows(index: Array) -> Array:
             return block.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         terms = (w[:, None] * rows(i) for i, w in zip(self.columns, self.entries, strict=True))
-        level = self.entries.sum(axis=0)[:, None] * rows(self.origin)[None]
+        level = self.row_sums()[:, None] * rows(self.origin)[None]
         return functools.reduce(jnp.add, terms, -level)
 
     def drifts(self) -> Bool[Array, ""]:

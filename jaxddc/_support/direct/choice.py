@@ -1,0 +1,59 @@
+"""Choosing between a factorisation that uses the pattern, and the general methods."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxddc._support.caches import WeakCache
+from jaxddc._support.direct.bands import best_band, plan_blocks
+from jaxddc._support.direct.base import Factorisation
+from jaxddc._support.direct.elimination import plan_elimination
+from jaxddc._support.folding import digest
+
+# Planning is done in Python, at some tens of microseconds for each unknown.
+_MOST_UNKNOWNS = 2**17
+_MOST_ENTRIES = 2**21
+_MOST_PRODUCTS = 2**21
+_MOST_NUMBERS = 2**25
+_NANOSECONDS_A_PRODUCT = 3
+
+_PLANS: WeakCache[list[Factorisation | None]] = WeakCache()
+
+
+def _choose(
+    columns: np.ndarray, shape: tuple[int, ...], dense: bool, stored: int
+) -> Factorisation | None:
+    """Times are rough, in nanoseconds: they need only tell very unequal methods apart."""
+    size = columns.shape[1]
+    band = best_band(columns, shape)[0]
+    # A Krylov method takes more steps the longer the longest state is.
+    iterative = (20 + min(max(shape), 200)) * (20_000 + 20 * size + 2 * stored)
+    general = 10_000 + 6 * size**2 + size**3 / 60 + 2 * columns.size if dense else iterative
+    by_blocks = band.nanoseconds + 4 * columns.size if band.numbers <= _MOST_NUMBERS else np.inf
+    budget = (min(general, by_blocks) - 4 * columns.size) / _NANOSECONDS_A_PRODUCT
+    if found := plan_elimination(columns, min(budget, _MOST_PRODUCTS)):
+        return found
+    return plan_blocks(columns, shape) if by_blocks < general else None
+
+
+def worth_a_look(width: int, size: int) -> bool:
+    # These plans are long chains of small steps, which only a CPU runs well.
+    small = size <= _MOST_UNKNOWNS and width * size <= _MOST_ENTRIES
+    return small and jax.default_backend() == "cpu"
+
+
+def factorisation(
+    columns: Int[np.ndarray, "width n"],
+    shape: tuple[int, ...],
+    dense: bool,
+    stored: int,
+    owner: Any,
+) -> Factorisation | None:
+    """The plan for a pattern on a grid of this `shape`, if it beats the general method.
+
+    That is LU if the system is `dense`, and otherwise passes over its `stored` numbers.
+    """
+    key = digest(columns), shape, dense, stored
+    return _PLANS.get([owner], key, lambda: [_choose(columns, shape, dense, stored)])[0]

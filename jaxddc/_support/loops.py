@@ -1,0 +1,58 @@
+"""Loops and reductions in forms that XLA compiles to few kernels."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+T = TypeVar("T")
+
+
+def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` with the carried scalars in two vectors, as each would cost a kernel."""
+    leaves, structure = jax.tree.flatten(start)
+    dtypes = [jnp.result_type(leaf) for leaf in leaves]
+    scalars = [place for place, leaf in enumerate(leaves) if not jnp.ndim(leaf)]
+    floats = [place for place in scalars if jnp.issubdtype(dtypes[place], jnp.floating)]
+    groups = {float: floats, int: [place for place in scalars if place not in floats]}
+
+    def pack(state: T) -> tuple[dict[int, Array], list[Array]]:
+        leaves = jax.tree.leaves(state)
+        vectors = [
+            jnp.stack([jnp.asarray(leaves[place], kind) for place in places] or [0])
+            for kind, places in groups.items()
+        ]
+        return {place: x for place, x in enumerate(leaves) if place not in scalars}, vectors
+
+    def unpack(packed: tuple[dict[int, Array], list[Array]]) -> T:
+        found = dict(packed[0])
+        for vector, places in zip(packed[1], groups.values(), strict=True):
+            for number, place in enumerate(places):
+                found[place] = jax.lax.index_in_dim(vector, number, 0, False).astype(dtypes[place])
+        return jax.tree.unflatten(structure, [found[place] for place in range(len(dtypes))])
+
+    return unpack(
+        jax.lax.while_loop(lambda p: going(unpack(p)), lambda p: pack(step(unpack(p))), pack(start))
+    )
+
+
+def only_if(wanted: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
+    """Unlike `lax.cond`, this skips the work under `vmap` too, when no row wants it."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros((), bool), function(carry[1])),
+        (wanted, value),
+    )[1]
+
+
+def largest(*vectors: Float[Array, " n"]) -> tuple[Float[Array, ""], ...]:
+    """The maximum of each, in one pass."""
+    return jax.lax.reduce(
+        vectors,
+        tuple(np.array(-np.inf, vector.dtype) for vector in vectors),
+        lambda first, second: tuple(map(jax.lax.max, first, second)),
+        (0,),
+    )
