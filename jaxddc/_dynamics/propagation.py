@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxddc._bellman.assembly import build_integrated
@@ -90,7 +91,7 @@ def stationary_distribution(solution: Solution) -> Stationary:
         raise ModelError("A model with a horizon has no stationary distribution: use forecast.")
     result = _stationary(solution)
     plain = not is_traced(result) and not solution.status.ndim
-    if plain and solution.converged and jnp.isnan(result.welfare):
+    if plain and solution.converged and np.isnan(result.welfare):
         raise SolveError(
             "No unique stationary distribution was found: the states fall into classes that are "
             "never left, such as permanent types. Use forecast, from given initial states."
@@ -191,7 +192,7 @@ def forecast(
     """
     means = _forecast(solution, *read_start(solution.model, initial, periods), statistic)
     plain = not is_traced(means) and not solution.status.ndim
-    if plain and solution.converged and jnp.isnan(means).any():
+    if plain and solution.converged and np.isnan(means).any():
         raise DataError(
             "An initial state has no open choice, or the statistic is NaN for an open one."
         )

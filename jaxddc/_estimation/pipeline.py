@@ -84,14 +84,14 @@ def _equations(plan: Plan, search: Search, path: Path, by_hessian: bool) -> Iter
     """A stage that follows others is also differentiated in their coordinates."""
     xp, z = search.xp, path.coordinates
     for number, (stage, end, _) in enumerate(path.legs):
-        objective, point, second = plan.objective(stage, z), end.point, end.hessian
-        own = stage.mask(len(z))
+        objective, second, own = plan.objective(stage, z), end.hessian, stage.mask(len(z))
+        scores, inner = end.point.scores, end.point.inner
         if number:
             objective, second = plan.objective(Stage(stage.criterion), z), None
-            point = search.point(Task(objective, z, plan.counts, plan.unit))
+            scores, inner = search.scores(Task(objective, z, plan.counts, plan.unit))
         if second is None and (by_hessian or end.hessian is not None):
-            second = search.hessian(objective, point.inner, plan.counts)
-        scores = xp.asarray(point.scores)
+            second = search.hessian(objective, inner, plan.counts)
+        scores = xp.asarray(scores)
         if len(objective.moving) < len(z):
             spread = np.eye(len(z), dtype=z.dtype)[own]
             scores = product(xp, scores, spread)

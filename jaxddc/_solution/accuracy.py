@@ -1,6 +1,7 @@
 """How far a solution is from satisfying the true Bellman equation."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -44,11 +45,20 @@ class Accuracy(NamedTuple):
     fewest_effective_draws: Float[Array, ""]
 
 
+def _halton(count: int, dimensions: int) -> Float[np.ndarray, "count dimensions"]:
+    """SciPy has these points, but takes longer to import them than this report takes to compile."""
+    primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, n)))
+    bases = np.fromiter(primes, int, dimensions)
+    points, (rest, _), scale = np.zeros((count, dimensions)), np.indices((count, dimensions)), 1.0
+    while rest.any():
+        (rest, digits), scale = np.divmod(rest, bases), scale / bases
+        points += digits * scale
+    return points
+
+
 def _test_states(kinds: dict[str, Domain], count: int) -> dict[str, np.ndarray]:
     """Spread evenly, with every other one pushed towards the bounds, where errors gather."""
-    from scipy.stats import qmc
-
-    unit = qmc.Halton(len(kinds), scramble=False).random(count)
+    unit = _halton(count, len(kinds))
     pushed = np.where((np.arange(count) // 2 % 2)[:, None], (1 - np.cos(np.pi * unit)) / 2, unit)
     unit[-1] = pushed[-1] = 1
     return {
@@ -117,24 +127,28 @@ def residual_and_bound(solution: Evaluator, count: int) -> tuple[Array, Array]:
     return residual, residual * jnp.sum(problem.discount ** jnp.arange(model.horizon, dtype=float))
 
 
-def _effective_draws(problem: Problem, count: int) -> Array:
+def _effective_draws(problem: Problem, count: int) -> tuple[Array, Array]:
+    """Their median, and the fewest."""
+
     def by_choice(points: Points) -> Array:
         moves = expectation(problem, problem.space, Grid([points]))
         return jnp.where(payoffs(problem, points).ever_open(), moves.effective_draws, jnp.nan).T
 
     if not isinstance(problem.scheme.states.rule, Draws):
-        return jnp.full(1, jnp.inf)
-    return map_chunks(by_choice, _test_points(problem, count), 128)
+        return jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float)
+    each = map_chunks(by_choice, _test_points(problem, count), 128)
+    return jnp.nanquantile(each, 0.5, method="lower"), jnp.nanmin(each)
 
 
-def accuracy(solution: Evaluator, solver: Solver, count: int) -> Accuracy:
+def accuracy(solution: Evaluator, solver: Solver, count: int, leaving: Array | None) -> Accuracy:
+    """Unless the solve kept its `leaving` share, finding that takes another."""
     problem, tables = solution.problem, solution.tables
-    effective = _effective_draws(problem, count)
+    if leaving is None:
+        leaving = attempt(problem, solver, warm_start(problem, tables)).leaving
     return Accuracy(
         *residual_and_bound(solution, count),
-        attempt(problem, solver, warm_start(problem, tables)).leaving + tables.taint,
-        jnp.nanquantile(effective, 0.5, method="lower"),
-        jnp.nanmin(effective),
+        leaving + tables.taint,
+        *_effective_draws(problem, count),
     )
 
 

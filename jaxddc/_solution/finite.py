@@ -209,7 +209,7 @@ def _solve_integrated(
     )
     # The best start is the measure: others, such as the young with long careers, may never occur.
     leaving = jnp.where(first.alive, first.leaving, horizon).min() / horizon
-    status = calls.worst(status.max(), model_status(problem, at_ends))
+    status = calls.worst(status.max(), model_status(problem, (f.status for f in at_ends.values())))
     return (
         jnp.concatenate([values, end.values[None]]),
         status,
@@ -240,7 +240,7 @@ def solve_finite(problem: Problem, horizon: int) -> Outcome:
         values, coefficients = by_period.ravel(), projection(by_period[:-1])
     else:
         by_period, flags, faults = _solve_expected(problem, horizon)
-        status = model_status(problem, faults)
+        status = model_status(problem, (fault.status for fault in faults.values()))
         continuation, undefined = (
             x.swapaxes(0, 1).reshape(problem.choices, -1) for x in (by_period, flags)
         )

@@ -37,7 +37,7 @@ def solve_infinite(
         assert isinstance(system, Integrated)
         system = dataclasses.replace(system, policy=policy)
     faults = locate(built.faults)
-    status = model_status(problem, faults)
+    status = model_status(problem, built.faults.values())
 
     start = Guess(jnp.zeros(system.size))
     if guess is not None:

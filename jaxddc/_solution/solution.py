@@ -1,6 +1,8 @@
 """The result of a solve."""
 
 import dataclasses
+import math
+import weakref
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar, get_args
 
@@ -22,6 +24,7 @@ from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import ModelError, Status, require_count, require_option
+from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import Packed, compiled, is_traced, unshared, with_leaves
 
 T = TypeVar("T")
@@ -115,11 +118,12 @@ class Solution:
 
     def accuracy(self, points: int = 1024) -> Accuracy:
         """Checks the solution against the true Bellman equation at `points` test states."""
-        return _accuracy(self, require_count(points, "points", 2))
+        return _accuracy(self, require_count(points, "points", 2), _LEAVING.get(self))
 
     def _query(self, quantity: Quantity, state: Any) -> Array:
         states = read_states(self.model, state)
-        result, status = _query(self, quantity, states)
+        padded = not (is_traced((self, states)) or self.status.ndim)
+        result, status = (_padded_query if padded else _query)(self, quantity, states)
         if is_traced(result) or self.status.ndim or not result.is_fully_addressable:
             return result
         codes = np.asarray(status)
@@ -153,10 +157,22 @@ class Solution:
         )
 
 
+# What plain solves found. As a field, it would set their solutions apart from other pytrees.
+_LEAVING: weakref.WeakKeyDictionary[Solution, Array] = weakref.WeakKeyDictionary()
+
+
 def new_solution(
-    tables: Tables, model: Model, theta: PyTree, method: Method | Scheme | None, solver: Solver
+    tables: Tables,
+    model: Model,
+    theta: PyTree,
+    method: Method | Scheme | None,
+    solver: Solver,
+    leaving: Array | None = None,
 ) -> Solution:
-    return Solution(tables, Packed.of((model, theta, unshared(method), solver)))
+    solution = Solution(tables, Packed.of((model, theta, unshared(method), solver)))
+    if leaving is not None:
+        _LEAVING[solution] = leaving
+    return solution
 
 
 def evaluator_of(solution: Solution) -> Evaluator:
@@ -189,6 +205,24 @@ def _query(solution: Solution, quantity: Quantity, state: PyTree) -> tuple[Array
     return for_each(solution, lambda one: evaluator_of(one).query(quantity, state))
 
 
+def _padded_query(
+    solution: Solution, quantity: Quantity, state: dict[str, np.ndarray]
+) -> tuple[Array, Array | np.ndarray]:
+    """Any shape of states as one list with room to spare, so that nearby sizes share a program."""
+    shape = np.broadcast_shapes(*(x.shape for x in state.values()))
+    model, count = solution.model, math.prod(shape)
+    if not (shape and count):
+        return _query(solution, quantity, state)
+    # A spare state costs little, unless it has shocks to integrate over.
+    size = capacity(model, "query", count, max(count // 8, 64 if model.shocks is None else 4))
+    flat = {name: np.broadcast_to(x, shape).ravel() for name, x in state.items()}
+    result, status = _query(solution, quantity, pad(flat, size))
+    if is_traced(result):  # A concrete solution, within the user's own `jit`.
+        return _query(solution, quantity, state)
+    kept, codes = (np.asarray(x)[:count].reshape(shape + x.shape[1:]) for x in (result, status))
+    return jax.device_put(kept, result.sharding if result.committed else None), codes
+
+
 @compiled
 def _band(
     solution: Solution, quantity: Quantity, state: PyTree, level: float, uniform: bool
@@ -213,7 +247,7 @@ def _band(
 
 
 @compiled
-def _accuracy(solution: Solution, points: int) -> Accuracy:
+def _accuracy(solution: Solution, points: int, leaving: Array | None) -> Accuracy:
     return for_each(
-        solution, lambda one: accuracy(evaluator_of(one), one._inputs.unpack()[3], points)
+        solution, lambda one: accuracy(evaluator_of(one), one._inputs.unpack()[3], points, leaving)
     )

@@ -84,13 +84,16 @@ def solve(
     solver, theta = check_arguments(model, solver, initial), as_parameters(theta)
     plain = strict and not is_traced((theta, method, initial))
     tables, leaving = _solve(model, theta, method, solver, initial, strict, plain)
-    if leaving is not None and not is_traced(tables):
-        if np.asarray(tables.status):
-            raise failure(model, theta, method, tables)
-        if np.asarray(leaving) > _LEAVING_LIMIT:
-            warn(
-                f"In {float(leaving):.0%} of periods a continuous state moves beyond its bounds "
-                "and is held there, which changes the answer. Widen the bounds, or clip the "
-                "transition yourself if they are part of the model."
-            )
-    return new_solution(tables, model, theta, method, solver)
+    if leaving is None or is_traced(tables):
+        return new_solution(tables, model, theta, method, solver)
+    # This is put together while the solve is still running.
+    solution = new_solution(tables, model, theta, method, solver, leaving)
+    if np.asarray(tables.status):
+        raise failure(model, theta, method, tables)
+    if np.asarray(leaving) > _LEAVING_LIMIT:
+        warn(
+            f"In {float(leaving):.0%} of periods a continuous state moves beyond its bounds "
+            "and is held there, which changes the answer. Widen the bounds, or clip the "
+            "transition yourself if they are part of the model."
+        )
+    return solution

@@ -1,5 +1,6 @@
 """The numbers that a solve produces, and how a failure is stamped on them."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,8 +43,9 @@ class Outcome(NamedTuple):
     unknowns: Float[Array, " unknowns"] | None = None
 
 
-def model_status(problem: Problem, faults: dict[str, Fault]) -> Int[Array, ""]:
-    return worst(problem.status, *(fault.status.max() for fault in faults.values()))
+def model_status(problem: Problem, codes: Iterable[Array]) -> Int[Array, ""]:
+    """The worst of the problem's own status and of some arrays of codes that broadcast."""
+    return worst(problem.status, worst(*codes).max())
 
 
 @jax.custom_jvp

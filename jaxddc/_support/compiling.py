@@ -4,10 +4,11 @@ JAX's own caches keep the structure of every argument and result, and with it an
 So `jit` is shown only arrays.
 """
 
+import contextlib
 import gc
 import itertools
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,18 @@ _FEW_PROGRAMS = 16
 _BEING_CALLED: ContextVar[Callable[..., PyTree]] = ContextVar("being called")
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that live on, which the collector would scan again and again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 class _Code:
     """The compiled forms of one function of arrays, which it is lent only during a call."""
 
@@ -33,7 +46,8 @@ class _Code:
 
         def flat(*arrays: Any) -> dict[int, list[Any]]:
             _make_room()
-            leaves, structure = jax.tree.flatten(_BEING_CALLED.get()(arrays))
+            with _without_collecting():
+                leaves, structure = jax.tree.flatten(_BEING_CALLED.get()(arrays))
             number = next(numbers)
             structures[number] = structure
             return {number: leaves}

@@ -1,18 +1,23 @@
 """How a criterion gets from parameters to behaviour."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxddc._bellman.methods import Method, Scheme, resolve
 from jaxddc._bellman.problem import Problem, design_count
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model import calls
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._solution.compute import attempt
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.solve import check_arguments, solve
 from jaxddc._solution.tables import Outcome, stamp
+from jaxddc._support import programs
 from jaxddc._support.errors import ModelError
+from jaxddc._support.trees import is_float_array, with_leaves
 
 
 class Agents(eqx.Module):
@@ -21,6 +26,8 @@ class Agents(eqx.Module):
     model: Model
     scheme: Scheme
     solver: Solver
+    # As the user gave it, so that a plain solve shares the code of the user's own.
+    method: Method | None
 
     def unknowns(self) -> tuple[int, ...] | None:
         if self.model.horizon is not None:
@@ -40,10 +47,27 @@ class Agents(eqx.Module):
     def revised(self, theta: PyTree) -> tuple["Agents", bool] | None:
         return None
 
+    def leaves_outside_laws(self, theta: PyTree) -> set[int]:
+        """The leaves of `theta` that neither the transition nor the shocks read."""
+        model, leaves = self.model, jax.tree.leaves(theta)
+        floats = {place: leaf for place, leaf in enumerate(leaves) if is_float_array(leaf)}
+
+        def laws(given: dict[int, Array]) -> list[Array]:
+            own, state = with_leaves(theta, given), calls.example_state(model)
+            both = (
+                calls.transition(model, own, state, jnp.zeros((), int)),
+                calls.shocks(model, own, state),
+            )
+            rules = [law.quadrature(1) for factors in both for law in factors.values()]
+            return jax.tree.leaves(rules)
+
+        program = programs.trace(laws, floats)
+        return {n for n, v in zip(floats, program.inputs, strict=True) if v not in program.needed}
+
     def review(self, theta: PyTree, failed: bool) -> None:
         """A plain solve names a fault, and warns of bounds that are too narrow."""
         if failed or continuous_states(self.model):
-            solve(self.model, theta, self.scheme, self.solver)  # type: ignore[arg-type]
+            solve(self.model, theta, self.method, self.solver)
 
 
 def agents_of(
@@ -59,4 +83,4 @@ def agents_of(
         )
     if "choice" in model.states:
         raise ModelError("A state named 'choice' would clash with the observed choices: rename it.")
-    return Agents(model, scheme, solver)
+    return Agents(model, scheme, solver, method)

@@ -41,6 +41,10 @@ class Criterion(eqx.Module):
     def total(self, terms: Vector, counts: Vector) -> Float[Array, ""]:
         return jnp.sum(counts * terms)
 
+    def cheap_leaves(self, theta: PyTree) -> set[int]:
+        """The leaves of `theta` whose being fixed would save little work."""
+        return set()
+
     def revised(self, theta: PyTree) -> tuple["Criterion", bool] | None:
         """The criterion as it would be if `theta` were the truth, and whether it is unchanged."""
         return None

@@ -45,6 +45,9 @@ class Choices(Criterion):
     def unknowns(self) -> tuple[int, ...] | None:
         return self.agents.unknowns()
 
+    def cheap_leaves(self, theta: PyTree) -> set[int]:
+        return self.agents.leaves_outside_laws(theta)
+
     def revised(self, theta: PyTree) -> tuple[Criterion, bool] | None:
         found = self.agents.revised(theta)
         return found and (dataclasses.replace(self, agents=found[0]), found[1])
@@ -68,3 +71,6 @@ class OwnChoices(Choices):
             self.columns,
         )
         return Terms(values + evaluator.tables.taint, unknowns)
+
+    def cheap_leaves(self, theta: PyTree) -> set[int]:
+        return set()

@@ -60,7 +60,7 @@ class HotzMiller(Agents):
             raise ModelError(
                 "`probabilities` must give each state's open choices probabilities that sum to 1."
             )
-        return cls(model, agents.scheme, agents.solver, policy)
+        return cls(model, agents.scheme, agents.solver, agents.method, policy)
 
 
 @compiled

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.data.table import Selection
 from jaxddc._model.model import continuous_states
 from jaxddc._support.errors import DataError
+from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import float_dtype
 
 Vector = Array | np.ndarray

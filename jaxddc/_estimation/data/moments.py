@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxddc._estimation.data.cells import distinct
-from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.rows import Columns, Rows, columns_read
 from jaxddc._model.calls import numbers_from
 from jaxddc._model.model import Model
 from jaxddc._model.states import State
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import DataError
+from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import compiled, epsilon
 
 Statistic = Callable[[State, Array], ArrayLike]

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxddc._estimation.data.choices import read_choices
 from jaxddc._estimation.data.column import Column
 from jaxddc._estimation.data.groups import group
-from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.table import Selection
 from jaxddc._estimation.data.time.timeline import Timeline
@@ -29,6 +28,7 @@ from jaxddc._model.states import (
 )
 from jaxddc._support import programs
 from jaxddc._support.errors import DataError, warn
+from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import compiled, float_dtype
 
 Columns = dict[str, np.ndarray]

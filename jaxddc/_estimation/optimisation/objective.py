@@ -1,5 +1,6 @@
 """A criterion as a function of coordinates, with its scores and its Hessian."""
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple, Protocol
@@ -55,6 +56,8 @@ class Maximand(Protocol):
 
     def total(self, terms: Array, counts: Array) -> Array: ...
 
+    def cheap_leaves(self, theta: PyTree) -> set[int]: ...
+
 
 class Inner(NamedTuple):
     """The inner solution at some coordinates, and its derivatives in them."""
@@ -108,6 +111,10 @@ class Objective(eqx.Module):
     @property
     def box(self) -> Float[np.ndarray, "2 coordinates"]:
         return self.layout.box[:, self.moving]
+
+    @property
+    def takes_rough_derivatives(self) -> bool:
+        return math.prod(self.criterion.unknowns() or ()) > _FEW_UNKNOWNS
 
     def _blocks(self, coordinates: Vector, xp: ModuleType) -> list[Vector]:
         """A block with no moving coordinate stays a constant, so its work can be done once."""
@@ -183,7 +190,7 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
     if last.unknowns is not None:
         # The inner solution, carried along its derivative, is a Newton step ahead.
         guess = last.unknowns + einsum("c,c...->...", z - last.coordinates, last.slopes)
-    rough = guess is not None and guess.size > _FEW_UNKNOWNS
+    rough = objective.takes_rough_derivatives
 
     def turned(matrix: Array, slopes: PyTree) -> PyTree:
         return jax.tree.map(lambda x: einsum("cd,d...->c...", matrix, x) if rough else x, slopes)

@@ -104,6 +104,9 @@ class Search(abc.ABC):
             values[row] = self.point(task._replace(start=points[row], near=None)).value
         return values
 
+    def scores(self, task: Task) -> tuple[Matrix, Inner]:
+        return self.point(task)[3:]
+
     def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
         return hessian(objective, at, counts)
 

@@ -24,9 +24,9 @@ from jaxddc._estimation.optimisation.objective import (
 )
 from jaxddc._estimation.optimisation.optax_steps import Descent, Optimizer
 from jaxddc._estimation.optimisation.search import Maximum, Search, Task
+from jaxddc._estimation.optimisation.sharing import Evaluation, evaluation
 from jaxddc._estimation.optimisation.watch import Watch
 from jaxddc._estimation.optimisation.whitening import Frame, Matrix
-from jaxddc._support.staging import Staged, stage
 from jaxddc._support.threads import in_threads, interruptibly, one_blas_thread
 from jaxddc._support.trees import compiled
 
@@ -39,14 +39,12 @@ _begin_descent, _descend = compiled(optax_steps.begin), compiled(optax_steps.des
 
 
 @compiled
-def _prepare(objective: Objective, example: Trial) -> Staged:
-    return stage(lambda trial: evaluate(objective, trial), example)
+def _scores(objective: Objective, trial: Trial) -> tuple[Matrix, Inner]:
+    return evaluate(objective, trial)[3:]
 
 
-def _point(job: tuple[Staged, Trial]) -> Point:
-    value, gradient, information, scores, inner = job[0].run(job[1])
-    inner = inner._replace(coordinates=job[1].aim.coordinates)
-    return Point(np.asarray(value), np.asarray(gradient), np.asarray(information), scores, inner)
+def _point(job: tuple[Evaluation, Trial]) -> Point:
+    return job[0](job[1])
 
 
 def _stacked(parts: Iterable[tuple]) -> list[np.ndarray]:
@@ -56,17 +54,17 @@ def _stacked(parts: Iterable[tuple]) -> list[np.ndarray]:
 class _Run:
     """One task's share of a search: what is too large to be stacked with the others'."""
 
-    def __init__(self, task: Task, staged: dict[int, Staged]) -> None:
+    def __init__(self, task: Task, prepared: dict[int, Evaluation]) -> None:
         self.task, self.trial = task, task.first_trial()
-        if id(task.objective) not in staged:
-            staged[id(task.objective)] = _prepare(task.objective, self.trial)
-        self.staged = staged[id(task.objective)]
+        if id(task.objective) not in prepared:
+            prepared[id(task.objective)] = evaluation(task.objective, self.trial)
+        self.evaluation = prepared[id(task.objective)]
         self.best: Point | None = None
 
-    def job(self, aims: Aim, row: int) -> tuple[Staged, Trial]:
+    def job(self, aims: Aim, row: int) -> tuple[Evaluation, Trial]:
         aim = Aim(aims.coordinates[row], Frame(*(x[row] for x in aims.frame)), aims.slack[row])
         last = self.best.inner if self.best else self.trial.last
-        return self.staged, Trial(aim, self.task.counts, last)
+        return self.evaluation, Trial(aim, self.task.counts, last)
 
 
 @dataclasses.dataclass
@@ -83,14 +81,18 @@ class WatchedSearch(Search):
 
     def point(self, task: Task) -> Point:
         run = _Run(task, {})
-        return interruptibly(_point, (run.staged, run.trial))
+        return interruptibly(_point, (run.evaluation, run.trial))
+
+    def scores(self, task: Task) -> tuple[Matrix, Inner]:
+        """For a criterion that is evaluated once, it is no use to split off unchanging work."""
+        return interruptibly(_scores, task.objective, task.first_trial())
 
     def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
         return interruptibly(super().hessian, objective, at, counts)
 
     def climb(self, tasks: Sequence[Task], limit: int) -> list[Maximum]:
-        staged: dict[int, Staged] = {}
-        runs = going = [_Run(task, staged) for task in tasks]
+        prepared: dict[int, Evaluation] = {}
+        runs = going = [_Run(task, prepared) for task in tasks]
         setting = Setting(*_stacked(task.setting(np) for task in tasks))
         state = steps.begin(np.array([task.start for task in tasks]), tasks[0].near is None)
         found: dict[_Run, Maximum] = {}

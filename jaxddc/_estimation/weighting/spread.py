@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxddc._dynamics.simulation import simulate_arrays
 from jaxddc._estimation.criteria.moments import Distance, surprises
 from jaxddc._estimation.data.moments import Moments, Statistic, of_row
-from jaxddc._estimation.data.padding import capacity, pad
 from jaxddc._estimation.data.rows import Columns
 from jaxddc._solution.solution import Solution
 from jaxddc._solution.solve import solve
+from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import compiled, epsilon
 
 Deviations = Float[np.ndarray, "panels individuals moments"]

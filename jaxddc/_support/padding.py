@@ -1,25 +1,24 @@
-"""Spare room in the data's arrays, so that panels of about one size share compiled code."""
+"""Spare room in arrays, so that data of about one size share compiled code."""
 
 import math
 import weakref
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._model.model import Model
-
-_USED: weakref.WeakKeyDictionary[Model, dict[str, list[int]]] = weakref.WeakKeyDictionary()
+_USED: weakref.WeakKeyDictionary[Any, dict[str, list[int]]] = weakref.WeakKeyDictionary()
 
 
-def capacity(model: Model, what: str, count: int) -> int:
+def capacity(model: Any, what: str, count: int, spare: int | None = None) -> int:
     """The length to pad to: the latest that this model was compiled for, if the data fit it.
 
     Rounding up to fixed lengths would not do, since some panel always sits just above one.
     """
     used = _USED.setdefault(model, {}).setdefault(what, [])
     # A resample of individuals can be some percent longer, or have a third fewer distinct rows.
-    roomy = count + max(count // 16, 8 * math.isqrt(count), 32)
+    roomy = count + (max(count // 16, 8 * math.isqrt(count), 32) if spare is None else spare)
     size = next((size for size in used if count <= size <= 2 * roomy), roomy)
     used[:] = [size, *(other for other in used if other != size)]
     return size

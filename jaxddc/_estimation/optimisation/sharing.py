@@ -1,0 +1,131 @@
+"""Compiled evaluations that serve several fits of one criterion.
+
+A program need not know names, bounds, or why a parameter is held. And one that moves a parameter
+or two more serves as well, as for a likelihood-ratio test or a profile: their scores are dropped.
+"""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxddc._estimation.optimisation.coordinates import Block, Layout, Vector
+from jaxddc._estimation.optimisation.objective import (
+    Aim,
+    Inner,
+    Objective,
+    Point,
+    Trial,
+    evaluate,
+)
+from jaxddc._support.caches import WeakCache
+from jaxddc._support.staging import Staged, stage
+from jaxddc._support.trees import Packed, compiled, float_dtype
+
+# Which leaf of theta, and which entry of that leaf.
+Entries = tuple[tuple[int, int], ...]
+
+_MOST_SPARE = 2
+
+_COMPILED_FOR: WeakCache[dict[Entries, Entries]] = WeakCache()
+
+
+@compiled
+def _prepare(objective: Objective, example: Trial) -> Staged:
+    return stage(lambda trial: evaluate(objective, trial), example)
+
+
+class Evaluation:
+    """The criterion at any trial, with the work that all trials share done."""
+
+    def __init__(self, objective: Objective, example: Trial) -> None:
+        self._staged = _prepare(objective, example)
+
+    def __call__(self, trial: Trial) -> Point:
+        value, gradient, information, scores, inner = self._staged.run(trial)
+        inner = inner._replace(coordinates=trial.aim.coordinates)
+        return Point(
+            np.asarray(value), np.asarray(gradient), np.asarray(information), scores, inner
+        )
+
+
+class _AmongMore(Evaluation):
+    """The `own` coordinates of an objective whose others stay as they are held."""
+
+    def __init__(self, objective: Objective, example: Trial, own: list[int]) -> None:
+        self._held, self._own = objective.held, own
+        super().__init__(objective, self._widened(example))
+
+    def _placed(self, rows: Any, among: Any) -> Vector:
+        whole = np.array(among, float_dtype())
+        whole[self._own] = rows
+        return whole
+
+    def _widened(self, trial: Trial) -> Trial:
+        z, unknowns, slopes = trial.last
+        if slopes is not None:
+            slopes = self._placed(slopes, np.zeros((len(self._held), *slopes.shape[1:])))
+        aim = Aim.exactly(self._placed(trial.aim.coordinates, self._held))
+        return Trial(aim, trial.counts, Inner(self._placed(z, self._held), unknowns, slopes))
+
+    def __call__(self, trial: Trial) -> Point:
+        value, gradient, information, scores, inner = super().__call__(self._widened(trial))
+        own, slopes = self._own, jax.tree.map(lambda x: np.asarray(x)[self._own], inner.slopes)
+        inner = Inner(trial.aim.coordinates, inner.unknowns, slopes)
+        return Point(
+            value, gradient[own], information[own][:, own], np.asarray(scores)[:, own], inner
+        )
+
+
+def _moving_entries(objective: Objective) -> Entries | None:
+    """If the moving coordinates are plain entries of theta."""
+    layout = objective.layout
+    every = [(block, i) for block in layout.blocks for i in block.coordinate_entries]
+    moving = [every[place] for place in objective.moving]
+    if type(layout) is not Layout or any(type(block) is not Block for block, _ in moving):
+        return None
+    return tuple((block.leaf, block.entries[i]) for block, i in moving)
+
+
+def _in_entries(objective: Objective, theta: Any, entries: Entries) -> Objective:
+    leaves = jax.tree.leaves(theta)
+    blocks = tuple(
+        Block(leaf, np.shape(leaves[leaf]), tuple(entry for _, entry in own), (), ())
+        for leaf, own in itertools.groupby(entries, lambda pair: pair[0])
+    )
+    held = np.array([np.ravel(leaves[leaf])[entry] for leaf, entry in entries], float_dtype())
+    every = tuple(range(len(entries)))
+    return dataclasses.replace(
+        objective, layout=Layout(blocks, ()), base=theta, held=held, moving=every
+    )
+
+
+def _to_compile_for(objective: Objective, theta: Any, wanted: Entries) -> Entries:
+    packed = Packed.of((objective.criterion, theta))
+    owners, settings = packed.cache_key()
+    shapes = tuple((x.shape, x.dtype) for x in packed.arrays)
+    earlier = _COMPILED_FOR.get(owners, (settings, shapes), dict)
+
+    def serves(entries: Entries) -> bool:
+        spare = set(entries) - set(wanted)
+        few = len(spare) == len(entries) - len(wanted) <= min(_MOST_SPARE, len(wanted))
+        return few and objective.criterion.cheap_leaves(theta) >= {leaf for leaf, _ in spare}
+
+    if wanted not in earlier:
+        # Rough derivatives mix the directions, so a spare one could spoil the others.
+        others = [] if objective.takes_rough_derivatives else list(earlier.values())
+        earlier[wanted] = next(filter(serves, others), wanted)
+    return earlier[wanted]
+
+
+def evaluation(objective: Objective, example: Trial) -> Evaluation:
+    if not (wanted := _moving_entries(objective)):
+        return Evaluation(objective, example)
+    theta = objective.theta(example.aim.coordinates, np)
+    entries = _to_compile_for(objective, theta, wanted)
+    plain = _in_entries(objective, theta, entries)
+    if entries == wanted:
+        return Evaluation(plain, example)
+    return _AmongMore(plain, example, list(map(entries.index, wanted)))
