@@ -10,6 +10,7 @@ from benchmarks import (
     careers,
     coverage,
     designs,
+    first_calls,
     fits,
     lifetime,
     paper,
@@ -19,6 +20,7 @@ from benchmarks import (
 )
 
 SPEED = {
+    "first-calls": first_calls.main,
     "bus-solve": speed.bus_solve,
     "bus-fit": speed.bus_fit,
     "cold-fit": speed.cold_fit,

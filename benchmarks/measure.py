@@ -28,7 +28,7 @@ def data_folder():
     return Path(os.environ["JAXDDC_DATA"])
 
 
-def _once(function):
+def once(function):
     began = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - began
@@ -36,13 +36,13 @@ def _once(function):
 
 def side_by_side(*functions, rounds=3, seconds=3.0):
     """Median warm times. The functions take turns, so that drift in the machine hits them alike."""
-    firsts, times = [_once(function) for function in functions], [[] for _ in functions]
+    firsts, times = [once(function) for function in functions], [[] for _ in functions]
     for _ in range(rounds):
         for function, own in zip(functions, times, strict=True):
             until = time.perf_counter() + seconds / rounds / len(functions)
-            own.append(_once(function)[1])
+            own.append(once(function)[1])
             while time.perf_counter() < until:
-                own.append(_once(function)[1])
+                own.append(once(function)[1])
     return [
         Timing(result, float(np.median(own)), first)
         for (result, first), own in zip(firsts, times, strict=True)

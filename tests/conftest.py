@@ -42,6 +42,12 @@ def optimised():
 
 
 @pytest.fixture
+def general_solvers(monkeypatch):
+    """Dense LU and Krylov's methods, as for a model with no structure. The model must be new."""
+    monkeypatch.setattr("jaxddc._support.direct.choice.worth_a_look", lambda *_: False)
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one entry with every compilation."""
     from benchmarks import measure

@@ -13,7 +13,7 @@ from tests import helpers
 from tests.helpers import MILEAGE, WIDE, WIDE_VALUES, close
 
 
-def test_a_slowly_mixing_bus_and_its_gradient():
+def test_a_slowly_mixing_bus_and_its_gradient(general_solvers):
     bins, beta, p = 20_000, 0.9999, [0.39, 0.595, 0.015]
     model = ddc.examples.rust(bins, beta)
     both = jax.jit(
@@ -36,7 +36,7 @@ def test_a_slowly_mixing_bus_and_its_gradient():
     helpers.relatively_close(both(10.0), [values[0], -spsolve(matrix, policy[1])[0]], 1e-8)
 
 
-def test_structure_is_found_in_a_product_of_discrete_states():
+def test_structure_is_found_in_a_product_of_discrete_states(general_solvers):
     """One state moves by itself, one depends on both others, and one has a dense matrix."""
     regimes = np.array([[0.8, 0.2], [0.3, 0.7]])
 
@@ -89,7 +89,7 @@ def test_gmres_owns_up_when_it_stalls():
     close(2 * x - np.roll(x, 1), right, atol=1e-11)
 
 
-def test_a_failed_adjoint_solve_gives_a_nan_gradient(monkeypatch):
+def test_a_failed_adjoint_solve_gives_a_nan_gradient(monkeypatch, general_solvers):
     monkeypatch.setattr("jaxddc._fixed_point.krylov._MOST_CYCLES", 0)
     model = ddc.examples.rust(600, 0.5)
 

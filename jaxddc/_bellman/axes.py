@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxddc._support.linalg import einsum
-from jaxddc._support.trees import constant
+from jaxddc._support.trees import Record, constant
 
 Points = Mapping[str, Array]
 # Points as an axis lists them. Ranges and NumPy arrays can be read while a program is traced.
@@ -136,7 +136,7 @@ class Grid:
         return points
 
 
-class Projection(eqx.Module):
+class Projection(Record):
     """From values at the design points, along the last axis, to coefficients."""
 
     matrices: tuple[Array | None, ...]

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxddc._bellman.factors import Factor, Successors, Table, merge, module_of, spread
 from jaxddc._bellman.starts import Starts
 from jaxddc._support.linalg import einsum, matmul
+from jaxddc._support.trees import Record
 
 
 def _aligned(tensor: Array, labels: list[int], wanted: Sequence[int]) -> Array:
@@ -25,7 +26,7 @@ def _aligned(tensor: Array, labels: list[int], wanted: Sequence[int]) -> Array:
     return jnp.expand_dims(tensor, [place for place, x in enumerate(wanted) if x not in labels])
 
 
-class Contraction(eqx.Module):
+class Contraction(Record):
     """Factors in the order that they are applied. With `starts`, they give the distinct rows."""
 
     factors: tuple[Factor, ...]

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxddc._support.trees import Record
+
 # A list of successors beats a table once the table is this many times longer.
 _SPARSITY = 8
 _MOST_KNOWN_SUCCESSORS = 2**21
@@ -30,7 +32,7 @@ def spread(array: Array, rows: tuple[int, ...], over: Sequence[int]) -> Array:
     return array.reshape(len(array), *(sizes.get(axis, 1) for axis in over))
 
 
-class Factor(eqx.Module):
+class Factor(Record):
     rows: tuple[int, ...] = eqx.field(static=True)
     functions: tuple[int, ...] = eqx.field(static=True)
     weights: Array

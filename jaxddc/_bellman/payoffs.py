@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
@@ -18,6 +17,7 @@ from jaxddc._model.taste import Blocks, Maximum, any_choice, best_of, in_blocks
 from jaxddc._support import programs
 from jaxddc._support.errors import Status, code_unless
 from jaxddc._support.linalg import einsum, matmul
+from jaxddc._support.trees import Record
 
 Future = Float[Array, "choices points"]
 
@@ -49,7 +49,7 @@ def _average_derivative(
 _average_with_infinities.defjvp(_average_derivative, symbolic_zeros=True)
 
 
-class Payoffs(eqx.Module):
+class Payoffs(Record):
     """Utility by point, and by shock node if there are shocks. Where closed, it may be anything."""
 
     utility: Blocks

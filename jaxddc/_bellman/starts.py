@@ -16,6 +16,7 @@ from jaxddc._bellman.axes import Grid
 from jaxddc._bellman.factors import module_of
 from jaxddc._bellman.tabulation import Tabulation
 from jaxddc._support import folding, programs
+from jaxddc._support.trees import Record
 
 # Looking rows up pays only if each takes this many numbers to build, and all of them this many.
 _WIDE_ROW = 16
@@ -24,7 +25,7 @@ _WORTH_FINDING = 2**17
 _MOST_STARTS = 2**18
 
 
-class Starts(eqx.Module):
+class Starts(Record):
     """Some `axes` of rows, whose distinct rows lie along the first; the others have length 1."""
 
     axes: tuple[int, ...] = eqx.field(static=True)

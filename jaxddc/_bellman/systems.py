@@ -20,6 +20,7 @@ from jaxddc._support.chunks import map_rows
 from jaxddc._support.direct import choice
 from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.sparse import Sparse
+from jaxddc._support.trees import Record
 
 Vector = Float[Array, " unknowns"]
 
@@ -30,7 +31,7 @@ _MOST_SUCCESSORS = 256
 _MOST_SUCCESSOR_ENTRIES = 2**26
 
 
-class System(eqx.Module):
+class System(Record):
     """A Bellman operator T on values at the design points, with the level solved for apart.
 
     Calling it gives `T(x - x[reference])`. At its fixed point, `x - x[reference]` are the values

@@ -61,10 +61,14 @@ def _stationary(solution: Solution) -> Stationary:
     def of_one(one: Solution) -> Stationary:
         evaluator = evaluator_of(one)
         points = evaluator.space.grid().flat()
-        policy = evaluator.query("choice_probabilities", points)[0]
         values = evaluator.query("value", points)[0]
         system = build_integrated(evaluator.problem).system
         assert isinstance(system, Integrated)
+        if one._tables.continuation is None and one._tables.values is not None:
+            future = system.discount * system.continuation(one._tables.values)
+            policy = jnp.exp(system.payoffs.log_probabilities(future)).T + one._tables.taint
+        else:
+            policy = evaluator.query("choice_probabilities", points)[0]
         # Undiscounted, the policy's system has I - P + 1 e' as I minus its Jacobian.
         chain = dataclasses.replace(system, discount=jnp.ones(()), policy=policy.T)
         zero = jnp.zeros(chain.size)

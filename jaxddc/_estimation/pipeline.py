@@ -17,9 +17,9 @@ from jaxddc._estimation.inference.report import Description, Estimate, report
 from jaxddc._estimation.inference.sensitivity import Equations, sensitivity
 from jaxddc._estimation.inference.weights import Weights
 from jaxddc._estimation.optimisation.coordinates import Vector
-from jaxddc._estimation.optimisation.objective import Counts
+from jaxddc._estimation.optimisation.objective import Counts, Inner
 from jaxddc._estimation.optimisation.parameters import about_tables
-from jaxddc._estimation.optimisation.search import Search, Task
+from jaxddc._estimation.optimisation.search import Search
 from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Mask, outer_product, product
 from jaxddc._estimation.plan import Leg, Path, Plan, Stage, extend
@@ -88,7 +88,8 @@ def _equations(plan: Plan, search: Search, path: Path, by_hessian: bool) -> Iter
         scores, inner = end.point.scores, end.point.inner
         if number:
             objective, second = plan.objective(Stage(stage.criterion), z), None
-            scores, inner = search.scores(Task(objective, z, plan.counts, plan.unit))
+            inner = Inner(z, inner.unknowns, None)
+            scores = search.scores(objective, inner, plan.counts)
         if second is None and (by_hessian or end.hessian is not None):
             second = search.hessian(objective, inner, plan.counts)
         scores = xp.asarray(scores)

@@ -25,6 +25,10 @@ class Guess(NamedTuple):
     slack: Float[Array, ""] | None = None
 
 
+class Settled(Guess):
+    """The fixed point itself, from an earlier search. Another need not even be compiled."""
+
+
 @eqx.filter_custom_jvp
 def _as_fixed_point(function: Map, x: Vector, guess: Guess | None) -> Vector:
     return x
@@ -50,6 +54,10 @@ def fixed_point(
     function: Map, start: Guess, solver: Solver, worthwhile: Bool[Array, ""]
 ) -> Iterate:
     """Solves `x = function(x)`. Derivatives of `x` come from the implicit function theorem."""
+    if isinstance(start, Settled):
+        x, zero = _as_fixed_point(function, jax.lax.stop_gradient(start.x), None), jnp.zeros(())
+        none = jnp.zeros((), int)
+        return Iterate(x, jnp.zeros_like(x), zero, zero, none, none, worthwhile)
     found = search(*jax.lax.stop_gradient((function, start.x)), solver, worthwhile)
     guess = None if start.slack is None or is_factorised(function) else start
     return found._replace(x=_as_fixed_point(function, found.x, guess))

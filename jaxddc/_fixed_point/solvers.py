@@ -14,7 +14,7 @@ from jaxddc._fixed_point.linear import is_factorised, newton_direction
 from jaxddc._fixed_point.maps import Map, Vector
 from jaxddc._support import loops
 from jaxddc._support.errors import ModelError, require_count
-from jaxddc._support.trees import epsilon, select
+from jaxddc._support.trees import Record, epsilon, select
 
 
 class Iterate(NamedTuple):
@@ -27,7 +27,7 @@ class Iterate(NamedTuple):
     converged: Bool[Array, ""]
 
 
-class _Schedule(eqx.Module):
+class _Schedule(Record):
     """Which kind of step comes next. It is carried along with the iterate."""
 
     # Whether any step can be Newton's, and so needs compiling.

@@ -180,10 +180,10 @@ def maximum(model: Model, theta: PyTree, smoothing: float, state: State) -> Maxi
 
     taste = model.taste
     if taste is None:
-        return Maximum(jnp.asarray(smoothing, float) if smoothing else None)
+        return Maximum(jnp.asarray(smoothing, float) if smoothing else None, fixed_scale=True)
     scale = as_scalar("scale", value("scale", taste.scale))
     if isinstance(taste, Logit):
-        return Maximum(scale)
+        return Maximum(scale, fixed_scale=isinstance(taste.scale, int | float))
     given = _dissimilarities(taste)
     stated = jnp.asarray([value("dissimilarity", each) for each in given], float).ravel()
     if len(stated) not in (1, len(taste.nests)):

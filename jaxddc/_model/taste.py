@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxddc._model.states import State
 from jaxddc._support.errors import ModelError, suggestion
+from jaxddc._support.trees import Record
 
 Number = float | Callable[[PyTree], Any]
 NumberByState = Number | Callable[[State, PyTree], Any]
@@ -126,20 +127,22 @@ def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
     return best, winner
 
 
-def _logit(values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks]:
+def _logit(
+    values: Blocks, is_open: Blocks, scale: Array, fixed: bool = False
+) -> tuple[Array, Blocks]:
     """The expected maximum and the log probabilities, with no infinity in any derivative."""
     best = jax.lax.stop_gradient(best_of(values, is_open))
     unit = scale[None] if scale.ndim else scale
     gaps = [jnp.where(o, v - best[None], 0) for v, o in zip(values, is_open, strict=True)]
-    terms = [
-        jnp.where(o, jnp.exp(jnp.maximum(gap, -_NEGLIGIBLE * unit) / unit), 0)
-        for gap, o in zip(gaps, is_open, strict=True)
-    ]
+    floor = -_NEGLIGIBLE * unit
+    # The slope in the scale grows with the gap, and would overflow where it should vanish.
+    bounded = gaps if fixed else [jnp.maximum(gap, floor) for gap in gaps]
+    terms = [jnp.exp(jnp.where(o, g, floor) / unit) for g, o in zip(bounded, is_open, strict=True)]
     log_sum = jnp.log(jnp.where(best == -jnp.inf, 1, _fold(_total, jnp.add, terms)))
     return best + scale * log_sum, tuple(gap / unit - log_sum[None] for gap in gaps)
 
 
-class Maximum(eqx.Module):
+class Maximum(Record):
     """The expected maximum over choices. With no scale it is the hard max.
 
     Its parameters are the same everywhere, or have one axis for each of a choice's values.
@@ -148,6 +151,8 @@ class Maximum(eqx.Module):
     scale: Float[Array, "*points"] | None
     dissimilarity: Float[Array, "nests *points"] | None = None
     nests: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+    # A scale that is known to be no parameter needs no guard for its derivative.
+    fixed_scale: bool = eqx.field(static=True, default=False)
 
     def valid(self) -> Bool[Array, ""]:
         valid = jnp.asarray(True)
@@ -161,7 +166,7 @@ class Maximum(eqx.Module):
 
     def _smooth(self, values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks]:
         if self.dissimilarity is None:
-            return _logit(values, is_open, scale)
+            return _logit(values, is_open, scale, self.fixed_scale)
         value_of, open_of = (
             [row[None] for b in blocks for row in b] for blocks in (values, is_open)
         )

@@ -217,7 +217,8 @@ def _padded_query(
     size = capacity(model, "query", count, max(count // 8, 64 if model.shocks is None else 4))
     flat = {name: np.broadcast_to(x, shape).ravel() for name, x in state.items()}
     result, status = _query(solution, quantity, pad(flat, size))
-    if is_traced(result):  # A concrete solution, within the user's own `jit`.
+    # A concrete solution gives a tracer within the user's own `jit`.
+    if is_traced(result) or not result.is_fully_addressable:
         return _query(solution, quantity, state)
     kept, codes = (np.asarray(x)[:count].reshape(shape + x.shape[1:]) for x in (result, status))
     return jax.device_put(kept, result.sharding if result.committed else None), codes

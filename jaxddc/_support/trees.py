@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _ARRAYS = (np.number, np.ndarray, np.bool_, jax.Array)
+
+
+class Record(eqx.Module):
+    """A module with plain methods. Equinox would make a pytree of each, every time it is read."""
+
+    __getattribute__ = object.__getattribute__
 
 
 def float_dtype() -> np.dtype:

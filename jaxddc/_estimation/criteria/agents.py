@@ -1,6 +1,5 @@
 """How a criterion gets from parameters to behaviour."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -17,10 +16,10 @@ from jaxddc._solution.solve import check_arguments, solve
 from jaxddc._solution.tables import Outcome, stamp
 from jaxddc._support import programs
 from jaxddc._support.errors import ModelError
-from jaxddc._support.trees import is_float_array, with_leaves
+from jaxddc._support.trees import Record, is_float_array, with_leaves
 
 
-class Agents(eqx.Module):
+class Agents(Record):
     """Agents who solve the model."""
 
     model: Model

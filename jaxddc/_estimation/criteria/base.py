@@ -4,11 +4,11 @@ import abc
 from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxddc._fixed_point.implicit import Guess
+from jaxddc._support.trees import Record
 
 Vector = Float[Array, " terms"]
 
@@ -25,7 +25,7 @@ class Terms(NamedTuple):
     root: Callable[[Vector], Float[Array, " outcomes"]] | None = None
 
 
-class Criterion(eqx.Module):
+class Criterion(Record):
     """Something to maximise that is made of terms. Only `terms` must be written."""
 
     # What to say of a row whose term is not finite.

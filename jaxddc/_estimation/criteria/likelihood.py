@@ -1,6 +1,5 @@
 """From the options of a likelihood to the data that it needs and the criteria that make it up."""
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
@@ -17,14 +16,14 @@ from jaxddc._model import calls
 from jaxddc._solution.solve import solve
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.errors import ModelError
-from jaxddc._support.trees import Packed
+from jaxddc._support.trees import Packed, Record
 
 Transitions = bool | OfMove
 
 _COLUMNS_READ: WeakCache[set[str]] = WeakCache()
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Record):
     """What the user asked for, before there are data."""
 
     agents: Agents

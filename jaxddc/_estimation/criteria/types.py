@@ -94,7 +94,7 @@ class Mixture(Criterion):
         shares, of_type = split_types(self.types, theta)
         terms, unknowns = jax.vmap(
             lambda number, own: self.inner.terms(of_type(number), own)[:2],
-            (0, guess and Guess(0, None)),
+            (0, guess and type(guess)(0, None)),
         )(jnp.arange(len(shares)), guess)
         sums = jnp.zeros((len(shares), self.individuals))
         sums = sums.at[:, self.members.individual].add(terms[:, self.members.cell])

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -14,7 +13,7 @@ from jaxddc._estimation.data.table import Selection
 from jaxddc._model.model import continuous_states
 from jaxddc._support.errors import DataError
 from jaxddc._support.padding import capacity, pad
-from jaxddc._support.trees import float_dtype
+from jaxddc._support.trees import Record, float_dtype
 
 Vector = Array | np.ndarray
 # NumPy arrays on the host, which criteria see only once they are traced.
@@ -35,7 +34,7 @@ class Members(NamedTuple):
     individual: Int[Vector, " rows"]
 
 
-class Cells(eqx.Module):
+class Cells(Record):
     """Distinct observations: the states, "choice", and any columns that users' functions read.
 
     `counts` weighs the likelihood's terms, which are the cells or, given `members`, the

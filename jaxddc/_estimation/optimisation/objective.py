@@ -1,5 +1,6 @@
 """A criterion as a function of coordinates, with its scores and its Hessian."""
 
+import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -19,11 +20,11 @@ from jaxddc._estimation.optimisation.coordinates import (
     placed,
 )
 from jaxddc._estimation.optimisation.whitening import Frame, outer_product
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._fixed_point.implicit import Guess, Settled
 from jaxddc._support import programs
 from jaxddc._support.chunks import pad_rows
 from jaxddc._support.linalg import einsum
-from jaxddc._support.trees import compiled, float_dtype
+from jaxddc._support.trees import Record, compiled, float_dtype
 
 Counts = Float[Numbers, " terms"]
 
@@ -99,7 +100,7 @@ class Trial(NamedTuple):
     last: Inner
 
 
-class Objective(eqx.Module):
+class Objective(Record):
     """A criterion in the `moving` coordinates. The others keep their values in `held`."""
 
     criterion: Maximand
@@ -140,13 +141,8 @@ class Objective(eqx.Module):
         return Inner(coordinates, zeros[0], zeros)
 
     def terms(
-        self,
-        coordinates: Vector,
-        counts: Counts,
-        unknowns: Numbers | None,
-        slack: Array | None = None,
+        self, coordinates: Vector, counts: Counts, guess: Guess | None
     ) -> tuple[Array, Array | None, Array | None]:
-        guess = None if unknowns is None else Guess(unknowns, slack)
         terms, unknowns, of_counts = self.criterion.terms(self.theta(coordinates), guess)
         root = None if of_counts is None else of_counts(jnp.asarray(counts))
         affordable = root is not None and root.size <= _MOST_OUTCOMES
@@ -155,8 +151,15 @@ class Objective(eqx.Module):
     def value(
         self, coordinates: Vector, counts: Counts, unknowns: Numbers | None
     ) -> tuple[Array, Array | None]:
-        terms, unknowns, _ = self.terms(coordinates, counts, unknowns)
+        guess = None if unknowns is None else Guess(unknowns)
+        terms, unknowns, _ = self.terms(coordinates, counts, guess)
         return self.criterion.total(terms, jnp.asarray(counts)), unknowns
+
+    def terms_near(self, at: Inner, counts: Counts, coordinates: Vector) -> Array:
+        """For derivatives `at` a point that has been evaluated; it is right nowhere else."""
+        return self.terms(
+            coordinates, counts, None if at.unknowns is None else Settled(at.unknowns)
+        )[0]
 
 
 def _along(function: Callable[..., PyTree], at: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
@@ -196,7 +199,9 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
         return jax.tree.map(lambda x: einsum("cd,d...->c...", matrix, x) if rough else x, slopes)
 
     (terms, unknowns, _), (scores, slopes, root) = _along(
-        lambda z, guess: objective.terms(z, counts, guess, slack if rough else None),
+        lambda z, x: objective.terms(
+            z, counts, None if x is None else Guess(x, slack if rough else None)
+        ),
         (z, guess),
         turned((frame.vectors * frame.scales[:, None]).T, (axes, last.slopes)),
     )
@@ -211,10 +216,19 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
 
 
 @compiled
+def scores_at(objective: Objective, at: Inner, counts: Counts) -> Float[Array, "terms coordinates"]:
+    z, terms = jnp.asarray(at.coordinates), functools.partial(objective.terms_near, at, counts)
+    return _along(terms, (z,), (jnp.eye(len(z), dtype=z.dtype),))[1].T
+
+
+@compiled
 def hessian(
     objective: Objective, at: Inner, counts: Counts
 ) -> Float[Array, "coordinates coordinates"]:
-    z, unknowns = jnp.asarray(at.coordinates), jax.tree.map(jnp.asarray, at.unknowns)
-    first_order = jax.jacfwd if len(z) <= _FEW_COORDINATES else jax.grad
-    gradient = first_order(lambda z: objective.value(z, counts, unknowns)[0])
+    z = jnp.asarray(at.coordinates)
+
+    def value(z: Vector) -> Array:
+        return objective.criterion.total(objective.terms_near(at, counts, z), jnp.asarray(counts))
+
+    gradient = (jax.jacfwd if len(z) <= _FEW_COORDINATES else jax.grad)(value)
     return _along(gradient, (z,), (jnp.eye(len(z), dtype=z.dtype),))[1]

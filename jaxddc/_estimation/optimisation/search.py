@@ -23,6 +23,7 @@ from jaxddc._estimation.optimisation.objective import (
     Trial,
     evaluate,
     hessian,
+    scores_at,
 )
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, hessian_basis, times, whiten
@@ -104,8 +105,9 @@ class Search(abc.ABC):
             values[row] = self.point(task._replace(start=points[row], near=None)).value
         return values
 
-    def scores(self, task: Task) -> tuple[Matrix, Inner]:
-        return self.point(task)[3:]
+    def scores(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+        """Like `hessian`, at a point whose inner solution is known."""
+        return scores_at(objective, at, counts)
 
     def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
         return hessian(objective, at, counts)

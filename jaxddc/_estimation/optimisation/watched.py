@@ -20,7 +20,6 @@ from jaxddc._estimation.optimisation.objective import (
     Objective,
     Point,
     Trial,
-    evaluate,
 )
 from jaxddc._estimation.optimisation.optax_steps import Descent, Optimizer
 from jaxddc._estimation.optimisation.search import Maximum, Search, Task
@@ -36,11 +35,6 @@ _WORTH_THREADS_SECONDS = 0.02
 _STRETCH_SECONDS = 0.3
 
 _begin_descent, _descend = compiled(optax_steps.begin), compiled(optax_steps.descend)
-
-
-@compiled
-def _scores(objective: Objective, trial: Trial) -> tuple[Matrix, Inner]:
-    return evaluate(objective, trial)[3:]
 
 
 def _point(job: tuple[Evaluation, Trial]) -> Point:
@@ -83,9 +77,8 @@ class WatchedSearch(Search):
         run = _Run(task, {})
         return interruptibly(_point, (run.evaluation, run.trial))
 
-    def scores(self, task: Task) -> tuple[Matrix, Inner]:
-        """For a criterion that is evaluated once, it is no use to split off unchanging work."""
-        return interruptibly(_scores, task.objective, task.first_trial())
+    def scores(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+        return interruptibly(super().scores, objective, at, counts)
 
     def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
         return interruptibly(super().hessian, objective, at, counts)
