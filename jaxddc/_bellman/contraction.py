@@ -140,6 +140,11 @@ class Contraction(Record):
         whole = functools.reduce(jnp.multiply, tables)
         return self._on_all_rows(jnp.broadcast_to(whole, (*self.row_shape, *whole.shape[count:])))
 
+    @property
+    def choices(self) -> int:
+        """The length of the first axis of rows."""
+        return self.row_shape[0] if self.starts is None else len(self.starts.index)
+
     def stored_size(self) -> int:
         return sum(
             math.prod(self._shape(f.rows)) * f.successor_count()

@@ -9,16 +9,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Projection
 from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.payoffs import Payoffs
+from jaxddc._bellman.structure import Structure, find_structure
 from jaxddc._model.taste import in_blocks
 from jaxddc._support.chunks import map_rows
-from jaxddc._support.direct import choice
-from jaxddc._support.direct.base import Factorisation
+from jaxddc._support.direct.base import Inverse, inverse
 from jaxddc._support.sparse import Sparse
 from jaxddc._support.trees import Record
 
@@ -43,7 +42,7 @@ class System(Record):
     projection: Projection
     discount: Float[Array, ""]
     reference: Int[Array, ""]
-    factorisation: Factorisation | None = eqx.field(static=True, default=None, kw_only=True)
+    structure: Structure | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -76,6 +75,13 @@ class System(Record):
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
         return None
+
+    @property
+    def is_structured(self) -> bool:
+        return self.structure is not None
+
+    def structured_inverse(self, x: Vector) -> Inverse:
+        raise NotImplementedError
 
     def with_structure(self, owner: Any) -> "System":
         """With a factorisation that suits the Jacobian's pattern, if that can be known now."""
@@ -136,30 +142,28 @@ class Integrated(System):
 
         return jacobian
 
-    @property
-    def _width(self) -> int:
-        return self.expectation.successor_count() * self.payoffs.shape[0]
-
     def with_structure(self, owner: Any) -> System:
-        if not self.newton_is_safe or not choice.worth_a_look(self._width, self.size):
+        if not self.newton_is_safe:
             return self
-        columns, weights = (x.reshape(self._width, -1) for x in self.expectation.successors())
-        if not isinstance(columns, np.ndarray):
-            return self
-        if isinstance(weights, np.ndarray):
-            columns = np.where(weights == 0, np.arange(self.size), columns)
-        shape, stored = self.expectation.sizes, self.expectation.stored_size()
-        plan = choice.factorisation(columns, shape, self.is_dense, stored, owner)
-        return dataclasses.replace(self, factorisation=plan)
+        found = find_structure(self.expectation, self.is_dense, owner)
+        return dataclasses.replace(self, structure=found)
+
+    def _sparse(self, x: Vector) -> tuple[Sparse, Float[Array, "successors choices n"]]:
+        index, weights = self.expectation.successors()
+        weights = weights.reshape(len(weights), -1, self.size)
+        entries = (weights * self._slopes(x)[None]).reshape(-1, self.size)
+        return Sparse(jnp.reshape(index, entries.shape), entries, self.reference), weights
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
-        width = self._width
+        width = self.expectation.successor_count() * self.payoffs.shape[0]
         too_wide = width > min(_MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size)
-        if self.factorisation is None and (too_wide or not self.newton_is_safe):
-            return None
-        index, weights = self.expectation.successors()
-        weights = weights.reshape(len(weights), -1, self.size) * self._slopes(x)[None]
-        return Sparse(jnp.reshape(index, (width, -1)), weights.reshape(width, -1), self.reference)
+        return None if too_wide or not self.newton_is_safe else self._sparse(x)[0]
+
+    def structured_inverse(self, x: Vector) -> Inverse:
+        assert self.structure is not None
+        jacobian, weights = self._sparse(x)
+        entries = self.structure.with_renewals(jacobian.entries, weights)
+        return inverse(self.structure.factorisation, entries, self.size, self.reference)
 
     def per_equation(self, x: Vector, by_choice: Array) -> Vector:
         return (self._slopes(x) * by_choice).sum(axis=0)

@@ -11,7 +11,7 @@ from jaxddc._fixed_point.iterative import operator, solve_iteratively
 from jaxddc._fixed_point.krylov import Operator
 from jaxddc._fixed_point.maps import Map, Vector
 from jaxddc._support import linalg, loops
-from jaxddc._support.direct.base import inverse
+from jaxddc._support.direct.base import Inverse
 from jaxddc._support.trees import epsilon
 
 # Each pass with the factors gains at least three digits, and most often all.
@@ -22,20 +22,13 @@ Solve = Callable[[Operator, Vector, bool], Vector]
 
 
 def is_factorised(function: Map) -> bool:
-    return function.factorisation is not None or function.is_dense
-
-
-def _inverse(function: Map, x: Vector) -> Callable[[Vector, bool], Vector]:
-    assert function.factorisation is not None
-    jacobian = function.sparse_jacobian(x)
-    assert jacobian is not None
-    return inverse(function.factorisation, jacobian)
+    return function.is_structured or function.is_dense
 
 
 def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]:
     """(x, residual, relative tolerance) -> the step. The next residual is its only check."""
-    if function.factorisation is not None:
-        return lambda x, residual, _: _inverse(function, x)(residual, False)
+    if function.is_structured:
+        return lambda x, residual, _: function.structured_inverse(x)(residual, False)
     if function.is_dense:
         jacobian = function.dense_jacobian()
         return lambda x, residual, _: linalg.solve_roughly(
@@ -46,7 +39,7 @@ def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]
     )[0]
 
 
-def _refined(solve: Callable[[Vector, bool], Vector]) -> Solve:
+def _refined(solve: Inverse) -> Solve:
     """Corrects a solution by its true residual until that is rounding; NaN if it never is."""
 
     def refined(apply: Operator, right: Vector, transposed: bool) -> Vector:
@@ -67,8 +60,8 @@ def _refined(solve: Callable[[Vector, bool], Vector]) -> Solve:
 
 
 def _exact_solve(function: Map, x: Vector, tolerance: Array) -> Solve:
-    if function.factorisation is not None:
-        return _refined(_inverse(function, x))
+    if function.is_structured:
+        return _refined(function.structured_inverse(x))
     if function.is_dense:
         matrix = jnp.eye(len(x), dtype=x.dtype) - function.dense_jacobian()(x)
         return lambda _, right, transposed: linalg.solve(matrix.T if transposed else matrix, right)

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from jaxtyping import Array, Float
 
-from jaxddc._support.direct.base import Factorisation
+from jaxddc._support.direct.base import Inverse
 from jaxddc._support.sparse import Sparse
 
 Vector = Float[Array, " n"]
@@ -21,8 +21,11 @@ class Map(Protocol):
         """Whether exact Newton steps are known to converge from anywhere."""
 
     @property
-    def factorisation(self) -> Factorisation | None:
-        """A way to factorise the sparse Jacobian, if one beats the general methods."""
+    def is_structured(self) -> bool:
+        """Whether the Jacobian has a pattern that beats the general methods."""
+
+    def structured_inverse(self, x: Vector) -> Inverse:
+        """That of I minus the Jacobian, by its pattern."""
 
     @property
     def is_dense(self) -> bool:

@@ -15,6 +15,12 @@ _NARROW = 48
 _SAMPLE = 4096
 
 
+def row_sums(entries: Float[Array, "width n"]) -> Float[Array, " n"]:
+    if len(entries) > _FEW:
+        return matmul(jnp.ones(len(entries), entries.dtype), entries)
+    return functools.reduce(jnp.add, list(entries))
+
+
 class Sparse(NamedTuple):
     """The matrix that takes v to the sum of `entries * (v[columns] - v[origin])` in each row."""
 
@@ -26,18 +32,12 @@ class Sparse(NamedTuple):
     def is_narrow(self) -> bool:
         return len(self.columns) <= _NARROW
 
-    def row_sums(self) -> Float[Array, " n"]:
-        """Of the entries alone."""
-        if len(self.entries) > _FEW:
-            return matmul(jnp.ones(len(self.entries), self.entries.dtype), self.entries)
-        return functools.reduce(jnp.add, list(self.entries))
-
     def times(self, block: Float[Array, "n sides"]) -> Float[Array, "n sides"]:
         def rows(index: Array) -> Array:
             return block.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         terms = (w[:, None] * rows(i) for i, w in zip(self.columns, self.entries, strict=True))
-        level = self.row_sums()[:, None] * rows(self.origin)[None]
+        level = row_sums(self.entries)[:, None] * rows(self.origin)[None]
         return functools.reduce(jnp.add, terms, -level)
 
     def drifts(self) -> Bool[Array, ""]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._support import linalg
-from jaxddc._support.direct.base import Block, Factorisation, Vector
+from jaxddc._support.direct.base import IN_BOUNDS, Block, Factorisation, Vector
 from jaxddc._support.linalg import matmul
 
 # Smaller blocks cost more in steps than they save in arithmetic.
@@ -40,17 +40,16 @@ class Band(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blocks(Factorisation):
-    """`places` has each unknown's number in the band, and `slots` each entry's in its storage."""
+    """`places` has each unknown's number in the band."""
 
     band: Band
     places: Int[np.ndarray, " n"]
-    slots: Int[np.ndarray, "width n"]
 
     def _in_band(self, array: Array, fill: float) -> Array:
         count, size, _ = self.band
         order = np.argsort(self.places).astype(np.int32)
         padding = [(0, count * size - len(order)), *[(0, 0)] * (array.ndim - 1)]
-        ordered = array.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ordered = array.at[order].get(**IN_BOUNDS)
         return jnp.pad(ordered, padding, constant_values=fill).reshape(
             count, size, *array.shape[1:]
         )
@@ -60,7 +59,7 @@ class Blocks(Factorisation):
         count, size, ahead = self.band
         identity = jnp.eye(size, dtype=entries.dtype)
         stored = jnp.zeros(self.band.numbers, entries.dtype).at[self.slots.ravel()]
-        rows = stored.add(-entries.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+        rows = stored.add(-entries.ravel(), **IN_BOUNDS)
 
         def eliminate(above: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
             own, ones = block
@@ -93,11 +92,7 @@ class Blocks(Factorisation):
 
         b = self._in_band(right, 0)
         x = jax.linear_transpose(solve, b)(b)[0] if transposed else solve(b)
-        return (
-            x.reshape(-1, sides)
-            .at[self.places]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+        return x.reshape(-1, sides).at[self.places].get(**IN_BOUNDS)
 
 
 def _along(columns: np.ndarray, shape: tuple[int, ...], axis: int) -> tuple[Band, bool]:
@@ -125,4 +120,4 @@ def plan_blocks(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...]) -> 
     places = np.argsort((order[::-1] if backwards else order).ravel())
     first_read = (places // band.size - 1) * band.size
     slots = places * (band.ahead + 2) * band.size + places[columns] - first_read
-    return Blocks(band, places.astype(np.int32), slots.astype(np.int32))
+    return Blocks(slots.astype(np.int32), band, places.astype(np.int32))

@@ -1,23 +1,40 @@
 """What every factorisation offers, and the solve that is built on it."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxddc._support.linalg import matmul
-from jaxddc._support.sparse import Sparse
+from jaxddc._support.sparse import row_sums
 from jaxddc._support.trees import epsilon
 
 Vector = Float[Array, " n"]
 Block = Float[Array, "n sides"]
+IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+Inverse = Callable[[Vector, bool], Vector]
+"""(A right side, whether the matrix is transposed) -> the solution. It is not differentiable."""
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Factorisation(abc.ABC):
-    """A plan for matrices with one pattern: a diagonal, minus the entries of a `Sparse`."""
+    """A plan for matrices with one pattern: a diagonal, minus a few entries in each row.
+
+    `slots` takes those entries to their places in the plan's own storage.
+    """
+
+    slots: Int[np.ndarray, "width n"]
+
+    @property
+    def size(self) -> int:
+        return self.slots.shape[1]
 
     @abc.abstractmethod
     def factorise(self, diagonal: Vector, entries: Float[Array, "width n"]) -> PyTree: ...
@@ -42,26 +59,27 @@ def _substitution(plan: Factorisation, transposed: bool) -> Callable[[PyTree, Bl
     return solve
 
 
-def inverse(plan: Factorisation, jacobian: Sparse) -> Callable[[Vector, bool], Vector]:
-    """(b, transposed) -> x, where (I - J) x = b. It is not differentiable.
+def inverse(
+    plan: Factorisation, entries: Float[Array, "width all"], size: int, origin: Int[Array, ""]
+) -> Inverse:
+    """That of I - J, for J as in `Sparse`. Unknowns beyond `size` are means of the others.
 
     The origin's column is left out of the factors and restored by Sherman and Morrison's formula.
     Where the origin is seldom visited, that loses as many digits as 1 / (1 - beta) has.
     """
-    entries, origin = jacobian.entries, jacobian.origin
-    at_origin = jnp.arange(entries.shape[1]) == origin
+    at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
     # The margin keeps pivots above zero when the discount factor is within rounding of 1.
-    diagonal = jnp.maximum(jacobian.row_sums() + epsilon() ** 0.8, 1) + at_origin
-    factors = sequential_vmap(plan.factorise)(diagonal, entries)
+    diagonal = jnp.maximum(real * (row_sums(entries) + epsilon() ** 0.8), 1) + at_origin
+    factors, ones = sequential_vmap(plan.factorise)(diagonal, entries), real.astype(entries.dtype)
 
     def solve(right: Vector, transposed: bool) -> Vector:
-        ones = jnp.ones_like(diagonal)
+        right = jnp.pad(right, (0, plan.size - size))
         if transposed:
             waits = _substitution(plan, False)(factors, ones[:, None])[:, 0]
             right = right + jnp.where(at_origin, matmul(1 - waits, right) / waits, 0)
-            return _substitution(plan, True)(factors, right[:, None])[:, 0]
-        plain, waits = _substitution(plan, False)(factors, jnp.stack([right, ones], axis=1)).T
-        ratios = (plain / waits).at[origin].get(mode="promise_in_bounds")
-        return plain + (1 - waits) * ratios
+            return _substitution(plan, True)(factors, right[:, None])[:size, 0]
+        both = _substitution(plan, False)(factors, jnp.stack([right, ones], axis=1))
+        there = jax.lax.dynamic_index_in_dim(both, origin, 0, False, allow_negative_indices=False)
+        return both[:size, 0] + (1 - both[:size, 1]) * there[0] / there[1]
 
     return solve

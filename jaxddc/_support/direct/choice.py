@@ -1,6 +1,6 @@
 """Choosing between a factorisation that uses the pattern, and the general methods."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.direct.elimination import plan_elimination
 from jaxddc._support.folding import digest
 
+# Up to here a dense LU is as quick, and a batch of them quicker.
+_FEW_UNKNOWNS = 32
 # Planning is done in Python, at some tens of microseconds for each unknown.
 _MOST_UNKNOWNS = 2**17
 _MOST_ENTRIES = 2**21
@@ -22,10 +24,20 @@ _NANOSECONDS_A_PRODUCT = 3
 _PLANS: WeakCache[list[Factorisation | None]] = WeakCache()
 
 
-def _choose(
-    columns: np.ndarray, shape: tuple[int, ...], dense: bool, stored: int
-) -> Factorisation | None:
+class Patterns(NamedTuple):
+    """The columns of a matrix on a grid of this `shape`, and of one with further unknowns.
+
+    Eliminating those from the `extended` matrix gives the `plain` one.
+    """
+
+    plain: Int[np.ndarray, "width n"]
+    extended: Int[np.ndarray, "width all"]
+    shape: tuple[int, ...]
+
+
+def _choose(patterns: Patterns, dense: bool, stored: int) -> Factorisation | None:
     """Times are rough, in nanoseconds: they need only tell very unequal methods apart."""
+    columns, extended, shape = patterns
     size = columns.shape[1]
     band = best_band(columns, shape)[0]
     # A Krylov method takes more steps the longer the longest state is.
@@ -33,27 +45,21 @@ def _choose(
     general = 10_000 + 6 * size**2 + size**3 / 60 + 2 * columns.size if dense else iterative
     by_blocks = band.nanoseconds + 4 * columns.size if band.numbers <= _MOST_NUMBERS else np.inf
     budget = (min(general, by_blocks) - 4 * columns.size) / _NANOSECONDS_A_PRODUCT
-    if found := plan_elimination(columns, min(budget, _MOST_PRODUCTS)):
+    if found := plan_elimination(extended, min(budget, _MOST_PRODUCTS)):
         return found
     return plan_blocks(columns, shape) if by_blocks < general else None
 
 
 def worth_a_look(width: int, size: int) -> bool:
     # These plans are long chains of small steps, which only a CPU runs well.
-    small = size <= _MOST_UNKNOWNS and width * size <= _MOST_ENTRIES
-    return small and jax.default_backend() == "cpu"
+    suits = _FEW_UNKNOWNS < size <= _MOST_UNKNOWNS and width * size <= _MOST_ENTRIES
+    return suits and jax.default_backend() == "cpu"
 
 
-def factorisation(
-    columns: Int[np.ndarray, "width n"],
-    shape: tuple[int, ...],
-    dense: bool,
-    stored: int,
-    owner: Any,
-) -> Factorisation | None:
-    """The plan for a pattern on a grid of this `shape`, if it beats the general method.
+def factorisation(patterns: Patterns, dense: bool, stored: int, owner: Any) -> Factorisation | None:
+    """The best plan, if it beats the general method.
 
     That is LU if the system is `dense`, and otherwise passes over its `stored` numbers.
     """
-    key = digest(columns), shape, dense, stored
-    return _PLANS.get([owner], key, lambda: [_choose(columns, shape, dense, stored)])[0]
+    key = digest(patterns.plain), digest(patterns.extended), patterns.shape, dense, stored
+    return _PLANS.get([owner], key, lambda: [_choose(patterns, dense, stored)])[0]

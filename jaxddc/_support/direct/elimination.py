@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt
 
-from jaxddc._support.direct.base import Block, Factorisation, Vector
+from jaxddc._support.direct.base import IN_BOUNDS, Block, Factorisation, Vector
 
 # Besides the products that it takes part in, an entry costs about as much as this many of them.
 _COST_OF_ENTRY = 2
@@ -47,12 +47,10 @@ def _each(count: int, step: Callable[[Array, Array], Array], start: Array) -> Ar
 class Elimination(Factorisation):
     """The factors are one vector: the n pivots, then the other entries as substitution visits them.
 
-    `slots` takes the matrix's entries to their places. Each row of `updates` names four places:
-    the first loses the product of the next two over the last. `links` has the row and the column
-    of each entry off the diagonal.
+    Each row of `updates` names four places: the first loses the product of the next two over the
+    last. `links` has the row and the column of each entry off the diagonal.
     """
 
-    slots: UInt[np.ndarray, "width n"]
     updates: UInt[np.ndarray, "products 4"]
     links: UInt[np.ndarray, "off_diagonal 2"]
 
@@ -63,7 +61,7 @@ class Elimination(Factorisation):
             return _subtract(values, product, target)
 
         values = jnp.pad(diagonal, (0, len(self.links)))
-        values = values.at[self.slots.ravel()].add(-entries.ravel(), mode="promise_in_bounds")
+        values = values.at[self.slots.ravel()].add(-entries.ravel(), **IN_BOUNDS)
         values = _each(len(self.updates), update, values)
         pivots = values.at[self.links[:, 1]].get(mode="promise_in_bounds")
         return values[: len(diagonal)], values[len(diagonal) :] / pivots
@@ -161,4 +159,4 @@ def plan_elimination(columns: Int[np.ndarray, "width n"], budget: float) -> Elim
         place[np.column_stack([target, left, above, pivot])],
         order[np.column_stack([row[sweep], column[sweep]])],
     )
-    return Elimination(*(part.astype(np.uint32) for part in parts))
+    return Elimination(parts[0].astype(np.int32), *(x.astype(np.uint32) for x in parts[1:]))
