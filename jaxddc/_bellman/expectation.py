@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -12,10 +13,12 @@ from jaxddc._bellman.axes import Axis, FunctionAxis, Grid, IndicatorAxis, Points
 from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.factors import Factor, Successors, Table, laid_out, merge
 from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.renewals import without_renewals
 from jaxddc._bellman.rows import CHOICE, Row, flat_index, row
 from jaxddc._bellman.starts import distinct_starts
 from jaxddc._bellman.tabulation import Tabulation, tabulate
 from jaxddc._model.calls import Names
+from jaxddc._model.model import Model
 from jaxddc._model.states import PERIOD
 from jaxddc._support import programs
 
@@ -56,6 +59,16 @@ def _factor(found: Row, places: list[int], space: Space, rows: Grid) -> Factor:
     return laid_out(parents, functions, weights, index, sizes)
 
 
+def _tabulated(tables: list[Tabulation], owner: Model) -> list[Row]:
+    fewer = [without_renewals(table, owner) for table in tables]
+    pairs = zip(tables, fewer, strict=True)
+    results = tabulate([Tabulation(t.program, d.grid) if d else t for t, d in pairs], owner)
+    return [
+        jax.tree.map(distinct.starts.spread, result) if distinct else result
+        for result, distinct in zip(results, fewer, strict=True)
+    ]
+
+
 def _names(axes: Sequence[Axis]) -> list[str]:
     return [name for axis in axes for name in axis.names]
 
@@ -89,7 +102,7 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
 
     factors: list[Factor] = []
     entangled: list[Successors] = []
-    results = tabulate(tables, problem.model)
+    results = _tabulated(tables, problem.model)
     for table, result, (places, _), axes in zip(tables, results, groups, moved, strict=True):
         read = [rows.axes[axis] for axis in table.axes]
         factor = _factor(result, places, space, rows)

@@ -47,8 +47,7 @@ class Tabulation:
         return math.prod(self.grid.shape[axis] for axis in self.axes_of(atoms))
 
     def can_be_known(self, atom: Any) -> bool:
-        inexact = jnp.issubdtype(atom.aval.dtype, jnp.floating)
-        limit = _MOST_KNOWN_FLOATS if inexact else _MOST_KNOWN_INTEGERS
+        limit = _MOST_KNOWN_FLOATS if programs.is_float(atom) else _MOST_KNOWN_INTEGERS
         size = self.points_read([atom]) * programs.size_of(atom)
         return LATER not in self.sources(atom) and size <= limit
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
@@ -85,6 +86,10 @@ def carry_of_scan(equation: JaxprEqn) -> slice:
 
 def size_of(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def is_float(variable: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), np.inexact)
 
 
 def _footprint(equations: Sequence[JaxprEqn], sources: Iterable[Var]) -> int:
