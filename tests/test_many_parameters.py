@@ -21,7 +21,7 @@ from tests.helpers import close, relatively_close
     ],
     ids=["collinear and patient", "more directions than are taken at once"],
 )
-def test_rough_scores_on_the_way_end_in_exact_estimates(lattice):
+def test_rough_scores_on_the_way_end_in_exact_estimates(lattice, general_solvers):
     value, estimates, errors = lattice.by_hand(gain=1e-14)
     fit = lattice.fit()
     assert fit.converged and fit.steps <= 15
@@ -31,7 +31,7 @@ def test_rough_scores_on_the_way_end_in_exact_estimates(lattice):
 
 
 @pytest.mark.slow
-def test_flat_directions_are_found_among_rough_scores():
+def test_flat_directions_are_found_among_rough_scores(general_solvers):
     lattice = Lattice(4, (10, 9, 8), individuals=300)
 
     def utility(state, theta):
@@ -52,7 +52,7 @@ def test_flat_directions_are_found_among_rough_scores():
     relatively_close(fit.standard_errors["w"][1:], errors[1:], 1e-6)
 
 
-def test_a_block_of_derivatives_along_a_drift_falls_back_on_sweeps():
+def test_a_block_of_derivatives_along_a_drift_falls_back_on_sweeps(general_solvers):
     model, states = ddc.examples.rust(700, 0.999), {"mileage": np.arange(0, 700, 100)}
 
     def values(x):

@@ -1,0 +1,226 @@
+"""Factorisations that use a transition's pattern, against dense NumPy."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxddc as ddc
+from benchmarks import designs
+from benchmarks.fits import Lattice
+from jaxddc._bellman.assembly import build_system
+from jaxddc._bellman.problem import Problem
+from jaxddc._support.direct.bands import Blocks, plan_blocks
+from jaxddc._support.direct.base import inverse
+from jaxddc._support.direct.elimination import Elimination, plan_elimination
+from tests import helpers
+from tests.helpers import close, relatively_close
+
+
+@dataclasses.dataclass(frozen=True)
+class Walk:
+    """Two states and two choices. `reach` gives three next values of each, in either NumPy."""
+
+    shape: tuple[int, int]
+    reach: object
+    plan: type | None
+
+    def payoffs(self, xp, a, b, x):
+        return xp.stack([x[0] * xp.sin(a + 2.0 * b) - 0.02 * a, -x[1] + 0.0 * a], -1)
+
+    def chances(self, xp, x):
+        return xp.stack([x[2], 0.7 - x[2], 0.3 + 0 * x[2]])
+
+    def reached(self, xp, a, b, choice):
+        pairs = zip(self.reach(xp, a, b, choice), self.shape, strict=True)
+        return [xp.clip(to + xp.zeros(3, int), 0, n - 1) for to, n in pairs]
+
+    def model(self, **options):
+        def transition(s, choice, x):
+            values = jnp.stack(self.reached(jnp, s["a"], s["b"], choice), 1)
+            return {("a", "b"): ddc.Categorical(self.chances(jnp, x), values)}
+
+        states = dict(zip("ab", map(ddc.Discrete, self.shape), strict=True))
+        utility = lambda s, x: self.payoffs(jnp, s["a"], s["b"], x)  # noqa: E731
+        return ddc.Model(states, ("go", "reset"), utility, transition, lambda x: x[3], **options)
+
+    def tables(self, x):
+        moves = np.zeros((2, *self.shape, *self.shape))
+        for choice, a, b in np.ndindex(2, *self.shape):
+            np.add.at(
+                moves[choice, a, b], tuple(self.reached(np, a, b, choice)), self.chances(np, x)
+            )
+        u = self.payoffs(np, *np.indices(self.shape).reshape(2, -1), x)
+        return u, moves.reshape(2, len(u), -1)
+
+    def values(self, x):
+        return helpers.policy_iteration(*self.tables(x), x[3])[0]
+
+
+STEP = np.arange(3)
+WALKS = {
+    "renewal": Walk((60, 1), lambda xp, a, b, d: (a * (1 - d) + STEP, b), Elimination),
+    "blocks": Walk((30, 4), lambda xp, a, b, d: (a * (1 - d) + STEP * (1 + b), b), Elimination),
+    "depletion": Walk((70, 1), lambda xp, a, b, d: (a - STEP * d, b), Elimination),
+    "band": Walk(
+        (16, 20), lambda xp, a, b, d: (a + 2 * d - STEP, (5 * b + 7 * STEP + a) % 20), Blocks
+    ),
+    "scattered": Walk(
+        (150, 1), lambda xp, a, b, d: ((a * (3 + 4 * STEP) + 37 * d + STEP) % 150, b), None
+    ),
+}
+X = np.array([0.8, 2.0, 0.25, 0.97])
+
+
+def _plan(model, theta):
+    found = []
+
+    def build(theta):
+        found.append(build_system(Problem(model, theta, None)).system.with_structure(model))
+
+    jax.eval_shape(build, theta)
+    return found[0].structure and type(found[0].structure.factorisation)
+
+
+def _values(model, x):
+    return ddc.solve(model, x).coefficients.ravel()
+
+
+@pytest.mark.parametrize("name", WALKS)
+def test_each_pattern_is_found_and_gives_the_values_and_their_derivatives(name):
+    walk = WALKS[name]
+    model, mix = walk.model(), np.cos(np.arange(np.prod(walk.shape)))
+    assert _plan(model, X) is walk.plan
+
+    @jax.jit
+    def everything(x):
+        values, back = jax.vjp(functools.partial(_values, model), x)
+        return values, jax.jacfwd(functools.partial(_values, model))(x), back(mix)[0]
+
+    values, forward, reverse = everything(X)
+    close(values, walk.values(X), atol=1e-10)
+    wanted = helpers.differences(walk.values, X, 1e-6)
+    np.testing.assert_allclose(forward, wanted, rtol=1e-6, atol=1e-6)
+    relatively_close(reverse, mix @ forward, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["blocks", "band"])
+def test_batches_of_second_derivatives_by_structure(name):
+    model, rows = WALKS[name].model(), np.array([X, 0.9 * X, [1, 1, 0.9, 0.5]])
+    gradient = jax.jit(jax.grad(lambda x: _values(model, x)[5]))
+    seconds = jax.jit(jax.vmap(jax.jacfwd(gradient)))(rows)
+    for x, second in zip(rows[:2], seconds, strict=False):
+        np.testing.assert_allclose(second, helpers.differences(gradient, x, 1e-6), 1e-6, 1e-6)
+    assert np.isnan(seconds[2]).all()  # Its probabilities are not valid.
+
+
+@pytest.mark.parametrize(
+    "walk",
+    [WALKS["renewal"], Walk((50, 1), lambda xp, a, b, d: (a + d + STEP, b), Elimination)],
+    ids=["the best state recurs", "the best state is left for good"],
+)
+def test_probabilities_and_slopes_stay_exact_as_the_discount_nears_one(walk):
+    x = np.array([*X[:3], 1 - 1e-11])
+    u, moves = walk.tables(x)
+    relative = np.zeros(len(u))
+    for _ in range(40):  # In the values net of the first, and the gain in its place.
+        q = u + x[3] * (moves @ (relative - relative[0])).T
+        best = np.logaddexp(*q.T)
+        policy = np.exp(q - best[:, None])
+        matrix = np.eye(len(u)) - x[3] * np.einsum("sd,dst->st", policy, moves)
+        matrix[:, 0] += x[3]
+        relative = relative + np.linalg.solve(matrix, best - relative)
+    slopes = np.linalg.solve(matrix, -policy[:, 1])
+    model, states = walk.model(), {"a": np.arange(len(u)), "b": 0}
+
+    def log_odds(x):
+        return jnp.diff(ddc.solve(model, x).log_choice_probabilities(states))[:, 0]
+
+    odds, change = jax.jit(lambda x: jax.jvp(log_odds, (x,), (jnp.eye(4)[1],)))(x)
+    close(odds, q[:, 1] - q[:, 0], atol=1e-9)
+    close(change, -1 + x[3] * (moves[1] - moves[0]) @ slopes, atol=1e-9)
+
+
+def test_a_hard_max_by_structure_solves_the_bellman_equation():
+    values = _values(WALKS["blocks"].model(taste=None), X)
+    u, moves = WALKS["blocks"].tables(X)
+    close(values, (u + X[3] * (moves @ values).T).max(axis=1), atol=1e-11)
+
+
+def test_successors_that_are_parameters_fall_back_on_the_general_method():
+    model = ddc.Model(
+        {"s": ddc.Discrete(40)},
+        ("go", "stay"),
+        lambda s, t: jnp.array([jnp.cos(1.0 * s["s"]), 0]),
+        lambda s, d, t: {"s": jnp.where(d == 0, t["next"][s["s"]], s["s"])},
+        0.9,
+    )
+    u = np.column_stack([np.cos(np.arange(40)), np.zeros(40)])
+    for following in (np.minimum(np.arange(40) + 1, 39), np.arange(40) * 7 % 40):
+        assert _plan(model, {"next": following}) is None
+        wanted = helpers.policy_iteration(u, np.eye(40)[[following, np.arange(40)]], 0.9)[0]
+        close(_values(model, {"next": following}), wanted, atol=1e-11)
+
+
+def test_a_constant_matrix_of_probabilities_shows_its_zeros():
+    u, moves = helpers.bus_tables(10.0, 2.3, [0.4, 0.5, 0.1])
+    model = ddc.Model(
+        {"s": ddc.Discrete(90)},
+        ("keep", "replace"),
+        lambda s, t: t["u"][s["s"]],
+        lambda s, d, t: {"s": ddc.Categorical(jnp.asarray(moves)[d, s["s"]])},
+        0.99,
+    )
+    assert _plan(model, {"u": u}) is Elimination
+    close(_values(model, {"u": u}), helpers.policy_iteration(u, moves, 0.99)[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("planner", [lambda c, _: plan_elimination(c, 1e9), plan_blocks])
+def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner, seed):
+    random, shape = np.random.default_rng(seed), [(7, 11), (3, 19), (41, 2)][seed]
+    size, origin = np.prod(shape), 5 * seed
+    a, b = np.indices(shape).reshape(2, 1, -1)
+    steps = [random.integers(-3, 2, (4, size)), random.integers(-1, 3, (4, size))]
+    columns = np.ravel_multi_index((a + steps[0], b + steps[1]), shape, "clip")
+    entries, right = 0.99 * random.dirichlet(np.ones(4), size).T, random.normal(size=(20, size))
+    matrix = np.eye(size)
+    np.subtract.at(matrix, (np.arange(size)[None], columns), entries)
+    matrix[:, origin] += 0.99
+
+    @jax.jit
+    def both(entries):
+        solve = inverse(planner(columns, shape), entries, size, jnp.asarray(origin))
+        return [jax.vmap(lambda b, flip=flip: solve(b, flip))(right) for flip in (False, True)]
+
+    for found, own in zip(both(entries), (matrix, matrix.T), strict=True):
+        close(found, np.linalg.solve(own, right.T).T, atol=1e-10)
+
+
+def test_a_long_thin_model_is_estimated_by_blocks_as_scipy_does_by_sparse_lu():
+    lattice = Lattice(4, (40, 5, 4), 0.99, individuals=300)
+    assert _plan(lattice.model, {"w": np.zeros(4)}) is Blocks
+    (value, estimates, errors), fit = lattice.by_hand(gain=1e-14), lattice.fit()
+    close(fit.log_likelihood, value, atol=1e-8)
+    close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)
+    relatively_close(fit.standard_errors["w"], errors, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        functools.partial(designs.routes, 41, 7, 10),
+        functools.partial(designs.migration, 9, 4),
+        functools.partial(designs.patents, 100, 24, 20),
+        functools.partial(designs.stockpiling, 40, 4),
+        functools.partial(designs.entry, 4),
+    ],
+    ids=lambda build: build.func.__name__,
+)
+def test_published_designs_agree_with_code_by_hand(build):
+    design = build()
+    close(design.values(design.solve()), design.by_hand(design.theta), atol=1e-7)
