@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxddc as ddc
 from benchmarks import measure, peers
+from benchmarks.bus_fit import fit_buses
 
 BUSES = {
     90: {"rc": 10.075, "theta11": 2.293, "p": np.array([0.3919, 0.5953, 0.0128])},
@@ -84,13 +85,6 @@ def bus_solve():
         )
 
 
-def fit_buses(data):
-    start = {"rc": 2.0, "theta11": 10.0, "p": np.bincount(data["increment"]) / len(data)}
-    panel = ddc.Panel(data, id="bus", time="month", choice="replace")
-    fit = ddc.estimate(ddc.examples.rust(), panel, start, fixed=["p"])
-    return np.array([fit.theta["rc"], fit.theta["theta11"]])
-
-
 def _group_four():
     return ddc.datasets.rust_buses(measure.data_folder() / "rust1987")
 
@@ -107,7 +101,7 @@ def bus_fit():
 
 def cold_fit():
     """Whole processes, from the interpreter's start to the estimates."""
-    calls = {"jaxddc": "from benchmarks.speed import fit_buses as fit"}
+    calls = {"jaxddc": "from benchmarks.bus_fit import fit_buses as fit"}
     calls |= {
         name: f"from benchmarks.peers import {name}_fit as fit"
         for name in ("ruspy", "econirl")

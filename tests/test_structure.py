@@ -61,13 +61,17 @@ class Walk:
 
 
 STEP = np.arange(3)
+
+
+def _mixed(a, b, choice):
+    return (b * (5 + 6 * STEP + 12 * choice) + 7 * STEP + 3 * choice + a) % 24
+
+
 WALKS = {
     "renewal": Walk((60, 1), lambda xp, a, b, d: (a * (1 - d) + STEP, b), Elimination),
     "blocks": Walk((30, 4), lambda xp, a, b, d: (a * (1 - d) + STEP * (1 + b), b), Elimination),
     "depletion": Walk((70, 1), lambda xp, a, b, d: (a - STEP * d, b), Elimination),
-    "band": Walk(
-        (16, 20), lambda xp, a, b, d: (a + 2 * d - STEP, (5 * b + 7 * STEP + a) % 20), Blocks
-    ),
+    "band": Walk((12, 24), lambda xp, a, b, d: (a + 2 * d - STEP, _mixed(a, b, d)), Blocks),
     "scattered": Walk(
         (150, 1), lambda xp, a, b, d: ((a * (3 + 4 * STEP) + 37 * d + STEP) % 150, b), None
     ),
@@ -199,6 +203,13 @@ def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner,
 
     for found, own in zip(both(entries), (matrix, matrix.T), strict=True):
         close(found, np.linalg.solve(own, right.T).T, atol=1e-10)
+
+
+def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart():
+    design = designs.routes(40, 6, horizon=400)
+    model = dataclasses.replace(design.model, horizon=None)
+    assert _plan(model, design.theta) is Blocks
+    close(ddc.solve(model, design.theta).coefficients, design.by_hand(design.theta), atol=1e-11)
 
 
 def test_a_long_thin_model_is_estimated_by_blocks_as_scipy_does_by_sparse_lu():

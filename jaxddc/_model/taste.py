@@ -138,7 +138,8 @@ def _logit(
     # The slope in the scale grows with the gap, and would overflow where it should vanish.
     bounded = gaps if fixed else [jnp.maximum(gap, floor) for gap in gaps]
     terms = [jnp.exp(jnp.where(o, g, floor) / unit) for g, o in zip(bounded, is_open, strict=True)]
-    log_sum = jnp.log(jnp.where(best == -jnp.inf, 1, _fold(_total, jnp.add, terms)))
+    total = _fold(_total, jnp.add, terms)
+    log_sum = jnp.log(jnp.where(total == 0, 1, total))
     return best + scale * log_sum, tuple(gap / unit - log_sum[None] for gap in gaps)
 
 

@@ -18,7 +18,7 @@ from jaxddc._bellman.systems import Expected
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
 from jaxddc._solution.tables import Outcome, Tables, model_status
-from jaxddc._support import programs
+from jaxddc._support import folding, programs
 from jaxddc._support.chunks import map_rows, rows_per_chunk
 from jaxddc._support.errors import Status, code_unless
 from jaxddc._support.trees import is_traced
@@ -55,8 +55,8 @@ def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
     program = programs.trace(in_period, np.int_(0))
     if is_traced(list(program.constants.values())):
         return None
-    with jax.core.eval_context():
-        return np.asarray(jax.jit(lambda t: jax.lax.map(program, t))(np.arange(horizon)))
+    key = horizon, folding.fingerprint(program)
+    return folding.right_now(lambda: jax.lax.map(program, jnp.arange(horizon)), model, key)
 
 
 def _blocks(problem: Problem, horizon: int) -> tuple[Int[Array, "periods blocks size"] | None, int]:
