@@ -205,7 +205,8 @@ def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner,
         close(found, np.linalg.solve(own, right.T).T, atol=1e-10)
 
 
-def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart():
+def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart(monkeypatch):
+    monkeypatch.setattr("jaxddc._support.direct.choice._MOST_PRODUCTS", 0)
     design = designs.routes(40, 6, horizon=400)
     model = dataclasses.replace(design.model, horizon=None)
     assert _plan(model, design.theta) is Blocks

@@ -1,6 +1,7 @@
 """The expected basis: each basis function's mean next period, by state and choice."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Axis, FunctionAxis, Grid, IndicatorAxis, Points, Space
 from jaxddc._bellman.contraction import Contraction
-from jaxddc._bellman.factors import Factor, Successors, Table, laid_out, merge
+from jaxddc._bellman.factors import Factor, Successors, Table, laid_out, merge, stays_a_list
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.renewals import without_renewals
 from jaxddc._bellman.rows import CHOICE, Row, flat_index, row
@@ -73,6 +74,17 @@ def _names(axes: Sequence[Axis]) -> list[str]:
     return [name for axis in axes for name in axis.names]
 
 
+def _require_memory(problem: Problem, table: Tabulation, axes: Sequence[Axis]) -> None:
+    count, listed = table.points_read(table.flat.outputs), programs.size_of(table.flat.outputs[0])
+    size = math.prod(axis.size for axis in axes)
+    problem.scheme.require_memory(
+        2 * count * (listed if stays_a_list(listed, size) else size)
+        + 4 * table.program.footprint(),
+        f"The transition of {_names(axes)} from {count:,} states and choices",
+        "Use fewer nodes, draws or basis functions",
+    )
+
+
 def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
     """Builds each group's table only over the states that its law is seen to depend on."""
     everywhere = Grid([{CHOICE: range(problem.choices)}, *grid.axes])
@@ -89,12 +101,7 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
         tables = [Tabulation(table.program, rows) for table in tables]
     starts = found and found.starts
     for table, axes in zip(tables, moved, strict=True):
-        count = table.points_read(table.flat.outputs)
-        problem.scheme.require_memory(
-            2 * count * programs.size_of(table.flat.outputs[0]) + 4 * table.program.footprint(),
-            f"The transition of {_names(axes)} from {count:,} states and choices",
-            "Use fewer nodes, draws or basis functions",
-        )
+        _require_memory(problem, table, axes)
 
     def by_row(report: Array) -> Array:
         spread = starts.spread(report) if starts else report

@@ -141,6 +141,10 @@ def _without_zeros(weights: Any, places: Any) -> tuple[Any, Any]:
     return weights, np.where(weights == 0, places[..., :1], places)
 
 
+def stays_a_list(successors: int, functions: int) -> bool:
+    return successors == 1 or _SPARSITY * successors < functions
+
+
 def laid_out(
     rows: tuple[int, ...],
     functions: tuple[int, ...],
@@ -157,6 +161,6 @@ def laid_out(
     listed = Successors(
         rows, functions, *(module_of(x).moveaxis(x, -1, 0) for x in (weights, places))
     )
-    if count == 1 or _SPARSITY * count < size:
+    if stays_a_list(count, size):
         return listed
     return Table(rows, functions, listed.table(sizes), listed if count < size else None)

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.contraction import Contraction
+from jaxddc._model.model import Model
 from jaxddc._support.direct import choice
 from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.trees import is_float_array
 
 # A law that this many states and choices share is a renewal.
 _SHARED = 16
+_USUAL_DISCOUNT = 0.99
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ def _renewals(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     return firsts[shared], np.where(same & shared[kinds], (shared.cumsum() - 1)[kinds], -1)
 
 
-def find_structure(moves: Contraction, dense: bool, owner: Any) -> Structure | None:
+def find_structure(moves: Contraction, dense: bool, model: Model) -> Structure | None:
     """`dense` says that the general method would be a dense LU."""
     size, choices = int(np.prod(moves.sizes)), moves.choices
     width = moves.successor_count() * choices
@@ -78,7 +80,10 @@ def find_structure(moves: Contraction, dense: bool, owner: Any) -> Structure | N
     # The weights sum to 1, so a renewal's entries add up to its one entry.
     shortened = np.where(laws < 0, plain.reshape(columns.shape), size + laws).reshape(width, size)
     patterns = choice.Patterns(plain, np.hstack([shortened, extra]), moves.sizes)
-    plan = choice.factorisation(patterns, dense, moves.stored_size(), owner)
+    discount = model.discount if isinstance(model.discount, int | float) else _USUAL_DISCOUNT
+    plan = choice.factorisation(
+        patterns, choice.General(dense, moves.stored_size(), discount), model
+    )
     if plan is None:
         return None
     return Structure(plan, renewals if plan.size > size else renewals[:0])

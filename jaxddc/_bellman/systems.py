@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +14,7 @@ from jaxddc._bellman.axes import Projection
 from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._bellman.structure import Structure, find_structure
+from jaxddc._model.model import Model
 from jaxddc._model.taste import in_blocks
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.direct.base import Inverse, inverse
@@ -83,7 +83,7 @@ class System(Record):
     def structured_inverse(self, x: Vector) -> Inverse:
         raise NotImplementedError
 
-    def with_structure(self, owner: Any) -> "System":
+    def with_structure(self, model: Model) -> "System":
         """With a factorisation that suits the Jacobian's pattern, if that can be known now."""
         return self
 
@@ -142,10 +142,10 @@ class Integrated(System):
 
         return jacobian
 
-    def with_structure(self, owner: Any) -> System:
+    def with_structure(self, model: Model) -> System:
         if not self.newton_is_safe:
             return self
-        found = find_structure(self.expectation, self.is_dense, owner)
+        found = find_structure(self.expectation, self.is_dense, model)
         return dataclasses.replace(self, structure=found)
 
     def _sparse(self, x: Vector) -> tuple[Sparse, Float[Array, "successors choices n"]]:

@@ -90,13 +90,10 @@ class Tabulation:
             # Not the flat program, which has lost the shields of the user's functions.
             program = self.program.giving([self.program.outputs[n] for n in numbers])
             axes = self.axes_of(self.flat.outputs[n] for n in numbers)
-            for number, x in zip(
-                numbers, self._mapped(program, axes, self.grid.first()), strict=True
-            ):
-                own = self.axes_of([self.flat.outputs[number]])
-                results[number] = x[
-                    tuple(slice(None if a in own else 1) for a in range(len(self.grid.shape)))
-                ]
+            found = self._mapped(program, axes, self.grid.first())
+            for number, array in zip(numbers, found, strict=True):
+                own, every = self.axes_of([self.flat.outputs[number]]), range(len(self.grid.shape))
+                results[number] = array[tuple(slice(None if a in own else 1) for a in every)]
         return self.program.structure.unflatten(results[n] for n in sorted(results))
 
 

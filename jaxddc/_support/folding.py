@@ -79,7 +79,8 @@ def right_now(function: Callable[[], PyTree], owner: Any, key: Hashable) -> PyTr
         return function()
 
     def evaluate() -> PyTree:
-        with jax.core.eval_context():
+        # A closed choice may well give NaN.
+        with jax.core.eval_context(), jax.debug_nans(False):
             return jax.device_get(jax.jit(known)())
 
     return _RESULTS.get([owner], key, evaluate)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxddc._estimation.optimisation.coordinates import Block, Layout, Vector
 from jaxddc._estimation.optimisation.objective import (
     Aim,
+    Counts,
     Inner,
     Objective,
     Point,
@@ -28,6 +29,7 @@ from jaxddc._support.trees import Packed, compiled, float_dtype
 Entries = tuple[tuple[int, int], ...]
 
 _MOST_SPARE = 2
+_FEW_TERMS = 2**16
 
 _COMPILED_FOR: WeakCache[dict[Entries, Entries]] = WeakCache()
 
@@ -102,7 +104,13 @@ def _in_entries(objective: Objective, theta: Any, entries: Entries) -> Objective
     )
 
 
-def _to_compile_for(objective: Objective, theta: Any, wanted: Entries) -> Entries:
+def _is_small(objective: Objective, counts: Counts) -> bool:
+    """Whether spare directions cost next to nothing. Rough ones would also spoil the others."""
+    quick_solve = objective.criterion.unknowns() and not objective.takes_rough_derivatives
+    return bool(quick_solve) and len(counts) <= _FEW_TERMS
+
+
+def _to_compile_for(objective: Objective, counts: Counts, theta: Any, wanted: Entries) -> Entries:
     packed = Packed.of((objective.criterion, theta))
     owners, settings = packed.cache_key()
     shapes = tuple((x.shape, x.dtype) for x in packed.arrays)
@@ -110,12 +118,11 @@ def _to_compile_for(objective: Objective, theta: Any, wanted: Entries) -> Entrie
 
     def serves(entries: Entries) -> bool:
         spare = set(entries) - set(wanted)
-        few = len(spare) == len(entries) - len(wanted) <= min(_MOST_SPARE, len(wanted))
+        few = len(spare) == len(entries) - len(wanted) <= min(_MOST_SPARE, (len(wanted) + 1) // 2)
         return few and objective.criterion.cheap_leaves(theta) >= {leaf for leaf, _ in spare}
 
     if wanted not in earlier:
-        # Rough derivatives mix the directions, so a spare one could spoil the others.
-        others = [] if objective.takes_rough_derivatives else list(earlier.values())
+        others = list(earlier.values()) if _is_small(objective, counts) else []
         earlier[wanted] = next(filter(serves, others), wanted)
     return earlier[wanted]
 
@@ -124,7 +131,7 @@ def evaluation(objective: Objective, example: Trial) -> Evaluation:
     if not (wanted := _moving_entries(objective)):
         return Evaluation(objective, example)
     theta = objective.theta(example.aim.coordinates, np)
-    entries = _to_compile_for(objective, theta, wanted)
+    entries = _to_compile_for(objective, example.counts, theta, wanted)
     plain = _in_entries(objective, theta, entries)
     if entries == wanted:
         return Evaluation(plain, example)

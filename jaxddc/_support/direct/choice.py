@@ -35,14 +35,26 @@ class Patterns(NamedTuple):
     shape: tuple[int, ...]
 
 
-def _choose(patterns: Patterns, dense: bool, stored: int) -> Factorisation | None:
+class General(NamedTuple):
+    """The general method: LU if `dense`, and otherwise Krylov's, over `stored` numbers."""
+
+    dense: bool
+    stored: int
+    discount: float
+
+    def nanoseconds(self, patterns: Patterns) -> float:
+        size = patterns.plain.shape[1]
+        if self.dense:
+            return 10_000 + 6 * size**2 + size**3 / 60 + 2 * patterns.plain.size
+        # A step carries news one link along a state, until discounting has drowned it.
+        steps = 20 + min(max(patterns.shape), 6 / (1 - self.discount) ** 0.5, 200)
+        return steps * (20_000 + 20 * size + 2 * self.stored)
+
+
+def _choose(patterns: Patterns, otherwise: General) -> Factorisation | None:
     """Times are rough, in nanoseconds: they need only tell very unequal methods apart."""
     columns, extended, shape = patterns
-    size = columns.shape[1]
-    band = best_band(columns, shape)[0]
-    # A Krylov method takes more steps the longer the longest state is.
-    iterative = (20 + min(max(shape), 200)) * (20_000 + 20 * size + 2 * stored)
-    general = 10_000 + 6 * size**2 + size**3 / 60 + 2 * columns.size if dense else iterative
+    band, general = best_band(columns, shape)[0], otherwise.nanoseconds(patterns)
     by_blocks = band.nanoseconds + 4 * columns.size if band.numbers <= _MOST_NUMBERS else np.inf
     budget = (min(general, by_blocks) - 4 * columns.size) / _NANOSECONDS_A_PRODUCT
     if found := plan_elimination(extended, min(budget, _MOST_PRODUCTS)):
@@ -56,10 +68,7 @@ def worth_a_look(width: int, size: int) -> bool:
     return suits and jax.default_backend() == "cpu"
 
 
-def factorisation(patterns: Patterns, dense: bool, stored: int, owner: Any) -> Factorisation | None:
-    """The best plan, if it beats the general method.
-
-    That is LU if the system is `dense`, and otherwise passes over its `stored` numbers.
-    """
-    key = digest(patterns.plain), digest(patterns.extended), patterns.shape, dense, stored
-    return _PLANS.get([owner], key, lambda: [_choose(patterns, dense, stored)])[0]
+def factorisation(patterns: Patterns, otherwise: General, owner: Any) -> Factorisation | None:
+    """The best plan, if it beats the general method."""
+    key = digest(patterns.plain), digest(patterns.extended), patterns.shape, otherwise
+    return _PLANS.get([owner], key, lambda: [_choose(patterns, otherwise)])[0]
