@@ -213,6 +213,12 @@ def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart(monkeypat
     close(ddc.solve(model, design.theta).coefficients, design.by_hand(design.theta), atol=1e-11)
 
 
+@pytest.mark.parametrize(("discount", "plan"), [(0.5, None), (0.9999, Elimination)])
+def test_a_band_is_factorised_only_where_iterating_would_be_slow(discount, plan):
+    walk = Walk((5000, 1), lambda xp, a, b, d: (a + np.array([-12, 1, 7]) + 4 * d, b), plan)
+    assert _plan(dataclasses.replace(walk.model(), discount=discount), X) is plan
+
+
 def test_a_long_thin_model_is_estimated_by_blocks_as_scipy_does_by_sparse_lu():
     lattice = Lattice(4, (40, 5, 4), 0.99, individuals=300)
     assert _plan(lattice.model, {"w": np.zeros(4)}) is Blocks

@@ -66,8 +66,8 @@ def _renewals(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     return firsts[shared], np.where(same & shared[kinds], (shared.cumsum() - 1)[kinds], -1)
 
 
-def find_structure(moves: Contraction, dense: bool, model: Model) -> Structure | None:
-    """`dense` says that the general method would be a dense LU."""
+def find_structure(moves: Contraction, dense: bool, numbers: int, model: Model) -> Structure | None:
+    """`dense` and `numbers` describe the method that it has to beat, as in `choice.General`."""
     size, choices = int(np.prod(moves.sizes)), moves.choices
     width = moves.successor_count() * choices
     if not choice.worth_a_look(width, size) or (pattern := _pattern(moves)) is None:
@@ -81,9 +81,7 @@ def find_structure(moves: Contraction, dense: bool, model: Model) -> Structure |
     shortened = np.where(laws < 0, plain.reshape(columns.shape), size + laws).reshape(width, size)
     patterns = choice.Patterns(plain, np.hstack([shortened, extra]), moves.sizes)
     discount = model.discount if isinstance(model.discount, int | float) else _USUAL_DISCOUNT
-    plan = choice.factorisation(
-        patterns, choice.General(dense, moves.stored_size(), discount), model
-    )
+    plan = choice.factorisation(patterns, choice.General(dense, numbers, discount), model)
     if plan is None:
         return None
     return Structure(plan, renewals if plan.size > size else renewals[:0])

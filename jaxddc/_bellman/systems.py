@@ -142,10 +142,20 @@ class Integrated(System):
 
         return jacobian
 
+    @property
+    def _width(self) -> int:
+        return self.expectation.successor_count() * self.payoffs.shape[0]
+
+    @property
+    def _is_sparse(self) -> bool:
+        most = min(_MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size)
+        return self.newton_is_safe and self._width <= most
+
     def with_structure(self, model: Model) -> System:
         if not self.newton_is_safe:
             return self
-        found = find_structure(self.expectation, self.is_dense, model)
+        numbers = self._width * self.size if self._is_sparse else self.expectation.stored_size()
+        found = find_structure(self.expectation, self.is_dense, numbers, model)
         return dataclasses.replace(self, structure=found)
 
     def _sparse(self, x: Vector) -> tuple[Sparse, Float[Array, "successors choices n"]]:
@@ -155,9 +165,7 @@ class Integrated(System):
         return Sparse(jnp.reshape(index, entries.shape), entries, self.reference), weights
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
-        width = self.expectation.successor_count() * self.payoffs.shape[0]
-        too_wide = width > min(_MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size)
-        return None if too_wide or not self.newton_is_safe else self._sparse(x)[0]
+        return self._sparse(x)[0] if self._is_sparse else None
 
     def structured_inverse(self, x: Vector) -> Inverse:
         assert self.structure is not None

@@ -36,10 +36,10 @@ class Patterns(NamedTuple):
 
 
 class General(NamedTuple):
-    """The general method: LU if `dense`, and otherwise Krylov's, over `stored` numbers."""
+    """The general method: LU if `dense`, or else Krylov's, whose steps read so many `numbers`."""
 
     dense: bool
-    stored: int
+    numbers: int
     discount: float
 
     def nanoseconds(self, patterns: Patterns) -> float:
@@ -47,8 +47,8 @@ class General(NamedTuple):
         if self.dense:
             return 10_000 + 6 * size**2 + size**3 / 60 + 2 * patterns.plain.size
         # A step carries news one link along a state, until discounting has drowned it.
-        steps = 20 + min(max(patterns.shape), 6 / (1 - self.discount) ** 0.5, 200)
-        return steps * (20_000 + 20 * size + 2 * self.stored)
+        steps = min(10 + max(patterns.shape), 6 / (1 - self.discount) ** 0.5, 200)
+        return steps * (20_000 + 8 * size + 1.2 * self.numbers)
 
 
 def _choose(patterns: Patterns, otherwise: General) -> Factorisation | None:
