@@ -70,7 +70,11 @@ class System(Record):
         taste = self.payoffs.maximum.scale
         return jnp.abs(self.gain(x)) + (0 if taste is None else taste.max())
 
-    def dense_jacobian(self) -> Callable[[Vector], Array]:
+    def with_slopes(self, x: Vector) -> tuple[Vector, Array]:
+        """The operator's value, and what its Jacobian is made from: by default `x` itself."""
+        return self(x), x
+
+    def dense_jacobian(self) -> Callable[[Array], Array]:
         return lambda x: map_rows(jax.linearize(self.__call__, x)[1], jnp.eye(self.size)).T
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
@@ -80,7 +84,7 @@ class System(Record):
     def is_structured(self) -> bool:
         return self.structure is not None
 
-    def structured_inverse(self, x: Vector) -> Inverse:
+    def structured_inverse(self, slopes: Array) -> Inverse:
         raise NotImplementedError
 
     def with_structure(self, model: Model) -> "System":
@@ -118,17 +122,19 @@ class Integrated(System):
     def bellman(self, values: Vector) -> Vector:
         return self._today(self.continuation(values))
 
-    def _slopes(self, x: Vector) -> Float[Array, "choices points"]:
+    def with_slopes(self, x: Vector) -> tuple[Vector, Float[Array, "choices points"]]:
         """Each equation reads only its own point's continuation, so one pass gives all slopes."""
-        continuation = self.continuation(x - self.gain(x))
-        return jax.grad(lambda each: self._today(each).sum())(continuation)
+        values, pull_back = jax.vjp(
+            lambda each: self._today(each), self.continuation(x - self.gain(x))
+        )
+        return values, pull_back(jnp.ones_like(values))[0]
 
     @property
     def is_dense(self) -> bool:
         unstructured = self.expectation.stored_size() >= self.size**2
         return self.size <= (_DENSE_SIZE_UNSTRUCTURED if unstructured else _DENSE_SIZE)
 
-    def dense_jacobian(self) -> Callable[[Vector], Array]:
+    def dense_jacobian(self) -> Callable[[Array], Array]:
         by_point = self.expectation.dense(self.projection.matrices)
         # Columns come first, as LAPACK stores them.
         weights = by_point.reshape(-1, self.size, self.size).swapaxes(1, 2)
@@ -136,8 +142,8 @@ class Integrated(System):
         shift = (jnp.arange(self.size) == self.reference).astype(weights.dtype)[None, :, None]
         blocks = in_blocks(weights)
 
-        def jacobian(x: Vector) -> Array:
-            pairs = zip(in_blocks(self._slopes(x)), blocks, strict=True)
+        def jacobian(slopes: Array) -> Array:
+            pairs = zip(in_blocks(slopes), blocks, strict=True)
             return sum(((p[:, None] * (w - shift)).sum(axis=0) for p, w in pairs), jnp.zeros(())).T
 
         return jacobian
@@ -158,23 +164,23 @@ class Integrated(System):
         found = find_structure(self.expectation, self.is_dense, numbers, model)
         return dataclasses.replace(self, structure=found)
 
-    def _sparse(self, x: Vector) -> tuple[Sparse, Float[Array, "successors choices n"]]:
+    def _sparse(self, slopes: Array) -> tuple[Sparse, Float[Array, "successors choices n"]]:
         index, weights = self.expectation.successors()
         weights = weights.reshape(len(weights), -1, self.size)
-        entries = (weights * self._slopes(x)[None]).reshape(-1, self.size)
+        entries = (weights * slopes[None]).reshape(-1, self.size)
         return Sparse(jnp.reshape(index, entries.shape), entries, self.reference), weights
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
-        return self._sparse(x)[0] if self._is_sparse else None
+        return self._sparse(self.with_slopes(x)[1])[0] if self._is_sparse else None
 
-    def structured_inverse(self, x: Vector) -> Inverse:
+    def structured_inverse(self, slopes: Array) -> Inverse:
         assert self.structure is not None
-        jacobian, weights = self._sparse(x)
+        jacobian, weights = self._sparse(slopes)
         entries = self.structure.with_renewals(jacobian.entries, weights)
         return inverse(self.structure.factorisation, entries, self.size, self.reference)
 
     def per_equation(self, x: Vector, by_choice: Array) -> Vector:
-        return (self._slopes(x) * by_choice).sum(axis=0)
+        return (self.with_slopes(x)[1] * by_choice).sum(axis=0)
 
 
 class ExpectedOnDraws(System):

@@ -25,18 +25,20 @@ def is_factorised(function: Map) -> bool:
     return function.is_structured or function.is_dense
 
 
-def newton_direction(function: Map) -> Callable[[Vector, Vector, Array], Vector]:
-    """(x, residual, relative tolerance) -> the step. The next residual is its only check."""
-    if function.is_structured:
-        return lambda x, residual, _: function.structured_inverse(x)(residual, False)
-    if function.is_dense:
-        jacobian = function.dense_jacobian()
-        return lambda x, residual, _: linalg.solve_roughly(
-            jnp.eye(len(x), dtype=x.dtype) - jacobian(x), residual
-        )
-    return lambda x, residual, tolerance: solve_iteratively(
-        function, x, residual, tolerance, False
-    )[0]
+def newton_direction(function: Map) -> Callable[[Vector, Array, Vector, Array], Vector]:
+    """(x, slopes, residual, relative tolerance) -> the step, which the next residual checks."""
+    jacobian = (
+        function.dense_jacobian() if function.is_dense and not function.is_structured else None
+    )
+
+    def direction(x: Vector, slopes: Array, residual: Vector, tolerance: Array) -> Vector:
+        if function.is_structured:
+            return function.structured_inverse(slopes)(residual, False)
+        if jacobian is not None:
+            return linalg.solve_roughly(jnp.eye(len(x), dtype=x.dtype) - jacobian(slopes), residual)
+        return solve_iteratively(function, x, residual, tolerance, False)[0]
+
+    return direction
 
 
 def _refined(solve: Inverse) -> Solve:
@@ -61,9 +63,11 @@ def _refined(solve: Inverse) -> Solve:
 
 def _exact_solve(function: Map, x: Vector, tolerance: Array) -> Solve:
     if function.is_structured:
-        return _refined(function.structured_inverse(x))
+        return _refined(function.structured_inverse(function.with_slopes(x)[1]))
     if function.is_dense:
-        matrix = jnp.eye(len(x), dtype=x.dtype) - function.dense_jacobian()(x)
+        matrix = jnp.eye(len(x), dtype=x.dtype) - function.dense_jacobian()(
+            function.with_slopes(x)[1]
+        )
         return lambda _, right, transposed: linalg.solve(matrix.T if transposed else matrix, right)
 
     def iterate(_: Operator, right: Vector, transposed: bool) -> Vector:

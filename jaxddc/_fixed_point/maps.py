@@ -24,7 +24,7 @@ class Map(Protocol):
     def is_structured(self) -> bool:
         """Whether the Jacobian has a pattern that beats the general methods."""
 
-    def structured_inverse(self, x: Vector) -> Inverse:
+    def structured_inverse(self, slopes: Array) -> Inverse:
         """That of I minus the Jacobian, by its pattern."""
 
     @property
@@ -34,8 +34,11 @@ class Map(Protocol):
     def scale(self, x: Vector) -> Float[Array, ""]:
         """The size below which an entry of `x` counts as small."""
 
-    def dense_jacobian(self) -> Callable[[Vector], Float[Array, "n n"]]:
-        """The Jacobian as a function, with the work that is the same everywhere done."""
+    def with_slopes(self, x: Vector) -> tuple[Vector, Array]:
+        """The map's value, and the numbers that its Jacobian there is made from."""
+
+    def dense_jacobian(self) -> Callable[[Array], Float[Array, "n n"]]:
+        """The Jacobian as a function of the slopes, with the work that they leave alone done."""
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
         """The Jacobian, if it has few enough entries in each row."""

@@ -37,7 +37,7 @@ class _Schedule(Record):
     def wants_newton(self, state: Iterate) -> Array: ...
 
     def review(self, state: Iterate, limit: Array) -> tuple[Iterate, "_Schedule"]:
-        """Where to go on from, after a step has led to `state`."""
+        """Where to go on from, after a step has led to `state`; by Newton only from that itself."""
         return state, self
 
     def gives_up(self, state: Iterate) -> Array | bool:
@@ -86,10 +86,11 @@ class _Restarts(_Schedule):
         return select(failed, safe, state), _Restarts(self.patience, safe, until, burst)
 
 
-def _measure(function: Map, x: Vector, previous: Iterate, newton: Array, tol: float) -> Iterate:
+def _measure(
+    x: Vector, residual: Vector, scale: Array, previous: Iterate, newton: Array, tol: float
+) -> Iterate:
     """Stops at the tolerance, or at rounding level once steps of this kind no longer gain."""
     gain, wait = jnp.where(newton, 0.7, 1.0), jnp.where(newton, 1, 100)
-    residual, scale = function(x) - x, function.scale(x)
     sizes = jnp.maximum(jnp.abs(x) + scale, jnp.finfo(x.dtype).tiny)
     # A reduction may drop NaN, so it is made infinite first.
     errors = jnp.where(jnp.isfinite(residual), jnp.minimum(jnp.abs(residual) / sizes, 1.0), jnp.inf)
@@ -158,7 +159,7 @@ class Hybrid(Solver):
 def search(function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array, ""]) -> Iterate:
     """Runs a solver, unless the search is known not to be worthwhile. Not differentiable.
 
-    It is one loop, so that the map is compiled once: its first step, of length 0, only measures.
+    It is one loop, so that the map is compiled once: each turn measures a point and finds the next.
     """
     tol = max(1e-13, 2 * epsilon()) if solver.tol is None else solver.tol
     limit, scalars = jnp.where(worthwhile, solver.max_steps, 0), (1.0, np.inf, 0, -1, False)
@@ -166,19 +167,22 @@ def search(function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array,
     first = solver._schedule(function, before)
     direction = newton_direction(function) if first.uses_newton else None
 
-    def going(carry: tuple[Iterate, _Schedule]) -> Array:
-        state, schedule = carry
+    def going(state: Iterate, schedule: _Schedule) -> Array:
         ended = state.converged | ~jnp.isfinite(state.error) | schedule.gives_up(state)
         return ~ended & (state.steps < limit)
 
-    def step(carry: tuple[Iterate, _Schedule]) -> tuple[Iterate, _Schedule]:
-        state, schedule = carry
-        newton, move = schedule.wants_newton(state), state.residual
+    def step(carry: tuple[Iterate, _Schedule, Vector]) -> tuple[Iterate, _Schedule, Vector]:
+        last, schedule, x = carry
+        image, slopes = function.with_slopes(x)
+        found = _measure(x, image - x, function.scale(x), last, schedule.wants_newton(last), tol)
+        state, following = schedule.review(found, limit)
+        move = state.residual
         if direction is not None:
             # An iterative solve need only keep up with the quadratic convergence around it.
             forcing = jnp.maximum(jnp.minimum(state.error, 1e-3), 0.01 * tol / state.error)
-            wanted = newton & going(carry)  # Under vmap, rows that have ended come here too.
-            move = loops.only_if(wanted, lambda right: direction(state.x, right, forcing), move)
-        return schedule.review(_measure(function, state.x + move, state, newton, tol), limit)
+            # Under vmap, rows that have ended come here too.
+            wanted = following.wants_newton(state) & going(state, following) & going(last, schedule)
+            move = loops.only_if(wanted, lambda right: direction(x, slopes, right, forcing), move)
+        return state, following, state.x + move
 
-    return loops.while_loop(going, step, (before, first))[0]
+    return loops.while_loop(lambda carry: going(*carry[:2]), step, (before, first, start))[0]

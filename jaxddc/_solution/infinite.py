@@ -21,7 +21,7 @@ def _leaving_share(built: Built, x: Array) -> Float[Array, ""]:
     """The discounted share of periods with a move beyond the bounds, over all design points."""
     system = built.system
     flow = system.per_equation(x, jnp.where(built.undefined, 0, built.leaving))
-    total = newton_direction(system)(x, flow, jnp.asarray(1e-3))
+    total = newton_direction(system)(x, system.with_slopes(x)[1], flow, jnp.asarray(1e-3))
     gain = system.gain(total)
     return jnp.clip(gain + (1 - system.discount) * (total - gain).mean(), 0, 1)
 
