@@ -52,6 +52,7 @@ def test_flat_directions_are_found_among_rough_scores(general_solvers):
     relatively_close(fit.standard_errors["w"][1:], errors[1:], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_block_of_derivatives_along_a_drift_falls_back_on_sweeps(general_solvers):
     model, states = ddc.examples.rust(700, 0.999), {"mileage": np.arange(0, 700, 100)}
 

@@ -219,6 +219,7 @@ def test_a_band_is_factorised_only_where_iterating_would_be_slow(discount, plan)
     assert _plan(dataclasses.replace(walk.model(), discount=discount), X) is plan
 
 
+@pytest.mark.slow
 def test_a_long_thin_model_is_estimated_by_blocks_as_scipy_does_by_sparse_lu():
     lattice = Lattice(4, (40, 5, 4), 0.99, individuals=300)
     assert _plan(lattice.model, {"w": np.zeros(4)}) is Blocks
