@@ -214,7 +214,8 @@ def _padded_query(
     if not (shape and count):
         return _query(solution, quantity, state)
     # A spare state costs little, unless it has shocks to integrate over.
-    size = capacity(model, "query", count, max(count // 8, 64 if model.shocks is None else 4))
+    least = 56 if model.shocks is None else 0
+    size = capacity(model, "query", count, max(count // 8 + 4, least - count))
     flat = {name: np.broadcast_to(x, shape).ravel() for name, x in state.items()}
     result, status = _query(solution, quantity, pad(flat, size))
     # A concrete solution gives a tracer within the user's own `jit`.
