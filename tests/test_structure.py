@@ -243,3 +243,17 @@ def test_a_long_thin_model_is_estimated_by_blocks_as_scipy_does_by_sparse_lu():
 def test_published_designs_agree_with_code_by_hand(build):
     design = build()
     close(design.values(design.solve()), design.by_hand(design.theta), atol=1e-7)
+
+
+def test_blocks_of_states_that_overlap_give_the_values_and_slopes_of_one_block(monkeypatch):
+    monkeypatch.setattr("jaxddc._solution.finite.rows_per_chunk", lambda _: 40)
+    design = designs.migration(5, 3)  # 125 states, in four blocks of 32.
+
+    def total(home):
+        return ddc.solve(design.model, {**design.theta, "home": home}).coefficients[0].sum()
+
+    def by_hand(home):
+        return design.by_hand({**design.theta, "home": home[0]}).sum()
+
+    close(design.values(design.solve()), design.by_hand(design.theta), atol=1e-12)
+    relatively_close(jax.jit(jax.grad(total))(0.4), helpers.differences(by_hand, [0.4])[0], 1e-8)
