@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.factors import Factor, Successors, Table, merge, module_of, spread
 from jaxddc._bellman.starts import Starts
+from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import einsum, matmul
 from jaxddc._support.trees import Record
 
@@ -101,7 +102,7 @@ class Contraction(Record):
             starts = jnp.arange(0, len(table), len(table) // math.prod(self._shape(shared)))
             index = index + spread(starts.reshape(1, *self._shape(shared)), shared, factor.rows)
         weights = factor.weights.reshape(*factor.weights.shape, *[1] * len(rest))
-        terms = weights * table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        terms = weights * table.at[index].get(**IN_BOUNDS)
         return functools.reduce(jnp.add, list(terms)) if len(terms) <= 8 else terms.sum(axis=0)
 
     def _on_all_rows(self, array: Array, offset: int = 0) -> Array:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.trees import Record
 
 # A list of successors beats a table once the table is this many times longer.
@@ -71,9 +72,7 @@ class Successors(Factor):
         else:
             places = index + size * jnp.arange(len(index))[:, None]
             entries = jnp.zeros(len(index) * size, weights.dtype).at[places.ravel()]
-            table = entries.add(
-                weights.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
-            )
+            table = entries.add(weights.ravel(), **IN_BOUNDS)
         return table.reshape(*self.shape[1:], *sizes)
 
     def successors(self) -> "Successors":

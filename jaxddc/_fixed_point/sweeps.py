@@ -10,14 +10,11 @@ from jaxtyping import Array
 
 from jaxddc._fixed_point.krylov import Preconditioner
 from jaxddc._fixed_point.maps import Vector
+from jaxddc._support.indexing import read, write
 from jaxddc._support.sparse import Sparse
 
 # A sweep is sequential, so an accelerator tries this many cycles without it first.
 _CYCLES_WITHOUT_SWEEPS = 4
-
-
-def _read(vector: Array, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
 
 
 def gauss_seidel(jacobian: Sparse, transposed: bool) -> Preconditioner:
@@ -37,13 +34,11 @@ def gauss_seidel(jacobian: Sparse, transposed: bool) -> Preconditioner:
         # One entry a step, by plain slices: XLA compiles so small a loop into a single kernel.
         def visit(step: Array, x: Vector) -> Vector:
             entry = step if lower != transposed else len(targets) - 1 - step
-            row, column = jax.lax.div(entry, jnp.int32(width)), _read(targets, entry)
-            weight = jnp.where(column < row if lower else column > row, _read(weights, entry), 0)
+            row, column = jax.lax.div(entry, jnp.int32(width)), read(targets, entry)
+            weight = jnp.where(column < row if lower else column > row, read(weights, entry), 0)
             to, source = (column, row) if transposed else (row, column)
-            total = _read(x, to) + weight * _read(x, source)
-            return jax.lax.dynamic_update_index_in_dim(
-                x, total, to, 0, allow_negative_indices=False
-            )
+            total = read(x, to) + weight * read(x, source)
+            return write(x, to, total)
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(targets)), visit, x)
 

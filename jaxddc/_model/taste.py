@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxddc._model.states import State
+from jaxddc._support import linalg
 from jaxddc._support.errors import ModelError, suggestion
 from jaxddc._support.trees import Record
 
@@ -96,11 +97,6 @@ def _fold(reduction: Any, operation: Any, blocks: Iterable[Array]) -> Array:
     return functools.reduce(operation, [b[0] if len(b) == 1 else reduction(b, 0) for b in blocks])
 
 
-def _total(block: Array, axis: int) -> Array:
-    # XLA's own sum over a leading axis can take five times as long.
-    return jnp.tensordot(jnp.ones(len(block), block.dtype), block, (0, axis), precision="highest")
-
-
 def any_choice(is_open: Blocks) -> Bool[Array, "..."]:
     return _fold(jnp.any, jnp.logical_or, is_open)
 
@@ -138,7 +134,7 @@ def _logit(
     # The slope in the scale grows with the gap, and would overflow where it should vanish.
     bounded = gaps if fixed else [jnp.maximum(gap, floor) for gap in gaps]
     terms = [jnp.exp(jnp.where(o, g, floor) / unit) for g, o in zip(bounded, is_open, strict=True)]
-    total = _fold(_total, jnp.add, terms)
+    total = _fold(linalg.total, jnp.add, terms)
     log_sum = jnp.log(jnp.where(total == 0, 1, total))
     return best + scale * log_sum, tuple(gap / unit - log_sum[None] for gap in gaps)
 

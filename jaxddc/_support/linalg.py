@@ -18,7 +18,13 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 # Up to this size, eliminating a whole batch in step beats calling LAPACK for each matrix.
-_ELIMINATION_SIZE = 32
+ELIMINATION_SIZE = 32
+
+
+def total(array: Array, axis: int) -> Array:
+    """A sum as a product, since XLA's own over a leading axis can take five times as long."""
+    ones = jnp.ones(array.shape[axis], array.dtype)
+    return jnp.tensordot(ones, array, (0, axis), precision=jax.lax.Precision.HIGHEST)
 
 
 def _with_batch_axis(size: int, batched: list[bool], *arrays: Array) -> list[Array]:
@@ -82,7 +88,7 @@ def solve_roughly(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Flo
 @solve_roughly.def_vmap
 def _solve_batch_roughly(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
     matrices, right = _with_batch_axis(size, batched, *arrays)
-    if right.shape[1] > _ELIMINATION_SIZE or size < 16:
+    if right.shape[1] > ELIMINATION_SIZE or size < 16:
         return jax.vmap(solve)(matrices, right), True
     pivoted = jax.vmap(_lu_solve)
     return jax.lax.platform_dependent(matrices, right, cpu=_eliminate, default=pivoted), True

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._support.linalg import matmul
+from jaxddc._support.indexing import IN_BOUNDS
+from jaxddc._support.linalg import total
 
 _FEW = 12
 # Up to this many entries a row, writing the sum out lets XLA make one pass over the rows.
@@ -17,7 +18,7 @@ _SAMPLE = 4096
 
 def row_sums(entries: Float[Array, "width n"]) -> Float[Array, " n"]:
     if len(entries) > _FEW:
-        return matmul(jnp.ones(len(entries), entries.dtype), entries)
+        return total(entries, 0)
     return functools.reduce(jnp.add, list(entries))
 
 
@@ -34,7 +35,7 @@ class Sparse(NamedTuple):
 
     def times(self, block: Float[Array, "n sides"]) -> Float[Array, "n sides"]:
         def rows(index: Array) -> Array:
-            return block.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return block.at[index].get(**IN_BOUNDS)
 
         terms = (w[:, None] * rows(i) for i, w in zip(self.columns, self.entries, strict=True))
         level = row_sums(self.entries)[:, None] * rows(self.origin)[None]

@@ -67,14 +67,14 @@ class _AmongMore(Evaluation):
 
     def _widened(self, trial: Trial) -> Trial:
         z, unknowns, slopes = trial.last
-        if slopes is not None:
-            slopes = self._placed(slopes, np.zeros((len(self._held), *slopes.shape[1:])))
+        assert slopes is not None
+        slopes = self._placed(slopes, np.zeros((len(self._held), *slopes.shape[1:])))
         aim = Aim.exactly(self._placed(trial.aim.coordinates, self._held))
         return Trial(aim, trial.counts, Inner(self._placed(z, self._held), unknowns, slopes))
 
     def __call__(self, trial: Trial) -> Point:
         value, gradient, information, scores, inner = super().__call__(self._widened(trial))
-        own, slopes = self._own, jax.tree.map(lambda x: np.asarray(x)[self._own], inner.slopes)
+        own, slopes = self._own, np.asarray(inner.slopes)[self._own]
         inner = Inner(trial.aim.coordinates, inner.unknowns, slopes)
         return Point(
             value, gradient[own], information[own][:, own], np.asarray(scores)[:, own], inner

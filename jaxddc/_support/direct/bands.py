@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._support import linalg
-from jaxddc._support.direct.base import IN_BOUNDS, Block, Factorisation, Vector
+from jaxddc._support.direct.base import Block, Factorisation, Vector
+from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import matmul
 
 # Smaller blocks cost more in steps than they save in arithmetic.

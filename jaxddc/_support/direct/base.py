@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,13 @@ import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxddc._support.indexing import read
 from jaxddc._support.linalg import matmul
 from jaxddc._support.sparse import row_sums
 from jaxddc._support.trees import epsilon
 
 Vector = Float[Array, " n"]
 Block = Float[Array, "n sides"]
-IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 Inverse = Callable[[Vector, bool], Vector]
 """(A right side, whether the matrix is transposed) -> the solution. It is not differentiable."""
@@ -79,7 +78,7 @@ def inverse(
             right = right + jnp.where(at_origin, matmul(1 - waits, right) / waits, 0)
             return _substitution(plan, True)(factors, right[:, None])[:size, 0]
         both = _substitution(plan, False)(factors, jnp.stack([right, ones], axis=1))
-        there = jax.lax.dynamic_index_in_dim(both, origin, 0, False, allow_negative_indices=False)
+        there = read(both, origin)
         return both[:size, 0] + (1 - both[:size, 1]) * there[0] / there[1]
 
     return solve

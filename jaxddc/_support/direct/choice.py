@@ -11,9 +11,8 @@ from jaxddc._support.direct.bands import best_band, plan_blocks
 from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.direct.elimination import plan_elimination
 from jaxddc._support.folding import digest
+from jaxddc._support.linalg import ELIMINATION_SIZE
 
-# Up to here a dense LU is as quick, and a batch of them quicker.
-_FEW_UNKNOWNS = 32
 # Planning is done in Python, at some tens of microseconds for each unknown.
 _MOST_UNKNOWNS = 2**17
 _MOST_ENTRIES = 2**21
@@ -63,8 +62,9 @@ def _choose(patterns: Patterns, otherwise: General) -> Factorisation | None:
 
 
 def worth_a_look(width: int, size: int) -> bool:
+    # The smallest systems are as quick by a dense LU, and a batch of them quicker.
+    suits = ELIMINATION_SIZE < size <= _MOST_UNKNOWNS and width * size <= _MOST_ENTRIES
     # These plans are long chains of small steps, which only a CPU runs well.
-    suits = _FEW_UNKNOWNS < size <= _MOST_UNKNOWNS and width * size <= _MOST_ENTRIES
     return suits and jax.default_backend() == "cpu"
 
 

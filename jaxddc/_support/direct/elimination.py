@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt
 
-from jaxddc._support.direct.base import IN_BOUNDS, Block, Factorisation, Vector
+from jaxddc._support.direct.base import Block, Factorisation, Vector
+from jaxddc._support.indexing import IN_BOUNDS, read, write
 
 # Besides the products that it takes part in, an entry costs about as much as this many of them.
 _COST_OF_ENTRY = 2
@@ -23,13 +24,8 @@ _COST_OF_ENTRY = 2
 _MOST_SIDES = 16
 
 
-def _read(array: Array | np.ndarray, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
 def _subtract(array: Array, amount: Array, index: Array) -> Array:
-    less = _read(array, index) - amount
-    return jax.lax.dynamic_update_index_in_dim(array, less, index, 0, allow_negative_indices=False)
+    return write(array, index, read(array, index) - amount)
 
 
 def _each(count: int, step: Callable[[Array, Array], Array], start: Array) -> Array:
@@ -56,8 +52,8 @@ class Elimination(Factorisation):
 
     def factorise(self, diagonal: Vector, entries: Float[Array, "width n"]) -> tuple[Array, Array]:
         def update(step: Array, values: Array) -> Array:
-            target, left, above, pivot = _read(self.updates, step)
-            product = _read(values, left) * (_read(values, above) / _read(values, pivot))
+            target, left, above, pivot = read(self.updates, step)
+            product = read(values, left) * (read(values, above) / read(values, pivot))
             return _subtract(values, product, target)
 
         values = jnp.pad(diagonal, (0, len(self.links)))
@@ -69,9 +65,9 @@ class Elimination(Factorisation):
     def _sweep(self, weights: Array, transposed: bool, right: Block) -> Block:
         def visit(step: Array, x: Block) -> Block:
             entry = len(weights) - 1 - step if transposed else step
-            row, column = _read(self.links, entry)
+            row, column = read(self.links, entry)
             target, source = (column, row) if transposed else (row, column)
-            return _subtract(x, _read(weights, entry) * _read(x, source), target)
+            return _subtract(x, read(weights, entry) * read(x, source), target)
 
         return _each(len(weights), visit, right)
 
