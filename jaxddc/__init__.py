@@ -4,7 +4,7 @@ import sys as _sys
 
 from jaxddc._bellman.bases import BSpline, Chebyshev, CustomBasis, Smolyak
 from jaxddc._bellman.methods import Exact, SelfApproximating, Sieve
-from jaxddc._bellman.rules import MonteCarlo, Quadrature, Sobol
+from jaxddc._bellman.rules import MonteCarlo, Quadrature, Sobol, Stratified
 from jaxddc._dynamics.propagation import Stationary, forecast, stationary_distribution
 from jaxddc._dynamics.simulation import simulate, simulate_arrays
 from jaxddc._estimation.criteria.types import Types
@@ -86,6 +86,7 @@ __all__ = [
     "SolveError",
     "Stationary",
     "Status",
+    "Stratified",
     "SuccessiveApproximation",
     "Transformed",
     "Types",

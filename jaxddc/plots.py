@@ -74,7 +74,9 @@ def _span(model: Model, name: str) -> np.ndarray:
     domain = domains(model)[name]
     if isinstance(domain, Discrete):
         return np.unique(np.linspace(0, domain.n - 1, _POINTS).round())
-    return np.linspace(domain.low, domain.high, _POINTS)
+    return (np.geomspace if domain.scale == "log" else np.linspace)(
+        domain.low, domain.high, _POINTS
+    )
 
 
 def _curves(

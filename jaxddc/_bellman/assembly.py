@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._bellman.axes import Grid, IndicatorAxis, Projection
+from jaxddc._bellman.axes import Grid, IndicatorAxis
 from jaxddc._bellman.expectation import Expectation, expectation, interpolation
 from jaxddc._bellman.nodes import next_states
 from jaxddc._bellman.payoffs import Payoffs, payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rows import CHOICE
-from jaxddc._bellman.systems import Expected, ExpectedOnDraws, Integrated, System
+from jaxddc._bellman.systems import Expected, ExpectedOnDraws, Integrated, OnSubgrid, System
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
 from jaxddc._support.chunks import map_rows
@@ -26,18 +26,42 @@ Faults = dict[str, Int[Array, "choices points"]]
 _WORTH_A_BRANCH = 20_000
 
 
-def dead_ends(moves: Expectation, projection: Projection, alive: Bool[Array, " points"]) -> Faults:
+def dead_ends(problem: Problem, moves: Expectation, alive: Bool[Array, " points"]) -> Faults:
     """The moves that put weight on a state with no open choice."""
-    contraction, shape = moves.contraction, moves.leaving.shape
+    contraction, shape, space = moves.contraction, moves.leaving.shape, problem.space
 
     def reached() -> Array:
-        return contraction(projection((~alive).astype(float))).reshape(shape) != 0
+        dead = space.transfer().fitted((~alive).astype(float))
+        return contraction(space.projection()(dead)).reshape(shape) != 0
 
     if moves.leaving.size + contraction.stored_size() < _WORTH_A_BRANCH:
         found = reached()
     else:
         found = jax.lax.cond(alive.all(), lambda: jnp.zeros(shape, bool), reached)
     return {"the move": code_unless(~found, Status.NO_OPEN_CHOICE)}
+
+
+def _worst_near(problem: Problem, codes: Array, shape: tuple[int, ...]) -> Array:
+    """V is interpolated across all continuous points, so it must be right at all or none.
+
+    From the design to a grid of the given shape.
+    """
+    axes = problem.space.axes
+    smooth = [place for place, a in enumerate(axes, 1) if not isinstance(a, IndicatorAxis)]
+    worst = codes.reshape(-1, *(axis.count for axis in axes)).max(smooth, keepdims=True)
+    return jnp.broadcast_to(worst, (len(worst), *shape)).reshape(len(worst), -1)
+
+
+def anywhere_near(problem: Problem, flags: Array) -> Array:
+    return _worst_near(problem, flags, problem.space.grid().shape)
+
+
+def faults_at_points(problem: Problem, of_moves: Faults) -> Faults:
+    """From the states that moves start at to the points of the payoffs."""
+    if not problem.spreads:
+        return of_moves
+    shape = problem.space.payoff_grid().shape
+    return {what: _worst_near(problem, codes, shape) for what, codes in of_moves.items()}
 
 
 def where_open(is_open: Bool[Array, "choices points"], faults: Faults) -> Faults:
@@ -75,27 +99,24 @@ def _faults_today(today: Payoffs) -> Faults:
     return today.faults() | {"every state": code_unless(any_alive, Status.NO_OPEN_CHOICE)}
 
 
-def build_integrated(problem: Problem) -> Built:
-    """The infinite-horizon system for v, whatever the scheme's target."""
-    grid, projection = problem.space.grid(), problem.space.projection()
-    today, moves = payoffs(problem, grid.flat()), expectation(problem, problem.space, grid)
-    of_moves = moves.faults | dead_ends(moves, projection, today.alive())
+def build_integrated(problem: Problem, period: Array | None = None) -> Built:
+    """The system for v, whatever the scheme's target. With a `period`, that period's operator."""
+    space, fixed = problem.space, None if period is None else {PERIOD: period}
+    today = payoffs(problem, space.payoff_grid(fixed).flat())
+    moves = expectation(problem, space, problem.origins(fixed))
+    of_moves = moves.faults | dead_ends(problem, moves, today.alive())
     # The state with the best payoff is never one that a huge penalty marks as forbidden.
-    reference = jnp.argmax(today.best())
+    reference = jnp.argmax(space.transfer().sampled(today.best()))
+    parts = today, space.projection(), problem.discount, reference, moves.contraction
+    undefined = calls.worst(*of_moves.values()) > 0
     return Built(
-        Integrated(today, projection, problem.discount, reference, moves.contraction),
-        _faults_today(today) | where_open(today.ever_open(), of_moves),
-        calls.worst(*of_moves.values()) > 0,
+        OnSubgrid(*parts, transfer=space.transfer(), spreads=problem.spreads)
+        if space.has_subgrid
+        else Integrated(*parts),
+        _faults_today(today) | where_open(today.ever_open(), faults_at_points(problem, of_moves)),
+        anywhere_near(problem, undefined) if problem.spreads else undefined,
         moves.leaving,
     )
-
-
-def _anywhere_near(problem: Problem, flags: Array) -> Array:
-    """V is interpolated across all continuous points, so it must be right at all or none."""
-    axes = problem.space.axes
-    smooth = [place for place, a in enumerate(axes, 1) if not isinstance(a, IndicatorAxis)]
-    by_axis = flags.reshape(-1, *(axis.count for axis in axes))
-    return jnp.broadcast_to(by_axis.any(smooth, keepdims=True), by_axis.shape).reshape(flags.shape)
 
 
 def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built, dict[str, Array]]:
@@ -109,7 +130,7 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
 
     nodes, leaving = map_rows(move, Grid([{CHOICE: range(problem.choices)}, *grid.axes]).flat())
     today = payoffs(problem, grid.flat())
-    needed = _anywhere_near(problem, today.ever_open())
+    needed = anywhere_near(problem, today.ever_open())
     # Moves that nobody makes have equations too, and one wild slope would spoil the linear solve.
     values, weights = jax.tree.map(
         lambda array: with_finite_slope(array, needed.reshape(-1, 1)), (nodes.values, nodes.weights)
@@ -145,16 +166,16 @@ def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built
         weights,
     )
     faults = _faults_today(today) | where_open(needed & problem.move_matters(period), of_moves)
-    undefined = _anywhere_near(problem, calls.worst(*of_moves.values()) > 0)
+    undefined = anywhere_near(problem, calls.worst(*of_moves.values()) > 0)
     return Built(system, faults, undefined, leaving.reshape(problem.choices, -1)), points
 
 
 def build_system(problem: Problem) -> Built:
     """The infinite-horizon system that the scheme asks for."""
-    if problem.scheme.target == "expected" and problem.space.interpolates:
+    if problem.holds_expected_nodes:
         return build_expected(problem)[0]
     built = build_integrated(problem)
-    if problem.scheme.target == "integrated":
+    if problem.scheme.target == "integrated" or problem.space.interpolates:
         return built
     v = built.system
     assert isinstance(v, Integrated)

@@ -1,7 +1,6 @@
 """The space that holds a value function: a tensor product of axes, each over some states."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxddc._bellman.subgrids import Subgrid, Transfer
 from jaxddc._support.linalg import einsum
 from jaxddc._support.trees import Record, constant
 
@@ -26,9 +26,13 @@ class Axis:
     names: tuple[str, ...]
     count: int
     size: int
+    subgrid: Subgrid | None = dataclasses.field(default=None, kw_only=True)
 
     def points(self) -> Listed:
         raise NotImplementedError
+
+    def payoff_points(self) -> Listed:
+        return self.points() if self.subgrid is None else {self.names[0]: self.subgrid.points}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,7 +53,8 @@ class FunctionAxis(Axis):
 
     design: Mapping[str, np.ndarray]
     functions: Callable[[Points], Float[Array, "points size"]]
-    projection: Float[np.ndarray, "size count"]
+    # None if the coefficients are the values at the design points, as for linear splines.
+    projection: Float[np.ndarray, "size count"] | None
     # A quicker way to `weights @ functions(points)`, if the family has one.
     sums: Callable[[Points, Array], Array] | None = dataclasses.field(default=None, kw_only=True)
     # If few functions are not zero at any one point: their numbers and values, both (few, points).
@@ -59,12 +64,6 @@ class FunctionAxis(Axis):
 
     def points(self) -> Listed:
         return self.design
-
-    @functools.cached_property
-    def fits_by_values(self) -> bool:
-        """Whether the coefficients are the values at the design points, as for linear splines."""
-        square = self.size == self.count and self.nearby is not None
-        return square and np.allclose(self.projection, np.eye(self.size), rtol=0, atol=1e-12)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -158,18 +157,26 @@ class Space:
         self.sizes = tuple(axis.size for axis in self.axes)
         self.finite = all(isinstance(axis, IndicatorAxis) for axis in self.axes)
         self.interpolates = not any(isinstance(axis, DrawAxis) for axis in self.axes)
+        self.has_subgrid = any(axis.subgrid for axis in self.axes)
 
     def grid(self, fixed: Mapping[str, Any] | None = None) -> Grid:
         """The design points, with any `fixed` entries, such as the period, on every one."""
-        extra = [{name: jnp.reshape(value, 1)} for name, value in (fixed or {}).items()]
-        return Grid([*extra, *(axis.points() for axis in self.axes)])
+        return _grid(fixed, [axis.points() for axis in self.axes])
+
+    def payoff_grid(self, fixed: Mapping[str, Any] | None = None) -> Grid:
+        """The same for the points at which payoffs are held: a subgrid's, if there is one."""
+        return _grid(fixed, [axis.payoff_points() for axis in self.axes])
 
     def projection(self) -> Projection:
-        matrices = [
-            a.projection if isinstance(a, FunctionAxis) and not a.fits_by_values else None
-            for a in self.axes
-        ]
+        matrices = [a.projection if isinstance(a, FunctionAxis) else None for a in self.axes]
         return Projection(
             tuple(None if matrix is None else constant(matrix) for matrix in matrices),
             tuple(axis.count for axis in self.axes),
         )
+
+    def transfer(self) -> Transfer:
+        return Transfer.of([a.count for a in self.axes], [a.subgrid for a in self.axes])
+
+
+def _grid(fixed: Mapping[str, Any] | None, axes: Sequence[Listed]) -> Grid:
+    return Grid([*({name: jnp.reshape(x, 1)} for name, x in (fixed or {}).items()), *axes])

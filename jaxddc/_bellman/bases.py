@@ -15,6 +15,8 @@ from jaxtyping import Array
 
 from jaxddc._bellman import families
 from jaxddc._bellman.axes import FunctionAxis, Points, ProductAxis
+from jaxddc._bellman.rulers import Focused, Ruler
+from jaxddc._bellman.subgrids import subgrid
 from jaxddc._model.calls import call_user
 from jaxddc._model.states import Continuous, State
 from jaxddc._support.errors import ModelError, require_count, suggestion
@@ -38,25 +40,29 @@ def _freeze(setting: Any, what: str, least: int, arrays: bool = False) -> Any:
     return None if arrays and setting is None else require_count(setting, what, least)
 
 
-def _per_state(setting: Any, bounds: Bounds, what: str) -> dict[str, Any]:
-    if not isinstance(setting, Mapping):
-        return dict.fromkeys(bounds, setting)
+def _require_states(setting: Mapping[str, Any], bounds: Bounds, what: str) -> None:
     for name in setting:
         if name not in bounds:
             raise ModelError(
                 f"{what} names {name!r}, no continuous state; {suggestion(name, bounds)}"
             )
+
+
+def _per_state(setting: Any, bounds: Bounds, what: str) -> dict[str, Any]:
+    if not isinstance(setting, Mapping):
+        return dict.fromkeys(bounds, setting)
+    _require_states(setting, bounds, what)
     if missing := [name for name in bounds if name not in setting]:
         raise ModelError(f"{what} has no entry for the state {missing[0]!r}.")
     return {name: setting[name] for name in bounds}
 
 
-def _to_unit(domain: Continuous, x: Any) -> Any:
-    return (x - domain.low) / (domain.high - domain.low)
-
-
-def _from_unit(domain: Continuous, x: np.ndarray) -> np.ndarray:
-    return np.clip(domain.low + x * (domain.high - domain.low), domain.low, domain.high)
+def _freeze_focus(focus: Any) -> _ByName | None:
+    if focus is None:
+        return None
+    if not isinstance(focus, Mapping) or any(np.shape(ends) != (2,) for ends in focus.values()):
+        raise ModelError(f"A basis's focus is name -> (low, high), not {focus!r}.")
+    return _ByName({name: (float(low), float(high)) for name, (low, high) in focus.items()})
 
 
 def _checked_points(name: str, domain: Continuous, points: Any) -> np.ndarray:
@@ -87,16 +93,22 @@ class Basis(abc.ABC):
     @abc.abstractmethod
     def _axes(self, bounds: Bounds) -> list[FunctionAxis]: ...
 
+    def _payoff_count(self, bounds: Bounds) -> int:
+        """The number of points at which payoffs are held."""
+        return math.prod(points for points, _ in self._shapes(bounds))
 
-class _TensorBasis(Basis):
+
+class TensorBasis(Basis):
     """One family of functions for each state, and all their products."""
 
     size: Any
     points: Any
+    focus: Any
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", _freeze(self.size, "A basis's size", 1))
         object.__setattr__(self, "points", _freeze(self.points, "A basis's points", 1, True))
+        object.__setattr__(self, "focus", _freeze_focus(self.focus))
 
     @abc.abstractmethod
     def _family(self, size: int) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
@@ -114,25 +126,37 @@ class _TensorBasis(Basis):
         settings = self._settings(bounds).values()
         return [(len(p) if isinstance(p, tuple) else p, size) for size, p in settings]
 
-    def _design(self, name: str, domain: Continuous, size: int, points: Any) -> np.ndarray:
-        if isinstance(points, tuple):
-            return _checked_points(name, domain, points)
-        return _from_unit(domain, self._nodes(size, points))
+    def _rulers(self, bounds: Bounds) -> dict[str, Ruler]:
+        _require_states(self.focus or {}, bounds, "The basis's focus")
+        rulers = {name: Ruler(domain) for name, domain in bounds.items()}
+        for name, (low, high) in (self.focus or {}).items():
+            if not bounds[name].low <= low < high <= bounds[name].high:
+                raise ModelError(f"The focus of {name!r} must be an interval in {bounds[name]}.")
+            rulers[name] = Focused(bounds[name], (low, high))
+        return rulers
 
-    def _axis(self, name: str, domain: Continuous, size: int, points: Any) -> FunctionAxis:
-        design = self._design(name, domain, size, points)
-        functions, matrix = self._family(size)
+    def _design(self, name: str, ruler: Ruler, size: int, points: Any) -> np.ndarray:
+        if isinstance(points, tuple):
+            return _checked_points(name, ruler.domain, points)
+        return ruler.from_unit(self._nodes(size, points))
+
+    def _projection(self, size: int, design: np.ndarray) -> np.ndarray | None:
+        return _least_squares(self._family(size)[1](design))
+
+    def _axis(self, name: str, ruler: Ruler, size: int, points: Any) -> FunctionAxis:
+        design, functions = self._design(name, ruler, size, points), self._family(size)[0]
         return FunctionAxis(
             (name,),
             len(design),
             size,
             {name: design},
-            lambda at: functions(_to_unit(domain, at[name])),
-            _least_squares(matrix(_to_unit(domain, design))),
+            lambda at: functions(ruler.to_unit(at[name])),
+            self._projection(size, np.clip(ruler.to_unit(design), 0, 1)),
         )
 
     def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
-        return [self._axis(n, bounds[n], *each) for n, each in self._settings(bounds).items()]
+        rulers = self._rulers(bounds)
+        return [self._axis(n, rulers[n], *each) for n, each in self._settings(bounds).items()]
 
 
 def _within_budget(limits: Sequence[int], budget: Fraction) -> Iterator[tuple[int, ...]]:
@@ -158,26 +182,27 @@ def _count_within_budget(limits: Sequence[int], ways: Callable[[int], int]) -> i
     return sum(counts.values())
 
 
-def _chebyshev_products(bounds: Bounds, degrees: np.ndarray, design: np.ndarray) -> ProductAxis:
+def _chebyshev_products(
+    rulers: Mapping[str, Ruler], degrees: np.ndarray, design: np.ndarray
+) -> ProductAxis:
     """Products of the given degrees (functions, states), fitted at points (points, states)."""
-    indices = dict(zip(bounds, degrees.T, strict=True))
-    points = dict(zip(bounds, design.T, strict=True))
+    indices = dict(zip(rulers, degrees.T, strict=True))
+    points = dict(zip(rulers, design.T, strict=True))
 
     def family(name: str, x: Array) -> Array:
-        return families.chebyshev(int(indices[name].max()) + 1, _to_unit(bounds[name], x))
+        return families.chebyshev(int(indices[name].max()) + 1, rulers[name].to_unit(x))
 
     def functions(at: Points) -> Array:
-        return functools.reduce(jnp.multiply, [family(n, at[n])[:, indices[n]] for n in bounds])
+        return functools.reduce(jnp.multiply, [family(n, at[n])[:, indices[n]] for n in rulers])
 
     matrix = np.ones((len(design), len(degrees)))
     for name, index in indices.items():
-        matrix *= families.chebyshev_matrix(index.max() + 1, _to_unit(bounds[name], points[name]))[
-            :, index
-        ]
-    by_state = {name: functools.partial(family, name) for name in bounds}
+        unit = rulers[name].to_unit(points[name])
+        matrix *= families.chebyshev_matrix(index.max() + 1, unit)[:, index]
+    by_state = {name: functools.partial(family, name) for name in rulers}
     shape = len(design), len(degrees)
     return ProductAxis(
-        tuple(bounds), *shape, points, functions, _least_squares(matrix), by_state, indices
+        tuple(rulers), *shape, points, functions, _least_squares(matrix), by_state, indices
     )
 
 
@@ -189,7 +214,7 @@ def _combinations(vectors: Sequence[np.ndarray]) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Chebyshev(_TensorBasis):
+class Chebyshev(TensorBasis):
     """Chebyshev polynomials: the best choice for a smooth value function.
 
     Args:
@@ -198,6 +223,7 @@ class Chebyshev(_TensorBasis):
             a count, a vector of points, or name -> either. By default one for each function.
         expanded: Whether the Chebyshev nodes are stretched to reach the bounds.
         complete: Keep only the products of total degree below `size`.
+        focus: Name -> `(low, high)`, the part of a state's range that needs the most functions.
     """
 
     size: int | Mapping[str, int]
@@ -205,6 +231,7 @@ class Chebyshev(_TensorBasis):
     points: Any = None
     expanded: bool = True
     complete: bool = False
+    focus: Mapping[str, tuple[float, float]] | None = None
 
     def _family(self, size: int) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
         return (
@@ -215,11 +242,11 @@ class Chebyshev(_TensorBasis):
     def _nodes(self, size: int, count: int) -> np.ndarray:
         return families.chebyshev_nodes(count, self.expanded)
 
-    def _axis(self, name: str, domain: Continuous, size: int, points: Any) -> FunctionAxis:
+    def _axis(self, name: str, ruler: Ruler, size: int, points: Any) -> FunctionAxis:
         def sums(at: Points, weights: Array) -> Array:
-            return families.chebyshev_sums(size, _to_unit(domain, at[name]), weights)
+            return families.chebyshev_sums(size, ruler.to_unit(at[name]), weights)
 
-        return dataclasses.replace(super()._axis(name, domain, size, points), sums=sums)
+        return dataclasses.replace(super()._axis(name, ruler, size, points), sums=sums)
 
     def _shapes(self, bounds: Bounds) -> list[tuple[int, int]]:
         shapes = super()._shapes(bounds)
@@ -231,29 +258,36 @@ class Chebyshev(_TensorBasis):
     def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
         if not self.complete:
             return super()._axes(bounds)
-        settings = self._settings(bounds)
+        settings, rulers = self._settings(bounds), self._rulers(bounds)
         degrees = list(_within_budget([size - 1 for size, _ in settings.values()], Fraction(1)))
-        design = _combinations([self._design(n, bounds[n], *each) for n, each in settings.items()])
-        return [_chebyshev_products(bounds, np.array(degrees), design)]
+        design = _combinations([self._design(n, rulers[n], *each) for n, each in settings.items()])
+        return [_chebyshev_products(rulers, np.array(degrees), design)]
 
 
 @dataclasses.dataclass(frozen=True)
-class BSpline(_TensorBasis):
+class BSpline(TensorBasis):
     """B-splines on even knots, fitted at their peaks: robust where the value has kinks.
 
     Args:
         size: Functions for each continuous state, more than `degree`: an int, or name -> int.
         degree: 0 for steps, 1 for linear interpolation, 2 for quadratic splines, and so on.
         points: As for `Chebyshev`; a count above `size` gives evenly spaced points.
+        subgrid: Hold payoffs at so many points between every two knots, and fit the splines to
+            the values there: an int, or name -> int, where 1 means none. It places thresholds and
+            kinks far more finely than the knots do, and adds no unknowns.
+        focus: As for `Chebyshev`.
     """
 
     size: int | Mapping[str, int]
     degree: int = 2
     _: dataclasses.KW_ONLY
     points: Any = None
+    subgrid: int | Mapping[str, int] = 1
+    focus: Mapping[str, tuple[float, float]] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "subgrid", _freeze(self.subgrid, "A B-spline's subgrid", 1))
         require_count(self.degree, "A B-spline's degree", 0)
         for size in self.size.values() if isinstance(self.size, Mapping) else [self.size]:
             require_count(
@@ -271,11 +305,40 @@ class BSpline(_TensorBasis):
             families.bspline_peaks(size, self.degree) if count == size else np.linspace(0, 1, count)
         )
 
-    def _axis(self, name: str, domain: Continuous, size: int, points: Any) -> FunctionAxis:
-        def nearby(at: Points) -> tuple[Array, Array]:
-            return families.bspline_nearby(size, self.degree, _to_unit(domain, at[name]))
+    def _steps(self, bounds: Bounds) -> dict[str, int]:
+        return _per_state(self.subgrid, bounds, "The basis's subgrid")
 
-        return dataclasses.replace(super()._axis(name, domain, size, points), nearby=nearby)
+    def _payoff_count(self, bounds: Bounds) -> int:
+        pairs = zip(self._shapes(bounds), self._steps(bounds).values(), strict=True)
+        return math.prod(n if steps == 1 else steps * (k - self.degree) for (n, k), steps in pairs)
+
+    def _projection(self, size: int, design: np.ndarray) -> np.ndarray | None:
+        by_values = self.degree <= 1 and len(design) == size
+        if by_values and np.allclose(design, self._nodes(size, size), rtol=0, atol=1e-13):
+            return None
+        return super()._projection(size, design)
+
+    def _axis(self, name: str, ruler: Ruler, size: int, points: Any) -> FunctionAxis:
+        def nearby(at: Points) -> tuple[Array, Array]:
+            return families.bspline_nearby(size, self.degree, ruler.to_unit(at[name]))
+
+        axis = dataclasses.replace(super()._axis(name, ruler, size, points), nearby=nearby)
+        steps = self.subgrid[name] if isinstance(self.subgrid, Mapping) else self.subgrid
+        if steps == 1:
+            return axis
+        if not self.degree or steps * (size - self.degree) < size:
+            raise ModelError(
+                "A subgrid needs splines of degree 1 or more, and at least as many points as "
+                "functions."
+            )
+        design = np.clip(ruler.to_unit(axis.design[name]), 0, 1)
+        projection = np.eye(size) if axis.projection is None else axis.projection
+        fine = subgrid(size, self.degree, steps, design, projection, ruler.from_unit)
+        return dataclasses.replace(axis, subgrid=fine)
+
+    def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
+        self._steps(bounds)
+        return super()._axes(bounds)
 
 
 def _added_by_level(level: int) -> tuple[np.ndarray, np.ndarray]:
@@ -311,12 +374,13 @@ class Smolyak(Basis):
 
     def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
         degrees, design = [], []
+        rulers = {name: Ruler(domain) for name, domain in bounds.items()}
         for levels in _within_budget(self._levels(bounds), Fraction(1)):
             added = [_added_by_level(level) for level in levels]
             degrees.append(_combinations([each for each, _ in added]))
-            nodes = [_from_unit(d, x) for d, (_, x) in zip(bounds.values(), added, strict=True)]
+            nodes = [r.from_unit(x) for r, (_, x) in zip(rulers.values(), added, strict=True)]
             design.append(_combinations(nodes))
-        return [_chebyshev_products(bounds, np.concatenate(degrees), np.concatenate(design))]
+        return [_chebyshev_products(rulers, np.concatenate(degrees), np.concatenate(design))]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The self-approximating method's random design, and its weights."""
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -9,18 +10,25 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxddc._bellman.axes import DrawAxis
 from jaxddc._bellman.bases import Bounds
 from jaxddc._bellman.nodes import next_states, normalised
+from jaxddc._bellman.rulers import Ruler
 from jaxddc._bellman.rules import Quadrature, Stream, state_stream
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors, Names
-from jaxddc._model.composite import continuous_log_density, dimension, draw, pieces
-from jaxddc._model.distributions import Uniform
+from jaxddc._model.composite import Transformed, continuous_log_density, dimension, draw, pieces
+from jaxddc._model.distributions import Distribution, Uniform
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._model.states import State, admit
+from jaxddc._model.states import Continuous, State, admit
 from jaxddc._support.errors import ModelError, Status, code_unless, suggestion
 from jaxddc._support.shielding import shielded, with_finite_slope
 
 # Gauss nodes for a state with a density while another state sits on an atom.
 _NODES_BESIDE_ATOM = 4
+
+
+def _even_law(domain: Continuous) -> Distribution:
+    if domain.scale == "linear":
+        return Uniform(domain.low, domain.high)
+    return Transformed(Uniform(math.log(domain.low), math.log(domain.high)), jnp.exp)
 
 
 def draw_axis(bounds: Bounds, sampler: Factors, stream: Stream) -> DrawAxis:
@@ -32,9 +40,7 @@ def draw_axis(bounds: Bounds, sampler: Factors, stream: Stream) -> DrawAxis:
             )
     if any(piece.discrete for law in sampler.values() for _, piece in pieces(law)):
         raise ModelError("The sampler's laws must have densities, and no atoms.")
-    laws = {(n,): Uniform(d.low, d.high) for n, d in bounds.items() if n not in named} | dict(
-        sampler
-    )
+    laws = {(n,): _even_law(d) for n, d in bounds.items() if n not in named} | dict(sampler)
 
     def one(uniforms: Array) -> tuple[dict[str, Array], Array]:
         point: dict[str, Array] = {}
@@ -89,9 +95,10 @@ def weights_on_draws(
 
     rule = Quadrature(_NODES_BESIDE_ATOM if len(keys) > 1 and any(has_atoms) else 1)
     nodes, _ = next_states(model, theta, state_stream(rule), state, choice, keys)
+    units = {name: Ruler(domain).to_unit for name, domain in continuous_states(model).items()}
     distances = sum(
-        ((nodes.values[name][:, None] - axis.within_bounds[name][None]) / (d.high - d.low)) ** 2
-        for name, d in continuous_states(model).items()
+        (unit(nodes.values[name])[:, None] - unit(axis.within_bounds[name])[None]) ** 2
+        for name, unit in units.items()
     )
     moved = jnp.where(nodes.on_atom | ~found, nodes.weights, 0)
     weights = ((1 - moved.sum()) * weights).at[jnp.argmin(distances, axis=1)].add(moved)

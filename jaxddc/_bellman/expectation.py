@@ -15,7 +15,7 @@ from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.factors import Factor, Successors, Table, laid_out, merge, stays_a_list
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.renewals import without_renewals
-from jaxddc._bellman.rows import CHOICE, Row, flat_index, row
+from jaxddc._bellman.rows import CHOICE, MANY_FUNCTIONS, Row, row
 from jaxddc._bellman.starts import distinct_starts
 from jaxddc._bellman.tabulation import Tabulation, tabulate
 from jaxddc._model.calls import Names
@@ -139,12 +139,17 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
 def interpolation(space: Space, points: Points) -> Contraction:
     """The map from coefficients to the function's values at a list of points."""
     count = len(next(iter(points.values())))
-    factors: list[Factor] = [
-        Table((0,), (place,), axis.functions(points))
-        for place, axis in enumerate(space.axes)
-        if isinstance(axis, FunctionAxis)
-    ]
-    if discrete := {p: a for p, a in enumerate(space.axes) if isinstance(a, IndicatorAxis)}:
-        index = flat_index(list(discrete.values()), points)[None]
-        factors.append(Successors((0,), tuple(discrete), jnp.ones((1, count)), index))
+    factors: list[Factor] = []
+    listed: list[Successors] = []
+    for place, axis in enumerate(space.axes):
+        if isinstance(axis, IndicatorAxis):
+            index = points[axis.names[0]].astype(jnp.int32)[None]
+            listed.append(Successors((0,), (place,), jnp.ones((1, count)), index))
+        elif isinstance(axis, FunctionAxis) and axis.nearby and axis.size >= MANY_FUNCTIONS:
+            numbers, values = axis.nearby(points)
+            listed.append(Successors((0,), (place,), values, numbers))
+        elif isinstance(axis, FunctionAxis):
+            factors.append(Table((0,), (place,), axis.functions(points)))
+    if listed:
+        factors.append(functools.reduce(lambda a, b: merge(a, b, space.sizes), listed))
     return Contraction.of(factors, (count,), space.sizes)

@@ -136,6 +136,13 @@ def bspline_matrix(size: int, degree: int, x: np.ndarray) -> np.ndarray:
     return BSpline.design_matrix(x, _knots(size, degree), degree).toarray()
 
 
+def bspline_nearby_matrix(size: int, degree: int, x: np.ndarray) -> np.ndarray:
+    """For each point, the values of the splines that touch its span."""
+    from scipy.interpolate import BSpline
+
+    return BSpline.design_matrix(x, _knots(size, degree), degree).data.reshape(len(x), -1)
+
+
 @functools.cache
 def bspline_peaks(size: int, degree: int) -> np.ndarray:
     """Where each spline is highest; for degree 0, the middle of its step."""

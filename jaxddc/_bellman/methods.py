@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxddc._bellman.bases import Basis, Chebyshev, Smolyak
+from jaxddc._bellman.bases import Basis
 from jaxddc._bellman.rules import (
     Integration,
     MonteCarlo,
@@ -20,7 +20,6 @@ from jaxddc._bellman.rules import (
 )
 from jaxddc._model.calls import Factors, as_factors
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._support.caches import WeakCache
 from jaxddc._support.errors import ModelError, require_count, require_option
 from jaxddc._support.trees import float_dtype
 
@@ -28,8 +27,7 @@ Target = Literal["integrated", "expected"]
 
 _MEMORY_LIMIT = 8.0
 # Plain NumPy, so that importing the package starts no device.
-_FIXED_KEY: Any = np.zeros(2, np.uint32)
-_DEFAULT_SIZES = {1: 48, 2: 22, 3: 12, 4: 8}
+FIXED_KEY: Any = np.zeros(2, np.uint32)
 
 
 class _Method(eqx.Module):
@@ -42,8 +40,8 @@ class _Method(eqx.Module):
         for name in ("integration", "shock_integration"):
             if not isinstance(settings.get(name), Integration | None):
                 raise ModelError(
-                    f"{name} must be Quadrature(n), MonteCarlo(n, key) or Sobol(n, key), not "
-                    f"{settings[name]!r}."
+                    f"{name} must be Quadrature(n), Stratified(n), MonteCarlo(n, key) or "
+                    f"Sobol(n, key), not {settings[name]!r}."
                 )
 
 
@@ -52,7 +50,7 @@ class Sieve(_Method):
 
     Args:
         basis: `Chebyshev`, `BSpline`, `Smolyak` or `CustomBasis`.
-        integration: `Quadrature` (the default), `MonteCarlo` or `Sobol`.
+        integration: `Quadrature` (the default), `Stratified`, `MonteCarlo` or `Sobol`.
         target: Solve for the `"integrated"` value v or the `"expected"` value V.
         smoothing: The scale of the smooth max, for a model with `taste=None`; 0 is the hard max.
             Taste shocks already smooth the max exactly, so with them it has no effect.
@@ -144,19 +142,7 @@ class Scheme(eqx.Module):
             )
 
 
-_DEFAULT_SCHEMES: WeakCache[Scheme] = WeakCache()
-
-
-def default_method(model: Model) -> Sieve | Exact:
-    count = len(continuous_states(model))
-    if not count:
-        return Exact()
-    return Sieve(Chebyshev(_DEFAULT_SIZES[count]) if count in _DEFAULT_SIZES else Smolyak(3))
-
-
-def resolve(model: Model, method: Method | Scheme | None) -> Scheme:
-    if method is None:
-        return _DEFAULT_SCHEMES.get([model], None, lambda: resolve(model, default_method(model)))
+def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
     if isinstance(method, Scheme):
         return method
     if not isinstance(method, Method):
@@ -178,7 +164,7 @@ def resolve(model: Model, method: Method | Scheme | None) -> Scheme:
     for_shocks = getattr(method, "shock_integration", None) or rule
     if for_shocks is None:
         kinked = model.shocks is not None and model.taste is None
-        for_shocks = Sobol(2048, _FIXED_KEY) if kinked else Quadrature()
+        for_shocks = Sobol(2048, FIXED_KEY) if kinked else Quadrature()
     # In these cases both targets give the same numbers, and v takes less work.
     one_target = not continuous or (sampler is not None and model.horizon is not None)
     return Scheme(

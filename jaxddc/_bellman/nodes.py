@@ -44,9 +44,12 @@ def _law_nodes(
     parts, status = [], law.status()
     smooth = [(share, piece) for share, piece in pieces(law) if not piece.discrete]
     for share, piece in pieces(law):
-        if piece.discrete or isinstance(source, int):
+        if piece.discrete:
             values, weights = piece.quadrature(source if isinstance(source, int) else 1)
-            parts.append((values[None], share * weights[None], piece.discrete))
+            parts.append((values[None], share * weights[None], True))
+        elif isinstance(stream.rule, Quadrature):
+            values, weights = stream.rule._nodes(piece, source)
+            parts.append((values[None], share * weights[None], False))
         elif proposal is None:
             values = jax.vmap(functools.partial(draw, piece))(source)
             parts.append((values[:, None], share * jnp.ones((len(values), 1)), False))

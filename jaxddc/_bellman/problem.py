@@ -1,17 +1,19 @@
 """A model, its parameters and a scheme, bound together while a computation is traced."""
 
 import math
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxddc._bellman.axes import Axis, Points, Space, indicator_axis
-from jaxddc._bellman.bases import basis_axes
+from jaxddc._bellman.axes import Axis, Grid, Points, Space, indicator_axis
+from jaxddc._bellman.bases import BSpline, basis_axes
+from jaxddc._bellman.defaults import resolve
 from jaxddc._bellman.draws import draw_axis
-from jaxddc._bellman.methods import Method, Scheme, resolve
+from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._model import calls
-from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.model import Model, continuous_states, discrete_count
 from jaxddc._model.states import PERIOD, Discrete, State
 from jaxddc._model.taste import Maximum
 from jaxddc._support.errors import Status, code_unless
@@ -27,11 +29,14 @@ def design_count(model: Model, scheme: Scheme) -> int:
         shapes = [(scheme.states.rule.n or 0, 0)]
     else:
         shapes = scheme.basis._shapes(bounds) if scheme.basis and bounds else []
-    discrete = math.prod(d.n for d in model.states.values() if isinstance(d, Discrete))
-    count, choices = discrete * math.prod(points for points, _ in shapes), len(model.choices)
+    discrete, choices = discrete_count(model), len(model.choices)
+    count = discrete * math.prod(points for points, _ in shapes)
+    held = discrete * scheme.basis._payoff_count(bounds) if scheme.basis and bounds else count
+    by_values = isinstance(scheme.basis, BSpline) and scheme.basis.degree <= 1 and held == count
     scheme.require_memory(
-        count * (_WORKING_VECTORS + 4 * choices + 3 * (model.horizon or 0))
-        + sum(4 * points * size for points, size in shapes),
+        count * (_WORKING_VECTORS + 3 * (model.horizon or 0))
+        + 4 * choices * held
+        + sum(4 * points * size for points, size in shapes if points > size or not by_values),
         f"A solution on {count:,} design points",
         "Use a smaller basis, Smolyak(level) for many continuous states, or fewer discrete values",
     )
@@ -60,7 +65,7 @@ class Problem:
         space: Space | None = None,
     ) -> None:
         self.model, self.theta = model, theta
-        self.scheme = resolve(model, method)
+        self.scheme = resolve(model, theta, method)
         self.space = space or build_space(model, self.scheme)
         self.choices = len(model.choices)
         self.discount, self.status = calls.discount(model, theta)
@@ -83,6 +88,21 @@ class Problem:
         if self.model.shocks is not None:
             maximum = jax.tree.map(lambda parameter: parameter[..., None], maximum)
         return maximum, valid
+
+    @property
+    def holds_expected_nodes(self) -> bool:
+        """Whether V itself is the unknown, with payoffs held at every next state."""
+        space = self.space
+        return self.scheme.target == "expected" and space.interpolates and not space.has_subgrid
+
+    @property
+    def spreads(self) -> bool:
+        """Whether moves start from the design alone, and V is interpolated to a subgrid."""
+        return self.scheme.target == "expected" and self.space.has_subgrid
+
+    def origins(self, fixed: Mapping[str, Array] | None = None) -> Grid:
+        """The states that moves are worked out from."""
+        return (self.space.grid if self.spreads else self.space.payoff_grid)(fixed)
 
     def space_over_time(self, with_end: bool) -> Space:
         """The space of a whole solution: with a horizon, a copy for each period."""

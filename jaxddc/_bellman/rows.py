@@ -22,7 +22,7 @@ from jaxddc._support.linalg import einsum, matmul
 CHOICE = "(choice)"
 
 # Fewer splines than this are quicker evaluated all at once than picked out.
-_MANY_FUNCTIONS = 32
+MANY_FUNCTIONS = 32
 
 
 class Row(NamedTuple):
@@ -79,7 +79,7 @@ def _on_functions(axes: list[Axis], nodes: Nodes) -> tuple[Array, Array | None]:
         return einsum(nodes.weights, [0], *operands, list(range(1, len(axes) + 1))), None
     elif first.sums:
         return first.sums(nodes.values, nodes.weights), None
-    elif first.nearby and size >= _MANY_FUNCTIONS:
+    elif first.nearby and size >= MANY_FUNCTIONS:
         numbers, values = first.nearby(nodes.values)
         weights, places = (values * nodes.weights[None]).ravel(), numbers.ravel()
     else:

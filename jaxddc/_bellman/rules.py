@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxddc._model.composite import dimension
+from jaxddc._model.distributions import Distribution, Rule, product_rule
 from jaxddc._support.errors import ModelError, require_count
 from jaxddc._support.trees import epsilon, is_array
 
@@ -29,7 +32,42 @@ class Quadrature(eqx.Module):
 
     def __check_init__(self) -> None:
         if self.n is not None:
-            require_count(self.n, "Quadrature's n")
+            require_count(self.n, f"{type(self).__name__}'s n")
+
+    def _per_dimension(self, dimensions: int) -> int:
+        return self.n or _DEFAULT_NODES.get(dimensions, 3)
+
+    def _nodes(self, law: Distribution, count: int) -> Rule:
+        return law.quadrature(count)
+
+
+@functools.cache
+def _strata(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The midpoint rule in t, where u = Phi(3 Phi^-1(t)), so that tails converge as fast."""
+    from scipy.special import ndtr, ndtri
+
+    z = ndtri((np.arange(count) + 0.5) / count)
+    # Few nodes must be stretched less to have the right variance.
+    stretch = min(3.0, 1 + np.log2(count) / 3)
+    weights = np.exp((1 - stretch**2) * z**2 / 2)
+    return ndtr(stretch * z), weights / weights.sum()
+
+
+class Stratified(Quadrature):
+    """About `n` nodes in all, spread through each law's quantiles: for kinks and thresholds.
+
+    A Gauss rule spends most of its nodes in the tails. Here none carries more than about 3 / `n`
+    of a law in one dimension.
+    """
+
+    n: int | None = eqx.field(static=True, default=256)
+
+    def _per_dimension(self, dimensions: int) -> int:
+        return max(2, round((self.n or 256) ** (1 / max(dimensions, 1))))
+
+    def _nodes(self, law: Distribution, count: int) -> Rule:
+        u, weights = product_rule([_strata(count)] * dimension(law), law.uniform_shape)
+        return jax.vmap(lambda one: law.from_uniform(one))(jnp.minimum(u, 1 - epsilon())), weights
 
 
 def require_key(key: Any) -> None:
@@ -113,10 +151,11 @@ class Stream(eqx.Module):
     number: int = eqx.field(static=True)
     proposal: Callable[..., Any] | None = None
     emphasis: Float[Array, " n"] | None = None
-    refinement: int = eqx.field(static=True, default=1)
+    refinement: float = eqx.field(static=True, default=1)
 
     def nodes_per_dimension(self, dimensions: int) -> int:
-        return self.refinement * (self.rule.n or _DEFAULT_NODES.get(dimensions, 3))
+        assert isinstance(self.rule, Quadrature)
+        return math.ceil(self.refinement * self.rule._per_dimension(dimensions))
 
     def uniforms(self, dimensions: int) -> Float[Array, "n dimensions"]:
         assert isinstance(self.rule, Draws)

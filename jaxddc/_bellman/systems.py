@@ -14,6 +14,7 @@ from jaxddc._bellman.axes import Projection
 from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._bellman.structure import Structure, find_structure
+from jaxddc._bellman.subgrids import Transfer
 from jaxddc._model.model import Model
 from jaxddc._model.taste import in_blocks
 from jaxddc._support.chunks import map_rows
@@ -26,6 +27,7 @@ Vector = Float[Array, " unknowns"]
 # Systems up to this size are factorised. So are larger ones that are stored densely anyway.
 _DENSE_SIZE = 512
 _DENSE_SIZE_UNSTRUCTURED = 2048
+_MOST_SUBGRID_ENTRIES = 2**23
 _MOST_SUCCESSORS = 256
 _MOST_SUCCESSOR_ENTRIES = 2**26
 
@@ -106,10 +108,21 @@ class Integrated(System):
     def size(self) -> int:
         return self.payoffs.shape[1]
 
-    def continuation(self, values: Vector) -> Float[Array, "choices points"]:
-        return self.expectation(self.projection(values)).reshape(-1, self.size)
+    def by_origin(self, values: Vector) -> Float[Array, "choices origins"]:
+        return self.expectation(self.projection(values)).reshape(self.payoffs.shape[0], -1)
 
-    def _today(self, continuation: Array) -> Vector:
+    def continuation(self, values: Vector) -> Float[Array, "choices points"]:
+        return self.at_points(self.by_origin(values))
+
+    def fitted(self, by_point: Float[Array, "... points"]) -> Vector:
+        """From the points of the payoffs to the unknowns."""
+        return by_point
+
+    def at_points(self, by_origin: Float[Array, "... origins"]) -> Float[Array, "... points"]:
+        """From the states that moves start at to the points of the payoffs."""
+        return by_origin
+
+    def today(self, continuation: Array) -> Float[Array, " points"]:
         future = self.discount * continuation
         if self.policy is None:
             return self.payoffs.finite_value(future)
@@ -120,14 +133,14 @@ class Integrated(System):
         return (self.policy * values).sum(axis=0)
 
     def bellman(self, values: Vector) -> Vector:
-        return self._today(self.continuation(values))
+        return self.fitted(self.today(self.continuation(values)))
 
     def with_slopes(self, x: Vector) -> tuple[Vector, Float[Array, "choices points"]]:
         """Each equation reads only its own point's continuation, so one pass gives all slopes."""
         values, pull_back = jax.vjp(
-            lambda each: self._today(each), self.continuation(x - self.gain(x))
+            lambda each: self.today(each), self.continuation(x - self.gain(x))
         )
-        return values, pull_back(jnp.ones_like(values))[0]
+        return self.fitted(values), pull_back(jnp.ones_like(values))[0]
 
     @property
     def is_dense(self) -> bool:
@@ -135,16 +148,18 @@ class Integrated(System):
         return self.size <= (_DENSE_SIZE_UNSTRUCTURED if unstructured else _DENSE_SIZE)
 
     def dense_jacobian(self) -> Callable[[Array], Array]:
-        by_point = self.expectation.dense(self.projection.matrices)
+        by_origin = self.expectation.dense(self.projection.matrices)
         # Columns come first, as LAPACK stores them.
-        weights = by_point.reshape(-1, self.size, self.size).swapaxes(1, 2)
+        by_origin = by_origin.reshape(self.payoffs.shape[0], -1, self.size).swapaxes(1, 2)
+        weights = self.at_points(by_origin)
         # Each row of weights sums to 1, so subtracting x[reference] takes 1 from its column.
         shift = (jnp.arange(self.size) == self.reference).astype(weights.dtype)[None, :, None]
         blocks = in_blocks(weights)
 
         def jacobian(slopes: Array) -> Array:
             pairs = zip(in_blocks(slopes), blocks, strict=True)
-            return sum(((p[:, None] * (w - shift)).sum(axis=0) for p, w in pairs), jnp.zeros(())).T
+            terms = ((p[:, None] * (w - shift)).sum(axis=0) for p, w in pairs)
+            return self.fitted(sum(terms, jnp.zeros(()))).T
 
         return jacobian
 
@@ -180,7 +195,34 @@ class Integrated(System):
         return inverse(self.structure.factorisation, entries, self.size, self.reference)
 
     def per_equation(self, x: Vector, by_choice: Array) -> Vector:
-        return (self.with_slopes(x)[1] * by_choice).sum(axis=0)
+        return self.fitted((self.with_slopes(x)[1] * self.at_points(by_choice)).sum(axis=0))
+
+
+class OnSubgrid(Integrated):
+    """v = fit(G(u + beta E v)), with payoffs on a subgrid. If it `spreads`, moves start from the
+    design and their means are interpolated; otherwise they start from every point."""
+
+    transfer: Transfer = eqx.field(kw_only=True)
+    spreads: bool = eqx.field(static=True, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.transfer.design)
+
+    def fitted(self, by_point: Array) -> Vector:
+        return self.transfer.fitted(by_point)
+
+    def at_points(self, by_origin: Array) -> Array:
+        return self.transfer.spread(by_origin) if self.spreads else by_origin
+
+    @property
+    def newton_is_safe(self) -> bool:
+        return False
+
+    @property
+    def is_dense(self) -> bool:
+        entries = self.size * math.prod(self.payoffs.shape)
+        return self.size <= _DENSE_SIZE and entries <= _MOST_SUBGRID_ENTRIES
 
 
 class ExpectedOnDraws(System):

@@ -10,12 +10,12 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxddc._bellman.methods import Method
 from jaxddc._estimation import pipeline, revisions, two_steps
-from jaxddc._estimation.criteria.agents import agents_of
+from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_start
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions, read_rows
 from jaxddc._estimation.criteria.pseudo import HotzMiller, Probabilities
-from jaxddc._estimation.criteria.types import Mixture, Types, posterior, with_shares
+from jaxddc._estimation.criteria.types import Mixture, Types, of_one_type, posterior, with_shares
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.table import Selection
@@ -141,9 +141,11 @@ def estimate(
     first_step = listed(first_step, "first_step")
     layout, theta = lay_out(start, fixed, with_shares(constraints, types), first_step)
     early = matching(layout.coordinate_labels, first_step, "first_step")
-    agents = agents_of(model, method, solver, need_smooth=observation is None)
-    likelihood = Likelihood(agents, transitions or bool(early.any()), observation, types)
-    rows = likelihood.read(panel)
+    solver = check_agents(model, method, solver, need_smooth=observation is None)
+    transitions = transitions or bool(early.any())
+    rows = read_rows(model, panel, transitions, types)
+    agents = agents_of(model, of_one_type(types, theta), method, solver)
+    likelihood = Likelihood(agents, transitions, observation, types)
     sample = likelihood.tabulate(rows, theta).padded()
     cells = sample.cells
     if estimator != "nfxp":

@@ -8,10 +8,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxddc._bellman.methods import Method
 from jaxddc._estimation import pipeline
-from jaxddc._estimation.criteria.agents import agents_of
+from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.criteria.types import Types, with_shares
+from jaxddc._estimation.criteria.types import Types, of_one_type, with_shares
 from jaxddc._estimation.data.arrays import as_cells, check_arrays, check_weights
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.optimisation.coordinates import Layout, Vector
@@ -99,10 +99,11 @@ def estimate_arrays(
     converge, gives NaN with `converged` false. The errors leave out simulation variance.
     """
     pipeline.check_precision()
-    agents = agents_of(model, method, solver, need_smooth=observation is None)
+    solver = check_agents(model, method, solver, need_smooth=observation is None)
     require_option(covariance, "covariance", get_args(Analytic))
     arrays = check_arrays(model, data)
     layout, theta = lay_out(start, fixed, with_shares(constraints, types))
+    agents = agents_of(model, of_one_type(types, theta), method, solver)
     z, errors, *rest = _estimate(
         Likelihood(agents, transitions, observation, types),
         arrays,

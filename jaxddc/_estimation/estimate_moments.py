@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from jaxddc._bellman.methods import Method
 from jaxddc._estimation import pipeline
 from jaxddc._estimation.attempts import Best, Explain, best_path
-from jaxddc._estimation.criteria.agents import agents_of
+from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.failures import at_the_start
 from jaxddc._estimation.criteria.moments import Distance, surprises
 from jaxddc._estimation.data.moments import Moments, Statistic, observe
@@ -114,8 +114,9 @@ def estimate_moments(
         callback: As for `estimate`.
     """
     pipeline.check_plain_call(start)
-    agents, rows = agents_of(model, method, solver), Rows(panel, model)
+    solver, rows = check_agents(model, method, solver), Rows(panel, model)
     layout, theta = lay_out(start, fixed, constraints)
+    agents = agents_of(model, theta, method, solver)
     name, observed = roots.name_of(weighting), observe(rows, moments)
     variances, free = observed.pooled_variances.ravel(), len(layout.coordinate_labels)
     if (varying := np.count_nonzero(observed.variances)) < free:

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxddc._bellman.methods import Method
-from jaxddc._estimation.criteria.agents import agents_of
+from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_failure
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.criteria.types import Types
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions, read_rows
+from jaxddc._estimation.criteria.types import Types, of_one_type
 from jaxddc._estimation.data.cells import Cells, Sample
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._fixed_point.solvers import Solver
@@ -40,15 +40,19 @@ def log_likelihood(
     The arguments are those of `estimate`. Where the solve fails or an observation is impossible,
     a plain call raises an error that names the cause, and a transformed one gives NaN or -inf.
     """
-    agents = agents_of(model, method, solver, need_smooth=observation is None)
-    likelihood = Likelihood(agents, transitions, observation, types)
-    rows = likelihood.read(panel)
-    sample: Sample | None = None
+    checked = check_agents(model, method, solver, need_smooth=observation is None)
+    rows = read_rows(model, panel, transitions, types)
+    prepared: tuple[Likelihood, Sample] | None = None
+
+    def prepare(theta: PyTree) -> tuple[Likelihood, Sample]:
+        agents = agents_of(model, of_one_type(types, theta), method, checked)
+        likelihood = Likelihood(agents, transitions, observation, types)
+        return likelihood, likelihood.tabulate(rows, theta)
 
     def function(theta: PyTree) -> Array:
-        nonlocal sample
+        nonlocal prepared
         theta = as_parameters(theta)
-        sample = sample or likelihood.tabulate(rows, theta)
+        likelihood, sample = prepared = prepared or prepare(theta)
         total = _total(likelihood, sample.cells, theta)
         if not is_traced((theta, total)) and not np.isfinite(total):
             raise explain_failure(likelihood.whole(sample.cells, theta), sample, theta)

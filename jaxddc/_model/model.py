@@ -1,6 +1,7 @@
 """The statement of a model."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -112,3 +113,8 @@ def domains(model: Model, after_move: bool = False) -> dict[str, Domain]:
 
 def continuous_states(model: Model) -> dict[str, Continuous]:
     return {name: d for name, d in model.states.items() if isinstance(d, Continuous)}
+
+
+def discrete_count(model: Model) -> int:
+    """The number of combinations of the discrete states."""
+    return math.prod(d.n for d in model.states.values() if isinstance(d, Discrete))

@@ -3,12 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxddc._support.errors import ModelError, require_count
+from jaxddc._support.errors import ModelError, require_count, require_option
 from jaxddc._support.trees import float_dtype
 
 PERIOD = "period"
@@ -18,16 +19,28 @@ State = Mapping[str, Array]
 
 @dataclasses.dataclass(frozen=True)
 class Continuous:
-    """A state on the interval from `low` to `high`. A move beyond a bound ends on that bound."""
+    """A state on the interval from `low` to `high`. A move beyond a bound ends on that bound.
+
+    With `scale="log"` a basis is laid out in the state's log, as suits wealth or a firm's size.
+    Functions, data and queries keep the state's own units.
+    """
 
     low: float
     high: float
+    scale: Literal["linear", "log"] = "linear"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "low", float(self.low))
         object.__setattr__(self, "high", float(self.high))
         if not (math.isfinite(self.low) and math.isfinite(self.high) and self.low < self.high):
             raise ModelError(f"Continuous needs finite bounds with low < high, not {self}.")
+        require_option(self.scale, "scale", ("linear", "log"))
+        if self.scale == "log" and self.low <= 0:
+            raise ModelError(f"A log scale needs a lower bound above 0, not {self}.")
+
+    def __repr__(self) -> str:
+        scale = ", scale='log'" if self.scale == "log" else ""
+        return f"Continuous(low={self.low}, high={self.high}{scale})"
 
 
 @dataclasses.dataclass(frozen=True)

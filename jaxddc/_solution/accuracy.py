@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxddc._bellman.axes import FunctionAxis, Grid, Points
 from jaxddc._bellman.bases import Basis
 from jaxddc._bellman.expectation import expectation
-from jaxddc._bellman.methods import Scheme, Sieve, resolve
+from jaxddc._bellman.methods import Scheme, Sieve, as_scheme
 from jaxddc._bellman.nodes import next_states
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem, build_space
@@ -159,7 +159,7 @@ def projection_norm(model: Model, basis: Basis) -> float:
     design points and 4,096 test states.
     """
     norm = 1.0
-    for axis in build_space(model, resolve(model, Sieve(basis))).axes:
+    for axis in build_space(model, as_scheme(model, Sieve(basis))).axes:
         if isinstance(axis, FunctionAxis):
             tests = _test_states({name: model.states[name] for name in axis.names}, 4096)
             points = {name: jnp.concatenate([tests[name], axis.design[name]]) for name in tests}

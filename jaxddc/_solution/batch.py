@@ -8,7 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.methods import Method, resolve
+from jaxddc._bellman.defaults import resolve
+from jaxddc._bellman.methods import Method
 from jaxddc._bellman.problem import Problem, design_count
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
@@ -175,7 +176,7 @@ def solve_batch(
     if is_traced((theta, method, initial, jax.device_put(0))):
         tables = solve_slab((varying, earlier))
     else:
-        unknowns = design_count(model, resolve(model, method)) * (model.horizon or 1)
+        unknowns = design_count(model, resolve(model, shared, method)) * (model.horizon or 1)
         most = jax.device_count() * max(1, chunk_size or 0, _SLAB_UNKNOWNS // unknowns)
         most *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
         tables = _in_slabs(solve_slab, (varying, earlier), count, most, progress)

@@ -40,6 +40,12 @@ class Evaluator:
         self.problem, self.tables = problem, tables
         self.space = problem.space_over_time(with_end=tables.values is not None)
 
+    @property
+    def interpolates_values(self) -> bool:
+        """A fit to a subgrid blurs jumps, which one step of the Bellman operator has exactly."""
+        space = self.space
+        return self.tables.values is not None and space.interpolates and not space.has_subgrid
+
     def continuation(self, points: Points) -> tuple[Float[Array, "choices points"], Array]:
         """The expected value, and the status of each choice's move."""
         problem, tables = self.problem, self.tables
@@ -68,7 +74,7 @@ class Evaluator:
 
     def value(self, points: Points) -> tuple[Float[Array, " points"], Codes]:
         """The integrated value; -inf where no choice is open."""
-        if self.tables.values is not None and self.space.interpolates:
+        if self.tables.values is not None and self.interpolates_values:
             today = payoffs(self.problem, points)
             values = interpolate(self.space, self.tables.values, points)
             codes = calls.worst(*today.faults().values()).max(axis=0)

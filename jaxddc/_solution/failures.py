@@ -1,5 +1,6 @@
 """Turning a failed solve into an error that names its cause and its place."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -28,8 +29,10 @@ _SMOOTH_WHERE_CLOSED = (
 @compiled
 def _faults(model: Model, theta: PyTree, method: Method | None) -> tuple[PyTree, PyTree, Array]:
     problem = Problem(model, theta, method)
+    if problem.spreads:  # Moves from every point show where a fault is.
+        problem = Problem(model, theta, dataclasses.replace(problem.scheme, target="integrated"))
     faults = attempt(problem, Hybrid(max_steps=0), None).faults
-    points = {what: problem.space.grid().at(fault.point) for what, fault in faults.items()}
+    points = {what: problem.space.payoff_grid().at(fault.point) for what, fault in faults.items()}
     return faults, points, problem.discount
 
 

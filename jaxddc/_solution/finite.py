@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._bellman.assembly import Fault, Faults, build_expected, dead_ends, locate, where_open
+from jaxddc._bellman.assembly import (
+    Fault,
+    Faults,
+    anywhere_near,
+    build_expected,
+    dead_ends,
+    faults_at_points,
+    locate,
+    where_open,
+)
 from jaxddc._bellman.axes import Grid, Points
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.payoffs import payoffs
@@ -28,7 +37,7 @@ _WORTH_PRUNING = 20_000
 
 
 class _Stage(NamedTuple):
-    """One period's results by design point. `leaving` counts the moves that bounds will stop."""
+    """One period's results at the points of the payoffs. `leaving` counts the moves that bounds will stop."""
 
     values: Float[Array, " points"]
     alive: Bool[Array, " points"]
@@ -47,6 +56,8 @@ def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
     model, space = problem.model, problem.space
     if model.available is None or not space.interpolates or horizon * space.count < _WORTH_PRUNING:
         return None
+    if space.has_subgrid:
+        return None
 
     def in_period(period: Array) -> Array:
         points = space.grid({PERIOD: period}).flat()
@@ -61,7 +72,7 @@ def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
 
 def _blocks(problem: Problem, horizon: int) -> tuple[Int[Array, "periods blocks size"] | None, int]:
     """The live points of each period in blocks of one size, padded with an index past the end."""
-    count = problem.space.count
+    count = problem.space.payoff_grid().size
     example = jax.tree.map(lambda value: value[None], calls.example_state(problem.model))
     per_point = jax.eval_shape(lambda p: payoffs(problem, p).utility, example)
     size = min(count, rows_per_chunk(sum(block.size for block in per_point)))
@@ -102,14 +113,25 @@ class _Ahead(NamedTuple):
 
 
 def _look_ahead(problem: Problem, later: _Stage, matters: Array, grid: Grid) -> _Ahead:
-    moves, projection = expectation(problem, problem.space, grid), problem.space.projection()
+    """By the states of the `grid`."""
+    moves, space = expectation(problem, problem.space, grid), problem.space
 
     def expected(values: Array) -> Array:
-        return moves.contraction(projection(values)).reshape(problem.choices, -1)
+        coefficients = space.projection()(space.transfer().fitted(values))
+        return moves.contraction(coefficients).reshape(problem.choices, -1)
 
     leaving = jax.lax.stop_gradient(jnp.where(matters, moves.leaving, 0) + expected(later.leaving))
-    faults = where_open(matters, moves.faults | dead_ends(moves, projection, later.alive))
+    faults = where_open(matters, moves.faults | dead_ends(problem, moves, later.alive))
     return _Ahead(expected(later.values), leaving, faults)
+
+
+def _at_points(problem: Problem, ahead: _Ahead) -> _Ahead:
+    if not problem.spreads:
+        return ahead
+    spread = problem.space.transfer().spread
+    return _Ahead(
+        spread(ahead.values), spread(ahead.leaving), faults_at_points(problem, ahead.faults)
+    )
 
 
 def _choose(problem: Problem, points: Points, ahead: _Ahead, index: Array) -> _Step:
@@ -183,24 +205,38 @@ def _backwards(step: Callable[..., Any], end: PyTree, by_period: PyTree) -> tupl
     return jax.lax.scan(body, end, by_period, reverse=True)
 
 
-def _solve_integrated(
-    problem: Problem, horizon: int
-) -> tuple[Array, Array, dict[str, Fault], Array]:
-    pruned, size = _blocks(problem, horizon)
-    final = terminal_values(problem, problem.space.grid({PERIOD: horizon}).flat())
+class _Found(NamedTuple):
+    """By period: v, with the terminal value after it, or else V and where that is undefined."""
+
+    values: Float[Array, "periods design"] | None
+    expected: (
+        tuple[Float[Array, "periods choices design"], Bool[Array, "periods choices design"]] | None
+    )
+    status: Int[Array, ""]
+    faults: dict[str, Fault]
+    leaving: Float[Array, ""]
+
+
+def _solve_integrated(problem: Problem, horizon: int) -> _Found:
+    (pruned, size), space = _blocks(problem, horizon), problem.space
+    final = terminal_values(problem, space.payoff_grid({PERIOD: horizon}).flat())
     end = _Stage(jnp.where(jnp.isfinite(final), final, 0), final != -jnp.inf, jnp.zeros_like(final))
 
     def step(later: _Stage, now: tuple[Array, Array | None]) -> tuple[_Stage, PyTree]:
         period, blocks = now
-        grid, matters = problem.space.grid({PERIOD: period}), problem.move_matters(period)
+        grid, matters = space.payoff_grid({PERIOD: period}), problem.move_matters(period)
         look_ahead = functools.partial(_look_ahead, problem, later, matters)
-        if blocks is None:
-            stage, status, faults = _on_all_points(problem, grid, look_ahead(grid), size)
-        else:
+        if blocks is not None:
             stage, status, faults = _on_live_points(problem, grid, look_ahead, blocks)
-        return stage, (stage.values, status, faults)
+            return stage, (stage.values, status, faults)
+        ahead = look_ahead(problem.origins({PERIOD: period}))
+        stage, status, faults = _on_all_points(problem, grid, _at_points(problem, ahead), size)
+        if problem.spreads:
+            undefined = anywhere_near(problem, calls.worst(*ahead.faults.values()) > 0)
+            return stage, ((ahead.values, undefined), status, faults)
+        return stage, (space.transfer().fitted(stage.values), status, faults)
 
-    first, (values, status, faults) = _backwards(step, end, (jnp.arange(horizon), pruned))
+    first, (kept, status, faults) = _backwards(step, end, (jnp.arange(horizon), pruned))
     at_ends = locate(
         {
             "the terminal value": code_unless(final < jnp.inf, Status.BAD_UTILITY)[None],
@@ -210,15 +246,13 @@ def _solve_integrated(
     # The best start is the measure: others, such as the young with long careers, may never occur.
     leaving = jnp.where(first.alive, first.leaving, horizon).min() / horizon
     status = calls.worst(status.max(), model_status(problem, (f.status for f in at_ends.values())))
-    return (
-        jnp.concatenate([values, end.values[None]]),
-        status,
-        faults | at_ends,
-        jnp.clip(leaving, 0, 1),
-    )
+    rest = status, faults | at_ends, jnp.clip(leaving, 0, 1)
+    if problem.spreads:
+        return _Found(None, kept, *rest)
+    return _Found(jnp.concatenate([kept, space.transfer().fitted(end.values)[None]]), None, *rest)
 
 
-def _solve_expected(problem: Problem, horizon: int) -> tuple[Array, Array, dict[str, Fault]]:
+def _solve_expected(problem: Problem, horizon: int) -> _Found:
     def step(later: Array, period: Array) -> tuple[Array, PyTree]:
         built, points = build_expected(problem, period)
         assert isinstance(built.system, Expected)
@@ -229,22 +263,22 @@ def _solve_expected(problem: Problem, horizon: int) -> tuple[Array, Array, dict[
         return now, (now.reshape(problem.choices, -1), undefined, locate(built.faults))
 
     end = jnp.zeros(problem.choices * problem.space.count)
-    return _backwards(step, end, jnp.arange(horizon))[1]
+    *expected, faults = _backwards(step, end, jnp.arange(horizon))[1]
+    status = model_status(problem, (fault.status for fault in faults.values()))
+    return _Found(None, (expected[0], expected[1]), status, faults, jnp.zeros(()))
 
 
 def solve_finite(problem: Problem, horizon: int) -> Outcome:
     projection = problem.space.projection()
-    values = continuation = undefined = None
-    if problem.scheme.target == "integrated":
-        by_period, status, faults, leaving = _solve_integrated(problem, horizon)
-        values, coefficients = by_period.ravel(), projection(by_period[:-1])
+    induction = _solve_expected if problem.holds_expected_nodes else _solve_integrated
+    values, expected, status, faults, leaving = induction(problem, horizon)
+    continuation = undefined = None
+    if values is not None:
+        values, coefficients = values.ravel(), projection(values[:-1])
     else:
-        by_period, flags, faults = _solve_expected(problem, horizon)
-        status = model_status(problem, (fault.status for fault in faults.values()))
-        continuation, undefined = (
-            x.swapaxes(0, 1).reshape(problem.choices, -1) for x in (by_period, flags)
-        )
-        coefficients, leaving = jnp.moveaxis(projection(by_period), 1, -1), jnp.zeros(())
+        assert expected is not None
+        continuation, undefined = (x.swapaxes(0, 1).reshape(problem.choices, -1) for x in expected)
+        coefficients = jnp.moveaxis(projection(expected[0]), 1, -1)
     finite = code_unless(jnp.isfinite(coefficients).all(), Status.DIVERGED)
     status = calls.worst(status, finite)
     zero, steps = jnp.zeros(()), jnp.asarray(horizon, int)

@@ -51,7 +51,10 @@ def solve_infinite(
     if isinstance(system, Integrated):
         values, coefficients = relative, system.projection(relative + level)
         # On discrete states, keeping V as well turns every later query into a lookup.
-        continuation = system.continuation(relative) if problem.space.finite else None
+        if problem.space.finite or problem.spreads:
+            continuation = system.by_origin(relative)
+        if continuation is not None and problem.spreads:
+            coefficients = jnp.moveaxis(system.projection(continuation + level), 0, -1)
     else:
         by_choice = relative.reshape(problem.choices, -1)
         coefficients = jnp.moveaxis(system.projection(by_choice + level), 0, -1)

@@ -10,7 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._bellman.methods import Method, Scheme, default_method
+from jaxddc._bellman.defaults import default_method
+from jaxddc._bellman.descriptions import describe
+from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
@@ -53,6 +55,14 @@ class Solution:
     def theta(self) -> PyTree:
         """A copy of the parameters, as arrays."""
         return unshared(self._inputs.unpack()[1])
+
+    @property
+    def method(self) -> Method:
+        """The method that was given, or the one that was chosen for this model."""
+        model, theta, method, _ = self._inputs.like_one_row().unpack()
+        return (
+            default_method(model, theta) if method is None else unshared(self._inputs.unpack()[2])
+        )
 
     @property
     def coefficients(self) -> Array:
@@ -145,8 +155,7 @@ class Solution:
             self.status, jax.Array | np.ndarray | np.generic
         ):
             return "Solution(traced)"
-        model, _, method, _ = self._inputs.unpack()
-        name = type(method or default_method(model)).__name__
+        name = describe(self.method)
         if self.status.ndim:
             done = f"{int(np.sum(self.converged)):,} of {self.status.size:,} converged"
             return f"Solution({name}, batch of shape {self.status.shape}: {done})"

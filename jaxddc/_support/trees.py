@@ -128,6 +128,13 @@ class Packed:
     def batched(self) -> list[bool]:
         return [array.ndim > rank for array, rank in zip(self.arrays, self._ranks(), strict=True)]
 
+    def like_one_row(self) -> "Packed":
+        """With stand-ins for the arrays, of the shapes that they have without any batch axes."""
+        pairs = zip(self.arrays, self._ranks(), strict=True)
+        return Packed(
+            [jnp.zeros(x.shape[x.ndim - rank :], x.dtype) for x, rank in pairs], self.static
+        )
+
     def __reduce__(self) -> tuple[Callable[..., "Packed"], tuple[Sequence[Any], PyTree]]:
         """A copy is packed afresh, since equinox's structures hold markers that must stay one."""
         stand_ins = [np.zeros((0,) * rank) for rank in self._ranks()]

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.methods import Method, Scheme, resolve
-from jaxddc._bellman.problem import Problem, design_count
+from jaxddc._bellman.defaults import resolve
+from jaxddc._bellman.methods import Method, Scheme, as_scheme
+from jaxddc._bellman.problem import Problem, build_space, design_count
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model import calls
@@ -31,8 +32,11 @@ class Agents(Record):
     def unknowns(self) -> tuple[int, ...] | None:
         if self.model.horizon is not None:
             return None
-        copies = len(self.model.choices) if self.scheme.target == "expected" else 1
-        return (copies * design_count(self.model, self.scheme),)
+        space = build_space(self.model, self.scheme) if self.scheme.sampler is None else None
+        by_choice = self.scheme.target == "expected" and not (space and space.has_subgrid)
+        return (
+            (len(self.model.choices) if by_choice else 1) * design_count(self.model, self.scheme),
+        )
 
     def outcome(self, problem: Problem, guess: Guess | None) -> Outcome:
         return attempt(problem, self.solver, guess)
@@ -69,12 +73,13 @@ class Agents(Record):
             solve(self.model, theta, self.method, self.solver)
 
 
-def agents_of(
+def check_agents(
     model: Model, method: Method | None, solver: Solver | None, need_smooth: bool = True
-) -> Agents:
+) -> Solver:
+    """Makes every check that needs no parameters."""
     solver = check_arguments(model, solver)
-    scheme = resolve(model, method)
-    if need_smooth and model.taste is None and not scheme.smoothing:
+    smoothed = method is not None and as_scheme(model, method).smoothing
+    if need_smooth and model.taste is None and not smoothed:
         raise ModelError(
             "With no taste shocks and no smoothing, choice probabilities jump between values and "
             "a likelihood or moment has no gradient. Use taste=Logit(), or give the method "
@@ -82,4 +87,9 @@ def agents_of(
         )
     if "choice" in model.states:
         raise ModelError("A state named 'choice' would clash with the observed choices: rename it.")
-    return Agents(model, scheme, solver, method)
+    return solver
+
+
+def agents_of(model: Model, theta: PyTree, method: Method | None, solver: Solver) -> Agents:
+    """`theta` is like those that the model's functions will be given."""
+    return Agents(model, resolve(model, theta, method), solver, method)

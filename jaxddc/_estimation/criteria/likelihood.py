@@ -8,11 +8,12 @@ from jaxddc._estimation.criteria.base import Criterion
 from jaxddc._estimation.criteria.choices import Choices, Observation, OwnChoices
 from jaxddc._estimation.criteria.joint import Joint
 from jaxddc._estimation.criteria.moves import Moves, OfMove, OwnMoves
-from jaxddc._estimation.criteria.types import Mixture, Types, split_types
+from jaxddc._estimation.criteria.types import Mixture, Types, of_one_type, split_types
 from jaxddc._estimation.data.cells import Cells, Sample, tabulate
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.rows import Kinds, Rows, columns_read
 from jaxddc._model import calls
+from jaxddc._model.model import Model
 from jaxddc._solution.solve import solve
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.errors import ModelError
@@ -21,6 +22,23 @@ from jaxddc._support.trees import Packed, Record
 Transitions = bool | OfMove
 
 _COLUMNS_READ: WeakCache[set[str]] = WeakCache()
+
+
+def _reads_next_states(transitions: Transitions) -> bool:
+    if isinstance(transitions, str):
+        raise ModelError(f"`transitions` is a bool or a function, not {transitions!r}.")
+    return bool(transitions) and not callable(transitions)
+
+
+def read_rows(model: Model, panel: Panel, transitions: Transitions, types: Types | None) -> Rows:
+    """Makes every check of the data that needs no parameters."""
+    needs_moves, rows = _reads_next_states(transitions), Rows(panel, model)
+    if needs_moves:
+        rows.require_moves()
+    if types is not None:
+        rows.individual_weights("With types")
+    rows.require_open_choices()
+    return rows
 
 
 class Likelihood(Record):
@@ -32,22 +50,11 @@ class Likelihood(Record):
     types: Types | None
 
     def __check_init__(self) -> None:
-        if isinstance(self.transitions, str):
-            raise ModelError(f"`transitions` is a bool or a function, not {self.transitions!r}.")
+        _reads_next_states(self.transitions)
 
     @property
     def reads_next_states(self) -> bool:
-        return bool(self.transitions) and not callable(self.transitions)
-
-    def read(self, panel: Panel) -> Rows:
-        """Makes every check of the data that needs no parameters."""
-        rows = Rows(panel, self.agents.model)
-        if self.reads_next_states:
-            rows.require_moves()
-        if self.types is not None:
-            rows.individual_weights("With types")
-        rows.require_open_choices()
-        return rows
+        return _reads_next_states(self.transitions)
 
     def moves_used(self, rows: Rows) -> int:
         """The user's own function of the moves is applied to every row."""
@@ -105,7 +112,7 @@ def _columns_of_users_terms(
             likelihood.transitions,
             likelihood.observation,
         )
-        theta = theta if likelihood.types is None else split_types(likelihood.types, theta)[1](0)
+        theta = of_one_type(likelihood.types, theta)
         functions = []
         if callable(moves):
             functions.append(lambda row: calls.call_user("transitions", moves, row, theta))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxddc._bellman.expectation import flat_index
 from jaxddc._bellman.problem import Problem, build_space, design_count
+from jaxddc._bellman.rows import flat_index
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.data.cells import Cells
 from jaxddc._fixed_point.implicit import Guess
@@ -66,7 +66,7 @@ class HotzMiller(Agents):
 @compiled
 def _best_response(agents: HotzMiller, theta: PyTree) -> Policy:
     evaluator = agents.behaviour(theta, None)[0]
-    return evaluator.query("choice_probabilities", evaluator.space.grid().flat())[0].T
+    return evaluator.query("choice_probabilities", evaluator.space.payoff_grid().flat())[0].T
 
 
 def _local_counts(agents: Agents, cells: Cells, points: State) -> Float[Array, "points choices"]:
@@ -103,7 +103,7 @@ def _first_policy(
 ) -> Policy:
     """The user's probabilities, or local frequencies with one observation's worth of the pooled."""
     model = agents.model
-    points = build_space(model, agents.scheme).grid().flat()
+    points = build_space(model, agents.scheme).payoff_grid().flat()
     if given is None:
         counts = _local_counts(agents, cells, points)
         pooled = counts.sum(axis=0, keepdims=True) + 1

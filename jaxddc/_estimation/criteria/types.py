@@ -78,6 +78,11 @@ def split_types(types: Types, theta: PyTree) -> tuple[Array, Callable[[ArrayLike
     return jnp.asarray(shares), of_type
 
 
+def of_one_type(types: Types | None, theta: PyTree) -> PyTree:
+    """Parameters of the shapes that the model's functions see."""
+    return theta if types is None else split_types(types, theta)[1](0)
+
+
 class Mixture(Criterion):
     """Its terms are the individuals' log likelihoods, over all types."""
 
