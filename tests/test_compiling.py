@@ -10,7 +10,7 @@ from scipy.stats import qmc
 import jaxddc as ddc
 from benchmarks import first_calls
 from benchmarks.fits import PANTRY, PANTRY_THETA
-from jaxddc._solution.accuracy import _halton
+from jaxddc._solution.residuals import halton
 from tests import helpers
 from tests.helpers import close, relatively_close
 
@@ -92,4 +92,4 @@ def test_no_program_is_borrowed_that_would_rebuild_a_fixed_transition():
 
 
 def test_the_test_states_are_haltons():
-    close(_halton(200, 7), qmc.Halton(7, scramble=False).random(200), atol=1e-15)
+    close(halton(200, 7), qmc.Halton(7, scramble=False).random(200), atol=1e-15)

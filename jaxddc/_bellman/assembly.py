@@ -14,6 +14,7 @@ from jaxddc._bellman.payoffs import Payoffs, payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rows import CHOICE
 from jaxddc._bellman.systems import Expected, ExpectedOnDraws, Integrated, OnSubgrid, System
+from jaxddc._bellman.thresholds import thresholds
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
 from jaxddc._support.chunks import map_rows
@@ -110,13 +111,25 @@ def build_integrated(problem: Problem, period: Array | None = None) -> Built:
     parts = today, space.projection(), problem.discount, reference, moves.contraction
     undefined = calls.worst(*of_moves.values()) > 0
     return Built(
-        OnSubgrid(*parts, transfer=space.transfer(), spreads=problem.spreads)
+        OnSubgrid(
+            *parts,
+            transfer=space.transfer(),
+            sharpened=thresholds(problem, period),
+            spreads=problem.spreads,
+        )
         if space.has_subgrid
         else Integrated(*parts),
         _faults_today(today) | where_open(today.ever_open(), faults_at_points(problem, of_moves)),
         anywhere_near(problem, undefined) if problem.spreads else undefined,
         moves.leaving,
     )
+
+
+def operator(problem: Problem, period: Array | None) -> Integrated:
+    """That system alone, for a problem that is known to be sound."""
+    system = build_integrated(problem, period).system
+    assert isinstance(system, Integrated)
+    return system
 
 
 def build_expected(problem: Problem, period: Array | None = None) -> tuple[Built, dict[str, Array]]:

@@ -12,11 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxddc._bellman.subgrids import Subgrid, Transfer
 from jaxddc._support.linalg import einsum
-from jaxddc._support.trees import Record, constant
+from jaxddc._support.trees import Record, constant, opaque
 
 Points = Mapping[str, Array]
 # Points as an axis lists them. Ranges and NumPy arrays can be read while a program is traced.
 Listed = Mapping[str, Array | np.ndarray | range]
+
+_MOST_FOLDED, _MOST_FOLDED_FUNCTIONS = 2048, 72
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,6 +98,11 @@ def _as_array(values: Array | np.ndarray | range) -> Array:
     return jnp.asarray(values, int) if is_index else constant(values)
 
 
+def _opaque_array(values: Array | np.ndarray | range) -> Array:
+    is_float = isinstance(values, np.ndarray) and values.dtype.kind == "f"
+    return opaque(values) if is_float else _as_array(values)
+
+
 class Grid:
     """All combinations of several lists of points, without writing them out."""
 
@@ -126,12 +133,11 @@ class Grid:
 
     def flat(self) -> dict[str, Array]:
         points = {}
+        listed = _opaque_array if self.size > _MOST_FOLDED else _as_array
         for place, axis in enumerate(self.axes):
             shape = [-1 if other == place else 1 for other in range(len(self.axes))]
             for name, values in axis.items():
-                points[name] = jnp.broadcast_to(
-                    _as_array(values).reshape(shape), self.shape
-                ).ravel()
+                points[name] = jnp.broadcast_to(listed(values).reshape(shape), self.shape).ravel()
         return points
 
 
@@ -170,7 +176,10 @@ class Space:
     def projection(self) -> Projection:
         matrices = [a.projection if isinstance(a, FunctionAxis) else None for a in self.axes]
         return Projection(
-            tuple(None if matrix is None else constant(matrix) for matrix in matrices),
+            tuple(
+                m if m is None else (opaque if len(m) > _MOST_FOLDED_FUNCTIONS else constant)(m)
+                for m in matrices
+            ),
             tuple(axis.count for axis in self.axes),
         )
 

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jaxddc._bellman.bases import BSpline, Chebyshev, Smolyak, TensorBasis
 from jaxddc._bellman.methods import FIXED_KEY, Exact, Method, Scheme, Sieve, as_scheme
-from jaxddc._bellman.rules import Integration, Quadrature, Sobol, Stratified
+from jaxddc._bellman.rules import Integration, Quadrature, Sobol, Stratified, Stream
 from jaxddc._model.model import Model, continuous_states, discrete_count, domains
 from jaxddc._model.states import PERIOD, Discrete
 from jaxddc._model.traits import Law, Traits, shock_dimensions, shock_points, traits
@@ -19,12 +19,12 @@ TENSOR_STATES = 4
 
 # By the number of continuous states. Polynomials: the most and the fewest for each.
 _POLYNOMIALS = {1: (64, 48), 2: (36, 22), 3: (22, 12), 4: (14, 8)}
-# Splines' spans and subgrid, for a state in which the value is smooth, has kinks, or has jumps.
+# Splines' spans and subgrid, for each kind of roughness in a state.
 _SPLINES = {
-    1: ((192, 1), (192, 6), (192, 24)),
-    2: ((40, 1), (64, 4), (64, 24)),
-    3: ((22, 1), (32, 2), (36, 16)),
-    4: ((12, 1), (14, 2), (16, 8)),
+    1: ((192, 1), (192, 4), (192, 4), (192, 48)),
+    2: ((40, 1), (64, 3), (64, 3), (64, 24)),
+    3: ((22, 1), (30, 2), (30, 2), (36, 16)),
+    4: ((12, 1), (14, 2), (16, 2), (16, 8)),
 }
 _LINEAR_SPANS = 4096
 _MOST_SMOLYAK = 4000
@@ -36,10 +36,7 @@ _MOST_PAYOFFS = 2**22
 
 
 def _node_count(rule: Integration | None, dimensions: int) -> int:
-    rule = rule or Quadrature()
-    if isinstance(rule, Quadrature):
-        return rule._per_dimension(dimensions) ** dimensions
-    return rule.n if dimensions else 1
+    return Stream(rule or Quadrature(), 0).node_count(dimensions)
 
 
 def _shock_rule(model: Model, found: Traits, states: int) -> Integration | None:
@@ -102,7 +99,7 @@ def _steps_across(model: Model, found: Traits) -> dict[str, float]:
     return steps
 
 
-def _one_or_each(setting: Mapping[str, int]) -> int | Mapping[str, int]:
+def one_or_each(setting: Mapping[str, int]) -> int | Mapping[str, int]:
     return next(iter(setting.values())) if len(set(setting.values())) == 1 else setting
 
 
@@ -118,10 +115,14 @@ def _polynomials(model: Model, found: Traits) -> Iterator[Sieve]:
         n: min(4 * most, max(most * (1.5 if n in focus else 1), 0.75 * x))
         for n, x in across.items()
     }
-    rule = Sobol(1024, FIXED_KEY) if any(map(_is_wide, found.moves)) else None
+    rule: Integration | None = Sobol(1024, FIXED_KEY) if any(map(_is_wide, found.moves)) else None
+    in_logs = any(d.scale == "log" for d in continuous_states(model).values())
+    odd = focus or in_logs or not all(law.has_gauss_rule for law in found.moves)
+    if odd and max(law.dimensions for law in found.moves) == 1:
+        rule = Stratified(192)
     for rung in range(20):
         sizes = {name: max(fewest, round(size * 0.9**rung)) for name, size in wanted.items()}
-        yield Sieve(Chebyshev(_one_or_each(sizes), focus=focus or None), rule)
+        yield Sieve(Chebyshev(one_or_each(sizes), focus=focus or None), rule)
 
 
 def _splines(model: Model, found: Traits, levels: Mapping[str, Roughness]) -> Iterator[Sieve]:
@@ -135,16 +136,23 @@ def _splines(model: Model, found: Traits, levels: Mapping[str, Roughness]) -> It
     # V cannot be interpolated across a jump, nor where a closed choice's move may be nonsense.
     direct = found.closes or not found.transition.jumps.isdisjoint(levels)
     dimensions = max(law.dimensions for law in laws)
+    with_edges = {name for law in laws if law.has_edges for name in law.names}
     for rung in range(16):
         sizes, steps = {}, {}
         for name, level in levels.items():
             spans, fine = _SPLINES[len(levels)][level]
-            spans = min(3 * spans, max(spans, across[name]))
+            # A law's edge turns a jump in v into a kink in V.
+            kinked = level >= Roughness.THRESHOLD and name in with_edges
+            spans = min(3 * spans, max(spans * (1 + kinked), across[name]))
             sizes[name] = 3 + 2 * max(3, round(spans * 0.92**rung / 2))
             steps[name] = max(min(fine, 2), round(fine * 0.8**rung))
         nodes = round((512 if dimensions < 2 else 2304) * 0.85**rung)
+        # A rule's errors average out over the states, unless the law is the same at all of them.
+        nodes *= (
+            8 if any(law.densities and law.reading.read.isdisjoint(levels) for law in laws) else 1
+        )
         rule = Stratified(nodes) if dimensions < 3 else Sobol(1024, FIXED_KEY)
-        basis = BSpline(_one_or_each(sizes), 3, subgrid=_one_or_each(steps), focus=focus)
+        basis = BSpline(one_or_each(sizes), 3, subgrid=one_or_each(steps), focus=focus)
         yield Sieve(basis, rule, "integrated" if direct else "expected")
 
 

@@ -153,3 +153,20 @@ def interpolation(space: Space, points: Points) -> Contraction:
     if listed:
         factors.append(functools.reduce(lambda a, b: merge(a, b, space.sizes), listed))
     return Contraction.of(factors, (count,), space.sizes)
+
+
+def interpolation_on(space: Space, grid: Grid) -> Contraction:
+    """The same map at all points of a grid, whose axes are the states one by one."""
+    names = [name for axis in grid.axes for name in axis]
+    factors: list[Factor] = []
+    for place, axis in enumerate(space.axes):
+        rows = tuple(sorted(map(names.index, axis.names)))
+        own = Grid([grid.axes[row] for row in rows])
+        if isinstance(axis, FunctionAxis):
+            factors.append(
+                Table(rows, (place,), axis.functions(own.flat()).reshape(*own.shape, -1))
+            )
+        else:
+            stays: Any = np.ones((1, axis.size)), np.arange(axis.size, dtype=np.int32)[None]
+            factors.append(Successors(rows, (place,), *stays))
+    return Contraction.of(factors, grid.shape, space.sizes)

@@ -20,7 +20,7 @@ from jaxddc._bellman.rules import (
 )
 from jaxddc._model.calls import Factors, as_factors
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._support.errors import ModelError, require_count, require_option
+from jaxddc._support.errors import ModelError, TooLarge, require_count, require_option
 from jaxddc._support.trees import float_dtype
 
 Target = Literal["integrated", "expected"]
@@ -136,7 +136,7 @@ class Scheme(eqx.Module):
         needed = numbers * float_dtype().itemsize
         if needed > self.memory_limit * 2**30:
             size = min(needed, 2**999) / 2**30
-            raise ModelError(
+            raise TooLarge(
                 f"{what} would need about {size:.3g} GiB of memory, above the limit of "
                 f"{self.memory_limit:g} GiB. {remedy}, or raise the method's memory_limit."
             )

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxddc._bellman.axes import Axis, Grid, Points, Space, indicator_axis
 from jaxddc._bellman.bases import BSpline, basis_axes
@@ -69,16 +69,16 @@ class Problem:
         self.space = space or build_space(model, self.scheme)
         self.choices = len(model.choices)
         self.discount, self.status = calls.discount(model, theta)
-        self._maximum = None
+        self.shared_maximum = None
         if not calls.taste_reads_state(model):
-            self._maximum = calls.maximum(model, theta, self.scheme.smoothing, {})
-            taste_status = code_unless(self._maximum.valid(), Status.BAD_TASTE)
+            self.shared_maximum = calls.maximum(model, theta, self.scheme.smoothing, {})
+            taste_status = code_unless(self.shared_maximum.valid(), Status.BAD_TASTE)
             self.status = calls.worst(self.status, taste_status)
 
     def maximum_at(self, points: Points) -> tuple[Maximum, Bool[Array, " points"] | None]:
         """The expected maximum and, if it differs between states, where it is valid."""
-        if self._maximum is not None:
-            return self._maximum, None
+        if self.shared_maximum is not None:
+            return self.shared_maximum, None
 
         def at(state: State) -> tuple[Maximum, Array]:
             maximum = calls.maximum(self.model, self.theta, self.scheme.smoothing, state)
@@ -103,6 +103,15 @@ class Problem:
     def origins(self, fixed: Mapping[str, Array] | None = None) -> Grid:
         """The states that moves are worked out from."""
         return (self.space.grid if self.spreads else self.space.payoff_grid)(fixed)
+
+    def annuity(self, persistence: Array | float = 1.0) -> Float[Array, ""]:
+        """The present value of a flow of 1 that shrinks by this factor each period."""
+        ratio, horizon = self.discount * persistence, self.model.horizon
+        return (
+            1 / (1 - ratio)
+            if horizon is None
+            else (ratio ** jnp.arange(horizon, dtype=float)).sum()
+        )
 
     def space_over_time(self, with_end: bool) -> Space:
         """The space of a whole solution: with a horizon, a copy for each period."""

@@ -157,6 +157,12 @@ class Stream(eqx.Module):
         assert isinstance(self.rule, Quadrature)
         return math.ceil(self.refinement * self.rule._per_dimension(dimensions))
 
+    def node_count(self, dimensions: int) -> int:
+        """For one law with a density."""
+        if isinstance(self.rule, Quadrature):
+            return self.nodes_per_dimension(dimensions) ** dimensions
+        return self.rule.n if dimensions else 1
+
     def uniforms(self, dimensions: int) -> Float[Array, "n dimensions"]:
         assert isinstance(self.rule, Draws)
         return self.rule._uniforms(jax.random.fold_in(self.rule.key, self.number), dimensions)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman import families
 from jaxddc._support.linalg import einsum
-from jaxddc._support.trees import Record, constant
+from jaxddc._support.trees import Record, opaque
 
 
 class Subgrid(NamedTuple):
@@ -94,7 +94,12 @@ class Transfer(Record):
     @classmethod
     def of(cls, counts: Sequence[int], subgrids: Sequence[Subgrid | None]) -> "Transfer":
         along = [
-            g and _Along(*map(constant, g[2:]), jnp.asarray(g.nearest, jnp.int32)) for g in subgrids
+            g
+            and _Along(
+                *map(opaque, g[2:]),
+                jnp.asarray(g.nearest, jnp.int32),
+            )
+            for g in subgrids
         ]
         points = [len(g.points) if g else n for n, g in zip(counts, subgrids, strict=True)]
         return cls(tuple(along), tuple(counts), tuple(points))

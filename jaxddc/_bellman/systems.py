@@ -135,6 +135,14 @@ class Integrated(System):
     def bellman(self, values: Vector) -> Vector:
         return self.fitted(self.today(self.continuation(values)))
 
+    def carried(self, mass: Vector, policy: Float[Array, "choices points"]) -> Vector:
+        """Weights on the unknowns, one period later."""
+
+        def means(values: Vector) -> Vector:
+            return self.fitted((policy * self.continuation(values)).sum(axis=0))
+
+        return jax.linear_transpose(means, mass)(mass)[0]
+
     def with_slopes(self, x: Vector) -> tuple[Vector, Float[Array, "choices points"]]:
         """Each equation reads only its own point's continuation, so one pass gives all slopes."""
         values, pull_back = jax.vjp(
@@ -203,6 +211,7 @@ class OnSubgrid(Integrated):
     design and their means are interpolated; otherwise they start from every point."""
 
     transfer: Transfer = eqx.field(kw_only=True)
+    sharpened: Callable[[Array], Array] = eqx.field(kw_only=True)
     spreads: bool = eqx.field(static=True, kw_only=True)
 
     @property
@@ -210,7 +219,7 @@ class OnSubgrid(Integrated):
         return math.prod(self.transfer.design)
 
     def fitted(self, by_point: Array) -> Vector:
-        return self.transfer.fitted(by_point)
+        return self.transfer.fitted(self.sharpened(by_point))
 
     def at_points(self, by_origin: Array) -> Array:
         return self.transfer.spread(by_origin) if self.spreads else by_origin

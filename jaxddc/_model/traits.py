@@ -12,7 +12,16 @@ from jaxtyping import Array, PyTree
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors, Names
 from jaxddc._model.composite import dimension, pieces
-from jaxddc._model.distributions import Distribution, LogNormal
+from jaxddc._model.distributions import (
+    Beta,
+    Distribution,
+    Exponential,
+    Gumbel,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    Uniform,
+)
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import State
 from jaxddc._support import programs
@@ -22,13 +31,17 @@ from jaxddc._support.trees import Packed
 
 
 class Law(NamedTuple):
-    """One factor of the transition, or of the shocks. `spread` is a scale that is a plain number."""
+    """A factor of the transition or the shocks. `spread` is its scale, if a plain number."""
 
     names: Names
     dimensions: int
     densities: int
     atoms: int
     spread: float | None
+    # Whether its quadrature is exact for polynomials.
+    has_gauss_rule: bool
+    # Whether it has an atom, or a density that may start or stop short.
+    has_edges: bool
     reading: Reading = Reading()
 
 
@@ -39,12 +52,14 @@ class Traits(NamedTuple):
     closes: bool
     moves: tuple[Law, ...]
     shocks: tuple[Law, ...]
+    draws: Mapping[str, jax.ShapeDtypeStruct]
 
     @property
     def transition(self) -> Reading:
         return merged(law.reading for law in self.moves)
 
 
+_WITH_GAUSS_RULES = (Beta, Exponential, Gumbel, MultivariateNormal, Normal, Uniform)
 _TRAITS: WeakCache[Traits] = WeakCache()
 
 
@@ -57,7 +72,9 @@ def _law(names: Names, law: Distribution) -> Law:
     ]
     atoms = sum(len(piece.quadrature(1)[1]) for piece in parts if piece.discrete)
     spread = min(known) if known and len(known) == len(smooth) else None
-    return Law(names, dimension(law) if smooth else 0, len(smooth), atoms, spread)
+    gauss = all(type(piece) in _WITH_GAUSS_RULES for piece in smooth)
+    edges = not all(isinstance(piece, Normal | Gumbel | MultivariateNormal) for piece in parts)
+    return Law(names, dimension(law) if smooth else 0, len(smooth), atoms, spread, gauss, edges)
 
 
 def _read(
@@ -99,6 +116,16 @@ def _laws(
     return tuple(law._replace(reading=r) for law, r in zip(laws, found, strict=True)), shapes
 
 
+def stated_payoffs(model: Model, theta: PyTree, state: State, with_shocks: State) -> list[PyTree]:
+    """The utility, what is available, and the taste shocks' parameters, as the user wrote them."""
+    utility = calls.call_user("utility", model.utility, dict(with_shocks), theta)
+    return [
+        calls.per_choice(model, "utility", utility, float),
+        calls.available(model, state),
+        jax.tree.leaves(calls.maximum(model, theta, 0.0, state)),
+    ]
+
+
 def _trace(model: Model, theta: Packed) -> Traits:
     state, smooth = (
         jax.eval_shape(lambda: calls.example_state(model)),
@@ -108,13 +135,7 @@ def _trace(model: Model, theta: Packed) -> Traits:
 
     def payoffs(both: State, _: Array, theta: PyTree) -> list[PyTree]:
         own = {name: both[name] for name in state}
-        utility = calls.call_user("utility", model.utility, dict(both), theta)
-        return [
-            calls.per_choice(model, "utility", utility, float),
-            calls.available(model, own),
-            calls.terminal(model, theta, own),
-            jax.tree.leaves(calls.maximum(model, theta, 0.0, own)),
-        ]
+        return [*stated_payoffs(model, theta, own, both), calls.terminal(model, theta, own)]
 
     (utility, available, *others), program = _read(payoffs, {**state, **drawn}, theta)
     moves: tuple[Law, ...] = ()
@@ -125,7 +146,7 @@ def _trace(model: Model, theta: Packed) -> Traits:
         smooth & available.read or (rough and (holds_infinity(program) or rough & utility.singular))
     )
     found = merged([utility, available, *others, *(law.reading for law in shocks)])
-    return Traits(found, closes, moves, shocks)
+    return Traits(found, closes, moves, shocks, drawn)
 
 
 def traits(model: Model, theta: PyTree) -> Traits:

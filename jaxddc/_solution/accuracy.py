@@ -1,8 +1,6 @@
-"""How far a solution is from satisfying the true Bellman equation."""
+"""The report on how far a solution is from the true one."""
 
-import dataclasses
-import itertools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,32 +10,20 @@ from jaxtyping import Array, Float
 from jaxddc._bellman.axes import FunctionAxis, Grid, Points
 from jaxddc._bellman.bases import Basis
 from jaxddc._bellman.expectation import expectation
-from jaxddc._bellman.methods import Scheme, Sieve, as_scheme
-from jaxddc._bellman.nodes import next_states
+from jaxddc._bellman.methods import Sieve, as_scheme
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem, build_space
-from jaxddc._bellman.rules import Draws, Quadrature, Sobol, Stream
+from jaxddc._bellman.rules import Draws
 from jaxddc._fixed_point.solvers import Solver
-from jaxddc._model.model import Model, domains
-from jaxddc._model.states import PERIOD, Discrete, Domain
+from jaxddc._model.model import Model
+from jaxddc._solution.bounds import residual_and_bound, test_cube, test_states
 from jaxddc._solution.compute import attempt, warm_start
 from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.finite import terminal_values
+from jaxddc._solution.residuals import states_at
 from jaxddc._support.chunks import map_chunks
 
 
-class Accuracy(NamedTuple):
-    """A report on one solution.
-
-    Attributes:
-        residual: The largest Bellman residual at test states off the design, under a finer rule.
-        error_bound: The bound on the error of `value` that this implies: the residual times the
-            sum of the discount factor's powers.
-        leaving_probability: The discounted share of periods in which a bound stops a move.
-        effective_draws: The median over test states and open choices of 1 / sum(weights ** 2).
-        fewest_effective_draws: The smallest of those.
-    """
-
+class _Entries(NamedTuple):
     residual: Float[Array, ""]
     error_bound: Float[Array, ""]
     leaving_probability: Float[Array, ""]
@@ -45,86 +31,47 @@ class Accuracy(NamedTuple):
     fewest_effective_draws: Float[Array, ""]
 
 
-def _halton(count: int, dimensions: int) -> Float[np.ndarray, "count dimensions"]:
-    """SciPy has these points, but takes longer to import them than this report takes to compile."""
-    primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, n)))
-    bases = np.fromiter(primes, int, dimensions)
-    points, (rest, _), scale = np.zeros((count, dimensions)), np.indices((count, dimensions)), 1.0
-    while rest.any():
-        (rest, digits), scale = np.divmod(rest, bases), scale / bases
-        points += digits * scale
-    return points
+@jax.tree_util.register_pytree_with_keys_class
+class Accuracy(_Entries):
+    """A report on one solution. It unpacks as the first five of these.
 
+    Attributes:
+        residual: The largest Bellman residual that a search off the design finds under finer
+            rules, with an allowance for their own error.
+        error_bound: The bound on the error of `value` that this implies, at every state: the
+            residual times the sum of the discount factor's powers.
+        leaving_probability: The discounted share of periods in which a bound stops a move.
+        effective_draws: The median over test states and open choices of 1 / sum(weights ** 2).
+        fewest_effective_draws: The smallest of those.
+        error_estimate: The likely size of the largest error of `value`, where the state goes.
+        probability_error: The same for `choice_probabilities`. Under a hard max with no shocks,
+            the share of agents who make the wrong choice.
+    """
 
-def _test_states(kinds: dict[str, Domain], count: int) -> dict[str, np.ndarray]:
-    """Spread evenly, with every other one pushed towards the bounds, where errors gather."""
-    unit = _halton(count, len(kinds))
-    pushed = np.where((np.arange(count) // 2 % 2)[:, None], (1 - np.cos(np.pi * unit)) / 2, unit)
-    unit[-1] = pushed[-1] = 1
-    return {
-        name: np.minimum(unit[:, i] * d.n, d.n - 1).astype(int)
-        if isinstance(d, Discrete)
-        else d.low + pushed[:, i] * (d.high - d.low)
-        for i, (name, d) in enumerate(kinds.items())
-    }
+    error_estimate: Float[Array, ""] | float = np.nan
+    probability_error: Float[Array, ""] | float = np.nan
 
+    def with_estimates(self, value: Array | float, probability: Array | float) -> Self:
+        report = type(self)(*self)
+        report.error_estimate, report.probability_error = value, probability
+        return report
 
-def _finer(scheme: Scheme) -> Scheme:
-    states = Stream(Quadrature(), scheme.states.number)
-    if isinstance(scheme.states.rule, Quadrature):
-        states = dataclasses.replace(scheme.states, refinement=2)
-    shocks = dataclasses.replace(scheme.shocks, refinement=2)
-    if isinstance(rule := scheme.shocks.rule, Draws):
-        shocks = Stream(
-            Sobol(max(4096, 8 * rule.n), jax.random.fold_in(rule.key, 99)), shocks.number
+    def _replace(self, **changes: Array) -> Self:  # type: ignore[override]
+        return (
+            super()._replace(**changes).with_estimates(self.error_estimate, self.probability_error)
         )
-    return dataclasses.replace(scheme, states=states, shocks=shocks, smoothing=0.0)
 
+    def tree_flatten_with_keys(self) -> tuple[list[tuple], None]:
+        names = (*self._fields, "error_estimate", "probability_error")
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
-def _fine_continuation(solution: Evaluator, fine: Problem, points: Points) -> Array:
-    tables, model = solution.tables, fine.model
-    if tables.values is not None and solution.space.interpolates:
-        return Evaluator(fine, tables._replace(continuation=None)).continuation(points)[0]
-    keys = fine.transition_keys()
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: list[Array]) -> Self:
+        return cls(*leaves[:-2]).with_estimates(*leaves[-2:])
 
-    def move(state: Points, choice: Array) -> tuple[Points, Array]:
-        nodes, _ = next_states(model, fine.theta, fine.scheme.states, state, choice, keys)
-        return nodes.values, nodes.weights
-
-    def value(at: Points) -> Array:
-        if model.horizon is None:
-            return solution.value(at)[0]
-        within = solution.value({**at, PERIOD: jnp.minimum(at[PERIOD], model.horizon - 1)})[0]
-        return jnp.where(at[PERIOD] == model.horizon, terminal_values(fine, at), within)
-
-    by_state = jax.vmap(move, (0, None))
-    following, weights = jax.vmap(by_state, (None, 0))(dict(points), jnp.arange(fine.choices))
-    values = map_chunks(value, jax.tree.map(jnp.ravel, following)).reshape(weights.shape)
-    return (weights * jnp.where(jnp.isneginf(values), 0, values)).sum(axis=-1)
-
-
-def _test_points(problem: Problem, count: int) -> Points:
-    everywhere = problem.space_over_time(with_end=False)
-    if everywhere.finite and everywhere.count <= count:
-        return everywhere.grid().flat()
-    return jax.tree.map(jnp.asarray, _test_states(domains(problem.model), count))
-
-
-def residual_and_bound(solution: Evaluator, count: int) -> tuple[Array, Array]:
-    problem, model = solution.problem, solution.problem.model
-    fine = Problem(model, problem.theta, _finer(problem.scheme), problem.space)
-
-    def residuals(points: Points) -> Array:
-        today = payoffs(fine, points)
-        future = fine.discount * _fine_continuation(solution, fine, points)
-        improved = Evaluator(fine, solution.tables).bellman_value(today, future)
-        return jnp.where(today.alive(), jnp.abs(improved - solution.value(points)[0]), 0)
-
-    each = map_chunks(residuals, _test_points(problem, count), 128)
-    residual = jnp.where(jnp.isnan(each).any(), jnp.nan, each.max()) + solution.tables.taint
-    if model.horizon is None:
-        return residual, residual / (1 - problem.discount)
-    return residual, residual * jnp.sum(problem.discount ** jnp.arange(model.horizon, dtype=float))
+    def __repr__(self) -> str:
+        entries = (f"{key.name}={value}" for key, value in self.tree_flatten_with_keys()[0])
+        return f"Accuracy({', '.join(entries)})"
 
 
 def _effective_draws(problem: Problem, count: int) -> tuple[Array, Array]:
@@ -136,7 +83,7 @@ def _effective_draws(problem: Problem, count: int) -> tuple[Array, Array]:
 
     if not isinstance(problem.scheme.states.rule, Draws):
         return jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float)
-    each = map_chunks(by_choice, _test_points(problem, count), 128)
+    each = map_chunks(by_choice, test_states(problem, count), 128)
     return jnp.nanquantile(each, 0.5, method="lower"), jnp.nanmin(each)
 
 
@@ -145,11 +92,10 @@ def accuracy(solution: Evaluator, solver: Solver, count: int, leaving: Array | N
     problem, tables = solution.problem, solution.tables
     if leaving is None:
         leaving = attempt(problem, solver, warm_start(problem, tables)).leaving
-    return Accuracy(
-        *residual_and_bound(solution, count),
-        leaving + tables.taint,
-        *_effective_draws(problem, count),
-    )
+    residual, bound = residual_and_bound(solution, count)
+    report = Accuracy(residual, bound, leaving + tables.taint, *_effective_draws(problem, count))
+    # With nothing approximated, rounding is all that is left.
+    return report.with_estimates(bound, residual)
 
 
 def projection_norm(model: Model, basis: Basis) -> float:
@@ -160,8 +106,10 @@ def projection_norm(model: Model, basis: Basis) -> float:
     """
     norm = 1.0
     for axis in build_space(model, as_scheme(model, Sieve(basis))).axes:
-        if isinstance(axis, FunctionAxis):
-            tests = _test_states({name: model.states[name] for name in axis.names}, 4096)
+        if isinstance(axis, FunctionAxis) and axis.projection is not None:
+            tests = states_at(
+                {n: model.states[n] for n in axis.names}, test_cube(len(axis.names), 4096)
+            )
             points = {name: jnp.concatenate([tests[name], axis.design[name]]) for name in tests}
             weights = np.asarray(axis.functions(points)) @ axis.projection
             norm *= float(np.abs(weights).sum(axis=1).max())

@@ -1,14 +1,14 @@
 """A solution's values and probabilities at any list of states."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxddc._bellman.axes import Grid, Points, Space
-from jaxddc._bellman.expectation import expectation, interpolation
+from jaxddc._bellman.axes import Grid, Listed, Points, Space
+from jaxddc._bellman.expectation import expectation, interpolation, interpolation_on
 from jaxddc._bellman.payoffs import Payoffs, payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rows import flat_index
@@ -41,6 +41,11 @@ class Evaluator:
         self.space = problem.space_over_time(with_end=tables.values is not None)
 
     @property
+    def gain(self) -> Float[Array, ""]:
+        """The flow whose present value is the level."""
+        return (1 - self.problem.discount) * self.tables.level
+
+    @property
     def interpolates_values(self) -> bool:
         """A fit to a subgrid blurs jumps, which one step of the Bellman operator has exactly."""
         space = self.space
@@ -69,8 +74,29 @@ class Evaluator:
         return today, self.problem.discount * continuation, codes.max(axis=0)
 
     def bellman_value(self, today: Payoffs, future: Array) -> Float[Array, " points"]:
-        gain = (1 - self.problem.discount) * self.tables.level
-        return today.value(future) - gain
+        return today.value(future) - self.gain
+
+    def on_grid(
+        self, axes: Sequence[Listed], period: Array | None
+    ) -> tuple[Float[Array, "choices points"], Float[Array, " points"] | None]:
+        """V, and v if that is interpolated, at all combinations of each state's listed values."""
+        problem, space, tables = self.problem, self.problem.space, self.tables
+
+        def coefficients(table: Array, ahead: int = 0) -> Array:
+            by_period = table.reshape(*table.shape[:-1], -1, space.count)
+            return space.projection()(by_period[..., 0 if period is None else period + ahead, :])
+
+        if tables.continuation is not None:
+            at_points = interpolation_on(space, Grid(axes))
+            expected = jax.vmap(lambda each: at_points(each))(coefficients(tables.continuation))
+        else:
+            assert tables.values is not None
+            grid = Grid([*([] if period is None else [{PERIOD: period[None]}]), *axes])
+            expected = expectation(problem, space, grid).contraction(coefficients(tables.values, 1))
+        values = None
+        if tables.values is not None and self.interpolates_values:
+            values = interpolation_on(space, Grid(axes))(coefficients(tables.values)).ravel()
+        return expected.reshape(problem.choices, -1), values
 
     def value(self, points: Points) -> tuple[Float[Array, " points"], Codes]:
         """The integrated value; -inf where no choice is open."""

@@ -24,6 +24,7 @@ from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.systems import Expected
+from jaxddc._bellman.thresholds import thresholds
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
 from jaxddc._solution.tables import Outcome, Tables, model_status
@@ -37,7 +38,7 @@ _WORTH_PRUNING = 20_000
 
 
 class _Stage(NamedTuple):
-    """One period's results at the points of the payoffs. `leaving` counts the moves that bounds will stop."""
+    """One period's results by point. `leaving` counts the moves that bounds will stop."""
 
     values: Float[Array, " points"]
     alive: Bool[Array, " points"]
@@ -49,6 +50,18 @@ _Step = tuple[_Stage, Array, dict[str, Fault]]
 
 def terminal_values(problem: Problem, points: Points) -> Float[Array, " points"]:
     return map_rows(functools.partial(calls.terminal, problem.model, problem.theta), dict(points))
+
+
+def _usable_terminal(problem: Problem, final: Array) -> Array:
+    sharpened = thresholds(problem, problem.model.horizon, ended=True)
+    return sharpened(jnp.where(jnp.isfinite(final), final, 0))
+
+
+def fitted_terminal(problem: Problem) -> Float[Array, " design"]:
+    points = problem.space.payoff_grid({PERIOD: problem.model.horizon}).flat()
+    return problem.space.transfer().fitted(
+        _usable_terminal(problem, terminal_values(problem, points))
+    )
 
 
 def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
@@ -197,7 +210,7 @@ def _on_all_points(problem: Problem, grid: Grid, ahead: _Ahead, size: int) -> _S
     return jax.tree.map(by_point, stages), status, faults
 
 
-def _backwards(step: Callable[..., Any], end: PyTree, by_period: PyTree) -> tuple[PyTree, PyTree]:
+def backwards(step: Callable[..., Any], end: PyTree, by_period: PyTree) -> tuple[PyTree, PyTree]:
     """Work that no period affects is done once; reverse mode keeps only each period's values."""
     first = jax.tree.map(lambda leaf: leaf[0], by_period)
     hoisted = programs.hoist(lambda pair: step(*pair), (end, first))
@@ -220,7 +233,7 @@ class _Found(NamedTuple):
 def _solve_integrated(problem: Problem, horizon: int) -> _Found:
     (pruned, size), space = _blocks(problem, horizon), problem.space
     final = terminal_values(problem, space.payoff_grid({PERIOD: horizon}).flat())
-    end = _Stage(jnp.where(jnp.isfinite(final), final, 0), final != -jnp.inf, jnp.zeros_like(final))
+    end = _Stage(_usable_terminal(problem, final), final != -jnp.inf, jnp.zeros_like(final))
 
     def step(later: _Stage, now: tuple[Array, Array | None]) -> tuple[_Stage, PyTree]:
         period, blocks = now
@@ -231,12 +244,13 @@ def _solve_integrated(problem: Problem, horizon: int) -> _Found:
             return stage, (stage.values, status, faults)
         ahead = look_ahead(problem.origins({PERIOD: period}))
         stage, status, faults = _on_all_points(problem, grid, _at_points(problem, ahead), size)
+        stage = stage._replace(values=thresholds(problem, period)(stage.values))
         if problem.spreads:
             undefined = anywhere_near(problem, calls.worst(*ahead.faults.values()) > 0)
             return stage, ((ahead.values, undefined), status, faults)
         return stage, (space.transfer().fitted(stage.values), status, faults)
 
-    first, (kept, status, faults) = _backwards(step, end, (jnp.arange(horizon), pruned))
+    first, (kept, status, faults) = backwards(step, end, (jnp.arange(horizon), pruned))
     at_ends = locate(
         {
             "the terminal value": code_unless(final < jnp.inf, Status.BAD_UTILITY)[None],
@@ -263,7 +277,7 @@ def _solve_expected(problem: Problem, horizon: int) -> _Found:
         return now, (now.reshape(problem.choices, -1), undefined, locate(built.faults))
 
     end = jnp.zeros(problem.choices * problem.space.count)
-    *expected, faults = _backwards(step, end, jnp.arange(horizon))[1]
+    *expected, faults = backwards(step, end, jnp.arange(horizon))[1]
     status = model_status(problem, (fault.status for fault in faults.values()))
     return _Found(None, (expected[0], expected[1]), status, faults, jnp.zeros(()))
 

@@ -11,7 +11,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rules import Quadrature
 from jaxddc._fixed_point.solvers import Hybrid
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._solution.accuracy import residual_and_bound
+from jaxddc._solution.bounds import residual_and_bound
 from jaxddc._solution.compute import solved
 from jaxddc._solution.failures import failure
 from jaxddc._solution.tables import Tables

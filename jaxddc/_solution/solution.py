@@ -15,10 +15,11 @@ from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Solver
-from jaxddc._model.model import Model
+from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import describe_point
 from jaxddc._solution import uncertainty
 from jaxddc._solution.accuracy import Accuracy, accuracy
+from jaxddc._solution.checking.check import Evidence, gather, verdict_on
 from jaxddc._solution.compute import solved, warm_start
 from jaxddc._solution.evaluation import Evaluator, Quantity
 from jaxddc._solution.states import read_states
@@ -127,8 +128,15 @@ class Solution:
         return _band(self, of, read_states(self.model, state), float(level), uniform)
 
     def accuracy(self, points: int = 1024) -> Accuracy:
-        """Checks the solution against the true Bellman equation at `points` test states."""
-        return _accuracy(self, require_count(points, "points", 2), _LEAVING.get(self))
+        """A bound on the error, from the Bellman equation at `points` states, and an estimate."""
+        report = _accuracy(self, require_count(points, "points", 2), _LEAVING.get(self))
+        if self.model.shocks is None and not continuous_states(self.model):
+            return report
+        if self.status.ndim or is_traced(report):
+            return report.with_estimates(*_estimates(self))
+        verdict = verdict_on(evidence_on(self, smoothed=not self.method.smoothing))
+        marked = np.array([verdict.value, verdict.probability]) + np.asarray(self._tables.taint)
+        return report.with_estimates(*jax.device_put(list(marked)))
 
     def _query(self, quantity: Quantity, state: Any) -> Array:
         states = read_states(self.model, state)
@@ -255,6 +263,20 @@ def _band(
         return uncertainty.band(estimate, terms, scheme, level, uniform)
 
     return for_each(solution, of_one)
+
+
+@compiled
+def evidence_on(solution: Solution, smoothed: bool) -> Evidence:
+    return gather(evaluator_of(solution), smoothed)
+
+
+@compiled
+def _estimates(solution: Solution) -> tuple[Array, Array]:
+    def of_one(one: Solution) -> tuple[Array, Array]:
+        verdict = verdict_on(gather(evaluator_of(one), smoothed=False))
+        return verdict.value + one._tables.taint, verdict.probability + one._tables.taint
+
+    return for_each(jax.lax.stop_gradient(solution), of_one)
 
 
 @compiled

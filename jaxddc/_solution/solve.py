@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.methods import Method
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Hybrid, Solver
 from jaxddc._model.model import Model
 from jaxddc._model.states import State
+from jaxddc._solution.checking.check import complaint, passes, verdict_on
+from jaxddc._solution.checking.screen import doubt
 from jaxddc._solution.compute import attempt, guess_from
 from jaxddc._solution.failures import failure
-from jaxddc._solution.solution import Solution, evaluator_of, new_solution
+from jaxddc._solution.solution import Solution, evaluator_of, evidence_on, new_solution
 from jaxddc._solution.tables import Outcome, Tables, stamp
 from jaxddc._support.errors import ModelError, warn
 from jaxddc._support.trees import as_parameters, compiled, is_traced
@@ -52,10 +55,18 @@ def _solve(
     initial: Initial,
     strict: bool,
     plain: bool,
-) -> tuple[Tables, Array | None]:
+) -> tuple[Tables, Array | None, Array | float]:
     problem = Problem(model, theta, method)
     outcome = attempt_from(problem, solver, initial)
-    return stamp(problem, outcome, strict), outcome.leaving if plain else None
+    return stamp(problem, outcome, strict), *(
+        (outcome.leaving, doubt(problem, outcome)) if plain else (None, 0.0)
+    )
+
+
+def _check(solution: Solution) -> None:
+    evidence = evidence_on(solution, smoothed=True)
+    if not passes(evidence, verdict := verdict_on(evidence)):
+        warn(complaint(solution.model, evidence, verdict, describe(solution.method)))
 
 
 def solve(
@@ -65,6 +76,8 @@ def solve(
     solver: Solver | None = None,
     initial: Initial = None,
     strict: bool = True,
+    *,
+    check: bool = True,
 ) -> Solution:
     """Solves a model, differentiably in everything in `theta`.
 
@@ -74,16 +87,18 @@ def solve(
     Args:
         model: The model.
         theta: Any pytree of numbers and arrays, most often a dict.
-        method: `Sieve`, `SelfApproximating` or `Exact`. By default `Exact` if all states are
-            discrete, and otherwise a Chebyshev sieve with quadrature.
+        method: `Sieve`, `SelfApproximating` or `Exact`. By default one is chosen from the
+            form of the model's functions, and `Solution.method` shows it.
         solver: `Hybrid()` (the default), `Newton()` or `SuccessiveApproximation()`.
         initial: An earlier solution, or a function from a state to a guess of its value.
         strict: If false, nothing is raised and a search that did not converge gives its last
             iterate. Its gradients, and the values of an invalid model, are still NaN.
+        check: Whether a plain, strict call estimates the solution's error, and warns if a value
+            is off by 0.5% of their range, or a probability by 0.002, where the state goes.
     """
     solver, theta = check_arguments(model, solver, initial), as_parameters(theta)
     plain = strict and not is_traced((theta, method, initial))
-    tables, leaving = _solve(model, theta, method, solver, initial, strict, plain)
+    tables, leaving, doubtful = _solve(model, theta, method, solver, initial, strict, plain)
     if leaving is None or is_traced(tables):
         return new_solution(tables, model, theta, method, solver)
     # This is put together while the solve is still running.
@@ -96,4 +111,6 @@ def solve(
             "and is held there, which changes the answer. Widen the bounds, or clip the "
             "transition yourself if they are part of the model."
         )
+    if check and not np.asarray(doubtful) < 1:
+        _check(solution)
     return solution

@@ -18,6 +18,10 @@ class ModelError(ValueError):
     """The model, its parameters or the method cannot be used as given."""
 
 
+class TooLarge(ModelError):
+    """The method would need more memory than its limit allows."""
+
+
 class DataError(ValueError):
     """A panel, a data file or a queried state cannot be used as given."""
 

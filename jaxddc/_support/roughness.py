@@ -1,7 +1,7 @@
 """Which arguments a traced function has kinks, jumps or singularities in."""
 
 import enum
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +15,14 @@ from jaxddc._support.trees import is_traced
 class Roughness(enum.IntEnum):
     SMOOTH = 0
     KINK = 1
-    JUMP = 2
+    # A jump where one side of a comparison passes the other, and any other jump.
+    THRESHOLD = 2
+    JUMP = 3
 
 
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "cummax", "cummin"}
-_JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "sign", "floor", "ceil", "round"}
-_JUMPS |= {"rem", "argmax", "argmin"}
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+_JUMPS = {"eq", "ne", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _SINGULAR = {"log", "log1p", "sqrt", "rsqrt", "cbrt", "pow"}
 # JAX's own, which compare and take maxima only to avoid overflow.
 _SMOOTH_FUNCTIONS = {"logaddexp", "logsumexp", "softmax", "_softmax", "_softmax_deprecated"}
@@ -33,10 +35,14 @@ class Reading(NamedTuple):
     read: frozenset[str] = frozenset()
     kinks: frozenset[str] = frozenset()
     jumps: frozenset[str] = frozenset()
+    # Of those, the ones that are not plain thresholds.
+    hidden_jumps: frozenset[str] = frozenset()
     singular: frozenset[str] = frozenset()
 
     def roughness(self, name: str) -> Roughness:
-        return Roughness(2 if name in self.jumps else name in self.kinks)
+        return Roughness(
+            2 + (name in self.hidden_jumps) if name in self.jumps else name in self.kinks
+        )
 
 
 def merged(readings: Iterable[Reading]) -> Reading:
@@ -49,13 +55,17 @@ def _is_within_smooth_function(equation: JaxprEqn) -> bool:
 
 
 def _roughness(equation: JaxprEqn) -> Roughness:
-    name, operands = equation.primitive.name, equation.invars
+    name = equation.primitive.name
+    if inner := [each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns]:
+        level = max(map(_roughness, inner))
+        return Roughness.JUMP if level == Roughness.THRESHOLD else level
     rounds = name == "convert_element_type" and not programs.is_float(equation.outvars[0])
-    if name in _KINKS or name in _JUMPS or (rounds and programs.is_float(operands[0])):
-        smooth = _is_within_smooth_function(equation)
-        return Roughness.SMOOTH if smooth else Roughness.KINK if name in _KINKS else Roughness.JUMP
-    inner = [each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns]
-    return max(map(_roughness, inner), default=Roughness.SMOOTH)
+    listed = rounds or name in _KINKS | _COMPARISONS | _JUMPS
+    if not (listed and programs.is_float(equation.invars[0])) or _is_within_smooth_function(
+        equation
+    ):
+        return Roughness.SMOOTH
+    return Roughness.KINK if name in _KINKS else Roughness(2 + (name not in _COMPARISONS))
 
 
 def _singular_operands(equation: JaxprEqn) -> list[Any]:
@@ -65,8 +75,7 @@ def _singular_operands(equation: JaxprEqn) -> list[Any]:
     return equation.invars[1:] if name == "div" and not _is_within_smooth_function(equation) else []
 
 
-def readings(program: Program, marks: Mapping[Var, str]) -> list[Reading]:
-    """One for each output of a program whose calls are inlined."""
+def _reader(program: Program, marks: Mapping[Var, str]) -> Callable[[Iterable[Any]], Reading]:
     found = {variable: Reading(frozenset([mark])) for variable, mark in marks.items()}
 
     def of(atoms: Iterable[Any]) -> Reading:
@@ -77,11 +86,27 @@ def readings(program: Program, marks: Mapping[Var, str]) -> list[Reading]:
             level, nothing = _roughness(equation), frozenset[str]()
             own = Reading(
                 kinks=given.read if level == Roughness.KINK else nothing,
-                jumps=given.read if level == Roughness.JUMP else nothing,
+                jumps=given.read if level >= Roughness.THRESHOLD else nothing,
+                hidden_jumps=given.read if level == Roughness.JUMP else nothing,
                 singular=of(_singular_operands(equation)).read,
             )
             found.update(dict.fromkeys(equation.outvars, merged([given, own])))
+    return of
+
+
+def readings(program: Program, marks: Mapping[Var, str]) -> list[Reading]:
+    """One for each output of a program whose calls are inlined."""
+    of = _reader(program, marks)
     return [of([output]) for output in program.outputs]
+
+
+def comparisons(
+    program: Program, marks: Mapping[Var, str]
+) -> list[tuple[list[Any], frozenset[str]]]:
+    """The two sides of each threshold, and the marks that they read."""
+    of = _reader(program, marks)
+    found = [e.invars for e in program.equations if _roughness(e) == Roughness.THRESHOLD]
+    return [(list(sides), of(sides).read) for sides in found]
 
 
 def holds_infinity(program: Program) -> bool:

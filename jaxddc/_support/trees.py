@@ -43,6 +43,11 @@ def constant(array: Any) -> jax.Array:
     return jnp.asarray(array.astype(float_dtype()) if isinstance(array, np.ndarray) else array)
 
 
+def opaque(array: Any) -> jax.Array:
+    """A constant that XLA leaves alone. It would spend seconds on folding a large one."""
+    return jax.lax.optimization_barrier(constant(array))
+
+
 def is_array(leaf: Any) -> bool:
     return isinstance(leaf, _ARRAYS)
 

@@ -70,7 +70,7 @@ class Agents(Record):
     def review(self, theta: PyTree, failed: bool) -> None:
         """A plain solve names a fault, and warns of bounds that are too narrow."""
         if failed or continuous_states(self.model):
-            solve(self.model, theta, self.method, self.solver)
+            solve(self.model, theta, self.method, self.solver, check=False)
 
 
 def check_agents(

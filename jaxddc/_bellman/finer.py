@@ -1,0 +1,112 @@
+"""Schemes that are more accurate than a given one, to judge it by."""
+
+import dataclasses
+import math
+
+import jax
+from jaxtyping import PyTree
+
+from jaxddc._bellman.bases import Basis, Bounds, BSpline, Chebyshev, Smolyak, TensorBasis
+from jaxddc._bellman.defaults import TENSOR_STATES, is_rough, one_or_each, resolve
+from jaxddc._bellman.methods import FIXED_KEY, Scheme
+from jaxddc._bellman.rules import Draws, Quadrature, Sobol, Stratified, Stream
+from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.traits import Law, shock_dimensions, traits
+
+# By the number of continuous states: a finer basis's size, as a multiple and at least a sum.
+_GROWTH = {1: (1.5, 8), 2: (1.5, 6), 3: (1.4, 3), 4: (1.3, 2)}
+_MOST_SMOLYAK = 3000
+
+
+def is_tensor(basis: Basis | None) -> bool:
+    return isinstance(basis, TensorBasis) and not getattr(basis, "complete", False)
+
+
+def grown(basis: Basis, bounds: Bounds, growth: float | None = None) -> Basis:
+    """Of the same family, or the same basis if none that is larger can be had."""
+    if isinstance(basis, Smolyak):
+        levels = dict(zip(bounds, (level + 1 for level in basis._levels(bounds)), strict=True))
+        larger = Smolyak(one_or_each(levels))
+        return larger if larger._payoff_count(bounds) <= _MOST_SMOLYAK else basis
+    if not isinstance(basis, Chebyshev | BSpline):
+        return basis
+    usual, least = _GROWTH.get(len(bounds), (1.2, 1))
+    sizes = {
+        name: max(size + least, math.ceil((growth or usual) * size))
+        for name, (size, _) in basis._settings(bounds).items()
+    }
+    if isinstance(basis, BSpline):
+        # Spans in twice an odd number: few knots are shared, and the middle is one of them.
+        sizes = {name: size + (2 - size + basis.degree) % 4 for name, size in sizes.items()}
+    return dataclasses.replace(basis, size=one_or_each(sizes), points=None)
+
+
+def more_draws(stream: Stream, count: int, number: int = 99) -> Stream:
+    """Sobol points that are independent of the stream's own draws."""
+    key = stream.rule.key if isinstance(stream.rule, Draws) else FIXED_KEY
+    return Stream(Sobol(count, jax.random.fold_in(key, number)), stream.number, stream.proposal)
+
+
+def _finer_stream(stream: Stream, dimensions: int, rough: bool) -> Stream:
+    if not dimensions:
+        return stream
+    count = stream.node_count(dimensions)
+    if isinstance(stream.rule, Draws) and (dimensions > 1 or stream.proposal):
+        return more_draws(stream, max(2048, 4 * count))
+    if dimensions == 1:
+        return Stream(Stratified(max(512 if rough else 96, 3 * count // 2 + 1)), stream.number)
+    if rough or isinstance(stream.rule, Stratified):
+        if dimensions > 2:
+            return more_draws(stream, max(8192, 2 * count))
+        return Stream(Stratified(max(48**2, 2 * count)), stream.number)
+    usual = Stream(Quadrature(), stream.number).nodes_per_dimension(dimensions)
+    own = stream.nodes_per_dimension(dimensions)
+    return Stream(Quadrature(max(usual, own + max(1, own // dimensions))), stream.number)
+
+
+def widest(laws: tuple[Law, ...]) -> int:
+    return max((law.dimensions for law in laws), default=0)
+
+
+def with_finer_rules(model: Model, theta: PyTree, scheme: Scheme) -> Scheme:
+    found = traits(model, theta)
+    hard_max = model.taste is None and not scheme.smoothing
+    shocks = _finer_stream(scheme.shocks, shock_dimensions(found), True)
+    if hard_max and shock_dimensions(found):
+        shocks = more_draws(
+            shocks, max(8192, 4 * scheme.shocks.node_count(shock_dimensions(found)))
+        )
+    elif shock_dimensions(found) == 1:
+        shocks = _finer_stream(scheme.shocks, 1, False)
+    if scheme.sampler is not None:
+        # Each value is itself a sum over all the draws.
+        return dataclasses.replace(scheme, states=more_draws(scheme.states, 64), shocks=shocks)
+    states = _finer_stream(scheme.states, widest(found.moves), is_rough(model, theta, hard_max))
+    return dataclasses.replace(scheme, states=states, shocks=shocks)
+
+
+def _to_refine(model: Model, theta: PyTree, scheme: Scheme) -> Scheme:
+    """The scheme itself, unless the default is of a family that suits the model better."""
+    bounds, basis = continuous_states(model), scheme.basis
+    if not 0 < len(bounds) <= TENSOR_STATES:
+        return scheme
+    usual = resolve(model, theta, None)
+    usual = dataclasses.replace(usual, smoothing=scheme.smoothing, memory_limit=scheme.memory_limit)
+    assert usual.basis is not None
+    if basis is None or not is_tensor(basis):
+        return usual if basis is None or len(bounds) <= 2 else scheme
+    if isinstance(basis, BSpline) and basis.subgrid != 1:
+        return scheme
+    as_fine = basis._payoff_count(bounds) >= usual.basis._payoff_count(bounds)
+    if is_rough(model, theta, model.taste is None) and not as_fine:
+        return usual
+    return dataclasses.replace(scheme, target="integrated")
+
+
+def reference(model: Model, theta: PyTree, scheme: Scheme) -> Scheme:
+    """With a larger basis, where there is one, and finer rules."""
+    if (start := _to_refine(model, theta, scheme)).sampler is not None:
+        return start
+    bounds = continuous_states(model)
+    basis = grown(start.basis, bounds) if start.basis and bounds else start.basis
+    return with_finer_rules(model, theta, dataclasses.replace(start, basis=basis))

@@ -1,0 +1,1 @@
+"""Estimating a solution's actual error, where the state goes."""

@@ -1,0 +1,164 @@
+"""A solution beside that of a finer tensor basis, on the finer one's design."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxddc._bellman.assembly import build_integrated, operator
+from jaxddc._bellman.axes import Axis, Grid, IndicatorAxis, Listed, Space
+from jaxddc._bellman.payoffs import payoffs
+from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.rulers import Ruler
+from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
+from jaxddc._bellman.systems import Integrated
+from jaxddc._fixed_point.linear import newton_direction, solve_linearised
+from jaxddc._model.calls import worst
+from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.states import PERIOD
+from jaxddc._solution.checking.verdict import Errors
+from jaxddc._solution.evaluation import Evaluator
+from jaxddc._solution.finite import backwards, fitted_terminal
+from jaxddc._support import programs
+
+# The long run still holds this share of newcomers, so that it exists whatever the chain.
+_NEWCOMERS = 1e-4
+_MOST_PERIODS = 8
+
+
+def probes(space: Space) -> list[Listed]:
+    """The points of the payoffs that are nearest the design."""
+    return [
+        {a.names[0]: a.subgrid.points[a.subgrid.nearest]} if a.subgrid else a.points()
+        for a in space.axes
+    ]
+
+
+def judged_periods(horizon: int) -> np.ndarray:
+    return np.unique(np.linspace(0, horizon - 1, _MOST_PERIODS).round().astype(int))
+
+
+def _cell_sizes(model: Model, space: Space) -> np.ndarray:
+    def widths(axis: Axis) -> np.ndarray:
+        if isinstance(axis, IndicatorAxis):
+            return np.ones(axis.count)
+        name = axis.names[0]
+        unit = Ruler(continuous_states(model)[name]).to_unit(np.asarray(axis.points()[name]))
+        return np.diff(np.r_[0, (unit[1:] + unit[:-1]) / 2, 1])
+
+    return functools.reduce(np.multiply.outer, map(widths, space.axes))
+
+
+def _newcomers(fine: Problem, alive: Array) -> Float[Array, " design"]:
+    sizes = jnp.where(alive, jnp.asarray(_cell_sizes(fine.model, fine.space).ravel(), float), 0)
+    return sizes / sizes.sum()
+
+
+def _gaps(
+    own: Evaluator, fine: Problem, system: Integrated, continuation: Array, period: Array | None
+) -> tuple[Errors, Float[Array, "choices points"]]:
+    """Given the finer V, net of the solution's own level. Also gives the finer policy."""
+    transfer, discount, axes = fine.space.transfer(), fine.discount, probes(fine.space)
+    grid = Grid([*([] if period is None else [{PERIOD: period[None]}]), *axes])
+    today, (ahead, stored) = payoffs(own.problem, grid.flat()), own.on_grid(axes, period)
+    values = transfer.sampled(system.today(continuation))
+    own_values = today.value(discount * ahead) if stored is None else stored + own.gain
+    policy = jnp.exp(system.payoffs.log_probabilities(discount * continuation))
+    if is_hard(today) and is_hard(system.payoffs):
+        future = discount * transfer.sampled(continuation)
+        soft = cell_maximum(today, future, fine.space.axes, grid.shape[-len(axes) :])
+        changes = cell_shares(today, future, soft) - cell_shares(today, discount * ahead, soft)
+    else:
+        changes = transfer.sampled(policy) - jnp.exp(today.log_probabilities(discount * ahead))
+    alive, taste = today.alive(), system.payoffs.maximum.scale
+    unit = jnp.zeros(()) if taste is None else taste.min()
+    gaps = [jnp.where(alive, x, 0) for x in (own_values - values, jnp.abs(changes).max(axis=0))]
+    return Errors(values, gaps[0], gaps[1], _newcomers(fine, alive), unit), policy
+
+
+def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
+    """One Newton step of the finer system leaves an error of the second order."""
+    built, discount = build_integrated(fine), fine.discount
+    system = built.system.with_structure(fine.model)
+    assert isinstance(system, Integrated)
+    ahead = fine.space.transfer().spread(own.on_grid(probes(fine.space), None)[0])
+    values = system.fitted(system.today(ahead))
+    x = values - discount * system.gain(values - own.gain)
+    image, slopes = system.with_slopes(x)
+    x += newton_direction(system)(x, slopes, image - x, jnp.asarray(1e-3))
+    gain = system.gain(x)
+    errors, policy = _gaps(own, fine, system, system.continuation(x - gain), None)
+    # Both sides are now net of their own levels, which are compared apart to lose no digits.
+    gap = errors.value + discount * (own.gain - gain) / (1 - discount)
+
+    chain = dataclasses.replace(system, discount=jnp.asarray(1 - _NEWCOMERS), policy=policy)
+    arrivals = (_NEWCOMERS * errors.mass).at[chain.reference].add(chain.discount)
+    mass = solve_linearised(chain, jnp.zeros_like(x), arrivals, True, jnp.asarray(1e-6))
+    mass = jnp.where(jnp.isfinite(mass) & (errors.mass > 0), mass, errors.mass)
+    errors = errors._replace(value=gap, mass=mass)
+    errors = jax.tree.map(lambda leaf: leaf[None], errors)
+    return errors, worst(*(codes.max() for codes in built.faults.values()))
+
+
+def _finite(own: Evaluator, fine: Problem, horizon: int) -> tuple[Errors, Int[Array, ""]]:
+    def back(later: Array, period: Array) -> tuple[Array, tuple[Errors, Array, Array]]:
+        system = operator(fine, period)
+        continuation = system.continuation(later)
+        errors, policy = _gaps(own, fine, system, continuation, period)
+        status = worst(*(codes.max() for codes in system.payoffs.faults().values()))
+        return system.fitted(system.today(continuation)), (errors, policy, status)
+
+    numbers = horizon * (fine.choices * fine.space.payoff_grid().size + 5 * fine.space.count)
+    fine.scheme.require_memory(2 * numbers, "Checking the solution", "Use a smaller basis")
+    end = fitted_terminal(fine)
+    errors, policies, status = backwards(back, end, jnp.arange(horizon))[1]
+
+    def forth(given: tuple[Array, tuple[Array, Array]]) -> tuple[Array, Array]:
+        mass, (period, policy) = given
+        return operator(fine, period).carried(mass, policy), mass
+
+    by_period = jnp.arange(horizon), policies
+    step = programs.hoist(forth, (errors.mass[0], jax.tree.map(lambda x: x[0], by_period)))
+    mass = jax.lax.scan(lambda *given: step(given), errors.mass[0], by_period)[1]
+    errors = errors._replace(mass=jnp.where(errors.mass > 0, mass, 0))
+    return jax.tree.map(lambda leaf: leaf[judged_periods(horizon)], errors), status.max()
+
+
+def compare(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
+    """The errors, and the status of any fault that only the finer points meet."""
+    horizon = fine.model.horizon
+    errors, status = _infinite(own, fine) if horizon is None else _finite(own, fine, horizon)
+    return errors._replace(value=jnp.abs(errors.value), unit=errors.unit.min()), status
+
+
+def _blurred(mass: Array, axis: int) -> Array:
+    """A sieve's weights alternate in sign about a peak, and neighbours cancel that."""
+    moved = jnp.moveaxis(mass, axis, 0)
+    padded = jnp.concatenate([moved[:1], moved, moved[-1:]])
+    return jnp.moveaxis((padded[:-2] + padded[2:]) / 4 + moved / 2, 0, axis)
+
+
+def where_it_goes(
+    model: Model, space: Space, errors: Errors
+) -> tuple[Errors, Float[Array, "periods states"]]:
+    """With positive masses that do not slight the way to the long run; and their density."""
+    sizes = jnp.asarray(_cell_sizes(model, space)[None], float)
+    mass = jnp.reshape(errors.mass, (-1, *sizes.shape[1:]))
+    alive = mass != 0
+    smooth = tuple(i for i, axis in enumerate(space.axes, 1) if not isinstance(axis, IndicatorAxis))
+    for axis in smooth:
+        mass = _blurred(mass, axis)
+    mass = jnp.where(alive & jnp.isfinite(mass), jnp.maximum(mass, 0), 0)
+    # Those who have yet to enter an absorbing discrete state are few, but they are the model.
+    mass = mass / jnp.sqrt(jnp.maximum(mass.sum(axis=smooth, keepdims=True), 1e-30))
+    if model.horizon is None:
+        # If a state ends at one point, as a cake does, it matters all the way there.
+        others = [tuple(i for i in range(mass.ndim) if i != axis) for axis in smooth]
+        peak = jnp.stack([mass.sum(axis=axes).max() for axes in others]).max() / mass.sum()
+        even = jnp.where(alive, sizes, 0)
+        mass = mass + jnp.where(peak > 0.3, even * mass.sum() / even.sum(), 0)
+    flat = errors.mass.shape
+    return errors._replace(mass=mass.reshape(flat)), (mass / sizes).reshape(flat)

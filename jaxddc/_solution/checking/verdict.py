@@ -1,0 +1,75 @@
+"""From errors at many states to the largest where the state goes, in NumPy or in JAX."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+VALUE_LIMIT = 0.005
+PROBABILITY_LIMIT = 0.002
+
+# The least likely states that are left out, and the worst: beside a jump, some always are wrong.
+_UNLIKELY = 0.005
+_WORST = 0.001
+# Values that hardly vary where the state goes are judged by this share of their whole range.
+LEAST_RANGE = 0.02
+
+Numbers = Array | np.ndarray
+
+
+class Errors(NamedTuple):
+    """At some states in some periods. `unit` is a size of payoffs that counts as no small one."""
+
+    values: Float[Numbers, "periods states"]
+    value: Float[Numbers, "periods states"]
+    probability: Float[Numbers, "periods states"]
+    mass: Float[Numbers, "periods states"]
+    unit: Float[Numbers, ""]
+
+
+class Verdict(NamedTuple):
+    """`share` is a value's error against the range, and `excess` either error against its limit."""
+
+    value: Float[Numbers, ""]
+    share: Float[Numbers, ""]
+    probability: Float[Numbers, ""]
+    visited: Bool[Numbers, "periods states"]
+    excess: Float[Numbers, "periods states"]
+
+
+def _quantile(xp: ModuleType, sizes: Numbers, mass: Numbers, share: float) -> Numbers:
+    order = xp.argsort(sizes, axis=1)
+    below = xp.cumsum(xp.take_along_axis(mass, order, axis=1), axis=1)
+    place = xp.argmax(below >= share * below[:, -1:], axis=1, keepdims=True)
+    return xp.take_along_axis(sizes, xp.take_along_axis(order, place, axis=1), axis=1)
+
+
+def _range(xp: ModuleType, values: Numbers, counted: Numbers) -> Numbers:
+    high = xp.where(counted, values, -np.inf).max(axis=1, keepdims=True)
+    return xp.maximum(high - xp.where(counted, values, np.inf).min(axis=1, keepdims=True), 0)
+
+
+def judge(
+    xp: ModuleType, errors: Errors, density: Numbers, hard_max: Numbers, leeway: Numbers
+) -> Verdict:
+    """Under a hard max, the error of a probability is the share of states with the wrong choice."""
+    visited = (density >= _quantile(xp, density, errors.mass, _UNLIKELY)) & (errors.mass > 0)
+    mass = xp.where(visited, errors.mass, 0)
+
+    def capped(sizes: Numbers) -> Numbers:
+        return xp.where(visited, xp.minimum(sizes, _quantile(xp, sizes, mass, 1 - _WORST)), 0)
+
+    # Agents most likely start where they end up, so values there are judged by their own range.
+    settled = visited & visited[-1:]
+    own = xp.where(settled, _range(xp, errors.values, settled), _range(xp, errors.values, visited))
+    whole = LEAST_RANGE * _range(xp, errors.values, errors.mass > 0)
+    ranges = xp.maximum(xp.maximum(own, whole), xp.maximum(errors.unit, np.finfo(mass.dtype).tiny))
+    value = capped(errors.value)
+    tiny, flips = np.finfo(mass.dtype).tiny, xp.where(visited, errors.probability, 0)
+    wrong = (mass * flips).sum(axis=1, keepdims=True) / (mass.sum(axis=1, keepdims=True) + tiny)
+    wrong = wrong * (flips / (flips.max(axis=1, keepdims=True) + tiny))
+    probability = xp.where(hard_max, wrong, capped(errors.probability))
+    limits = VALUE_LIMIT * leeway[0], PROBABILITY_LIMIT * leeway[1]
+    excess = xp.maximum(value / ranges / limits[0], probability / limits[1])
+    return Verdict(value.max(), (value / ranges).max(), probability.max(), visited, excess)
