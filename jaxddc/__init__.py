@@ -5,8 +5,9 @@ import sys as _sys
 from jaxddc._bellman.bases import BSpline, Chebyshev, CustomBasis, Smolyak
 from jaxddc._bellman.methods import Exact, SelfApproximating, Sieve
 from jaxddc._bellman.rules import MonteCarlo, Quadrature, Sobol, Stratified
-from jaxddc._dynamics.propagation import Stationary, forecast, stationary_distribution
+from jaxddc._dynamics.forecasts import forecast
 from jaxddc._dynamics.simulation import simulate, simulate_arrays
+from jaxddc._dynamics.stationary import Stationary, stationary_distribution
 from jaxddc._estimation.criteria.types import Types
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.estimate import estimate

@@ -89,7 +89,9 @@ def weights_on_draws(
         return jax.vmap(at)(axis.draws) - axis.log_density
 
     ratios = with_finite_slope(shielded(log_ratios))
-    weights, found = normalised(ratios, stream)
+    # A draw of no emphasis is one that a jackknife leaves out.
+    absent = 0.0 if stream.emphasis is None else jnp.where(stream.emphasis == 0, jnp.inf, 0)
+    weights, found = normalised(ratios - absent, stream)
     weights = weights if stream.emphasis is None else weights * stream.emphasis
     weights = weights / weights.sum()
 
@@ -101,7 +103,11 @@ def weights_on_draws(
         for name, unit in units.items()
     )
     moved = jnp.where(nodes.on_atom | ~found, nodes.weights, 0)
-    weights = ((1 - moved.sum()) * weights).at[jnp.argmin(distances, axis=1)].add(moved)
+    weights = (
+        ((1 - moved.sum()) * weights)
+        .at[jnp.argmin(distances + jnp.reshape(absent, (1, -1)), axis=1)]
+        .add(moved)
+    )
     return weights, calls.worst(
         nodes.status, code_unless((ratios < jnp.inf).all(), Status.BAD_DENSITY)
     )

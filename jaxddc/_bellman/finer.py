@@ -6,15 +6,23 @@ import math
 import jax
 from jaxtyping import PyTree
 
-from jaxddc._bellman.bases import Basis, Bounds, BSpline, Chebyshev, Smolyak, TensorBasis
+from jaxddc._bellman.bases import (
+    Basis,
+    Bounds,
+    BSpline,
+    Chebyshev,
+    CustomBasis,
+    Smolyak,
+    TensorBasis,
+)
 from jaxddc._bellman.defaults import TENSOR_STATES, is_rough, one_or_each, resolve
-from jaxddc._bellman.methods import FIXED_KEY, Scheme
+from jaxddc._bellman.methods import FIXED_KEY, Exact, Scheme, Sieve
 from jaxddc._bellman.rules import Draws, Quadrature, Sobol, Stratified, Stream
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._model.traits import Law, shock_dimensions, traits
+from jaxddc._model.traits import Law, Traits, shock_dimensions, traits
 
 # By the number of continuous states: a finer basis's size, as a multiple and at least a sum.
-_GROWTH = {1: (1.5, 8), 2: (1.5, 6), 3: (1.4, 3), 4: (1.3, 2)}
+_GROWTH = {1: (1.5, 8), 2: (1.4, 6), 3: (1.3, 3), 4: (1.25, 2)}
 _MOST_SMOLYAK = 3000
 
 
@@ -44,7 +52,9 @@ def grown(basis: Basis, bounds: Bounds, growth: float | None = None) -> Basis:
 def more_draws(stream: Stream, count: int, number: int = 99) -> Stream:
     """Sobol points that are independent of the stream's own draws."""
     key = stream.rule.key if isinstance(stream.rule, Draws) else FIXED_KEY
-    return Stream(Sobol(count, jax.random.fold_in(key, number)), stream.number, stream.proposal)
+    proposals = {name: getattr(stream.rule, name, None) for name in ("proposal", "shock_proposal")}
+    rule = Sobol(count, jax.random.fold_in(key, number), **proposals)
+    return Stream(rule, stream.number, stream.proposal)
 
 
 def _finer_stream(stream: Stream, dimensions: int, rough: bool) -> Stream:
@@ -68,6 +78,13 @@ def widest(laws: tuple[Law, ...]) -> int:
     return max((law.dimensions for law in laws), default=0)
 
 
+def joint_dimensions(found: Traits, scheme: Scheme) -> int:
+    """Of the largest integral over next states. Only products of functions split it by law."""
+    by_nodes = scheme.target == "expected" and getattr(scheme.basis, "subgrid", 1) == 1
+    together = by_nodes or scheme.sampler is not None or isinstance(scheme.basis, CustomBasis)
+    return sum(law.dimensions for law in found.moves) if together else widest(found.moves)
+
+
 def with_finer_rules(model: Model, theta: PyTree, scheme: Scheme) -> Scheme:
     found = traits(model, theta)
     hard_max = model.taste is None and not scheme.smoothing
@@ -81,32 +98,53 @@ def with_finer_rules(model: Model, theta: PyTree, scheme: Scheme) -> Scheme:
     if scheme.sampler is not None:
         # Each value is itself a sum over all the draws.
         return dataclasses.replace(scheme, states=more_draws(scheme.states, 64), shocks=shocks)
-    states = _finer_stream(scheme.states, widest(found.moves), is_rough(model, theta, hard_max))
+    states = _finer_stream(
+        scheme.states, joint_dimensions(found, scheme), is_rough(model, theta, hard_max)
+    )
     return dataclasses.replace(scheme, states=states, shocks=shocks)
 
 
-def _to_refine(model: Model, theta: PyTree, scheme: Scheme) -> Scheme:
+def _to_refine(model: Model, theta: PyTree, scheme: Scheme, at_least_default: bool) -> Scheme:
     """The scheme itself, unless the default is of a family that suits the model better."""
     bounds, basis = continuous_states(model), scheme.basis
     if not 0 < len(bounds) <= TENSOR_STATES:
         return scheme
     usual = resolve(model, theta, None)
     usual = dataclasses.replace(usual, smoothing=scheme.smoothing, memory_limit=scheme.memory_limit)
+    if scheme.shocks.proposal:
+        usual = dataclasses.replace(usual, shocks=scheme.shocks)
     assert usual.basis is not None
     if basis is None or not is_tensor(basis):
         return usual if basis is None or len(bounds) <= 2 else scheme
-    if isinstance(basis, BSpline) and basis.subgrid != 1:
+    coarser = basis._payoff_count(bounds) < usual.basis._payoff_count(bounds)
+    if getattr(basis, "subgrid", 1) != 1:
         return scheme
-    as_fine = basis._payoff_count(bounds) >= usual.basis._payoff_count(bounds)
-    if is_rough(model, theta, model.taste is None) and not as_fine:
+    if coarser and (at_least_default or is_rough(model, theta, model.taste is None)):
         return usual
     return dataclasses.replace(scheme, target="integrated")
 
 
-def reference(model: Model, theta: PyTree, scheme: Scheme) -> Scheme:
+def reference(
+    model: Model, theta: PyTree, scheme: Scheme, at_least_default: bool = False
+) -> Scheme:
     """With a larger basis, where there is one, and finer rules."""
-    if (start := _to_refine(model, theta, scheme)).sampler is not None:
+    if (start := _to_refine(model, theta, scheme, at_least_default)).sampler is not None:
         return start
     bounds = continuous_states(model)
     basis = grown(start.basis, bounds) if start.basis and bounds else start.basis
     return with_finer_rules(model, theta, dataclasses.replace(start, basis=basis))
+
+
+def as_method(model: Model, scheme: Scheme) -> Sieve | Exact:
+    """For a scheme that is not self-approximating."""
+    shocks = scheme.shocks.rule if model.shocks else None
+    if scheme.basis is None:
+        return Exact(shocks, scheme.smoothing, memory_limit=scheme.memory_limit)
+    return Sieve(
+        scheme.basis,
+        scheme.states.rule,
+        scheme.target,
+        scheme.smoothing,
+        shock_integration=shocks,
+        memory_limit=scheme.memory_limit,
+    )

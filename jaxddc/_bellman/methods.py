@@ -24,6 +24,7 @@ from jaxddc._support.errors import ModelError, TooLarge, require_count, require_
 from jaxddc._support.trees import float_dtype
 
 Target = Literal["integrated", "expected"]
+Smoothing = float | Literal["auto"]
 
 _MEMORY_LIMIT = 8.0
 # Plain NumPy, so that importing the package starts no device.
@@ -34,6 +35,9 @@ class _Method(eqx.Module):
     def __check_init__(self) -> None:
         settings = vars(self)
         require_option(settings.get("target", "expected"), "target", get_args(Target))
+        if isinstance(settings["smoothing"], str):
+            require_option(settings["smoothing"], "smoothing, if it is no number,", ["auto"])
+            settings = {**settings, "smoothing": 0}
         for name in ("smoothing", "memory_limit"):
             if not isinstance(settings[name], numbers.Real) or not settings[name] >= 0:
                 raise ModelError(f"{name} must be a plain number, 0 or more: {settings[name]!r}.")
@@ -53,6 +57,7 @@ class Sieve(_Method):
         integration: `Quadrature` (the default), `Stratified`, `MonteCarlo` or `Sobol`.
         target: Solve for the `"integrated"` value v or the `"expected"` value V.
         smoothing: The scale of the smooth max, for a model with `taste=None`; 0 is the hard max.
+            `"auto"` sets it from the spread of the shocks and the number of their draws.
             Taste shocks already smooth the max exactly, so with them it has no effect.
         shock_integration: A separate rule for the model's `shocks`.
         memory_limit: The most memory, in GiB, that one solve may be estimated to need.
@@ -61,7 +66,7 @@ class Sieve(_Method):
     basis: Basis
     integration: Integration | None = None
     target: Target = "integrated"
-    smoothing: float = 0.0
+    smoothing: Smoothing = 0.0
     shock_integration: Integration | None = eqx.field(default=None, kw_only=True)
     memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
 
@@ -89,7 +94,7 @@ class SelfApproximating(_Method):
     draws: int = eqx.field(static=True)
     key: PRNGKeyArray
     target: Target = "integrated"
-    smoothing: float = 0.0
+    smoothing: Smoothing = 0.0
     sampler: Factors | None = eqx.field(
         default=None,
         kw_only=True,
@@ -114,7 +119,7 @@ class Exact(_Method):
     """
 
     integration: Integration | None = None
-    smoothing: float = 0.0
+    smoothing: Smoothing = 0.0
     memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
 
 
@@ -129,7 +134,7 @@ class Scheme(eqx.Module):
     states: Stream
     shocks: Stream
     target: Target
-    smoothing: float
+    smoothing: Smoothing
     memory_limit: float
 
     def require_memory(self, numbers: int, what: str, remedy: str) -> None:
@@ -155,6 +160,12 @@ def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
     if isinstance(method, SelfApproximating) and not continuous:
         raise ModelError("SelfApproximating needs a continuous state. All are discrete: use Exact.")
 
+    if method.smoothing == "auto" and model.taste is None and model.shocks is None:
+        raise ModelError(
+            "smoothing='auto' follows the spread of the model's `shocks`, but it has none: give a "
+            "number, in units of utility."
+        )
+
     sampler = None
     rule: Integration | None
     if isinstance(method, SelfApproximating):
@@ -173,6 +184,6 @@ def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
         state_stream(rule or Quadrature()),
         shock_stream(Quadrature() if model.shocks is None else for_shocks),
         "integrated" if one_target else getattr(method, "target", "integrated"),
-        float(method.smoothing),
+        method.smoothing if method.smoothing == "auto" else float(method.smoothing),
         method.memory_limit,
     )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxddc._bellman.axes import Points
 from jaxddc._bellman.nodes import shock_nodes
 from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.smoothing import bandwidth
 from jaxddc._model import calls
 from jaxddc._model.composite import safe_log
 from jaxddc._model.states import State
@@ -161,4 +162,7 @@ def payoffs(problem: Problem, points: Points) -> Payoffs:
         if axis is None:
             shocks = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in shocks.items()}
     is_open = tuple(a & (u != -jnp.inf) for a, u in zip(allowed, blocks, strict=True))
-    return Payoffs(blocks, is_open, available, weights, shocks, status, *problem.maximum_at(points))
+    maximum, valid = problem.maximum_at(points)
+    if problem.scheme.smoothing == "auto" and model.taste is None and weights is not None:
+        maximum = Maximum(bandwidth(problem.scheme.shocks.rule, blocks, is_open, weights)[:, None])
+    return Payoffs(blocks, is_open, available, weights, shocks, status, maximum, valid)

@@ -69,9 +69,10 @@ class Problem:
         self.space = space or build_space(model, self.scheme)
         self.choices = len(model.choices)
         self.discount, self.status = calls.discount(model, theta)
+        self._smoothing = 0.0 if self.scheme.smoothing == "auto" else self.scheme.smoothing
         self.shared_maximum = None
         if not calls.taste_reads_state(model):
-            self.shared_maximum = calls.maximum(model, theta, self.scheme.smoothing, {})
+            self.shared_maximum = calls.maximum(model, theta, self._smoothing, {})
             taste_status = code_unless(self.shared_maximum.valid(), Status.BAD_TASTE)
             self.status = calls.worst(self.status, taste_status)
 
@@ -81,7 +82,7 @@ class Problem:
             return self.shared_maximum, None
 
         def at(state: State) -> tuple[Maximum, Array]:
-            maximum = calls.maximum(self.model, self.theta, self.scheme.smoothing, state)
+            maximum = calls.maximum(self.model, self.theta, self._smoothing, state)
             return maximum.mended(), maximum.valid()
 
         maximum, valid = jax.vmap(at, out_axes=-1)(dict(points))

@@ -92,6 +92,7 @@ def estimate(
     key: PRNGKeyArray | None = None,
     progress: bool | None = None,
     callback: Callback | None = None,
+    check: bool = True,
 ) -> Fit:
     """Estimates a model by maximum likelihood.
 
@@ -127,6 +128,8 @@ def estimate(
         key: The bootstrap's random key. By default a fixed one.
         progress: Whether to show progress. By default on long runs.
         callback: A function that is called with each `Iterate` that the optimiser moves to.
+        check: Whether to find how far a finer method would move the estimates, and to warn if
+            that is over a fifth of a standard error.
 
     Raises:
         Interrupted: On Ctrl-C, with the best point so far.
@@ -164,7 +167,7 @@ def estimate(
             plan, remarks = two_steps.split(plan, search, likelihood, cells, early, points[0])
             description = description._replace(remarks=remarks)
         explain = functools.partial(explain_start, whole, sample)
-        fit = pipeline.fit(plan, search, points, kind, description, explain)
+        fit = pipeline.fit(plan, search, points, kind, description, explain, check)
     if not isinstance(whole, Mixture):
         return fit
     column, ids = rows.individuals()

@@ -88,6 +88,7 @@ def estimate_moments(
     solver: Solver | None = None,
     progress: bool | None = None,
     callback: Callback | None = None,
+    check: bool = True,
 ) -> Fit:
     """Estimates a model by matching the mean of `moments` in every period.
 
@@ -112,6 +113,7 @@ def estimate_moments(
         solver: As for `solve`.
         progress: As for `estimate`.
         callback: As for `estimate`.
+        check: As for `estimate`.
     """
     pipeline.check_plain_call(start)
     solver, rows = check_agents(model, method, solver), Rows(panel, model)
@@ -145,5 +147,5 @@ def estimate_moments(
         doubts += cautions.about_constants(observed, parts)
         best = best._replace(path=best.path._replace(cautions=tuple(doubts)), values=first.values)
         covariance = OfGaps(parts.reshape(len(parts), -1) @ root.T)
-        fit = pipeline.conclude(best, search, covariance, description)
+        fit = pipeline.conclude(best, search, covariance, description, check)
     return dataclasses.replace(fit, overidentification=test)

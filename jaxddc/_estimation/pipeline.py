@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxddc._estimation.approximation import finer_shift
 from jaxddc._estimation.attempts import Best, Explain, best_path
 from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.inference.covariance import Covariance, Evidence, Failure
@@ -130,12 +131,15 @@ def fit(
     covariance: Covariance,
     description: Description,
     explain: Explain,
+    check: bool,
 ) -> Fit:
-    return conclude(best_path(plan, search, starts, explain), search, covariance, description)
+    return conclude(
+        best_path(plan, search, starts, explain), search, covariance, description, check
+    )
 
 
 def conclude(
-    best: Best, search: WatchedSearch, covariance: Covariance, description: Description
+    best: Best, search: WatchedSearch, covariance: Covariance, description: Description, check: bool
 ) -> Fit:
     plan, path, values = best
     search.watch.finish()
@@ -145,11 +149,13 @@ def conclude(
     of_draws = draw_covariance(objective, end.point.inner, plan.counts, bread)
     for part, theta in stage.criterion.parts(plan.theta_at(path.coordinates)):
         part.review(theta, failed=False)
+    shift = finer_shift(plan, search, path, bread) if check and path.converged else None
     remarks = (*about_tables(plan.layout), *description.remarks, *path.remarks)
     return report(
         estimate,
         _shortfall(path),
         of_draws,
+        shift,
         search.watch.start,
         plan.theta,
         description._replace(remarks=remarks),

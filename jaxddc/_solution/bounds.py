@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxddc._bellman.axes import Points
 from jaxddc._bellman.defaults import is_rough
-from jaxddc._bellman.finer import grown, more_draws, widest
+from jaxddc._bellman.finer import grown, joint_dimensions, more_draws
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rules import Quadrature, Stratified, Stream
 from jaxddc._model.model import continuous_states, domains
@@ -81,8 +81,9 @@ def _fine_stream(stream: Stream, dimensions: int, rough: bool, room: int, second
     if dimensions == 1 or (rough and dimensions == 2 and stream.number == 0):
         count = max(count, 4 * stream.node_count(dimensions))
         return Stream(Stratified(count * 5 // 8 + 1 if second else count), stream.number)
-    if rough:
-        return more_draws(Stream(stream.rule, stream.number), 2 ** count.bit_length(), 99 + second)
+    if rough or dimensions > 4:
+        count = max(count, 4 * stream.node_count(dimensions))
+        return more_draws(stream, 2 ** (count - 1).bit_length(), 99 + second)
     gauss = stream if type(stream.rule) is Quadrature else Stream(Quadrature(), stream.number)
     return dataclasses.replace(gauss, refinement=1.5 if second else 2)
 
@@ -95,9 +96,8 @@ def _fine_problems(solution: Evaluator, count: int) -> list[Problem]:
         return [problem]
     found, room = traits(model, theta), _MOST_NODES // (count * problem.choices)
     rough, spline = is_rough(model, theta, model.taste is None), problem.space.has_subgrid
-    # Values that are not one table are summed over all the laws' nodes together.
     together = not (spline or solution.interpolates_values)
-    moves = sum(law.dimensions for law in found.moves) if together else widest(found.moves)
+    moves = joint_dimensions(found, scheme)
     of_shocks = shock_dimensions(found)
 
     def fine(second: bool) -> Problem:

@@ -1,68 +1,194 @@
-"""Growing a sieve until it meets a tolerance."""
+"""Finding a method that is accurate enough."""
 
+import dataclasses
 import math
+from collections.abc import Generator
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.bases import Chebyshev, Smolyak
-from jaxddc._bellman.methods import Sieve
-from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.rules import Quadrature
+from jaxddc._bellman.bases import BSpline, Chebyshev, Smolyak
+from jaxddc._bellman.defaults import TENSOR_STATES, default_method, spline_method
+from jaxddc._bellman.descriptions import describe
+from jaxddc._bellman.methods import FIXED_KEY, Exact, Sieve
+from jaxddc._bellman.rules import Sobol
 from jaxddc._fixed_point.solvers import Hybrid
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._solution.bounds import residual_and_bound
-from jaxddc._solution.compute import solved
+from jaxddc._solution.checking.check import narrow_states, verdict_on
 from jaxddc._solution.failures import failure
-from jaxddc._solution.tables import Tables
-from jaxddc._support.errors import ModelError, SolveError, Status
+from jaxddc._solution.ladders import ladders, largest_size, next_rung
+from jaxddc._solution.localising import localised
+from jaxddc._solution.solution import Solution, evaluator_of, evidence_on
+from jaxddc._solution.solve import check_arguments, solve
+from jaxddc._support.errors import ModelError, SolveError, Status, TooLarge
+from jaxddc._support.roughness import Roughness
 from jaxddc._support.trees import as_parameters, compiled, is_traced
 
-_LARGEST_SIZE = 1536
-_MOST_NODES = 128
-_TENSOR_STATES = 4
+# The share of a plain solve's limits to aim for, which leaves room for other parameters.
+_AIM = 0.5
+_ROUNDS = 5
+# A sieve that does not contract would otherwise take half a million steps to say so.
+_SOLVER = Hybrid(max_steps=3000)
+
+Method = Sieve | Exact
+
+
+class _Trials:
+    """Solves by one method after another, and keeps the least error that it is told of."""
+
+    def __init__(self, model: Model, theta: PyTree, options: dict[str, Any]) -> None:
+        self.model, self.theta, self.options = model, theta, options
+        self.least, self.best, self.refusal = math.inf, "", ""
+
+    def solved(self, method: Method) -> Solution:
+        given = {
+            n: x for n, x in self.options.items() if isinstance(method, Sieve) or hasattr(method, n)
+        }
+        solution = solve(
+            self.model, self.theta, dataclasses.replace(method, **given), _SOLVER, strict=False
+        )
+        if solution.status > Status.DIVERGED:
+            raise failure(self.model, self.theta, solution.method, solution._tables)
+        return solution
+
+    def note(self, solution: Solution, error: float) -> None:
+        if error < self.least:
+            self.least, self.best = error, describe(solution.method)
+
+    def refused(self, error: TooLarge) -> None:
+        self.refusal = f" {error}"
 
 
 @compiled
-def _error_bound(model: Model, theta: PyTree, method: Sieve, points: int) -> tuple[Tables, Array]:
-    solution = solved(Problem(model, theta, method), Hybrid())
-    return solution.tables, residual_and_bound(solution, points)[1]
+def _bound(solution: Solution, points: int) -> Array:
+    return residual_and_bound(evaluator_of(solution), points)[1]
 
 
-def refine(model: Model, theta: PyTree, tol: float, **sieve_options: Any) -> Sieve:
-    """Finds a sieve whose bound on the error of `value` is at most `tol`, for reuse under `jit`.
+def _within_bound(trials: _Trials, tol: float) -> Method:
+    for ladder in ladders(trials.model, trials.theta):
+        least, setbacks = math.inf, 0
+        try:
+            for method in ladder:
+                solution, size = trials.solved(method), largest_size(method)
+                points = min(max(1024, 4 * size), 2**15)
+                bound = float(_bound(solution, points)) if solution.converged else math.inf
+                if bound <= tol:
+                    return solution.method  # type: ignore[return-value]
+                trials.note(solution, bound)
+                least, setbacks = min(least, bound), 0 if bound < 0.6 * least else setbacks + 1
+                # A small basis may not yet have begun to converge.
+                if setbacks >= (3 if size ** len(continuous_states(trials.model)) < 150 else 2):
+                    break
+        except TooLarge as error:
+            trials.refused(error)
+    raise SolveError(
+        f"The error bound stopped at {trials.least:.2e}, short of {tol:g}"
+        f"{trials.best and ', with '}{trials.best}.{trials.refusal} Ask for less, or leave out "
+        "`tol` to be accurate only where the state goes. In float32, enable x64."
+    )
 
-    It grows a Chebyshev basis (for over four continuous states, a Smolyak one) together with its
-    Gauss rule, and judges each as `Solution.accuracy` does. The guarantee is for this `theta`.
+
+# A search yields methods, and is sent each one's solution and its error against the limits.
+Search = Generator[Method, tuple[Solution, float], None]
+
+
+def _focused(method: Method, solution: Solution) -> Method:
+    if (
+        not solution.converged
+        or not isinstance(method, Sieve)
+        or not isinstance(method.basis, Chebyshev | BSpline)
+    ):
+        return method
+    evidence = evidence_on(solution, smoothed=True)
+    focus = narrow_states(solution.model, evidence, verdict_on(evidence)) | (
+        method.basis.focus or {}
+    )
+    return dataclasses.replace(method, basis=dataclasses.replace(method.basis, focus=focus or None))
+
+
+def _growing(trials: _Trials, method: Method | None) -> Search:
+    least, setbacks = math.inf, 0
+    while method is not None and setbacks < 2:
+        solution, excess = yield method
+        least, setbacks = min(least, excess), 0 if excess < 0.7 * least else setbacks + 1
+        method = next_rung(trials.model, trials.theta, _focused(method, solution))
+
+
+def _localising(trials: _Trials, usual: Sieve) -> Search:
+    def sieve(basis: Any, nodes: int) -> Sieve:
+        return Sieve(basis, Sobol(nodes, FIXED_KEY), shock_integration=usual.shock_integration)
+
+    myopic = trials.solved(sieve(Smolyak(0), 16))
+    solution = trials.solved(sieve(localised(myopic, with_indices=False), 64))
+    solution = trials.solved(sieve(localised(solution, with_indices=True), 64))
+    for number in range(_ROUNDS):
+        if not solution.converged:
+            return
+        solution, _ = yield sieve(localised(solution, with_indices=True), 256 << min(number, 2))
+
+
+def _searches(trials: _Trials) -> list[Search]:
+    model, theta = trials.model, trials.theta
+    usual, dimensions = default_method(model, theta), len(continuous_states(model))
+    if isinstance(usual, Exact) or isinstance(usual.basis, BSpline):
+        return [_growing(trials, usual)]
+    if dimensions <= TENSOR_STATES:
+        return [
+            _growing(trials, usual),
+            _growing(trials, spline_method(model, theta, Roughness.KINK)),
+        ]
+    return [_localising(trials, usual), _growing(trials, usual)]
+
+
+def _passing(trials: _Trials) -> Method:
+    for search in _searches(trials):
+        try:
+            method = next(search)
+            while True:
+                solution, excess = trials.solved(method), math.inf
+                if isinstance(method, Exact) and trials.model.shocks is None:
+                    return solution.method  # type: ignore[return-value]
+                if (
+                    solution.converged
+                    and not (evidence := evidence_on(solution, smoothed=True)).status
+                ):
+                    excess = np.nan_to_num(verdict_on(evidence).excess.max(), nan=np.inf)
+                if excess <= _AIM:
+                    return solution.method  # type: ignore[return-value]
+                trials.note(solution, excess)
+                method = search.send((solution, excess))
+        except StopIteration:
+            continue
+        except TooLarge as error:
+            trials.refused(error)
+    raise SolveError(
+        f"No method was accurate enough: the best, {trials.best}, has errors of about "
+        f"{trials.least:.2g} times the limits.{trials.refusal} Narrow the bounds to where the "
+        "state goes, use fewer continuous states, or accept that error with check=False."
+    )
+
+
+def refine(model: Model, theta: PyTree, tol: float | None = None, **sieve_options: Any) -> Method:
+    """Finds a method that is accurate enough at this `theta`, for reuse, under `jit` too.
+
+    It grows the basis and the rules, and turns to another family where that does not help.
 
     Args:
         model: The model.
         theta: The parameters to judge by.
-        tol: The largest error to accept, in units of utility.
-        **sieve_options: Passed to `Sieve`: `target`, `shock_integration`, `memory_limit`.
+        tol: The largest `error_bound` to accept, in units of utility. If it is left out, the
+            errors where the state goes must be within half of those that `solve` warns of, and
+            the basis gathers there.
+        **sieve_options: Passed to `Sieve`: `target`, `smoothing`, `shock_integration`,
+            `memory_limit`.
     """
+    check_arguments(model, None)
     if is_traced(theta):
         raise ModelError("refine chooses array sizes, so call it before `jit`, `vmap` or `grad`.")
-    if not tol > 0:
+    if tol is not None and not tol > 0:
         raise ModelError(f"tol must be positive, not {tol!r}.")
-    theta, dimensions = as_parameters(theta), len(continuous_states(model))
-    size, level, setbacks, best = 12 if dimensions < 3 else 5, 2, 0, math.inf
-    while size <= _LARGEST_SIZE and setbacks < 3:
-        basis = Chebyshev(size) if dimensions <= _TENSOR_STATES else Smolyak(level)
-        method = Sieve(basis, Quadrature(min(size // 2 + 4, _MOST_NODES)), **sieve_options)
-        try:
-            tables, bound = _error_bound(model, theta, method, max(1024, 4 * size))
-        except ModelError as error:
-            if best == math.inf:
-                raise
-            raise SolveError(f"The error bound reached {best:.2e}, not {tol:g}. {error}") from error
-        if tables.status > Status.DIVERGED:
-            raise failure(model, theta, method, tables)
-        if bound <= tol:
-            return method
-        setbacks, best = 0 if bound < 0.8 * best else setbacks + 1, min(best, float(bound))
-        size, level = 2 * size if dimensions == 1 else math.ceil(1.5 * size), level + 1
-    raise SolveError(
-        f"The error bound stopped at {best:.2e}, short of {tol:g}. Usually the value has a kink: "
-        "widen bounds that the state reaches, or smooth a hard max. In float32, enable x64."
-    )
+    Sieve(Chebyshev(1), **sieve_options)
+    trials = _Trials(model, as_parameters(theta), sieve_options)
+    return _passing(trials) if tol is None else _within_bound(trials, tol)

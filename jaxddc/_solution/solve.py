@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.methods import Method
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Hybrid, Solver
@@ -66,7 +65,7 @@ def _solve(
 def _check(solution: Solution) -> None:
     evidence = evidence_on(solution, smoothed=True)
     if not passes(evidence, verdict := verdict_on(evidence)):
-        warn(complaint(solution.model, evidence, verdict, describe(solution.method)))
+        warn(complaint(solution.model, evidence, verdict, solution.method))
 
 
 def solve(

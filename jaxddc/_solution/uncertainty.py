@@ -16,6 +16,7 @@ from jaxddc._support.errors import ModelError
 from jaxddc._support.linalg import matmul
 
 _SCRAMBLES = 16
+_GROUPS = 20
 _MULTIPLIER_DRAWS = 4000
 
 
@@ -103,6 +104,22 @@ def error_terms(
     if _streams(scheme, Sobol):
         terms.append(_scrambles(statistic, scheme))
     return jnp.concatenate(terms)
+
+
+def jackknife(
+    statistic: Callable[[Scheme], Array], scheme: Scheme
+) -> Float[Array, "groups outputs"]:
+    """The statistic without each group of the draws in turn."""
+    groups = min(_GROUPS, scheme.states.rule.n or 0)
+
+    def without(group: Array) -> Array:
+        def change(_: str, stream: Stream) -> Stream:
+            kept = jnp.arange(stream.rule.n or 0) % groups != group
+            return dataclasses.replace(stream, emphasis=kept.astype(float))
+
+        return statistic(_with_streams(scheme, MonteCarlo, change))
+
+    return jax.lax.map(without, jnp.arange(groups))
 
 
 def root(variance: Array) -> Array:

@@ -83,7 +83,7 @@ def check_agents(
         raise ModelError(
             "With no taste shocks and no smoothing, choice probabilities jump between values and "
             "a likelihood or moment has no gradient. Use taste=Logit(), or give the method "
-            "smoothing > 0."
+            "smoothing > 0, or 'auto' if the model has shocks."
         )
     if "choice" in model.states:
         raise ModelError("A state named 'choice' would clash with the observed choices: rename it.")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxddc._dynamics.propagation import propagate
+from jaxddc._dynamics.forecasts import propagate
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, Terms
 from jaxddc._estimation.data.moments import ByIndividual, Moments, Statistic, Targets

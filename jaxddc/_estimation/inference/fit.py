@@ -30,7 +30,7 @@ from jaxddc._support.trees import as_parameters, is_named_by
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMAT = 3
+_FORMAT = 4
 _TREES = ("theta", "standard_errors", "simulation_errors")
 
 
@@ -103,6 +103,7 @@ class Fit:
     _weights: Weights = Weights.UNKNOWN
     # How often the choices were made, from the rarest up, which tells most panels apart.
     _tally: tuple[int, ...] = ()
+    _shifts: tuple[float, ...] = ()
 
     # Pickles name the class by its public path, so that its file may move.
     __module__ = "jaxddc"
@@ -134,7 +135,7 @@ class Fit:
                 trees, places = storage.by_name(stored)
                 state["_places"] = tuple((places[leaf], own) for leaf, own in state["_places"])
             state |= zip(_TREES, trees, strict=True)
-        # Format 1 lacks `used` and `gradient_norm`, and 2 the later fields: they take defaults.
+        # Format 1 lacks `used` and `gradient_norm`, 2 and 3 later fields: they take defaults.
         test, used = state["overidentification"], state.get("used")
         state |= {
             "overidentification": test and HypothesisTest(*test),
@@ -201,6 +202,16 @@ class Fit:
         return pd.DataFrame(self._covariance + marks[:, None] + marks[None, :], labels, labels)
 
     @property
+    def method_shifts(self) -> "pd.Series":
+        """How far a finer method would move each free parameter, in its standard errors.
+
+        Zero for an exact solution, and NaN where the fit was not checked.
+        """
+        import pandas as pd
+
+        return pd.Series(list(self._shifts) or math.nan, list(self._labels), float, "shift")
+
+    @property
     def type_probabilities(self) -> "pd.DataFrame":
         """For a fit with `types`, each individual's posterior probability of each type."""
         import pandas as pd
@@ -223,6 +234,8 @@ class Fit:
         facts["Converged"] += f", after {self.steps} steps"
         if not math.isnan(self.gradient_norm):
             facts["Converged"] += f"; gradient norm {self.gradient_norm:.1e}"
+        if shifts := [abs(shift) for shift in self._shifts if abs(shift) > 0]:
+            facts["A finer method"] = f"moves estimates by up to {max(shifts):.2g} standard errors"
         footer = [f"{name}: {fact}" for name, fact in facts.items()]
         footer += [f"Note. {note}" for note in self.notes]
         body = [cells(row) for row in self._rows(0.95, brief=True)]

@@ -11,6 +11,7 @@ from jaxddc._estimation.inference.diagnoses import Shortfall, diagnose, without_
 from jaxddc._estimation.inference.fit import Fit, Used
 from jaxddc._estimation.inference.hypotheses import root_of
 from jaxddc._estimation.inference.sensitivity import Sensitivity
+from jaxddc._estimation.inference.shifts import Shift, about_shifts
 from jaxddc._estimation.inference.weights import Weights
 from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector
 from jaxddc._estimation.optimisation.parameters import like_start
@@ -60,6 +61,7 @@ def report(
     estimate: Estimate,
     shortfall: Shortfall,
     of_draws: Matrix,
+    shift: Shift | None,
     start: PyTree,
     theta: PyTree,
     description: Description,
@@ -69,12 +71,6 @@ def report(
     """Also warns of every note that is a reason for doubt."""
     layout, z, found = estimate.layout, np.asarray(estimate.coordinates), estimate.found
     notes = [*diagnose(layout, z, found, estimate.covariance, shortfall), *estimate.notes]
-    for note in notes:
-        warn(note)
-    notes += description.remarks
-    if of_draws.any():
-        notes.append("The standard errors include the variance that the method's draws add.")
-
     left_open = np.hstack([found.flat, shortfall.runaway, shortfall.hidden])
     estimate = estimate._replace(found=found._replace(flat=left_open))
 
@@ -84,6 +80,22 @@ def report(
     jacobian = np.asarray(layout.jacobian(z, np))
     covariance = np.asarray(estimate.covariance + of_draws)
     flat = np.asarray(jacobian @ left_open)
+    shifts = np.full(len(layout.labels), np.nan)
+    if shift is not None:
+        total = estimate.errors(np, covariance)
+        with np.errstate(all="ignore"):
+            shifts, simulation = (
+                jacobian @ shift.coordinates / total,
+                estimate.errors(np, of_draws) / total,
+            )
+        notes += about_shifts(layout.labels, shifts, simulation, shift.method)
+        if not np.isfinite(shift.coordinates).all():
+            notes.append(f"Not checked: the criterion is not finite under {shift.method}.")
+    for note in notes:
+        warn(note)
+    notes += description.remarks
+    if of_draws.any():
+        notes.append("The standard errors include the variance that the method's draws add.")
     return Fit(
         theta=like_start(start, layout.theta(z, theta, np)),
         standard_errors=errors(covariance),
@@ -108,4 +120,5 @@ def report(
         _naive_root=jacobian @ np.asarray(found.root) if kind.sampled else None,
         _tally=description.tally,
         _weights=description.weights,
+        _shifts=tuple(shifts.tolist()),
     )

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._bellman.axes import Grid
 from jaxddc._bellman.defaults import TENSOR_STATES
+from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.finer import is_tensor, reference, with_finer_rules
-from jaxddc._bellman.methods import Scheme
+from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rulers import Ruler
 from jaxddc._bellman.rules import MonteCarlo, Sobol
@@ -66,7 +67,7 @@ def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:
         errors, status = comparison.compare(own, fine)
     except TooLarge:
         return None
-    states = {name: x[None] for name, x in Grid(comparison.probes(fine.space)).flat().items()}
+    states = {name: x[None] for name, x in Grid(comparison.probes(fine)).flat().items()}
     if model.horizon is not None:
         states[PERIOD] = jnp.asarray(comparison.judged_periods(model.horizon))[:, None]
     return *comparison.where_it_goes(model, fine.space, errors), states, status
@@ -123,13 +124,14 @@ def narrow_states(
     return found
 
 
-def complaint(model: Model, evidence: Evidence, verdict: Verdict, method: str) -> str:
+def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) -> str:
     """Why a solution does not pass."""
+    method, kept = describe(used), f", smoothing={used.smoothing!r}" * bool(used.smoothing)
     if status := int(evidence.status):
         return (
             f"Between the points that {method} solved at, the model fails. {Status(status).message}"
         )
-    advice = "Pass method=ddc.refine(model, theta), which finds one that is accurate enough."
+    advice = f"Pass method=ddc.refine(model, theta{kept}), which finds one that is accurate enough."
     if not np.isfinite(verdict.excess).all():
         return f"{method} is too coarse for this model: a finer method disagrees wholly. {advice}"
     worst = np.unravel_index(verdict.excess.argmax(), verdict.excess.shape)

@@ -29,11 +29,13 @@ _NEWCOMERS = 1e-4
 _MOST_PERIODS = 8
 
 
-def probes(space: Space) -> list[Listed]:
-    """The points of the payoffs that are nearest the design."""
+def probes(fine: Problem) -> list[Listed]:
+    """The design or, if moves start from a subgrid, the points of that which are nearest it."""
     return [
-        {a.names[0]: a.subgrid.points[a.subgrid.nearest]} if a.subgrid else a.points()
-        for a in space.axes
+        {a.names[0]: a.subgrid.points[a.subgrid.nearest]}
+        if a.subgrid and not fine.spreads
+        else a.points()
+        for a in fine.space.axes
     ]
 
 
@@ -58,25 +60,38 @@ def _newcomers(fine: Problem, alive: Array) -> Float[Array, " design"]:
 
 
 def _gaps(
-    own: Evaluator, fine: Problem, system: Integrated, continuation: Array, period: Array | None
-) -> tuple[Errors, Float[Array, "choices points"]]:
-    """Given the finer V, net of the solution's own level. Also gives the finer policy."""
-    transfer, discount, axes = fine.space.transfer(), fine.discount, probes(fine.space)
-    grid = Grid([*([] if period is None else [{PERIOD: period[None]}]), *axes])
-    today, (ahead, stored) = payoffs(own.problem, grid.flat()), own.on_grid(axes, period)
-    values = transfer.sampled(system.today(continuation))
-    own_values = today.value(discount * ahead) if stored is None else stored + own.gain
-    policy = jnp.exp(system.payoffs.log_probabilities(discount * continuation))
-    if is_hard(today) and is_hard(system.payoffs):
-        future = discount * transfer.sampled(continuation)
-        soft = cell_maximum(today, future, fine.space.axes, grid.shape[-len(axes) :])
-        changes = cell_shares(today, future, soft) - cell_shares(today, discount * ahead, soft)
+    own: Evaluator,
+    fine: Problem,
+    stored: tuple[Array, Array | None],
+    better: Array,
+    period: Array | None,
+) -> Errors:
+    """From the solution's V and any v, and the finer V, all where the finer moves start."""
+    axes, discount = probes(fine), fine.discount
+    points = Grid([*([] if period is None else [{PERIOD: period[None]}]), *axes]).flat()
+    if not fine.spreads:
+        stored, better = jax.tree.map(fine.space.transfer().sampled, (stored, better))
+    today = finer = payoffs(own.problem, points)
+    if fine.model.shocks is not None or fine.scheme.smoothing != own.problem.scheme.smoothing:
+        finer = payoffs(fine, points)
+    future, better = discount * stored[0], discount * better
+    values = finer.finite_value(better)
+    own_values = today.value(future) if stored[1] is None else stored[1] + own.gain
+    if is_hard(today) and is_hard(finer):
+        soft = cell_maximum(today, better, fine.space.axes, Grid(axes).shape)
+        changes = cell_shares(today, better, soft) - cell_shares(today, future, soft)
     else:
-        changes = transfer.sampled(policy) - jnp.exp(today.log_probabilities(discount * ahead))
-    alive, taste = today.alive(), system.payoffs.maximum.scale
+        changes = jnp.exp(finer.log_probabilities(better)) - jnp.exp(
+            today.log_probabilities(future)
+        )
+    alive, taste = today.alive(), finer.maximum.scale
     unit = jnp.zeros(()) if taste is None else taste.min()
     gaps = [jnp.where(alive, x, 0) for x in (own_values - values, jnp.abs(changes).max(axis=0))]
-    return Errors(values, gaps[0], gaps[1], _newcomers(fine, alive), unit), policy
+    return Errors(values, gaps[0], gaps[1], _newcomers(fine, alive), unit)
+
+
+def _policy(system: Integrated, continuation: Array) -> Float[Array, "choices points"]:
+    return jnp.exp(system.payoffs.log_probabilities(system.discount * continuation))
 
 
 def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
@@ -84,19 +99,23 @@ def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
     built, discount = build_integrated(fine), fine.discount
     system = built.system.with_structure(fine.model)
     assert isinstance(system, Integrated)
-    ahead = fine.space.transfer().spread(own.on_grid(probes(fine.space), None)[0])
-    values = system.fitted(system.today(ahead))
+    stored = own.on_grid(fine.origins().axes, None)
+    values = system.fitted(system.today(system.at_points(stored[0])))
     x = values - discount * system.gain(values - own.gain)
     image, slopes = system.with_slopes(x)
     x += newton_direction(system)(x, slopes, image - x, jnp.asarray(1e-3))
     gain = system.gain(x)
-    errors, policy = _gaps(own, fine, system, system.continuation(x - gain), None)
+    better = system.by_origin(x - gain)
+    errors, policy = (
+        _gaps(own, fine, stored, better, None),
+        _policy(system, system.at_points(better)),
+    )
     # Both sides are now net of their own levels, which are compared apart to lose no digits.
     gap = errors.value + discount * (own.gain - gain) / (1 - discount)
 
     chain = dataclasses.replace(system, discount=jnp.asarray(1 - _NEWCOMERS), policy=policy)
     arrivals = (_NEWCOMERS * errors.mass).at[chain.reference].add(chain.discount)
-    mass = solve_linearised(chain, jnp.zeros_like(x), arrivals, True, jnp.asarray(1e-6))
+    mass = solve_linearised(chain, jnp.zeros_like(x), arrivals, True, jnp.asarray(1e-5))
     mass = jnp.where(jnp.isfinite(mass) & (errors.mass > 0), mass, errors.mass)
     errors = errors._replace(value=gap, mass=mass)
     errors = jax.tree.map(lambda leaf: leaf[None], errors)
@@ -106,8 +125,9 @@ def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
 def _finite(own: Evaluator, fine: Problem, horizon: int) -> tuple[Errors, Int[Array, ""]]:
     def back(later: Array, period: Array) -> tuple[Array, tuple[Errors, Array, Array]]:
         system = operator(fine, period)
-        continuation = system.continuation(later)
-        errors, policy = _gaps(own, fine, system, continuation, period)
+        better = system.by_origin(later)
+        errors = _gaps(own, fine, own.on_grid(fine.origins().axes, period), better, period)
+        policy = _policy(system, continuation := system.at_points(better))
         status = worst(*(codes.max() for codes in system.payoffs.faults().values()))
         return system.fitted(system.today(continuation)), (errors, policy, status)
 

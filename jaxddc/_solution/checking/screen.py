@@ -13,10 +13,12 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rules import Quadrature, Stratified
 from jaxddc._model.model import continuous_states
 from jaxddc._model.traits import Law, traits
-from jaxddc._solution.checking.verdict import LEAST_RANGE, PROBABILITY_LIMIT
+from jaxddc._solution.checking.verdict import PROBABILITY_LIMIT
 from jaxddc._solution.tables import Outcome
 
 UNKNOWN = math.inf
+# Under a hard max, this share of the values' range stands in for the taste shocks' scale.
+_HARD_SCALE = 0.05
 
 
 def _laws(problem: Problem) -> dict[str, Law]:
@@ -97,7 +99,13 @@ def _spline_tail(problem: Problem, basis: BSpline, outcome: Outcome) -> Array | 
         if axis.names[0] in laws:
             # All but the outer two points at each end are evenly spaced.
             inner = jnp.moveaxis(expected, place, 0)[3:-3]
-            tail += jnp.abs(jnp.diff(inner, 4, axis=0)).max() / 32
+            tail += jnp.abs(jnp.diff(inner, 4, axis=0)).max() / 128
+            if axis.subgrid:
+                # Its midpoint rule misses a kink by this, which moves little but the level.
+                bend = (
+                    jnp.abs(jnp.diff(inner, 2, axis=0)).max() / axis.subgrid.splines.shape[1] ** 2
+                )
+                tail += bend / 100
     return tail
 
 
@@ -117,7 +125,7 @@ def doubt(problem: Problem, outcome: Outcome) -> Float[Array, ""] | float:
         return UNKNOWN
     if maximum.scale is None:
         assert outcome.tables.continuation is not None
-        scale = LEAST_RANGE * jnp.ptp(outcome.tables.continuation[:, : problem.space.count])
+        scale = _HARD_SCALE * jnp.ptp(outcome.tables.continuation[:, : problem.space.count])
     else:
         scale = maximum.scale * (
             1 if maximum.dissimilarity is None else maximum.dissimilarity.min()

@@ -1,0 +1,112 @@
+"""The points that a distribution is carried on, and what agents do at them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxddc._bellman.assembly import operator
+from jaxddc._bellman.axes import Points
+from jaxddc._bellman.bases import BSpline
+from jaxddc._bellman.defaults import TENSOR_STATES, is_rough, spline_method
+from jaxddc._bellman.payoffs import Payoffs
+from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
+from jaxddc._bellman.systems import Integrated
+from jaxddc._model.calls import call_user
+from jaxddc._model.model import continuous_states
+from jaxddc._model.states import PERIOD, State
+from jaxddc._solution.evaluation import Evaluator
+from jaxddc._support.errors import TooLarge
+
+Statistic = Callable[[State, Array], Any]
+
+
+def _statistics(statistic: Statistic | None, choices: int, points: Points, shocks: Points) -> Array:
+    """By entry, choice, point and any shock node."""
+
+    def one(state: State, shock: State, choice: Array) -> Array:
+        if statistic is None:
+            return jax.nn.one_hot(choice, choices, dtype=float)
+        return jnp.asarray(
+            call_user("statistic", statistic, {**state, **shock}, choice), float
+        ).ravel()
+
+    by_node = jax.vmap(one, (None, 0, None), 1) if shocks else one
+    by_point = jax.vmap(by_node, (0, 0, None), 1)
+    return jax.vmap(by_point, (None, None, 0), 1)(dict(points), dict(shocks), jnp.arange(choices))
+
+
+def statistic_means(
+    statistic: Statistic | None, today: Payoffs, points: Points, chances: Array
+) -> Float[Array, "entries points"]:
+    """`chances` are by choice, point and any shock node."""
+    values = _statistics(statistic, len(chances), points, today.shocks)
+    values = jnp.where(jnp.concatenate(today.is_open)[None], values, 0)
+    return today.mean(chances[None] * values).sum(axis=1)
+
+
+def behaviour(
+    evaluator: Evaluator, statistic: Statistic | None, points: Points
+) -> tuple[Float[Array, "points choices"], Float[Array, "points entries"], Bool[Array, " points"]]:
+    """At exactly these states: the policy, the statistic's mean, and whether a choice is open."""
+    today, future, _ = evaluator.today(points)
+    chances = jnp.exp(today.log_probabilities_by_shock(future))
+    means = statistic_means(statistic, today, points, chances)
+    return today.mean(chances).T, means.T, today.alive()
+
+
+def fine_carrier(evaluator: Evaluator) -> Problem | None:
+    """Splines fine enough to carry a distribution across jumps in behaviour, if there are any."""
+    problem = evaluator.problem
+    model, theta, scheme = problem.model, problem.theta, problem.scheme
+    if problem.space.has_subgrid:
+        return problem
+    rough = is_rough(model, theta, model.taste is None and not scheme.smoothing)
+    if not rough or len(continuous_states(model)) > TENSOR_STATES:
+        return None
+    usual = Problem(model, theta, spline_method(model, theta)).scheme
+    if isinstance(usual.basis, BSpline) and usual.basis == scheme.basis:
+        return problem
+    kept = {name: getattr(scheme, name) for name in ("shocks", "smoothing", "memory_limit")}
+    try:
+        carrier = Problem(model, theta, dataclasses.replace(usual, **kept))
+        jax.eval_shape(lambda: operator(carrier, None if model.horizon is None else jnp.int32(0)))
+    except TooLarge:
+        return None
+    return carrier
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """One period on a fine carrier. Each point stands for its cell, which a cutoff may divide."""
+
+    system: Integrated
+    points: Points
+    future: Float[Array, "choices points"]
+    chances: Float[Array, "choices points *nodes"]
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, carrier: Problem, period: Array | None) -> "Cells":
+        system, space = operator(carrier, period), carrier.space
+        future = carrier.discount * system.at_points(
+            evaluator.on_grid(carrier.origins().axes, period)[0]
+        )
+        if is_hard(today := system.payoffs):
+            maximum = cell_maximum(today, future, space.axes, space.payoff_grid().shape)
+            chances = cell_shares(today, future, maximum)
+        else:
+            chances = jnp.exp(today.log_probabilities_by_shock(future))
+        points = space.payoff_grid(None if period is None else {PERIOD: period}).flat()
+        return cls(system, points, future, chances)
+
+    @property
+    def policy(self) -> Float[Array, "choices points"]:
+        return self.system.payoffs.mean(self.chances)
+
+    def weights(self, mass: Float[Array, " design"]) -> Float[Array, " points"]:
+        """On the points, from weights on the design."""
+        return jax.linear_transpose(lambda x: self.system.fitted(x), self.future[0])(mass)[0]
