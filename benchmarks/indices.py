@@ -78,7 +78,8 @@ def study(count):
         f"{count} states, {solution.coefficients.size} functions: refine {seconds:.0f} s, solve "
         f"{warm:.1f} s, peak {measure.peak():.2f} GiB\n"
         f"  value: off by {value:.4f} ({value / np.ptp(values):.2%} of the range), at most "
-        f"{np.abs(gaps[0]).max():.4f}; estimate {report.error_estimate:.4f}, bound {report.error_bound:.0f}\n"
+        f"{np.abs(gaps[0]).max():.4f}; estimate {report.error_estimate:.4f}, "
+        f"bound {report.error_bound:.0f}\n"
         f"  probability: off by {probability:.4f}, at most {np.abs(gaps[1]).max():.4f}; estimate "
         f"{report.probability_error:.4f}"
     )

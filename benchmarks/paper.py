@@ -145,30 +145,29 @@ def truncation():
 
 
 def smoothing():
-    """The sup-norm MSE with simulated taste shocks, N = 100, for lambda = 0, 0.1, 0.25, 0.5, 1."""
+    """The sup-norm MSE with simulated taste shocks, N = 100, for lambda = 0, 0.1, 0.25, 0.5, 1
+    and the rule: of the value, and 10,000 times that of a probability."""
     simulated = dataclasses.replace(
         ENGINE,
         taste=None,
         shocks=lambda s, t: {"taste": ddc.Gumbel(jnp.full(2, -np.euler_gamma))},
         utility=lambda s, t: ENGINE.utility(s, t) + s["taste"],
     )
+    exact = ddc.solve(ENGINE, theta(), ddc.Sieve(ddc.Chebyshev(60), RULE))
+    wanted = truth(15.0), np.asarray(exact.choice_probabilities(GRID)[:, 1])
     for size in (4, 15):
         errors = []
-        for scale in (0, 0.1, 0.25, 0.5, 1):
+        for scale in (0, 0.1, 0.25, 0.5, 1, "auto"):
 
             def run(key, size=size, scale=scale):
-                return values(
-                    simulated,
-                    theta(),
-                    ddc.Sieve(ddc.Chebyshev(size), ddc.MonteCarlo(100, key), smoothing=scale),
-                )
+                method = ddc.Sieve(ddc.Chebyshev(size), ddc.MonteCarlo(100, key), smoothing=scale)
+                solution = ddc.solve(simulated, theta(), method)
+                return solution.value(GRID), solution.choice_probabilities(GRID)[:, 1]
 
-            errors.append(
-                ((replicate(run, 500, f"K={size}, lambda={scale}") - truth(15.0)) ** 2)
-                .mean(axis=0)
-                .max()
-            )
-        show(f"K={size}", errors, ".2f")
+            pairs = zip(replicate(run, 500, f"K={size}, lambda={scale}"), wanted, strict=True)
+            errors.append([((found - true) ** 2).mean(axis=0).max() for found, true in pairs])
+        show(f"K={size}, value", np.array(errors)[:, 0], ".2f")
+        show(f"K={size}, probability", 1e4 * np.array(errors)[:, 1], ".1f")
 
 
 def two_engines():

@@ -143,7 +143,7 @@ def _splines(model: Model, found: Traits, levels: Mapping[str, Roughness]) -> It
             spans, fine = _SPLINES[len(levels)][level]
             # A law's edge turns a jump in v into a kink in V.
             kinked = level >= Roughness.THRESHOLD and name in with_edges
-            spans = min(3 * spans, max(spans * (1 + kinked), across[name]))
+            spans = min(3 * spans, max(spans * (1 + kinked), round(across[name])))
             sizes[name] = 3 + 2 * max(3, round(spans * 0.92**rung / 2))
             steps[name] = max(min(fine, 2), round(fine * 0.8**rung))
         nodes = round((512 if dimensions < 2 else 2304) * 0.85**rung)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._bellman.rules import Quadrature, Stream
+from jaxddc._bellman.rules import Draws, Quadrature, Stream
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors, Names
 from jaxddc._model.composite import continuous_log_density, dimension, draw, pieces
@@ -111,14 +111,15 @@ def joint_nodes(
     widths = {
         k: 0 if law.discrete else dimension(proposals.get(k, law)) for k, law in factors.items()
     }
-    each = []
+    drawn = isinstance(stream.rule, Draws) and any(widths[key] for key in keys)
+    uniforms, each = stream.uniforms(sum(widths.values())) if drawn else None, []
     for key in keys:
         source: int | Array = 1
         if isinstance(stream.rule, Quadrature):
             source = stream.nodes_per_dimension(sum(widths[k] for k in keys))
-        elif widths[key]:
+        elif uniforms is not None and widths[key]:
             start = sum(list(widths.values())[: list(widths).index(key)])
-            source = stream.uniforms(sum(widths.values()))[:, start : start + widths[key]]
+            source = uniforms[:, start : start + widths[key]]
         values, *rest = _law_nodes(factors[key], proposals.get(key), stream, source)
         each.append(Nodes(calls.by_name(key, values, 2, scalar), *rest))
     joint = functools.reduce(_combine, each)

@@ -63,6 +63,13 @@ class _Along(Record):
     fit: Array
     nearest: Array
 
+    @classmethod
+    def of(cls, grid: Subgrid) -> "_Along":
+        splines, tests, projection, fit = map(
+            opaque, (grid.splines, grid.tests, grid.projection, grid.fit)
+        )
+        return cls(splines, tests, projection, fit, jnp.asarray(grid.nearest, jnp.int32))
+
     def spread(self, values: Array) -> Array:
         spans, _, few = self.splines.shape
         coefficients = einsum("...m,km->...k", values, self.projection)
@@ -93,14 +100,7 @@ class Transfer(Record):
 
     @classmethod
     def of(cls, counts: Sequence[int], subgrids: Sequence[Subgrid | None]) -> "Transfer":
-        along = [
-            g
-            and _Along(
-                *map(opaque, g[2:]),
-                jnp.asarray(g.nearest, jnp.int32),
-            )
-            for g in subgrids
-        ]
+        along = [each and _Along.of(each) for each in subgrids]
         points = [len(g.points) if g else n for n, g in zip(counts, subgrids, strict=True)]
         return cls(tuple(along), tuple(counts), tuple(points))
 

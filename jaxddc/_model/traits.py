@@ -78,7 +78,9 @@ def _law(names: Names, law: Distribution) -> Law:
 
 
 def _read(
-    function: Callable[[State, Array, PyTree], list[PyTree]], state: State, theta: Packed
+    function: Callable[[State, Array, PyTree], list[PyTree]],
+    state: Mapping[str, PyTree],
+    theta: Packed,
 ) -> tuple[list[Reading], programs.Program]:
     """One reading for each entry of the function's result."""
     choice = jax.ShapeDtypeStruct((), jnp.result_type(int))

@@ -56,7 +56,7 @@ class Accuracy(_Entries):
         report.error_estimate, report.probability_error = value, probability
         return report
 
-    def _replace(self, **changes: Array) -> Self:  # type: ignore[override]
+    def _replace(self, **changes: Array) -> Self:
         return (
             super()._replace(**changes).with_estimates(self.error_estimate, self.probability_error)
         )

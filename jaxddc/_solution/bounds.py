@@ -129,7 +129,7 @@ def _terminal_residual(solution: Evaluator, count: int) -> Array:
     assert values is not None
 
     def sizes(points: Points) -> Array:
-        period = jnp.full(_CHUNK, model.horizon)
+        period = jnp.full(_CHUNK, model.horizon or 0)
         true = terminal_values(problem, {**points, PERIOD: period})
         fitted = interpolate(problem.space, values[-problem.space.count :], points)
         return jnp.where(jnp.isneginf(true), 0, jnp.abs(true - fitted))

@@ -4,6 +4,7 @@ Gradients of the value at those points show the few linear indices along which i
 round fits polynomials in them, which gives the next round better points and better gradients.
 """
 
+import dataclasses
 import itertools
 
 import jax
@@ -14,11 +15,14 @@ from jaxtyping import Array, Float
 from jaxddc._bellman import families
 from jaxddc._bellman.axes import Points
 from jaxddc._bellman.bases import Bounds, CustomBasis
+from jaxddc._bellman.finer import more_draws
 from jaxddc._bellman.methods import FIXED_KEY
+from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rulers import Ruler
 from jaxddc._model.model import continuous_states, domains
 from jaxddc._model.states import PERIOD, State
 from jaxddc._solution.checking.sampling import first_states
+from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.living import moved, walk
 from jaxddc._solution.solution import Solution, evaluator_of
 from jaxddc._support.chunks import map_chunks
@@ -41,8 +45,11 @@ def _visits(solution: Solution) -> tuple[Points, Points]:
     evaluator, model = evaluator_of(solution), solution.model
     problem, keys = evaluator.problem, jax.random.split(jnp.asarray(FIXED_KEY), 4)
     agents, periods = _POINTS // 8, model.horizon or _PERIODS
-    start = jax.tree.map(jnp.asarray, first_states(problem, agents))
-    paths, _ = walk(evaluator, start, jnp.zeros(agents, jnp.int32), keys[0], periods)
+    start = first_states(problem, agents)
+    # Where agents go needs no fine rule.
+    rough = dataclasses.replace(problem.scheme, states=more_draws(problem.scheme.states, 16))
+    walker = Evaluator(Problem(model, problem.theta, rough), evaluator.tables)
+    paths, _ = walk(walker, start, jnp.zeros(agents, jnp.int32), keys[0], periods)
     times = jax.random.randint(keys[1], (_POINTS,), 0 if model.horizon else periods // 3, periods)
     states = {name: paths[name][times, jnp.arange(_POINTS) % agents] for name in domains(model)}
 

@@ -67,7 +67,8 @@ def _bound(solution: Solution, points: int) -> Array:
 
 
 def _within_bound(trials: _Trials, tol: float) -> Method:
-    for ladder in ladders(trials.model, trials.theta):
+    families = list(ladders(trials.model, trials.theta))
+    for ladder in families:
         least, setbacks = math.inf, 0
         try:
             for method in ladder:
@@ -79,7 +80,8 @@ def _within_bound(trials: _Trials, tol: float) -> Method:
                 trials.note(solution, bound)
                 least, setbacks = min(least, bound), 0 if bound < 0.6 * least else setbacks + 1
                 # A small basis may not yet have begun to converge.
-                if setbacks >= (3 if size ** len(continuous_states(trials.model)) < 150 else 2):
+                small = size ** len(continuous_states(trials.model)) < 150
+                if setbacks >= (3 if small else 2 if ladder is families[-1] else 1):
                     break
         except TooLarge as error:
             trials.refused(error)
@@ -102,7 +104,7 @@ def _focused(method: Method, solution: Solution) -> Method:
     ):
         return method
     evidence = evidence_on(solution, smoothed=True)
-    focus = narrow_states(solution.model, evidence, verdict_on(evidence)) | (
+    focus = narrow_states(solution.model, evidence, verdict_on(evidence)) | dict(
         method.basis.focus or {}
     )
     return dataclasses.replace(method, basis=dataclasses.replace(method.basis, focus=focus or None))
@@ -126,7 +128,7 @@ def _localising(trials: _Trials, usual: Sieve) -> Search:
     for number in range(_ROUNDS):
         if not solution.converged:
             return
-        solution, _ = yield sieve(localised(solution, with_indices=True), 256 << min(number, 2))
+        solution, _ = yield sieve(localised(solution, with_indices=True), 512 << min(number, 2))
 
 
 def _searches(trials: _Trials) -> list[Search]:
@@ -154,7 +156,7 @@ def _passing(trials: _Trials) -> Method:
                     solution.converged
                     and not (evidence := evidence_on(solution, smoothed=True)).status
                 ):
-                    excess = np.nan_to_num(verdict_on(evidence).excess.max(), nan=np.inf)
+                    excess = float(np.nan_to_num(verdict_on(evidence).excess.max(), nan=np.inf))
                 if excess <= _AIM:
                     return solution.method  # type: ignore[return-value]
                 trials.note(solution, excess)

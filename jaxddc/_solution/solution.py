@@ -115,14 +115,16 @@ class Solution:
 
         It is zero under quadrature. It leaves out the bias of a sieve, which `accuracy` covers.
         """
-        return self.confidence_band(state, of).standard_error
+        require_option(of, "of", get_args(Uncertain))
+        return _standard_error(self, of, read_states(self.model, state))
 
     def confidence_band(
         self, state: Any, of: Uncertain = "value", level: float = 0.95, uniform: bool = False
     ) -> Band:
         """Confidence limits for the error due to random draws.
 
-        With `uniform`, they hold at all the given states and choices at once.
+        With `uniform`, they hold at all the given states and choices at once. Under
+        `SelfApproximating` they allow for its bias, and so are not centred on the estimate.
         """
         require_option(of, "of", get_args(Uncertain))
         return _band(self, of, read_states(self.model, state), float(level), uniform)
@@ -259,10 +261,15 @@ def _band(
                 .ravel()
             )
 
-        terms = uncertainty.error_terms(statistic, scheme, estimate.size)
-        return uncertainty.band(estimate, terms, scheme, level, uniform)
+        return uncertainty.band(estimate, statistic, scheme, level, uniform)
 
     return for_each(solution, of_one)
+
+
+@compiled
+def _standard_error(solution: Solution, quantity: Quantity, state: PyTree) -> Array:
+    """A program of its own, which leaves out the work that only the limits need."""
+    return _band(solution, quantity, state, 0.95, False).standard_error
 
 
 @compiled

@@ -55,11 +55,11 @@ def _solve(
     strict: bool,
     plain: bool,
 ) -> tuple[Tables, Array | None, Array | float]:
+    """For a `plain` call, also the share of moves that bounds stop, and the screen's doubt."""
     problem = Problem(model, theta, method)
     outcome = attempt_from(problem, solver, initial)
-    return stamp(problem, outcome, strict), *(
-        (outcome.leaving, doubt(problem, outcome)) if plain else (None, 0.0)
-    )
+    tables = stamp(problem, outcome, strict)
+    return (tables, outcome.leaving, doubt(problem, outcome)) if plain else (tables, None, 0.0)
 
 
 def _check(solution: Solution) -> None:

@@ -106,7 +106,7 @@ def error_terms(
     return jnp.concatenate(terms)
 
 
-def jackknife(
+def _left_out(
     statistic: Callable[[Scheme], Array], scheme: Scheme
 ) -> Float[Array, "groups outputs"]:
     """The statistic without each group of the draws in turn."""
@@ -122,6 +122,28 @@ def jackknife(
     return jax.lax.map(without, jnp.arange(groups))
 
 
+def _moved_limits(found: Band, left_out: Float[Array, "groups outputs"], critical: Array) -> Band:
+    """Self-normalised weights are biased, and the jackknife says by how much.
+
+    If its spread far exceeds the standard error, single draws decide the answer. Then neither the
+    estimate nor its correction can be preferred, and the limits hold both.
+    """
+    groups, (estimate, error, *_) = len(left_out), found
+    corrected = estimate - (groups - 1) * (left_out.mean(axis=0).reshape(estimate.shape) - estimate)
+    spread = root((groups - 1) * left_out.var(axis=0)).reshape(estimate.shape)
+    erratic = spread > 2 * error
+    other, margin = (
+        jnp.where(erratic, estimate, corrected),
+        critical * jnp.where(erratic, spread, error),
+    )
+    return Band(
+        estimate,
+        error,
+        jnp.minimum(corrected, other) - margin,
+        jnp.maximum(corrected, other) + margin,
+    )
+
+
 def root(variance: Array) -> Array:
     """A square root whose derivative at zero is zero."""
     return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
@@ -135,7 +157,14 @@ def critical_value(level: float, freedom: float = math.inf) -> float:
     return float(stdtrit(min(freedom, 1e15), (1 + level) / 2))
 
 
-def band(estimate: Array, terms: Array, scheme: Scheme, level: float, uniform: bool) -> Band:
+def band(
+    estimate: Array,
+    statistic: Callable[[Scheme], Array],
+    scheme: Scheme,
+    level: float,
+    uniform: bool,
+) -> Band:
+    terms = error_terms(statistic, scheme, estimate.size)
     errors = root((terms**2).sum(axis=0))
     freedom = _SCRAMBLES - 1 if _streams(scheme, Sobol) else math.inf
     critical = jnp.asarray(critical_value(level, freedom))
@@ -150,4 +179,7 @@ def band(estimate: Array, terms: Array, scheme: Scheme, level: float, uniform: b
             largest /= jnp.sqrt((noise**2).mean(axis=1))
         critical = jnp.maximum(critical, jnp.quantile(largest, level))
     errors = errors.reshape(estimate.shape) + jnp.where(jnp.isnan(estimate), jnp.nan, 0)
-    return Band(estimate, errors, estimate - critical * errors, estimate + critical * errors)
+    found = Band(estimate, errors, estimate - critical * errors, estimate + critical * errors)
+    if scheme.sampler is None or scheme.states.node_count(1) < 2:
+        return found
+    return _moved_limits(found, _left_out(statistic, scheme), critical)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxddc._estimation.optimisation.coordinates import Vector
+
 # In standard errors. A bias of this size takes a 95% interval down to 94.5%.
 _LIMIT = 0.2
 
@@ -12,12 +14,12 @@ _LIMIT = 0.2
 class Shift(NamedTuple):
     """In coordinates, and the method that it would take."""
 
-    coordinates: np.ndarray
+    coordinates: Vector
     method: str
 
 
 def about_shifts(
-    labels: Sequence[str], shifts: np.ndarray, simulation: np.ndarray, method: str
+    labels: Sequence[str], shifts: Vector, simulation: Vector, method: str
 ) -> list[str]:
     """Both are in standard errors. Other draws move an estimate too, which those allow for."""
     excess = np.nan_to_num(abs(shifts) - 3 * simulation)

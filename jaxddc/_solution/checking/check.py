@@ -85,9 +85,11 @@ def gather(own: Evaluator, smoothed: bool) -> Evidence:
     model, scheme = own.problem.model, own.problem.scheme
     if not smoothed:
         scheme = dataclasses.replace(scheme, smoothing=0.0)
-    found = _by_comparison(own, scheme) or _by_sampling(own, scheme)
+    errors, density, states, status = _by_comparison(own, scheme) or _by_sampling(own, scheme)
     hard_max = model.taste is None and model.shocks is None and not scheme.smoothing
-    return Evidence(*found, jnp.array(_leeway(model, scheme)), jnp.asarray(hard_max))
+    return Evidence(
+        errors, density, states, status, jnp.array(_leeway(model, scheme)), jnp.asarray(hard_max)
+    )
 
 
 def verdict_on(evidence: Evidence) -> Verdict:

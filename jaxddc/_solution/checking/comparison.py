@@ -114,7 +114,7 @@ def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
     gap = errors.value + discount * (own.gain - gain) / (1 - discount)
 
     chain = dataclasses.replace(system, discount=jnp.asarray(1 - _NEWCOMERS), policy=policy)
-    arrivals = (_NEWCOMERS * errors.mass).at[chain.reference].add(chain.discount)
+    arrivals = jnp.multiply(_NEWCOMERS, errors.mass).at[chain.reference].add(chain.discount)
     mass = solve_linearised(chain, jnp.zeros_like(x), arrivals, True, jnp.asarray(1e-5))
     mass = jnp.where(jnp.isfinite(mass) & (errors.mass > 0), mass, errors.mass)
     errors = errors._replace(value=gap, mass=mass)
@@ -178,7 +178,7 @@ def where_it_goes(
         # If a state ends at one point, as a cake does, it matters all the way there.
         others = [tuple(i for i in range(mass.ndim) if i != axis) for axis in smooth]
         peak = jnp.stack([mass.sum(axis=axes).max() for axes in others]).max() / mass.sum()
-        even = jnp.where(alive, sizes, 0)
-        mass = mass + jnp.where(peak > 0.3, even * mass.sum() / even.sum(), 0)
-    flat = errors.mass.shape
-    return errors._replace(mass=mass.reshape(flat)), (mass / sizes).reshape(flat)
+        mass = jnp.concatenate([jnp.where((peak > 0.3) & alive, sizes, mass), mass])
+        twice = [jnp.tile(x, (2, 1)) for x in (errors.values, errors.value, errors.probability)]
+        errors = Errors(twice[0], twice[1], twice[2], errors.mass, errors.unit)
+    return errors._replace(mass=mass.reshape(len(mass), -1)), (mass / sizes).reshape(len(mass), -1)

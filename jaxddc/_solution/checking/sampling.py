@@ -31,7 +31,8 @@ def first_states(problem: Problem, count: int) -> dict[str, Array]:
     if isinstance(basis, CustomBasis):
         picks = np.linspace(0, 1, count, endpoint=False)
         states |= {name: x[(picks * len(x)).astype(int)] for name, x in basis.points.items()}
-    return states | ({} if model.horizon is None else {PERIOD: np.zeros(count, int)})
+    period = {} if model.horizon is None else {PERIOD: np.zeros(count, int)}
+    return jax.tree.map(jnp.asarray, {**states, **period})
 
 
 def _visited(solution: Evaluator) -> dict[str, Array]:
@@ -48,7 +49,7 @@ def _visited(solution: Evaluator) -> dict[str, Array]:
     steps, agents = horizon or _SETTLING + _WATCHED, _AGENTS
     if horizon is not None:
         agents = max(8, _AGENTS * _WATCHED // horizon)
-    start = jax.tree.map(jnp.asarray, first_states(problem, agents))
+    start = first_states(problem, agents)
     paths, _ = walk(solution, start, jnp.zeros(agents, jnp.int32), FIXED_KEY, steps)
     return {name: paths[name][0 if horizon else _SETTLING :] for name in domains(problem.model)}
 
@@ -97,7 +98,7 @@ def sample(own: Evaluator, fine: Problem) -> tuple[Errors, Points, Int[Array, ""
         )
         probability = probability.at[origins].add(jnp.abs(changes).max(axis=0))
     values = jnp.where(found.alive, found.value, 0)
-    taste = fine.shared_maximum and fine.shared_maximum.scale
+    taste = fine.shared_maximum.scale if fine.shared_maximum else None
     flow = jnp.abs((mass * values).sum() + own.tables.level) / fine.annuity()
     unit = jnp.maximum(flow, 0 if taste is None else taste)
     errors = jnp.abs(mean * fine.annuity() + gain * deviations)
