@@ -32,6 +32,14 @@ def data_folder():
     pytest.skip(reason)
 
 
+@pytest.fixture(autouse=True)
+def unchecked(request, monkeypatch):
+    """Most tests use coarse methods on purpose, and have no time for the checks of accuracy."""
+    if not request.node.get_closest_marker("checked"):
+        monkeypatch.setattr("jaxddc._solution.solve._check", lambda _: None)
+        monkeypatch.setattr("jaxddc._estimation.pipeline.finer_shift", lambda *_: None)
+
+
 @pytest.fixture
 def optimised():
     """Compiles in earnest, for a test whose time goes into running."""

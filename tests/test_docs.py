@@ -23,6 +23,7 @@ def _snippets(page):
     return [code for language, name, code in _blocks(page) if language == "python" and not name]
 
 
+@pytest.mark.checked
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if _snippets(page)], ids=lambda page: page.name
 )

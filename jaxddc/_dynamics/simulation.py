@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxddc._bellman.rules import require_key
+from jaxddc._bellman.rules import open_uniforms, require_key
 from jaxddc._model import calls
+from jaxddc._model.calls import Factors
 from jaxddc._model.model import Model, domains
-from jaxddc._model.states import PERIOD, admit_all, describe_point
-from jaxddc._solution.living import Paths, walk
+from jaxddc._model.states import PERIOD, State, admit_all, describe_point
+from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.solution import Solution, evaluator_of, for_each
 from jaxddc._solution.states import read_states
 from jaxddc._support.errors import (
@@ -22,12 +23,54 @@ from jaxddc._support.errors import (
     code_unless,
     require_count,
 )
+from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import compiled, is_float_array, is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Paths = dict[str, Array]
+
 _FOUND_BEFORE_MOVING = (Status.NO_OPEN_CHOICE, Status.BAD_UTILITY, Status.BAD_TASTE)
+
+
+def _draw(factors: Factors, key: PRNGKeyArray, scalar: bool) -> tuple[Paths, Array]:
+    drawn: Paths = {}
+    for number, (names, law) in enumerate(factors.items()):
+        uniforms = open_uniforms(jax.random.fold_in(key, number), law.uniform_shape)
+        drawn |= calls.by_name(names, law.from_uniform(uniforms), 0, scalar)
+    return drawn, calls.worst(*(law.status() for law in factors.values()))
+
+
+def _live(
+    evaluator: Evaluator, state: State, continuation: Array, key: PRNGKeyArray
+) -> tuple[Paths, Paths, Array, Array]:
+    """One agent's period: what is recorded, the next state, and the status of each."""
+    problem = evaluator.problem
+    model, theta = problem.model, problem.theta
+    shock_key, choice_key, move_key = jax.random.split(key, 3)
+    shocks, shock_status = shielded(
+        lambda: _draw(calls.shocks(model, theta, state), shock_key, scalar=False)
+    )
+    utility = calls.utility(model, theta, {**state, **shocks})
+    is_open = calls.available(model, state) & (utility != -jnp.inf)
+    values = jnp.where(is_open, utility + problem.discount * continuation, 0)
+    maximum = calls.maximum(model, theta, 0.0, state)
+    logs = maximum.log_probabilities((values,), (is_open,))
+    choice = jax.random.categorical(choice_key, logs).astype(int)
+    status = calls.worst(
+        shock_status,
+        code_unless(is_open.any(), Status.NO_OPEN_CHOICE),
+        code_unless(jnp.isfinite(values).all(), Status.BAD_UTILITY),
+        code_unless(maximum.valid() | ~is_open.any(), Status.BAD_TASTE),
+    )
+
+    moved, move_status = shielded(
+        lambda: _draw(calls.transition(model, theta, state, choice), move_key, scalar=True)
+    )
+    following, valid = admit_all(domains(model), moved)
+    move_status = calls.worst(move_status, code_unless(valid, Status.BAD_NEXT_STATE))
+    return {**state, **shocks, "choice": choice}, following, status, move_status
 
 
 @compiled
@@ -38,7 +81,20 @@ def _simulate(
         evaluator = evaluator_of(one)
         state, valid = admit_all(domains(one.model), agents(one.model, initial))
         status = calls.worst(one.status, code_unless(valid, Status.BAD_STATE))
-        by_period = walk(evaluator, state, status, key, periods)
+
+        def step(carry: tuple[Paths, Array], key: PRNGKeyArray) -> tuple[Any, Any]:
+            state, status = carry
+            continuation, _ = evaluator.in_chunks(
+                lambda points: jax.tree.map(jnp.transpose, evaluator.continuation(points)), state
+            )
+            keys = jax.random.split(key, len(status))
+            record, following, now, later = jax.vmap(lambda *a: _live(evaluator, *a))(
+                state, continuation, keys
+            )
+            status = jnp.where(status > 0, status, now)
+            return (following, jnp.where(status > 0, status, later)), (record, status)
+
+        by_period = jax.lax.scan(step, (state, status), jax.random.split(key, periods))[1]
         return jax.tree.map(lambda path: path.swapaxes(0, 1), by_period)
 
     return for_each(solution, of_one)

@@ -16,15 +16,13 @@ from jaxddc._bellman import families
 from jaxddc._bellman.axes import Points
 from jaxddc._bellman.bases import Bounds, CustomBasis
 from jaxddc._bellman.finer import more_draws
-from jaxddc._bellman.methods import FIXED_KEY
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rulers import Ruler
-from jaxddc._model.model import continuous_states, domains
-from jaxddc._model.states import PERIOD, State
-from jaxddc._solution.checking.sampling import first_states
+from jaxddc._model.model import continuous_states
+from jaxddc._model.states import State
 from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.living import moved, walk
 from jaxddc._solution.solution import Solution, evaluator_of
+from jaxddc._solution.wandering import wander
 from jaxddc._support.chunks import map_chunks
 from jaxddc._support.linalg import matmul
 from jaxddc._support.trees import compiled, constant
@@ -36,29 +34,27 @@ _DEGREES = {1: (14, 2), 2: (10, 2), 3: (7, 1), 4: (6, 1)}
 _SLIGHT = 2e-3
 # The design is spread a little wider than the state, whose rare values it must cover too.
 _SPREAD = 1.2
+# The share of choices made at random, since the value of every choice is needed.
+_EXPLORING = 0.3
 
 
 @compiled
-def _visits(solution: Solution) -> tuple[Points, Points]:
-    """States that agents reach, half of them by a last choice that is drawn at random from those
-    open; and at the first few, the slopes of the Bellman operator's value."""
-    evaluator, model = evaluator_of(solution), solution.model
-    problem, keys = evaluator.problem, jax.random.split(jnp.asarray(FIXED_KEY), 4)
-    agents, periods = _POINTS // 8, model.horizon or _PERIODS
-    start = first_states(problem, agents)
-    # Where agents go needs no fine rule.
-    rough = dataclasses.replace(problem.scheme, states=more_draws(problem.scheme.states, 16))
-    walker = Evaluator(Problem(model, problem.theta, rough), evaluator.tables)
-    paths, _ = walk(walker, start, jnp.zeros(agents, jnp.int32), keys[0], periods)
-    times = jax.random.randint(keys[1], (_POINTS,), 0 if model.horizon else periods // 3, periods)
-    states = {name: paths[name][times, jnp.arange(_POINTS) % agents] for name in domains(model)}
-
-    choices = jax.random.randint(keys[2], (_POINTS,), 0, problem.choices)
-    following, status = jax.vmap(lambda *given: moved(problem, *given))(
-        states, choices, jax.random.split(keys[3], _POINTS)
+def _visits(solution: Solution, with_slopes: bool) -> tuple[Points, Points | None]:
+    """States that agents reach and, at the first few, the slopes of the Bellman operator's value."""
+    model, own = solution.model, evaluator_of(solution)
+    # Neither needs a fine rule.
+    rough = dataclasses.replace(
+        own.problem.scheme, states=more_draws(own.problem.scheme.states, 32)
     )
-    explores = (status == 0) & (jnp.arange(_POINTS) % 2 == 1)
-    states |= {n: jnp.where(explores, following[n], x) for n, x in states.items() if n != PERIOD}
+    evaluator = Evaluator(Problem(model, own.problem.theta, rough), own.tables)
+    agents, periods = _POINTS // 8, model.horizon or _PERIODS
+    paths = wander(evaluator, agents, periods, _EXPLORING)
+    times = np.random.default_rng(0).integers(
+        0 if model.horizon else periods // 3, periods, _POINTS
+    )
+    states = {name: x[times, np.arange(_POINTS) % agents] for name, x in paths.items()}
+    if not with_slopes:
+        return states, None
 
     def slopes(points: Points) -> Points:
         def total(smooth: Points) -> Array:
@@ -116,24 +112,29 @@ def _independent(matrix: np.ndarray) -> np.ndarray:
     return np.r_[0, 1 + np.sort(order[np.abs(np.diagonal(triangle)) > floor])]
 
 
+def _along_rulers(bounds: Bounds, states: Points, slopes: Points) -> np.ndarray:
+    columns = [
+        slopes[name]
+        * (
+            np.log(d.high / d.low) * states[name][:_GRADIENTS]
+            if d.scale == "log"
+            else d.high - d.low
+        )
+        for name, d in bounds.items()
+    ]
+    return np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
+
+
 def localised(solution: Solution, with_indices: bool) -> CustomBasis:
     bounds = continuous_states(solution.model)
-    states, slopes = jax.device_get(_visits(solution))
+    states, slopes = jax.device_get(_visits(solution, with_indices))
     rulers = [Ruler(domain) for domain in bounds.values()]
     unit = np.stack(
         [r.to_unit(np.asarray(states[n], float)) for n, r in zip(bounds, rulers, strict=True)], 1
     )
-    # From slopes in the states to slopes along their rulers.
-    stretch = [
-        np.log(d.high / d.low) * states[name][:_GRADIENTS] if d.scale == "log" else d.high - d.low
-        for name, d in bounds.items()
-    ]
-    along = np.nan_to_num(
-        np.stack([slopes[n] * s for n, s in zip(bounds, stretch, strict=True)], 1),
-        posinf=0,
-        neginf=0,
+    functions = _Ridges(
+        bounds, unit, None if slopes is None else _along_rulers(bounds, states, slopes)
     )
-    functions = _Ridges(bounds, unit, along if with_indices else None)
     wider = np.clip(functions.centre + _SPREAD * (unit - functions.centre), 0, 1)
     points = {name: r.from_unit(x) for name, r, x in zip(bounds, rulers, wider.T, strict=True)}
     functions.kept = _independent(np.asarray(jax.jit(jax.vmap(functions))(points)))

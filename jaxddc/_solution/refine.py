@@ -104,9 +104,10 @@ def _focused(method: Method, solution: Solution) -> Method:
     ):
         return method
     evidence = evidence_on(solution, smoothed=True)
-    focus = narrow_states(solution.model, evidence, verdict_on(evidence)) | dict(
-        method.basis.focus or {}
-    )
+    focus = {
+        **(method.basis.focus or {}),
+        **narrow_states(solution.model, evidence, verdict_on(evidence)),
+    }
     return dataclasses.replace(method, basis=dataclasses.replace(method.basis, focus=focus or None))
 
 

@@ -122,7 +122,11 @@ def narrow_states(
     for name, (low, high) in _spans(model, evidence, last).items():
         ends = Ruler(bounds[name]).to_unit(np.array([low, high]))
         if 0 < ends[1] - ends[0] < _NARROW:
-            found[name] = max(low, bounds[name].low), min(high, bounds[name].high)
+            digits = 2 - math.floor(math.log10(high - low))
+            found[name] = (
+                max(round(low, digits), bounds[name].low),
+                min(round(high, digits), bounds[name].high),
+            )
     return found
 
 

@@ -8,31 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Points
-from jaxddc._bellman.bases import CustomBasis
-from jaxddc._bellman.methods import FIXED_KEY
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._model.model import domains
-from jaxddc._model.states import PERIOD
 from jaxddc._solution.checking.verdict import Errors
 from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.living import moved, walk
 from jaxddc._solution.residuals import Residuals, even_states, residuals
+from jaxddc._solution.wandering import moved, uniforms, wander
 from jaxddc._support.chunks import map_chunks
 
 _AGENTS, _SETTLING, _WATCHED = 32, 32, 12
 _SUCCESSORS = 256
-
-
-def first_states(problem: Problem, count: int) -> dict[str, Array]:
-    """Spread over the bounds, or over the design if the user has placed it."""
-    model, basis = problem.model, problem.scheme.basis
-    states = even_states(model.states, count)
-    if isinstance(basis, CustomBasis):
-        picks = np.linspace(0, 1, count, endpoint=False)
-        states |= {name: x[(picks * len(x)).astype(int)] for name, x in basis.points.items()}
-    period = {} if model.horizon is None else {PERIOD: np.zeros(count, int)}
-    return jax.tree.map(jnp.asarray, {**states, **period})
 
 
 def _visited(solution: Evaluator) -> dict[str, Array]:
@@ -49,18 +35,17 @@ def _visited(solution: Evaluator) -> dict[str, Array]:
     steps, agents = horizon or _SETTLING + _WATCHED, _AGENTS
     if horizon is not None:
         agents = max(8, _AGENTS * _WATCHED // horizon)
-    start = first_states(problem, agents)
-    paths, _ = walk(solution, start, jnp.zeros(agents, jnp.int32), FIXED_KEY, steps)
+    paths = wander(solution, agents, steps)
     return {name: paths[name][0 if horizon else _SETTLING :] for name in domains(problem.model)}
 
 
 def _successors(problem: Problem, states: Points) -> Points:
     """By choice, state and draw. The choices share their draws, whose noise then cancels."""
     count = len(next(iter(states.values())))
-    keys = jax.random.split(FIXED_KEY, (count, max(2, _SUCCESSORS // count // problem.choices)))
-    by_draw = jax.vmap(lambda *given: moved(problem, *given)[0], (None, None, 0))
+    draws = uniforms(problem, count, max(2, _SUCCESSORS // count // problem.choices))
+    by_draw = jax.vmap(lambda *given: moved(problem, *given), (None, None, 0))
     by_state = jax.vmap(by_draw, (0, None, 0))
-    return jax.vmap(by_state, (None, 0, None))(dict(states), jnp.arange(problem.choices), keys)
+    return jax.vmap(by_state, (None, 0, None))(dict(states), jnp.arange(problem.choices), draws)
 
 
 def _persistence(deviations: Float[Array, "steps agents"]) -> Array:
