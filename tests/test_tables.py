@@ -88,7 +88,7 @@ def test_compare_keeps_names_as_text():
     assert latex.count(name) == 2 and r"a\_b" in latex
 
 
-@pytest.mark.parametrize("format", [1, 2, 3])
+@pytest.mark.parametrize("format", [1, 2, 3, 4])
 def test_every_stored_format_opens(format):
     fit = _fit()
     stored = pickle.loads(
@@ -100,6 +100,7 @@ def test_every_stored_format_opens(format):
         assert ddc.compare([copy]) == ddc.compare([fit])
     lacking = stored.used.moves, np.isnan(stored.gradient_norm)
     assert lacking == ((None, True) if format == 1 else (0, False))
+    assert list(stored.method_shifts.fillna(-1)) == [0 if format == 4 else -1] * 2
     assert stored.likelihood_ratio_test(_fit(["p", "rc"])).degrees_of_freedom == 1
     assert b"_estimation" not in pickle.dumps(fit)
 

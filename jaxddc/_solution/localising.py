@@ -40,7 +40,7 @@ _EXPLORING = 0.3
 
 @compiled
 def _visits(solution: Solution, with_slopes: bool) -> tuple[Points, Points | None]:
-    """States that agents reach and, at the first few, the slopes of the Bellman operator's value."""
+    """States that agents reach and, at the first few, the slopes of the value."""
     model, own = solution.model, evaluator_of(solution)
     # Neither needs a fine rule.
     rough = dataclasses.replace(

@@ -22,7 +22,7 @@ def about_shifts(
     labels: Sequence[str], shifts: Vector, simulation: Vector, method: str
 ) -> list[str]:
     """Both are in standard errors. Other draws move an estimate too, which those allow for."""
-    excess = np.nan_to_num(abs(shifts) - 3 * simulation)
+    excess = np.nan_to_num(np.abs(shifts) - 3 * simulation)
     if not (excess > _LIMIT).any():
         return []
     worst = np.argsort(-excess)[: min(6, (excess > _LIMIT).sum())]
