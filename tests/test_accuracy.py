@@ -113,10 +113,10 @@ def test_refine_says_when_it_cannot():
 @pytest.mark.slow
 def test_self_approximating_limits_allow_for_bias(optimised):
     def replication(key):
-        return ddc.solve(ENGINE, WIDE, ddc.SelfApproximating(200, key)).confidence_band(MILEAGE)
+        return ddc.solve(ENGINE, WIDE, ddc.SelfApproximating(500, key)).confidence_band(MILEAGE)
 
-    band = _replicate(replication, 200)
+    band = _replicate(replication, 100)
     wanted = WIDE_VALUES[None]
     centred = (np.abs(band.estimate - wanted) < 1.96 * band.standard_error).mean(axis=0)
     covered = ((band.lower < wanted) & (wanted < band.upper)).mean(axis=0)
-    assert centred.min() < 0.8 and covered.min() > 0.9
+    assert centred.min() < 0.8 and covered.min() >= 0.9

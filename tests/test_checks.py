@@ -123,3 +123,16 @@ def test_many_states_are_solved_where_they_go(optimised):
     states = dict(zip(model.states, points, strict=True))
     gaps = solution.value(states) - values, solution.choice_probabilities(states)[:, 1] - investing
     assert (np.quantile(np.abs(gaps), 0.99, axis=1) < defaults.LIMITS * [np.ptp(values), 1]).all()
+
+
+def test_very_many_knots_are_checked_with_no_table_of_their_square():
+    model = ddc.Model(
+        {"x": ddc.Continuous(0, 1)},
+        ("a", "b"),
+        lambda s, t: jnp.array([s["x"], s["x"]]),
+        lambda s, c, t: {"x": 0.5 * s["x"]},
+        0.9,
+        horizon=2,
+    )
+    solution = ddc.solve(model, {}, ddc.Sieve(ddc.BSpline(200_000, 1)))
+    close(solution.value({"x": 1.0, "period": 0}), 1.45 + 1.9 * np.log(2), atol=1e-12)

@@ -21,7 +21,7 @@ RENEWAL = ddc.Model(
 
 
 def _cutoff(rc):
-    """With exponential steps the value is known in closed form, and so is the point of indifference."""
+    """The point of indifference, from the closed form that exponential steps give the value."""
     rate = 0.05 / 15
     return brentq(lambda z: 0.2 * (z - 0.95 * (1 - np.exp(-rate * z)) / rate) - rc, 1, 900)
 

@@ -23,6 +23,8 @@ from jaxddc._model.model import Model
 from jaxddc._model.states import PERIOD
 from jaxddc._support import programs
 
+_TOO_MANY_FOR_A_TABLE = 128
+
 
 class Expectation(NamedTuple):
     """The map from coefficients to expected values, and reports by choice and row."""
@@ -162,7 +164,10 @@ def interpolation_on(space: Space, grid: Grid) -> Contraction:
     for place, axis in enumerate(space.axes):
         rows = tuple(sorted(map(names.index, axis.names)))
         own = Grid([grid.axes[row] for row in rows])
-        if isinstance(axis, FunctionAxis):
+        if isinstance(axis, FunctionAxis) and axis.nearby and axis.size >= _TOO_MANY_FOR_A_TABLE:
+            numbers, values = axis.nearby(own.flat())
+            factors.append(Successors(rows, (place,), values, numbers))
+        elif isinstance(axis, FunctionAxis):
             factors.append(
                 Table(rows, (place,), axis.functions(own.flat()).reshape(*own.shape, -1))
             )

@@ -77,12 +77,13 @@ def _search(sizes: Callable[[Points], Array], kinds: Mapping[str, Domain], count
 def _fine_stream(stream: Stream, dimensions: int, rough: bool, room: int, second: bool) -> Stream:
     if not dimensions:
         return Stream(Quadrature(), stream.number)
-    count = max(4 * stream.node_count(dimensions), min(room, 2**17)) if rough else 512
+    own = stream.node_count(dimensions)
+    count = max(
+        (2 if dimensions == 1 and own > 1024 else 4) * own, min(room, 2**17) if rough else 512
+    )
     if dimensions == 1 or (rough and dimensions == 2 and stream.number == 0):
-        count = max(count, 4 * stream.node_count(dimensions))
         return Stream(Stratified(count * 5 // 8 + 1 if second else count), stream.number)
     if rough or dimensions > 4:
-        count = max(count, 4 * stream.node_count(dimensions))
         return more_draws(stream, 2 ** (count - 1).bit_length(), 99 + second)
     gauss = stream if type(stream.rule) is Quadrature else Stream(Quadrature(), stream.number)
     return dataclasses.replace(gauss, refinement=1.5 if second else 2)

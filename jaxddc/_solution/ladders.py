@@ -18,7 +18,7 @@ from jaxddc._support.roughness import Roughness
 
 Ladder = Iterator[Sieve | Exact]
 
-_MOST_FUNCTIONS, _MOST_KNOTS = 1600, 2**19
+_MOST_FUNCTIONS, _MOST_SPLINES, _MOST_KNOTS = 1600, 3300, 2**19
 _MOST_GAUSS_NODES, _MOST_NODES = 128, 2**15
 
 
@@ -33,7 +33,8 @@ def next_rung(model: Model, theta: PyTree, method: Sieve | Exact) -> Sieve | Exa
     if scheme.basis is not None and bounds:
         linear = isinstance(scheme.basis, BSpline) and scheme.basis.degree == 1
         growth = 4.0 if linear and len(bounds) == 1 else 1 + 1 / len(bounds)
-        if growth * largest_size(method) > (_MOST_KNOTS if linear else _MOST_FUNCTIONS):
+        most = _MOST_SPLINES if isinstance(scheme.basis, BSpline) else _MOST_FUNCTIONS
+        if growth * largest_size(method) > (_MOST_KNOTS if linear else most):
             return None
         scheme = dataclasses.replace(scheme, basis=grown(scheme.basis, bounds, growth))
     scheme = with_finer_rules(model, theta, scheme)

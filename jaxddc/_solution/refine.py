@@ -73,7 +73,7 @@ def _within_bound(trials: _Trials, tol: float) -> Method:
         try:
             for method in ladder:
                 solution, size = trials.solved(method), largest_size(method)
-                points = min(max(1024, 4 * size), 2**15)
+                points = min(max(1024, 2 * size), 2**15)
                 bound = float(_bound(solution, points)) if solution.converged else math.inf
                 if bound <= tol:
                     return solution.method  # type: ignore[return-value]

@@ -35,7 +35,7 @@ from jaxddc._support.trees import is_traced
 _MARGIN = 0.8
 # Random draws have standard errors of their own, and are warned of only beyond so many limits.
 _FOR_MONTE_CARLO, _FOR_COUNTED_CHOICES = 10.0, 5.0
-_NARROW = 0.3
+_NARROW, _ROUNDING = 0.3, 1e-9
 
 
 class Evidence(NamedTuple):
@@ -151,6 +151,7 @@ def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) 
         if evidence.hard_max
         else f"choice probabilities by {verdict.probability:.2g}"
     )
+    choices = f", and {choices}" * bool(verdict.probability > _ROUNDING)
     hints = [
         f" The state {name!r} mostly stays from {low:.3g} to {high:.3g}, so narrower bounds would "
         "help too."
@@ -158,7 +159,7 @@ def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) 
     ]
     return (
         f"{method} is too coarse for this model. Where the state goes, values are off by about "
-        f"{verdict.value:.2g} ({verdict.share:.1%} of their range), and {choices}. The error is "
+        f"{verdict.value:.2g} ({verdict.share:.1%} of their range){choices}. The error is "
         f"{f'too large for {region}, and ' if region else ''}largest at {describe_point(point)}. "
         f"{advice}{''.join(hints)}"
     )
