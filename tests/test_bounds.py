@@ -107,3 +107,18 @@ def test_refine_reaches_its_tolerance_at_a_kink(optimised):
     flows = np.logaddexp(5 * np.abs(UNIT - 0.3), 0)
     exact = flows + 9 * np.trapezoid(flows[:2001], dx=1 / 2000)
     close(solution.value({"x": UNIT}), exact, atol=1e-4)
+
+
+def test_the_bound_finds_the_one_cell_that_a_jump_spoils():
+    model = ddc.Model(
+        {"x": ddc.Continuous(0, 1)},
+        ["only"],
+        lambda s, t: 1.0 * (s["x"] > t["at"]),
+        lambda s, c, t: {"x": 0.0},
+        0.1,
+        horizon=3,
+    )
+    at = np.array([0.12345, 0.54321, 0.98765])
+    states = {"x": (at[:, None] + np.linspace(-1e-4, 1e-4, 200)).ravel(), "period": 2}
+    bounds, values = _bound_and_values(model, ddc.Sieve(ddc.BSpline(9001, 1)), states, {"at": at})
+    assert (np.abs(values - (at[:, None] < states["x"])).max(axis=1) <= bounds).all()

@@ -210,3 +210,30 @@ def test_smoothing_by_rule_scales_with_the_payoffs_and_cuts_the_noise():
             BENEFIT_THETA,
             ddc.Sieve(ddc.Chebyshev(5), smoothing="auto"),
         )
+
+
+def test_a_threshold_that_changes_nothing_has_no_derivative():
+    model = _one_state(lambda x, t: 2 * x + t["size"] * (x < t["at"]))
+    slopes = jax.grad(lambda t: ddc.solve(model, t).value({"x": 1.0}))({"size": 0.0, "at": 0.37})
+    close(slopes["at"], 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("with_wage", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_steps_of_a_round_size_meet_a_threshold_exactly(with_wage):
+    """Years of service, stated as continuous, beside the same model with them discrete."""
+
+    def solved(service, unit, top):
+        def utility(s, t):
+            return jnp.array([s.get("wage", 0.0), 1.5 * (s["service"] >= 3 * unit) - 0.5])
+
+        def transition(s, choice, t):
+            step = (choice == 0) * (1 if unit == 2 else 0.5)
+            moves = {"service": jnp.minimum(s["service"] + step, top)}
+            return moves | ({"wage": ddc.Normal(0.6 * s["wage"], 0.3)} if with_wage else {})
+
+        states = {"service": service} | ({"wage": ddc.Continuous(-2, 2)} if with_wage else {})
+        model = ddc.Model(states, ("work", "rest"), utility, transition, 0.9, horizon=8)
+        at = {"service": unit * np.arange(5), "period": 0} | ({"wage": 0.3} if with_wage else {})
+        return ddc.solve(model, {}, check=False).value(at)
+
+    close(solved(ddc.Continuous(0, 7), 1, 7), solved(ddc.Discrete(15), 2, 14), atol=1e-4)

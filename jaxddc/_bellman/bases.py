@@ -24,6 +24,8 @@ from jaxddc._support.trees import epsilon
 
 Bounds = Mapping[str, Continuous]
 
+_MANY_SPLINES = 1024
+
 
 class _ByName(dict[str, Any]):
     """Settings by state name, hashable so that equal bases share compiled code."""
@@ -55,6 +57,10 @@ def _per_state(setting: Any, bounds: Bounds, what: str) -> dict[str, Any]:
     if missing := [name for name in bounds if name not in setting]:
         raise ModelError(f"{what} has no entry for the state {missing[0]!r}.")
     return {name: setting[name] for name in bounds}
+
+
+def _own(setting: int | Mapping[str, int], name: str) -> int:
+    return setting[name] if isinstance(setting, Mapping) else setting
 
 
 def _freeze_focus(focus: Any) -> _ByName | None:
@@ -111,11 +117,13 @@ class TensorBasis(Basis):
         object.__setattr__(self, "focus", _freeze_focus(self.focus))
 
     @abc.abstractmethod
-    def _family(self, size: int) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
+    def _family(
+        self, name: str, size: int
+    ) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
         """The functions on the unit interval, in JAX and in NumPy."""
 
     @abc.abstractmethod
-    def _nodes(self, size: int, count: int) -> np.ndarray: ...
+    def _nodes(self, name: str, size: int, count: int) -> np.ndarray: ...
 
     def _settings(self, bounds: Bounds) -> dict[str, tuple[int, Any]]:
         sizes = _per_state(self.size, bounds, "The basis's size")
@@ -138,20 +146,20 @@ class TensorBasis(Basis):
     def _design(self, name: str, ruler: Ruler, size: int, points: Any) -> np.ndarray:
         if isinstance(points, tuple):
             return _checked_points(name, ruler.domain, points)
-        return ruler.from_unit(self._nodes(size, points))
+        return ruler.from_unit(self._nodes(name, size, points))
 
-    def _projection(self, size: int, design: np.ndarray) -> np.ndarray | None:
-        return _least_squares(self._family(size)[1](design))
+    def _projection(self, name: str, size: int, design: np.ndarray) -> np.ndarray | None:
+        return _least_squares(self._family(name, size)[1](design))
 
     def _axis(self, name: str, ruler: Ruler, size: int, points: Any) -> FunctionAxis:
-        design, functions = self._design(name, ruler, size, points), self._family(size)[0]
+        design, functions = self._design(name, ruler, size, points), self._family(name, size)[0]
         return FunctionAxis(
             (name,),
             len(design),
             size,
             {name: design},
             lambda at: functions(ruler.to_unit(at[name])),
-            self._projection(size, np.clip(ruler.to_unit(design), 0, 1)),
+            self._projection(name, size, np.clip(ruler.to_unit(design), 0, 1)),
         )
 
     def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
@@ -233,13 +241,15 @@ class Chebyshev(TensorBasis):
     complete: bool = False
     focus: Mapping[str, tuple[float, float]] | None = None
 
-    def _family(self, size: int) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
+    def _family(
+        self, name: str, size: int
+    ) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
         return (
             functools.partial(families.chebyshev, size),
             functools.partial(families.chebyshev_matrix, size),
         )
 
-    def _nodes(self, size: int, count: int) -> np.ndarray:
+    def _nodes(self, name: str, size: int, count: int) -> np.ndarray:
         return families.chebyshev_nodes(count, self.expanded)
 
     def _axis(self, name: str, ruler: Ruler, size: int, points: Any) -> FunctionAxis:
@@ -270,75 +280,95 @@ class BSpline(TensorBasis):
 
     Args:
         size: Functions for each continuous state, more than `degree`: an int, or name -> int.
-        degree: 0 for steps, 1 for linear interpolation, 2 for quadratic splines, and so on.
+        degree: 0 for steps, 1 for linear interpolation, 2 for quadratic splines, and so on: an
+            int, or name -> int.
         points: As for `Chebyshev`; a count above `size` gives evenly spaced points.
         subgrid: Hold payoffs at so many points between every two knots, and fit the splines to
             the values there: an int, or name -> int, where 1 means none. It places thresholds and
             kinks far more finely than the knots do, and adds no unknowns.
         focus: As for `Chebyshev`.
+        rounded: Put a design point that is within rounding of a short decimal exactly on it, so
+            that a comparison with that number comes out as it would at the number itself.
     """
 
     size: int | Mapping[str, int]
-    degree: int = 2
+    degree: int | Mapping[str, int] = 2
     _: dataclasses.KW_ONLY
     points: Any = None
     subgrid: int | Mapping[str, int] = 1
     focus: Mapping[str, tuple[float, float]] | None = None
+    rounded: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "subgrid", _freeze(self.subgrid, "A B-spline's subgrid", 1))
-        require_count(self.degree, "A B-spline's degree", 0)
-        for size in self.size.values() if isinstance(self.size, Mapping) else [self.size]:
-            require_count(
-                size, f"The size of a B-spline basis of degree {self.degree}", self.degree + 1
-            )
+        object.__setattr__(self, "degree", _freeze(self.degree, "A B-spline's degree", 0))
+        named = [each for each in (self.size, self.degree) if isinstance(each, Mapping)]
+        for name in set(named[0]).intersection(*named) if named else [""]:
+            degree = _own(self.degree, name)
+            what = f"The size of a B-spline basis of degree {degree}"
+            require_count(_own(self.size, name), what, degree + 1)
 
-    def _family(self, size: int) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
+    def _family(
+        self, name: str, size: int
+    ) -> tuple[Callable[..., Array], Callable[..., np.ndarray]]:
         return (
-            functools.partial(families.bspline, size, self.degree),
-            functools.partial(families.bspline_matrix, size, self.degree),
+            functools.partial(families.bspline, size, _own(self.degree, name)),
+            functools.partial(families.bspline_matrix, size, _own(self.degree, name)),
         )
 
-    def _nodes(self, size: int, count: int) -> np.ndarray:
-        return (
-            families.bspline_peaks(size, self.degree) if count == size else np.linspace(0, 1, count)
-        )
+    def _nodes(self, name: str, size: int, count: int) -> np.ndarray:
+        if count == size:
+            return families.bspline_peaks(size, _own(self.degree, name))
+        return np.linspace(0, 1, count)
+
+    def _degrees(self, bounds: Bounds) -> dict[str, int]:
+        return _per_state(self.degree, bounds, "The basis's degree")
 
     def _steps(self, bounds: Bounds) -> dict[str, int]:
         return _per_state(self.subgrid, bounds, "The basis's subgrid")
 
     def _payoff_count(self, bounds: Bounds) -> int:
-        pairs = zip(self._shapes(bounds), self._steps(bounds).values(), strict=True)
-        return math.prod(n if steps == 1 else steps * (k - self.degree) for (n, k), steps in pairs)
+        degrees, steps = self._degrees(bounds), self._steps(bounds)
+        return math.prod(
+            points if steps[name] == 1 else steps[name] * (size - degrees[name])
+            for name, (points, size) in zip(bounds, self._shapes(bounds), strict=True)
+        )
 
-    def _projection(self, size: int, design: np.ndarray) -> np.ndarray | None:
-        by_values = self.degree <= 1 and len(design) == size
-        if by_values and np.allclose(design, self._nodes(size, size), rtol=0, atol=1e-13):
-            return None
-        return super()._projection(size, design)
+    def _design(self, name: str, ruler: Ruler, size: int, points: Any) -> np.ndarray:
+        design = super()._design(name, ruler, size, points)
+        if not self.rounded:
+            return design
+        low, high = ruler.domain.low, ruler.domain.high
+        short = np.clip(design.round(9 - math.floor(math.log10(high - low))), low, high)
+        return np.where(np.abs(short - design) < 1e-14 * (high - low), short, design)
+
+    def _projection(self, name: str, size: int, design: np.ndarray) -> np.ndarray | None:
+        degree, square = _own(self.degree, name), len(design) == size
+        at_peaks = square and (degree <= 1 or size > _MANY_SPLINES)
+        if at_peaks and np.allclose(design, self._nodes(name, size, size), rtol=0, atol=1e-13):
+            # Splines at their peaks are always told apart, which an SVD takes long to confirm.
+            return np.linalg.inv(self._family(name, size)[1](design)) if degree > 1 else None
+        return super()._projection(name, size, design)
 
     def _axis(self, name: str, ruler: Ruler, size: int, points: Any) -> FunctionAxis:
+        degree, steps = _own(self.degree, name), _own(self.subgrid, name)
+
         def nearby(at: Points) -> tuple[Array, Array]:
-            return families.bspline_nearby(size, self.degree, ruler.to_unit(at[name]))
+            return families.bspline_nearby(size, degree, ruler.to_unit(at[name]))
 
         axis = dataclasses.replace(super()._axis(name, ruler, size, points), nearby=nearby)
-        steps = self.subgrid[name] if isinstance(self.subgrid, Mapping) else self.subgrid
         if steps == 1:
             return axis
-        if not self.degree or steps * (size - self.degree) < size:
+        if not degree or steps * (size - degree) < size:
             raise ModelError(
                 "A subgrid needs splines of degree 1 or more, and at least as many points as "
                 "functions."
             )
         design = np.clip(ruler.to_unit(axis.design[name]), 0, 1)
         projection = np.eye(size) if axis.projection is None else axis.projection
-        fine = subgrid(size, self.degree, steps, design, projection, ruler.from_unit)
+        fine = subgrid(size, degree, steps, design, projection, ruler.from_unit)
         return dataclasses.replace(axis, subgrid=fine)
-
-    def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
-        self._steps(bounds)
-        return super()._axes(bounds)
 
 
 def _added_by_level(level: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from jaxddc._bellman.bases import BSpline, Chebyshev, Smolyak, TensorBasis
 from jaxddc._bellman.methods import FIXED_KEY, Exact, Method, Scheme, Sieve, as_scheme
 from jaxddc._bellman.rules import Integration, Quadrature, Sobol, Stratified, Stream
 from jaxddc._model.model import Model, continuous_states, discrete_count, domains
-from jaxddc._model.states import PERIOD, Discrete
+from jaxddc._model.states import PERIOD, Continuous, Discrete
 from jaxddc._model.traits import Law, Traits, shock_dimensions, shock_points, traits
 from jaxddc._model.traits import value_roughness as roughness_of
 from jaxddc._support.roughness import Roughness
@@ -26,7 +26,8 @@ _SPLINES = {
     3: ((22, 1), (30, 2), (30, 2), (36, 16)),
     4: ((12, 1), (14, 2), (16, 2), (16, 8)),
 }
-_LINEAR_SPANS = 4096
+# The spans of linear splines, by how many of the states get them.
+_LINEAR_SPANS = {1: (4000,), 2: (1000, 400), 3: (400, 100, 60), 4: (100, 60, 40, 32)}
 _MOST_SMOLYAK = 4000
 # Operations of a solve, of which a core does about 10**9 a second, and entries of one table.
 _MOST_WORK = 4e9
@@ -69,7 +70,7 @@ def _work(model: Model, found: Traits, method: Sieve) -> float:
         nodes = law.atoms + law.densities * _node_count(method.integration, law.dimensions)
         count = len(model.choices) * math.prod(rows[name] for name in law.reading.read)
         if len(law.names) == 1 and isinstance(basis, BSpline):
-            width = min(width, 8 * nodes * (basis.degree + 1))
+            width = min(width, 8 * nodes * (basis._degrees(bounds).get(law.names[0], 0) + 1))
         if count * width / (rows[PERIOD] if PERIOD in law.reading.read else 1) > _MOST_ENTRIES:
             return math.inf
         building += count * nodes * (width / 4 if len(law.names) > 1 else 40) * (width > 1)
@@ -125,16 +126,23 @@ def _polynomials(model: Model, found: Traits) -> Iterator[Sieve]:
         yield Sieve(Chebyshev(one_or_each(sizes), focus=focus or None), rule)
 
 
+def _round_spans(domain: Continuous, wanted: float) -> int:
+    """Spans of a round length if those fit, so that steps of a round size land on knots."""
+    width = domain.high - domain.low
+    power = 10.0 ** math.floor(math.log10(width / wanted))
+    counts = [width / (length * power) for length in (1, 2.5, 5, 10)]
+    nearest = min(counts, key=lambda count: abs(math.log(count / wanted)))
+    return round(nearest if math.isclose(nearest, round(nearest)) else wanted)
+
+
 def _splines(model: Model, found: Traits, levels: Mapping[str, Roughness]) -> Iterator[Sieve]:
     focus, across = _focus(model, found) or None, _steps_across(model, found)
     laws = [law for law in found.moves if not set(law.names).isdisjoint(levels)]
-    if len(levels) == 1 and not laws[0].densities:
-        # No density smooths the value, so nothing but many knots will follow it.
-        for rung in range(7):
-            yield Sieve(BSpline(_LINEAR_SPANS // 2**rung, 1, focus=focus))
-        return
+    # No density smooths the value in these states, so nothing but many knots will follow it.
+    drifting = [name for law in laws if not law.densities for name in law.names if name in levels]
+    linear = [n for n in drifting if len(levels) == 1 or levels[n] >= Roughness.THRESHOLD]
     # V cannot be interpolated across a jump, nor where a closed choice's move may be nonsense.
-    direct = found.closes or not found.transition.jumps.isdisjoint(levels)
+    direct = linear or found.closes or not found.transition.jumps.isdisjoint(levels)
     dimensions = max(law.dimensions for law in laws)
     with_edges = {name for law in laws if law.has_edges for name in law.names}
     for rung in range(16):
@@ -146,14 +154,27 @@ def _splines(model: Model, found: Traits, levels: Mapping[str, Roughness]) -> It
             spans = min(3 * spans, max(spans * (1 + kinked), round(across[name])))
             sizes[name] = 3 + 2 * max(3, round(spans * 0.92**rung / 2))
             steps[name] = max(min(fine, 2), round(fine * 0.8**rung))
+        for name in linear:
+            wanted = _LINEAR_SPANS[len(levels)][len(linear) - 1] * 0.8**rung
+            sizes[name], steps[name] = (
+                _round_spans(continuous_states(model)[name], max(wanted, 32)) + 1,
+                1,
+            )
+        degrees = {name: 1 if name in linear else 3 for name in levels}
         nodes = round((512 if dimensions < 2 else 2304) * 0.85**rung)
         # A rule's errors average out over the states, unless the law is the same at all of them.
         nodes *= (
             8 if any(law.densities and law.reading.read.isdisjoint(levels) for law in laws) else 1
         )
         rule = Stratified(nodes) if dimensions < 3 else Sobol(1024, FIXED_KEY)
-        basis = BSpline(one_or_each(sizes), 3, subgrid=one_or_each(steps), focus=focus)
-        yield Sieve(basis, rule, "integrated" if direct else "expected")
+        basis = BSpline(
+            one_or_each(sizes),
+            one_or_each(degrees),
+            subgrid=one_or_each(steps),
+            focus=focus,
+            rounded=bool(linear),
+        )
+        yield Sieve(basis, rule if dimensions else None, "integrated" if direct else "expected")
 
 
 def _with_shock_rule(model: Model, found: Traits, method: Sieve) -> Sieve:

@@ -30,6 +30,10 @@ def is_tensor(basis: Basis | None) -> bool:
     return isinstance(basis, TensorBasis) and not getattr(basis, "complete", False)
 
 
+def is_for_jumps(basis: Basis | None) -> bool:
+    return isinstance(basis, BSpline) and basis.rounded
+
+
 def grown(basis: Basis, bounds: Bounds, growth: float | None = None) -> Basis:
     """Of the same family, or the same basis if none that is larger can be had."""
     if isinstance(basis, Smolyak):
@@ -39,13 +43,15 @@ def grown(basis: Basis, bounds: Bounds, growth: float | None = None) -> Basis:
     if not isinstance(basis, Chebyshev | BSpline):
         return basis
     usual, least = _GROWTH.get(len(bounds), (1.2, 1))
-    sizes = {
-        name: max(size + least, math.ceil((growth or usual) * size))
-        for name, (size, _) in basis._settings(bounds).items()
-    }
+    own = {name: size for name, (size, _) in basis._settings(bounds).items()}
+    sizes = {n: max(size + least, math.ceil((growth or usual) * size)) for n, size in own.items()}
     if isinstance(basis, BSpline):
         # Spans in twice an odd number: few knots are shared, and the middle is one of them.
-        sizes = {name: size + (2 - size + basis.degree) % 4 for name, size in sizes.items()}
+        degrees = basis._degrees(bounds)
+        sizes = {name: size + (2 - size + degrees[name]) % 4 for name, size in sizes.items()}
+        if basis.rounded:
+            # Steps that land on knots must go on doing so, or they would blur every jump.
+            sizes |= {name: 2 * size - 1 for name, size in own.items() if degrees[name] == 1}
     return dataclasses.replace(basis, size=one_or_each(sizes), points=None)
 
 

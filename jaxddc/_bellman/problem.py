@@ -32,11 +32,18 @@ def design_count(model: Model, scheme: Scheme) -> int:
     discrete, choices = discrete_count(model), len(model.choices)
     count = discrete * math.prod(points for points, _ in shapes)
     held = discrete * scheme.basis._payoff_count(bounds) if scheme.basis and bounds else count
-    by_values = isinstance(scheme.basis, BSpline) and scheme.basis.degree <= 1 and held == count
+    fitted = shapes
+    if isinstance(basis := scheme.basis, BSpline) and bounds:
+        degrees, steps = basis._degrees(bounds), basis._steps(bounds)
+        fitted = [
+            (points, size)
+            for name, (points, size) in zip(bounds, shapes, strict=True)
+            if points > size or degrees[name] > 1 or steps[name] > 1
+        ]
     scheme.require_memory(
         count * (_WORKING_VECTORS + 3 * (model.horizon or 0))
         + 4 * choices * held
-        + sum(4 * points * size for points, size in shapes if points > size or not by_values),
+        + sum(4 * points * size for points, size in fitted),
         f"A solution on {count:,} design points",
         "Use a smaller basis, Smolyak(level) for many continuous states, or fewer discrete values",
     )

@@ -6,11 +6,13 @@ gives them their derivative in the threshold.
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxddc._bellman.problem import Problem
 from jaxddc._model import calls
@@ -25,21 +27,40 @@ from jaxddc._support.trees import Record
 _MOST_ENTRIES = 64
 
 
-class Thresholds(Record):
-    """By axis: how far past the middle of each two inner neighbours a threshold lies, or zero."""
+class _Crossings(NamedTuple):
+    """For each two inner neighbours: whether a threshold parts them, and how far past halfway."""
 
-    offsets: dict[int, Array]
+    flips: Bool[Array, "... gaps"]
+    offsets: Float[Array, "... gaps"]
+
+    def moved(self, values: Float[Array, "rows ... along"]) -> Float[Array, "rows ... gaps"]:
+        """The area between the two sides' tangents, from the middle to the threshold."""
+        before = [(0, 0)] * (self.flips.ndim - 1)
+        steps = jnp.diff(values)
+        # The outer points are on the bounds, half a step further out.
+        lengths = np.r_[1.5, np.ones(steps.shape[-1] - 2), 1.5].astype(steps.dtype)
+        slopes = steps / np.expand_dims(lengths, tuple(range(steps.ndim - 1)))
+        slopes = jnp.where(jnp.pad(self.flips, [*before, (1, 1)])[None], 0, slopes)
+        offsets = self.offsets[None]
+        smooth = (1 + offsets) / 2 * slopes[..., :-2] + (1 - offsets) / 2 * slopes[..., 2:]
+        return offsets * (smooth - steps[..., 1:-1])
+
+
+class Thresholds(Record):
+    """The crossings along each axis that has any."""
+
+    crossings: dict[int, _Crossings]
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, values: Float[Array, "... points"]) -> Float[Array, "... points"]:
-        if not self.offsets:
+        if not self.crossings:
             return values
         tensor = values.reshape(-1, *self.shape)
-        for place, offsets in self.offsets.items():
+        for place, crossings in self.crossings.items():
             along = jnp.moveaxis(tensor, place + 1, -1)
-            moved = offsets[None] * (along[..., 1:-2] - along[..., 2:-1]) / 2
-            before = [(0, 0)] * (moved.ndim - 1)
-            along += jnp.pad(moved, [*before, (1, 2)]) + jnp.pad(moved, [*before, (2, 1)])
+            half = crossings.moved(along) / 2
+            before = [(0, 0)] * (half.ndim - 1)
+            along += jnp.pad(half, [*before, (1, 2)]) + jnp.pad(half, [*before, (2, 1)])
             tensor = jnp.moveaxis(along, -1, place + 1)
         return tensor.reshape(values.shape)
 
@@ -74,12 +95,13 @@ def _margins(problem: Problem, state: State, ended: bool) -> dict[int, Array]:
     return {place: jnp.concatenate(each) for place, each in found.items()}
 
 
-def _offsets(margins: Float[Array, "comparisons ... along"]) -> Array:
+def _crossings(margins: Float[Array, "comparisons ... along"]) -> _Crossings:
     before, after = margins[..., 1:-2], margins[..., 2:-1]
     flips = ((before > 0) != (after > 0)) & jnp.isfinite(before - after)
     before, after = jnp.where(flips, before, 1), jnp.where(flips, after, -1)
     # The same threshold may well be stated twice.
-    return (before / (before - after) - 0.5).sum(axis=0) / jnp.maximum(flips.sum(axis=0), 1)
+    offsets = (before / (before - after) - 0.5).sum(axis=0) / jnp.maximum(flips.sum(axis=0), 1)
+    return _Crossings(flips.any(axis=0), offsets)
 
 
 def thresholds(problem: Problem, period: Array | int | None, ended: bool = False) -> Thresholds:
@@ -92,8 +114,8 @@ def thresholds(problem: Problem, period: Array | int | None, ended: bool = False
             fixed: Mapping[str, Array | int] = {} if period is None else {PERIOD: period}
             by_point = jax.vmap(lambda s: shielded(lambda: _margins(problem, s, ended)), out_axes=1)
             found = by_point(space.payoff_grid(fixed).flat())
-    offsets = {
-        place: _offsets(jnp.moveaxis(margins.reshape(-1, *shape), place + 1, -1))
+    crossings = {
+        place: _crossings(jnp.moveaxis(margins.reshape(-1, *shape), place + 1, -1))
         for place, margins in found.items()
     }
-    return Thresholds(offsets, shape)
+    return Thresholds(crossings, shape)

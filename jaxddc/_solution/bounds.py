@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxddc._bellman.axes import Points
 from jaxddc._bellman.defaults import is_rough
-from jaxddc._bellman.finer import grown, joint_dimensions, more_draws
+from jaxddc._bellman.finer import grown, joint_dimensions, more_draws, widest
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rules import Quadrature, Stratified, Stream
 from jaxddc._model.model import continuous_states, domains
@@ -138,8 +138,21 @@ def _terminal_residual(solution: Evaluator, count: int) -> Array:
     return _search(sizes, model.states, count)
 
 
+def _enough_for_jumps(solution: Evaluator) -> int:
+    """Beside a jump, an interpolant is wrong in a single cell, which some test state must hit."""
+    problem = solution.problem
+    if problem.space.finite or not solution.interpolates_values:
+        return 0
+    found = traits(problem.model, problem.theta)
+    if (found.payoffs.jumps | found.transition.jumps).isdisjoint(continuous_states(problem.model)):
+        return 0
+    cheap = not (widest(found.moves) or found.shocks)
+    return min(3 * problem.space_over_time(with_end=False).count, 2**21 if cheap else 2**13)
+
+
 def residual_and_bound(solution: Evaluator, count: int) -> tuple[Array, Array]:
     problem, model = solution.problem, solution.problem.model
+    count = max(count, _enough_for_jumps(solution))
     states = test_states(problem, count)
     fines = _fine_problems(solution, len(next(iter(states.values()))))
 

@@ -7,8 +7,14 @@ from collections.abc import Iterator
 
 from jaxtyping import PyTree
 
-from jaxddc._bellman.bases import BSpline, Chebyshev, Smolyak
-from jaxddc._bellman.defaults import TENSOR_STATES, default_method, is_rough, spline_method
+from jaxddc._bellman.bases import Basis, Bounds, BSpline, Chebyshev, Smolyak
+from jaxddc._bellman.defaults import (
+    TENSOR_STATES,
+    default_method,
+    is_rough,
+    one_or_each,
+    spline_method,
+)
 from jaxddc._bellman.finer import as_method, grown, widest, with_finer_rules
 from jaxddc._bellman.methods import Exact, Sieve, as_scheme
 from jaxddc._bellman.rules import Quadrature, Stratified
@@ -18,27 +24,45 @@ from jaxddc._support.roughness import Roughness
 
 Ladder = Iterator[Sieve | Exact]
 
-_MOST_FUNCTIONS, _MOST_SPLINES, _MOST_KNOTS = 1600, 3300, 2**19
+_MOST_FUNCTIONS, _MOST_SPLINES, _MOST_KNOTS = 1600, 3300, 2**21
 _MOST_GAUSS_NODES, _MOST_NODES = 128, 2**15
 
 
-def largest_size(method: Sieve | Exact) -> int:
-    size = getattr(getattr(method, "basis", None), "size", 0)
+def _largest(basis: Basis | None) -> int:
+    size = getattr(basis, "size", 0)
     return size if isinstance(size, int) else max(size.values())
+
+
+def largest_size(method: Sieve | Exact) -> int:
+    return _largest(getattr(method, "basis", None))
+
+
+def _larger(basis: Basis, bounds: Bounds) -> Basis | None:
+    growth = 1 + 1 / len(bounds)
+    if not isinstance(basis, BSpline):
+        return None if growth * _largest(basis) > _MOST_FUNCTIONS else grown(basis, bounds, growth)
+    sizes = {name: size for name, (size, _) in basis._settings(bounds).items()}
+    if not (linear := [name for name, degree in basis._degrees(bounds).items() if degree == 1]):
+        return None if growth * _largest(basis) > _MOST_SPLINES else grown(basis, bounds, growth)
+    # Linear splines are there for jumps. Dividing their spans keeps knots on round numbers.
+    sizes |= {name: (2 if linear[1:] else 4) * (sizes[name] - 1) + 1 for name in linear}
+    if math.prod(sizes.values()) > _MOST_KNOTS:
+        return None
+    return dataclasses.replace(basis, size=one_or_each(sizes))
 
 
 def next_rung(model: Model, theta: PyTree, method: Sieve | Exact) -> Sieve | Exact | None:
     """A larger basis and finer rules."""
     bounds, scheme = continuous_states(model), as_scheme(model, method)
     if scheme.basis is not None and bounds:
-        linear = isinstance(scheme.basis, BSpline) and scheme.basis.degree == 1
-        growth = 4.0 if linear and len(bounds) == 1 else 1 + 1 / len(bounds)
-        most = _MOST_SPLINES if isinstance(scheme.basis, BSpline) else _MOST_FUNCTIONS
-        if growth * largest_size(method) > (_MOST_KNOTS if linear else most):
+        if (basis := _larger(scheme.basis, bounds)) is None:
             return None
-        scheme = dataclasses.replace(scheme, basis=grown(scheme.basis, bounds, growth))
+        scheme = dataclasses.replace(scheme, basis=basis)
     scheme = with_finer_rules(model, theta, scheme)
-    if isinstance(rule := scheme.states.rule, Stratified):
+    if (
+        isinstance(rule := scheme.states.rule, Stratified)
+        and getattr(scheme.basis, "degree", 3) == 3
+    ):
         # The nodes must stay closer together than the functions' own wiggles.
         rule = Stratified(min(_MOST_NODES, max(3 * (rule.n or 0) // 2, 4 * largest_size(method))))
         scheme = dataclasses.replace(scheme, states=dataclasses.replace(scheme.states, rule=rule))

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from jaxddc._bellman.bases import BSpline, Chebyshev, Smolyak
 from jaxddc._bellman.defaults import TENSOR_STATES, default_method, spline_method
 from jaxddc._bellman.descriptions import describe
+from jaxddc._bellman.finer import is_for_jumps
 from jaxddc._bellman.methods import FIXED_KEY, Exact, Sieve
 from jaxddc._bellman.rules import Sobol
 from jaxddc._fixed_point.solvers import Hybrid
@@ -113,7 +114,9 @@ def _focused(method: Method, solution: Solution) -> Method:
 
 def _growing(trials: _Trials, method: Method | None) -> Search:
     least, setbacks = math.inf, 0
-    while method is not None and setbacks < 2:
+    # More knots leave the error beside a jump as large, until few enough states are there.
+    patience = math.inf if is_for_jumps(getattr(method, "basis", None)) else 2
+    while method is not None and setbacks < patience:
         solution, excess = yield method
         least, setbacks = min(least, excess), 0 if excess < 0.7 * least else setbacks + 1
         method = next_rung(trials.model, trials.theta, _focused(method, solution))
@@ -169,7 +172,8 @@ def _passing(trials: _Trials) -> Method:
     raise SolveError(
         f"No method was accurate enough: the best, {trials.best}, has errors of about "
         f"{trials.least:.2g} times the limits.{trials.refusal} Narrow the bounds to where the "
-        "state goes, use fewer continuous states, or accept that error with check=False."
+        "state goes, make a state that moves by fixed steps Discrete, or accept that error with "
+        "check=False."
     )
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxddc._bellman.axes import Grid
 from jaxddc._bellman.defaults import TENSOR_STATES
 from jaxddc._bellman.descriptions import describe
-from jaxddc._bellman.finer import is_tensor, reference, with_finer_rules
+from jaxddc._bellman.finer import is_for_jumps, is_tensor, reference, with_finer_rules
 from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rulers import Ruler
@@ -39,21 +39,22 @@ _NARROW, _ROUNDING = 0.3, 1e-9
 
 
 class Evidence(NamedTuple):
-    """`states` are those of the `errors`, and `leeway` multiplies the limits of their two kinds."""
+    """`states` are those of the `errors`, and `leeway` multiplies the limits of values and of
+    probabilities, and the share of agents for whom they may be passed."""
 
     errors: Errors
     density: Float[Array, "periods states"]
     states: dict[str, Array]
     status: Int[Array, ""]
-    leeway: Float[Array, " 2"]
+    leeway: Float[Array, " 3"]
     hard_max: Bool[Array, ""]
 
 
-def _leeway(model: Model, scheme: Scheme) -> tuple[float, float]:
+def _leeway(model: Model, scheme: Scheme) -> tuple[float, float, float]:
     if any(isinstance(stream.rule, MonteCarlo) for stream in (scheme.states, scheme.shocks)):
-        return _FOR_MONTE_CARLO, _FOR_MONTE_CARLO
+        return _FOR_MONTE_CARLO, _FOR_MONTE_CARLO, 1.0
     counted = model.taste is None and isinstance(scheme.shocks.rule, Sobol)
-    return 1.0, _FOR_COUNTED_CHOICES if counted else 1.0
+    return 1.0, _FOR_COUNTED_CHOICES if counted else 1.0, 2.0 if is_for_jumps(scheme.basis) else 1.0
 
 
 def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:
@@ -153,10 +154,12 @@ def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) 
     )
     choices = f", and {choices}" * bool(verdict.probability > _ROUNDING)
     hints = [
-        f" The state {name!r} mostly stays from {low:.3g} to {high:.3g}, so narrower bounds would "
-        "help too."
+        f" The state {name!r} mostly stays from {low:.3g} to {high:.3g}; if agents start there "
+        "too, narrower bounds would help."
         for name, (low, high) in narrow_states(model, evidence, verdict).items()
     ]
+    if is_for_jumps(getattr(used, "basis", None)):
+        hints.append(" A state that moves by fixed steps would be exact as a Discrete one.")
     return (
         f"{method} is too coarse for this model. Where the state goes, values are off by about "
         f"{verdict.value:.2g} ({verdict.share:.1%} of their range){choices}. The error is "

@@ -58,7 +58,9 @@ def judge(
     mass = xp.where(visited, errors.mass, 0)
 
     def capped(sizes: Numbers) -> Numbers:
-        return xp.where(visited, xp.minimum(sizes, _quantile(xp, sizes, mass, 1 - _WORST)), 0)
+        return xp.where(
+            visited, xp.minimum(sizes, _quantile(xp, sizes, mass, 1 - _WORST * leeway[2])), 0
+        )
 
     # Agents most likely start where they end up, so values there are judged by their own range.
     settled = visited & visited[-1:]
