@@ -10,7 +10,8 @@ from jaxddc._support.trees import epsilon
 # The smooth max is a logistic kernel on the gap between two payoffs. Its bias is of the order of
 # the scale squared, and it cuts the variance of a probability by the order of the scale over N.
 # So the best scale for independent draws falls as N^(-1/3). Even points have less noise to cut.
-_RANDOM, _EVEN = (0.4, -1 / 3), (0.4, -1 / 2)
+# A normal gap would ask for 0.7 times that; less leaves room for the bias that values pass on.
+_RANDOM, _EVEN = (0.6, -1 / 3), (0.6, -1 / 2)
 
 
 def bandwidth(

@@ -114,8 +114,9 @@ def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
     gap = errors.value + discount * (own.gain - gain) / (1 - discount)
 
     chain = dataclasses.replace(system, discount=jnp.asarray(1 - _NEWCOMERS), policy=policy)
-    arrivals = jnp.multiply(_NEWCOMERS, errors.mass).at[chain.reference].add(chain.discount)
-    mass = solve_linearised(chain, jnp.zeros_like(x), arrivals, True, jnp.asarray(1e-5))
+    # Solving for the change from the newcomers' law leaves each closed class its share of them.
+    drift = chain.discount * (system.carried(errors.mass, policy) - errors.mass)
+    mass = errors.mass + solve_linearised(chain, jnp.zeros_like(x), drift, True, jnp.asarray(1e-5))
     mass = jnp.where(jnp.isfinite(mass) & (errors.mass > 0), mass, errors.mass)
     errors = errors._replace(value=gap, mass=mass)
     errors = jax.tree.map(lambda leaf: leaf[None], errors)
@@ -170,7 +171,8 @@ def where_it_goes(
     alive = mass != 0
     smooth = tuple(i for i, axis in enumerate(space.axes, 1) if not isinstance(axis, IndicatorAxis))
     for axis in smooth:
-        mass = _blurred(mass, axis)
+        if space.axes[axis - 1].projection is not None:
+            mass = _blurred(mass, axis)
     mass = jnp.where(alive & jnp.isfinite(mass), jnp.maximum(mass, 0), 0)
     # Those who have yet to enter an absorbing discrete state are few, but they are the model.
     mass = mass / jnp.sqrt(jnp.maximum(mass.sum(axis=smooth, keepdims=True), 1e-30))
