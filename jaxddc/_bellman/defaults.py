@@ -112,6 +112,10 @@ def _polynomials(model: Model, found: Traits) -> Iterator[Sieve]:
     """From the finest down."""
     focus, across = _focus(model, found), _steps_across(model, found)
     most, fewest = _POLYNOMIALS[len(across)]
+    laws = [law for law in found.moves if law.names[0] in across]
+    if len(across) == 1 and all(law.spread is None and not law.has_edges for law in laws):
+        # Such a state may keep to the middle of its bounds, where polynomials are coarsest.
+        most = min(2 * most, max(most, 3 * most // discrete_count(model)))
     wanted = {
         n: min(4 * most, max(most * (1.5 if n in focus else 1), 0.75 * x))
         for n, x in across.items()

@@ -32,9 +32,11 @@ from jaxddc._support.errors import Status, TooLarge
 from jaxddc._support.trees import is_traced
 
 # An estimate can fall a little short, so the warning starts this far below the limits.
-_MARGIN = 0.8
+_MARGIN = 0.7
 # Random draws have standard errors of their own, and are warned of only beyond so many limits.
 _FOR_MONTE_CARLO, _FOR_COUNTED_CHOICES = 10.0, 5.0
+# Agents who start close together span fewer values than those who start anywhere.
+_FOR_UNKNOWN_START = 0.7
 _NARROW, _ROUNDING = 0.3, 1e-9
 
 
@@ -54,7 +56,12 @@ def _leeway(model: Model, scheme: Scheme) -> tuple[float, float, float]:
     if any(isinstance(stream.rule, MonteCarlo) for stream in (scheme.states, scheme.shocks)):
         return _FOR_MONTE_CARLO, _FOR_MONTE_CARLO, 1.0
     counted = model.taste is None and isinstance(scheme.shocks.rule, Sobol)
-    return 1.0, _FOR_COUNTED_CHOICES if counted else 1.0, 2.0 if is_for_jumps(scheme.basis) else 1.0
+    of_values = _FOR_UNKNOWN_START if model.horizon and continuous_states(model) else 1.0
+    return (
+        of_values,
+        _FOR_COUNTED_CHOICES if counted else 1.0,
+        2.0 if is_for_jumps(scheme.basis) else 1.0,
+    )
 
 
 def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:

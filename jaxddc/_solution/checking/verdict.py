@@ -13,7 +13,7 @@ PROBABILITY_LIMIT = 0.002
 _UNLIKELY = 0.005
 _WORST = 0.001
 # Values that hardly vary where the state goes are judged by this share of their whole range.
-LEAST_RANGE = 0.02
+_LEAST_RANGE = 0.005
 
 Numbers = Array | np.ndarray
 
@@ -65,7 +65,7 @@ def judge(
     # Agents most likely start where they end up, so values there are judged by their own range.
     settled = visited & visited[-1:]
     own = xp.where(settled, _range(xp, errors.values, settled), _range(xp, errors.values, visited))
-    whole = LEAST_RANGE * _range(xp, errors.values, errors.mass > 0)
+    whole = _LEAST_RANGE * _range(xp, errors.values, errors.mass > 0)
     ranges = xp.maximum(xp.maximum(own, whole), xp.maximum(errors.unit, np.finfo(mass.dtype).tiny))
     value = capped(errors.value)
     tiny, flips = np.finfo(mass.dtype).tiny, xp.where(visited, errors.probability, 0)
