@@ -112,13 +112,13 @@ def test_an_exact_fit_has_nothing_to_be_moved_by():
 
 @pytest.mark.slow
 def test_many_states_are_solved_where_they_go(optimised):
-    model, theta = indices.design(6)
+    model, theta = indices.design(7)
     with pytest.warns(ddc.AccuracyWarning, match="too coarse"):
         ddc.solve(model, theta)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         solution = ddc.solve(model, theta, ddc.refine(model, theta))
-    points = np.random.default_rng(0).normal(size=(6, 500))
+    points = np.random.default_rng(0).normal(size=(7, 500))
     values, investing = indices.answer(theta["loadings"] @ points)
     states = dict(zip(model.states, points, strict=True))
     gaps = solution.value(states) - values, solution.choice_probabilities(states)[:, 1] - investing

@@ -30,8 +30,10 @@ from jaxddc._support.trees import as_parameters, compiled, is_traced
 # The share of a plain solve's limits to aim for, which leaves room for other parameters.
 _AIM = 0.5
 _ROUNDS = 5
+# Up to so many states, the next level of Smolyak's basis is small enough to try first.
+_FEW_FOR_SMOLYAK = 6
 # A sieve that does not contract would otherwise take half a million steps to say so.
-_SOLVER = Hybrid(max_steps=3000)
+_SOLVER = Hybrid(max_steps=1000)
 
 Method = Sieve | Exact
 
@@ -145,7 +147,8 @@ def _searches(trials: _Trials) -> list[Search]:
             _growing(trials, usual),
             _growing(trials, spline_method(model, theta, Roughness.KINK)),
         ]
-    return [_localising(trials, usual), _growing(trials, usual)]
+    searches = [_localising(trials, usual), _growing(trials, usual)]
+    return searches[::-1] if dimensions <= _FEW_FOR_SMOLYAK else searches
 
 
 def _passing(trials: _Trials) -> Method:
