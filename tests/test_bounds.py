@@ -101,6 +101,7 @@ def test_refine_reaches_a_tight_tolerance_on_the_papers_model(optimised):
     close(solution.value(MILEAGE), REFERENCE["one_engine"][0]["value"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_refine_reaches_its_tolerance_at_a_kink(optimised):
     model = _renewing(lambda x, t: 5 * jnp.abs(x - 0.3))
     solution = ddc.solve(model, {}, ddc.refine(model, {}, 1e-4))

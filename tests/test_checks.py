@@ -32,7 +32,7 @@ def _largest_errors(solution, form, theta):
     return np.array([max(np.abs(each).max() for each in kind) for kind in zip(*gaps, strict=True)])
 
 
-@pytest.mark.parametrize("horizon", [None, 12])
+@pytest.mark.parametrize("horizon", [None, pytest.param(12, marks=pytest.mark.slow)])
 def test_a_coarse_method_is_warned_of_with_the_place_and_the_size(horizon):
     form = dataclasses.replace(STEP, horizon=horizon)
     theta = _drawn(form)
@@ -54,6 +54,7 @@ def test_the_check_can_be_turned_off_and_is_absent_where_it_cannot_speak(monkeyp
     assert ddc.solve(SMALL_BUS, SMALL_THETA).converged and ddc.solve(ENGINE, THETA).converged
 
 
+@pytest.mark.slow
 def test_the_advice_for_wide_bounds_works(optimised):
     form = Form(CAREER, "normal", wide=True)
     theta = _drawn(form, width=25.0)
@@ -86,6 +87,7 @@ def test_a_coarse_rule_for_shocks_is_warned_of():
     close(coarse.accuracy().probability_error / true, 1, atol=0.35)
 
 
+@pytest.mark.slow
 def test_a_fit_says_how_far_a_finer_method_would_move_it(optimised):
     start = dict(THETA)
     agents = {"mileage": np.zeros(300)}
@@ -136,3 +138,19 @@ def test_very_many_knots_are_checked_with_no_table_of_their_square():
     )
     solution = ddc.solve(model, {}, ddc.Sieve(ddc.BSpline(200_000, 1)))
     close(solution.value({"x": 1.0, "period": 0}), 1.45 + 1.9 * np.log(2), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_moments_are_checked_too(optimised):
+    agents = ddc.simulate(ddc.solve(ENGINE, THETA), KEY, {"mileage": np.zeros(1000)}, 60)
+    fixed = [name for name in THETA if name != "rc"]
+
+    def fit(method):
+        return ddc.estimate_moments(
+            ENGINE, ddc.Panel(agents), THETA, lambda s, c: 1.0 * c, fixed, method, "identity"
+        )
+
+    with pytest.warns(ddc.AccuracyWarning, match="too coarse for these data"):
+        coarse = fit(ddc.Sieve(ddc.Chebyshev(6)))
+    moved = (fit(None).theta["rc"] - coarse.theta["rc"]) / coarse.standard_errors["rc"]
+    close(coarse.method_shifts["rc"] / moved, 1, atol=0.2)

@@ -166,7 +166,7 @@ def test_a_bad_focus_or_subgrid_is_named(basis, message):
 def _forms():
     for name, forms in FAMILIES.items():
         for form in forms:
-            quick = form is forms[0] and name in ("kinked", "thresholds", "hard max")
+            quick = form is forms[0] and name == "thresholds"
             if form.others < 2 and not form.wide:
                 yield pytest.param(
                     form, marks=[] if quick else pytest.mark.slow, id=f"{name}: {form}"

@@ -26,6 +26,7 @@ def _cutoff(rc):
     return brentq(lambda z: 0.2 * (z - 0.95 * (1 - np.exp(-rate * z)) / rate) - rc, 1, 900)
 
 
+@pytest.mark.slow
 def test_renewal_theory_gives_the_rates_under_a_hard_max(optimised):
     def long_run(rc):
         return ddc.stationary_distribution(ddc.solve(RENEWAL, {"rc": rc})).choice_shares[1]

@@ -6,8 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxddc._bellman.bases import Chebyshev
+from jaxddc._bellman.defaults import is_rough
 from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.finer import as_method, reference
+from jaxddc._bellman.methods import Scheme
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion
 from jaxddc._estimation.inference.shifts import Shift
@@ -15,9 +18,11 @@ from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.search import Search
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._estimation.plan import Path, Plan
-from jaxddc._model.model import continuous_states
+from jaxddc._model.model import Model, continuous_states, discrete_count
 from jaxddc._solution.solve import solve
 from jaxddc._support.errors import TooLarge
+
+_ROWS_FOR_EACH_POINT = 300
 
 
 def _is_agents(node: PyTree) -> bool:
@@ -26,6 +31,17 @@ def _is_agents(node: PyTree) -> bool:
 
 def _with_agents(criterion: Criterion, agents: Agents) -> Criterion:
     return jax.tree.map(lambda x: agents if _is_agents(x) else x, criterion, is_leaf=_is_agents)
+
+
+def _for_rows(model: Model, theta: PyTree, scheme: Scheme, rows: int) -> Scheme:
+    """Solving for V takes no integral at each row, which pays if they are many."""
+    bounds = continuous_states(model)
+    if len(bounds) != 1 or model.shocks or not isinstance(scheme.basis, Chebyshev):
+        return scheme
+    design = scheme.basis._payoff_count(bounds) * discrete_count(model) * (model.horizon or 1)
+    if rows < _ROWS_FOR_EACH_POINT * design or is_rough(model, theta, model.taste is None):
+        return scheme
+    return dataclasses.replace(scheme, target="expected")
 
 
 def finer_shift(plan: Plan, search: Search, path: Path, bread: Matrix) -> Shift | None:
@@ -49,6 +65,7 @@ def finer_shift(plan: Plan, search: Search, path: Path, bread: Matrix) -> Shift 
         return np.asarray(search.point(plan.task(changed, z)).gradient)
 
     finer = reference(model, theta, scheme, at_least_default=True)
+    finer = _for_rows(model, theta, finer, np.size(plan.counts))
     try:
         if bounds and finer.basis == scheme.basis:
             raise TooLarge
