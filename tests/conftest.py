@@ -34,7 +34,7 @@ def data_folder():
 
 @pytest.fixture(autouse=True)
 def unchecked(request, monkeypatch):
-    """Most tests use coarse methods on purpose, and have no time for the checks of accuracy."""
+    """The checks of accuracy compile programs of their own, which most tests can do without."""
     if not request.node.get_closest_marker("checked"):
         monkeypatch.setattr("jaxddc._solution.solve._check", lambda _: None)
         monkeypatch.setattr("jaxddc._estimation.pipeline.finer_shift", lambda *_: None)

@@ -151,6 +151,6 @@ def test_moments_are_checked_too(optimised):
         )
 
     with pytest.warns(ddc.AccuracyWarning, match="too coarse for these data"):
-        coarse = fit(ddc.Sieve(ddc.Chebyshev(6)))
+        coarse = fit(ddc.Sieve(ddc.Chebyshev(12)))
     moved = (fit(None).theta["rc"] - coarse.theta["rc"]) / coarse.standard_errors["rc"]
-    close(coarse.method_shifts["rc"] / moved, 1, atol=0.2)
+    close(coarse.method_shifts["rc"] / moved, 1, atol=0.1)

@@ -127,6 +127,7 @@ def _moments():
 
 @pytest.mark.parametrize("case", [_engines, _types, _moments])
 @pytest.mark.checked
+@pytest.mark.filterwarnings("ignore:The method is too coarse")
 def test_fewer_rows_or_a_resample_compile_nothing(case, compilations):
     data, fit = case()
     data = data[data["time"] <= 5 + 3 * data["id"]]

@@ -115,8 +115,9 @@ def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
 
     chain = dataclasses.replace(system, discount=jnp.asarray(1 - _NEWCOMERS), policy=policy)
     # Solving for the change from the newcomers' law leaves each closed class its share of them.
-    drift = chain.discount * (system.carried(errors.mass, policy) - errors.mass)
-    mass = errors.mass + solve_linearised(chain, jnp.zeros_like(x), drift, True, jnp.asarray(1e-5))
+    first = jnp.asarray(errors.mass)
+    drift = chain.discount * (system.carried(first, policy) - first)
+    mass = first + solve_linearised(chain, jnp.zeros_like(x), drift, True, jnp.asarray(1e-5))
     mass = jnp.where(jnp.isfinite(mass) & (errors.mass > 0), mass, errors.mass)
     errors = errors._replace(value=gap, mass=mass)
     errors = jax.tree.map(lambda leaf: leaf[None], errors)
@@ -171,7 +172,7 @@ def where_it_goes(
     alive = mass != 0
     smooth = tuple(i for i, axis in enumerate(space.axes, 1) if not isinstance(axis, IndicatorAxis))
     for axis in smooth:
-        if space.axes[axis - 1].projection is not None:
+        if getattr(space.axes[axis - 1], "projection", None) is not None:
             mass = _blurred(mass, axis)
     mass = jnp.where(alive & jnp.isfinite(mass), jnp.maximum(mass, 0), 0)
     # Those who have yet to enter an absorbing discrete state are few, but they are the model.

@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
     excess: Float[Numbers, "periods states"]
 
 
-def _quantile(xp: ModuleType, sizes: Numbers, mass: Numbers, share: float) -> Numbers:
+def _quantile(xp: ModuleType, sizes: Numbers, mass: Numbers, share: Numbers | float) -> Numbers:
     order = xp.argsort(sizes, axis=1)
     below = xp.cumsum(xp.take_along_axis(mass, order, axis=1), axis=1)
     place = xp.argmax(below >= share * below[:, -1:], axis=1, keepdims=True)
