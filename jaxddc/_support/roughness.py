@@ -1,9 +1,12 @@
 """Which arguments a traced function has kinks, jumps or singularities in."""
 
 import enum
+import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
@@ -25,8 +28,11 @@ _COMPARISONS = {"lt", "le", "gt", "ge"}
 _JUMPS = {"eq", "ne", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _SINGULAR = {"log", "log1p", "sqrt", "rsqrt", "cbrt", "pow"}
 # JAX's own, which compare and take maxima only to avoid overflow.
-_SMOOTH_FUNCTIONS = {"logaddexp", "logsumexp", "softmax", "_softmax", "_softmax_deprecated"}
-_SMOOTH_FUNCTIONS |= {"log_softmax", "softplus", "ndtr", "log_ndtr", "isnan", "isinf"}
+# A traceback may reach no further than the function's private implementation.
+_SMOOTH_FUNCTION = re.compile(
+    r"_?(logaddexp|logsumexp|(log_)?softmax|softplus|(log_)?ndtr|isnan|isinf)(_impl|_deprecated)?"
+)
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 class Reading(NamedTuple):
@@ -51,7 +57,10 @@ def merged(readings: Iterable[Reading]) -> Reading:
 
 def _is_within_smooth_function(equation: JaxprEqn) -> bool:
     frames = getattr(equation.source_info.traceback, "frames", ())
-    return any(f.function_name in _SMOOTH_FUNCTIONS and "jax" in f.file_name for f in frames)
+    return any(
+        f.file_name.startswith(_JAX_FOLDER) and _SMOOTH_FUNCTION.fullmatch(f.function_name)
+        for f in frames
+    )
 
 
 def _roughness(equation: JaxprEqn) -> Roughness:
