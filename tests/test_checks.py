@@ -69,6 +69,7 @@ def test_the_advice_for_wide_bounds_works(optimised):
     assert (fine_grid.errors(right, answers) < defaults.LIMITS).all()
 
 
+@pytest.mark.slow
 def test_a_coarse_rule_for_shocks_is_warned_of():
     model = ddc.Model(
         {"s": ddc.Discrete(2)},

@@ -109,6 +109,7 @@ def test_log_utility_near_zero_on_a_log_scale():
         ddc.Continuous(1, 2, scale="liner")
 
 
+@pytest.mark.slow
 def test_many_shocks_get_a_rule_that_suits_their_number():
     """With a small taste scale the choice is nearly a probit's, which no coarse product follows."""
     means = np.array([0.0, 0.4, -0.3, 0.8, 0.1])
@@ -180,6 +181,7 @@ def test_the_default_is_right_on_ordinary_models(form, optimised):
     assert (errors < defaults.LIMITS).all()
 
 
+@pytest.mark.slow
 def test_smoothing_by_rule_scales_with_the_payoffs_and_cuts_the_noise():
     model = ddc.Model(
         {"s": ddc.Discrete(1)},

@@ -30,6 +30,7 @@ def _shop_by_numpy(x):
 
 
 @pytest.mark.parametrize(("outer", "inner"), [(jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacrev)])
+@pytest.mark.slow
 def test_mixed_model_gradient_and_hessian_with_nan_in_a_closed_choice(outer, inner):
     x = np.array(list(SHOP_THETA.values()))
     both = jax.jit(outer(lambda x: (inner(_shop)(x),) * 2, has_aux=True))

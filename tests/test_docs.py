@@ -12,6 +12,7 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"accuracy.md", "estimation.md", "methods.md"}
 
 
 def _blocks(page):
@@ -25,7 +26,12 @@ def _snippets(page):
 
 @pytest.mark.checked
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if _snippets(page)], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if _snippets(page)
+    ],
 )
 def test_snippets_run_and_print_numbers(page, capsys):
     preamble = [] if page.name == "README.md" else _snippets(ROOT / "docs/index.md")

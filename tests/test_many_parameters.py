@@ -15,12 +15,11 @@ from tests.helpers import close, relatively_close
     "lattice",
     [
         Lattice(12, (10, 9, 8), 0.999, individuals=500),
-        pytest.param(
-            Lattice(70, (10, 9, 8), frequency=5.0, individuals=1000), marks=pytest.mark.slow
-        ),
+        Lattice(70, (10, 9, 8), frequency=5.0, individuals=1000),
     ],
     ids=["collinear and patient", "more directions than are taken at once"],
 )
+@pytest.mark.slow
 def test_rough_scores_on_the_way_end_in_exact_estimates(lattice, general_solvers):
     value, estimates, errors = lattice.by_hand(gain=1e-14)
     fit = lattice.fit()
@@ -86,7 +85,8 @@ def _firms():
     return ddc.examples.entry_exit(0.95, 20), ddc.examples.ENTRY_EXIT_THETA, first
 
 
-@pytest.mark.parametrize("case", [_careers, pytest.param(_firms, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", [_careers, _firms])
+@pytest.mark.slow
 def test_the_gradient_of_a_users_own_likelihood_needs_little_memory(optimised, case):
     model, theta, first = case()
     panel = ddc.Panel(ddc.simulate(ddc.solve(model, theta), helpers.KEY, first))

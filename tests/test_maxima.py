@@ -161,6 +161,7 @@ def test_a_start_on_a_bound_is_left_and_a_hopeless_one_is_blamed():
         ddc.estimate(LOGIT, ddc.Panel(rows), start, ["b", "x"], transitions=narrow)
 
 
+@pytest.mark.slow
 def test_an_empty_type_has_a_slope_and_so_is_filled():
     data, types = small_fleet(), ddc.Types("rc")
     other = ddc.solve(SMALL_BUS, {**SMALL_THETA, "rc": 6.0})

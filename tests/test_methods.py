@@ -42,7 +42,7 @@ def _pair_by_numpy():
     return {"x": x[inner], "y": y[inner]}, values[inner], (np.stack(moves) @ values).T[inner]
 
 
-@pytest.mark.parametrize("target", ["integrated", "expected"])
+@pytest.mark.parametrize("target", ["integrated", pytest.param("expected", marks=pytest.mark.slow)])
 def test_both_targets_with_correlated_noise(target):
     states, values, expected = _pair_by_numpy()
     solution = ddc.solve(PAIR, {}, ddc.Sieve(ddc.Chebyshev(15), ddc.Quadrature(7), target))
@@ -143,6 +143,7 @@ def _search_closed_form(benefit, mu, sigma, beta):
     return mean_of_max(wage) / (1 - beta), special.ndtr((mu - np.log(wage)) / sigma)
 
 
+@pytest.mark.slow
 def test_wage_search_matches_its_closed_form_and_smoothing_bias_is_bounded():
     value, acceptance = _search_closed_form(**SEARCH_THETA)
     rule, state = ddc.Sobol(2**16, KEY), {"employed": 0}

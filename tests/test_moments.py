@@ -82,6 +82,7 @@ def test_leavers_who_happen_to_miss_a_rare_event_raise_no_alarm():
     assert not _fit(data[~data["id"].isin(leavers) | (data["time"] <= 3)]).notes
 
 
+@pytest.mark.slow
 def test_hansens_test_says_when_its_events_are_too_rare():
     solution = ddc.solve(SMALL_BUS, {**SMALL_THETA, "rc": 5.0, "theta11": 20.0})
     data = ddc.simulate(solution, KEY, {"mileage": np.arange(60) % 12}, PERIODS)

@@ -9,6 +9,7 @@ from tests.helpers import ROOT, run_python
 LAYERS = ["_support", "_model", "_bellman", "_fixed_point", "_solution", "_dynamics", "_estimation"]
 
 
+@pytest.mark.slow
 def test_the_tour_prints_the_papers_values_and_recovers_the_parameters():
     process = run_python("-m", "jaxddc", XLA_FLAGS="")
     assert process.returncode == 0, process.stderr

@@ -34,6 +34,7 @@ def test_the_scale_of_sampling_weights_changes_no_test_and_that_of_frequencies_d
     close(full.likelihood_ratio_test(null).statistic, 3 * ratio, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_unequal_sampling_weights_get_rao_and_scotts_correction():
     weights = np.random.default_rng(0).lognormal(5, 1, 2000)
     x = np.repeat(np.arange(10), 200)
