@@ -55,7 +55,15 @@ def test_the_callback_sees_optax_too():
     close(seen[2].criterion, _by_numpy(seen[2].theta), atol=1e-8)
 
 
-def test_ctrl_c_keeps_the_best_point_which_can_be_started_from():
+@pytest.fixture
+def keyboard():
+    """Ctrl-C as at a terminal: a shell's background jobs start with it ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_keeps_the_best_point_which_can_be_started_from(keyboard):
     seen = []
 
     def impatient(iterate):
@@ -72,7 +80,7 @@ def test_ctrl_c_keeps_the_best_point_which_can_be_started_from():
     close(again.theta["rc"], whole.theta["rc"], atol=1e-6)
 
 
-def test_ctrl_c_does_not_wait_for_the_evaluation_under_way():
+def test_ctrl_c_does_not_wait_for_the_evaluation_under_way(keyboard):
     released, ended = threading.Event(), threading.Event()
 
     def hold(rc):
