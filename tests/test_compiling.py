@@ -16,6 +16,7 @@ from tests.helpers import close, relatively_close
 
 
 @pytest.mark.slow
+@pytest.mark.checked
 def test_the_first_calls_on_a_new_model_compile_few_programs():
     costs = first_calls.costs(first_calls.calls(dataclasses.replace(PANTRY), agents=20))
     most = {
@@ -24,9 +25,9 @@ def test_the_first_calls_on_a_new_model_compile_few_programs():
         "probabilities at 50": 0,
         "values at 50": 1,
         "gradient": 7,
-        "accuracy": 1,
+        "accuracy": 2,  # The bound, and the estimate.
         "simulate": 1,
-        "estimate": 3,
+        "estimate": 5,  # Two are for its check.
         "estimate, one row fewer": 0,
         "estimate, one more fixed": 0,
         "estimate, two steps": 3,
