@@ -46,6 +46,7 @@ BENEFIT_THETA = {"size": 2.0, "at": 0.37}
             ddc.Chebyshev,
         ),
         (lambda x, t: jnp.abs(x), {}, ddc.BSpline),
+        (lambda x, t: _namesake()(x), {}, ddc.BSpline),
         (lambda x, t: jax.nn.relu(x - t["at"]), {}, ddc.BSpline),
         (lambda x, t: jnp.where(x > 1, x, 0), {}, ddc.BSpline),
         (lambda x, t: jnp.floor(x), {}, ddc.BSpline),
@@ -58,6 +59,13 @@ BENEFIT_THETA = {"size": 2.0, "at": 0.37}
 )
 def test_the_basis_follows_from_the_form_of_the_model(payoff, options, family):
     assert type(default_method(_one_state(payoff, **options), BENEFIT_THETA).basis) is family
+
+
+def _namesake():
+    """A user's kinked function, named like a smooth one of JAX's, in a folder named like JAX's."""
+    names = {"jnp": jnp}
+    exec(compile("def softplus(x): return jnp.maximum(x, 0)", "jax_work/model.py", "exec"), names)
+    return names["softplus"]
 
 
 def _written_with_branches(x):
