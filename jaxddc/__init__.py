@@ -8,11 +8,11 @@ from jaxddc._bellman.rules import MonteCarlo, Quadrature, Sobol, Stratified
 from jaxddc._dynamics.forecasts import forecast
 from jaxddc._dynamics.simulation import simulate, simulate_arrays
 from jaxddc._dynamics.stationary import Stationary, stationary_distribution
-from jaxddc._estimation.criteria.types import Types
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.estimate import estimate
 from jaxddc._estimation.estimate_arrays import Estimates, estimate_arrays
 from jaxddc._estimation.estimate_moments import estimate_moments
+from jaxddc._estimation.hidden_states import HiddenStates, hidden_states
 from jaxddc._estimation.inference.compare import compare
 from jaxddc._estimation.inference.fit import Fit, Used
 from jaxddc._estimation.inference.hypotheses import HypothesisTest
@@ -30,9 +30,11 @@ from jaxddc._model.distributions import (
     Normal,
     Uniform,
 )
+from jaxddc._model.measurement import Measurement
 from jaxddc._model.model import Model
 from jaxddc._model.states import Continuous, Discrete
 from jaxddc._model.taste import Logit, NestedLogit
+from jaxddc._model.types import Types
 from jaxddc._solution.accuracy import Accuracy, projection_norm
 from jaxddc._solution.batch import solve_batch
 from jaxddc._solution.refine import refine
@@ -63,12 +65,14 @@ __all__ = [
     "Exponential",
     "Fit",
     "Gumbel",
+    "HiddenStates",
     "Hybrid",
     "HypothesisTest",
     "Interrupted",
     "Iterate",
     "LogNormal",
     "Logit",
+    "Measurement",
     "Mixture",
     "Model",
     "ModelError",
@@ -100,6 +104,7 @@ __all__ = [
     "estimate_moments",
     "examples",
     "forecast",
+    "hidden_states",
     "log_likelihood",
     "plots",
     "projection_norm",

@@ -191,7 +191,10 @@ def fitted_choices(
     def by_bin(values: np.ndarray) -> np.ndarray:
         return np.bincount(group, weights * values)[totals > 0] / totals[totals > 0]
 
-    fitted = np.asarray(solution.choice_probabilities(states))[:, index]
+    fitted = np.asarray(solution.choice_probabilities(states | rows.covariates))
+    if fitted.ndim > 2:
+        raise ModelError("Fitted choices are those of one solution, or of a batch of covariates.")
+    fitted = fitted[:, index]
     margins = 2 * np.sqrt(by_bin(weights * fitted * (1 - fitted)) / totals[totals > 0])
     x, observed = by_bin(states[over]), by_bin(rows.choices == index)
     ax = _axes(ax, over, f"frequency of {choice}")

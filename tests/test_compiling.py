@@ -88,7 +88,7 @@ def test_no_program_is_borrowed_that_would_rebuild_a_fixed_transition():
     from jaxddc._estimation.criteria.agents import agents_of
 
     theta = jax.tree.map(np.float64, PANTRY_THETA)
-    places = agents_of(PANTRY, theta, None, ddc.Hybrid()).leaves_outside_laws(theta)
+    places = agents_of(PANTRY, theta, None, ddc.Hybrid(), {}).leaves_outside_laws(theta)
     assert {sorted(theta)[place] for place in places} == {"money", "running_out", "storage"}
 
 

@@ -136,6 +136,8 @@ class Scheme(eqx.Module):
     target: Target
     smoothing: Smoothing
     memory_limit: float
+    # For a likelihood that gives each row draws of its own.
+    rows: Stream | None = None
 
     def require_memory(self, numbers: int, what: str, remedy: str) -> None:
         needed = numbers * float_dtype().itemsize

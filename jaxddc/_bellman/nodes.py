@@ -135,16 +135,18 @@ def joint_nodes(
     )
 
 
-def _proposals(stream: Stream, *args: PyTree) -> Factors:
+def _proposals(stream: Stream, theta: PyTree, state: State, *choice: Array) -> Factors:
     if stream.proposal is None:
         return {}
-    return calls.as_factors("proposal", calls.call_user("proposal", stream.proposal, *args))
+    return calls.as_factors(
+        "proposal", calls.call_at("proposal", stream.proposal, theta, state, *choice)
+    )
 
 
 def shock_nodes(model: Model, theta: PyTree, stream: Stream, state: State) -> Nodes:
     def evaluate() -> Nodes:
         factors = calls.shocks(model, theta, state)
-        proposals = _proposals(stream, dict(state), theta)
+        proposals = _proposals(stream, theta, state)
         return joint_nodes(factors, list(factors), stream, proposals, scalar=False)
 
     return shielded(evaluate)
@@ -157,7 +159,7 @@ def next_states(
 
     def evaluate() -> Nodes:
         factors = calls.transition(model, theta, state, choice)
-        proposals = _proposals(stream, dict(state), choice, theta)
+        proposals = _proposals(stream, theta, state, choice)
         return joint_nodes(factors, keys, stream, proposals, scalar=True)
 
     # Whether this move is closed is known only after its weights have multiplied the values.

@@ -136,7 +136,7 @@ def payoffs(problem: Problem, points: Points) -> Payoffs:
     def utility(state: State, shocks: State) -> Blocks:
         return in_blocks(calls.utility(model, theta, {**state, **shocks}))
 
-    available = jax.vmap(lambda state: calls.available(model, state), out_axes=1)(points)
+    available = jax.vmap(lambda state: calls.available(model, theta, state), out_axes=1)(points)
     allowed, count = in_blocks(available), available.shape[1]
     if model.shocks is None:
         blocks = jax.vmap(lambda state: utility(state, {}), out_axes=1)(points)

@@ -1,8 +1,6 @@
 """The points that a distribution is carried on, and what agents do at them."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,24 +14,18 @@ from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
 from jaxddc._bellman.systems import Integrated
-from jaxddc._model.calls import call_user
+from jaxddc._dynamics.statistics import Entries
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import PERIOD, State
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._support.errors import TooLarge
 
-Statistic = Callable[[State, Array], Any]
 
-
-def _statistics(statistic: Statistic | None, choices: int, points: Points, shocks: Points) -> Array:
+def _statistics(statistic: Entries, choices: int, points: Points, shocks: Points) -> Array:
     """By entry, choice, point and any shock node."""
 
     def one(state: State, shock: State, choice: Array) -> Array:
-        if statistic is None:
-            return jax.nn.one_hot(choice, choices, dtype=float)
-        return jnp.asarray(
-            call_user("statistic", statistic, {**state, **shock}, choice), float
-        ).ravel()
+        return statistic({**state, **shock}, choice)
 
     by_node = jax.vmap(one, (None, 0, None), 1) if shocks else one
     by_point = jax.vmap(by_node, (0, 0, None), 1)
@@ -41,7 +33,7 @@ def _statistics(statistic: Statistic | None, choices: int, points: Points, shock
 
 
 def statistic_means(
-    statistic: Statistic | None, today: Payoffs, points: Points, chances: Array
+    statistic: Entries, today: Payoffs, points: Points, chances: Array
 ) -> Float[Array, "entries points"]:
     """`chances` are by choice, point and any shock node."""
     values = _statistics(statistic, len(chances), points, today.shocks)
@@ -50,7 +42,7 @@ def statistic_means(
 
 
 def behaviour(
-    evaluator: Evaluator, statistic: Statistic | None, points: Points
+    evaluator: Evaluator, statistic: Entries, points: Points
 ) -> tuple[Float[Array, "points choices"], Float[Array, "points entries"], Bool[Array, " points"]]:
     """At exactly these states: the policy, the statistic's mean, and whether a choice is open."""
     today, future, _ = evaluator.today(points)

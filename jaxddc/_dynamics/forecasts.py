@@ -5,6 +5,7 @@ which may be negative: they give accurate means, not a histogram.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,17 +16,27 @@ from jaxtyping import Array, Float
 from jaxddc._bellman.axes import Grid, Points
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.problem import Problem
-from jaxddc._dynamics.carrying import Cells, Statistic, behaviour, fine_carrier, statistic_means
-from jaxddc._dynamics.simulation import agents, read_start
+from jaxddc._dynamics.carrying import Cells, behaviour, fine_carrier, statistic_means
+from jaxddc._dynamics.people import People, agents, read_start, shares_of, states_of
+from jaxddc._dynamics.statistics import Entries, Statistic, and_blanks, entries_of
 from jaxddc._model.model import domains
 from jaxddc._model.states import PERIOD, admit_all
+from jaxddc._solution import matching
 from jaxddc._solution.evaluation import Evaluator, interpolate
-from jaxddc._solution.solution import Solution, evaluator_of, for_each
+from jaxddc._solution.solution import (
+    Solution,
+    evaluator_of,
+    for_each_population,
+    is_one_population,
+    rows_for,
+    situation_of,
+    split_batch,
+)
 from jaxddc._support import programs
-from jaxddc._support.chunks import map_chunks
+from jaxddc._support.chunks import map_chunks, map_rows
 from jaxddc._support.errors import DataError, ModelError
 from jaxddc._support.linalg import matmul
-from jaxddc._support.trees import compiled, is_traced
+from jaxddc._support.trees import compiled, epsilon, is_traced
 
 Mass = Float[Array, " design"]
 Sums = Float[Array, " entries"]
@@ -48,7 +59,7 @@ def _unless_stranded(weights: Array, alive: Array) -> Array:
 
 def _smooth_step(
     evaluator: Evaluator,
-    statistic: Statistic | None,
+    statistic: Entries,
     initial: Points,
     mass: Mass,
     joining: Array,
@@ -68,7 +79,7 @@ def _smooth_step(
 def _rough_step(
     carrier: Problem,
     evaluator: Evaluator,
-    statistic: Statistic | None,
+    statistic: Entries,
     initial: Points,
     mass: Mass,
     joining: Array,
@@ -93,19 +104,18 @@ def propagate(
     periods: int,
     statistic: Statistic | None,
 ) -> Float[Array, "periods entries"]:
-    """A statistic's weighted sum by period. Under a horizon, agents join in their own period."""
+    """The weighted sums of `entries_of` by period. Under a horizon, agents join in their own."""
     if not evaluator.problem.space.interpolates:
         raise ModelError("Carrying a distribution forward needs a Sieve or Exact.")
     finite, carrier = evaluator.problem.model.horizon is not None, fine_carrier(evaluator)
+    entries = entries_of(evaluator.problem.model, evaluator.problem.theta, statistic)
     joins = initial[PERIOD] if finite else jnp.zeros(len(weights), int)
     advance = _smooth_step if carrier is None else functools.partial(_rough_step, carrier)
 
     def step(pair: tuple[Array, Array]) -> tuple[Mass, Sums]:
         mass, period = pair
         joining = jnp.where(joins == period, weights, 0)
-        return advance(
-            evaluator, statistic, dict(initial), mass, joining, period if finite else None
-        )
+        return advance(evaluator, entries, dict(initial), mass, joining, period if finite else None)
 
     zero = jnp.zeros((carrier or evaluator.problem).space.count)
     hoisted = programs.hoist(step, (zero, first_period))
@@ -113,22 +123,60 @@ def propagate(
     return jax.lax.scan(body, zero, first_period + jnp.arange(periods))[1] + evaluator.tables.taint
 
 
+def _sums(population: Solution, people: People, carry: Callable[..., Array]) -> Array:
+    """`carry(evaluator, states, weights)`, added up over rows of covariates and types."""
+    model = population.model
+
+    def of_row(row: Solution, people: People, weights: Array) -> Array:
+        states = states_of(model, people)
+        if not row.status.ndim:
+            return carry(evaluator_of(row), states, weights)
+        (leaves, rebuild), shares = split_batch(row), shares_of(row, people).T * weights[None]
+        by_type = map_rows(
+            lambda x: carry(evaluator_of(rebuild(x[0])), states, x[1]), (leaves, shares)
+        )
+        return by_type.sum(axis=0)
+
+    index, solved = rows_for(population, people)
+    mark = jnp.where(solved.all(), 1, jnp.nan)
+    if not situation_of(population).has_rows:
+        return mark * of_row(population, people, jnp.ones(len(index)))
+    leaves, rebuild = split_batch(population)
+    if matching.are_few(leaves):
+        parts = map_rows(
+            lambda x: of_row(rebuild(x[0]), people, (index == x[1]).astype(float)),
+            (leaves, jnp.arange(len(population.status))),
+        )
+    else:
+        parts = matching.by_own_solution(
+            lambda own, one: of_row(rebuild(own), one, jnp.ones(1))[None], leaves, index, people
+        )
+    return mark * parts.sum(axis=0)
+
+
 @compiled
 def _forecast(
     solution: Solution, initial: Points, periods: int, statistic: Statistic | None
-) -> Array:
-    model, given = solution.model, agents(solution.model, dict(initial))
-    states, valid = admit_all(domains(model), given)
+) -> tuple[Array, Array]:
+    """The means, and whether each period's sums were numbers."""
+    model, people = solution.model, agents(initial)
+    states, valid = admit_all(domains(model), people)
     joins = jnp.zeros(len(valid), int) if model.horizon is None else states[PERIOD]
     first = joins.min()
-    joined = jnp.bincount(joins - first, length=periods).cumsum()
+    joined = jnp.bincount(joins - first, length=periods).cumsum()[:, None]
     within = (first + jnp.arange(periods) < (model.horizon or periods))[:, None]
 
-    def of_one(one: Solution) -> Array:
-        sums = propagate(evaluator_of(one), states, jnp.ones(len(valid)), first, periods, statistic)
-        return sums * jnp.where(within & valid.all(), 1 / joined[:, None], jnp.nan)
+    def carry(evaluator: Evaluator, states: Points, weights: Array) -> Array:
+        return propagate(evaluator, states, weights, first, periods, statistic)
 
-    return for_each(solution, of_one)
+    def of_one(population: Solution) -> tuple[Array, Array]:
+        sums, blanks = and_blanks(model, _sums(population, people | states, carry))
+        sums *= jnp.where(within & valid.all(), 1, jnp.nan)
+        counted = (joined - blanks) > epsilon() ** 0.75 * joined
+        means = sums / jnp.where(counted, joined - blanks, 1)
+        return jnp.where(counted, means, jnp.nan), ~jnp.isnan(sums).any()
+
+    return for_each_population(solution, initial, of_one)
 
 
 def forecast(
@@ -141,12 +189,15 @@ def forecast(
         initial: As for `simulate`.
         periods: As for `simulate`.
         statistic: `(state, choice)` -> a vector, smooth in the continuous states. `state` holds
-            the shocks too. By default an indicator of each choice.
+            the shocks, covariates and measurements too. An entry that is NaN for choices without
+            a measurement is a mean over the others. By default an indicator of each choice.
     """
-    means = _forecast(solution, *read_start(solution.model, initial, periods), statistic)
-    plain = not is_traced(means) and not solution.status.ndim
-    if plain and solution.converged and np.isnan(means).any():
+    people, periods = read_start(solution, initial, periods)
+    means, are_numbers = _forecast(solution, people, periods, statistic)
+    plain = not is_traced(means) and is_one_population(solution, people)
+    if plain and np.all(solution.converged) and not are_numbers:
+        shares = ", or the types' shares do not sum to 1" * bool(solution.status.ndim)
         raise DataError(
-            "An initial state has no open choice, or the statistic is NaN for an open one."
+            f"An initial state has no open choice, or the statistic is NaN for an open one{shares}."
         )
     return means

@@ -1,27 +1,37 @@
 """Simulating agents who follow a solution."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxddc._bellman.rules import open_uniforms, require_key
+from jaxddc._dynamics.people import People, agents, read_start, shares_of
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors
-from jaxddc._model.model import Model, domains
+from jaxddc._model.composite import safe_log
+from jaxddc._model.model import Model, domains, seen_with
+from jaxddc._model.situation import OfType
 from jaxddc._model.states import PERIOD, State, admit_all, describe_point
+from jaxddc._solution import matching
 from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.solution import Solution, evaluator_of, for_each
-from jaxddc._solution.states import read_states
+from jaxddc._solution.solution import (
+    Solution,
+    evaluator_of,
+    for_each_population,
+    is_one_population,
+    rows_for,
+    situation_of,
+    split_batch,
+)
 from jaxddc._support.errors import (
-    DataError,
     ModelError,
     SolveError,
     Status,
     code_unless,
-    require_count,
 )
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import compiled, is_float_array, is_traced
@@ -31,6 +41,9 @@ if TYPE_CHECKING:
 
 Paths = dict[str, Array]
 
+TYPE = "type"
+# Folded into a key, these give other draws than its three splits do.
+_FOR_TYPES, _FOR_MEASUREMENTS = 99, 100
 _FOUND_BEFORE_MOVING = (Status.NO_OPEN_CHOICE, Status.BAD_UTILITY, Status.BAD_TASTE)
 
 
@@ -40,6 +53,20 @@ def _draw(factors: Factors, key: PRNGKeyArray, scalar: bool) -> tuple[Paths, Arr
         uniforms = open_uniforms(jax.random.fold_in(key, number), law.uniform_shape)
         drawn |= calls.by_name(names, law.from_uniform(uniforms), 0, scalar)
     return drawn, calls.worst(*(law.status() for law in factors.values()))
+
+
+def _measure(
+    model: Model, theta: PyTree, state: State, choice: Array, key: PRNGKeyArray
+) -> tuple[Paths, Array]:
+    seen, codes = {}, []
+    for number, name in enumerate(model.measurements, _FOR_MEASUREMENTS):
+        law = calls.measurement(model, name, theta, state, choice)
+        drawn, status = _draw({(name,): law}, jax.random.fold_in(key, number), scalar=True)
+        status = calls.worst(status, code_unless(~jnp.isnan(drawn[name]), Status.BAD_SCALE))
+        applies = jnp.asarray(seen_with(model, name))[choice]
+        seen[name] = jnp.where(applies, drawn[name].astype(float), jnp.nan)
+        codes.append(jnp.where(applies, status, jnp.int32(0)))
+    return seen, calls.worst(*codes)
 
 
 def _live(
@@ -53,13 +80,15 @@ def _live(
         lambda: _draw(calls.shocks(model, theta, state), shock_key, scalar=False)
     )
     utility = calls.utility(model, theta, {**state, **shocks})
-    is_open = calls.available(model, state) & (utility != -jnp.inf)
+    is_open = calls.available(model, theta, state) & (utility != -jnp.inf)
     values = jnp.where(is_open, utility + problem.discount * continuation, 0)
     maximum = calls.maximum(model, theta, 0.0, state)
     logs = maximum.log_probabilities((values,), (is_open,))
     choice = jax.random.categorical(choice_key, logs).astype(int)
+    seen, seen_status = shielded(lambda: _measure(model, theta, {**state, **shocks}, choice, key))
     status = calls.worst(
         shock_status,
+        jnp.where(is_open.any(), seen_status, jnp.int32(0)),
         code_unless(is_open.any(), Status.NO_OPEN_CHOICE),
         code_unless(jnp.isfinite(values).all(), Status.BAD_UTILITY),
         code_unless(maximum.valid() | ~is_open.any(), Status.BAD_TASTE),
@@ -70,67 +99,80 @@ def _live(
     )
     following, valid = admit_all(domains(model), moved)
     move_status = calls.worst(move_status, code_unless(valid, Status.BAD_NEXT_STATE))
-    return {**state, **shocks, "choice": choice}, following, status, move_status
+    return {**state, **shocks, **seen, "choice": choice}, following, status, move_status
+
+
+def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Array]:
+    """`keys` are by agent and period, as are the results."""
+    evaluator, situation = evaluator_of(one), situation_of(one)
+    state, valid = admit_all(domains(one.model), people)
+    status = calls.worst(one.status, code_unless(valid, Status.BAD_STATE))
+
+    def step(carry: tuple[Paths, Array], keys: PRNGKeyArray) -> tuple[Any, Any]:
+        state, status = carry
+        continuation, _ = evaluator.in_chunks(
+            lambda points: jax.tree.map(jnp.transpose, evaluator.continuation(points)), state
+        )
+        record, following, now, later = jax.vmap(lambda *a: _live(evaluator, *a))(
+            state, continuation, keys
+        )
+        status = jnp.where(status > 0, status, now)
+        return (following, jnp.where(status > 0, status, later)), (record, status)
+
+    by_period = jax.lax.scan(step, (state, status), keys.swapaxes(0, 1))[1]
+    paths, status = jax.tree.map(lambda path: path.swapaxes(0, 1), by_period)
+    traits = {n: x[:, None] for n, x in people.items() if n not in paths} | situation.covariates
+    if isinstance(situation, OfType):
+        traits[TYPE] = situation.number
+    return paths | {n: jnp.broadcast_to(x, status.shape) for n, x in traits.items()}, status
+
+
+def _of_any_type(row: Solution, given: tuple[People, PRNGKeyArray]) -> tuple[Paths, Array]:
+    if not row.status.ndim:
+        return _lives(row, *given)
+    (leaves, rebuild), shares = split_batch(row), shares_of(row, given[0])
+    drawn = jax.vmap(
+        lambda key, own: jax.random.categorical(jax.random.fold_in(key, _FOR_TYPES), safe_log(own))
+    )(given[1][:, 0], shares)
+    paths, status = matching.by_own_solution(
+        lambda own, some: _lives(rebuild(own), *some), leaves, drawn, given
+    )
+    invalid = code_unless(~jnp.isnan(shares).any(axis=1, keepdims=True), Status.BAD_PROBABILITIES)
+    return paths, calls.worst(status, invalid)
 
 
 @compiled
 def _simulate(
-    solution: Solution, key: PRNGKeyArray, initial: Paths, periods: int
+    solution: Solution, key: PRNGKeyArray, initial: People, periods: int
 ) -> tuple[Paths, Array]:
-    def of_one(one: Solution) -> tuple[Paths, Array]:
-        evaluator = evaluator_of(one)
-        state, valid = admit_all(domains(one.model), agents(one.model, initial))
-        status = calls.worst(one.status, code_unless(valid, Status.BAD_STATE))
+    people = agents(initial)
+    count = len(next(iter(people.values())))
+    keys = jax.vmap(lambda key: jax.random.split(key, count), out_axes=1)(
+        jax.random.split(key, periods)
+    )
 
-        def step(carry: tuple[Paths, Array], key: PRNGKeyArray) -> tuple[Any, Any]:
-            state, status = carry
-            continuation, _ = evaluator.in_chunks(
-                lambda points: jax.tree.map(jnp.transpose, evaluator.continuation(points)), state
+    def of_one(population: Solution) -> tuple[Paths, Array]:
+        index, solved = rows_for(population, people)
+        if situation_of(population).has_rows:
+            leaves, rebuild = split_batch(population)
+            paths, status = matching.by_own_solution(
+                lambda own, some: _of_any_type(rebuild(own), some), leaves, index, (people, keys)
             )
-            keys = jax.random.split(key, len(status))
-            record, following, now, later = jax.vmap(lambda *a: _live(evaluator, *a))(
-                state, continuation, keys
+        else:
+            paths, status = _of_any_type(population, (people, keys))
+        return paths, calls.worst(status, code_unless(solved[:, None], Status.BAD_STATE))
+
+    return for_each_population(solution, initial, of_one)
+
+
+def _check_names(solution: Solution, added: Iterable[str]) -> None:
+    model, is_typed = solution.model, isinstance(situation_of(solution), OfType)
+    for name in ("choice", *added, *[TYPE] * is_typed):
+        if name in (*model.states, *model.covariates, *model.measurements):
+            kind = "state" if name in model.states else "covariate or measurement"
+            raise ModelError(
+                f"A {kind} named {name!r} would clash with a simulated column: rename it."
             )
-            status = jnp.where(status > 0, status, now)
-            return (following, jnp.where(status > 0, status, later)), (record, status)
-
-        by_period = jax.lax.scan(step, (state, status), jax.random.split(key, periods))[1]
-        return jax.tree.map(lambda path: path.swapaxes(0, 1), by_period)
-
-    return for_each(solution, of_one)
-
-
-def agents(model: Model, initial: Paths) -> Paths:
-    """Initial states as equally long vectors, one entry for each agent."""
-    arrays = jnp.broadcast_arrays(*(jnp.atleast_1d(initial[name]) for name in domains(model)))
-    if arrays[0].ndim != 1 or not arrays[0].size:
-        raise DataError(
-            f"Initial states need one entry for each agent, not shape {arrays[0].shape}."
-        )
-    return dict(zip(domains(model), arrays, strict=True))
-
-
-def read_start(model: Model, initial: Any, periods: int | None) -> tuple[Paths, int]:
-    """Checked initial states, and the number of periods to run."""
-    states = read_states(model, initial, {PERIOD: 0}, clamp=False)
-    left = model.horizon
-    if left is not None and not is_traced(states[PERIOD]) and states[PERIOD].size:
-        left -= int(states[PERIOD].min())
-    periods = require_count(left if periods is None else periods, "periods")
-    if left is not None and periods > left:
-        raise DataError(f"periods is {periods}, but the horizon leaves only {left}.")
-    return states, periods
-
-
-def _run(
-    solution: Solution, key: PRNGKeyArray, initial: Any, periods: int | None
-) -> tuple[Paths, Array]:
-    require_key(key)
-    if "choice" in solution.model.states:
-        raise ModelError(
-            "A state named 'choice' would clash with the simulated choices: rename it."
-        )
-    return _simulate(solution, key, *read_start(solution.model, initial, periods))
 
 
 def simulate_arrays(
@@ -138,10 +180,13 @@ def simulate_arrays(
 ) -> Paths:
     """`simulate` as a pure function, for `jit` and `vmap`.
 
-    It returns the states, any shocks, and `"choice"`, each of shape (agents, periods). Once a path
-    fails or passes the horizon, its integers are -1 and its floats NaN.
+    It returns `simulate`'s columns and any shocks, each of shape (agents, periods). Once a path
+    fails or passes the horizon, its integers are -1 and its floats NaN. A batch adds its leading
+    axis, unless it is one of covariates and `initial` holds them.
     """
-    paths, status = _run(solution, key, initial, periods)
+    require_key(key)
+    _check_names(solution, ())
+    paths, status = _simulate(solution, key, *read_start(solution, initial, periods))
 
     def marked(path: Array) -> Array:
         ok = (status == 0).reshape(status.shape + (1,) * (path.ndim - status.ndim))
@@ -160,9 +205,12 @@ def simulate(
 ) -> "pd.DataFrame":
     """Simulates a panel, with the columns `id`, `time`, the states, and `choice` (an index).
 
+    Covariates, measurements and any `type` have columns too.
+
     Args:
-        solution: One solved model. A model with `taste=None` takes the hard max, whatever the
-            method's smoothing.
+        solution: A solved model. A model with `taste=None` takes the hard max, whatever the
+            method's smoothing. A batch of covariates has one agent for each row, unless `initial`
+            holds the agents' covariates.
         key: A JAX random key.
         initial: Name -> each agent's first state. Under a horizon, `"period"` defaults to 0.
         periods: The length of the panel. Under a horizon, by default all that is left.
@@ -170,16 +218,17 @@ def simulate(
     """
     import pandas as pd
 
-    model = solution.model
-    if is_traced((solution, key)) or solution.status.ndim:
+    model, situation = solution.model, situation_of(solution)
+    if is_traced((solution, key)) or solution.status.ndim > situation.own_axes:
         raise ModelError("Under a transformation, or for a batch, use simulate_arrays.")
-    if not solution.converged:
-        raise SolveError(
-            f"This solution cannot be simulated. {Status(int(solution.status)).message}"
-        )
-    if clashes := {"id", "time"} & set(model.states):
-        raise ModelError(f"A state named {clashes.pop()!r} would clash with a column: rename it.")
-    paths, status = jax.device_get(_run(solution, key, initial, periods))
+    if fault := int(np.max(solution.status)):
+        raise SolveError(f"This solution cannot be simulated. {Status(fault).message}")
+    require_key(key)
+    _check_names(solution, ("id", "time"))
+    people, periods = read_start(solution, initial, periods)
+    if not is_one_population(solution, people):
+        people |= {n: x.reshape(len(x), -1)[:, 0] for n, x in situation.covariates.items()}
+    paths, status = jax.device_get(_simulate(solution, key, people, periods))
     agent, time = np.indices(status.shape)
     kept = np.ones(status.shape, bool)
     if model.horizon is not None:
@@ -192,8 +241,10 @@ def simulate(
         raise ModelError(f"For agent {who} at {place}: {code.message}")
 
     columns = {"id": agent[kept], "time": time[kept]}
-    extra = [name for name in paths if shocks and name not in (*domains(model), "choice")]
-    for name in (*domains(model), *extra, "choice"):
+    first = [*domains(model), *model.covariates, *people, *[TYPE] * isinstance(situation, OfType)]
+    last = ["choice", *model.measurements]
+    extra = [name for name in paths if shocks and name not in (*first, *last)]
+    for name in dict.fromkeys([*first, *extra, *last]):
         values = paths[name][kept]
         for index in np.ndindex(values.shape[1:]):
             columns[name + (str(list(index)) if index else "")] = values[(slice(None), *index)]

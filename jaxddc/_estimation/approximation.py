@@ -1,6 +1,8 @@
 """How far a finer method would move an estimate."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,28 +11,36 @@ from jaxtyping import PyTree
 from jaxddc._bellman.bases import Chebyshev
 from jaxddc._bellman.defaults import is_rough
 from jaxddc._bellman.descriptions import describe
-from jaxddc._bellman.finer import as_method, reference
+from jaxddc._bellman.finer import as_method, more_draws, reference
 from jaxddc._bellman.methods import Scheme
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion
+from jaxddc._estimation.criteria.hidden.statement import Hidden
 from jaxddc._estimation.inference.shifts import Shift
 from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.search import Search
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._estimation.plan import Path, Plan
 from jaxddc._model.model import Model, continuous_states, discrete_count
+from jaxddc._model.situation import situated
 from jaxddc._solution.solve import solve
 from jaxddc._support.errors import TooLarge
+
+T = TypeVar("T")
 
 _ROWS_FOR_EACH_POINT = 300
 
 
-def _is_agents(node: PyTree) -> bool:
-    return isinstance(node, Agents)
+def _all_of(kind: type[T], tree: PyTree) -> list[T]:
+    return [x for x in jax.tree.leaves(tree, lambda x: isinstance(x, kind)) if isinstance(x, kind)]
 
 
-def _with_agents(criterion: Criterion, agents: Agents) -> Criterion:
-    return jax.tree.map(lambda x: agents if _is_agents(x) else x, criterion, is_leaf=_is_agents)
+def _with_each(criterion: Criterion, kind: type[T], change: Callable[[T], T]) -> Criterion:
+    return jax.tree.map(
+        lambda x: change(x) if isinstance(x, kind) else x,
+        criterion,
+        is_leaf=lambda x: isinstance(x, kind),
+    )
 
 
 def _for_rows(model: Model, theta: PyTree, scheme: Scheme, rows: int) -> Scheme:
@@ -48,31 +58,38 @@ def finer_shift(plan: Plan, search: Search, path: Path, bread: Matrix) -> Shift 
     """One Newton step from the estimate, on the same data. None if there is nothing to compare."""
     (stage, end, _), z = path.legs[-1], path.coordinates
     parts = [
-        (node, theta)
+        (found[0], situated(theta, found[0].example))
         for part, theta in stage.criterion.parts(plan.theta_at(z))
-        for node in jax.tree.leaves(part, _is_agents)
-        if _is_agents(node)
+        if (found := _all_of(Agents, part))
     ]
     (agents, theta), moving = parts[0], list(plan.objective(stage, z).moving)
     model, scheme, bounds = agents.model, agents.scheme, continuous_states(agents.model)
     if not bounds and model.shocks is None:
         return Shift(np.zeros(len(z)), "")
-    # Hotz and Miller's agents hold a policy for their own design, so both sides solve in full.
-    solving = Agents(model, scheme, agents.solver, agents.method)
 
-    def gradient(agents: Agents) -> Vector:
-        changed = stage._replace(criterion=_with_agents(stage.criterion, agents))
+    def gradient(criterion: Criterion, scheme: Scheme) -> Vector:
+        # Hotz and Miller's agents hold a policy for their own design, so both sides solve in full.
+        solving = Agents(model, scheme, agents.solver, agents.method, agents.example)
+        changed = stage._replace(criterion=_with_each(criterion, Agents, lambda _: solving))
         return np.asarray(search.point(plan.task(changed, z)).gradient)
 
     finer = reference(model, theta, scheme, at_least_default=True)
     finer = _for_rows(model, theta, finer, np.size(plan.counts))
+    criterion = _with_each(stage.criterion, Hidden, Hidden.finer)
+    settings = [f"grid={each.grid}" for each in _all_of(Hidden, criterion)[:1] if each.grid]
+    if scheme.rows is not None:
+        finer = dataclasses.replace(
+            finer, rows=more_draws(scheme.rows, 4 * (scheme.rows.rule.n or 0))
+        )
+        settings.append(f"draws={4 * (scheme.rows.rule.n or 0)}")
     try:
         if bounds and finer.basis == scheme.basis:
             raise TooLarge
-        change = gradient(dataclasses.replace(solving, scheme=finer))
+        change = gradient(criterion, finer)
     except TooLarge:
         for _, own in parts:
             solve(model, own, agents.method, agents.solver)
         return None
-    change = change - (end.point.gradient if type(agents) is Agents else gradient(solving))
-    return Shift(bread[:, moving] @ change, describe(as_method(model, finer), as_code=True))
+    usual = end.point.gradient if type(agents) is Agents else gradient(stage.criterion, scheme)
+    method = describe(as_method(model, finer), as_code=True)
+    return Shift(bread[:, moving] @ (change - usual), ", ".join([method, *settings]))

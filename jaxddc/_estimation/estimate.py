@@ -8,16 +8,17 @@ from typing import Literal, get_args
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxddc._bellman.methods import Method
+from jaxddc._bellman.methods import Method, Smoothing
 from jaxddc._estimation import pipeline, revisions, two_steps
-from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_start
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions, read_rows
+from jaxddc._estimation.criteria.hidden.statement import FirstLaws
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.criteria.pseudo import HotzMiller, Probabilities
-from jaxddc._estimation.criteria.types import Mixture, Types, of_one_type, posterior, with_shares
+from jaxddc._estimation.criteria.types import Mixture, posterior, with_shares
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.panel import Panel
+from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.data.table import Selection
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.fit import Fit
@@ -33,8 +34,10 @@ from jaxddc._estimation.optimisation.parameters import (
 from jaxddc._estimation.optimisation.watch import Callback, watching
 from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.plan import Plan, Revise, Stage, as_found
+from jaxddc._estimation.request import Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
+from jaxddc._model.types import Types
 from jaxddc._support.errors import ModelError, require_count, require_option
 from jaxddc._support.trees import as_parameters
 
@@ -68,6 +71,15 @@ def _revision(estimator: str, given: bool, sampled: bool) -> Revise:
     return revisions.until_settled if estimator == "npl" else as_found
 
 
+def _about_gaps(likelihood: Likelihood, rows: Rows) -> tuple[str, ...]:
+    if not rows.hidden or likelihood.ties.bridged(rows.model) or (rows.steps() == 1).all():
+        return ()
+    return (
+        "Across gaps the hidden states move by their own law; what the other states reveal of the "
+        "choices within a gap is not used.",
+    )
+
+
 def estimate(
     model: Model,
     panel: Panel,
@@ -93,6 +105,10 @@ def estimate(
     progress: bool | None = None,
     callback: Callback | None = None,
     check: bool = True,
+    hidden: FirstLaws | None = None,
+    grid: int | None = None,
+    draws: Draws = None,
+    smoothing: Smoothing | None = None,
 ) -> Fit:
     """Estimates a model by maximum likelihood.
 
@@ -130,6 +146,14 @@ def estimate(
         callback: A function that is called with each `Iterate` that the optimiser moves to.
         check: Whether to find how far a finer method would move the estimates, and to warn if
             that is over a fifth of a standard error.
+        hidden: State -> `(row, theta)` -> its law at an individual's first row, for each state
+            that agents see and the data lack. A tuple of names takes a joint law.
+        grid: The filter's points for each continuous hidden state: by default 129 for one, 33 for
+            two and 13 for three.
+        draws: The points of each row's own integral over the shocks, which a model with
+            measurements always has: a number, or `Sobol(n, key)`. By default 64 to 256.
+        smoothing: With `taste=None`, the scale of a logit in that integral alone, or `"auto"`.
+            The agents' own maximum stays as the method has it.
 
     Raises:
         Interrupted: On Ctrl-C, with the best point so far.
@@ -144,15 +168,16 @@ def estimate(
     first_step = listed(first_step, "first_step")
     layout, theta = lay_out(start, fixed, with_shares(constraints, types), first_step)
     early = matching(layout.coordinate_labels, first_step, "first_step")
-    solver = check_agents(model, method, solver, need_smooth=observation is None)
     transitions = transitions or bool(early.any())
-    rows = read_rows(model, panel, transitions, types)
-    agents = agents_of(model, of_one_type(types, theta), method, solver)
-    likelihood = Likelihood(agents, transitions, observation, types)
+    request = Request.checked(
+        model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
+    )
+    rows = request.rows(panel)
+    likelihood = request.likelihood(theta, rows.covariates)
     sample = likelihood.tabulate(rows, theta).padded()
     cells = sample.cells
     if estimator != "nfxp":
-        agents = HotzMiller.beginning(agents, cells, theta, probabilities)
+        agents = HotzMiller.beginning(likelihood.agents, cells, theta, probabilities)
         likelihood = dataclasses.replace(likelihood, agents=agents)
 
     whole, points = likelihood.whole(cells, theta), all_starts(layout, theta, starts)
@@ -161,11 +186,12 @@ def estimate(
     plan = Plan([Stage(whole)], layout, theta, cells.counts, cells.unit, revise)
     name = _ESTIMATORS[estimator] + (", two-step" if early.any() else "")
     description = pipeline.describe(name, rows, likelihood.moves_used(rows), kind.sampled)
+    description = description._replace(remarks=_about_gaps(likelihood, rows))
     with watching(start, callback, progress) as watch:
         search = WatchedSearch(optimizer, max_steps, watch)
         if early.any():
             plan, remarks = two_steps.split(plan, search, likelihood, cells, early, points[0])
-            description = description._replace(remarks=remarks)
+            description = description._replace(remarks=description.remarks + remarks)
         explain = functools.partial(explain_start, whole, sample)
         fit = pipeline.fit(plan, search, points, kind, description, explain, check)
     if not isinstance(whole, Mixture):

@@ -6,23 +6,25 @@ from typing import Literal, NamedTuple, get_args
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxddc._bellman.methods import Method
+from jaxddc._bellman.methods import Method, Smoothing
 from jaxddc._estimation import pipeline
-from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.choices import Observation
+from jaxddc._estimation.criteria.hidden.statement import FirstLaws
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.criteria.types import Types, of_one_type, with_shares
-from jaxddc._estimation.data.arrays import as_cells, check_arrays, check_weights
+from jaxddc._estimation.criteria.types import with_shares
+from jaxddc._estimation.data.arrays import as_cells, check_arrays, check_weights, has_gaps
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.optimisation.coordinates import Layout, Vector
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.parameters import Constraint, Names, lay_out
 from jaxddc._estimation.optimisation.search import TracedSearch
 from jaxddc._estimation.plan import Plan, Stage, maximise
+from jaxddc._estimation.request import Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
-from jaxddc._support.errors import require_option
-from jaxddc._support.trees import compiled
+from jaxddc._model.types import Types
+from jaxddc._support.errors import DataError, require_option
+from jaxddc._support.trees import compiled, is_traced
 
 Analytic = Literal["bhhh", "hessian", "sandwich", "clustered"]
 
@@ -61,8 +63,7 @@ def _estimate(
     optimizer: Optimizer | None,
     max_steps: int | None,
 ) -> tuple:
-    model, moves = likelihood.agents.model, likelihood.reads_next_states
-    cells, valid = as_cells(model, data, weights, moves, likelihood.types is not None)
+    cells, valid = as_cells(likelihood.agents.model, data, weights, likelihood.needs(set()))
     plan = Plan([Stage(likelihood.whole(cells, theta))], layout, theta, cells.counts, cells.unit)
     search = TracedSearch(optimizer, max_steps)
     (path,) = maximise(plan, search, [jnp.where(valid, start, jnp.nan)])
@@ -90,6 +91,10 @@ def estimate_arrays(
     optimizer: Optimizer | None = None,
     max_steps: int | None = None,
     solver: Solver | None = None,
+    hidden: FirstLaws | None = None,
+    grid: int | None = None,
+    draws: Draws = None,
+    smoothing: Smoothing | None = None,
 ) -> Estimates:
     """`estimate` as a pure function, which `jit` and `vmap` accept over data, weights and starts.
 
@@ -99,15 +104,23 @@ def estimate_arrays(
     converge, gives NaN with `converged` false. The errors leave out simulation variance.
     """
     pipeline.check_precision()
-    solver = check_agents(model, method, solver, need_smooth=observation is None)
+    request = Request.checked(
+        model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
+    )
     require_option(covariance, "covariance", get_args(Analytic))
-    arrays = check_arrays(model, data)
+    arrays = check_arrays(model, data, request.hidden_names)
     layout, theta = lay_out(start, fixed, with_shares(constraints, types))
-    agents = agents_of(model, of_one_type(types, theta), method, solver)
+    likelihood = request.likelihood(theta, arrays)
+    counts = check_weights(weights, arrays["choice"].shape)
+    if likelihood.ties.bridged(model) and not is_traced(counts) and has_gaps(counts):
+        raise DataError(
+            "The weights leave gaps, and how the hidden states move in those depends on choices or "
+            "states that were not seen. Only `estimate` and `log_likelihood` sum over them."
+        )
     z, errors, *rest = _estimate(
-        Likelihood(agents, transitions, observation, types),
+        likelihood,
         arrays,
-        check_weights(weights, arrays["choice"].shape),
+        counts,
         layout,
         theta,
         layout.coordinates(theta),

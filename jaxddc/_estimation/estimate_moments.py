@@ -13,9 +13,10 @@ from jaxddc._estimation.attempts import Best, Explain, best_path
 from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.failures import at_the_start
 from jaxddc._estimation.criteria.moments import Distance, surprises
+from jaxddc._estimation.criteria.types import with_shares
 from jaxddc._estimation.data.moments import Moments, Statistic, observe
 from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.data.rows import Rows
+from jaxddc._estimation.data.rows import Rows, columns_read
 from jaxddc._estimation.inference.covariance import OfGaps
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.inference.hypotheses import chi_squared_test
@@ -27,7 +28,9 @@ from jaxddc._estimation.plan import Plan, Stage
 from jaxddc._estimation.weighting import cautions, roots, spread
 from jaxddc._estimation.weighting.roots import Root, Weighting
 from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model import calls
 from jaxddc._model.model import Model
+from jaxddc._model.types import Types, of_one_type
 from jaxddc._support.errors import DataError, ModelError, SolveError
 from jaxddc._support.trees import float_dtype
 
@@ -37,12 +40,24 @@ _SETTLED, _MOST_ROUNDS = 0.5, 8
 
 def _explain(distance: Distance, theta: PyTree, others: Iterator[PyTree]) -> Exception:
     try:
-        distance.review(theta, failed=True)
+        for part, own in distance.parts(theta):
+            part.review(own, failed=True)
     except (ModelError, SolveError) as fault:
         return at_the_start(fault)
     return at_the_start(
         ModelError("The predicted moments are not finite: check `moments` and the first states.")
     )
+
+
+def _read_by_shares(rows: Rows, types: Types | None, theta: PyTree) -> set[str]:
+    if types is None or not callable(types.shares):
+        return set()
+    read = columns_read(lambda row: calls.type_shares(types, theta, row), rows.model, rows.kinds())
+    if outcomes := read & {"choice", *rows.model.measurements}:
+        raise ModelError(
+            f"`shares` reads {outcomes.pop()!r}, which moments predict from the types."
+        )
+    return read
 
 
 def _reweighed(
@@ -89,6 +104,7 @@ def estimate_moments(
     progress: bool | None = None,
     callback: Callback | None = None,
     check: bool = True,
+    types: Types | None = None,
 ) -> Fit:
     """Estimates a model by matching the mean of `moments` in every period.
 
@@ -101,7 +117,9 @@ def estimate_moments(
         model: The model.
         panel: The data. Rows may be missing at random, given the first states.
         start: As for `estimate`.
-        moments: `(state, choice)` -> a vector. It may read a shock that is a column of the panel.
+        moments: `(state, choice)` -> a vector. It may read covariates, measurements, and a shock
+            that is a column of the panel. An entry that is NaN for choices without a measurement
+            is a mean over the others.
         fixed: As for `estimate`.
         method: A `Sieve` or `Exact`, with `smoothing` if the model has no taste shocks.
         weighting: `"diagonal"` (inverse variances), `"optimal"`, `"identity"`, or a matrix. An
@@ -114,12 +132,16 @@ def estimate_moments(
         progress: As for `estimate`.
         callback: As for `estimate`.
         check: As for `estimate`.
+        types: As for `estimate`.
     """
     pipeline.check_plain_call(start)
     solver, rows = check_agents(model, method, solver), Rows(panel, model)
-    layout, theta = lay_out(start, fixed, constraints)
-    agents = agents_of(model, theta, method, solver)
-    name, observed = roots.name_of(weighting), observe(rows, moments)
+    layout, theta = lay_out(start, fixed, with_shares(constraints, types))
+    agents = agents_of(model, of_one_type(types, theta), method, solver, rows.covariates)
+    name, observed = (
+        roots.name_of(weighting),
+        observe(rows, moments, _read_by_shares(rows, types, theta)),
+    )
     variances, free = observed.pooled_variances.ravel(), len(layout.coordinate_labels)
     if (varying := np.count_nonzero(observed.variances)) < free:
         raise DataError(f"Only {varying} moments vary in the data: fewer than the free parameters.")
@@ -128,7 +150,7 @@ def estimate_moments(
         root = roots.diagonal_root(variances if short > 1 else observed.variances.ravel())
     else:
         short, root = 0, roots.given_root(weighting, variances)
-    distance = Distance(agents, moments, observed.targets(), root)
+    distance = Distance(agents, moments, observed.targets(), root, types)
     ones, explain = np.ones(len(root), float_dtype()), functools.partial(_explain, distance)
     plan = Plan([Stage(distance)], layout, theta, ones, ones[0])
 

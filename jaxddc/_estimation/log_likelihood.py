@@ -6,16 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxddc._bellman.methods import Method
-from jaxddc._estimation.criteria.agents import agents_of, check_agents
+from jaxddc._bellman.methods import Method, Smoothing
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_failure
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions, read_rows
-from jaxddc._estimation.criteria.types import Types, of_one_type
+from jaxddc._estimation.criteria.hidden.statement import FirstLaws
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.data.cells import Cells, Sample
 from jaxddc._estimation.data.panel import Panel
+from jaxddc._estimation.request import Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
+from jaxddc._model.types import Types
 from jaxddc._support.trees import as_parameters, compiled, is_traced
 
 
@@ -34,19 +35,24 @@ def log_likelihood(
     transitions: Transitions = False,
     observation: Observation | None = None,
     types: Types | None = None,
+    hidden: FirstLaws | None = None,
+    grid: int | None = None,
+    draws: Draws = None,
+    smoothing: Smoothing | None = None,
 ) -> Callable[[PyTree], Float[Array, ""]]:
     """The log likelihood as a pure function of theta, for any optimiser or sampler.
 
     The arguments are those of `estimate`. Where the solve fails or an observation is impossible,
     a plain call raises an error that names the cause, and a transformed one gives NaN or -inf.
     """
-    checked = check_agents(model, method, solver, need_smooth=observation is None)
-    rows = read_rows(model, panel, transitions, types)
+    request = Request.checked(
+        model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
+    )
+    rows = request.rows(panel)
     prepared: tuple[Likelihood, Sample] | None = None
 
     def prepare(theta: PyTree) -> tuple[Likelihood, Sample]:
-        agents = agents_of(model, of_one_type(types, theta), method, checked)
-        likelihood = Likelihood(agents, transitions, observation, types)
+        likelihood = request.likelihood(theta, rows.covariates)
         return likelihood, likelihood.tabulate(rows, theta)
 
     def function(theta: PyTree) -> Array:

@@ -12,8 +12,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxddc._model.composite import as_law
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
+from jaxddc._model.situation import covariates_in, parameters_in
 from jaxddc._model.states import PERIOD, State, first_value
 from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
+from jaxddc._model.types import Types, named_leaves, type_count
 from jaxddc._support.arguments import accepts
 from jaxddc._support.errors import DataError, ModelError, Status, code_unless, suggestion
 from jaxddc._support.shielding import shielded
@@ -29,11 +31,12 @@ _CONCRETE_ERRORS = (
 
 
 _ARGUMENTS = {
-    "transition": "(state, choice, theta)",
+    **dict.fromkeys(["transition", "measurement"], "(state, choice, theta)"),
     "observation": "(solution, row, theta)",
-    "transitions": "(row, theta)",
+    **dict.fromkeys(["transitions", "shares", "hidden"], "(row, theta)"),
     **dict.fromkeys(["statistic", "moments"], "(state, choice)"),
-    **dict.fromkeys(["discount", "function"], "(theta)"),
+    "function": "(theta)",
+    "discount": "(theta) or (covariates, theta)",
     "proposal": "the same arguments as the law that it stands in for",
     **dict.fromkeys(["utility", "shocks", "terminal"], "(state, theta)"),
     **dict.fromkeys(["available", "initial", "probabilities", "functions"], "(state)"),
@@ -81,6 +84,15 @@ def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
         ) from error
 
 
+def call_at(
+    what: str, function: Callable[..., Any], theta: PyTree, state: State, *choice: Array
+) -> Any:
+    """Calls a function of `(state, theta)` or `(state, choice, theta)`, covariates included."""
+    return call_user(
+        what, function, {**covariates_in(theta), **state}, *choice, parameters_in(theta)
+    )
+
+
 def numbers_from(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, "..."]:
     result = call_user(what, function, *args)
     try:
@@ -112,16 +124,16 @@ def per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
 
 def utility(model: Model, theta: PyTree, state: State) -> Float[Array, " choices"]:
     def evaluate() -> Array:
-        result = call_user("utility", model.utility, dict(state), theta)
+        result = call_at("utility", model.utility, theta, state)
         return per_choice(model, "utility", result, float)
 
     return shielded(evaluate)
 
 
-def available(model: Model, state: State) -> Bool[Array, " choices"]:
+def available(model: Model, theta: PyTree, state: State) -> Bool[Array, " choices"]:
     if model.available is None:
         return jnp.ones(len(model.choices), bool)
-    result = call_user("available", model.available, dict(state))
+    result = call_user("available", model.available, {**covariates_in(theta), **state})
     return per_choice(model, "available", result, bool)
 
 
@@ -140,13 +152,17 @@ def scalar(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, 
 def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
     if model.terminal is None:
         return jnp.zeros(())
-    return scalar("terminal", model.terminal, dict(state), theta)
+    return scalar(
+        "terminal", model.terminal, {**covariates_in(theta), **state}, parameters_in(theta)
+    )
 
 
-def _of_theta(what: str, number: NumberByState, theta: PyTree) -> Any:
+def _number(what: str, number: NumberByState, theta: PyTree, state: State) -> Any:
     if not callable(number):
         return number
-    return shielded(lambda: jnp.asarray(call_user(what, number, theta), float))
+    if _reads_state(number):
+        return shielded(lambda: jnp.asarray(call_at(what, number, theta, state), float))
+    return shielded(lambda: jnp.asarray(call_user(what, number, parameters_in(theta)), float))
 
 
 def _reads_state(number: NumberByState) -> bool:
@@ -165,27 +181,25 @@ def taste_reads_state(model: Model) -> bool:
 
 def discount(model: Model, theta: PyTree) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The discount factor and its status."""
-    value = as_scalar("discount", _of_theta("discount", model.discount, theta))
+    if _reads_state(model.discount) and not model.covariates:
+        raise ModelError("`discount` must be a function of (theta), as there are no covariates.")
+    value = as_scalar("discount", _number("discount", model.discount, theta, {}))
     limit = 1 if model.horizon is None else jnp.inf
     return value, code_unless((value >= 0) & (value < limit), Status.BAD_DISCOUNT)
 
 
 def maximum(model: Model, theta: PyTree, smoothing: float, state: State) -> Maximum:
     """Taste shocks smooth the max exactly, so `smoothing` counts only without them."""
-
-    def value(what: str, number: Any) -> Any:
-        if not _reads_state(number):
-            return _of_theta(what, number, theta)
-        return shielded(lambda: jnp.asarray(call_user(what, number, dict(state), theta), float))
-
     taste = model.taste
     if taste is None:
         return Maximum(jnp.asarray(smoothing, float) if smoothing else None, fixed_scale=True)
-    scale = as_scalar("scale", value("scale", taste.scale))
+    scale = as_scalar("scale", _number("scale", taste.scale, theta, state))
     if isinstance(taste, Logit):
         return Maximum(scale, fixed_scale=isinstance(taste.scale, int | float))
     given = _dissimilarities(taste)
-    stated = jnp.asarray([value("dissimilarity", each) for each in given], float).ravel()
+    stated = jnp.asarray(
+        [_number("dissimilarity", each, theta, state) for each in given], float
+    ).ravel()
     if len(stated) not in (1, len(taste.nests)):
         raise ModelError(f"NestedLogit has {len(taste.nests)} nests but {len(stated)} parameters.")
     nests = nest_indices(taste, tuple(model.choices))
@@ -211,11 +225,13 @@ def as_factors(what: str, result: Any) -> Factors:
 def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Factors:
     """The independent factors of the next state's law, in the order of the model's states."""
     factors = as_factors(
-        "transition", call_user("transition", model.transition, dict(state), choice, theta)
+        "transition", call_at("transition", model.transition, theta, state, choice)
     )
     order = list(model.states)
     names = [name for key in factors for name in key]
     for name in names:
+        if name in model.covariates:
+            raise ModelError(f"`transition` moves {name!r}, but a covariate stays: leave it out.")
         if name not in order:
             raise ModelError(
                 f"`transition` moves the unknown state {name!r}; {suggestion(name, order)}"
@@ -232,12 +248,42 @@ def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Fact
 def shocks(model: Model, theta: PyTree, state: State) -> Factors:
     if model.shocks is None:
         return {}
-    factors = as_factors("shocks", call_user("shocks", model.shocks, dict(state), theta))
+    factors = as_factors("shocks", call_at("shocks", model.shocks, theta, state))
     if not factors:
         raise ModelError("`shocks` gives no shock: leave it out.")
-    if clashes := [name for key in factors for name in key if name in state]:
-        raise ModelError(f"The shock {clashes[0]!r} has the name of a state: rename it.")
+    for name in (name for key in factors for name in key):
+        if name in state or name in model.covariates or name in model.measurements:
+            kind = "measurement" if name in model.measurements else "state or covariate"
+            raise ModelError(f"The shock {name!r} has the name of a {kind}: rename it.")
     return factors
+
+
+def measurement(
+    model: Model, name: str, theta: PyTree, state: State, choice: Array
+) -> Distribution:
+    """`state` holds the shocks too."""
+    law = as_law(call_at("measurement", model.measurements[name].law, theta, state, choice))
+    if shape := jax.eval_shape(lambda: law.from_uniform(jnp.full(law.uniform_shape, 0.5))).shape:
+        raise ModelError(
+            f"The measurement {name!r} must be one number, but its law has the shape {shape}. "
+            "Pick the entry of the choice, or make a measurement of each."
+        )
+    return law
+
+
+def type_shares(types: Types, theta: PyTree, row: State) -> Float[Array, " types"]:
+    """For an individual with this first row. NaN unless they are probabilities that sum to 1."""
+    if isinstance(function := types.shares, str):
+        shares = jnp.asarray(named_leaves(theta)[function], float)
+    else:
+        shares = shielded(lambda: numbers_from("shares", function, dict(row), theta))
+    if shares.shape != (count := type_count(types, theta),):
+        raise ModelError(
+            f"`shares` returned shape {shares.shape}, but there are {count} types: it must give "
+            "a probability for each."
+        )
+    valid = (shares >= 0).all() & (jnp.abs(shares.sum() - 1) < 1e-5)
+    return shares / jnp.where(valid, shares.sum(), jnp.nan)
 
 
 def by_name(names: Names, values: Array, leading: int, scalar: bool) -> dict[str, Array]:

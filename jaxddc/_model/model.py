@@ -9,9 +9,10 @@ from typing import Any
 import jax
 from jaxtyping import Array, PyTree
 
+from jaxddc._model.measurement import Measurement
 from jaxddc._model.states import PERIOD, Continuous, Discrete, Domain, State
-from jaxddc._model.taste import Logit, NestedLogit, Number, frozen, nest_indices
-from jaxddc._support.errors import ModelError, Status, require_count
+from jaxddc._model.taste import Logit, NestedLogit, frozen, nest_indices
+from jaxddc._support.errors import ModelError, Status, require_count, suggestion
 from jaxddc._support.snapshots import Atom
 
 Laws = Mapping[Any, Any]
@@ -30,29 +31,35 @@ class Model(Atom):
         utility: `(state, theta)` -> one payoff for each choice. `-inf` closes a choice.
         transition: `(state, choice, theta)` -> name -> the law of that state's next value, or a
             plain value. A tuple of names takes a joint law. Entries are independent.
-        discount: A number, or a function of theta.
+        discount: A number, a function of theta, or one of `(covariates, theta)`.
         taste: `Logit()`, `NestedLogit(...)`, or `None` for a hard max.
         shocks: `(state, theta)` -> name -> law, for shocks that are independent over time.
             `utility` finds them in `state`.
         available: `state` -> one bool for each choice.
         horizon: `None`, or the number of periods; `state["period"]` then counts from 0.
         terminal: `(state, theta)` -> the value after the last period. By default zero.
+        covariates: The names of observed traits that never change. Every function finds them in
+            `state`, and each distinct row of them is solved for.
+        measurements: Name -> `Measurement`, for what is seen beside the choice.
     """
 
     states: Mapping[str, Domain]
     choices: Sequence[str]
     utility: Callable[[State, PyTree], Any]
     transition: Callable[[State, Array, PyTree], Laws]
-    discount: Number
+    discount: float | Callable[..., Any]
     taste: Logit | NestedLogit | None = dataclasses.field(default_factory=Logit)
     shocks: Callable[[State, PyTree], Laws] | None = None
     available: Callable[[State], Any] | None = None
     horizon: int | None = None
     terminal: Callable[[State, PyTree], Any] | None = None
+    covariates: Sequence[str] = ()
+    measurements: Mapping[str, Measurement] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._check_states()
         self._check_choices()
+        self._check_columns()
         for name in ("utility", "transition", "shocks", "available", "terminal"):
             function = getattr(self, name)
             if not callable(function) and (
@@ -96,12 +103,43 @@ class Model(Atom):
             raise ModelError(f"`choices` needs at least one name and no repeats, not {given}.")
         object.__setattr__(self, "choices", tuple(str(choice) for choice in given))
 
+    def _check_columns(self) -> None:
+        given = self.covariates
+        names = (given,) if isinstance(given, str) else () if given is None else tuple(given)
+        if isinstance(given, Mapping) or not all(isinstance(name, str) for name in names):
+            raise ModelError(f"`covariates` is a sequence of names, not {given!r:.60}.")
+        measurements = {} if self.measurements is None else self.measurements
+        if not isinstance(measurements, Mapping) or not all(
+            isinstance(name, str) and isinstance(each, Measurement)
+            for name, each in measurements.items()
+        ):
+            raise ModelError("`measurements` maps each column's name to a Measurement(...).")
+        taken = [*self.states, "choice", *([] if self.horizon is None else [PERIOD])]
+        for name in (*names, *measurements):
+            if name in taken:
+                raise ModelError(
+                    f"The name {name!r} is used twice: states, covariates, measurements, 'choice' "
+                    "and a horizon's 'period' each need their own."
+                )
+            taken.append(name)
+        for name, measurement in measurements.items():
+            for choice in measurement.choices or ():
+                if choice not in self.choices:
+                    raise ModelError(
+                        f"The measurement {name!r} names the unknown choice {choice!r}; "
+                        f"{suggestion(choice, self.choices)}"
+                    )
+        object.__setattr__(self, "covariates", names)
+        object.__setattr__(self, "measurements", dict(measurements))
+
     def __repr__(self) -> str:
         states = ", ".join(f"{name}: {domain}" for name, domain in self.states.items())
         choices = ", ".join(self.choices[:6]) + (", ..." if len(self.choices) > 6 else "")
         discount = "from theta" if callable(self.discount) else self.discount
         taste = "no" if self.taste is None else type(self.taste).__name__
         horizon = "infinite horizon" if self.horizon is None else f"{self.horizon} periods"
+        for kind in ("covariates", "measurements"):
+            states += f"; {kind} {', '.join(getattr(self, kind))}" * bool(getattr(self, kind))
         return f"Model({states}; choices {choices}; discount {discount}; {taste} taste; {horizon})"
 
 
@@ -109,6 +147,12 @@ def domains(model: Model, after_move: bool = False) -> dict[str, Domain]:
     """The period, if there is one, and the states. A move can end one period past the last."""
     period = {} if model.horizon is None else {PERIOD: Discrete(model.horizon + after_move)}
     return {**period, **model.states}
+
+
+def seen_with(model: Model, name: str) -> tuple[bool, ...]:
+    """For each choice, whether a measurement is seen with it."""
+    listed = model.measurements[name].choices
+    return tuple(listed is None or choice in listed for choice in model.choices)
 
 
 def continuous_states(model: Model) -> dict[str, Continuous]:

@@ -120,10 +120,10 @@ def _laws(
 
 def stated_payoffs(model: Model, theta: PyTree, state: State, with_shocks: State) -> list[PyTree]:
     """The utility, what is available, and the taste shocks' parameters, as the user wrote them."""
-    utility = calls.call_user("utility", model.utility, dict(with_shocks), theta)
+    utility = calls.call_at("utility", model.utility, theta, with_shocks)
     return [
         calls.per_choice(model, "utility", utility, float),
-        calls.available(model, state),
+        calls.available(model, theta, state),
         jax.tree.leaves(calls.maximum(model, theta, 0.0, state)),
     ]
 

@@ -13,8 +13,9 @@ from jaxddc._bellman.methods import Method
 from jaxddc._bellman.problem import Problem, design_count
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
+from jaxddc._model.situation import covariates_in, parameters_in, situated
+from jaxddc._solution.arguments import Initial, attempt_from, check_arguments, with_one_row
 from jaxddc._solution.solution import Solution, new_solution, split_batch
-from jaxddc._solution.solve import Initial, attempt_from, check_arguments
 from jaxddc._solution.tables import Tables, stamp
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, pad_rows, rows_per_chunk
@@ -73,7 +74,7 @@ def _solve_rows(
     chunk_size: int | None,
 ) -> Tables:
     def solve_row(row: tuple[dict[int, Array], list[Array] | None]) -> Tables:
-        problem = Problem(model, as_parameters(with_leaves(theta, row[0])), method)
+        problem = Problem(model, with_leaves(theta, row[0]), method)
         start = initial
         if isinstance(initial, Solution) and row[1] is not None:
             start = split_batch(initial)[1](row[1])
@@ -120,6 +121,41 @@ def _in_slabs(
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
 
 
+def solve_rows(
+    model: Model,
+    shared: PyTree,
+    rows: tuple[dict[int, Array], list[Array] | None],
+    method: Method | None,
+    solver: Solver,
+    initial: Initial,
+    strict: bool,
+    chunk_size: int | None,
+    progress: bool | None,
+) -> Tables:
+    """`rows` has leaves to put into `shared`, by position, and those of earlier solutions."""
+
+    def solve_slab(rows: PyTree) -> Tables:
+        return _solve_rows(model, shared, rows, method, solver, initial, strict, chunk_size)
+
+    # Inside `jit`, even an operation on constants gives a tracer.
+    if is_traced((shared, rows, method, initial, jax.device_put(0))):
+        return solve_slab(rows)
+    unknowns = design_count(model, resolve(model, shared, method)) * (model.horizon or 1)
+    most = jax.device_count() * max(1, chunk_size or 0, _SLAB_UNKNOWNS // unknowns)
+    most *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
+    return _in_slabs(solve_slab, rows, len(jax.tree.leaves(rows)[0]), most, progress)
+
+
+def batch_of(
+    tables: Tables, model: Model, one: PyTree, whole: PyTree, method: Method | None, solver: Solver
+) -> Solution:
+    """`one` stands for a row of `whole`, and records each leaf's rank."""
+    ranks = new_solution(tables, model, one, method, solver)._inputs.static
+    return Solution(
+        tables, Packed(Packed.of((model, whole, unshared(method), solver)).arrays, ranks)
+    )
+
+
 def solve_batch(
     model: Model,
     theta: PyTree,
@@ -131,6 +167,7 @@ def solve_batch(
     *,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    covariates: Any = None,
 ) -> Solution:
     """Solves for many parameter vectors, on all devices and in bounded memory.
 
@@ -148,8 +185,11 @@ def solve_batch(
         strict: As for `solve`.
         chunk_size: The rows that a device solves together. By default what suits its memory.
         progress: Whether a plain call shows a progress bar. By default on long runs.
+        covariates: One value for each of the model's covariates, which all rows share.
     """
-    solver, theta = check_arguments(model, solver, initial), as_parameters(theta)
+    solver = check_arguments(model, solver, initial)
+    theta = with_one_row(model, theta, covariates, "solve_batch")
+    theta, traits = parameters_in(theta), covariates_in(theta)
     if chunk_size is not None:
         require_count(chunk_size, "chunk_size")
     varying = _batched_leaves(theta, over)
@@ -168,23 +208,12 @@ def solve_batch(
                 f"`initial` is a batch of shape {initial.status.shape}, not ({count},)."
             )
         earlier = split_batch(initial)[0]
-
-    def solve_slab(rows: PyTree) -> Tables:
-        return _solve_rows(model, shared, rows, method, solver, initial, strict, chunk_size)
-
-    # Inside `jit`, even an operation on constants gives a tracer.
-    if is_traced((theta, method, initial, jax.device_put(0))):
-        tables = solve_slab((varying, earlier))
-    else:
-        unknowns = design_count(model, resolve(model, shared, method)) * (model.horizon or 1)
-        most = jax.device_count() * max(1, chunk_size or 0, _SLAB_UNKNOWNS // unknowns)
-        most *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-        tables = _in_slabs(solve_slab, (varying, earlier), count, most, progress)
-        if strict and len(failed := np.flatnonzero(tables.status)):
-            warn(
-                f"{len(failed):,} of {count:,} solves failed and hold NaN; see `converged` and "
-                f"`status`. Row {failed[0]}: {Status(int(tables.status[failed[0]])).message}"
-            )
-    ranks = new_solution(tables, model, shared, method, solver)._inputs.static
-    arrays = Packed.of((model, with_leaves(theta, varying), unshared(method), solver)).arrays
-    return Solution(tables, Packed(arrays, ranks))
+    shared, rows = situated(shared, traits), (varying, earlier)
+    tables = solve_rows(model, shared, rows, method, solver, initial, strict, chunk_size, progress)
+    if strict and not is_traced(tables) and len(failed := np.flatnonzero(tables.status)):
+        warn(
+            f"{len(failed):,} of {count:,} solves failed and hold NaN; see `converged` and "
+            f"`status`. Row {failed[0]}: {Status(int(tables.status[failed[0]])).message}"
+        )
+    whole = situated(with_leaves(theta, varying), traits)
+    return batch_of(tables, model, shared, whole, method, solver)

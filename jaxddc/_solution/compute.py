@@ -10,6 +10,7 @@ from jaxddc._fixed_point.implicit import Guess
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.calls import call_user
 from jaxddc._model.model import domains
+from jaxddc._model.situation import covariates_in
 from jaxddc._model.states import State
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.finite import solve_finite
@@ -43,8 +44,10 @@ def guess_from(
             return warm_start(earlier, initial.tables)
         values = initial.query("value", points)[0]
     else:
+        traits = covariates_in(problem.theta)
         values = map_rows(
-            lambda s: jnp.asarray(call_user("initial", initial, s), float).reshape(()), points
+            lambda s: jnp.asarray(call_user("initial", initial, traits | s), float).reshape(()),
+            points,
         )
     return Guess(values - problem.discount * jnp.where(jnp.isfinite(values[0]), values[0], 0))
 

@@ -13,6 +13,7 @@ from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Hybrid
 from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.situation import parameters_in
 from jaxddc._model.states import PERIOD, State, describe_point
 from jaxddc._solution.compute import attempt
 from jaxddc._solution.tables import Tables
@@ -85,7 +86,7 @@ def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) 
         )
     broken = [
         path_name(path)
-        for path, leaf in jax.tree.leaves_with_path(theta)
+        for path, leaf in jax.tree.leaves_with_path(parameters_in(theta))
         if is_float_array(leaf) and np.isnan(leaf).any()
     ]
     note = f" The parameter {broken[0]!r} holds NaN." if broken else ""

@@ -74,7 +74,7 @@ def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
 
     def in_period(period: Array) -> Array:
         points = space.grid({PERIOD: period}).flat()
-        return jax.vmap(lambda state: calls.available(model, state).any())(points)
+        return jax.vmap(lambda state: calls.available(model, problem.theta, state).any())(points)
 
     program = programs.trace(in_period, np.int_(0))
     if is_traced(list(program.constants.values())):

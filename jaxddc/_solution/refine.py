@@ -16,16 +16,17 @@ from jaxddc._bellman.methods import FIXED_KEY, Exact, Sieve
 from jaxddc._bellman.rules import Sobol
 from jaxddc._fixed_point.solvers import Hybrid
 from jaxddc._model.model import Model, continuous_states
+from jaxddc._solution.arguments import check_arguments, with_one_row
 from jaxddc._solution.bounds import residual_and_bound
 from jaxddc._solution.checking.check import narrow_states, verdict_on
 from jaxddc._solution.failures import failure
 from jaxddc._solution.ladders import ladders, largest_size, next_rung
 from jaxddc._solution.localising import localised
 from jaxddc._solution.solution import Solution, evaluator_of, evidence_on
-from jaxddc._solution.solve import check_arguments, solve
+from jaxddc._solution.solve import solve
 from jaxddc._support.errors import ModelError, SolveError, Status, TooLarge
 from jaxddc._support.roughness import Roughness
-from jaxddc._support.trees import as_parameters, compiled, is_traced
+from jaxddc._support.trees import compiled, is_traced
 
 # The share of a plain solve's limits to aim for, which leaves room for other parameters.
 _AIM = 0.5
@@ -180,7 +181,14 @@ def _passing(trials: _Trials) -> Method:
     )
 
 
-def refine(model: Model, theta: PyTree, tol: float | None = None, **sieve_options: Any) -> Method:
+def refine(
+    model: Model,
+    theta: PyTree,
+    tol: float | None = None,
+    *,
+    covariates: Any = None,
+    **sieve_options: Any,
+) -> Method:
     """Finds a method that is accurate enough at this `theta`, for reuse, under `jit` too.
 
     It grows the basis and the rules, and turns to another family where that does not help.
@@ -191,6 +199,7 @@ def refine(model: Model, theta: PyTree, tol: float | None = None, **sieve_option
         tol: The largest `error_bound` to accept, in units of utility. If it is left out, the
             errors where the state goes must be within half of those that `solve` warns of, and
             the basis gathers there.
+        covariates: One value for each of the model's covariates, to judge at.
         **sieve_options: Passed to `Sieve`: `target`, `smoothing`, `shock_integration`,
             `memory_limit`.
     """
@@ -200,5 +209,5 @@ def refine(model: Model, theta: PyTree, tol: float | None = None, **sieve_option
     if tol is not None and not tol > 0:
         raise ModelError(f"tol must be positive, not {tol!r}.")
     Sieve(Chebyshev(1), **sieve_options)
-    trials = _Trials(model, as_parameters(theta), sieve_options)
+    trials = _Trials(model, with_one_row(model, theta, covariates, "refine"), sieve_options)
     return _passing(trials) if tol is None else _within_bound(trials, tol)

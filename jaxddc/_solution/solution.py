@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeVar, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -16,8 +17,9 @@ from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.situation import Situation, covariates_in
 from jaxddc._model.states import describe_point
-from jaxddc._solution import uncertainty
+from jaxddc._solution import matching, uncertainty
 from jaxddc._solution.accuracy import Accuracy, accuracy
 from jaxddc._solution.checking.check import Evidence, gather, verdict_on
 from jaxddc._solution.compute import solved, warm_start
@@ -26,7 +28,8 @@ from jaxddc._solution.states import read_states
 from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.chunks import map_rows
-from jaxddc._support.errors import ModelError, Status, require_count, require_option
+from jaxddc._support.distinct import distinct
+from jaxddc._support.errors import DataError, ModelError, Status, require_count, require_option
 from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import Packed, compiled, is_traced, unshared, with_leaves
 
@@ -41,7 +44,8 @@ class Solution:
 
     Its methods take a mapping of state names (with `"period"`, under a horizon) to scalars or
     arrays that broadcast; a DataFrame will do. A batch of solutions adds its leading axis to
-    every field and result, and `batch[i]` picks one.
+    every field and result, and `batch[i]` picks one. But states that come with their covariates
+    are each given to the solution for those, so a batch of covariates then adds no axis.
     """
 
     _tables: Tables
@@ -55,7 +59,13 @@ class Solution:
     @property
     def theta(self) -> PyTree:
         """A copy of the parameters, as arrays."""
-        return unshared(self._inputs.unpack()[1])
+        theta = self._inputs.unpack()[1]
+        return unshared(theta.theta if isinstance(theta, Situation) else theta)
+
+    @property
+    def covariates(self) -> dict[str, Array]:
+        """The values of the model's covariates that it was solved for."""
+        return unshared(covariates_in(self._inputs.unpack()[1]))
 
     @property
     def method(self) -> Method:
@@ -116,7 +126,7 @@ class Solution:
         It is zero under quadrature. It leaves out the bias of a sieve, which `accuracy` covers.
         """
         require_option(of, "of", get_args(Uncertain))
-        return _standard_error(self, of, read_states(self.model, state))
+        return _standard_error(self, of, self._states_of_one_row(state))
 
     def confidence_band(
         self, state: Any, of: Uncertain = "value", level: float = 0.95, uniform: bool = False
@@ -127,7 +137,7 @@ class Solution:
         `SelfApproximating` they allow for its bias, and so are not centred on the estimate.
         """
         require_option(of, "of", get_args(Uncertain))
-        return _band(self, of, read_states(self.model, state), float(level), uniform)
+        return _band(self, of, self._states_of_one_row(state), float(level), uniform)
 
     def accuracy(self, points: int = 1024) -> Accuracy:
         """A bound on the error, from the Bellman equation at `points` states, and an estimate."""
@@ -140,14 +150,27 @@ class Solution:
         marked = np.array([verdict.value, verdict.probability]) + np.asarray(self._tables.taint)
         return report.with_estimates(*jax.device_put(list(marked)))
 
+    def _states_of_one_row(self, state: Any) -> dict[str, Array]:
+        states = read_states(self.model, state)
+        if names_covariates(self, states) and situation_of(self).has_rows:
+            raise DataError(
+                "Errors and bands are those of one solution: pick it with batch[i], or leave the "
+                "covariates out of the states to get them for each."
+            )
+        require_solved_for(self, states)
+        return states
+
     def _query(self, quantity: Quantity, state: Any) -> Array:
         states = read_states(self.model, state)
+        require_solved_for(self, states)
         padded = not (is_traced((self, states)) or self.status.ndim)
         result, status = (_padded_query if padded else _query)(self, quantity, states)
-        if is_traced(result) or self.status.ndim or not result.is_fully_addressable:
+        if is_traced(result) or not result.is_fully_addressable:
+            return result
+        if self.status.ndim > (names_covariates(self, states) and situation_of(self).has_rows):
             return result
         codes = np.asarray(status)
-        if codes.any() and self.converged:
+        if codes.any() and self.converged.all():
             place = np.unravel_index(codes.argmax(), codes.shape)
             point = {name: np.broadcast_to(x, codes.shape)[place] for name, x in states.items()}
             raise ModelError(f"At {describe_point(point)}: {Status(codes.max()).message}")
@@ -219,8 +242,94 @@ def for_each(solution: Solution, function: Callable[[Solution], T]) -> T:
     return map_rows(lambda row: for_each(rebuild(row), function), rows)
 
 
+def situation_of(solution: Solution) -> Situation:
+    """With neither covariates nor types, one that has no axes of its own."""
+    theta = solution._inputs.unpack()[1]
+    return theta if isinstance(theta, Situation) else Situation(theta, {}, np.zeros(()))
+
+
+def for_each_population(solution: Solution, states: PyTree, function: Callable[[Solution], T]) -> T:
+    """As `for_each`, but types stay together, and so do covariates if the states name them."""
+    situation = situation_of(solution)
+    apart = situation.has_rows and not names_covariates(solution, states)
+    if solution.status.ndim == situation.own_axes and not apart:
+        return function(solution)
+    rows, rebuild = split_batch(solution)
+    return map_rows(lambda row: for_each_population(rebuild(row), states, function), rows)
+
+
+def is_one_population(solution: Solution, states: PyTree) -> bool:
+    """Whether `for_each_population` adds no axis."""
+    situation = situation_of(solution)
+    matched = names_covariates(solution, states) or not situation.has_rows
+    return matched and solution.status.ndim == situation.own_axes
+
+
+def names_covariates(solution: Solution, states: PyTree) -> bool:
+    return any(name in states for name in solution.model.covariates)
+
+
+def rows_for(population: Solution, states: PyTree) -> tuple[Array, Bool[Array, " states"]]:
+    """For vectors of states, the row that was solved for their covariates, and whether any was."""
+    situation, size = situation_of(population), len(next(iter(states.values())))
+    if not names_covariates(population, states):
+        return jnp.zeros(size, int), jnp.ones(size, bool)
+    count = len(population.status) if situation.has_rows else 1
+    known = {name: jnp.reshape(x, (count, -1))[:, 0] for name, x in situation.covariates.items()}
+    return matching.find(known, states)
+
+
+def _flat(states: PyTree) -> tuple[PyTree, tuple[int, ...]]:
+    shape = np.broadcast_shapes(*(np.shape(x) for x in states.values()))
+    return {name: jnp.broadcast_to(x, shape).ravel() for name, x in states.items()}, shape
+
+
+def require_solved_for(solution: Solution, states: PyTree) -> None:
+    situation = situation_of(solution)
+    if not names_covariates(solution, states) or is_traced((situation.covariates, states)):
+        return
+    names = list(situation.covariates)
+    known = [np.ravel(x) for x in situation.covariates.values()]
+    wanted = [np.ravel(x) for x in np.broadcast_arrays(*(states[name] for name in names))]
+    kinds = distinct(map(np.concatenate, zip(known, wanted, strict=True)))[1]
+    if (absent := ~np.isin(kinds[len(known[0]) :], kinds[: len(known[0])])).any():
+        point = describe_point({n: x[absent.argmax()] for n, x in zip(names, wanted, strict=True)})
+        raise DataError(
+            f"The model was not solved for the covariates {point}. Pass these rows to `solve`, as "
+            "in covariates=data, or leave the covariates out of the states."
+        )
+
+
+def _matched_query(population: Solution, quantity: Quantity, state: PyTree) -> tuple[Array, Array]:
+    def of_row(row: Solution, points: PyTree) -> tuple[Array, Array]:
+        found = for_each(row, lambda one: evaluator_of(one).query(quantity, points))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, row.status.ndim, 0), found)
+
+    (points, shape), has_rows = _flat(state), situation_of(population).has_rows
+    index, solved = rows_for(population, points)
+    if has_rows and len(index):
+        leaves, rebuild = split_batch(population)
+        results, codes = matching.by_own_solution(
+            lambda own, some: of_row(rebuild(own), some), leaves, index, points
+        )
+    else:
+        results, codes = of_row(population[0] if has_rows else population, points)
+    results = jax.vmap(lambda x, ok: x * jnp.where(ok, 1, jnp.nan))(results, solved)
+    types = population.status.ndim - has_rows
+
+    def shaped(array: Array) -> Array:
+        array = jnp.moveaxis(array, 0, types)
+        return array.reshape(array.shape[:types] + shape + array.shape[types + 1 :])
+
+    return shaped(results), shaped(codes)
+
+
 @compiled
 def _query(solution: Solution, quantity: Quantity, state: PyTree) -> tuple[Array, Array]:
+    if names_covariates(solution, state):
+        return for_each_population(
+            solution, state, lambda each: _matched_query(each, quantity, state)
+        )
     return for_each(solution, lambda one: evaluator_of(one).query(quantity, state))
 
 

@@ -1,6 +1,5 @@
 """`solve`: the entry point."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,41 +7,21 @@ from jaxtyping import Array, PyTree
 
 from jaxddc._bellman.methods import Method
 from jaxddc._bellman.problem import Problem
-from jaxddc._fixed_point.solvers import Hybrid, Solver
-from jaxddc._model.model import Model
-from jaxddc._model.states import State
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.situation import Situation
+from jaxddc._model.types import Types
+from jaxddc._solution import populations
+from jaxddc._solution.arguments import Initial, attempt_from, check_arguments, with_covariates
 from jaxddc._solution.checking.check import complaint, passes, verdict_on
 from jaxddc._solution.checking.screen import doubt
-from jaxddc._solution.compute import attempt, guess_from
 from jaxddc._solution.failures import failure
-from jaxddc._solution.solution import Solution, evaluator_of, evidence_on, new_solution
-from jaxddc._solution.tables import Outcome, Tables, stamp
-from jaxddc._support.errors import ModelError, warn
-from jaxddc._support.trees import as_parameters, compiled, is_traced
+from jaxddc._solution.solution import Solution, evidence_on, new_solution
+from jaxddc._solution.tables import Tables, stamp
+from jaxddc._support.errors import warn
+from jaxddc._support.trees import compiled, is_traced
 
-Initial = Solution | Callable[[State], Any] | None
-
-DEFAULT_SOLVER = Hybrid()
 _LEAVING_LIMIT = 0.05
-
-
-def check_arguments(model: Model, solver: Solver | None, initial: Initial = None) -> Solver:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a jaxddc.Model, not a {type(model).__name__}.")
-    if not isinstance(solver, Solver | None):
-        raise ModelError(
-            f"solver is Hybrid(), Newton() or SuccessiveApproximation(), not {solver!r}."
-        )
-    if not (initial is None or isinstance(initial, Solution) or callable(initial)):
-        raise ModelError("`initial` is an earlier Solution, or a function of the state.")
-    return solver or DEFAULT_SOLVER
-
-
-def attempt_from(problem: Problem, solver: Solver, initial: Initial) -> Outcome:
-    if isinstance(initial, Solution) and initial.status.ndim:
-        raise ModelError("`initial` is a batch of solutions: pass one of them, such as batch[0].")
-    start = evaluator_of(initial) if isinstance(initial, Solution) else initial
-    return attempt(problem, solver, guess_from(problem, start))
 
 
 @compiled
@@ -62,10 +41,52 @@ def _solve(
     return (tables, outcome.leaving, doubt(problem, outcome)) if plain else (tables, None, 0.0)
 
 
-def _check(solution: Solution) -> None:
+def _check(solution: Solution) -> str | None:
     evidence = evidence_on(solution, smoothed=True)
-    if not passes(evidence, verdict := verdict_on(evidence)):
-        warn(complaint(solution.model, evidence, verdict, solution.method))
+    if passes(evidence, verdict := verdict_on(evidence)):
+        return None
+    return complaint(solution.model, evidence, verdict, solution.method)
+
+
+def _solve_one(
+    model: Model,
+    theta: PyTree,
+    method: Method | None,
+    solver: Solver,
+    initial: Initial,
+    strict: bool,
+    check: bool,
+) -> tuple[Solution, list[str]]:
+    """The solution, and what to warn of."""
+    plain = strict and not is_traced((theta, method, initial))
+    tables, leaving, doubtful = _solve(model, theta, method, solver, initial, strict, plain)
+    if leaving is None or is_traced(tables):
+        return new_solution(tables, model, theta, method, solver), []
+    # This is put together while the solve is still running.
+    solution, doubts = new_solution(tables, model, theta, method, solver, leaving), []
+    if np.asarray(tables.status):
+        raise failure(model, theta, method, tables)
+    if np.asarray(leaving) > _LEAVING_LIMIT:
+        doubts.append(
+            f"In {float(leaving):.0%} of periods a continuous state moves beyond its bounds "
+            "and is held there, which changes the answer. Widen the bounds, or clip the "
+            "transition yourself if they are part of the model."
+        )
+    if check and not np.asarray(doubtful) < 1 and (message := _check(solution)):
+        doubts.append(message)
+    return solution, doubts
+
+
+def review_extremes(
+    model: Model, whole: Situation, method: Method | None, solver: Solver, check: bool
+) -> None:
+    """Warns as a plain solve would, of the first of a few members that gives cause."""
+    if not continuous_states(model) and not (check and model.shocks):
+        return
+    for one in populations.extremes(whole):
+        if doubts := _solve_one(model, one, method, solver, None, True, check)[1]:
+            warn(f"{populations.describe_member(one)}: {' '.join(doubts)}")
+            return
 
 
 def solve(
@@ -77,6 +98,8 @@ def solve(
     strict: bool = True,
     *,
     check: bool = True,
+    covariates: Any = None,
+    types: Types | None = None,
 ) -> Solution:
     """Solves a model, differentiably in everything in `theta`.
 
@@ -94,22 +117,23 @@ def solve(
             iterate. Its gradients, and the values of an invalid model, are still NaN.
         check: Whether a plain, strict call estimates the solution's error, and warns if a value
             is off by 0.5% of their range, or a probability by 0.002, where the state goes.
+        covariates: Name -> the value of each of the model's covariates. Arrays or a DataFrame
+            give a batch with one solution for each row.
+        types: Unobserved types, which add a last axis to the batch. `simulate` and `forecast`
+            mix them in their shares.
     """
-    solver, theta = check_arguments(model, solver, initial), as_parameters(theta)
-    plain = strict and not is_traced((theta, method, initial))
-    tables, leaving, doubtful = _solve(model, theta, method, solver, initial, strict, plain)
-    if leaving is None or is_traced(tables):
-        return new_solution(tables, model, theta, method, solver)
-    # This is put together while the solve is still running.
-    solution = new_solution(tables, model, theta, method, solver, leaving)
-    if np.asarray(tables.status):
-        raise failure(model, theta, method, tables)
-    if np.asarray(leaving) > _LEAVING_LIMIT:
-        warn(
-            f"In {float(leaving):.0%} of periods a continuous state moves beyond its bounds "
-            "and is held there, which changes the answer. Widen the bounds, or clip the "
-            "transition yourself if they are part of the model."
-        )
-    if check and not np.asarray(doubtful) < 1:
-        _check(solution)
-    return solution
+    solver = check_arguments(model, solver, initial)
+    theta = with_covariates(model, theta, covariates)
+    if types is not None:
+        theta = populations.with_types(theta, types)
+    if not (isinstance(theta, Situation) and theta.own_axes):
+        solution, doubts = _solve_one(model, theta, method, solver, initial, strict, check)
+        for message in doubts:
+            warn(message)
+        return solution
+    batch = populations.solve_population(model, theta, method, solver, initial, strict)
+    if strict and not is_traced(batch):
+        if error := populations.first_failure(batch, method):
+            raise error
+        review_extremes(model, theta, method, solver, check)
+    return batch

@@ -35,8 +35,8 @@ def _with_streams(scheme: Scheme, kind: type, change: Callable[[str, Stream], St
 
 
 def _streams(scheme: Scheme, kind: type) -> dict[str, Stream]:
-    both = {"states": scheme.states, "shocks": scheme.shocks}
-    return {name: stream for name, stream in both.items() if isinstance(stream.rule, kind)}
+    streams = {"states": scheme.states, "shocks": scheme.shocks, "rows": scheme.rows}
+    return {name: x for name, x in streams.items() if x is not None and isinstance(x.rule, kind)}
 
 
 def is_simulated(scheme: Scheme) -> bool:

@@ -10,6 +10,7 @@ from jaxddc._support.programs import hoist, trace
 
 # Numbers that one chunk may hold at a time: a few megabytes, which a CPU keeps in cache.
 _CHUNK_NUMBERS = 2**19
+_MOST_SOLVES = 128
 
 
 def rows_per_chunk(numbers_per_row: int) -> int:
@@ -56,6 +57,13 @@ def map_chunks(
     step = hoist(function, jax.tree.map(lambda leaf: leaf[0], stacked))
     results = jax.lax.map(jax.checkpoint(step, prevent_cse=False), stacked)
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
+
+
+def map_solves(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """`map_rows` for a function that iterates, so that all rows wait for a chunk's slowest."""
+    program = trace(function, jax.tree.map(lambda leaf: leaf[0], rows))
+    size = min(rows_per_chunk(program.footprint()), _MOST_SOLVES)
+    return map_chunks(jax.vmap(program), rows, size)
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

@@ -115,6 +115,12 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> Program:
     return pruned(jaxpr.eqns, constants, jaxpr.invars, jaxpr.outvars, jax.tree.structure(shapes))
 
 
+def keys_read(function: Callable[[dict[str, Any]], PyTree], example: dict[str, Any]) -> set[str]:
+    """The entries of a dict of arrays that a function's result depends on."""
+    program = trace(function, example)
+    return {n for n, v in zip(sorted(example), program.inputs, strict=True) if v in program.needed}
+
+
 def pruned(
     equations: Sequence[JaxprEqn],
     constants: dict[Var, Any],

@@ -2,21 +2,26 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxddc._bellman.defaults import resolve
 from jaxddc._bellman.methods import Method, Scheme, as_scheme
 from jaxddc._bellman.problem import Problem, build_space, design_count
+from jaxddc._estimation.data.cells import Columns
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model import calls
 from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.situation import Situation, situated
+from jaxddc._solution.arguments import check_arguments
 from jaxddc._solution.compute import attempt
 from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.solve import check_arguments, solve
+from jaxddc._solution.populations import describe_member
+from jaxddc._solution.solve import review_extremes, solve
 from jaxddc._solution.tables import Outcome, stamp
 from jaxddc._support import programs
-from jaxddc._support.errors import ModelError
+from jaxddc._support.errors import ModelError, SolveError
 from jaxddc._support.trees import Record, is_float_array, with_leaves
 
 
@@ -28,6 +33,8 @@ class Agents(Record):
     solver: Solver
     # As the user gave it, so that a plain solve shares the code of the user's own.
     method: Method | None
+    # One row of covariates, which shows the model's form.
+    example: dict[str, Array]
 
     def unknowns(self) -> tuple[int, ...] | None:
         if self.model.horizon is not None:
@@ -72,6 +79,18 @@ class Agents(Record):
         if failed or continuous_states(self.model):
             solve(self.model, theta, self.method, self.solver, check=False)
 
+    def review_rows(self, theta: PyTree, columns: Columns, wrong: np.ndarray | None) -> None:
+        """The same with covariates: where terms are `wrong`, or else at their extremes."""
+        rows = {name: np.asarray(columns[name]) for name in self.model.covariates}
+        if wrong is None:
+            review_extremes(self.model, situated(theta, rows), self.method, self.solver, False)
+        elif wrong.any():
+            one: Situation = situated(theta, {name: x[wrong.argmax()] for name, x in rows.items()})
+            try:
+                self.review(one, failed=True)
+            except (ModelError, SolveError) as error:
+                raise type(error)(f"{describe_member(one)}: {error}") from None
+
 
 def check_agents(
     model: Model, method: Method | None, solver: Solver | None, need_smooth: bool = True
@@ -83,13 +102,16 @@ def check_agents(
         raise ModelError(
             "With no taste shocks and no smoothing, choice probabilities jump between values and "
             "a likelihood or moment has no gradient. Use taste=Logit(), or give the method "
-            "smoothing > 0, or 'auto' if the model has shocks."
+            "smoothing > 0, or 'auto' if the model has shocks. A likelihood takes `smoothing` too."
         )
     if "choice" in model.states:
         raise ModelError("A state named 'choice' would clash with the observed choices: rename it.")
     return solver
 
 
-def agents_of(model: Model, theta: PyTree, method: Method | None, solver: Solver) -> Agents:
-    """`theta` is like those that the model's functions will be given."""
-    return Agents(model, resolve(model, theta, method), solver, method)
+def agents_of(
+    model: Model, theta: PyTree, method: Method | None, solver: Solver, columns: Columns
+) -> Agents:
+    """`theta` is like those that the model's functions will be given. `columns` has covariates."""
+    example = {name: columns[name].ravel()[0] for name in model.covariates}
+    return Agents(model, resolve(model, situated(theta, example), method), solver, method, example)

@@ -1,14 +1,16 @@
 """What every criterion offers."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxddc._fixed_point.implicit import Guess
-from jaxddc._support.trees import Record
+from jaxddc._model.states import State
+from jaxddc._support.trees import Record, compiled
 
 Vector = Float[Array, " terms"]
 
@@ -55,3 +57,17 @@ class Criterion(Record):
 
     def review(self, theta: PyTree, failed: bool) -> None:
         """Raises or warns of what a plain call can find wrong with the model at `theta`."""
+
+
+@compiled
+def terms_at(criterion: Criterion, theta: PyTree) -> Array:
+    return criterion.terms(theta, None).values
+
+
+class OfCells(Criterion):
+    """Each of its terms depends on one row of `columns` alone."""
+
+    columns: State
+
+    def on(self, columns: State) -> Self:
+        return dataclasses.replace(self, columns=columns)

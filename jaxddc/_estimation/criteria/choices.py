@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxddc._estimation.criteria.agents import Agents
-from jaxddc._estimation.criteria.base import Criterion, Terms
+from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
+from jaxddc._model.situation import parameters_in
 from jaxddc._model.states import State
 from jaxddc._solution.solution import Solution, new_solution
 from jaxddc._support.chunks import map_rows
@@ -18,7 +19,7 @@ from jaxddc._support.chunks import map_rows
 Observation = Callable[[Solution, State, PyTree], ArrayLike]
 
 
-class Choices(Criterion):
+class Choices(OfCells):
     """The log probability of each cell's choice."""
 
     failure: ClassVar[str] = (
@@ -26,7 +27,6 @@ class Choices(Criterion):
     )
 
     agents: Agents
-    columns: State
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         evaluator, unknowns = self.agents.behaviour(theta, guess)
@@ -67,7 +67,9 @@ class OwnChoices(Choices):
         agents, (evaluator, unknowns) = self.agents, self.agents.behaviour(theta, guess)
         solution = new_solution(evaluator.tables, agents.model, theta, agents.scheme, agents.solver)
         values = map_rows(
-            lambda row: calls.scalar("observation", self.observation, solution, row, theta),
+            lambda row: calls.scalar(
+                "observation", self.observation, solution, row, parameters_in(theta)
+            ),
             self.columns,
         )
         return Terms(values + evaluator.tables.taint, unknowns)

@@ -3,24 +3,28 @@
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from jaxddc._estimation.criteria.base import Criterion
+from jaxddc._estimation.criteria.base import Criterion, terms_at
+from jaxddc._estimation.criteria.types import Mixture, shares_at
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._support.errors import DataError, ModelError, SolveError
-from jaxddc._support.trees import compiled
-
-
-@compiled
-def _terms(criterion: Criterion, theta: PyTree) -> Array:
-    return criterion.terms(theta, None).values
 
 
 def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exception:
     """Why the likelihood is not finite at `theta`. A fault of the model is raised at once."""
+    if isinstance(criterion, Mixture):
+        invalid = np.isnan(np.sum(shares_at(criterion, theta), axis=0))
+        if callable(criterion.types.shares) and invalid.any():
+            wrong = invalid[sample.rows.individual] & np.isin(
+                range(len(sample.rows)), sample.rows.firsts
+            )
+            return sample.rows.error(
+                wrong, "`shares` gives no probabilities that sum to 1. Is a value missing?"
+            )
     for part, own in criterion.parts(theta):
         part.review(own, failed=True)
-        finite = np.isfinite(_terms(part, own))[sample.cell_of_row]
+        finite = np.isfinite(terms_at(part, own))[sample.cell_of_row]
         if (wrong := ~finite & (sample.row_counts > 0)).any():
             return sample.rows.error(wrong, part.failure)
     return ModelError(
@@ -44,8 +48,10 @@ def explain_start(
     if not isinstance(error, DataError):
         return at_the_start(error)
     counted = np.asarray(sample.cells.counts) > 0
-    if any(np.isfinite(np.asarray(_terms(criterion, other))[counted]).all() for other in others):
-        wrong = ~np.isfinite(_terms(criterion, theta))[sample.term_of_row] & (sample.row_counts > 0)
+    if any(np.isfinite(np.asarray(terms_at(criterion, other))[counted]).all() for other in others):
+        wrong = ~np.isfinite(terms_at(criterion, theta))[sample.term_of_row] & (
+            sample.row_counts > 0
+        )
         return sample.rows.error(
             wrong,
             "the likelihood is zero or NaN at the start, but not at other values. So the start is "

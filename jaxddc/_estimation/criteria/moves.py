@@ -1,13 +1,15 @@
 """The likelihood of the moves between consecutive rows, which needs no solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxddc._estimation.criteria.base import Criterion, Terms
-from jaxddc._estimation.data.cells import Following
+from jaxddc._estimation.criteria.base import OfCells, Terms
+from jaxddc._estimation.data.cells import Cells, Columns
+from jaxddc._estimation.data.records import after
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
@@ -23,36 +25,48 @@ _IMPOSSIBLE = (
 )
 
 
-class Moves(Criterion):
-    """The log density of the next state under the model's transition."""
+_SEEN = "#seen"
+
+
+class Moves(OfCells):
+    """The log density of the next values of some states, under the model's transition."""
 
     failure: ClassVar[str] = _IMPOSSIBLE
 
     model: Model
-    columns: State
-    following: Following
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, cells: Cells, names: Iterable[str]) -> "Moves":
+        assert cells.following is not None
+        ahead = {after(name): x for name, x in cells.following.states.items()}
+        columns: Columns = {**cells.columns, **ahead, _SEEN: cells.following.seen}
+        return cls(columns, model, tuple(names))
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        def of_move(row: State, after: State) -> Array:
-            state = {name: row[name] for name in domains(self.model)}
-            total = jnp.zeros(())
-            for names, law in calls.transition(self.model, theta, state, row["choice"]).items():
-                log_density = law.log_density(calls.joined(names, after))
-                total += log_density + jnp.where(law.status() == 0, 0, jnp.nan)
+        model = self.model
+
+        def of_move(row: State) -> Array:
+            state = {
+                name: row[name] for name in (*domains(model), *model.covariates) if name in row
+            }
+            state, total = calls.example_state(model) | state, jnp.zeros(())
+            for names, law in calls.transition(model, theta, state, row["choice"]).items():
+                if names[0] in self.names:
+                    reached = calls.joined(names, {name: row[after(name)] for name in names})
+                    total += law.log_density(reached) + jnp.where(law.status() == 0, 0, jnp.nan)
             return total
 
-        pairs = self.columns, self.following.states
-        terms = map_rows(lambda pair: shielded(lambda: of_move(*pair)), pairs)
-        return Terms(jnp.where(self.following.seen, terms, 0))
+        terms = map_rows(lambda row: shielded(lambda: of_move(row)), self.columns)
+        return Terms(jnp.where(self.columns[_SEEN], terms, 0))
 
 
-class OwnMoves(Criterion):
+class OwnMoves(OfCells):
     """The user's function of a row."""
 
     failure: ClassVar[str] = _IMPOSSIBLE
 
     function: OfMove
-    columns: State
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         terms = map_rows(

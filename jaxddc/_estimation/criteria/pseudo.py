@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxddc._bellman.problem import Problem, build_space, design_count
 from jaxddc._bellman.rows import flat_index
 from jaxddc._estimation.criteria.agents import Agents
-from jaxddc._estimation.data.cells import Cells
+from jaxddc._estimation.data.cells import Cells, Histories
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
 from jaxddc._model.model import continuous_states
@@ -55,12 +55,17 @@ class HotzMiller(Agents):
                 "Hotz-Miller and nested pseudo-likelihood need Logit taste shocks, and no other "
                 "shocks, horizon or types. Use estimator='nfxp'."
             )
+        if model.covariates or isinstance(cells, Histories):
+            raise ModelError(
+                "Hotz-Miller and nested pseudo-likelihood read future choices off the data, state "
+                "by state, which covariates and hidden states rule out. Use estimator='nfxp'."
+            )
         policy = np.asarray(_first_policy(agents, cells, theta, given))
         if np.isnan(policy).any():
             raise ModelError(
                 "`probabilities` must give each state's open choices probabilities that sum to 1."
             )
-        return cls(model, agents.scheme, agents.solver, agents.method, policy)
+        return cls(model, agents.scheme, agents.solver, agents.method, {}, policy)
 
 
 @compiled
@@ -117,7 +122,7 @@ def _first_policy(
         valid = (weights >= 0).all(axis=1) & (jnp.abs(weights.sum(axis=1) - 1) < 1e-4)
         weights = jnp.where(valid[:, None], weights, jnp.nan)
     is_open = jax.vmap(
-        lambda s: calls.available(model, s) & (calls.utility(model, theta, s) != -jnp.inf)
+        lambda s: calls.available(model, theta, s) & (calls.utility(model, theta, s) != -jnp.inf)
     )(points)
     weights = jnp.where(is_open, weights, 0)
     return (weights / jnp.where(is_open.any(axis=1), weights.sum(axis=1), 1)[:, None]).T

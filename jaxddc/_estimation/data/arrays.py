@@ -1,6 +1,6 @@
 """Data as arrays (individuals, periods), which may be traced."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxddc._estimation.data.cells import Cells, Following, Members
+from jaxddc._estimation.data.blocks import Blocks
+from jaxddc._estimation.data.cells import Cells, Following, Histories, Members, Needs
 from jaxddc._estimation.data.choices import indices_of
+from jaxddc._estimation.data.records import Lanes, Records
 from jaxddc._estimation.data.text import clean_name, is_blank, to_number
-from jaxddc._model.model import Model, domains
+from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.rounding import without_rounding_error
+from jaxddc._model.situation import as_covariate
 from jaxddc._model.states import Discrete, admit_all, any_beyond_bounds
 from jaxddc._support.errors import DataError, suggestion
 from jaxddc._support.trees import is_array, is_traced
@@ -58,7 +61,9 @@ def _as_numbers(
     return np.append(values, np.nan)[codes].reshape(array.shape)
 
 
-def check_arrays(model: Model, data: Mapping[str, ArrayLike]) -> dict[str, Array]:
+def check_arrays(
+    model: Model, data: Mapping[str, ArrayLike], hidden: Collection[str]
+) -> dict[str, Array]:
     if not hasattr(data, "items"):
         raise DataError(
             "estimate_arrays takes a dict of arrays (individuals, periods), not a "
@@ -66,7 +71,11 @@ def check_arrays(model: Model, data: Mapping[str, ArrayLike]) -> dict[str, Array
         )
     arrays = {name: _as_array(name, x) for name, x in data.items() if isinstance(name, str)}
     arrays = {clean_name(n): x for n, x in arrays.items() if n != clean_name(n)} | arrays
-    required = (*domains(model), "choice")
+    arrays = {name: x for name, x in arrays.items() if name not in hidden}
+    numeric = [
+        n for n in (*domains(model), *model.covariates, *model.measurements) if n not in hidden
+    ]
+    required = (*numeric, "choice")
     for name in required:
         if name not in arrays:
             raise DataError(f"The data have no entry {name!r}; {suggestion(name, arrays)}")
@@ -88,8 +97,10 @@ def check_arrays(model: Model, data: Mapping[str, ArrayLike]) -> dict[str, Array
         )
     if 0 in shape:
         raise DataError(f"The data are empty: their shape is {shape}.")
-    for name in domains(model):
+    for name in numeric:
         arrays[name] = _as_numbers(name, arrays[name])
+    for name in model.covariates:
+        arrays[name] = as_covariate(arrays[name])
     arrays["choice"] = _as_numbers(
         "choice",
         arrays["choice"],
@@ -111,27 +122,70 @@ def check_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     return jnp.asarray(array, float)
 
 
-def as_cells(
-    model: Model, data: dict[str, Array], weights: Array, moves: bool, by_individual: bool
-) -> tuple[Cells, Bool[Array, ""]]:
-    """One cell for each row, and whether the rows that count are valid."""
-    shape = data["choice"].shape
-    weights = jnp.broadcast_to(weights.reshape(weights.shape + (1,) * (2 - weights.ndim)), shape)
-    kinds = {**domains(model), "choice": Discrete(len(model.choices))}
+def _admitted(model: Model, data: dict[str, Array], seen: Array) -> tuple[dict[str, Array], Array]:
+    """Values that are safe to compute with, and which rows were so already."""
+    kinds = {name: kind for name, kind in domains(model).items() if name in data}
+    kinds["choice"] = Discrete(len(model.choices))
     data = data | {name: without_rounding_error(kinds[name], data[name], jnp) for name in kinds}
     admitted, fine = admit_all(kinds, data)
-    valid = ((fine & ~any_beyond_bounds(kinds, data)) | (weights == 0)).all() & (weights >= 0).all()
+    fine &= ~any_beyond_bounds(kinds, data)
+    people = jnp.where(seen.any(axis=1), jnp.arange(len(seen)), seen.any(axis=1).argmax())
+    for name in model.covariates:
+        own = jnp.broadcast_to(data[name][people, seen.argmax(axis=1)[people]][:, None], seen.shape)
+        admitted[name], fine = own, fine & (data[name] == own)
+    for name in model.measurements:
+        values, applies = (
+            data[name].astype(float),
+            jnp.asarray(seen_with(model, name))[admitted["choice"]],
+        )
+        admitted[name] = jnp.where(seen, values, jnp.nan)
+        fine &= jnp.isnan(values) | (applies & jnp.isfinite(values))
+    return data | admitted, fine
 
-    columns, following = {**data, **admitted}, None
-    if moves:
-        ahead = {n: jnp.roll(columns[n], -1, axis=1) for n in domains(model)}
-        following = Following(ahead, (jnp.roll(weights, -1, axis=1) > 0).at[:, -1].set(False))
-    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (columns, following))
+
+def _records(seen: Bool[Array, "individuals periods"]) -> Records:
+    """A lane for each individual."""
+    places, first = jnp.arange(seen.size).reshape(seen.shape), seen.argmax(axis=1)
+    first += places[:, 0]
+    row = jax.lax.cummax(jnp.where(seen, places, first[:, None]), axis=1)
+    begins = jnp.where(places == first[:, None], jnp.arange(len(seen))[:, None], -1)
+    lanes = Lanes(row, jnp.where(seen, 0, jnp.maximum(places - row, 1)), begins)
+    return Records(lanes, places.ravel(), first, None)
+
+
+def has_gaps(weights: Array) -> Bool[Array, ""]:
+    seen = weights > 0 if weights.ndim == 2 else jnp.ones((1, 1), bool)
+    return ((jnp.diff(seen.astype(int), axis=1, prepend=0) > 0).sum(axis=1) > 1).any()
+
+
+def as_cells(
+    model: Model, data: dict[str, Array], weights: Array, needs: Needs
+) -> tuple[Cells, Bool[Array, ""]]:
+    """One cell for each row, and whether the rows that count are valid."""
+    shape, is_hidden = data["choice"].shape, not set(model.states) <= set(data)
+    weights = jnp.broadcast_to(weights.reshape(weights.shape + (1,) * (2 - weights.ndim)), shape)
+    seen, places = weights > 0, jnp.arange(weights.size).reshape(shape)
+    (columns, fine), following = _admitted(model, data, seen), None
+    valid = (fine | (weights == 0)).all() & (weights >= 0).all()
+    if needs.moves:
+        ahead = {n: jnp.roll(columns[n], -1, axis=1) for n in domains(model) if n in data}
+        following = Following(ahead, jnp.roll(seen, -1, axis=1).at[:, -1].set(False))
+    columns, following = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (columns, following))
 
     counts, members = weights.ravel(), None
-    if by_individual:
-        counts = weights.max(axis=1)
-        valid &= ((weights == counts[:, None]) | (weights == 0)).all()
-        individual = jnp.where(weights > 0, jnp.arange(shape[0])[:, None], shape[0])
-        members = Members(jnp.arange(weights.size), individual.ravel())
-    return Cells(flat[0], flat[1], members, counts, weights.mean()), valid
+    if needs.by_individual or is_hidden:
+        valid &= ((weights == weights.max(axis=1, keepdims=True)) | ~seen).all()
+    if needs.by_individual:
+        counts, individual = (
+            weights.max(axis=1),
+            jnp.where(seen, jnp.arange(shape[0])[:, None], shape[0]),
+        )
+        members = Members(places.ravel(), individual.ravel(), places[:, 0] + seen.argmax(axis=1))
+    blocks = Blocks(places, places.ravel()) if model.covariates else None
+    cells = Cells(columns, following, members, counts, weights.mean(), blocks)
+    if not is_hidden:
+        return cells, valid
+    histories = Histories(
+        **vars(cells), records=_records(seen), distinct=cells, kind=places.ravel()
+    )
+    return histories, valid & ~(needs.bridged & has_gaps(weights))

@@ -1,16 +1,19 @@
 """The arrays that a likelihood reads: distinct observations, and how often each counts."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxddc._estimation.data.blocks import Blocks, in_blocks
+from jaxddc._estimation.data.records import Records, records_of
 from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.data.table import Selection
-from jaxddc._model.model import continuous_states
+from jaxddc._model.model import Model, continuous_states
+from jaxddc._support.distinct import distinct
 from jaxddc._support.errors import DataError
 from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import Record, float_dtype
@@ -28,14 +31,18 @@ class Following(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Each row's cell and individual. A row of an individual past the last is left out."""
+    """Each row's cell and individual, and each individual's first cell.
+
+    A row of an individual past the last is left out.
+    """
 
     cell: Int[Vector, " rows"]
     individual: Int[Vector, " rows"]
+    first: Int[Vector, " individuals"]
 
 
 class Cells(Record):
-    """Distinct observations: the states, "choice", and any columns that users' functions read.
+    """Distinct observations: the states, "choice", and any other columns that are read.
 
     `counts` weighs the likelihood's terms, which are the cells or, given `members`, the
     individuals. `unit` is the weight of a typical row.
@@ -46,6 +53,53 @@ class Cells(Record):
     members: Members | None
     counts: Float[Vector, " terms"]
     unit: Float[Vector, ""]
+    blocks: Blocks | None
+
+    def padded(self, model: Model) -> "Cells":
+        """The same with spare cells, rows and individuals, which count for nothing."""
+        size = terms = capacity(model, "cells", len(self.columns["choice"]))
+        columns, following = pad((self.columns, self.following), size)
+        if (members := self.members) is not None:
+            terms = capacity(model, "individuals", len(self.counts))
+            length = capacity(model, "rows", len(members.cell))
+            members = Members(
+                pad(members.cell, length),
+                pad(members.individual, length, terms),
+                pad(members.first, terms),
+            )
+        blocks = self.blocks and self.blocks.padded(model, size)
+        return Cells(columns, following, members, pad(self.counts, terms, 0), self.unit, blocks)
+
+
+class Histories(Cells):
+    """With hidden states every row is a cell of its own, and what rows share is in `distinct`."""
+
+    records: Records
+    distinct: Cells
+    kind: Int[Vector, " cells"]
+
+    def padded(self, model: Model) -> "Histories":
+        own = super().padded(model)
+        size = len(own.columns["choice"])
+        return Histories(
+            **vars(own),
+            records=self.records.padded(model, size),
+            distinct=self.distinct.padded(model),
+            kind=pad(self.kind, size),
+        )
+
+
+class Needs(NamedTuple):
+    """What a likelihood asks of the data.
+
+    `apart` keeps equal rows apart. `bridged` is as for `records_of`, if any state is hidden.
+    """
+
+    columns: frozenset[str]
+    moves: bool
+    by_individual: bool
+    apart: bool
+    bridged: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,9 +120,10 @@ class Sample:
 
     def clusters(self, column: Selection) -> Int[np.ndarray, " rows"]:
         clusters, same = self.rows.clusters(column), np.diff(self.rows.individual) == 0
-        if self.cells.members is not None and np.diff(clusters)[same].any():
+        tie = "hidden states" if self.rows.hidden else self.cells.members and "types"
+        if tie and np.diff(clusters)[same].any():
             named = f" of {column!r}" if isinstance(column, str) else ""
-            raise DataError(f"With types, each individual must lie within one cluster{named}.")
+            raise DataError(f"With {tie}, each individual must lie within one cluster{named}.")
         return clusters
 
     def sum_by_cluster(
@@ -80,54 +135,43 @@ class Sample:
         return csr_array((self.row_counts, (clusters, self.term_of_row)), shape) @ values
 
     def padded(self) -> "Sample":
-        """The same with spare cells, rows and individuals, which count for nothing."""
-        model, cells = self.rows.model, self.cells
-        size = capacity(model, "cells", len(cells.columns["choice"]))
-        columns, following = pad((cells.columns, cells.following), size)
-        members = cells.members
-        if members is not None:
-            size = capacity(model, "individuals", len(cells.counts))
-            length = capacity(model, "rows", len(self.rows))
-            members = Members(pad(members.cell, length), pad(members.individual, length, size))
-        cells = Cells(columns, following, members, pad(cells.counts, size, 0), cells.unit)
-        return dataclasses.replace(self, cells=cells)
+        return dataclasses.replace(self, cells=self.cells.padded(self.rows.model))
 
 
-def _codes(column: np.ndarray) -> tuple[np.ndarray, int]:
-    """Equal numbers for equal entries, and a bound on them. Small integers need no sorting."""
-    if column.dtype.kind in "bi" and column.min() >= 0 and column.max() < 4 * len(column):
-        return column.astype(np.int64), int(column.max()) + 1
-    values, codes = np.unique(column, return_inverse=True)
-    return codes, len(values)
-
-
-def distinct(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each distinct kind, and each row's kind."""
-    kinds, count = np.zeros((), np.int64), 1
-    for codes, width in map(_codes, columns):
-        if count * width >= 2**62:
-            kinds, count = _codes(kinds)
-        kinds, count = kinds * width + codes, count * width
-    kinds, count = _codes(kinds)
-    examples = np.full(count, -1)
-    examples[kinds] = np.arange(len(kinds))
-    return examples[examples >= 0], (np.cumsum(examples >= 0) - 1)[kinds]
-
-
-def tabulate(rows: Rows, wanted: Iterable[str], moves: bool, by_individual: bool) -> Sample:
-    """Rows that agree in the states, the choice, the `wanted` columns and any move are merged."""
-    columns, following, cell_of_row = rows.columns(wanted), None, np.arange(len(rows))
-    if moves:
+def _merged(rows: Rows, needs: Needs, merge: bool) -> tuple[Columns, Following | None, np.ndarray]:
+    """Rows that agree in every column and any move become one cell."""
+    columns, following, cell_of_row = rows.columns(needs.columns), None, np.arange(len(rows))
+    if needs.moves:
         after = cell_of_row + rows.has_next
         following = Following({name: x[after] for name, x in rows.states.items()}, rows.has_next)
-    if not continuous_states(rows.model):
-        examples, cell_of_row = distinct(jax.tree.leaves((columns, following)))
+    if merge and not needs.apart and set(continuous_states(rows.model)) <= set(rows.hidden):
+        keys = jax.tree.leaves(
+            ({n: x for n, x in columns.items() if n not in rows.covariates}, following)
+        )
+        if rows.covariates:
+            traits = distinct(x[rows.firsts] for x in rows.covariates.values())[1]
+            keys.insert(0, traits[rows.individual])
+        examples, cell_of_row = distinct(keys)
         columns, following = jax.tree.map(lambda column: column[examples], (columns, following))
+    return columns, following, cell_of_row
 
+
+def tabulate(rows: Rows, needs: Needs) -> Sample:
+    columns, following, cell_of_row = _merged(rows, needs, merge=not rows.hidden)
     term_of_row, row_counts, members = cell_of_row, rows.weights, None
-    if by_individual:
-        term_of_row, members = rows.individual, Members(cell_of_row, rows.individual)
+    if needs.by_individual:
+        term_of_row = rows.individual
+        members = Members(cell_of_row, rows.individual, cell_of_row[rows.firsts])
         row_counts = (rows.individual_weights("With types") / np.bincount(term_of_row))[term_of_row]
     counts = np.bincount(term_of_row, row_counts).astype(float_dtype())
-    cells = Cells(columns, following, members, counts, np.array(rows.weights.mean(), float_dtype()))
+    unit = np.array(rows.weights.mean(), float_dtype())
+    if rows.hidden:
+        own, moves, kind = _merged(rows, needs, merge=True)
+        shared = Cells(own, moves, None, np.ones(kind.max() + 1), unit, in_blocks(rows.model, own))
+        records = records_of(rows, needs.bridged)
+        cells: Cells = Histories(
+            columns, following, members, counts, unit, None, records, shared, kind
+        )
+    else:
+        cells = Cells(columns, following, members, counts, unit, in_blocks(rows.model, columns))
     return Sample(rows, cells, cell_of_row, term_of_row, row_counts)

@@ -2,24 +2,25 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxddc._estimation.data.cells import distinct
+from jaxddc._estimation.data.blocks import Blocks, in_blocks
+from jaxddc._estimation.data.missing import ByIndividual, Completed, complete
 from jaxddc._estimation.data.rows import Columns, Rows, columns_read
 from jaxddc._model.calls import numbers_from
-from jaxddc._model.model import Model
+from jaxddc._model.model import Model, seen_with
 from jaxddc._model.states import State
 from jaxddc._support.chunks import map_rows
+from jaxddc._support.distinct import distinct
 from jaxddc._support.errors import DataError
 from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import compiled, epsilon
 
 Statistic = Callable[[State, Array], ArrayLike]
-ByIndividual = Float[np.ndarray, "individuals periods entries"]
 
 
 class Targets(NamedTuple):
@@ -34,6 +35,10 @@ class Targets(NamedTuple):
     initial: Columns
     populations: Float[np.ndarray, "populations firsts"]
     mixes: Float[np.ndarray, "periods populations"]
+    blocks: Blocks | None
+    # As in `Completed`.
+    fill: Float[np.ndarray, "periods entries"]
+    known: Bool[np.ndarray, "periods entries"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +49,16 @@ class Moments:
     """
 
     model: Model
-    values: ByIndividual
+    completed: Completed
     shares: Float[np.ndarray, "individuals periods"]
     weights: Float[np.ndarray, " individuals"]
     initial: Columns
     joins: Int[np.ndarray, " individuals"]
     first_period: np.int_
+
+    @property
+    def values(self) -> ByIndividual:
+        return self.completed.values
 
     @functools.cached_property
     def means(self) -> Float[np.ndarray, "periods entries"]:
@@ -95,12 +104,17 @@ class Moments:
         # Powers of two, so that panels with about as many patterns share compiled code.
         spare = min(2 ** (rank - 1).bit_length(), periods) - rank
         room = capacity(self.model, "first states", len(examples))
+        initial = {name: states[examples] for name, states in self.initial.items()}
+        blocks = in_blocks(self.model, initial)
         return Targets(
             self.means,
             self.first_period,
-            pad({name: states[examples] for name, states in self.initial.items()}, room),
+            pad(initial, room),
             np.pad(populations[:rank], ((0, spare), (0, room - len(examples)))),
             np.pad((mixes * sizes)[:, :rank], ((0, 0), (0, spare))),
+            blocks and blocks.padded(self.model, room),
+            self.completed.fill,
+            self.completed.known,
         )
 
 
@@ -113,21 +127,48 @@ def _of_rows(statistic: Statistic, columns: Columns) -> Float[Array, "rows entri
     return map_rows(lambda row: of_row(statistic, row), columns)
 
 
-def observe(rows: Rows, statistic: Statistic) -> Moments:
+def _by_row(rows: Rows, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
+    """The entries, NaN where a choice has no measurement; and those that a missing one decides."""
     model = rows.model
     wanted = columns_read(lambda row: of_row(statistic, row), model, rows.kinds())
-    columns = pad(rows.columns(wanted), capacity(model, "rows", len(rows)))
-    by_row = np.asarray(_of_rows(statistic, columns))[: len(rows)]
-    if (wrong := ~np.isfinite(by_row).all(axis=1)).any():
+    columns, room = rows.columns(wanted), capacity(model, "rows", len(rows))
+
+    def entries(changes: Columns) -> np.ndarray:
+        return np.asarray(_of_rows(statistic, pad(columns | changes, room)))[: len(rows)]
+
+    values = entries({})
+    unknown, excused = np.zeros(values.shape, bool), np.zeros(values.shape, bool)
+    measured = {name: columns[name] for name in model.measurements if name in wanted}
+    if never := [name for name, column in measured.items() if np.isnan(column).all()]:
+        raise DataError(f"`moments` reads the measurement {never[0]!r}, which is never seen.")
+    applies = {name: np.array(seen_with(model, name))[rows.choices] for name in measured}
+    for extreme in (np.nanmin, np.nanmax) if measured else ():
+        filled = {name: np.where(np.isnan(x), extreme(x), x) for name, x in measured.items()}
+        imputed = entries({name: np.where(applies[name], x, np.nan) for name, x in filled.items()})
+        unknown |= (imputed != values) & ~np.isnan(imputed)
+        excused |= np.isnan(imputed) & np.isfinite(entries(filled))
+    if (wrong := (~np.isfinite(values) & ~unknown & ~excused).any(axis=1)).any():
         raise DataError(
             f"The moments of {rows.name(int(wrong.argmax()))} are not finite. Is a value missing?"
         )
+    return values, unknown
+
+
+def observe(rows: Rows, statistic: Statistic, of_first_rows: Iterable[str] = ()) -> Moments:
+    """`of_first_rows` are further columns that predictions are conditional on."""
+    found = _by_row(rows, statistic)
     weights, first = rows.individual_weights("For moments"), rows.periods.min()
     periods = rows.periods - first
     totals = np.bincount(periods, rows.weights)
-    shares = np.zeros((len(weights), len(totals)))
-    shares[rows.individual, periods] = rows.weights / np.where(totals > 0, totals, 1)[periods]
-    values = np.zeros((*shares.shape, by_row.shape[1]))
-    values[rows.individual, periods] = by_row
-    initial = {name: states[rows.firsts] for name, states in rows.states.items()}
-    return Moments(model, values, shares, weights, initial, periods[rows.firsts], first)
+
+    def by_individual(by_row: np.ndarray) -> np.ndarray:
+        array = np.zeros((len(weights), len(totals), *by_row.shape[1:]), by_row.dtype)
+        array[rows.individual, periods] = by_row
+        return array
+
+    shares = by_individual(rows.weights / np.where(totals > 0, totals, 1)[periods])
+    values, missing, choices = map(by_individual, (found[0].astype(float), found[1], rows.choices))
+    completed = complete(values, missing, choices, shares)
+    columns = rows.columns(of_first_rows)
+    initial = {name: x[rows.firsts] for name, x in columns.items() if name != "choice"}
+    return Moments(rows.model, completed, shares, weights, initial, periods[rows.firsts], first)

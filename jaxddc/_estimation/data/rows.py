@@ -1,8 +1,8 @@
 """A panel read against a model: the only view of it that the rest of the package has."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -15,8 +15,9 @@ from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.table import Selection
 from jaxddc._estimation.data.time.timeline import Timeline
 from jaxddc._model import calls
-from jaxddc._model.model import Model, domains
+from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.rounding import without_rounding_error
+from jaxddc._model.situation import as_covariate
 from jaxddc._model.states import (
     PERIOD,
     Discrete,
@@ -30,6 +31,9 @@ from jaxddc._support import programs
 from jaxddc._support.errors import DataError, warn
 from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import compiled, float_dtype
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Columns = dict[str, np.ndarray]
 Kinds = tuple[tuple[str, bool], ...]
@@ -52,14 +56,14 @@ def _read_state(column: Column, domain: Domain) -> np.ndarray:
 
 
 class Rows:
-    """Checked columns, in the order of individuals and time."""
+    """Checked columns, in the order of individuals and time. No `hidden` state is read."""
 
-    def __init__(self, panel: Panel, model: Model) -> None:
+    def __init__(self, panel: Panel, model: Model, hidden: Collection[str] = ()) -> None:
         if not isinstance(panel, Panel):
             raise DataError(
                 f"Expected a jaxddc.Panel(data, id, time, choice), not a {type(panel).__name__}."
             )
-        self._panel, self.model = panel, model
+        self._panel, self.model, self.hidden = panel, model, hidden
         self.choices: Int[np.ndarray, " rows"] = read_choices(panel._choices, model.choices)
         self.weights: Float[np.ndarray, " rows"] = panel._weights
         self.individual: Int[np.ndarray, " rows"] = panel._individuals
@@ -72,7 +76,40 @@ class Rows:
         table = self._panel._table
         if self.model.horizon is not None and PERIOD not in table:
             raise DataError("A model with a horizon needs a column 'period' that counts from 0.")
-        return {name: _read_state(table[name], kind) for name, kind in domains(self.model).items()}
+        seen = {name: kind for name, kind in domains(self.model).items() if name not in self.hidden}
+        return {name: _read_state(table[name], kind) for name, kind in seen.items()}
+
+    @functools.cached_property
+    def covariates(self) -> Columns:
+        found, own_first = {}, self.firsts[self.individual]
+        for name in self.model.covariates:
+            column = self._panel._table[name]
+            if (wrong := ~np.isfinite(values := column.numbers())).any():
+                raise column.error(wrong, "a covariate must be finite")
+            if (wrong := values != values[own_first]).any():
+                first = int(own_first[wrong.argmax()])
+                raise column.error(
+                    wrong,
+                    f"the same individual has {column.at(first)!r} in {column.row(first)}, but a "
+                    "covariate never changes. Make it a state, or use its first value",
+                )
+            found[name] = as_covariate(values)
+        return found
+
+    def measured(self, name: str) -> Float[np.ndarray, " rows"]:
+        """NaN where nothing was seen."""
+        column = self._panel._table[name]
+        values = column.numbers(allow_missing=True).astype(float)
+        if (wrong := np.isinf(values)).any():
+            raise column.error(wrong, "a measurement is finite, or NaN where nothing was seen")
+        applies = np.array(seen_with(self.model, name))[self.choices]
+        if (wrong := ~np.isnan(values) & ~applies).any():
+            raise column.error(
+                wrong,
+                f"the choice there is {self.model.choices[self.choices[wrong.argmax()]]!r}, but it "
+                f"is seen only with {self.model.measurements[name].choices}. Make such values NaN",
+            )
+        return values
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
@@ -98,6 +135,20 @@ class Rows:
         timeline = self._timeline
         return timeline.elapsed() if self.model.horizon is None else self.states[PERIOD]
 
+    def steps(self) -> Int[np.ndarray, " rows"]:
+        """The periods from each row to the individual's next, and 1 from the last."""
+        steps, is_last = self._timeline.steps, np.diff(self.individual, append=-1) != 0
+        if self.model.horizon is not None:
+            steps = np.diff(self.states[PERIOD], append=0)
+        steps = np.where(is_last, 1, steps)
+        if (wrong := (steps < 0.5) | (np.abs(steps - np.rint(steps)) > 1e-6)).any():
+            raise self.error(
+                wrong,
+                f"the next row is {steps[wrong.argmax()]:g} periods later, but hidden states move "
+                "by whole periods. Check how time was read (print the panel), and state `step`.",
+            )
+        return np.rint(steps).astype(int)
+
     @property
     def firsts(self) -> Int[np.ndarray, " individuals"]:
         """Each individual's first row."""
@@ -119,15 +170,16 @@ class Rows:
     def kinds(self) -> Kinds:
         found = []
         for name, column in self._panel._table.named_columns():
-            if (values := column.numbers_if_any()) is not None:
+            if name not in self.hidden and (values := column.numbers_if_any()) is not None:
                 whole = (values == np.floor(values)) & (np.abs(values) < 2**31)
                 found.append((name, bool(whole.all())))
         return tuple(found)
 
     def columns(self, wanted: Iterable[str] = ()) -> Columns:
-        """The states, "choice", and any other numeric columns that are wanted."""
-        columns = {**self.states, "choice": self.choices}
-        if extra := set(wanted) - set(columns):
+        """The states, covariates, "choice", and any other numeric columns that are wanted."""
+        columns, wanted = {**self.states, **self.covariates, "choice": self.choices}, set(wanted)
+        columns |= {name: self.measured(name) for name in self.model.measurements if name in wanted}
+        if extra := wanted - set(columns):
             for name, whole in self.kinds():
                 if name in extra:
                     values = self._panel._table[name].numbers(allow_missing=True)
@@ -149,13 +201,19 @@ class Rows:
         """The row as the user's own table labels it."""
         return self._panel._table.row(row)
 
+    def as_given(self, values: np.ndarray, columns: "pd.Index") -> "pd.DataFrame":
+        """A table of results, under the labels and in the order of the user's rows."""
+        import pandas as pd
+
+        labels = self._panel._choices[0].values.index
+        return pd.DataFrame(values, labels, columns).iloc[np.argsort(self._panel._order)]
+
     def error(self, wrong: Bool[np.ndarray, " rows"], cause: str) -> DataError:
         row = int(wrong.argmax())
-        state = describe_point({name: values[row] for name, values in self.states.items()})
-        choice = self.model.choices[self.choices[row]]
-        return DataError(
-            f"In {self.name(row)} ({state}, choice {choice!r}; {wrong.sum():,} such rows), {cause}"
-        )
+        seen = {name: values[row] for name, values in (self.states | self.covariates).items()}
+        facts = [describe_point(seen), f"choice {self.model.choices[self.choices[row]]!r}"]
+        place = f"{self.name(row)} ({', '.join(filter(None, facts))}; {wrong.sum():,} such rows)"
+        return DataError(f"In {place}, {cause}")
 
     def require_moves(self) -> None:
         timeline = self._panel._timeline
@@ -167,9 +225,9 @@ class Rows:
             )
 
     def require_open_choices(self) -> None:
-        """Also checks the states."""
-        states = self.states
-        if self.model.available is None:
+        """Also checks the states and covariates."""
+        states = self.states | self.covariates
+        if self.model.available is None or self.hidden:
             return
         size = capacity(self.model, "rows", len(self))
         with jax.core.eval_context():
@@ -180,12 +238,16 @@ class Rows:
 
 @compiled
 def _is_available(model: Model, states: State, choices: Array) -> Array:
-    return jax.vmap(lambda state, choice: calls.available(model, state)[choice])(states, choices)
+    return jax.vmap(lambda state, choice: calls.available(model, None, state)[choice])(
+        states, choices
+    )
 
 
-def columns_read(function: Callable[[State], PyTree], model: Model, kinds: Kinds) -> set[str]:
+def columns_read(
+    function: Callable[[State], PyTree], model: Model, kinds: Kinds, hidden: Collection[str] = ()
+) -> set[str]:
     """The columns that a function of a row reads, found by tracing it."""
     row = {name: np.zeros((), int if whole else float_dtype()) for name, whole in kinds}
-    example = row | calls.example_state(model) | {"choice": np.zeros((), int)}
-    program = programs.trace(function, example)
-    return {n for n, v in zip(sorted(example), program.inputs, strict=True) if v in program.needed}
+    row |= {name: np.zeros((), float_dtype()) for name in model.measurements}
+    states = {name: x for name, x in calls.example_state(model).items() if name not in hidden}
+    return programs.keys_read(function, row | states | {"choice": np.zeros((), int)})

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxddc._estimation.data.moments import ByIndividual, Moments
+from jaxddc._estimation.data.missing import ByIndividual
+from jaxddc._estimation.data.moments import Moments
 from jaxddc._estimation.weighting.roots import Root
 from jaxddc._estimation.weighting.spread import Deviations, load
 from jaxddc._support.trees import epsilon

@@ -5,6 +5,7 @@ Segal, 1996), and make Hansen's test reject too often. So the model lives their 
 """
 
 import math
+from operator import attrgetter
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxddc._dynamics.simulation import simulate_arrays
 from jaxddc._estimation.criteria.moments import Distance, surprises
+from jaxddc._estimation.data.missing import complete
 from jaxddc._estimation.data.moments import Moments, Statistic, of_row
 from jaxddc._estimation.data.rows import Columns
 from jaxddc._solution.solution import Solution
@@ -57,8 +59,14 @@ def _from_panel(distance: Distance, moments: Moments, theta: PyTree) -> Deviatio
 
 @compiled
 def _solution(distance: Distance, theta: PyTree) -> Solution:
-    agents = distance.agents
-    return solve(agents.model, theta, agents.scheme, agents.solver)  # type: ignore[arg-type]
+    (model, scheme, solver), targets = (
+        attrgetter("model", "scheme", "solver")(distance.agents),
+        distance.targets,
+    )
+    rows = targets.blocks and {
+        name: targets.initial[name][targets.blocks.cells[:, 0]] for name in model.covariates
+    }
+    return solve(model, theta, scheme, solver, covariates=rows, types=distance.types)
 
 
 @compiled
@@ -66,7 +74,25 @@ def _lives(
     solution: Solution, statistic: Statistic, key: PRNGKeyArray, initial: Columns, periods: int
 ) -> tuple[Float[Array, "agents periods entries"], Array]:
     paths = simulate_arrays(solution, key, initial, periods)
-    return jax.vmap(jax.vmap(lambda row: of_row(statistic, row)))(paths), paths["choice"] >= 0
+    return jax.vmap(jax.vmap(lambda row: of_row(statistic, row)))(paths), paths["choice"]
+
+
+def _like_the_data(
+    moments: Moments, values: np.ndarray, choices: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """With measurements missing as often. A life that failed is the observed one."""
+    alive = (choices >= 0)[:, :, None]
+    if not moments.model.measurements:
+        return np.where(alive & np.isfinite(values), values, moments.values)
+    rates = moments.completed.rates
+    chances = rates[choices.clip(0, len(rates) - 1), np.arange(choices.shape[1])[None]]
+    missing = random.random((*choices.shape, 1)) >= chances
+    found = complete(
+        np.where(alive, values, moments.values), missing, choices.clip(0), moments.shares
+    )
+    usable = found.known & moments.completed.known
+    filled = np.where(np.isnan(values) & ~missing, moments.completed.fill, found.values)
+    return np.where(usable, filled, moments.values)
 
 
 def _from_model(distance: Distance, moments: Moments, theta: PyTree, short: float) -> Deviations:
@@ -78,12 +104,13 @@ def _from_model(distance: Distance, moments: Moments, theta: PyTree, short: floa
     initial = {name: np.tile(x, together) for name, x in pad(moments.initial, room).items()}
     solution, panels = _solution(distance, theta), [np.zeros_like(moments.values)]
     own = np.arange(people)[:, None], np.maximum(np.arange(periods) - moments.joins[:, None], 0)
+    random = np.random.default_rng(_SEED)
     while len(panels) <= count:
         key = jax.random.key(_SEED + len(panels))
         lives = jax.device_get(_lives(solution, distance.statistic, key, initial, periods))
-        for values, alive in zip(*(np.split(x, together) for x in lives), strict=True):
-            known = alive[own][:, :, None] & np.isfinite(values[own])
-            panels.append(moments.parts(np.where(known, values[own], moments.values)))
+        for values, choices in zip(*(np.split(x, together) for x in lives), strict=True):
+            copy = _like_the_data(moments, values[own], choices[own], random)
+            panels.append(moments.parts(copy))
     parts = np.array(panels[: count + 1])
     parts -= parts.mean(axis=0, keepdims=True)
     # Rounding is no variance, and an entry that the data never move was left out from the start.

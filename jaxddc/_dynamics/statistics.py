@@ -1,0 +1,78 @@
+"""A user's statistic as a function of the states and shocks alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxddc._bellman.nodes import joint_nodes
+from jaxddc._bellman.rules import Quadrature, Stratified, Stream
+from jaxddc._model import calls
+from jaxddc._model.model import Model, seen_with
+from jaxddc._model.situation import covariates_in
+from jaxddc._model.states import State
+from jaxddc._support import programs
+from jaxddc._support.linalg import matmul
+from jaxddc._support.roughness import merged, readings
+from jaxddc._support.shielding import shielded
+
+Statistic = Callable[[State, Array], Any]
+Entries = Callable[[State, Array], Float[Array, " entries"]]
+
+
+def _rule(model: Model, program: programs.Program, read: list[str]) -> Quadrature:
+    """Shocks blur a threshold in a measurement, so with them fewer nodes will do."""
+    names = dict(zip(program.inputs, sorted(model.measurements), strict=True))
+    found = merged(readings(programs.inlined(program), names))
+    if (found.jumps | found.kinks).isdisjoint(read):
+        return Quadrature(12 if len(read) == 1 else 6)
+    return Stratified((64 if model.shocks else 1024) * len(read) ** 2)
+
+
+def _over_measurements(
+    model: Model, theta: PyTree, of: Entries, state: State, choice: Array
+) -> Float[Array, " entries"]:
+    """The means, and after them which entries are NaN because the choice has no measurement."""
+    absent = {name: jnp.asarray(np.nan, float) for name in model.measurements}
+    program = programs.trace(lambda seen: of({**state, **seen}, choice), absent)
+    read = [n for n, v in zip(sorted(absent), program.inputs, strict=True) if v in program.needed]
+    if not read:
+        values = program(absent)
+        return jnp.concatenate([values, jnp.zeros_like(values)])
+    applies = {name: jnp.asarray(seen_with(model, name))[choice] for name in read}
+    laws: calls.Factors = {
+        (name,): calls.measurement(model, name, theta, state, choice) for name in read
+    }
+    nodes = joint_nodes(laws, list(laws), Stream(_rule(model, program, read), 0), {}, scalar=True)
+    seen = {name: jnp.where(applies[name], nodes.values[name], np.nan) for name in read}
+    values = jax.vmap(lambda some: program(absent | some))(seen)
+    blank = jnp.isnan(values).any(axis=0) & ~jnp.stack(list(applies.values())).all()
+    invalid = jnp.stack([applies[name] & (laws[name,].status() > 0) for name in read]).any()
+    means = matmul(nodes.weights, jnp.where(blank[None], 0, values))
+    return jnp.concatenate([means + jnp.where(invalid, np.nan, 0), blank.astype(float)])
+
+
+def entries_of(model: Model, theta: PyTree, statistic: Statistic | None) -> Entries:
+    """With measurements there are twice as many, which `and_blanks` takes apart."""
+
+    def plain(state: State, choice: Array) -> Array:
+        if statistic is None:
+            return jax.nn.one_hot(choice, len(model.choices), dtype=float)
+        found = calls.call_user("statistic", statistic, {**covariates_in(theta), **state}, choice)
+        return jnp.asarray(found, float).ravel()
+
+    if not model.measurements:
+        return plain
+    return lambda state, choice: shielded(
+        lambda: _over_measurements(model, theta, plain, state, choice)
+    )
+
+
+def and_blanks(model: Model, sums: Array) -> tuple[Array, Array]:
+    """Each entry's sum over those who have it, and the weight of those who do not."""
+    if not model.measurements:
+        return sums, jnp.zeros_like(sums)
+    return sums[..., : sums.shape[-1] // 2], sums[..., sums.shape[-1] // 2 :]

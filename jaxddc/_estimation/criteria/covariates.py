@@ -1,0 +1,58 @@
+"""Covariates: another criterion, with the model solved afresh for each block of cells."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxddc._estimation.criteria.agents import Agents
+from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms, terms_at
+from jaxddc._estimation.data.blocks import Blocks
+from jaxddc._fixed_point.implicit import Guess
+from jaxddc._model.situation import situated
+from jaxddc._support.chunks import map_solves
+
+# A search keeps the unknowns of all blocks, and their slopes, only up to so many.
+_MOST_UNKNOWNS = 2**16
+
+
+class ByCovariates(Criterion):
+    agents: Agents
+    inner: OfCells
+    blocks: Blocks
+
+    @property
+    def failure(self) -> str:  # type: ignore[override]
+        return self.inner.failure
+
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        columns = jax.tree.map(jnp.asarray, self.inner.columns)
+
+        def of_block(pair: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
+            own = {name: column[pair[0]] for name, column in columns.items()}
+            situation = situated(theta, {name: own[name][0] for name in self.agents.example})
+            found = self.inner.on(own).terms(situation, guess and guess._replace(x=pair[1]))
+            return found.values, found.unknowns if self.unknowns() else None
+
+        values, unknowns = map_solves(of_block, (jnp.asarray(self.blocks.cells), guess and guess.x))
+        return Terms(values.reshape(-1, *values.shape[2:])[self.blocks.slot], unknowns)
+
+    def unknowns(self) -> tuple[int, ...] | None:
+        inner = self.inner.unknowns()
+        shape = inner and (len(self.blocks.cells), *inner)
+        return shape if shape and math.prod(shape) <= _MOST_UNKNOWNS else None
+
+    def review(self, theta: PyTree, failed: bool) -> None:
+        values = np.asarray(terms_at(self, theta)) if failed else None
+        wrong = (
+            None
+            if values is None
+            else np.isnan(np.fmax.reduce(values.reshape(len(values), -1), axis=1))
+        )
+        self.agents.review_rows(theta, self.inner.columns, wrong)
+
+
+def by_covariates(agents: Agents, inner: OfCells, blocks: Blocks | None) -> Criterion:
+    return inner if blocks is None else ByCovariates(agents, inner, blocks)

@@ -1,0 +1,82 @@
+"""The likelihood of each cell's choice and measurements."""
+
+import dataclasses
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxddc._bellman.methods import FIXED_KEY, Smoothing
+from jaxddc._bellman.rules import Sobol, Stream
+from jaxddc._estimation.criteria.agents import Agents
+from jaxddc._estimation.criteria.base import Terms
+from jaxddc._estimation.criteria.choices import Choices
+from jaxddc._estimation.criteria.selection.points import own_points
+from jaxddc._estimation.criteria.selection.row import latent_size, log_likelihood
+from jaxddc._estimation.data.cells import Columns
+from jaxddc._fixed_point.implicit import Guess
+from jaxddc._model.model import domains
+from jaxddc._model.situation import situated
+from jaxddc._model.states import State
+from jaxddc._support.chunks import map_rows
+from jaxddc._support.gradients import by_gradient
+
+_NUMBER = "#number"
+# By the number of normals that the shocks take.
+_DRAWS, _DRAWS_BEYOND = {1: 64, 2: 256}, 128
+
+
+def with_row_draws(agents: Agents, theta: PyTree, draws: int | Sobol | None) -> Agents:
+    """They belong to the scheme, so that a fit's simulation error covers them."""
+    if not (size := latent_size(agents.model, situated(theta, agents.example))):
+        return agents
+    if not isinstance(draws, Sobol):
+        # A sharp edge between choices needs more points than taste shocks do.
+        usual = _DRAWS.get(size, _DRAWS_BEYOND) * (2 if size == 1 and not agents.model.taste else 1)
+        draws = Sobol(draws or usual, FIXED_KEY)
+    scheme = dataclasses.replace(agents.scheme, rows=Stream(draws, 2))
+    return dataclasses.replace(agents, scheme=scheme)
+
+
+class Measured(Choices):
+    """`smoothing` is the logit's scale, if the model has no taste shocks."""
+
+    failure: ClassVar[str] = (
+        "that choice was closed, a measurement is impossible under its law (or the law's "
+        "parameters are invalid), or the model is NaN there."
+    )
+
+    smoothing: Smoothing = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, agents: Agents, columns: Columns, smoothing: Smoothing | None) -> "Measured":
+        scale = 0.0 if agents.model.taste else smoothing or agents.scheme.smoothing
+        numbered: Columns = {**columns, _NUMBER: np.arange(len(columns["choice"]))}
+        return cls(numbered, agents, scale)
+
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        model, stream = self.agents.model, self.agents.scheme.rows
+        evaluator, unknowns = self.agents.behaviour(theta, guess)
+        expected, codes = evaluator.in_chunks(
+            lambda points: jax.tree.map(jnp.transpose, evaluator.continuation(points)),
+            {name: jnp.asarray(self.columns[name]) for name in domains(model)},
+        )
+        # A faulty move spoils a row only if its choice is open.
+        futures = evaluator.problem.discount * expected + jnp.where(codes > 0, jnp.nan, 0)
+
+        def of_row(pair: tuple[State, Array]) -> Array:
+            row, future = pair
+            points = jnp.zeros((0, 1)), jnp.zeros(1)
+            if stream is not None:
+                points = own_points(stream, latent_size(model, theta), row[_NUMBER])
+            return by_gradient(
+                lambda: log_likelihood(model, theta, row, future, self.smoothing, points)
+            )
+
+        return Terms(map_rows(of_row, (self.columns, futures)) + evaluator.tables.taint, unknowns)
+
+    def cheap_leaves(self, theta: PyTree) -> set[int]:
+        return set()

@@ -1,0 +1,76 @@
+"""A row's shocks as a function of independent standard normals."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, Int
+
+from jaxddc._model import calls
+from jaxddc._model.calls import Factors
+from jaxddc._model.composite import Transformed, dimension, pieces
+from jaxddc._model.distributions import Distribution, LogNormal, MultivariateNormal, Normal
+from jaxddc._model.states import State
+from jaxddc._support.trees import epsilon
+
+
+def _from_normals(law: Distribution, normals: Float[Array, " enough"]) -> Array:
+    z = normals[: dimension(law)].reshape(law.uniform_shape)
+    if type(law) is Transformed:
+        return law._apply(_from_normals(law.base, normals))
+    if type(law) is MultivariateNormal:
+        return law.mean + (law._factor() * z[None]).sum(axis=1)
+    if type(law) in (Normal, LogNormal):
+        assert isinstance(law, Normal)
+        value = law._spread(law.loc) + law._spread(law.scale) * z
+        return value if type(law) is Normal else jnp.exp(value)
+    return law.from_uniform(jnp.clip(ndtr(z), epsilon() ** 2, 1 - epsilon()))
+
+
+def _width(law: Distribution) -> int:
+    return max(0 if piece.discrete else dimension(piece) for _, piece in pieces(law))
+
+
+def _chances(law: Distribution) -> Float[Array, " cases"]:
+    return jnp.concatenate(
+        [
+            share * (piece.quadrature(1)[1] if piece.discrete else jnp.ones(1))
+            for share, piece in pieces(law)
+        ]
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Latent:
+    """A case picks one atom or one component of every law. Cases are summed over exactly."""
+
+    laws: Factors
+
+    @property
+    def size(self) -> int:
+        return sum(map(_width, self.laws.values()))
+
+    def chances(self) -> Float[Array, " cases"]:
+        joint = jnp.ones(1)
+        for law in self.laws.values():
+            joint = jnp.outer(joint, _chances(law)).ravel()
+        return joint
+
+    def shocks(self, case: Int[Array, ""], normals: Float[Array, " size"]) -> State:
+        counts = [len(jax.eval_shape(lambda x=law: _chances(x))) for law in self.laws.values()]
+        found: dict[str, Array] = {}
+        for number, (names, law) in enumerate(self.laws.items()):
+            own, normals = normals[: _width(law)], normals[_width(law) :]
+            options = [
+                piece.quadrature(1)[0] if piece.discrete else _from_normals(piece, own)[None]
+                for _, piece in pieces(law)
+            ]
+            place = case // math.prod(counts[number + 1 :]) % counts[number]
+            value = options[0][0] if counts[number] == 1 else jnp.concatenate(options)[place]
+            found |= calls.by_name(names, value, 0, scalar=False)
+        return found
+
+    def status(self) -> Int[Array, ""]:
+        return calls.worst(*(law.status() for law in self.laws.values()))

@@ -1,0 +1,184 @@
+"""One row's integral over its shocks."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxddc._estimation.criteria.selection import normals
+from jaxddc._estimation.criteria.selection.evidence import Guiding, Linear, Weighing, kind_of
+from jaxddc._estimation.criteria.selection.latent import Latent
+from jaxddc._estimation.criteria.selection.normals import Gaussian, Vector, log_standard
+from jaxddc._estimation.criteria.selection.points import Points, turned
+from jaxddc._model import calls
+from jaxddc._model.composite import safe_log
+from jaxddc._model.distributions import Distribution
+from jaxddc._model.model import Model, domains, seen_with
+from jaxddc._model.states import State
+from jaxddc._model.taste import Maximum, in_blocks
+from jaxddc._support.shielding import shielded
+from jaxddc._support.trees import epsilon
+
+Scalar = Float[Array, ""]
+
+# Where a measurement is not linear, four laws are drawn from: about the modes that two searches
+# find, about the first with wider noise, and the shocks' own. The last two count only where the
+# first have next to no density, so they guard the tails and add little noise.
+_WIDENING, _PRIORITIES = (1.0, 1.0, 4.0), (1.0, 1.0, 3e-2, 1e-4)
+# With smoothing="auto": a share of the leads' spread, over the root of the number of points.
+_AUTO = 0.6
+
+
+def _log_sum(logs: Array) -> Array:
+    """Over the first axis, with a finite derivative where all are -inf."""
+    top = jax.lax.stop_gradient(logs.max(axis=0))
+    top = jnp.where(jnp.isneginf(top), 0, top)
+    return top + safe_log(jnp.exp(logs - top[None]).sum(axis=0))
+
+
+def _surprises(evidence: Sequence[Guiding], z: Vector) -> tuple[Array, Array]:
+    gaps, noises = zip(*(each.surprise(z) for each in evidence), strict=True)
+    return jnp.stack(gaps), jnp.stack(noises)
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A row, with one atom or component of each shock's law. `future` is discounted."""
+
+    model: Model
+    theta: PyTree
+    row: State
+    future: Float[Array, " choices"]
+    smoothing: float | str
+    number: Int[Array, ""]
+
+    @property
+    def state(self) -> State:
+        return {name: self.row[name] for name in domains(self.model)}
+
+    def _latent(self) -> Latent:
+        return Latent(calls.shocks(self.model, self.theta, self.state))
+
+    def _with_shocks(self, z: Vector) -> State:
+        return {**self.state, **shielded(lambda: self._latent().shocks(self.number, z))}
+
+    def _values(self, z: Vector) -> tuple[Float[Array, " choices"], Bool[Array, " choices"]]:
+        utility = calls.utility(self.model, self.theta, self._with_shocks(z))
+        is_open = calls.available(self.model, self.theta, self.state) & (utility != -jnp.inf)
+        return jnp.where(is_open, utility + self.future, 0), is_open
+
+    def _leads(self, z: Vector) -> tuple[Float[Array, " choices"], Bool[Array, " choices"]]:
+        values, is_open = self._values(z)
+        chosen = jnp.arange(len(values)) == self.row["choice"]
+        rivals = is_open & ~chosen & (is_open & chosen).any()
+        return jnp.where(rivals, jnp.where(chosen, values, 0).sum() - values, 0), rivals
+
+    def _maximum(self, size: int, count: int) -> Maximum:
+        if not isinstance(self.smoothing, str):
+            return calls.maximum(self.model, self.theta, self.smoothing, self.state)
+        slopes, rivals = jax.jacfwd(self._leads, has_aux=True)(jnp.zeros(size))
+        variance = (slopes**2).sum() / jnp.maximum(rivals.sum(), 1)
+        return Maximum(_AUTO * jnp.sqrt((variance + epsilon() ** 2) / count))
+
+    def _law(self, name: str, z: Vector) -> Distribution:
+        applies, choice = np.array(seen_with(self.model, name)), self.row["choice"]
+        choice = jnp.where(jnp.asarray(applies)[choice], choice, applies.argmax())
+        return calls.measurement(self.model, name, self.theta, self._with_shocks(z), choice)
+
+    def _evidence(self, size: int) -> list[Weighing]:
+        found = []
+        for name in self.model.measurements:
+            law, seen = functools.partial(self._law, name), ~jnp.isnan(self.row[name])
+            found.append(kind_of(name, law, size)(law, jnp.where(seen, self.row[name], 1), seen))
+        return found
+
+    def _log_integrand(
+        self, maximum: Maximum, evidence: Sequence[Weighing], z: Float[Array, "size n"]
+    ) -> Float[Array, " n"]:
+        values, is_open = jax.vmap(self._values, 1, 1)(z)
+        logs = maximum.log_probabilities(in_blocks(values), in_blocks(is_open))
+        chosen = jnp.arange(len(logs))[:, None] == self.row["choice"]
+        total = functools.reduce(jnp.add, jnp.where(chosen, logs, 0))
+        return sum((jax.vmap(each.log_density, 1)(z) for each in evidence), total)
+
+    def log_likelihood(self, points: Points) -> Scalar:
+        (size, count), evidence = points[0].shape, self._evidence(len(points[0]))
+        maximum = self._maximum(size, count)
+        total = jnp.where(maximum.valid(), 0, jnp.nan)
+        if not size:
+            return total + self._log_integrand(maximum, evidence, points[0])[0]
+
+        given, zero = Gaussian.standard(size), jnp.zeros(size)
+        if linear := [each for each in evidence if isinstance(each, Linear)]:
+            given, density = normals.conditioned(functools.partial(_surprises, linear), zero)
+            total += density + sum(each.rest(zero) for each in linear)
+        others = [each for each in evidence if not isinstance(each, Linear)]
+
+        def drawn_from(law: Gaussian) -> tuple[Gaussian, Array, Array]:
+            """The law moved towards the choice, its points, and their standard normals."""
+            assert maximum.scale is not None
+            shift = normals.towards_choice(
+                lambda u: self._leads(given.at(law.at(u))), size, maximum.scale
+            )
+            law, own = law._replace(mean=law.at(shift)), turned(points[0], shift)
+            return law, law.at(own), own
+
+        def integrand(u: Array) -> Array:
+            return self._log_integrand(maximum, others, given.at(u)) + log_standard(u) + points[1]
+
+        if not (guides := [each for each in others if isinstance(each, Guiding)]):
+            u = drawn_from(Gaussian.standard(size))[1]
+            return total + _log_sum(integrand(u) - log_standard(points[0]))
+        laws, u, _ = jax.vmap(drawn_from)(
+            _proposals(lambda u: _surprises(guides, given.at(u)), size)
+        )
+        priorities = jnp.log(jnp.array(_PRIORITIES))[:, None]
+
+        def weighted(u: Array) -> Array:
+            return integrand(u) - _log_sum(
+                priorities + jax.vmap(lambda law: law.log_density(u))(laws)
+            )
+
+        return total + _log_sum((priorities + jax.vmap(weighted)(u)).ravel())
+
+
+def _proposals(surprises: Callable[[Vector], tuple[Array, Array]], size: int) -> Gaussian:
+    """A stack of four."""
+    start = 0.5 + jnp.arange(size) / (2 * size)
+    modes = jax.vmap(functools.partial(normals.most_likely, surprises))(jnp.stack([start, -start]))
+    laws = jax.vmap(lambda mode, widening: normals.conditioned(surprises, mode, widening)[0])(
+        modes[np.array([0, 1, 0])], jnp.array(_WIDENING)
+    )
+    return jax.tree.map(
+        lambda x, own: jnp.concatenate([x, own[None]]), laws, Gaussian.standard(size)
+    )
+
+
+def latent_size(model: Model, theta: PyTree) -> int:
+    sizes: list[int] = []
+    state = calls.example_state(model)
+    jax.eval_shape(lambda: sizes.append(Latent(calls.shocks(model, theta, state)).size))
+    return sizes[0]
+
+
+def log_likelihood(
+    model: Model, theta: PyTree, row: State, future: Array, smoothing: float | str, points: Points
+) -> Scalar:
+    """Of the row's choice and measurements together."""
+
+    def chances() -> Array:
+        latent = Latent(calls.shocks(model, theta, {name: row[name] for name in domains(model)}))
+        return latent.chances() + jnp.where(latent.status() == 0, 0, jnp.nan)
+
+    def of_case(number: Array) -> Array:
+        return Case(model, theta, row, future, smoothing, number).log_likelihood(points)
+
+    weights = shielded(chances)
+    if len(weights) == 1:
+        return of_case(jnp.zeros((), int)) + jnp.log(weights[0])
+    logs = jnp.where(weights == 0, 0, jax.vmap(of_case)(jnp.arange(len(weights))))
+    return _log_sum(safe_log(weights) + logs)

@@ -1,0 +1,137 @@
+"""What the data say of the hidden states, row by row."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxddc._bellman.methods import Method, Smoothing
+from jaxddc._estimation.criteria.base import terms_at
+from jaxddc._estimation.criteria.choices import Observation
+from jaxddc._estimation.criteria.failures import explain_failure
+from jaxddc._estimation.criteria.hidden.filter import Filter
+from jaxddc._estimation.criteria.hidden.statement import FirstLaws
+from jaxddc._estimation.criteria.likelihood import Transitions
+from jaxddc._estimation.criteria.types import Mixture, shares_at
+from jaxddc._estimation.data.panel import Panel
+from jaxddc._estimation.data.rows import Rows
+from jaxddc._estimation.request import Draws, Request
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.model import Model
+from jaxddc._model.types import Types, of_type
+from jaxddc._support.errors import ModelError
+from jaxddc._support.trees import as_parameters, compiled, is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class HiddenStates(NamedTuple):
+    """The hidden states' law in each row. The index is the panel's, and the columns their values.
+
+    Attributes:
+        filtered: Given the individual's rows up to and including this one.
+        smoothed: Given all of the individual's rows.
+    """
+
+    filtered: "pd.DataFrame"
+    smoothed: "pd.DataFrame"
+
+    def summary(self) -> "pd.DataFrame":
+        """Means and standard deviations, in columns such as `("quality", "smoothed", "mean")`."""
+        import pandas as pd
+
+        columns: dict[tuple[str, str, str], np.ndarray] = {}
+        for name in map(str, self.filtered.columns.names):
+            values = self.filtered.columns.get_level_values(name).to_numpy(float)
+            for kind, laws in zip(self._fields, self, strict=True):
+                mean = laws.to_numpy() @ values
+                variance = (laws.to_numpy() * (values[None] - mean[:, None]) ** 2).sum(axis=1)
+                columns |= {(name, kind, "mean"): mean, (name, kind, "sd"): variance.clip(0) ** 0.5}
+        return pd.DataFrame(columns, self.filtered.index)
+
+
+@compiled
+def _laws(criterion: Filter, theta: PyTree) -> tuple[Array, Array, Array, Array]:
+    """Both laws, and each row's and the following move's part in the log likelihood."""
+
+    def total(tilt: Array) -> tuple[Array, tuple[Array, ...]]:
+        run = criterion.run(theta, None, tilt)[0]
+        whole = run.of_row + run.of_move + run.of_gap
+        possible = jnp.isfinite(whole)
+        kept = run.filtered, jnp.where(possible, run.of_row, -jnp.inf), run.of_move
+        return jnp.where(possible, whole, 0).sum(), kept
+
+    tilt = jnp.zeros((len(criterion.kind), criterion.hidden.lattice.size))
+    smoothed, (filtered, of_row, of_move) = jax.grad(total, has_aux=True)(tilt)
+    return filtered, smoothed, of_row, of_move
+
+
+def _over_types(mixture: Mixture, rows: Rows, theta: PyTree) -> list[np.ndarray]:
+    """Each type's laws are weighted by its probability, given the same rows. Then a check."""
+    from scipy.special import softmax
+
+    assert isinstance(mixture.inner, Filter)
+    found = [
+        _laws(mixture.inner, of_type(mixture.types, theta, k)) for k in range(mixture.type_count)
+    ]
+    filtered, smoothed, of_row, of_move = map(np.array, zip(*found, strict=True))
+    steps = np.maximum(of_row + of_move, -1e6)
+    before = np.cumsum(steps, axis=1) - steps
+    before -= before[:, rows.firsts][:, rows.individual]
+    shares = np.broadcast_to(shares_at(mixture, theta), (len(found), len(rows.firsts)))
+    with np.errstate(divide="ignore"):
+        priors = np.log(shares)[:, rows.individual]
+    totals = np.add.reduceat(steps, rows.firsts, axis=1)[:, rows.individual]
+    return [
+        np.einsum("kr,krh->rh", softmax(priors + logs, axis=0), laws)
+        for logs, laws in ((before + np.maximum(of_row, -1e6), filtered), (totals, smoothed))
+    ]
+
+
+def hidden_states(
+    model: Model,
+    panel: Panel,
+    theta: PyTree,
+    hidden: FirstLaws,
+    method: Method | None = None,
+    *,
+    solver: Solver | None = None,
+    transitions: Transitions = False,
+    observation: Observation | None = None,
+    types: Types | None = None,
+    grid: int | None = None,
+    draws: Draws = None,
+    smoothing: Smoothing | None = None,
+) -> HiddenStates:
+    """Each row's filtered and smoothed law of the hidden states, at the parameters `theta`.
+
+    The other arguments are those of `estimate`. A continuous state's law is given as weights on
+    the filter's grid.
+    """
+    import pandas as pd
+
+    request = Request.checked(
+        model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
+    )
+    if request.hidden is None or is_traced(theta):
+        raise ModelError("hidden_states needs at least one hidden state, and plain parameters.")
+    rows, theta = request.rows(panel), as_parameters(theta)
+    likelihood = request.likelihood(theta, rows.covariates)
+    sample = likelihood.tabulate(rows, theta)
+    whole = likelihood.whole(sample.cells, theta)
+    if not np.isfinite(terms_at(whole, theta))[np.asarray(sample.cells.counts) > 0].all():
+        raise explain_failure(whole, sample, theta)
+    if isinstance(whole, Mixture):
+        laws = _over_types(whole, rows, theta)
+    else:
+        assert isinstance(whole, Filter)
+        laws = list(map(np.asarray, _laws(whole, theta)[:2]))
+    lattice = request.hidden.lattice
+    values = pd.MultiIndex.from_product(
+        list(map(lattice.axis, lattice.domains)), names=list(lattice.domains)
+    )
+    columns = values if values.nlevels > 1 else values.get_level_values(0)
+    return HiddenStates(*(rows.as_given(each, columns) for each in laws))
