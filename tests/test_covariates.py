@@ -56,7 +56,9 @@ def test_solutions_are_differentiable_in_parameters_and_covariates_under_vmap():
         traits = {"size": np.full(3, at["s"]), "region": [0, 1, 2]}
         return entry_chances({**THETA, "entry": at["e"]}, traits)[:, 2, 0].sum()
 
-    found = jax.jit(jax.vmap(jax.grad(chance, (0, 1))))(jnp.array([2.0, 3.0]), jnp.array([0.1, 1.0]))
+    found = jax.jit(jax.vmap(jax.grad(chance, (0, 1))))(
+        jnp.array([2.0, 3.0]), jnp.array([0.1, 1.0])
+    )
     for name, slopes in zip("es", found, strict=True):
         assert slopes[1] == pytest.approx(numerical_slope(exact, {"e": 3.0, "s": 1.0}, name), 1e-6)
 
@@ -68,7 +70,9 @@ def test_vmap_and_solve_batch_add_an_axis_before_that_of_the_covariates():
     wanted = entry_chances({**THETA, "entry": 3.0}, TRAITS)
     found = batch.choice_probabilities(DATA)
     np.testing.assert_allclose(found[1, :, 1], wanted[DATA.id, DATA.x, DATA.active], 1e-9)
-    many = ddc.solve_batch(FIRMS, {**THETA, "entry": entries}, over="entry", covariates=TRAITS.iloc[5])
+    many = ddc.solve_batch(
+        FIRMS, {**THETA, "entry": entries}, over="entry", covariates=TRAITS.iloc[5]
+    )
     assert many.choice_probabilities(STATE)[1, 1] == pytest.approx(wanted[5, 2, 0], 1e-9)
 
 
@@ -108,7 +112,9 @@ def test_the_likelihood_under_a_horizon():
 def test_estimates_maximise_the_exact_likelihood(covariance):
     traits = traits_of(300)
     data = lives(entry_chances(THETA, traits), traits, 8)
-    fit = ddc.estimate(FIRMS, ddc.Panel(data), THETA, ["region[0]"], None, covariance, replications=30)
+    fit = ddc.estimate(
+        FIRMS, ddc.Panel(data), THETA, ["region[0]"], None, covariance, replications=30
+    )
 
     def exact(theta):
         return row_logs(entry_chances(theta, traits), data).sum()
@@ -118,7 +124,10 @@ def test_estimates_maximise_the_exact_likelihood(covariance):
         assert abs(numerical_slope(exact, fit.theta, name) * fit.standard_errors[name]) < 1e-4
         assert abs(fit.theta[name] - THETA[name]) < 3 * fit.standard_errors[name] < 0.6
     if covariance == "bhhh":
-        arrays = {n: data.pivot(index="id", columns="time", values=n).to_numpy() for n in data.columns.drop(["id", "time"])}
+        arrays = {
+            n: data.pivot(index="id", columns="time", values=n).to_numpy()
+            for n in data.columns.drop(["id", "time"])
+        }
         same = ddc.estimate_arrays(FIRMS, arrays, THETA, ["region[0]"])
         assert same.theta["size"] == pytest.approx(fit.theta["size"], abs=1e-6)
         arrays["size"] = arrays["size"] + np.arange(8)
@@ -151,7 +160,9 @@ def test_moments_recover_the_effect_of_a_covariate():
         return choice * jnp.array([1, state["size"], state["x"], state["active"]])
 
     start = {**THETA, "size": 0.0}
-    fit = ddc.estimate_moments(FIRMS, ddc.Panel(data), start, moments, ["region"], weighting="optimal")
+    fit = ddc.estimate_moments(
+        FIRMS, ddc.Panel(data), start, moments, ["region"], weighting="optimal"
+    )
     for name in ("size", "entry"):
         assert abs(fit.theta[name] - THETA[name]) < 3 * fit.standard_errors[name] < 0.5
     assert fit.overidentification.p_value > 0.001

@@ -64,12 +64,16 @@ def test_simulation_and_forecasts_follow_the_shares():
         assert firsts.type[part].mean() == pytest.approx(high[part].mean(), abs=0.04)
     low_path, high_path = (firms.expected_shares(x, start.x, 4) for x in by_type(THETA, start))
     wanted = (low_path * (1 - high) + high_path * high).mean(axis=1)
-    solution = ddc.solve(FIRMS, THETA, covariates=start[["size", "region"]].drop_duplicates(), types=TYPES)
+    solution = ddc.solve(
+        FIRMS, THETA, covariates=start[["size", "region"]].drop_duplicates(), types=TYPES
+    )
     assert solution.status.shape == (6, 2)
     np.testing.assert_allclose(ddc.forecast(solution, start, 4)[:, 1], wanted, 1e-9)
     np.testing.assert_allclose(data.groupby("time").choice.mean(), wanted, atol=0.02)
     found = solution.choice_probabilities(start)
-    np.testing.assert_allclose(found[1, :, 1], by_type(THETA, start)[1][range(6000), start.x, 0], 1e-9)
+    np.testing.assert_allclose(
+        found[1, :, 1], by_type(THETA, start)[1][range(6000), start.x, 0], 1e-9
+    )
 
 
 @slow
@@ -93,7 +97,9 @@ def test_estimates_recover_the_shares_and_posteriors_follow_them():
     fit = ddc.estimate(FIRMS, ddc.Panel(data), THETA, ["region[0]"], types=TYPES)
     assert (abs(fit.theta["logit"] - THETA["logit"]) < 3.5 * fit.standard_errors["logit"]).all()
     logs = joint_logs(fit.theta, data)
-    np.testing.assert_allclose(fit.type_probabilities, np.exp(logs - logsumexp(logs, 0)).T, atol=1e-9)
+    np.testing.assert_allclose(
+        fit.type_probabilities, np.exp(logs - logsumexp(logs, 0)).T, atol=1e-9
+    )
     arrays = {name: data[name].to_numpy().reshape(1500, 10) for name in data}
     same = ddc.estimate_arrays(FIRMS, arrays, THETA, ["region[0]"], types=TYPES)
     np.testing.assert_allclose(same.theta["logit"], fit.theta["logit"], atol=1e-5)
@@ -107,9 +113,13 @@ def test_moments_recover_the_shares():
     free = ["logit[0]", "logit[1]"]
     fixed = [name for name in THETA if name != "logit"] + ["logit[2]"]
     start = {**THETA, "logit": np.array([0.0, 0.0, 1.0])}
-    fit = ddc.estimate_moments(FIRMS, ddc.Panel(simulated(2000, 4)), start, moments, fixed, types=TYPES)
+    fit = ddc.estimate_moments(
+        FIRMS, ddc.Panel(simulated(2000, 4)), start, moments, fixed, types=TYPES
+    )
     errors = fit.standard_errors["logit"][: len(free)]
-    assert (abs(fit.theta["logit"] - THETA["logit"])[:2] < 3.5 * errors).all() and errors.max() < 0.3
+    assert (
+        abs(fit.theta["logit"] - THETA["logit"])[:2] < 3.5 * errors
+    ).all() and errors.max() < 0.3
 
 
 @slow
