@@ -1,6 +1,7 @@
 """Public data sets."""
 
 import codecs
+import csv
 import numbers
 import os
 from collections.abc import Iterable
@@ -14,12 +15,22 @@ from jaxddc._support.errors import DataError, require_count
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["rust_buses"]
+__all__ = ["keane_wolpin_careers", "rust_buses"]
 
 _SOURCE = (
     "https://raw.githubusercontent.com/OpenSourceEconomics/zurcher-data/"
     "d39eb4d6da1cbdcadf7e5594672bb8495e3394b0/data/original_data/"
 )
+_CAREERS_SOURCE = (
+    "https://raw.githubusercontent.com/OpenSourceEconomics/respy/"
+    "91e8a193fb7d5cf7212c15e50ae43f810bb9b1eb/respy/tests/resources/"
+)
+_CAREERS = "kw_97_data.csv"
+_CAREERS_SHA256 = "20abcedcb65f310b248d85e2437dd1cc5c3c3a3f6e8d95b10626fbb45cb3d94a"
+_CAREER_ROWS = 13_732
+_CAREER_COLUMNS = ("Identifier", "Age", "Experience_School", "Choice", "Wage")
+_CAREER_CHOICES = {1: "school", 2: "home", 3: "white", 4: "blue", 5: "military"}
+
 _HEADER_LENGTH = 11
 _REPLACEMENT_ODOMETERS = (5, 8)
 _TOP_MILEAGE = 450_000
@@ -58,38 +69,42 @@ _GROUPS = {
 }
 
 
-def _download(file: _File) -> Path:
+def _download(source: str, name: str, sha256: str, loader: str) -> Path:
     import pooch
 
     try:
-        cache = pooch.os_cache("jaxddc")
-        return Path(pooch.retrieve(_SOURCE + file.name, f"sha256:{file.sha256}", file.name, cache))
+        return Path(
+            pooch.retrieve(source + name, f"sha256:{sha256}", name, pooch.os_cache("jaxddc"))
+        )
     except (OSError, ValueError) as error:
         raise DataError(
-            f"Could not download {file.name} intact from {_SOURCE} ({type(error).__name__}). "
-            "If you are offline, put Rust's .asc files in a folder and pass it: rust_buses(folder)."
+            f"Could not download {name} intact from {source} ({type(error).__name__}). "
+            f"If you are offline, put the data in a folder and pass it: {loader}(folder)."
         ) from error
 
 
-def _find(folder: Path, file: _File) -> Path:
-    if not folder.is_dir():
-        raise DataError(f"{folder} is not a folder. Pass the folder that holds Rust's .asc files.")
+def _find(folder: str | os.PathLike[str], name: str) -> Path:
+    if not (folder := Path(folder).expanduser()).is_dir():
+        raise DataError(f"{folder} is not a folder. Pass the folder that holds {name}.")
     for path in sorted(folder.iterdir()):
-        if path.name.lower() == file.name:
+        if path.name.lower() == name:
             return path
-    raise DataError(f"The folder {folder} holds no {file.name}.")
+    raise DataError(f"The folder {folder} holds no {name}.")
 
 
-def _read(path: Path, file: _File) -> np.ndarray:
-    """One row for each bus."""
+def _text(path: Path) -> str:
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise DataError(f"{path} cannot be read: {error.strerror}.") from error
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip().rstrip("\x1a")
+    return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip().rstrip("\x1a")
+
+
+def _read(path: Path, file: _File) -> np.ndarray:
+    """One row for each bus."""
     values = []
-    for number, line in enumerate(text.splitlines(), start=1):
+    for number, line in enumerate(_text(path).splitlines(), start=1):
         if entry := line.strip():
             if not (entry.isascii() and entry.isdigit()):
                 raise DataError(f"Line {number} of {path} is {entry[:40]!r}, not a whole number.")
@@ -153,8 +168,86 @@ def rust_buses(
         raise DataError(f"groups must be distinct numbers from 1 to 8, not {groups!r}.")
     histories = []
     for file in (_GROUPS[group] for group in chosen):
-        path = _download(file) if folder is None else _find(Path(folder).expanduser(), file)
+        if folder is None:
+            path = _download(_SOURCE, file.name, file.sha256, "rust_buses")
+        else:
+            path = _find(folder, file.name)
         histories += [_history(record, bins) for record in _read(path, file)]
     return pd.DataFrame(
         {name: np.concatenate([h[name] for h in histories]) for name in histories[0]}
     )
+
+
+def _career_row(fields: dict[str, str]) -> tuple[int, int, int, int, float]:
+    person, age, school, choice = (int(fields[name]) for name in _CAREER_COLUMNS[:4])
+    wage = float(fields["Wage"].strip() or "nan")
+    if choice not in _CAREER_CHOICES or wage <= 0 or np.isinf(wage) or not 7 <= school <= 20:
+        raise ValueError
+    return person, age, school, choice, wage
+
+
+def _career_rows(path: Path) -> list[tuple[int, int, int, int, float]]:
+    lines = [(n, x) for n, x in enumerate(_text(path).splitlines(), start=1) if x.strip()]
+    try:
+        header, *records = list(csv.reader(line for _, line in lines)) or [[]]
+    except csv.Error as error:
+        raise DataError(f"{path} is not a table of comma-separated values: {error}.") from error
+    header, rows = [name.strip() for name in header], []
+    if any(header.count(name) != 1 for name in _CAREER_COLUMNS):
+        raise DataError(f"The first line of {path} must name the columns {_CAREER_COLUMNS}.")
+    for (number, line), record in zip(lines[1:], records, strict=False):
+        try:
+            rows.append(_career_row(dict(zip(header, record, strict=True))))
+        except ValueError:
+            raise DataError(
+                f"Line {number} of {path} is {line[:60]!r}. It should hold an id, an age, 7 to 20 "
+                "years of school, a choice from 1 to 5, and a positive wage or none."
+            ) from None
+    if len(rows) != _CAREER_ROWS:
+        raise DataError(
+            f"{path} holds {len(rows)} rows, not {_CAREER_ROWS}: it is truncated or is another "
+            "file. Get a fresh copy."
+        )
+    return sorted(rows)
+
+
+def keane_wolpin_careers(folder: str | os.PathLike[str] | None = None) -> "pd.DataFrame":
+    """Keane and Wolpin's (1997) sample of 1,373 young men from the NLSY79, from age 16.
+
+    The columns are `id`, `period` (the years since age 16), `age`, `years_of_school`, `schooling`
+    (those beyond seven), the years of experience in `white`-collar, `blue`-collar and `military`
+    work, `choice` (one of those three, "school" or "home"), and the year's `wage` in dollars and
+    its `log_wage`, which are NaN where none was seen.
+
+    Args:
+        folder: Where `kw_97_data.csv` is. By default it is downloaded once, from
+            github.com/OpenSourceEconomics/respy, and checked by SHA-256.
+    """
+    import pandas as pd
+
+    if folder is None:
+        path = _download(_CAREERS_SOURCE, _CAREERS, _CAREERS_SHA256, "keane_wolpin_careers")
+    elif isinstance(folder, str | os.PathLike):
+        path = _find(folder, _CAREERS)
+    else:
+        raise DataError(f"folder must be a path, not {folder!r}.")
+    rows = pd.DataFrame(_career_rows(path), columns=["id", "age", "school", "choice", "wage"])
+    if len(broken := rows[rows["age"] != 15 + rows.groupby("id").cumcount()]):
+        raise DataError(
+            f"In {path}, the ages of man {broken['id'].iloc[0]} do not run year by year from 15, "
+            "so his experience is unknown. Get a fresh copy."
+        )
+    choice = rows["choice"].map(_CAREER_CHOICES)
+    worked = pd.DataFrame({job: choice == job for job in ("white", "blue", "military")}, dtype=int)
+    data = {
+        "id": rows["id"],
+        "period": rows["age"] - 16,
+        "age": rows["age"],
+        "years_of_school": rows["school"],
+        "schooling": rows["school"] - 7,
+        **(worked.groupby(rows["id"]).cumsum() - worked),
+        "choice": choice,
+        "wage": rows["wage"],
+        "log_wage": np.log(rows["wage"]),
+    }
+    return pd.DataFrame(data)[rows["age"] >= 16].reset_index(drop=True)

@@ -17,20 +17,17 @@ FIRST = {"q": lambda row, t: ddc.Categorical([1 - t["first"], t["first"]])}
 slow = pytest.mark.slow
 
 
-def laws(x, q, choice, period, theta, kind, xp):
+def laws(q, choice, period, theta, kind, xp):
     """The chances that x rises and that q is 1 next."""
-    bad = xp.where(q == 1, theta["stay"], 0.2 + 0.05 * period * (kind == "seasonal"))
-    bad = xp.where((choice == 1) & (kind in ("renewed", "telling")), 0.1, bad)
-    return theta["wear"] + 0.3 * q * (kind == "telling"), bad
+    bad = xp.where(q == 1, theta["stay"], 0.2 + 0.05 * period if kind == "seasonal" else 0.2)
+    if kind in ("renewed", "telling"):
+        bad = xp.where(choice == 1, 0.1, bad)
+    return theta["wear"] + (0.3 * q if kind == "telling" else 0), bad
 
 
 def machines(kind="exogenous", horizon=None, **options):
     def transition(s, c, t):
-        wear, bad = (
-            laws(s["x"], s["q"], c, s.get("period", 0), t, kind, jnp)
-            if kind != "exogenous"
-            else (t["wear"], jnp.where(s["q"] == 1, t["stay"], 0.2))
-        )
+        wear, bad = laws(s["q"], c, s.get("period", 0), t, kind, jnp)
         x = s["x"] * (1 - c)
         return {
             "x": ddc.Categorical([1 - wear, wear], jnp.minimum(x + jnp.arange(2), 2)),
@@ -54,7 +51,7 @@ def tables(theta, kind, horizon=None, z=0.0):
     payoffs = np.where(choice, -theta["rc"] - z, -theta["cost"] * x - theta["bad"] * q)
     values, found = np.zeros((3, 2)), []
     for period in reversed(range(horizon or 400)):
-        wear, bad = laws(x, q, choice, period, theta, kind, np)
+        wear, bad = laws(q, choice, period, theta, kind, np)
         start, wear = x * (1 - choice), np.broadcast_to(wear, x.shape)[..., None]
         of_x = np.eye(3)[start] * (1 - wear) + np.eye(3)[np.minimum(start + 1, 2)] * wear
         of_q = np.stack([1 - bad, bad], axis=-1)
@@ -65,7 +62,7 @@ def tables(theta, kind, horizon=None, z=0.0):
 
 
 def paths(record, theta, kind, horizon=None, z=0.0, last_choice=True):
-    """The joint chance of a record with each path of q at its rows, less what is ignored in gaps."""
+    """The chance of a record and each path of q at its rows, less what is ignored in gaps."""
     found, rows = tables(theta, kind, horizon, z), list(record.itertuples())
     joint = np.zeros((2,) * len(rows))
     for path in itertools.product(range(2), repeat=len(rows)):
@@ -267,9 +264,19 @@ def autoregression(e, theta):
 
 KINDS = {
     "normal": (autoregression, ddc.Continuous(-7, 7), lambda e: e, 1e-7),
-    "in logs": (lambda e, t: ddc.LogNormal(t["rho"] * jnp.log(e), t["sd"]), ddc.Continuous(1e-3, 1e3, "log"), jnp.log, 1e-7),
-    "any law": (lambda e, t: ddc.Transformed(autoregression(e, t), lambda x: x), ddc.Continuous(-7, 7), lambda e: e, 5e-2),
-}  # fmt: skip
+    "in logs": (
+        lambda e, t: ddc.LogNormal(t["rho"] * jnp.log(e), t["sd"]),
+        ddc.Continuous(1e-3, 1e3, "log"),
+        jnp.log,
+        1e-7,
+    ),
+    "any law": (
+        lambda e, t: ddc.Transformed(autoregression(e, t), lambda x: x),
+        ddc.Continuous(-7, 7),
+        lambda e: e,
+        5e-2,
+    ),
+}
 
 
 @slow

@@ -110,15 +110,39 @@ def binary(w):
 
 
 LAWS = {
-    "level": (lambda w: ddc.Normal(jnp.exp(w), 0.005), lambda y, w: stats.norm.pdf(y, np.exp(w), 0.005), 1e-5),
-    "noisy level": (lambda w: ddc.Normal(jnp.exp(w), 1.0), lambda y, w: stats.norm.pdf(y, np.exp(w)), 1e-4),
-    "lognormal": (lambda w: ddc.LogNormal(w, 0.01), lambda y, w: stats.lognorm.pdf(y, 0.01, 0, np.exp(w)), 1e-6),
-    "two modes": (lambda w: ddc.Normal((w - 0.4) ** 2, 0.01), lambda y, w: stats.norm.pdf(y, (w - 0.4) ** 2, 0.01), 2e-2),
-    "growing noise": (lambda w: ddc.Normal(w, 0.02 * jnp.exp(w)), lambda y, w: stats.norm.pdf(y, w, 0.02 * np.exp(w)), 1e-5),
-    "outliers": (outliers, lambda y, w: 0.9 * stats.norm.pdf(y, w, 0.05) + 0.1 * stats.norm.pdf(y, w, 0.5), 1e-2),
+    "level": (
+        lambda w: ddc.Normal(jnp.exp(w), 0.005),
+        lambda y, w: stats.norm.pdf(y, np.exp(w), 0.005),
+        1e-5,
+    ),
+    "noisy level": (
+        lambda w: ddc.Normal(jnp.exp(w), 1.0),
+        lambda y, w: stats.norm.pdf(y, np.exp(w)),
+        1e-4,
+    ),
+    "lognormal": (
+        lambda w: ddc.LogNormal(w, 0.01),
+        lambda y, w: stats.lognorm.pdf(y, 0.01, 0, np.exp(w)),
+        1e-6,
+    ),
+    "two modes": (
+        lambda w: ddc.Normal((w - 0.4) ** 2, 0.01),
+        lambda y, w: stats.norm.pdf(y, (w - 0.4) ** 2, 0.01),
+        2e-2,
+    ),
+    "growing noise": (
+        lambda w: ddc.Normal(w, 0.02 * jnp.exp(w)),
+        lambda y, w: stats.norm.pdf(y, w, 0.02 * np.exp(w)),
+        1e-5,
+    ),
+    "outliers": (
+        outliers,
+        lambda y, w: 0.9 * stats.norm.pdf(y, w, 0.05) + 0.1 * stats.norm.pdf(y, w, 0.5),
+        1e-2,
+    ),
     "cauchy": (Cauchy, lambda y, w: stats.cauchy.pdf(y, w, 0.02), 5e-2),
     "binary": (binary, lambda y, w: expit(3 * w * (2 * y - 1)), 1e-6),
-}  # fmt: skip
+}
 
 
 @slow

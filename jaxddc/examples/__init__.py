@@ -5,23 +5,27 @@ from jaxddc.examples.careers import KEANE_WOLPIN_START, keane_wolpin, keane_wolp
 from jaxddc.examples.engines import ENGINE_THETA, engine
 from jaxddc.examples.firms import ENTRY_EXIT_THETA, entry_exit
 from jaxddc.examples.nlsy import KEANE_WOLPIN_1997_TYPES, keane_wolpin_1997, keane_wolpin_1997_theta
-from jaxddc.examples.routes import ARCIDIACONO_MILLER_THETA, ARCIDIACONO_MILLER_TYPES, arcidiacono_miller
+from jaxddc.examples.routes import (
+    ARCIDIACONO_MILLER_THETA,
+    ARCIDIACONO_MILLER_TYPES,
+    arcidiacono_miller,
+)
 from jaxddc.examples.search import WAGE_SEARCH_THETA, wage_search
 
 __all__ = [
     "ARCIDIACONO_MILLER_THETA",
     "ARCIDIACONO_MILLER_TYPES",
-    "KEANE_WOLPIN_1997_TYPES",
-    "arcidiacono_miller",
-    "keane_wolpin_1997",
-    "keane_wolpin_1997_theta",
     "ENGINE_THETA",
     "ENTRY_EXIT_THETA",
+    "KEANE_WOLPIN_1997_TYPES",
     "KEANE_WOLPIN_START",
     "WAGE_SEARCH_THETA",
+    "arcidiacono_miller",
     "engine",
     "entry_exit",
     "keane_wolpin",
+    "keane_wolpin_1997",
+    "keane_wolpin_1997_theta",
     "keane_wolpin_theta",
     "rust",
     "wage_search",

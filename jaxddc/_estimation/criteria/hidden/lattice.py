@@ -117,9 +117,9 @@ class Lattice:
         domain = self.domains[names[0]]
         kind = LogNormal if getattr(domain, "scale", None) == "log" else Normal
         is_normal = isinstance(domain, Continuous) and type(law) is kind and len(names) == 1
-        rule = (
-            Quadrature(5) if is_normal else Stratified(max(4 * self.grid, self.grid ** len(names)))
-        )
+        # The laws of discrete states list their own points, whatever the rule.
+        count = max(4 * self.grid, self.grid ** len(names), 1)
+        rule = Quadrature(5) if is_normal else Stratified(count)
         found = self._from_nodes(
             names, joint_nodes({names: law}, [names], Stream(rule, 0), {}, True)
         )
