@@ -28,7 +28,7 @@ def test_a_table_of_covariates_gives_a_batch_and_rows_find_their_own():
     np.testing.assert_allclose(batch.choice_probabilities(STATE)[:, 1], CHANCES[:, 2, 0], 1e-10)
     wanted = CHANCES[DATA.id, DATA.x, DATA.active]
     np.testing.assert_allclose(batch.choice_probabilities(DATA)[:, 1], wanted, 1e-10)
-    with pytest.raises(ddc.DataError, match="not solved for the covariates .*size=9"):
+    with pytest.raises(ddc.DataError, match=r"not solved for the covariates .*size=9"):
         batch.value({**STATE, "size": 9.0, "region": 0})
 
 

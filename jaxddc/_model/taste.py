@@ -188,6 +188,17 @@ class Maximum(Record):
             return _hard_max(values, is_open)[0]
         return self._smooth(values, is_open, self.scale)[0]
 
+    def log_probability(self, values: Blocks, is_open: Blocks, chosen: Blocks) -> Array:
+        """Of the one choice that `chosen` marks, under a smooth max, in a single pass."""
+        assert self.scale is not None
+        logs = self._smooth(values, is_open, self.scale)[1]
+        if self.dissimilarity is not None:
+            is_open, chosen = (tuple(r[None] for b in x for r in b) for x in (is_open, chosen))
+        parts = zip(logs, is_open, chosen, strict=True)
+        return _fold(
+            jnp.sum, jnp.add, (jnp.where(c, jnp.where(o, x, -jnp.inf), 0) for x, o, c in parts)
+        )
+
     def log_probabilities(self, values: Blocks, is_open: Blocks) -> Float[Array, "choices ..."]:
         """Closed choices get -inf. Under a hard max, ties share the probability equally."""
         mask = jnp.concatenate(is_open)

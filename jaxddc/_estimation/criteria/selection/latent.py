@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
+from jaxddc._estimation.criteria.selection.normals import times
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors
 from jaxddc._model.composite import Transformed, dimension, pieces
@@ -21,7 +22,7 @@ def _from_normals(law: Distribution, normals: Float[Array, " enough"]) -> Array:
     if type(law) is Transformed:
         return law._apply(_from_normals(law.base, normals))
     if type(law) is MultivariateNormal:
-        return law.mean + (law._factor() * z[None]).sum(axis=1)
+        return law.mean + times(law._factor(), z)
     if type(law) in (Normal, LogNormal):
         assert isinstance(law, Normal)
         value = law._spread(law.loc) + law._spread(law.scale) * z

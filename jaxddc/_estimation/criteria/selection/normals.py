@@ -46,6 +46,11 @@ class Gaussian(NamedTuple):
     def at(self, normals: Float[Array, "size ..."]) -> Array:
         return self.mean.reshape(-1, *[1] * (normals.ndim - 1)) + times(self.root, normals)
 
+    def moved(self, shift: Vector, rotation: Matrix) -> "Gaussian":
+        """With `shift + rotation @ normals` for its normals."""
+        root, inverse = times(self.root, rotation), times(rotation.T, self.inverse)
+        return Gaussian(self.at(shift), root, inverse, self.log_volume)
+
     def log_density(self, points: Float[Array, "size n"]) -> Float[Array, " n"]:
         return log_standard(times(self.inverse, points - self.mean[:, None])) - self.log_volume
 

@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.rules import Sobol, Stream
-from jaxddc._estimation.criteria.selection.normals import Vector, log_standard, times
+from jaxddc._estimation.criteria.selection.normals import Matrix, Vector, log_standard, times
 
 _BITS = 23
 # By dimension, the most standard deviations that an even grid reaches.
@@ -41,10 +41,10 @@ def own_points(stream: Stream, size: int, row: Int[Array, ""]) -> Points:
     return normals, log_standard(normals) + size * math.log(spacing)
 
 
-def turned(normals: Float[Array, "size n"], direction: Vector) -> Float[Array, "size n"]:
-    """Rotated so that the points are spread most evenly along a direction."""
+def rotation(direction: Vector) -> Matrix:
+    """It turns the points so that they are spread most evenly along a direction."""
     if (size := len(direction)) == 1:
-        return normals
+        return jnp.eye(1)
     generic = np.sin(np.arange(1.0, size + 1) ** 2)
     generic /= np.linalg.norm(generic)
     direction = direction + 1e-3 * generic
@@ -52,11 +52,11 @@ def turned(normals: Float[Array, "size n"], direction: Vector) -> Float[Array, "
     if size == 2:
         a, b = math.cos(_GOLDEN_ANGLE), math.sin(_GOLDEN_ANGLE)
         cos, sin = a * x[0] - b * x[1], b * x[0] + a * x[1]
-        return times(jnp.array([[cos, -sin], [sin, cos]]), normals)
+        return jnp.array([[cos, -sin], [sin, cos]])
 
     def reflection(mirror: Array) -> Array:
         return jnp.eye(size) - 2 * jnp.outer(mirror, mirror) / (mirror**2).sum()
 
     # By way of a direction that no model has, since a reflection onto the opposite is singular.
     first = reflection(jnp.asarray(generic + np.eye(size)[0], float))
-    return times(times(reflection(x + generic), first), normals)
+    return times(reflection(x + generic), first)

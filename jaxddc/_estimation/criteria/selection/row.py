@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxddc._estimation.criteria.selection import normals
 from jaxddc._estimation.criteria.selection.evidence import Guiding, Linear, Weighing, kind_of
 from jaxddc._estimation.criteria.selection.latent import Latent
-from jaxddc._estimation.criteria.selection.normals import Gaussian, Vector, log_standard
-from jaxddc._estimation.criteria.selection.points import Points, turned
+from jaxddc._estimation.criteria.selection.normals import Gaussian, Vector, log_standard, times
+from jaxddc._estimation.criteria.selection.points import Points, rotation
 from jaxddc._model import calls
 from jaxddc._model.composite import safe_log
 from jaxddc._model.distributions import Distribution
@@ -96,21 +96,23 @@ class Case:
             found.append(kind_of(name, law, size)(law, jnp.where(seen, self.row[name], 1), seen))
         return found
 
-    def _log_integrand(
-        self, maximum: Maximum, evidence: Sequence[Weighing], z: Float[Array, "size n"]
-    ) -> Float[Array, " n"]:
-        values, is_open = jax.vmap(self._values, 1, 1)(z)
-        logs = maximum.log_probabilities(in_blocks(values), in_blocks(is_open))
-        chosen = jnp.arange(len(logs))[:, None] == self.row["choice"]
-        total = functools.reduce(jnp.add, jnp.where(chosen, logs, 0))
-        return sum((jax.vmap(each.log_density, 1)(z) for each in evidence), total)
+    def _log_integrand(self, maximum: Maximum, evidence: Sequence[Weighing], z: Vector) -> Scalar:
+        utility = calls.utility(self.model, self.theta, self._with_shocks(z))
+        # Split before any arithmetic, so that XLA never builds the user's array at each point.
+        flows, futures = in_blocks(utility), in_blocks(self.future)
+        offered = in_blocks(calls.available(self.model, self.theta, self.state))
+        is_open = tuple(o & (u != -jnp.inf) for o, u in zip(offered, flows, strict=True))
+        values = tuple(map(lambda o, u, f: jnp.where(o, u + f, 0), is_open, flows, futures))
+        chosen = in_blocks(jnp.arange(len(utility)) == self.row["choice"])
+        total = maximum.log_probability(values, is_open, chosen)
+        return sum((each.log_density(z) for each in evidence), total)
 
     def log_likelihood(self, points: Points) -> Scalar:
         (size, count), evidence = points[0].shape, self._evidence(len(points[0]))
         maximum = self._maximum(size, count)
         total = jnp.where(maximum.valid(), 0, jnp.nan)
         if not size:
-            return total + self._log_integrand(maximum, evidence, points[0])[0]
+            return total + self._log_integrand(maximum, evidence, jnp.zeros(0))
 
         given, zero = Gaussian.standard(size), jnp.zeros(size)
         if linear := [each for each in evidence if isinstance(each, Linear)]:
@@ -118,32 +120,36 @@ class Case:
             total += density + sum(each.rest(zero) for each in linear)
         others = [each for each in evidence if not isinstance(each, Linear)]
 
-        def drawn_from(law: Gaussian) -> tuple[Gaussian, Array, Array]:
-            """The law moved towards the choice, its points, and their standard normals."""
+        def towards_choice(law: Gaussian) -> Gaussian:
             assert maximum.scale is not None
             shift = normals.towards_choice(
                 lambda u: self._leads(given.at(law.at(u))), size, maximum.scale
             )
-            law, own = law._replace(mean=law.at(shift)), turned(points[0], shift)
-            return law, law.at(own), own
+            return law.moved(shift, rotation(shift))
 
-        def integrand(u: Array) -> Array:
-            return self._log_integrand(maximum, others, given.at(u)) + log_standard(u) + points[1]
+        def integrand(law: Gaussian) -> Array:
+            """At the points of a law of the normals that remain, without their density."""
+            mean, root = given.at(law.mean), times(given.root, law.root)
+
+            def at(*point: Scalar) -> Scalar:
+                z = [sum(map(jnp.multiply, own, point), m) for m, own in zip(mean, root, strict=True)]
+                return self._log_integrand(maximum, others, jnp.stack(z))
+
+            return jax.vmap(at)(*points[0]) + points[1]
 
         if not (guides := [each for each in others if isinstance(each, Guiding)]):
-            u = drawn_from(Gaussian.standard(size))[1]
-            return total + _log_sum(integrand(u) - log_standard(points[0]))
-        laws, u, _ = jax.vmap(drawn_from)(
-            _proposals(lambda u: _surprises(guides, given.at(u)), size)
-        )
+            law = towards_choice(Gaussian.standard(size))
+            tilt = times(times(law.inverse, law.mean)[None], points[0])[0] + (law.mean**2).sum() / 2
+            return total + _log_sum(integrand(law) - tilt)
+        laws = jax.vmap(towards_choice)(_proposals(lambda u: _surprises(guides, given.at(u)), size))
         priorities = jnp.log(jnp.array(_PRIORITIES))[:, None]
 
-        def weighted(u: Array) -> Array:
-            return integrand(u) - _log_sum(
-                priorities + jax.vmap(lambda law: law.log_density(u))(laws)
-            )
+        def weighted(law: Gaussian) -> Array:
+            u = law.at(points[0])
+            drawn = _log_sum(priorities + jax.vmap(lambda each: each.log_density(u))(laws))
+            return integrand(law) + log_standard(u) - drawn
 
-        return total + _log_sum((priorities + jax.vmap(weighted)(u)).ravel())
+        return total + _log_sum((priorities + jax.vmap(weighted)(laws)).ravel())
 
 
 def _proposals(surprises: Callable[[Vector], tuple[Array, Array]], size: int) -> Gaussian:
