@@ -36,6 +36,8 @@ _FEW_UNKNOWNS = 512
 # within this many numbers.
 _MOST_DIRECTIONS = 64
 _MOST_NUMBERS = 2**24
+# Without an inner solution to start from, each group of directions repeats all the work.
+_MOST_NUMBERS_FROM_SCRATCH = 2**26
 
 
 # The share of the scores' outer product in the information that steps are taken by. The rest is
@@ -162,7 +164,9 @@ class Objective(Record):
         )[0]
 
 
-def _along(function: Callable[..., PyTree], at: tuple, directions: tuple) -> tuple[PyTree, PyTree]:
+def _along(
+    function: Callable[..., PyTree], at: tuple, directions: tuple, room: int = _MOST_NUMBERS
+) -> tuple[PyTree, PyTree]:
     """A function's value, and its derivative along each row of `directions`, in bounded memory.
 
     Directions that are taken together share one factorisation of the inner solve.
@@ -172,7 +176,7 @@ def _along(function: Callable[..., PyTree], at: tuple, directions: tuple) -> tup
         lambda direction: jax.jvp(function, at, direction), jax.tree.map(lambda d: d[0], directions)
     )
     together = jax.vmap(one, out_axes=(None, 0))
-    groups = -(-count // max(1, min(_MOST_DIRECTIONS, _MOST_NUMBERS // one.footprint())))
+    groups = -(-count // max(1, min(_MOST_DIRECTIONS, room // one.footprint())))
     if groups == 1:
         return together(directions)
     size = -(-count // groups)
@@ -204,6 +208,7 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
         ),
         (z, guess),
         turned((frame.vectors * frame.scales[:, None]).T, (axes, last.slopes)),
+        _MOST_NUMBERS_FROM_SCRATCH if guess is None else _MOST_NUMBERS,
     )
     value, weights = jax.value_and_grad(objective.criterion.total)(terms, counts)
     gradient, information = einsum("ct,t->c", scores, weights), outer_product(jnp, scores.T, counts)

@@ -21,12 +21,11 @@ from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model.model import domains
 from jaxddc._model.situation import situated
 from jaxddc._model.states import State
-from jaxddc._support.chunks import map_rows
-from jaxddc._support.gradients import by_gradient
+from jaxddc._support.gradients import map_by_gradient
 
 _NUMBER = "#number"
 # By the number of normals that the shocks take.
-_DRAWS, _DRAWS_BEYOND = {1: 64, 2: 256}, 128
+_DRAWS, _DRAWS_BEYOND = {1: 64, 2: 256}, 512
 
 
 def with_row_draws(agents: Agents, theta: PyTree, draws: int | Sobol | None) -> Agents:
@@ -72,11 +71,10 @@ class Measured(Choices):
             points = jnp.zeros((0, 1)), jnp.zeros(1)
             if stream is not None:
                 points = own_points(stream, latent_size(model, theta), row[_NUMBER])
-            return by_gradient(
-                lambda: log_likelihood(model, theta, row, future, self.smoothing, points)
-            )
+            return log_likelihood(model, theta, row, future, self.smoothing, points)
 
-        return Terms(map_rows(of_row, (self.columns, futures)) + evaluator.tables.taint, unknowns)
+        values = map_by_gradient(of_row, (self.columns, futures))
+        return Terms(values + evaluator.tables.taint, unknowns)
 
     def cheap_leaves(self, theta: PyTree) -> set[int]:
         return set()

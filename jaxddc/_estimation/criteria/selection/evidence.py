@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._estimation.criteria.selection.normals import Vector
+from jaxddc._estimation.criteria.selection.normals import Normals, Vector
 from jaxddc._model.composite import Categorical
 from jaxddc._model.distributions import Distribution, LogNormal, Normal, as_floats
 from jaxddc._support import programs
@@ -23,11 +23,11 @@ _MOMENT_NODES = 8
 class Weighing:
     """A measurement whose density weighs the points, but does not place them."""
 
-    law: Callable[[Vector], Distribution]
+    law: Callable[[Normals], Distribution]
     value: Scalar
     seen: Bool[Array, ""]
 
-    def log_density(self, normals: Vector) -> Scalar:
+    def log_density(self, normals: Normals) -> Scalar:
         def evaluate() -> Array:
             law = self.law(normals)
             found = law.log_density(self.value) + jnp.where(law.status() == 0, 0, jnp.nan)

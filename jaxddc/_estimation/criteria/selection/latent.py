@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
-from jaxddc._estimation.criteria.selection.normals import times
+from jaxddc._estimation.criteria.selection.normals import Normals, affine
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors
 from jaxddc._model.composite import Transformed, dimension, pieces
@@ -17,12 +17,13 @@ from jaxddc._model.states import State
 from jaxddc._support.trees import epsilon
 
 
-def _from_normals(law: Distribution, normals: Float[Array, " enough"]) -> Array:
-    z = normals[: dimension(law)].reshape(law.uniform_shape)
+def _from_normals(law: Distribution, normals: Normals) -> Array:
+    own = list(normals[: dimension(law)])
     if type(law) is Transformed:
         return law._apply(_from_normals(law.base, normals))
     if type(law) is MultivariateNormal:
-        return law.mean + times(law._factor(), z)
+        return jnp.stack(affine(law.mean, law._factor(), own))
+    z = jnp.stack(own).reshape(law.uniform_shape)
     if type(law) in (Normal, LogNormal):
         assert isinstance(law, Normal)
         value = law._spread(law.loc) + law._spread(law.scale) * z
@@ -59,7 +60,7 @@ class Latent:
             joint = jnp.outer(joint, _chances(law)).ravel()
         return joint
 
-    def shocks(self, case: Int[Array, ""], normals: Float[Array, " size"]) -> State:
+    def shocks(self, case: Int[Array, ""], normals: Normals) -> State:
         counts = [len(jax.eval_shape(lambda x=law: _chances(x))) for law in self.laws.values()]
         found: dict[str, Array] = {}
         for number, (names, law) in enumerate(self.laws.items()):

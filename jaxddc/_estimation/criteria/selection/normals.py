@@ -1,7 +1,7 @@
 """Normal laws of the latent shocks: conditioned on what was seen, and moved towards the choice."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
+Normals = Vector | Sequence[Float[Array, ""]]
 # From the normals to each measurement's surprise (seen less expected) and noise.
 Surprises = Callable[[Vector], tuple[Float[Array, " seen"], Float[Array, " seen"]]]
 
@@ -25,6 +26,12 @@ def times(matrix: Array, vectors: Array) -> Array:
         matrix[:, k].reshape(-1, *[1] * (vectors.ndim - 1)) * vectors[k][None]
         for k in range(len(vectors))
     )
+
+
+def affine(shift: Vector, matrix: Matrix, entries: Sequence[Array]) -> list[Array]:
+    """Number by number: a short last axis would keep XLA from vectorising over points."""
+    rows = zip(shift, matrix, strict=True)
+    return [sum(map(jnp.multiply, row, entries), start) for start, row in rows]
 
 
 def log_standard(normals: Float[Array, "size ..."]) -> Array:

@@ -12,7 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxddc._estimation.criteria.selection import normals
 from jaxddc._estimation.criteria.selection.evidence import Guiding, Linear, Weighing, kind_of
 from jaxddc._estimation.criteria.selection.latent import Latent
-from jaxddc._estimation.criteria.selection.normals import Gaussian, Vector, log_standard, times
+from jaxddc._estimation.criteria.selection.normals import (
+    Gaussian,
+    Normals,
+    Vector,
+    affine,
+    log_standard,
+    times,
+)
 from jaxddc._estimation.criteria.selection.points import Points, rotation
 from jaxddc._model import calls
 from jaxddc._model.composite import safe_log
@@ -63,7 +70,7 @@ class Case:
     def _latent(self) -> Latent:
         return Latent(calls.shocks(self.model, self.theta, self.state))
 
-    def _with_shocks(self, z: Vector) -> State:
+    def _with_shocks(self, z: Normals) -> State:
         return {**self.state, **shielded(lambda: self._latent().shocks(self.number, z))}
 
     def _values(self, z: Vector) -> tuple[Float[Array, " choices"], Bool[Array, " choices"]]:
@@ -84,7 +91,7 @@ class Case:
         variance = (slopes**2).sum() / jnp.maximum(rivals.sum(), 1)
         return Maximum(_AUTO * jnp.sqrt((variance + epsilon() ** 2) / count))
 
-    def _law(self, name: str, z: Vector) -> Distribution:
+    def _law(self, name: str, z: Normals) -> Distribution:
         applies, choice = np.array(seen_with(self.model, name)), self.row["choice"]
         choice = jnp.where(jnp.asarray(applies)[choice], choice, applies.argmax())
         return calls.measurement(self.model, name, self.theta, self._with_shocks(z), choice)
@@ -96,7 +103,7 @@ class Case:
             found.append(kind_of(name, law, size)(law, jnp.where(seen, self.row[name], 1), seen))
         return found
 
-    def _log_integrand(self, maximum: Maximum, evidence: Sequence[Weighing], z: Vector) -> Scalar:
+    def _log_integrand(self, maximum: Maximum, evidence: Sequence[Weighing], z: Normals) -> Scalar:
         utility = calls.utility(self.model, self.theta, self._with_shocks(z))
         # Split before any arithmetic, so that XLA never builds the user's array at each point.
         flows, futures = in_blocks(utility), in_blocks(self.future)
@@ -132,8 +139,7 @@ class Case:
             mean, root = given.at(law.mean), times(given.root, law.root)
 
             def at(*point: Scalar) -> Scalar:
-                z = [sum(map(jnp.multiply, own, point), m) for m, own in zip(mean, root, strict=True)]
-                return self._log_integrand(maximum, others, jnp.stack(z))
+                return self._log_integrand(maximum, others, affine(mean, root, point))
 
             return jax.vmap(at)(*points[0]) + points[1]
 
