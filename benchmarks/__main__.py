@@ -15,7 +15,9 @@ from benchmarks import (
     fits,
     indices,
     lifetime,
+    nlsy,
     paper,
+    people,
     robustness,
     scale,
     speed,
@@ -48,6 +50,11 @@ SPEED = {
     "million-rows-fit": fits.million_rows,
     "resamples": fits.resamples,
     "own-likelihood": fits.own_likelihood,
+    "covariates": people.covariates,
+    "many-people": people.many_people,
+    "hidden-rows": people.hidden_rows,
+    "nlsy": nlsy.speed,
+    "nlsy-50": nlsy.fifty_periods,
 }
 STUDIES = {
     "paper": paper.main,
@@ -60,6 +67,9 @@ STUDIES = {
     "monte-carlo": buses.monte_carlo,
     "lifetime": lifetime.main,
     "keane-wolpin": careers.main,
+    "nlsy-fit": nlsy.fit,
+    "arcidiacono-miller": people.arcidiacono_miller,
+    "persistence": people.persistence,
     "coverage": coverage.main,
 }
 

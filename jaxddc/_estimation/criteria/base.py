@@ -47,6 +47,10 @@ class Criterion(Record):
         """The leaves of `theta` whose being fixed would save little work."""
         return set()
 
+    def brake(self, theta: PyTree, counts: Vector) -> Vector | None:
+        """What must change slowly far from the top. It is scaled as `Terms.root` is."""
+        return None
+
     def revised(self, theta: PyTree) -> tuple["Criterion", bool] | None:
         """The criterion as it would be if `theta` were the truth, and whether it is unchanged."""
         return None

@@ -81,6 +81,15 @@ class Mixture(Criterion):
         inner = self.inner.unknowns()
         return inner and (self.type_count, *inner)
 
+    def brake(self, theta: PyTree, counts: Array) -> Array | None:
+        """The information that seeing the types would give, by which EM steps.
+
+        A logit that one long step has emptied has no slope to bring it back, as a plain share does.
+        """
+        if not callable(self.types.shares):
+            return None
+        return (2 * jnp.exp(safe_log(counts[None] * self.shares(theta)) / 2)).ravel()
+
     def parts(self, theta: PyTree) -> Iterator[tuple[Criterion, PyTree]]:
         for number in range(self.type_count):
             yield from self.inner.parts(of_type(self.types, theta, number))

@@ -46,6 +46,9 @@ _OBSERVED_SHARE = 0.1
 # In larger samples the two agree too well for the expected one to repay its cost.
 _MOST_OUTCOMES = 2**17
 
+# A brake is fully on once some score's squared mean is 1 / this of its mean square.
+_BRAKING = 10.0
+
 Terms = tuple[Array, Array | None, Callable[[Array], Array] | None]
 
 
@@ -60,6 +63,8 @@ class Maximand(Protocol):
     def total(self, terms: Array, counts: Array) -> Array: ...
 
     def cheap_leaves(self, theta: PyTree) -> set[int]: ...
+
+    def brake(self, theta: PyTree, counts: Array) -> Array | None: ...
 
 
 class Inner(NamedTuple):
@@ -191,6 +196,18 @@ def _along(
     )
 
 
+def _braked(
+    objective: Objective, z: Array, counts: Array, gradient: Array, information: Array
+) -> Array:
+    """With the criterion's brake added, to a degree that vanishes at the top."""
+    slopes = jax.jacfwd(lambda z: objective.criterion.brake(objective.theta(z), counts))(z)
+    if slopes is None:
+        return information
+    variances = counts.sum() * information.diagonal()
+    farness = (gradient**2 / jnp.where(variances > 0, variances, jnp.inf)).max()
+    return information + jnp.minimum(_BRAKING * farness, 1) * einsum("oc,od->cd", slopes, slopes)
+
+
 def evaluate(objective: Objective, trial: Trial) -> Point:
     (z, frame, slack), counts, last = jax.tree.map(jnp.asarray, trial)
     guess, axes = None, jnp.eye(len(z), dtype=z.dtype)
@@ -217,7 +234,8 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
         information = _OBSERVED_SHARE * information + (1 - _OBSERVED_SHARE) * expected
     back = frame.vectors / frame.scales[:, None]
     gradient, half, scores, slopes = turned(back, (gradient, information, scores, slopes))
-    return Point(value, gradient, turned(back, half.T), scores.T, Inner(z, unknowns, slopes))
+    information = _braked(objective, z, counts, gradient, turned(back, half.T))
+    return Point(value, gradient, information, scores.T, Inner(z, unknowns, slopes))
 
 
 @compiled
