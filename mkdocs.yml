@@ -9,6 +9,7 @@ nav:
   - methods.md
   - data.md
   - estimation.md
+  - people.md
   - inference.md
   - dynamics.md
   - accuracy.md

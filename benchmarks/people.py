@@ -148,15 +148,14 @@ def arcidiacono_miller(replications=100):
     def fit(seed):
         buses = {"bin": 0, "route": np.random.default_rng(seed).choice(routes, 1000)}
         panel = ddc.Panel(ddc.simulate(solution, jax.random.key(seed), buses).query("period >= 10"))
-        return ddc.estimate(
-            model,
-            panel,
-            first,
-            "type",
-            types=types,
-            constraints={"discount": "unit"},
-            progress=False,
-        )
+        options = {"types": types, "constraints": {"discount": "unit"}, "progress": False}
+        found = ddc.estimate(model, panel, first, "type", **options)
+        if (theta := found.theta)["quality"] > 0:
+            return found
+        # The same maximum, with the types' labels swapped back.
+        swapped = {"quality": -theta["quality"], "logit": -theta["logit"]}
+        swapped["constant"] = theta["constant"] + theta["quality"]
+        return ddc.estimate(model, panel, theta | swapped, "type", **options)
 
     fits, seconds = measure.once(lambda: [fit(seed) for seed in range(replications)])
     print(f"Arcidiacono and Miller, 1,000 buses: {seconds / replications:.1f} s a replication")

@@ -23,7 +23,7 @@ gc.set_threshold(100_000, 20, 100)
 
 @pytest.fixture(scope="session")
 def data_folder():
-    """The folder with rust1987/ and keane_wolpin1994/, which the repository does not hold."""
+    """The folder of public data, which the repository does not hold."""
     if folder := os.environ.get("JAXDDC_DATA"):
         return Path(folder)
     reason = "set JAXDDC_DATA to the folder that holds the public data (see docs/replications.md)"

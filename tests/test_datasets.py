@@ -91,3 +91,44 @@ def test_download_is_checked_and_cached(folder, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(datasets.rust_buses(groups=2), downloaded)
     with pytest.raises(ddc.DataError, match=r"offline.*rust_buses\(folder\)"):
         datasets.rust_buses(groups=3)
+
+
+@pytest.fixture
+def careers(data_folder):
+    return data_folder / "keane_wolpin1997"
+
+
+def test_the_nlsy_sample_has_the_published_size_and_counts_experience(careers):
+    data = datasets.keane_wolpin_careers(careers)
+    assert (len(data), data["id"].nunique(), data["log_wage"].count()) == (12_359, 1373, 5207)
+    firsts = data[data["period"] == 0]
+    assert (firsts["age"] == 16).all() and set(firsts["years_of_school"]) == {7, 8, 9, 10, 11}
+    for job in ("white", "blue", "military"):
+        gained = data.groupby("id")[job].diff().shift(-1).dropna()
+        assert (gained == (data["choice"] == job)[gained.index]).all()
+    assert data.dropna()["choice"].isin(["white", "blue", "military"]).all()
+
+
+def _careers_from(careers, folder, change, encoding="utf-8"):
+    lines = (careers / "kw_97_data.csv").read_text().splitlines()
+    (folder / "KW_97_DATA.csv").write_text("\r\n".join(change(lines)), encoding)
+    return datasets.keane_wolpin_careers(folder)
+
+
+def test_the_nlsy_file_in_another_order_and_encoding(careers, tmp_path):
+    found = _careers_from(careers, tmp_path, lambda x: [x[0], "", *x[:0:-1]], "utf-16")
+    pd.testing.assert_frame_equal(found, datasets.keane_wolpin_careers(careers))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x[:-3], "13729 rows.*truncated"),
+        (lambda x: [], "must name the columns"),
+        (lambda x: [*x[:2], "6,16,11,9,", *x[3:]], "Line 3.*'6,16,11,9,'"),
+        (lambda x: [*x[:2], x[1], *x[3:]], "ages of man 6"),
+    ],
+)
+def test_damaged_nlsy_files(careers, tmp_path, change, message):
+    with pytest.raises(ddc.DataError, match=message):
+        _careers_from(careers, tmp_path, change)

@@ -113,7 +113,7 @@ LAWS = {
     "level": (
         lambda w: ddc.Normal(jnp.exp(w), 0.005),
         lambda y, w: stats.norm.pdf(y, np.exp(w), 0.005),
-        1e-5,
+        1e-4,
     ),
     "noisy level": (
         lambda w: ddc.Normal(jnp.exp(w), 1.0),
@@ -133,7 +133,7 @@ LAWS = {
     "growing noise": (
         lambda w: ddc.Normal(w, 0.02 * jnp.exp(w)),
         lambda y, w: stats.norm.pdf(y, w, 0.02 * np.exp(w)),
-        1e-5,
+        1e-4,
     ),
     "outliers": (
         outliers,

@@ -151,7 +151,7 @@ def estimate(
         grid: The filter's points for each continuous hidden state: by default 129 for one, 33 for
             two and 13 for three.
         draws: The points of each row's own integral over the shocks, which a model with
-            measurements always has: a number, or `Sobol(n, key)`. By default 64 to 256.
+            measurements always has: a number, or `Sobol(n, key)`. By default 64 to 512.
         smoothing: With `taste=None`, the scale of a logit in that integral alone, or `"auto"`.
             The agents' own maximum stays as the method has it.
 

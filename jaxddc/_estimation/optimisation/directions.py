@@ -23,6 +23,8 @@ from jaxddc._support.trees import epsilon, float_dtype
 Scalar = Float[Numbers, "..."]
 
 _LONGEST_MEMORY = 40
+# In standard errors. On a curved ridge, BFGS may ask for a thousand where few are any good.
+_FARTHEST = 4.0
 
 
 class Setting(NamedTuple):
@@ -126,6 +128,9 @@ def propose(xp: ModuleType, at: Position, memory: Memory, setting: Setting) -> P
     falls = moves + product(xp, memory.surprises, basis)
     corrected = _bfgs(xp, moves, falls, white, plain < setting.unit)
     gain = xp.maximum(plain, (white * corrected).sum(-1))
+    farthest = xp.maximum(plain, _FARTHEST**2 * setting.unit)
+    shortened = xp.sqrt(farthest / xp.maximum((corrected * corrected).sum(-1), farthest))
+    corrected = xp.where(plain < setting.unit, shortened, 1)[..., None] * corrected
     signs = xp.broadcast_to(_signs(z.shape[-1]).astype(z.dtype), z.shape)
     return Proposal(
         times(xp, basis, corrected) + to_bound,
