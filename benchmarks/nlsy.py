@@ -88,3 +88,39 @@ def fifty_periods():
             f"NLSY, 50 periods, {name}: {value:,.1f} (independently {REFERENCE[50]:,}) in "
             f"{seconds:.0f} s with compiling, process peak {measure.peak():.2f} GiB"
         )
+
+
+def _shares(choices, data):
+    return pd.crosstab(data["age"], data["choice"], normalize="index")[list(choices)]
+
+
+@measure.in_new_process
+def fit():
+    """From the published estimates: first with few draws, and then with the defaults."""
+    model, data = ddc.examples.keane_wolpin_1997(12), _data()
+    constraints = {"discount": "unit", "correlation": (-1, 1)}
+    constraints |= {f"{name}.sd": "positive" for name in model.choices}
+    constraints |= {f"{name}.noise": "positive" for name in model.choices[:3]}
+    estimate = functools.partial(
+        ddc.estimate, model, ddc.Panel(data, time="period"), constraints=constraints, **OPTIONS
+    )
+    method = ddc.Exact(ddc.Sobol(512, jax.random.key(0)))
+    rough, first = measure.once(lambda: estimate(THETA, method=method, draws=128, check=False))
+    print(f"With few draws: {rough.log_likelihood:,.1f} after {rough.steps} steps, {first:.0f} s")
+    found, second = measure.once(lambda: estimate(rough.theta))
+    print(found.summary())
+    print(f"With the defaults: {second:.0f} s more, process peak {measure.peak():.2f} GiB")
+    parts = jax.tree.map(np.divide, found.simulation_errors, found.standard_errors)
+    print(
+        f"Simulation errors are up to {max(map(np.max, jax.tree.leaves(parts))):.2f} of the whole"
+    )
+
+    observed = _shares(model.choices, data)
+    print("Observed", observed.round(3), sep="\n")
+    for name, theta in {"Published": THETA, "Fitted": found.theta}.items():
+        solution = ddc.solve(model, theta, types=OPTIONS["types"])
+        shares = ddc.forecast(solution, data[data["period"] == 0], len(observed))
+        fitted = pd.DataFrame(np.asarray(shares), observed.index, observed.columns)
+        gaps = (fitted - observed).abs().to_numpy()
+        print(f"{name}: off by {gaps.mean():.3f} on average, {gaps.max():.3f} at most")
+        print(fitted.round(3))

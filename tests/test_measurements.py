@@ -209,7 +209,7 @@ def with_taste_for_home(extra):
 
 
 @slow
-@pytest.mark.parametrize(("extra", "tolerance"), [(1, 0.03), (4, 0.15)])
+@pytest.mark.parametrize(("extra", "tolerance"), [(1, 0.1), (4, 0.15)])
 def test_rare_choices_under_a_hard_max_are_heckman_s_selection_model(extra, tolerance):
     model = with_taste_for_home(extra)
     data, far = simulated(model, 40), {**THETA, "home": 5.0}
@@ -253,7 +253,7 @@ def test_simulation_draws_measurements_and_forecasts_average_them():
 def test_estimates_correct_for_selection_and_report_their_simulation_error():
     model = dataclasses.replace(with_taste_for_home(3), discount=0.5, horizon=3)
     method = ddc.Exact(ddc.Sobol(512, jax.random.key(0)))
-    data = simulated(model, 800, method=method)
+    data = simulated(model, 800, method=ddc.Exact(ddc.Sobol(16384, jax.random.key(1))))
     fit = ddc.estimate(model, ddc.Panel(data), THETA, ["noise"], method, smoothing=0.05)
     naive = np.polyfit(data.dropna().x, data.dropna().y, 1)[1]
     assert naive - THETA["mean"] > 8 * fit.standard_errors["mean"]

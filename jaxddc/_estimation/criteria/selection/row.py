@@ -160,7 +160,8 @@ class Case:
 
 def _proposals(surprises: Callable[[Vector], tuple[Array, Array]], size: int) -> Gaussian:
     """A stack of four."""
-    start = 0.5 + jnp.arange(size) / (2 * size)
+    # Far enough apart to lie on either side of a turning point that has any weight.
+    start = (2.1 + jnp.arange(size) / size) / size**0.5
     modes = jax.vmap(functools.partial(normals.most_likely, surprises))(jnp.stack([start, -start]))
     laws = jax.vmap(lambda mode, widening: normals.conditioned(surprises, mode, widening)[0])(
         modes[np.array([0, 1, 0])], jnp.array(_WIDENING)
