@@ -18,6 +18,7 @@ from jaxddc._dynamics.statistics import Entries
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import PERIOD, State
 from jaxddc._solution.evaluation import Evaluator
+from jaxddc._support import programs
 from jaxddc._support.errors import TooLarge
 
 
@@ -32,10 +33,24 @@ def _statistics(statistic: Entries, choices: int, points: Points, shocks: Points
     return jax.vmap(by_point, (None, None, 0), 1)(dict(points), dict(shocks), jnp.arange(choices))
 
 
+def _without_shocks(statistic: Entries, points: Points, shocks: Points) -> Entries | None:
+    """The statistic as a function of the states alone, if it reads no shock."""
+    unread = {name: jnp.zeros(x.shape[2:], x.dtype) for name, x in shocks.items()}
+    example = {name: x[0] for name, x in points.items()} | unread
+    read = programs.keys_read(lambda state: statistic(state, jnp.zeros((), int)), example)
+    if not read.isdisjoint(shocks):
+        return None
+    return lambda state, choice: statistic({**state, **unread}, choice)
+
+
 def statistic_means(
     statistic: Entries, today: Payoffs, points: Points, chances: Array
 ) -> Float[Array, "entries points"]:
     """`chances` are by choice, point and any shock node."""
+    if today.shocks and (plain := _without_shocks(statistic, points, today.shocks)):
+        values = _statistics(plain, len(chances), points, {})
+        is_open = jnp.concatenate([block.any(axis=-1) for block in today.is_open])
+        return (today.mean(chances)[None] * jnp.where(is_open[None], values, 0)).sum(axis=1)
     values = _statistics(statistic, len(chances), points, today.shocks)
     values = jnp.where(jnp.concatenate(today.is_open)[None], values, 0)
     return today.mean(chances[None] * values).sum(axis=1)

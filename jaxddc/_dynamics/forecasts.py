@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Grid, Points
 from jaxddc._bellman.expectation import expectation
@@ -23,6 +23,7 @@ from jaxddc._model.model import domains
 from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution import matching
 from jaxddc._solution.evaluation import Evaluator, interpolate
+from jaxddc._solution.pruning import by_point, live_blocks, over_blocks, unpadded
 from jaxddc._solution.solution import (
     Solution,
     evaluator_of,
@@ -58,6 +59,7 @@ def _unless_stranded(weights: Array, alive: Array) -> Array:
 
 
 def _smooth_step(
+    live: Int[Array, "periods blocks size"] | None,
     evaluator: Evaluator,
     statistic: Entries,
     initial: Points,
@@ -69,9 +71,13 @@ def _smooth_step(
     space = evaluator.problem.space
     mass += jax.linear_transpose(lambda v: interpolate(space, v, initial), mass)(joining)[0]
     grid = space.grid(None if period is None else {PERIOD: period})
-    policy, means, alive = map_chunks(
-        functools.partial(behaviour, evaluator, statistic), grid.flat()
-    )
+    at, count = functools.partial(behaviour, evaluator, statistic), grid.size
+    if live is None or period is None:
+        policy, means, alive = map_chunks(at, grid.flat())
+    else:
+        blocks = live[jnp.minimum(period, len(live) - 1)]
+        found = over_blocks(lambda index: at(grid.at(unpadded(index, count))), blocks, count)
+        policy, means, alive = by_point(found, blocks, count)
     following = _moved(evaluator.problem, grid, policy.T * mass[None])
     return following, _unless_stranded(mass, alive) * matmul(mass, means)
 
@@ -107,10 +113,15 @@ def propagate(
     """The weighted sums of `entries_of` by period. Under a horizon, agents join in their own."""
     if not evaluator.problem.space.interpolates:
         raise ModelError("Carrying a distribution forward needs a Sieve or Exact.")
-    finite, carrier = evaluator.problem.model.horizon is not None, fine_carrier(evaluator)
+    horizon, carrier = evaluator.problem.model.horizon, fine_carrier(evaluator)
+    finite = horizon is not None
     entries = entries_of(evaluator.problem.model, evaluator.problem.theta, statistic)
     joins = initial[PERIOD] if finite else jnp.zeros(len(weights), int)
-    advance = _smooth_step if carrier is None else functools.partial(_rough_step, carrier)
+    if carrier is not None:
+        advance = functools.partial(_rough_step, carrier)
+    else:
+        live = None if horizon is None else live_blocks(evaluator.problem, horizon)[0]
+        advance = functools.partial(_smooth_step, live)
 
     def step(pair: tuple[Array, Array]) -> tuple[Mass, Sums]:
         mass, period = pair

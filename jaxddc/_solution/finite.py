@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._bellman.assembly import (
@@ -27,14 +26,11 @@ from jaxddc._bellman.systems import Expected
 from jaxddc._bellman.thresholds import thresholds
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
+from jaxddc._solution.pruning import by_point, live_blocks, over_blocks, unpadded
 from jaxddc._solution.tables import Outcome, Tables, model_status
-from jaxddc._support import folding, programs
-from jaxddc._support.chunks import map_rows, rows_per_chunk
+from jaxddc._support import programs
+from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import Status, code_unless
-from jaxddc._support.trees import is_traced
-
-# Below this many states over all periods, leaving some out saves less than finding them costs.
-_WORTH_PRUNING = 20_000
 
 
 class _Stage(NamedTuple):
@@ -62,59 +58,6 @@ def fitted_terminal(problem: Problem) -> Float[Array, " design"]:
     return problem.space.transfer().fitted(
         _usable_terminal(problem, terminal_values(problem, points))
     )
-
-
-def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
-    """By period and point, whether any choice is available, if that is known before running."""
-    model, space = problem.model, problem.space
-    if model.available is None or not space.interpolates or horizon * space.count < _WORTH_PRUNING:
-        return None
-    if space.has_subgrid:
-        return None
-
-    def in_period(period: Array) -> Array:
-        points = space.grid({PERIOD: period}).flat()
-        return jax.vmap(lambda state: calls.available(model, problem.theta, state).any())(points)
-
-    program = programs.trace(in_period, np.int_(0))
-    if is_traced(list(program.constants.values())):
-        return None
-    key = horizon, folding.fingerprint(program)
-    return folding.right_now(lambda: jax.lax.map(program, jnp.arange(horizon)), model, key)
-
-
-def _blocks(problem: Problem, horizon: int) -> tuple[Int[Array, "periods blocks size"] | None, int]:
-    """The live points of each period in blocks of one size, padded with an index past the end."""
-    count = problem.space.payoff_grid().size
-    example = jax.tree.map(lambda value: value[None], calls.example_state(problem.model))
-    per_point = jax.eval_shape(lambda p: payoffs(problem, p).utility, example)
-    size = min(count, rows_per_chunk(sum(block.size for block in per_point)))
-    live = _live_points(problem, horizon)
-    if live is None:
-        return None, size
-    most = max(1, int(live.sum(axis=1).max()))
-    size = min(size, -(-most // 8))
-    index = np.full((horizon, -(-most // size) * size), count, np.int32)
-    for period, flags in enumerate(live):
-        index[period, : flags.sum()] = np.flatnonzero(flags)
-    return jnp.asarray(index.reshape(horizon, -1, size)), size
-
-
-def _over_blocks(work: Callable[[Array], PyTree], blocks: Array, count: int) -> PyTree:
-    """Maps over blocks, skipping those that hold only padding."""
-    if len(blocks) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], work(blocks[0]))
-    hoisted = programs.hoist(work, blocks[0])
-    nothing = jax.eval_shape(lambda index: hoisted(index), blocks[0])
-
-    def one(index: Array) -> PyTree:
-        return jax.lax.cond(
-            index.min() < count,
-            lambda: hoisted(index),
-            lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), nothing),
-        )
-
-    return jax.lax.map(jax.checkpoint(one, prevent_cse=False), blocks)
 
 
 class _Ahead(NamedTuple):
@@ -179,15 +122,12 @@ def _on_live_points(
     everywhere = None if problem.space.finite else look_ahead(grid)
 
     def work(index: Array) -> _Step:
-        index = jnp.where(index < count, index, index[0])
+        index = unpadded(index, count)
         points, ahead = grid.at(index), jax.tree.map(lambda x: x[:, index], everywhere)
         return _choose(problem, points, ahead or look_ahead(Grid([points])), index)
 
-    def by_point(array: Array) -> Array:
-        return jnp.zeros(count, array.dtype).at[blocks.ravel()].set(array.ravel(), mode="drop")
-
-    stages, status, faults = _over_blocks(work, blocks, count)
-    return jax.tree.map(by_point, stages), status, faults
+    stages, status, faults = over_blocks(work, blocks, count)
+    return by_point(stages, blocks, count), status, faults
 
 
 def _on_all_points(problem: Problem, grid: Grid, ahead: _Ahead, size: int) -> _Step:
@@ -202,12 +142,12 @@ def _on_all_points(problem: Problem, grid: Grid, ahead: _Ahead, size: int) -> _S
         own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, 1), ahead)
         return _choose(problem, grid.at(index), own, index)
 
-    def by_point(array: Array) -> Array:
+    def joined(array: Array) -> Array:
         return jnp.concatenate([array[:-1].ravel(), array[-1, blocks * size - count :]])
 
     starts = jnp.minimum(size * jnp.arange(blocks), count - size)
-    stages, status, faults = _over_blocks(work, starts, count)
-    return jax.tree.map(by_point, stages), status, faults
+    stages, status, faults = over_blocks(work, starts, count)
+    return jax.tree.map(joined, stages), status, faults
 
 
 def backwards(step: Callable[..., Any], end: PyTree, by_period: PyTree) -> tuple[PyTree, PyTree]:
@@ -231,7 +171,7 @@ class _Found(NamedTuple):
 
 
 def _solve_integrated(problem: Problem, horizon: int) -> _Found:
-    (pruned, size), space = _blocks(problem, horizon), problem.space
+    (pruned, size), space = live_blocks(problem, horizon), problem.space
     final = terminal_values(problem, space.payoff_grid({PERIOD: horizon}).flat())
     end = _Stage(_usable_terminal(problem, final), final != -jnp.inf, jnp.zeros_like(final))
 

@@ -1,0 +1,89 @@
+"""Under a horizon, working on only those states where some choice is available."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from jaxddc._bellman.payoffs import payoffs
+from jaxddc._bellman.problem import Problem
+from jaxddc._model import calls
+from jaxddc._model.states import PERIOD
+from jaxddc._support import folding, programs
+from jaxddc._support.chunks import rows_per_chunk
+from jaxddc._support.trees import is_traced
+
+# Below this many states over all periods, leaving some out saves less than finding them costs.
+_WORTH_PRUNING = 20_000
+
+
+def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
+    """By period and point, whether any choice is available, if that is known before running."""
+    model, space = problem.model, problem.space
+    if model.available is None or not space.interpolates or horizon * space.count < _WORTH_PRUNING:
+        return None
+    if space.has_subgrid:
+        return None
+
+    def in_period(period: Array) -> Array:
+        points = space.grid({PERIOD: period}).flat()
+        return jax.vmap(lambda state: calls.available(model, problem.theta, state).any())(points)
+
+    program = programs.trace(in_period, np.int_(0))
+    if is_traced(list(program.constants.values())):
+        return None
+    key = horizon, folding.fingerprint(program)
+    return folding.right_now(lambda: jax.lax.map(program, jnp.arange(horizon)), model, key)
+
+
+def live_blocks(
+    problem: Problem, horizon: int
+) -> tuple[Int[Array, "periods blocks size"] | None, int]:
+    """The live points of each period in blocks of one size, padded with an index past the end."""
+    count = problem.space.payoff_grid().size
+    example = jax.tree.map(lambda value: value[None], calls.example_state(problem.model))
+    per_point = jax.eval_shape(lambda p: payoffs(problem, p).utility, example)
+    size = min(count, rows_per_chunk(sum(block.size for block in per_point)))
+    live = _live_points(problem, horizon)
+    if live is None:
+        return None, size
+    most = max(1, int(live.sum(axis=1).max()))
+    size = min(size, -(-most // 8))
+    index = np.full((horizon, -(-most // size) * size), count, np.int32)
+    for period, flags in enumerate(live):
+        index[period, : flags.sum()] = np.flatnonzero(flags)
+    return jnp.asarray(index.reshape(horizon, -1, size)), size
+
+
+def over_blocks(work: Callable[[Array], PyTree], blocks: Array, count: int) -> PyTree:
+    """Maps over blocks, skipping those that hold only padding."""
+    if len(blocks) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], work(blocks[0]))
+    hoisted = programs.hoist(work, blocks[0])
+    nothing = jax.eval_shape(lambda index: hoisted(index), blocks[0])
+
+    def one(index: Array) -> PyTree:
+        return jax.lax.cond(
+            index.min() < count,
+            lambda: hoisted(index),
+            lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), nothing),
+        )
+
+    return jax.lax.map(jax.checkpoint(one, prevent_cse=False), blocks)
+
+
+def unpadded(index: Int[Array, " size"], count: int) -> Int[Array, " size"]:
+    return jnp.where(index < count, index, index[0])
+
+
+def by_point(results: PyTree, blocks: Int[Array, "blocks size"], count: int) -> PyTree:
+    """The results of `over_blocks` on all points, with zero at those that were left out."""
+
+    def placed(array: Array) -> Array:
+        rest = array.shape[2:]
+        empty = jnp.zeros((count, *rest), array.dtype)
+        return empty.at[blocks.ravel()].set(array.reshape(blocks.size, *rest), mode="drop")
+
+    return jax.tree.map(placed, results)
