@@ -42,7 +42,8 @@ def map_by_gradient(function: Callable[[PyTree], Array], rows: PyTree) -> Float[
                 {place: values[place] for place in moving},
             )
 
-        count, each = len(primals[-1]), sum(variables[place].aval.size for place in moving)
+        count = len(primals[-1])
+        each = sum(x.size // (1 if place < shared else count) for place, x in moving.items())
         if each > _MOST_EACH or count * each > _MOST_TOGETHER:
             whole, at = varying(lambda values: evaluate(*values), primals)
             return jax.jvp(whole, (at,), (moving,))

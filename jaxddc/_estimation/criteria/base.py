@@ -47,9 +47,10 @@ class Criterion(Record):
         """The leaves of `theta` whose being fixed would save little work."""
         return set()
 
-    def brake(self, theta: PyTree, counts: Vector) -> Vector | None:
-        """What must change slowly far from the top. It is scaled as `Terms.root` is."""
-        return None
+    def brakes(self, theta: PyTree, counts: Vector) -> list[Array]:
+        """Vectors that must change slowly far from the top, scaled as `Terms.root` is."""
+        wrapped = [x for x in vars(self).values() if isinstance(x, Criterion)]
+        return [brake for inner in wrapped for brake in inner.brakes(theta, counts)]
 
     def revised(self, theta: PyTree) -> tuple["Criterion", bool] | None:
         """The criterion as it would be if `theta` were the truth, and whether it is unchanged."""

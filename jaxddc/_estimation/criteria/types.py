@@ -81,14 +81,16 @@ class Mixture(Criterion):
         inner = self.inner.unknowns()
         return inner and (self.type_count, *inner)
 
-    def brake(self, theta: PyTree, counts: Array) -> Array | None:
-        """The information that seeing the types would give, by which EM steps.
+    def brakes(self, theta: PyTree, counts: Array) -> list[Array]:
+        """With the information that seeing the types would give, by which EM steps.
 
         A logit that one long step has emptied has no slope to bring it back, as a plain share does.
         """
-        if not callable(self.types.shares):
-            return None
-        return (2 * jnp.exp(safe_log(counts[None] * self.shares(theta)) / 2)).ravel()
+        each = (of_type(self.types, theta, number) for number in range(self.type_count))
+        found = [brake for own in each for brake in self.inner.brakes(own, counts)]
+        if callable(self.types.shares):
+            found.append(2 * jnp.exp(safe_log(counts[None] * self.shares(theta)) / 2).ravel())
+        return found
 
     def parts(self, theta: PyTree) -> Iterator[tuple[Criterion, PyTree]]:
         for number in range(self.type_count):

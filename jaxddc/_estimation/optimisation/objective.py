@@ -64,7 +64,7 @@ class Maximand(Protocol):
 
     def cheap_leaves(self, theta: PyTree) -> set[int]: ...
 
-    def brake(self, theta: PyTree, counts: Array) -> Array | None: ...
+    def brakes(self, theta: PyTree, counts: Array) -> list[Array]: ...
 
 
 class Inner(NamedTuple):
@@ -199,13 +199,14 @@ def _along(
 def _braked(
     objective: Objective, z: Array, counts: Array, gradient: Array, information: Array
 ) -> Array:
-    """With the criterion's brake added, to a degree that vanishes at the top."""
-    slopes = jax.jacfwd(lambda z: objective.criterion.brake(objective.theta(z), counts))(z)
-    if slopes is None:
+    """With the criterion's brakes added, to a degree that vanishes at the top."""
+    slopes = jax.jacfwd(lambda z: objective.criterion.brakes(objective.theta(z), counts))(z)
+    if not slopes:
         return information
     variances = counts.sum() * information.diagonal()
     farness = (gradient**2 / jnp.where(variances > 0, variances, jnp.inf)).max()
-    return information + jnp.minimum(_BRAKING * farness, 1) * einsum("oc,od->cd", slopes, slopes)
+    rows = jnp.concatenate(slopes)
+    return information + jnp.minimum(_BRAKING * farness, 1) * einsum("oc,od->cd", rows, rows)
 
 
 def evaluate(objective: Objective, trial: Trial) -> Point:

@@ -18,10 +18,12 @@ from jaxddc._estimation.criteria.selection.points import own_points
 from jaxddc._estimation.criteria.selection.row import latent_size, log_likelihood
 from jaxddc._estimation.data.cells import Columns
 from jaxddc._fixed_point.implicit import Guess
+from jaxddc._model import calls
 from jaxddc._model.model import domains
 from jaxddc._model.situation import situated
 from jaxddc._model.states import State
 from jaxddc._support.gradients import map_by_gradient
+from jaxddc._support.linalg import matmul
 
 _NUMBER = "#number"
 # By the number of normals that the shocks take.
@@ -75,6 +77,22 @@ class Measured(Choices):
 
         values = map_by_gradient(of_row, (self.columns, futures))
         return Terms(values + evaluator.tables.taint, unknowns)
+
+    def brakes(self, theta: PyTree, counts: Array) -> list[Array]:
+        """The information in the shocks' scales, were the shocks seen.
+
+        At a scale of 0 the likelihood has no slope in it, so a step that lands there is trapped.
+        """
+        model, found = self.agents.model, []
+        state = {name: jnp.asarray(self.columns[name])[0] for name in domains(model)}
+        for law in calls.shocks(model, situated(theta, self.agents.example), state).values():
+            nodes, weights = law.quadrature(2)
+            values = nodes.reshape(len(weights), -1).astype(float)
+            variances = matmul(weights, (values - matmul(weights, values)[None]) ** 2)
+            found.append(
+                jnp.sqrt(counts.sum() / 2) * jnp.log(jnp.where(variances > 0, variances, 1))
+            )
+        return found
 
     def cheap_leaves(self, theta: PyTree) -> set[int]:
         return set()
