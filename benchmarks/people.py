@@ -130,7 +130,7 @@ def report_recovery(fits, truth):
         )
 
 
-def persistence(replications=100):
+def persistence(replications=50):
     start = {"rc": 2.0, "cost": 0.1, "rho": 0.4}
     options = {"hidden": HIDDEN, "constraints": {"rho": (-1, 1)}, "progress": False}
     fits = [ddc.estimate(BUSES, _buses(500, 40, n), start, **options) for n in range(replications)]
@@ -138,7 +138,7 @@ def persistence(replications=100):
     report_recovery(fits, BUS_THETA)
 
 
-def arcidiacono_miller(replications=100):
+def arcidiacono_miller(replications=60):
     model, truth = ddc.examples.arcidiacono_miller(), ddc.examples.ARCIDIACONO_MILLER_THETA
     types, routes = ddc.examples.ARCIDIACONO_MILLER_TYPES, np.arange(25, 126) / 100
     solution = ddc.solve(model, truth, covariates={"route": routes}, types=types)

@@ -79,6 +79,14 @@ def _span(model: Model, name: str) -> np.ndarray:
     )
 
 
+def _require_one(solution: Solution) -> None:
+    if shape := solution.status.shape:
+        raise ModelError(
+            f"This plot shows one solution, not a batch of shape {shape} such as covariates and "
+            f"types give. Pick one, as in solution[{', '.join('0' * len(shape))}]."
+        )
+
+
 def _curves(
     solution: Solution,
     of: Uncertain,
@@ -90,6 +98,7 @@ def _curves(
 ) -> tuple["Axes", list[Any]]:
     over = _state(solution.model, over)
     x = _span(solution.model, over)
+    _require_one(solution)
     band = jax.device_get(solution.confidence_band({**(at or {}), over: x}, of, level))
     ax, lines = _axes(ax, over, label), []
     for y, error, low, high in zip(
@@ -133,6 +142,7 @@ def heat_map(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The value, or the probability of `choice`, over two states."""
+    _require_one(solution)
     model = solution.model
     across, up = _span(model, _state(model, x)), _span(model, _state(model, y))
     states = {**(at or {}), x: across[None, :], y: up[:, None]}
@@ -193,7 +203,10 @@ def fitted_choices(
 
     fitted = np.asarray(solution.choice_probabilities(states | rows.covariates))
     if fitted.ndim > 2:
-        raise ModelError("Fitted choices are those of one solution, or of a batch of covariates.")
+        raise ModelError(
+            "Fitted choices are those of one solution, or of a batch of covariates. With types, "
+            "set `forecast` beside the data instead."
+        )
     fitted = fitted[:, index]
     margins = 2 * np.sqrt(by_bin(weights * fitted * (1 - fitted)) / totals[totals > 0])
     x, observed = by_bin(states[over]), by_bin(rows.choices == index)

@@ -184,6 +184,7 @@ def test_a_trait_that_changes_is_refused_by_its_row():
         (lambda: ddc.solve(FIRMS, THETA, covariates={"size": [1, 2], "region": [0] * 3}), "shapes"),
         (lambda: ddc.solve(firms.model(covariates=()), THETA, covariates=ONE), "no covariates"),
         (lambda: ddc.refine(FIRMS, THETA, covariates=TRAITS), "one number for each"),
+        (lambda: ddc.plots.value(ddc.solve(FIRMS, THETA, covariates=TRAITS)), "one solution"),
         (lambda: firms.model(covariates=("x",)), "used twice"),
         (lambda: ddc.log_likelihood(FIRMS, ddc.Panel(DATA.drop(columns="size"))), "'size'"),
         (lambda: ddc.estimate(FIRMS, ddc.Panel(DATA), THETA, estimator="npl"), "covariates"),

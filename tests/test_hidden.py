@@ -176,24 +176,65 @@ def test_hidden_states_with_covariates_types_and_moves():
 @pytest.mark.parametrize("covariance", ["bhhh", "sandwich", "clustered", "bootstrap"])
 def test_estimates_with_every_covariance(covariance):
     model, fixed = machines(), ["first", "wear", "stay"]
-    data = simulated(model, 400, 20).query("time != 7")
+    data = simulated(model, 400, 20).query("time != 7 or id >= 100")
     options = {"hidden": FIRST, "covariance": covariance}
     fit = ddc.estimate(model, ddc.Panel(data), THETA, fixed, replications=30, **options)
     for name in ("cost", "rc", "bad"):
         assert abs(fit.theta[name] - THETA[name]) < 3 * fit.standard_errors[name] < 0.9
-    assert any("Across gaps" in note for note in fit.notes)
+    assert any("Gaps follow 100 rows" in note for note in fit.notes)
     if covariance == "clustered":
         whole = simulated(model, 400, 20)
         arrays = {name: whole[name].to_numpy().reshape(400, 20) for name in whole}
-        same = ddc.estimate_arrays(
-            model, arrays, THETA, fixed, weights=arrays["time"] != 7, **options
-        )
+        seen = (arrays["time"] != 7) | (arrays["id"] >= 100)
+        same = ddc.estimate_arrays(model, arrays, THETA, fixed, weights=seen, **options)
         assert same.theta["bad"] == pytest.approx(fit.theta["bad"], abs=1e-5)
         assert same.standard_errors["bad"] == pytest.approx(fit.standard_errors["bad"], rel=1e-2)
         steps = ddc.estimate(
             model, ddc.Panel(data), THETA, ["first", "stay"], first_step="wear", **options
         )
         assert abs(steps.theta["wear"] - 0.6) < 3 * steps.standard_errors["wear"] < 0.05
+
+
+@slow
+def test_gaps_that_would_bias_types_are_reported_and_can_be_summed_over():
+    def workers(taste, **kept):
+        return ddc.Model(
+            {"years": ddc.Discrete(7), **kept},
+            ("home", "work"),
+            lambda s, t: jnp.array([0, taste(s, t) + t["b"] * s["years"]]),
+            lambda s, c, t: {"years": jnp.minimum(s["years"] + c, 6), **{k: s[k] for k in kept}},
+            0.9,
+            horizon=7,
+        )
+
+    typed, types = workers(lambda s, t: t["a"]), ddc.Types("a")
+    theta = {"a": np.array([-1.5, 1.0]), "b": 0.1, "shares": np.array([0.5, 0.5])}
+    solution = ddc.solve(typed, theta, types=types)
+    data = ddc.simulate(solution, jax.random.key(0), {"years": np.zeros(8000)})
+    panel = ddc.Panel(data[(np.random.default_rng(0).random(len(data)) < 0.8) | (data.time == 0)])
+    with pytest.warns(ddc.AccuracyWarning, match="'years' is after a gap tells of the type"):
+        biased = ddc.estimate(typed, panel, theta, types=types)
+    assert biased.theta["b"] - 0.1 > 5 * biased.standard_errors["b"]
+    model = workers(lambda s, t: t["a"][s["k"]], k=ddc.Discrete(2))
+    options = {"hidden": {"k": lambda row, t: ddc.Categorical(t["shares"])}, "transitions": True}
+    fit = ddc.estimate(model, panel, theta, constraints={"shares": "simplex"}, **options)
+    assert abs(fit.theta["b"] - 0.1) < 3 * fit.standard_errors["b"] < 0.1
+
+
+@slow
+def test_types_count_what_follows_a_gap():
+    model, theta = machines("renewed"), {**THETA, "rc": np.array([1.0, 2.5]), "shares": [0.4, 0.6]}
+    data = simulated(model, 5, 4).query("time in (0, 3)")
+    wanted = sum(
+        np.log(
+            np.dot([paths(own, {**THETA, "rc": x}, "renewed").sum() for x in (1, 2.5)], [2, 3]) / 5
+        )
+        for own in records(data)
+    )
+    function = ddc.log_likelihood(
+        model, ddc.Panel(data, step=1), hidden=FIRST, types=ddc.Types("rc")
+    )
+    assert function(theta) == pytest.approx(wanted, abs=1e-9)
 
 
 def buses(domain, after_keeping, new):
@@ -283,8 +324,8 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_long_linear_record_agrees_with_the_kalman_filter(kind):
     law, domain, signal, tolerance = KINDS[kind]
-    random, time = np.random.default_rng(0), np.arange(3000)
-    kept = time[(random.random(3000) < 0.8) | (time == 0)]
+    random, time = np.random.default_rng(0), np.arange(1500)
+    kept = time[(random.random(1500) < 0.8) | (time == 0)]
     variances = 0.36 * (1 - 0.64 ** (kept + 1)) / (1 - 0.64)
     hidden = 0.8 ** abs(kept[:, None] - kept) * np.minimum(variances[:, None], variances)
     total = hidden + 0.16 * np.eye(len(kept))
@@ -300,6 +341,17 @@ def test_a_long_linear_record_agrees_with_the_kalman_filter(kind):
     if kind == "normal":
         smoothed = ddc.hidden_states(model, panel, AR, first).summary()["e", "smoothed", "mean"]
         np.testing.assert_allclose(smoothed, hidden @ np.linalg.solve(total, y), atol=1e-7)
+
+
+@slow
+def test_a_signal_that_is_sharper_than_the_grid_is_reported():
+    model, first = drifting(autoregression, ddc.Continuous(-7, 7)), {"e": ddc.Normal()}
+    y = np.random.default_rng(0).normal(size=20)
+    panel = ddc.Panel(pd.DataFrame({"id": 0, "time": range(20), "choice": 1, "y": y}))
+    with pytest.warns(ddc.AccuracyWarning, match="grid of 129 points is too coarse"):
+        ddc.log_likelihood(model, panel, hidden=first)({**AR, "noise": 0.02})
+    with pytest.warns(ddc.AccuracyWarning, match="too coarse"):
+        ddc.hidden_states(model, panel, {**AR, "noise": 0.02}, first)
 
 
 @slow

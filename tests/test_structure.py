@@ -246,7 +246,7 @@ def test_published_designs_agree_with_code_by_hand(build):
 
 
 def test_blocks_of_states_that_overlap_give_the_values_and_slopes_of_one_block(monkeypatch):
-    monkeypatch.setattr("jaxddc._solution.finite.rows_per_chunk", lambda _: 40)
+    monkeypatch.setattr("jaxddc._solution.pruning.rows_per_chunk", lambda _: 40)
     design = designs.migration(5, 3)  # 125 states, in four blocks of 32.
 
     def total(home):

@@ -13,13 +13,13 @@ from jaxddc._estimation import pipeline, revisions, two_steps
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_start
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
+from jaxddc._estimation.criteria.likelihood import Transitions
 from jaxddc._estimation.criteria.pseudo import HotzMiller, Probabilities
 from jaxddc._estimation.criteria.types import Mixture, posterior, with_shares
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.data.table import Selection
+from jaxddc._estimation.gaps import about_gaps
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
@@ -69,15 +69,6 @@ def _revision(estimator: str, given: bool, sampled: bool) -> Revise:
         check = revisions.only_checked if given else revisions.while_it_matters
         return functools.partial(check, sampled=sampled)
     return revisions.until_settled if estimator == "npl" else as_found
-
-
-def _about_gaps(likelihood: Likelihood, rows: Rows) -> tuple[str, ...]:
-    if not rows.hidden or likelihood.ties.bridged(rows.model) or (rows.steps() == 1).all():
-        return ()
-    return (
-        "Across gaps the hidden states move by their own law; what the other states reveal of the "
-        "choices within a gap is not used.",
-    )
 
 
 def estimate(
@@ -186,7 +177,7 @@ def estimate(
     plan = Plan([Stage(whole)], layout, theta, cells.counts, cells.unit, revise)
     name = _ESTIMATORS[estimator] + (", two-step" if early.any() else "")
     description = pipeline.describe(name, rows, likelihood.moves_used(rows), kind.sampled)
-    description = description._replace(remarks=_about_gaps(likelihood, rows))
+    description = about_gaps(description, likelihood, rows, theta)
     with watching(start, callback, progress) as watch:
         search = WatchedSearch(optimizer, max_steps, watch)
         if early.any():

@@ -112,7 +112,7 @@ def estimate_arrays(
     layout, theta = lay_out(start, fixed, with_shares(constraints, types))
     likelihood = request.likelihood(theta, arrays)
     counts = check_weights(weights, arrays["choice"].shape)
-    if likelihood.ties.bridged(model) and not is_traced(counts) and has_gaps(counts):
+    if likelihood.bridged and not is_traced(counts) and has_gaps(counts):
         raise DataError(
             "The weights leave gaps, and how the hidden states move in those depends on choices or "
             "states that were not seen. Only `estimate` and `log_likelihood` sum over them."

@@ -17,6 +17,7 @@ from jaxddc._estimation.criteria.likelihood import Transitions
 from jaxddc._estimation.criteria.types import Mixture, shares_at
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.rows import Rows
+from jaxddc._estimation.grids import check_grid
 from jaxddc._estimation.request import Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
@@ -124,6 +125,7 @@ def hidden_states(
     whole = likelihood.whole(sample.cells, theta)
     if not np.isfinite(terms_at(whole, theta))[np.asarray(sample.cells.counts) > 0].all():
         raise explain_failure(whole, sample, theta)
+    check_grid(likelihood, sample.cells, theta, len(rows))
     if isinstance(whole, Mixture):
         laws = _over_types(whole, rows, theta)
     else:

@@ -13,6 +13,7 @@ from jaxddc._estimation.criteria.hidden.statement import FirstLaws
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.data.cells import Cells, Sample
 from jaxddc._estimation.data.panel import Panel
+from jaxddc._estimation.grids import check_grid
 from jaxddc._estimation.request import Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
@@ -44,24 +45,31 @@ def log_likelihood(
 
     The arguments are those of `estimate`. Where the solve fails or an observation is impossible,
     a plain call raises an error that names the cause, and a transformed one gives NaN or -inf.
+    The first plain call warns if the grid of a continuous hidden state is too coarse.
     """
     request = Request.checked(
         model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
     )
     rows = request.rows(panel)
     prepared: tuple[Likelihood, Sample] | None = None
+    checked = False
 
     def prepare(theta: PyTree) -> tuple[Likelihood, Sample]:
         likelihood = request.likelihood(theta, rows.covariates)
         return likelihood, likelihood.tabulate(rows, theta)
 
     def function(theta: PyTree) -> Array:
-        nonlocal prepared
+        nonlocal prepared, checked
         theta = as_parameters(theta)
         likelihood, sample = prepared = prepared or prepare(theta)
         total = _total(likelihood, sample.cells, theta)
-        if not is_traced((theta, total)) and not np.isfinite(total):
+        if is_traced((theta, total)):
+            return total
+        if not np.isfinite(total):
             raise explain_failure(likelihood.whole(sample.cells, theta), sample, theta)
+        if not checked:
+            checked = True
+            check_grid(likelihood, sample.cells, theta, len(rows))
         return total
 
     return function

@@ -21,6 +21,7 @@ from jaxddc._estimation.criteria.types import Mixture
 from jaxddc._estimation.data.cells import Cells, Histories, Needs, Sample, tabulate
 from jaxddc._estimation.data.rows import Kinds, Rows, columns_read
 from jaxddc._model import calls
+from jaxddc._model.model import continuous_states
 from jaxddc._model.situation import situated
 from jaxddc._model.types import Types, of_one_type, type_count
 from jaxddc._solution.solve import solve
@@ -52,6 +53,16 @@ class Likelihood(Record):
         """Whether the model's own transition gives their likelihood."""
         return bool(self.transitions) and not callable(self.transitions)
 
+    @property
+    def bridged(self) -> bool:
+        """Whether the filter sums over the paths through gaps."""
+        if self.hidden is None:
+            return False
+        model = self.agents.model
+        countable = set(continuous_states(model)) <= set(self.hidden.names)
+        asked = self.counts_moves and countable and bool(self.ties.telling)
+        return asked or self.ties.bridged(model)
+
     def moves_used(self, rows: Rows) -> int:
         """The user's own function of the moves is applied to every row."""
         counted = rows.weights > 0
@@ -66,7 +77,7 @@ class Likelihood(Record):
             self.counts_moves or bool(self.ties.informative),
             self.types is not None,
             self.agents.scheme.rows is not None,
-            self.ties.bridged(model),
+            self.bridged,
         )
 
     def tabulate(self, rows: Rows, theta: PyTree) -> Sample:
@@ -112,10 +123,10 @@ class Likelihood(Record):
                 gaps.columns, agents, hidden, len(gaps.steps) + 1, bool(self.ties.informative)
             )
             bridges = by_covariates(agents, paths, gaps.blocks)
-        read, counted = tuple(sorted(self.ties.read)), bool(self.transitions)
-        return Filter(
-            hidden, cells.columns, cells.records, cells.kind, choices, moves, bridges, read, counted
-        )
+        parts = choices, moves, bridges, tuple(sorted(self.ties.read))
+        # What follows a gap tells the types apart, even if single moves do not.
+        counted = bool(self.transitions), self.counts_moves or self.types is not None
+        return Filter(hidden, cells.columns, cells.records, cells.kind, *parts, *counted)
 
     def choices(self, cells: Cells) -> Criterion:
         if isinstance(cells, Histories):

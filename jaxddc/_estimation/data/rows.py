@@ -135,6 +135,12 @@ class Rows:
         timeline = self._timeline
         return timeline.elapsed() if self.model.horizon is None else self.states[PERIOD]
 
+    def before_gaps(self) -> Bool[np.ndarray, " rows"]:
+        steps = self._panel._timeline.steps
+        if self.model.horizon is not None:
+            steps = np.diff(self.states[PERIOD], append=0)
+        return (steps > 1.5) & (np.diff(self.individual, append=-1) == 0)
+
     def steps(self) -> Int[np.ndarray, " rows"]:
         """The periods from each row to the individual's next, and 1 from the last."""
         steps, is_last = self._timeline.steps, np.diff(self.individual, append=-1) != 0

@@ -45,7 +45,7 @@ class Estimate(NamedTuple):
 
 
 class Description(NamedTuple):
-    """What a `Fit` says of its estimator and its data. `remarks` are notes that are no warnings."""
+    """What a `Fit` says of its estimator and its data. Only the `cautions` are warnings."""
 
     estimator: str
     is_likelihood: bool
@@ -55,6 +55,7 @@ class Description(NamedTuple):
     weights: Weights
     tally: tuple[int, ...]
     remarks: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
 
 def report(
@@ -91,6 +92,7 @@ def report(
         notes += about_shifts(layout.labels, shifts, simulation, shift.method)
         if not np.isfinite(shift.coordinates).all():
             notes.append(f"Not checked: the criterion is not finite under {shift.method}.")
+    notes += description.cautions
     for note in notes:
         warn(note)
     notes += description.remarks

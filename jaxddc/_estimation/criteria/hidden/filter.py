@@ -100,6 +100,7 @@ class Filter(Criterion):
     # The columns that the hidden states' own moves read.
     read: tuple[str, ...] = eqx.field(static=True)
     counts_moves: bool = eqx.field(static=True)
+    counts_gaps: bool = eqx.field(static=True)
 
     def first_laws(self, theta: PyTree) -> Float[Array, "individuals points"]:
         firsts = {name: jnp.asarray(x)[self.records.first] for name, x in self.columns.items()}
@@ -176,6 +177,7 @@ class Filter(Criterion):
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         run, unknowns = self.run(theta, guess)
         counted = run.of_row + run.of_move if self.counts_moves else run.of_row
+        counted += run.of_gap if self.counts_gaps else 0
         given = jax.lax.stop_gradient(run.of_gap + run.of_move)
         return Terms(counted + jnp.where(jnp.isfinite(given), 0, given), unknowns)
 

@@ -102,10 +102,14 @@ class Hidden(Record):
 
 
 class Ties(NamedTuple):
-    """What the hidden states' moves read, and the seen states whose moves read a hidden one."""
+    """What the hidden states' moves read, and the seen states whose moves read a hidden one.
+
+    `telling` are those, and the seen states whose moves read the choice.
+    """
 
     read: frozenset[str]
     informative: tuple[str, ...]
+    telling: tuple[str, ...]
 
     def bridged(self, model: Model) -> bool:
         """Whether the hidden states' moves depend on what is unknown in a gap."""
@@ -128,6 +132,7 @@ def ties_of(hidden: Hidden, theta: PyTree, covariates: State) -> Ties:
     program = programs.inlined(programs.trace(rules, row))
     read: set[str] = set()
     informative: list[str] = []
+    telling: list[str] = []
     for key, own in zip(keys, program.structure.unflatten(program.outputs), strict=True):
         needed = program.giving(list(own)).needed
         reads = {n for n, v in zip(sorted(row), program.inputs, strict=True) if v in needed}
@@ -139,6 +144,7 @@ def ties_of(hidden: Hidden, theta: PyTree, covariates: State) -> Ties:
                 "seen. The filter needs their moves to be independent, given the state and the "
                 "choice: give each its own law, and put what they share into a hidden state."
             )
-        elif reads & names:
-            informative += key
-    return Ties(frozenset(read), tuple(informative))
+        else:
+            informative += key if reads & names else ()
+            telling += key if reads & {"choice", *names} else ()
+    return Ties(frozenset(read), tuple(informative), tuple(telling))
