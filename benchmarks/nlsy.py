@@ -101,9 +101,8 @@ def fit():
     constraints = {"discount": "unit", "correlation": (-1, 1)}
     constraints |= {f"{name}.sd": "positive" for name in model.choices}
     constraints |= {f"{name}.noise": "positive" for name in model.choices[:3]}
-    estimate = functools.partial(
-        ddc.estimate, model, ddc.Panel(data, time="period"), constraints=constraints, **OPTIONS
-    )
+    options = {**OPTIONS, "constraints": constraints}
+    estimate = functools.partial(ddc.estimate, model, ddc.Panel(data, time="period"), **options)
     method = ddc.Exact(ddc.Sobol(512, jax.random.key(0)))
     rough, first = measure.once(lambda: estimate(THETA, method=method, draws=128, check=False))
     print(f"With few draws: {rough.log_likelihood:,.1f} after {rough.steps} steps, {first:.0f} s")

@@ -19,6 +19,7 @@ from jaxddc._estimation.criteria.selection.row import latent_size, log_likelihoo
 from jaxddc._estimation.data.cells import Columns
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
+from jaxddc._model.distributions import Distribution, MultivariateNormal
 from jaxddc._model.model import domains
 from jaxddc._model.situation import situated
 from jaxddc._model.states import State
@@ -40,6 +41,17 @@ def with_row_draws(agents: Agents, theta: PyTree, draws: int | Sobol | None) -> 
         draws = Sobol(draws or usual, FIXED_KEY)
     scheme = dataclasses.replace(agents.scheme, rows=Stream(draws, 2))
     return dataclasses.replace(agents, scheme=scheme)
+
+
+def _log_variances(law: Distribution) -> Array:
+    """Of jointly normal shocks, each given those before it."""
+    if isinstance(law, MultivariateNormal):
+        variances = law._factor().diagonal() ** 2
+    else:
+        nodes, weights = law.quadrature(2)
+        values = nodes.reshape(len(weights), -1).astype(float)
+        variances = matmul(weights, (values - matmul(weights, values)[None]) ** 2)
+    return jnp.log(jnp.where(variances > 0, variances, 1))
 
 
 class Measured(Choices):
@@ -82,17 +94,12 @@ class Measured(Choices):
         """The information in the shocks' scales, were the shocks seen.
 
         At a scale of 0 the likelihood has no slope in it, so a step that lands there is trapped.
+        So is one that runs up against a singular covariance.
         """
-        model, found = self.agents.model, []
+        model = self.agents.model
         state = {name: jnp.asarray(self.columns[name])[0] for name in domains(model)}
-        for law in calls.shocks(model, situated(theta, self.agents.example), state).values():
-            nodes, weights = law.quadrature(2)
-            values = nodes.reshape(len(weights), -1).astype(float)
-            variances = matmul(weights, (values - matmul(weights, values)[None]) ** 2)
-            found.append(
-                jnp.sqrt(counts.sum() / 2) * jnp.log(jnp.where(variances > 0, variances, 1))
-            )
-        return found
+        laws = calls.shocks(model, situated(theta, self.agents.example), state).values()
+        return [jnp.sqrt(counts.sum() / 2) * _log_variances(law) for law in laws]
 
     def cheap_leaves(self, theta: PyTree) -> set[int]:
         return set()
