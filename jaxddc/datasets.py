@@ -179,21 +179,24 @@ def rust_buses(
 
 
 def _career_row(fields: dict[str, str]) -> tuple[int, int, int, int, float]:
-    person, age, school, choice = (int(fields[name]) for name in _CAREER_COLUMNS[:4])
-    wage = float(fields["Wage"].strip() or "nan")
+    *whole, pay = (fields[name.lower()].strip() for name in _CAREER_COLUMNS)
+    person, age, school, choice = (int(x.removesuffix(".0")) for x in whole)
+    wage = np.nan if pay in ("", "NA", ".") else float(pay)
     if choice not in _CAREER_CHOICES or wage <= 0 or np.isinf(wage) or not 7 <= school <= 20:
         raise ValueError
     return person, age, school, choice, wage
 
 
 def _career_rows(path: Path) -> list[tuple[int, int, int, int, float]]:
-    lines = [(n, x) for n, x in enumerate(_text(path).splitlines(), start=1) if x.strip()]
+    numbered = enumerate(_text(path).splitlines(), start=1)
+    lines = [(number, line) for number, line in numbered if line.strip(" ,;\t")]
+    mark = max(",;\t", key=(lines[0][1] if lines else "").count)
     try:
-        header, *records = list(csv.reader(line for _, line in lines)) or [[]]
+        header, *records = list(csv.reader((x for _, x in lines), delimiter=mark)) or [[]]
     except csv.Error as error:
         raise DataError(f"{path} is not a table of comma-separated values: {error}.") from error
-    header, rows = [name.strip() for name in header], []
-    if any(header.count(name) != 1 for name in _CAREER_COLUMNS):
+    header, rows = [name.strip().lower() for name in header], []
+    if any(header.count(name.lower()) != 1 for name in _CAREER_COLUMNS):
         raise DataError(f"The first line of {path} must name the columns {_CAREER_COLUMNS}.")
     for (number, line), record in zip(lines[1:], records, strict=False):
         try:

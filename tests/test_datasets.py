@@ -116,7 +116,10 @@ def _careers_from(careers, folder, change, encoding="utf-8"):
 
 
 def test_the_nlsy_file_in_another_order_and_encoding(careers, tmp_path):
-    found = _careers_from(careers, tmp_path, lambda x: [x[0], "", *x[:0:-1]], "utf-16")
+    def as_exported(lines):
+        return [x.replace(",", ";") for x in (lines[0].upper(), ",,,,", *lines[:0:-1])]
+
+    found = _careers_from(careers, tmp_path, as_exported, "utf-16")
     pd.testing.assert_frame_equal(found, datasets.keane_wolpin_careers(careers))
 
 
