@@ -23,9 +23,7 @@ from jaxddc._model.model import domains
 from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution import matching
 from jaxddc._solution.evaluation import Evaluator, interpolate
-from jaxddc._solution.pruning import by_point, live_blocks, over_blocks, unpadded
-from jaxddc._solution.solution import (
-    Solution,
+from jaxddc._solution.members import (
     evaluator_of,
     for_each_population,
     is_one_population,
@@ -33,6 +31,8 @@ from jaxddc._solution.solution import (
     situation_of,
     split_batch,
 )
+from jaxddc._solution.pruning import by_point, live_blocks, over_blocks, unpadded
+from jaxddc._solution.solution import Solution
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, map_rows
 from jaxddc._support.errors import DataError, ModelError

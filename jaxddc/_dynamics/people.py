@@ -11,7 +11,8 @@ from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
 from jaxddc._model.situation import OfType
 from jaxddc._model.states import PERIOD, State
-from jaxddc._solution.solution import Solution, require_solved_for, situation_of
+from jaxddc._solution.members import require_solved_for, situation_of
+from jaxddc._solution.solution import Solution
 from jaxddc._solution.states import column_names, read_number, read_states, with_all_columns
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_rows

@@ -18,8 +18,7 @@ from jaxddc._model.situation import OfType
 from jaxddc._model.states import PERIOD, State, admit_all, describe_point
 from jaxddc._solution import matching
 from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.solution import (
-    Solution,
+from jaxddc._solution.members import (
     evaluator_of,
     for_each_population,
     is_one_population,
@@ -27,6 +26,7 @@ from jaxddc._solution.solution import (
     situation_of,
     split_batch,
 )
+from jaxddc._solution.solution import Solution
 from jaxddc._support.errors import (
     ModelError,
     SolveError,

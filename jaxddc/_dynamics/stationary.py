@@ -23,7 +23,8 @@ from jaxddc._model.model import continuous_states, discrete_count
 from jaxddc._model.states import State
 from jaxddc._model.traits import traits
 from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.solution import Solution, evaluator_of, for_each
+from jaxddc._solution.members import evaluator_of, for_each
+from jaxddc._solution.solution import Solution
 from jaxddc._support.chains import long_run
 from jaxddc._support.errors import ModelError, SolveError, TooLarge
 from jaxddc._support.linalg import einsum, matmul

@@ -13,7 +13,8 @@ from jaxddc._model.model import Model
 from jaxddc._model.situation import Situation, situated
 from jaxddc._model.states import State
 from jaxddc._solution.compute import attempt, guess_from
-from jaxddc._solution.solution import Solution, evaluator_of
+from jaxddc._solution.members import evaluator_of
+from jaxddc._solution.solution import Solution
 from jaxddc._solution.states import read_covariates
 from jaxddc._solution.tables import Outcome
 from jaxddc._support.errors import DataError, ModelError

@@ -15,7 +15,8 @@ from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.situation import covariates_in, parameters_in, situated
 from jaxddc._solution.arguments import Initial, attempt_from, check_arguments, with_one_row
-from jaxddc._solution.solution import Solution, new_solution, split_batch
+from jaxddc._solution.members import split_batch
+from jaxddc._solution.solution import Solution, new_solution
 from jaxddc._solution.tables import Tables, stamp
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, pad_rows, rows_per_chunk

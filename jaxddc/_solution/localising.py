@@ -21,7 +21,8 @@ from jaxddc._bellman.rulers import Ruler
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import State
 from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.solution import Solution, evaluator_of
+from jaxddc._solution.members import evaluator_of
+from jaxddc._solution.solution import Solution
 from jaxddc._solution.wandering import wander
 from jaxddc._support.chunks import map_chunks
 from jaxddc._support.linalg import matmul

@@ -22,7 +22,8 @@ from jaxddc._solution.checking.check import narrow_states, verdict_on
 from jaxddc._solution.failures import failure
 from jaxddc._solution.ladders import ladders, largest_size, next_rung
 from jaxddc._solution.localising import localised
-from jaxddc._solution.solution import Solution, evaluator_of, evidence_on
+from jaxddc._solution.members import evaluator_of
+from jaxddc._solution.solution import Solution, evidence_on
 from jaxddc._solution.solve import solve
 from jaxddc._support.errors import ModelError, SolveError, Status, TooLarge
 from jaxddc._support.roughness import Roughness
