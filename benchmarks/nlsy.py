@@ -98,7 +98,7 @@ def _shares(choices, data):
 def fit():
     """From the published estimates: first with few draws, and then with the defaults."""
     model, data = ddc.examples.keane_wolpin_1997(12), _data()
-    constraints = {"discount": "unit", "correlation": (-1, 1)}
+    constraints = {"discount": "unit", "correlation": (-0.99, 0.99)}
     constraints |= {f"{name}.sd": "positive" for name in model.choices}
     constraints |= {f"{name}.noise": "positive" for name in model.choices[:3]}
     options = {**OPTIONS, "constraints": constraints}

@@ -19,8 +19,11 @@ def keane_wolpin_1997_theta() -> dict[str, Any]:
 
     In an occupation, `white`, `blue` and `military` are the returns to a year in each, and `square`
     multiplies the square of own experience over 100. `sd` is that of the shock, and `noise` that of
-    the error in a log wage. `types` holds the logits of types 1 to 3 by schooling at 16.
+    the error in a log wage. `types` holds the logits of types 1 to 3 by schooling at 16. The last
+    `correlation` is a partial one, so that any three between -1 and 1 make a covariance matrix.
     """
+    a, b, c = -0.3806, -0.3688, 0.412
+    partial = (c - a * b) / ((1 - a**2) * (1 - b**2)) ** 0.5
     return {
         "discount": 0.787,
         "white": {
@@ -42,7 +45,7 @@ def keane_wolpin_1997_theta() -> dict[str, Any]:
             **{"college": -2983.0, "graduate": -26357.0, "sd": 2312.0},
         },
         "home": {"constant": 16887.0 + np.array([0, 215, -16966, -13128]), "sd": 13394.0},
-        "correlation": {"white_blue": -0.3806, "white_military": -0.3688, "blue_military": 0.412},
+        "correlation": {"white_blue": a, "white_military": b, "blue_military_given_white": partial},
         "types": {
             "up_to_nine": np.array([0.313614, 1.05225, -0.736924]),
             "ten_or_more": np.array([2.43357, 2.53624, -0.15978]),
@@ -83,7 +86,8 @@ def keane_wolpin_1997(horizon: int = 50) -> ddc.Model:
 
     def shocks(state: Any, theta: Any) -> dict[Any, ddc.Distribution]:
         sd, pairs = jnp.array([theta[job]["sd"] for job in _JOBS]), theta["correlation"]
-        a, b, c = pairs["white_blue"], pairs["white_military"], pairs["blue_military"]
+        a, b = pairs["white_blue"], pairs["white_military"]
+        c = a * b + pairs["blue_military_given_white"] * jnp.sqrt((1 - a**2) * (1 - b**2))
         covariance = jnp.array([[1, a, b], [a, 1, c], [b, c, 1]]) * jnp.outer(sd, sd)
         return {
             ("e_white", "e_blue", "e_military"): ddc.MultivariateNormal(jnp.zeros(3), covariance),

@@ -94,7 +94,6 @@ class Measured(Choices):
         """The information in the shocks' scales, were the shocks seen.
 
         At a scale of 0 the likelihood has no slope in it, so a step that lands there is trapped.
-        So is one that runs up against a singular covariance.
         """
         model = self.agents.model
         state = {name: jnp.asarray(self.columns[name])[0] for name in domains(model)}
