@@ -68,6 +68,7 @@ STUDIES = {
     "lifetime": lifetime.main,
     "keane-wolpin": careers.main,
     "nlsy-fit": nlsy.fit,
+    "nlsy-best-fit": nlsy.best_fit,
     "arcidiacono-miller": people.arcidiacono_miller,
     "persistence": people.persistence,
     "coverage": coverage.main,

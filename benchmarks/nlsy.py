@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import json
 import os
 import subprocess
 import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -94,32 +96,43 @@ def _shares(choices, data):
     return pd.crosstab(data["age"], data["choice"], normalize="index")[list(choices)]
 
 
-@measure.in_new_process
-def fit():
-    """From the published estimates: first with few draws, and then with the defaults."""
-    model, data = ddc.examples.keane_wolpin_1997(12), _data()
+def _fit(start):
+    model = ddc.examples.keane_wolpin_1997(12)
     constraints = {"discount": "unit", "correlation": (-0.99, 0.99)}
     constraints |= {f"{name}.sd": "positive" for name in model.choices}
     constraints |= {f"{name}.noise": "positive" for name in model.choices[:3]}
-    options = {**OPTIONS, "constraints": constraints}
-    estimate = functools.partial(ddc.estimate, model, ddc.Panel(data, time="period"), **options)
-    method = ddc.Exact(ddc.Sobol(512, jax.random.key(0)))
-    rough, first = measure.once(lambda: estimate(THETA, method=method, draws=128, check=False))
-    print(f"With few draws: {rough.log_likelihood:,.1f} after {rough.steps} steps, {first:.0f} s")
-    found, second = measure.once(lambda: estimate(rough.theta))
-    print(found.summary())
-    print(f"With the defaults: {second:.0f} s more, process peak {measure.peak():.2f} GiB")
-    parts = jax.tree.map(np.divide, found.simulation_errors, found.standard_errors)
-    print(
-        f"Simulation errors are up to {max(map(np.max, jax.tree.leaves(parts))):.2f} of the whole"
+    options = {**OPTIONS, "constraints": constraints, "draws": 128}
+    data, method = _data(), ddc.Exact(ddc.Sobol(512, jax.random.key(0)))
+    found, seconds = measure.once(
+        lambda: ddc.estimate(model, ddc.Panel(data, time="period"), start, (), method, **options)
     )
+    print(found.summary())
+    print(f"{seconds:.0f} s, process peak {measure.peak():.2f} GiB")
+    print(
+        f"With the default draws, the log likelihood there is {_likelihood(12)(found.theta):,.1f}"
+    )
+    parts = np.divide(
+        *(np.hstack(jax.tree.leaves(x)) for x in (found.simulation_errors, found.standard_errors))
+    )
+    print(f"Simulation errors are up to {np.nanmax(parts):.2f} of the whole")
 
     observed = _shares(model.choices, data)
     print("Observed", observed.round(3), sep="\n")
     for name, theta in {"Published": THETA, "Fitted": found.theta}.items():
-        solution = ddc.solve(model, theta, types=OPTIONS["types"])
+        solution = ddc.solve(model, theta, types=OPTIONS["types"], check=False)
         shares = ddc.forecast(solution, data[data["period"] == 0], len(observed))
         fitted = pd.DataFrame(np.asarray(shares), observed.index, observed.columns)
         gaps = (fitted - observed).abs().to_numpy()
         print(f"{name}: off by {gaps.mean():.3f} on average, {gaps.max():.3f} at most")
         print(fitted.round(3))
+
+
+@measure.in_new_process
+def fit():
+    _fit(THETA)
+
+
+@measure.in_new_process
+def best_fit():
+    """From near the highest of the local maxima that searches from the published values found."""
+    _fit(json.loads(Path(__file__).with_name("nlsy_start.json").read_text()))
