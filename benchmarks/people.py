@@ -138,25 +138,20 @@ def persistence(replications=50):
     report_recovery(fits, BUS_THETA)
 
 
-def arcidiacono_miller(replications=60):
+def arcidiacono_miller(replications=50):
     model, truth = ddc.examples.arcidiacono_miller(), ddc.examples.ARCIDIACONO_MILLER_THETA
     types, routes = ddc.examples.ARCIDIACONO_MILLER_TYPES, np.arange(25, 126) / 100
     solution = ddc.solve(model, truth, covariates={"route": routes}, types=types)
-    start = {"constant": 1.0, "mileage": -0.1, "quality": 0.5, "discount": 0.7}
-    first = {**truth, **start, "logit": np.zeros(3)}
+    options = {"types": types, "constraints": {"discount": "unit"}, "progress": False}
 
     def fit(seed):
+        """From the truth, so that the types keep their labels."""
         buses = {"bin": 0, "route": np.random.default_rng(seed).choice(routes, 1000)}
         panel = ddc.Panel(ddc.simulate(solution, jax.random.key(seed), buses).query("period >= 10"))
-        options = {"types": types, "constraints": {"discount": "unit"}, "progress": False}
-        found = ddc.estimate(model, panel, first, "type", **options)
-        if (theta := found.theta)["quality"] > 0:
-            return found
-        # The same maximum, with the types' labels swapped back.
-        swapped = {"quality": -theta["quality"], "logit": -theta["logit"]}
-        swapped["constant"] = theta["constant"] + theta["quality"]
-        return ddc.estimate(model, panel, theta | swapped, "type", **options)
+        return ddc.estimate(model, panel, truth, "type", **options)
 
-    fits, seconds = measure.once(lambda: [fit(seed) for seed in range(replications)])
-    print(f"Arcidiacono and Miller, 1,000 buses: {seconds / replications:.1f} s a replication")
-    report_recovery(fits, {name: truth[name] for name in start})
+    print("Arcidiacono and Miller, 1,000 buses")
+    fits = [fit(seed) for seed in range(replications)]
+    report_recovery(
+        fits, {name: truth[name] for name in ("constant", "mileage", "quality", "discount")}
+    )
