@@ -138,16 +138,30 @@ def persistence(replications=50):
     report_recovery(fits, BUS_THETA)
 
 
+def _route_panel(replacing, routes, seed, count=1000):
+    """Drawn in NumPy, from the chances of replacing by route, type, period and bin."""
+    random, rows = np.random.default_rng(seed), []
+    route, kind = random.integers(len(routes), size=count), (random.random(count) < 0.6) * 1
+    bins, known = np.zeros(count, int), {"id": np.arange(count), "route": routes[route]}
+    for period in range(30):
+        choice = (random.random(count) < replacing[route, kind, period, bins]) * 1
+        rows.append(pd.DataFrame({**known, "period": period, "bin": bins, "choice": choice}))
+        steps = (8 * random.exponential(1 / routes[route])).astype(int)
+        bins = np.minimum(bins * (1 - choice) + steps, 200)
+    return pd.concat(rows[10:], ignore_index=True)
+
+
 def arcidiacono_miller(replications=50):
     model, truth = ddc.examples.arcidiacono_miller(), ddc.examples.ARCIDIACONO_MILLER_THETA
     types, routes = ddc.examples.ARCIDIACONO_MILLER_TYPES, np.arange(25, 126) / 100
     solution = ddc.solve(model, truth, covariates={"route": routes}, types=types)
+    states = {"period": np.arange(30)[:, None], "bin": np.arange(201)[None]}
+    replacing = np.asarray(solution.choice_probabilities(states))[..., 1]
     options = {"types": types, "constraints": {"discount": "unit"}, "progress": False}
 
     def fit(seed):
         """From the truth, so that the types keep their labels."""
-        buses = {"bin": 0, "route": np.random.default_rng(seed).choice(routes, 1000)}
-        panel = ddc.Panel(ddc.simulate(solution, jax.random.key(seed), buses).query("period >= 10"))
+        panel = ddc.Panel(_route_panel(replacing, routes, seed), time="period")
         return ddc.estimate(model, panel, truth, "type", **options)
 
     print("Arcidiacono and Miller, 1,000 buses")
