@@ -135,7 +135,7 @@ def _of_any_type(row: Solution, given: tuple[People, PRNGKeyArray]) -> tuple[Pat
         lambda key, own: jax.random.categorical(jax.random.fold_in(key, _FOR_TYPES), safe_log(own))
     )(given[1][:, 0], shares)
     paths, status = matching.by_own_solution(
-        lambda own, some: _lives(rebuild(own), *some), leaves, drawn, given
+        lambda own, some: _lives(rebuild(own), *some), leaves, drawn, given, given[1].shape[1]
     )
     invalid = code_unless(~jnp.isnan(shares).any(axis=1, keepdims=True), Status.BAD_PROBABILITIES)
     return paths, calls.worst(status, invalid)
@@ -156,7 +156,11 @@ def _simulate(
         if situation_of(population).has_rows:
             leaves, rebuild = split_batch(population)
             paths, status = matching.by_own_solution(
-                lambda own, some: _of_any_type(rebuild(own), some), leaves, index, (people, keys)
+                lambda own, some: _of_any_type(rebuild(own), some),
+                leaves,
+                index,
+                (people, keys),
+                periods,
             )
         else:
             paths, status = _of_any_type(population, (people, keys))

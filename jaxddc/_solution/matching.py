@@ -29,18 +29,25 @@ def find(
     return index, jnp.stack([key[index] == key[count:] for key in keys]).all(axis=0)
 
 
-def are_few(solutions: list[Array]) -> bool:
+def are_few(solutions: list[Array], periods: int = 1) -> bool:
     """Whether each solution had better see all rows than each row copy its solution."""
     size = sum(math.prod(x.shape[1:]) for x in solutions)
-    return len(solutions[0]) <= max(2, size // _COST_OF_ROW)
+    return len(solutions[0]) <= max(2, size // (periods * _COST_OF_ROW))
 
 
 def by_own_solution(
-    work: Callable[[list[Array], PyTree], T], solutions: list[Array], index: Array, rows: PyTree
+    work: Callable[[list[Array], PyTree], T],
+    solutions: list[Array],
+    index: Array,
+    rows: PyTree,
+    periods: int = 1,
 ) -> T:
-    """`work` takes one solution's leaves and some rows, and gives results with a row axis."""
+    """`work` takes one solution's leaves and some rows, and gives results with a row axis.
+
+    It follows each row for so many `periods`.
+    """
     solutions = [jnp.asarray(leaf) for leaf in solutions]
-    if not are_few(solutions):
+    if not are_few(solutions, periods):
 
         def of_row(pair: tuple[Array, PyTree]) -> T:
             found = work([x[pair[0]] for x in solutions], jax.tree.map(lambda x: x[None], pair[1]))
