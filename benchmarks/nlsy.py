@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxddc as ddc
 from benchmarks import measure
@@ -92,10 +93,6 @@ def fifty_periods():
         )
 
 
-def _shares(choices, data):
-    return pd.crosstab(data["age"], data["choice"], normalize="index")[list(choices)]
-
-
 def _fit(start):
     model = ddc.examples.keane_wolpin_1997(12)
     constraints = {"discount": "unit", "correlation": (-0.99, 0.99)}
@@ -115,10 +112,13 @@ def _fit(start):
         *(np.hstack(jax.tree.leaves(x)) for x in (found.simulation_errors, found.standard_errors))
     )
     print(f"Simulation errors are up to {np.nanmax(parts):.2f} of the whole")
+    _compare_shares(model, data, found.theta)
 
-    observed = _shares(model.choices, data)
+
+def _compare_shares(model, data, estimates):
+    observed = pd.crosstab(data["age"], data["choice"], normalize="index")[list(model.choices)]
     print("Observed", observed.round(3), sep="\n")
-    for name, theta in {"Published": THETA, "Fitted": found.theta}.items():
+    for name, theta in {"Published": THETA, "Fitted": estimates}.items():
         solution = ddc.solve(model, theta, types=OPTIONS["types"], check=False)
         shares = ddc.forecast(solution, data[data["period"] == 0], len(observed))
         fitted = pd.DataFrame(np.asarray(shares), observed.index, observed.columns)
