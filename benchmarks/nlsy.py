@@ -72,12 +72,12 @@ def speed():
         functools.partial(jax.jit(jax.value_and_grad(_likelihood(12))), THETA)
     )
     measure.report("With its gradient in 50 parameters", both, {"the value": ours})
-    keys = jax.random.split(jax.random.key(1), (8, 2))
+    keys = jax.random.split(jax.random.key(1), (4, 2))
     values = [
         _likelihood(12, ddc.Exact(ddc.Sobol(2048, a)), draws=ddc.Sobol(512, b))(THETA)
         for a, b in keys
     ]
-    print(f"    With 8 other keys: from {min(values):,.1f} to {max(values):,.1f}")
+    print(f"    With 4 other keys: from {min(values):,.1f} to {max(values):,.1f}")
 
 
 @measure.in_new_process
