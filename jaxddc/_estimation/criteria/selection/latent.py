@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
-from jaxddc._estimation.criteria.selection.normals import Normals, affine
+from jaxddc._estimation.criteria.selection.normals import Normals, affine, times
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors
 from jaxddc._model.composite import Transformed, dimension, pieces
@@ -22,7 +22,7 @@ def _from_normals(law: Distribution, normals: Normals) -> Array:
     if type(law) is Transformed:
         return law._apply(_from_normals(law.base, normals))
     if type(law) is MultivariateNormal:
-        return jnp.stack(affine(law.mean, law._factor(), own))
+        return law.mean + times(law._factor(), jnp.stack(own))
     z = jnp.stack(own).reshape(law.uniform_shape)
     if type(law) in (Normal, LogNormal):
         assert isinstance(law, Normal)
@@ -65,6 +65,10 @@ class Latent:
         found: dict[str, Array] = {}
         for number, (names, law) in enumerate(self.laws.items()):
             own, normals = normals[: _width(law)], normals[_width(law) :]
+            if type(law) is MultivariateNormal and len(names) == len(own) > 1:
+                # Stacking these, only to take them apart, would cost more than all else.
+                found |= dict(zip(names, affine(law.mean, law._factor(), list(own)), strict=True))
+                continue
             options = [
                 piece.quadrature(1)[0] if piece.discrete else _from_normals(piece, own)[None]
                 for _, piece in pieces(law)
