@@ -20,6 +20,7 @@ from jaxddc._estimation.log_likelihood import log_likelihood
 from jaxddc._estimation.optimisation.watch import Interrupted, Iterate
 from jaxddc._fixed_point.solvers import Hybrid, Newton, SuccessiveApproximation
 from jaxddc._model.composite import Categorical, Mixture, Transformed
+from jaxddc._model.control import Control
 from jaxddc._model.distributions import (
     Beta,
     Distribution,
@@ -56,6 +57,7 @@ __all__ = [
     "Categorical",
     "Chebyshev",
     "Continuous",
+    "Control",
     "CustomBasis",
     "DataError",
     "Discrete",

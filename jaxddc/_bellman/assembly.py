@@ -12,11 +12,10 @@ from jaxddc._bellman.expectation import Expectation, expectation, interpolation
 from jaxddc._bellman.nodes import next_states
 from jaxddc._bellman.payoffs import Payoffs, payoffs
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.rows import CHOICE
 from jaxddc._bellman.systems import Expected, ExpectedOnDraws, Integrated, OnSubgrid, System
 from jaxddc._bellman.thresholds import thresholds
 from jaxddc._model import calls
-from jaxddc._model.states import PERIOD
+from jaxddc._model.states import CHOICE, PERIOD
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import Status, code_unless
 from jaxddc._support.shielding import with_finite_slope

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from jaxtyping import PyTree
 
 from jaxddc._bellman.bases import BSpline, Chebyshev, Smolyak, TensorBasis
+from jaxddc._bellman.bases.settings import one_or_each
+from jaxddc._bellman.controls.defaults import default_with_controls
 from jaxddc._bellman.methods import FIXED_KEY, Exact, Method, Scheme, Sieve, as_scheme
 from jaxddc._bellman.rules import Integration, Quadrature, Sobol, Stratified, Stream
 from jaxddc._model.model import Model, continuous_states, discrete_count, domains
@@ -98,10 +100,6 @@ def _steps_across(model: Model, found: Traits) -> dict[str, float]:
         if law.spread and (d := bounds.get(law.names[0])) and d.scale == "linear":
             steps[law.names[0]] = (d.high - d.low) / law.spread
     return steps
-
-
-def one_or_each(setting: Mapping[str, int]) -> int | Mapping[str, int]:
-    return next(iter(setting.values())) if len(set(setting.values())) == 1 else setting
 
 
 def _is_wide(law: Law) -> bool:
@@ -210,6 +208,8 @@ def is_rough(model: Model, theta: PyTree, hard_max: bool) -> bool:
 
 def default_method(model: Model, theta: PyTree) -> Sieve | Exact:
     bounds = continuous_states(model)
+    if model.controls:
+        return default_with_controls(model, theta)
     if not bounds and model.shocks is None:
         return Exact()
     found = traits(model, theta)

@@ -15,12 +15,12 @@ from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.factors import Factor, Successors, Table, laid_out, merge, stays_a_list
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.renewals import without_renewals
-from jaxddc._bellman.rows import CHOICE, MANY_FUNCTIONS, Row, row
+from jaxddc._bellman.rows import MANY_FUNCTIONS, Row, row
 from jaxddc._bellman.starts import distinct_starts
 from jaxddc._bellman.tabulation import Tabulation, tabulate
 from jaxddc._model.calls import Names
 from jaxddc._model.model import Model
-from jaxddc._model.states import PERIOD
+from jaxddc._model.states import CHOICE, PERIOD
 from jaxddc._support import programs
 
 _TOO_MANY_FOR_A_TABLE = 128

@@ -15,7 +15,8 @@ from jaxddc._bellman.bases import (
     Smolyak,
     TensorBasis,
 )
-from jaxddc._bellman.defaults import TENSOR_STATES, is_rough, one_or_each, resolve
+from jaxddc._bellman.bases.settings import one_or_each
+from jaxddc._bellman.defaults import TENSOR_STATES, is_rough, resolve
 from jaxddc._bellman.methods import FIXED_KEY, Exact, Scheme, Sieve
 from jaxddc._bellman.rules import Draws, Quadrature, Sobol, Stratified, Stream
 from jaxddc._model.model import Model, continuous_states

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxddc._bellman.bases import Basis
+from jaxddc._bellman.bases import Basis, BSpline
 from jaxddc._bellman.rules import (
     Integration,
     MonteCarlo,
@@ -20,6 +20,7 @@ from jaxddc._bellman.rules import (
 )
 from jaxddc._model.calls import Factors, as_factors
 from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.states import Continuous
 from jaxddc._support.errors import ModelError, TooLarge, require_count, require_option
 from jaxddc._support.trees import float_dtype
 
@@ -41,6 +42,8 @@ class _Method(eqx.Module):
         for name in ("smoothing", "memory_limit"):
             if not isinstance(settings[name], numbers.Real) or not settings[name] >= 0:
                 raise ModelError(f"{name} must be a plain number, 0 or more: {settings[name]!r}.")
+        if settings.get("search") is not None:
+            require_count(settings["search"], "search", 4)
         for name in ("integration", "shock_integration"):
             if not isinstance(settings.get(name), Integration | None):
                 raise ModelError(
@@ -61,6 +64,8 @@ class Sieve(_Method):
             Taste shocks already smooth the max exactly, so with them it has no effect.
         shock_integration: A separate rule for the model's `shocks`.
         memory_limit: The most memory, in GiB, that one solve may be estimated to need.
+        search: For a model with `controls`, the points of the first grid in each, whose best
+            hills are then climbed. By default 32, or 16 for two controls.
     """
 
     basis: Basis
@@ -69,6 +74,7 @@ class Sieve(_Method):
     smoothing: Smoothing = 0.0
     shock_integration: Integration | None = eqx.field(default=None, kw_only=True)
     memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
+    search: int | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.basis, Basis):
@@ -116,11 +122,13 @@ class Exact(_Method):
             is hard and Gauss rules converge slowly, 2,048 Sobol points.
         smoothing: As for `Sieve`.
         memory_limit: As for `Sieve`.
+        search: As for `Sieve`.
     """
 
     integration: Integration | None = None
     smoothing: Smoothing = 0.0
     memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
+    search: int | None = eqx.field(default=None, kw_only=True, static=True)
 
 
 Method = Sieve | SelfApproximating | Exact
@@ -138,6 +146,7 @@ class Scheme(eqx.Module):
     memory_limit: float
     # For a likelihood that gives each row draws of its own.
     rows: Stream | None = None
+    search: int = eqx.field(default=0, static=True)
 
     def require_memory(self, numbers: int, what: str, remedy: str) -> None:
         needed = numbers * float_dtype().itemsize
@@ -147,6 +156,24 @@ class Scheme(eqx.Module):
                 f"{what} would need about {size:.3g} GiB of memory, above the limit of "
                 f"{self.memory_limit:g} GiB. {remedy}, or raise the method's memory_limit."
             )
+
+
+def usual_search(model: Model) -> int:
+    return (0, 32, 16)[len(model.controls)]
+
+
+def _check_for_controls(method: Method, continuous: dict[str, Continuous]) -> None:
+    if isinstance(method, SelfApproximating):
+        raise ModelError(
+            "Controls move the state to any value, where SelfApproximating has none: use a Sieve."
+        )
+    basis = getattr(method, "basis", None)
+    steps = basis._steps(continuous).values() if isinstance(basis, BSpline) else ()
+    if getattr(method, "target", None) == "expected" or max(steps, default=1) > 1:
+        raise ModelError(
+            "With controls a Sieve holds the integrated value at its design points: leave out "
+            "`target` and the basis's `subgrid`."
+        )
 
 
 def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
@@ -162,6 +189,8 @@ def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
     if isinstance(method, SelfApproximating) and not continuous:
         raise ModelError("SelfApproximating needs a continuous state. All are discrete: use Exact.")
 
+    if model.controls:
+        _check_for_controls(method, continuous_states(model))
     if method.smoothing == "auto" and model.taste is None and model.shocks is None:
         raise ModelError(
             "smoothing='auto' follows the spread of the model's `shocks`, but it has none: give a "
@@ -177,7 +206,7 @@ def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
     for_shocks = getattr(method, "shock_integration", None) or rule
     if for_shocks is None:
         kinked = model.shocks is not None and model.taste is None
-        for_shocks = Sobol(2048, FIXED_KEY) if kinked else Quadrature()
+        for_shocks = Sobol(256 if model.controls else 2048, FIXED_KEY) if kinked else Quadrature()
     # In these cases both targets give the same numbers, and v takes less work.
     one_target = not continuous or (sampler is not None and model.horizon is not None)
     return Scheme(
@@ -188,4 +217,5 @@ def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
         "integrated" if one_target else getattr(method, "target", "integrated"),
         method.smoothing if method.smoothing == "auto" else float(method.smoothing),
         method.memory_limit,
+        search=(getattr(method, "search", None) or usual_search(model)) * bool(model.controls),
     )

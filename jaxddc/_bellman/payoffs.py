@@ -1,6 +1,6 @@
 """This period's side of the Bellman equation: payoffs by choice, point and any shock node."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -130,39 +130,56 @@ class Payoffs(Record):
         return top + safe_log(self.mean(jnp.exp(logs - top[..., None])))
 
 
-def payoffs(problem: Problem, points: Points) -> Payoffs:
-    model, theta, points = problem.model, problem.theta, dict(points)
+class Drawn(NamedTuple):
+    """The shocks' nodes at some points. Unless they are `shared`, each point has its own."""
 
-    def utility(state: State, shocks: State) -> Blocks:
-        return in_blocks(calls.utility(model, theta, {**state, **shocks}))
+    shocks: dict[str, Array]
+    weights: Float[Array, "*points nodes"] | None
+    status: Int[Array, " points"]
+    shared: bool
 
-    available = jax.vmap(lambda state: calls.available(model, theta, state), out_axes=1)(points)
-    allowed, count = in_blocks(available), available.shape[1]
+    def by_point(self) -> dict[str, Array]:
+        count = (len(self.status),) * self.shared
+        return {name: jnp.broadcast_to(x, (*count, *x.shape)) for name, x in self.shocks.items()}
+
+
+def shocks_at(problem: Problem, points: Points) -> Drawn:
+    model, count = problem.model, len(next(iter(points.values())))
     if model.shocks is None:
-        blocks = jax.vmap(lambda state: utility(state, {}), out_axes=1)(points)
-        weights, shocks, status = None, {}, jnp.zeros(count, jnp.int32)
-    else:
-        nodes = programs.trace(
-            lambda state: shock_nodes(model, theta, problem.scheme.shocks, state),
-            {name: values[0] for name, values in points.items()},
-        )
-        # Shocks that do not depend on the state are built once, and shared.
-        axis = None if nodes.needed.isdisjoint(nodes.inputs) else 0
-        shocks, weights, _, status = jax.vmap(nodes, out_axes=axis)(points)
-        problem.scheme.require_memory(
-            4 * problem.choices * count * weights.shape[-1],
-            f"Payoffs at {count:,} states and {weights.shape[-1]:,} shock nodes",
-            "Use fewer nodes (Sobol points, for many shocks) or a smaller basis",
-        )
-        blocks = jax.vmap(jax.vmap(utility, (None, 0), 1), (0, axis), 1)(points, shocks)
-        allowed, status = (
-            tuple(block[..., None] for block in allowed),
-            jnp.broadcast_to(status, count),
-        )
-        if axis is None:
-            shocks = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in shocks.items()}
+        return Drawn({}, None, jnp.zeros(count, jnp.int32), True)
+    nodes = programs.trace(
+        lambda state: shock_nodes(model, problem.theta, problem.scheme.shocks, state),
+        {name: values[0] for name, values in points.items()},
+    )
+    shared = nodes.needed.isdisjoint(nodes.inputs)
+    shocks, weights, _, status = jax.vmap(nodes, out_axes=None if shared else 0)(dict(points))
+    problem.scheme.require_memory(
+        4 * problem.choices * count * weights.shape[-1],
+        f"Payoffs at {count:,} states and {weights.shape[-1]:,} shock nodes",
+        "Use fewer nodes (Sobol points, for many shocks) or a smaller basis",
+    )
+    return Drawn(shocks, weights, jnp.broadcast_to(status, count), shared)
+
+
+def with_utility(problem: Problem, points: Points, blocks: Blocks, drawn: Drawn) -> Payoffs:
+    model, theta, weights = problem.model, problem.theta, drawn.weights
+    available = jax.vmap(lambda s: calls.available(model, theta, s), out_axes=1)(dict(points))
+    allowed = in_blocks(available)
+    if weights is not None:
+        allowed = tuple(block[..., None] for block in allowed)
     is_open = tuple(a & (u != -jnp.inf) for a, u in zip(allowed, blocks, strict=True))
     maximum, valid = problem.maximum_at(points)
     if problem.scheme.smoothing == "auto" and model.taste is None and weights is not None:
         maximum = Maximum(bandwidth(problem.scheme.shocks.rule, blocks, is_open, weights)[:, None])
-    return Payoffs(blocks, is_open, available, weights, shocks, status, maximum, valid)
+    shocks = drawn.by_point()
+    return Payoffs(blocks, is_open, available, weights, shocks, drawn.status, maximum, valid)
+
+
+def payoffs(problem: Problem, points: Points) -> Payoffs:
+    def utility(state: State, shocks: State) -> Blocks:
+        return in_blocks(calls.utility(problem.model, problem.theta, {**state, **shocks}))
+
+    drawn = shocks_at(problem, points)
+    by_node = utility if drawn.weights is None else jax.vmap(utility, (None, 0), 1)
+    blocks = jax.vmap(by_node, (0, None if drawn.shared else 0), 1)(dict(points), drawn.shocks)
+    return with_utility(problem, points, blocks, drawn)

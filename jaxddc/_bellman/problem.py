@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxddc._bellman.axes import Axis, Grid, Points, Space, indicator_axis
 from jaxddc._bellman.bases import BSpline, basis_axes
+from jaxddc._bellman.controls.cubics import axes_with_controls, is_cubic
 from jaxddc._bellman.defaults import resolve
 from jaxddc._bellman.draws import draw_axis
 from jaxddc._bellman.methods import Method, Scheme
@@ -33,7 +34,9 @@ def design_count(model: Model, scheme: Scheme) -> int:
     count = discrete * math.prod(points for points, _ in shapes)
     held = discrete * scheme.basis._payoff_count(bounds) if scheme.basis and bounds else count
     fitted = shapes
-    if isinstance(basis := scheme.basis, BSpline) and bounds:
+    if model.controls and is_cubic(scheme.basis, bounds):
+        fitted = []
+    elif isinstance(basis := scheme.basis, BSpline) and bounds:
         degrees, steps = basis._degrees(bounds), basis._steps(bounds)
         fitted = [
             (points, size)
@@ -57,6 +60,8 @@ def build_space(model: Model, scheme: Scheme) -> Space:
     smooth: list[Axis] = []
     if scheme.sampler is not None:
         smooth = [draw_axis(bounds, scheme.sampler, scheme.states)]
+    elif scheme.basis and bounds and model.controls:
+        smooth = axes_with_controls(scheme.basis, bounds)
     elif scheme.basis and bounds:
         smooth = list(basis_axes(scheme.basis, tuple(bounds.items())))
     axes = [*smooth, *(indicator_axis(name, n) for name, n in discrete.items())]
@@ -136,7 +141,7 @@ class Problem:
     def transition_keys(self) -> list[calls.Names]:
         """The names that the transition's independent factors move."""
         keys: list[calls.Names] = []
-        state = calls.example_state(self.model)
+        state = calls.example_origin(self.model)
         jax.eval_shape(
             lambda s, choice: keys.extend(calls.transition(self.model, self.theta, s, choice)),
             state,

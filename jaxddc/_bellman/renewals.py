@@ -12,9 +12,9 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
 from jaxddc._bellman.axes import Grid
-from jaxddc._bellman.rows import CHOICE
 from jaxddc._bellman.starts import Distinct, Starts
 from jaxddc._bellman.tabulation import Tabulation
+from jaxddc._model.states import CHOICE
 from jaxddc._support import folding, programs
 
 # Rows of this many numbers, and this many of them, take longer to build than to copy.

@@ -16,10 +16,8 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rules import Quadrature, state_stream
 from jaxddc._model import calls
 from jaxddc._model.calls import Names
-from jaxddc._model.states import State
+from jaxddc._model.states import CHOICE, State
 from jaxddc._support.linalg import einsum, matmul
-
-CHOICE = "(choice)"
 
 # Fewer splines than this are quicker evaluated all at once than picked out.
 MANY_FUNCTIONS = 32

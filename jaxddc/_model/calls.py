@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._model.composite import as_law
+from jaxddc._model.control import Bound
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
 from jaxddc._model.situation import covariates_in, parameters_in
@@ -31,7 +32,7 @@ _CONCRETE_ERRORS = (
 
 
 _ARGUMENTS = {
-    **dict.fromkeys(["transition", "measurement"], "(state, choice, theta)"),
+    **dict.fromkeys(["transition", "measurement", "Control"], "(state, choice, theta)"),
     "observation": "(solution, row, theta)",
     **dict.fromkeys(["transitions", "shares", "hidden"], "(row, theta)"),
     **dict.fromkeys(["statistic", "moments"], "(state, choice)"),
@@ -108,6 +109,15 @@ def example_state(model: Model) -> dict[str, Array]:
     return {name: first_value(domain) for name, domain in domains(model).items()}
 
 
+def example_controls(model: Model) -> dict[str, Array]:
+    return {name: jnp.ones(()) for name in model.controls}
+
+
+def example_origin(model: Model) -> dict[str, Array]:
+    """Like what the transition is given."""
+    return example_state(model) | example_controls(model)
+
+
 def per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
     try:
         array = jnp.asarray(result, dtype)
@@ -155,6 +165,28 @@ def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
     return scalar(
         "terminal", model.terminal, {**covariates_in(theta), **state}, parameters_in(theta)
     )
+
+
+def control_bounds(
+    model: Model, name: str, theta: PyTree, state: State, choice: Array
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """`state` holds the shocks, and the controls that come before this one."""
+
+    def at(bound: Bound) -> Array:
+        if not callable(bound):
+            return jnp.asarray(bound, float)
+        try:
+            return as_scalar("Control", call_at("Control", bound, theta, state, choice))
+        except ModelError as error:
+            cause = error.__cause__
+            if isinstance(cause, KeyError) and set(cause.args) & set(model.controls):
+                raise ModelError(
+                    f"A bound of {name!r} reads the control {cause.args[0]!r}, but it sees only "
+                    "those that `controls` lists before it."
+                ) from None
+            raise
+
+    return at(model.controls[name].low), at(model.controls[name].high)
 
 
 def _number(what: str, number: NumberByState, theta: PyTree, state: State) -> Any:
@@ -232,6 +264,8 @@ def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Fact
     for name in names:
         if name in model.covariates:
             raise ModelError(f"`transition` moves {name!r}, but a covariate stays: leave it out.")
+        if name in model.controls:
+            raise ModelError(f"`transition` moves {name!r}, but a control is chosen: leave it out.")
         if name not in order:
             raise ModelError(
                 f"`transition` moves the unknown state {name!r}; {suggestion(name, order)}"
@@ -252,8 +286,9 @@ def shocks(model: Model, theta: PyTree, state: State) -> Factors:
     if not factors:
         raise ModelError("`shocks` gives no shock: leave it out.")
     for name in (name for key in factors for name in key):
-        if name in state or name in model.covariates or name in model.measurements:
+        if name in (*state, *model.covariates, *model.measurements, *model.controls):
             kind = "measurement" if name in model.measurements else "state or covariate"
+            kind = "control" if name in model.controls else kind
             raise ModelError(f"The shock {name!r} has the name of a {kind}: rename it.")
     return factors
 

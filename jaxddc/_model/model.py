@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, PyTree
 
+from jaxddc._model.control import MOST_CONTROLS, Control
 from jaxddc._model.measurement import Measurement
 from jaxddc._model.states import PERIOD, Continuous, Discrete, Domain, State
 from jaxddc._model.taste import Logit, NestedLogit, frozen, nest_indices
@@ -41,6 +42,8 @@ class Model(Atom):
         covariates: The names of observed traits that never change. Every function finds them in
             `state`, and each distinct row of them is solved for.
         measurements: Name -> `Measurement`, for what is seen beside the choice.
+        controls: Name -> `Control`, for one or two continuous choices. `utility`, `transition`
+            and measurements find them in `state`.
     """
 
     states: Mapping[str, Domain]
@@ -55,10 +58,12 @@ class Model(Atom):
     terminal: Callable[[State, PyTree], Any] | None = None
     covariates: Sequence[str] = ()
     measurements: Mapping[str, Measurement] = dataclasses.field(default_factory=dict)
+    controls: Mapping[str, Control] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._check_states()
         self._check_choices()
+        self._check_controls()
         self._check_columns()
         for name in ("utility", "transition", "shocks", "available", "terminal"):
             function = getattr(self, name)
@@ -103,6 +108,19 @@ class Model(Atom):
             raise ModelError(f"`choices` needs at least one name and no repeats, not {given}.")
         object.__setattr__(self, "choices", tuple(str(choice) for choice in given))
 
+    def _check_controls(self) -> None:
+        controls = {} if self.controls is None else self.controls
+        if not isinstance(controls, Mapping) or not all(
+            isinstance(name, str) and isinstance(each, Control) for name, each in controls.items()
+        ):
+            raise ModelError("`controls` maps each control's name to a Control(low, high).")
+        if len(controls) > MOST_CONTROLS:
+            raise ModelError(
+                f"A model may have {MOST_CONTROLS} controls, not {len(controls)}. Solve for a "
+                "static one inside `utility`, or make one a discrete choice."
+            )
+        object.__setattr__(self, "controls", dict(controls))
+
     def _check_columns(self) -> None:
         given = self.covariates
         names = (given,) if isinstance(given, str) else () if given is None else tuple(given)
@@ -115,11 +133,11 @@ class Model(Atom):
         ):
             raise ModelError("`measurements` maps each column's name to a Measurement(...).")
         taken = [*self.states, "choice", *([] if self.horizon is None else [PERIOD])]
-        for name in (*names, *measurements):
+        for name in (*names, *measurements, *self.controls):
             if name in taken:
                 raise ModelError(
-                    f"The name {name!r} is used twice: states, covariates, measurements, 'choice' "
-                    "and a horizon's 'period' each need their own."
+                    f"The name {name!r} is used twice: states, covariates, measurements, "
+                    "controls, 'choice' and a horizon's 'period' each need their own."
                 )
             taken.append(name)
         for name, measurement in measurements.items():
@@ -138,7 +156,7 @@ class Model(Atom):
         discount = "from theta" if callable(self.discount) else self.discount
         taste = "no" if self.taste is None else type(self.taste).__name__
         horizon = "infinite horizon" if self.horizon is None else f"{self.horizon} periods"
-        for kind in ("covariates", "measurements"):
+        for kind in ("controls", "covariates", "measurements"):
             states += f"; {kind} {', '.join(getattr(self, kind))}" * bool(getattr(self, kind))
         return f"Model({states}; choices {choices}; discount {discount}; {taste} taste; {horizon})"
 

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxddc._support.errors import ModelError, require_count, require_option
-from jaxddc._support.trees import float_dtype
+from jaxddc._support.trees import epsilon, float_dtype
 
 PERIOD = "period"
+# The key of the choice, where it travels with a state.
+CHOICE = "(choice)"
 
 State = Mapping[str, Array]
 
@@ -108,7 +110,9 @@ def any_beyond_bounds(
     beyond = jnp.zeros((), bool)
     for name, domain in domains.items():
         if isinstance(domain, Continuous):
-            beyond |= (values[name] < domain.low) | (values[name] > domain.high)
+            # A move that ends on a bound may miss it by rounding.
+            slack = 16 * epsilon() * max(abs(domain.low), abs(domain.high))
+            beyond |= (values[name] < domain.low - slack) | (values[name] > domain.high + slack)
     return beyond
 
 

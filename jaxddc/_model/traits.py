@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ from jaxddc._support import programs
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.roughness import Reading, Roughness, holds_infinity, merged, readings
 from jaxddc._support.trees import Packed
+
+T = TypeVar("T")
 
 
 class Law(NamedTuple):
@@ -130,7 +132,7 @@ def stated_payoffs(model: Model, theta: PyTree, state: State, with_shocks: State
 
 def _trace(model: Model, theta: Packed) -> Traits:
     state, smooth = (
-        jax.eval_shape(lambda: calls.example_state(model)),
+        jax.eval_shape(lambda: calls.example_origin(model)),
         set(continuous_states(model)),
     )
     shocks, drawn = _laws(lambda s, _, t: calls.shocks(model, t, s), state, theta)
@@ -141,7 +143,7 @@ def _trace(model: Model, theta: Packed) -> Traits:
 
     (utility, available, *others), program = _read(payoffs, {**state, **drawn}, theta)
     moves: tuple[Law, ...] = ()
-    if smooth:
+    if smooth or model.controls:
         moves, _ = _laws(lambda s, c, t: calls.transition(model, t, s, c), state, theta)
     rough = smooth & (utility.kinks | utility.jumps)
     closes = bool(
@@ -151,13 +153,18 @@ def _trace(model: Model, theta: Packed) -> Traits:
     return Traits(found, closes, moves, shocks, drawn)
 
 
-def traits(model: Model, theta: PyTree) -> Traits:
+def by_form(cache: WeakCache[T], model: Model, theta: PyTree, find: Callable[[Packed], T]) -> T:
+    """What depends on the parameters' shapes alone, found once from those."""
     packed = Packed.of(theta)
     owners, settings = packed.cache_key()
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in packed.arrays)
-    return _TRAITS.get(
-        [model, *owners], (settings, shapes), lambda: _trace(model, Packed(shapes, packed.static))
+    return cache.get(
+        [model, *owners], (settings, shapes), lambda: find(Packed(shapes, packed.static))
     )
+
+
+def traits(model: Model, theta: PyTree) -> Traits:
+    return by_form(_TRAITS, model, theta, lambda packed: _trace(model, packed))
 
 
 def value_roughness(model: Model, found: Traits, hard_max: bool) -> Mapping[str, Roughness]:

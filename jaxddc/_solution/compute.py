@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxddc._bellman.controls.planner import Planner
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._fixed_point.solvers import Solver
@@ -12,6 +13,9 @@ from jaxddc._model.calls import call_user
 from jaxddc._model.model import domains
 from jaxddc._model.situation import covariates_in
 from jaxddc._model.states import State
+from jaxddc._solution.controlled.evaluation import evaluator_for
+from jaxddc._solution.controlled.finite import solve_finite_with_controls
+from jaxddc._solution.controlled.infinite import solve_infinite_with_controls
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.finite import solve_finite
 from jaxddc._solution.infinite import solve_infinite
@@ -64,12 +68,14 @@ def _same_design(first: Problem, second: Problem) -> bool:
 
 def attempt(problem: Problem, solver: Solver, guess: Guess | None) -> Outcome:
     horizon = problem.model.horizon
-    return (
-        solve_infinite(problem, solver, guess)
-        if horizon is None
-        else solve_finite(problem, horizon)
-    )
+    if problem.model.controls and horizon is None:
+        return solve_infinite_with_controls(Planner(problem), solver, guess)
+    if problem.model.controls and horizon is not None:
+        return solve_finite_with_controls(Planner(problem), horizon)
+    if horizon is None:
+        return solve_infinite(problem, solver, guess)
+    return solve_finite(problem, horizon)
 
 
 def solved(problem: Problem, solver: Solver, guess: Guess | None = None) -> Evaluator:
-    return Evaluator(problem, stamp(problem, attempt(problem, solver, guess), strict=True))
+    return evaluator_for(problem, stamp(problem, attempt(problem, solver, guess), strict=True))

@@ -19,7 +19,9 @@ from jaxddc._solution.tables import Tables
 from jaxddc._support.chunks import map_chunks
 from jaxddc._support.errors import Status, code_unless
 
-Quantity = Literal["value", "expected_value", "choice_probabilities", "log_choice_probabilities"]
+Quantity = Literal[
+    "value", "expected_value", "choice_probabilities", "log_choice_probabilities", "controls"
+]
 Codes = Int[Array, " points"]
 
 
@@ -147,6 +149,7 @@ class Evaluator:
         )
         if not valid.size:
             tail = () if quantity == "value" else (self.problem.choices,)
+            tail += (len(self.problem.model.controls),) * (quantity == "controls")
             return jnp.zeros((*shape, *tail)), jnp.zeros(shape, jnp.int32)
         results, codes = self.in_chunks(lambda chunk: self._quantity(quantity, chunk), points)
         codes = calls.worst(codes, code_unless(valid, Status.BAD_STATE))

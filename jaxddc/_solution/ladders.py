@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from jaxtyping import PyTree
 
 from jaxddc._bellman.bases import Basis, Bounds, BSpline, Chebyshev, Smolyak
+from jaxddc._bellman.bases.settings import one_or_each
 from jaxddc._bellman.defaults import (
     TENSOR_STATES,
     default_method,
     is_rough,
-    one_or_each,
     spline_method,
 )
 from jaxddc._bellman.finer import as_method, grown, widest, with_finer_rules

@@ -14,6 +14,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._model.situation import Situation
 from jaxddc._model.states import describe_point
 from jaxddc._solution import matching
+from jaxddc._solution.controlled.evaluation import evaluator_for
 from jaxddc._solution.evaluation import Evaluator, Quantity
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.distinct import distinct
@@ -28,7 +29,7 @@ T = TypeVar("T")
 
 def evaluator_of(solution: Solution) -> Evaluator:
     model, theta, method, _ = solution._inputs.unpack()
-    return Evaluator(Problem(model, theta, method), solution._tables)
+    return evaluator_for(Problem(model, theta, method), solution._tables)
 
 
 def split_batch(solution: Solution) -> tuple[list[Array], Callable[[list[Array]], Solution]]:

@@ -125,6 +125,16 @@ class Solution:
         """Their logs, accurate even where the probabilities underflow."""
         return self._query("log_choice_probabilities", state)
 
+    def controls(self, state: Any) -> dict[str, Float[Array, "... choices"]]:
+        """Each control's best value for each choice; NaN where that choice is closed.
+
+        If the model has `shocks`, it is the mean among those who make the choice.
+        """
+        if not self.model.controls:
+            raise ModelError("This model has no controls: name them in Model(..., controls=...).")
+        found = self._query("controls", state)
+        return {name: found[..., place] for place, name in enumerate(self.model.controls)}
+
     def standard_error(self, state: Any, of: Uncertain = "value") -> Array:
         """The standard error, due to random draws, of `value` or of the quantity named by `of`.
 

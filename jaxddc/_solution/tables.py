@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._bellman.assembly import Fault
 from jaxddc._bellman.problem import Problem
@@ -31,6 +31,8 @@ class Tables(NamedTuple):
     status: Int[Array, ""]
     converged: Any = None
     taint: Any = None
+    # With controls, what a search reads of each period's future.
+    ahead: PyTree = None
 
 
 class Outcome(NamedTuple):

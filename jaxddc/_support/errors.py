@@ -52,6 +52,8 @@ class Status(enum.IntEnum):
     BAD_TASTE = 11
     BAD_DISCOUNT = 12
     BAD_STATE = 13
+    ISOLATED_CONTROL = 14
+    BAD_CONTROL = 15
 
     @property
     def message(self) -> str:
@@ -113,6 +115,13 @@ _MESSAGES = {
     Status.BAD_STATE: (
         "A state is NaN or out of range. Discrete states and periods are whole numbers from 0 "
         "to n - 1."
+    ),
+    Status.ISOLATED_CONTROL: (
+        "The model tests a control with == or != at a value between its bounds, which no search "
+        "can land on. Make that value a discrete choice of its own, such as not adjusting."
+    ),
+    Status.BAD_CONTROL: (
+        "A bound of a control is NaN or infinite. Give it finite bounds that hold its best value."
     ),
 }
 

@@ -36,6 +36,13 @@ class Program:
         structure = jax.tree.structure([0] * len(outputs))
         return pruned(self.equations, self.constants, self.inputs, outputs, structure)
 
+    def with_constants(self, values: Iterable[Any]) -> "Program":
+        """With other values for what the function closes over."""
+        return dataclasses.replace(self, constants=dict(zip(self.constants, values, strict=True)))
+
+    def without_slopes(self) -> "Program":
+        return self.with_constants(jax.lax.stop_gradient(list(self.constants.values())))
+
     def footprint(self) -> int:
         """The size of the largest array that depends on the arguments."""
         return _footprint(self.equations, self.inputs)
@@ -202,7 +209,10 @@ def downstream(equations: Sequence[JaxprEqn], sources: Iterable[Var]) -> set[Var
 
 def hoist(function: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[PyTree], PyTree]:
     """Does now the work that does not depend on the argument, and returns the rest to do."""
-    program = trace(function, example)
+    return hoisted(trace(function, example))
+
+
+def hoisted(program: Program) -> Program:
     varying = downstream(program.equations, program.inputs)
     once: list[JaxprEqn] = []
     each_time: list[JaxprEqn] = []

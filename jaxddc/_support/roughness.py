@@ -118,6 +118,12 @@ def comparisons(
     return [(list(sides), of(sides).read) for sides in found]
 
 
+def rough_equations(program: Program, marks: Mapping[Var, str]) -> list[JaxprEqn]:
+    """Those with a kink or a jump in a marked input."""
+    of = _reader(program, marks)
+    return [e for e in program.equations if of(e.invars).read and _roughness(e)]
+
+
 def holds_infinity(program: Program) -> bool:
     """Whether an infinite constant is used, other than by JAX's smooth functions."""
 

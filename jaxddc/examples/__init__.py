@@ -10,6 +10,7 @@ from jaxddc.examples.routes import (
     ARCIDIACONO_MILLER_TYPES,
     arcidiacono_miller,
 )
+from jaxddc.examples.savings import RETIREMENT_THETA, retirement
 from jaxddc.examples.search import WAGE_SEARCH_THETA, wage_search
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "ENTRY_EXIT_THETA",
     "KEANE_WOLPIN_1997_TYPES",
     "KEANE_WOLPIN_START",
+    "RETIREMENT_THETA",
     "WAGE_SEARCH_THETA",
     "arcidiacono_miller",
     "engine",
@@ -27,6 +29,7 @@ __all__ = [
     "keane_wolpin_1997",
     "keane_wolpin_1997_theta",
     "keane_wolpin_theta",
+    "retirement",
     "rust",
     "wage_search",
 ]

@@ -47,6 +47,10 @@ def for_state(setting: int | Mapping[str, int], name: str) -> int:
     return setting[name] if isinstance(setting, Mapping) else setting
 
 
+def one_or_each(setting: Mapping[str, int]) -> int | Mapping[str, int]:
+    return next(iter(setting.values())) if len(set(setting.values())) == 1 else setting
+
+
 def freeze_focus(focus: Any) -> _ByName | None:
     if focus is None:
         return None

@@ -16,6 +16,7 @@ from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.situation import Situation, situated
 from jaxddc._solution.arguments import check_arguments
 from jaxddc._solution.compute import attempt
+from jaxddc._solution.controlled.evaluation import evaluator_for
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.populations import describe_member
 from jaxddc._solution.solve import review_extremes, solve
@@ -52,7 +53,7 @@ class Agents(Record):
         """The solution, and the solver's unknowns."""
         problem = Problem(self.model, theta, self.scheme)
         outcome = self.outcome(problem, guess)
-        return Evaluator(problem, stamp(problem, outcome, strict=True)), outcome.unknowns
+        return evaluator_for(problem, stamp(problem, outcome, strict=True)), outcome.unknowns
 
     def revised(self, theta: PyTree) -> tuple["Agents", bool] | None:
         return None
@@ -63,7 +64,7 @@ class Agents(Record):
         floats = {place: leaf for place, leaf in enumerate(leaves) if is_float_array(leaf)}
 
         def laws(given: dict[int, Array]) -> list[Array]:
-            own, state = with_leaves(theta, given), calls.example_state(model)
+            own, state = with_leaves(theta, given), calls.example_origin(model)
             both = (
                 calls.transition(model, own, state, jnp.zeros((), int)),
                 calls.shocks(model, own, state),

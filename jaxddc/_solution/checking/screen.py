@@ -112,6 +112,8 @@ def _spline_tail(problem: Problem, basis: BSpline, outcome: Outcome) -> Array | 
 def doubt(problem: Problem, outcome: Outcome) -> Float[Array, ""] | float:
     """A generous measure of the error against its limit. Below 1, there is none that counts."""
     model, basis, maximum = problem.model, problem.scheme.basis, problem.shared_maximum
+    if model.controls:
+        return UNKNOWN
     if model.shocks is not None or problem.space.finite:
         return 0.0 if model.shocks is None else UNKNOWN
     if maximum is None or not isinstance(problem.scheme.states.rule, Quadrature):

@@ -1,0 +1,1 @@
+"""The Bellman operator of a model with continuous choices."""

@@ -1,0 +1,43 @@
+"""States where no choice is open, which a spline cannot pass through."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxddc._bellman.axes import IndicatorAxis, Space
+
+
+class Mended(NamedTuple):
+    """`values` are finite. `holes` are dead points among living ones, and so are a fault."""
+
+    values: Float[Array, " design"]
+    alive: Bool[Array, " design"]
+    dead: Bool[Array, " discrete"]
+    holes: Bool[Array, " design"]
+
+
+def _with_ends(values: Array, alive: Array) -> tuple[Array, Array]:
+    """Along the first axis. A value of -inf on a bound, as of no wealth, continues the curve."""
+    ends = []
+    for own, inner in ((0, slice(1, 4)), (-1, slice(-2, -5, -1))):
+        near, middle, far = values[inner]
+        living = alive[own] | alive[inner].all(axis=0)
+        continued = jnp.where(living, 3 * (near - middle) + far, 0)
+        ends.append((jnp.where(alive[own], values[own], continued)[None], living[None]))
+    return (
+        jnp.concatenate([ends[0][0], values[1:-1], ends[1][0]]),
+        jnp.concatenate([ends[0][1], alive[1:-1], ends[1][1]]),
+    )
+
+
+def mended(space: Space, values: Float[Array, " design"]) -> Mended:
+    alive = jnp.isfinite(values).reshape([axis.count for axis in space.axes])
+    values, smooth = jnp.where(alive, values.reshape(alive.shape), 0), []
+    for place, axis in enumerate(space.axes):
+        smooth += [] if isinstance(axis, IndicatorAxis) else [place]
+        if place in smooth and len(axis.names) == 1 and axis.count > 4:
+            along = _with_ends(jnp.moveaxis(values, place, 0), jnp.moveaxis(alive, place, 0))
+            values, alive = (jnp.moveaxis(x, 0, place) for x in along)
+    somewhere = alive.any(axis=smooth, keepdims=True)
+    return Mended(values.ravel(), alive.ravel(), ~somewhere.ravel(), (somewhere & ~alive).ravel())

@@ -1,0 +1,83 @@
+"""A function on a space, to be read at one point at a time."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxddc._bellman.axes import Axis, FunctionAxis, Space
+from jaxddc._bellman.controls import cubics
+from jaxddc._bellman.controls.cubics import CubicAxis
+from jaxddc._model.states import State
+from jaxddc._support.indexing import IN_BOUNDS
+
+# By slot, such as the period; by the local axes together; and by the others together.
+Coefficients = Float[Array, "slots local dense"]
+
+
+class _Window(NamedTuple):
+    """The few coefficients that count along one axis, and how they combine."""
+
+    first: Array
+    width: int
+    combine: Callable[..., Array]
+
+
+def _is_dense(axis: Axis) -> bool:
+    return isinstance(axis, FunctionAxis) and axis.nearby is None
+
+
+def _window(axis: Axis, point: State) -> _Window:
+    x = point[axis.names[0]]
+    if isinstance(axis, CubicAxis):
+        along = axis.ruler.to_unit(x) * (axis.count - 1)
+        span = jnp.clip(jnp.floor(along).astype(jnp.int32), 0, axis.count - 2)
+        return _Window(span, 4, functools.partial(cubics.within_span, along - span.astype(x.dtype)))
+    if isinstance(axis, FunctionAxis) and axis.nearby:
+        numbers, weights = (part[:, 0] for part in axis.nearby({axis.names[0]: x[None]}))
+        return _Window(
+            numbers[0], len(numbers), lambda *own: sum(map(jnp.multiply, weights, own), x * 0)
+        )
+    return _Window(x.astype(jnp.int32), 1, lambda own: own)
+
+
+class Interpolant:
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self.space = Space(axes)
+        self.local = [axis for axis in axes if not _is_dense(axis)]
+        self.dense = [axis for axis in axes if isinstance(axis, FunctionAxis) and _is_dense(axis)]
+
+    def tensor(self, values: Float[Array, "... points"]) -> Array:
+        """The coefficients, with an axis for each of the space's."""
+        tensor = self.space.projection()(values)
+        for place, axis in enumerate(self.space.axes, values.ndim - 1):
+            if isinstance(axis, CubicAxis):
+                tensor = jnp.moveaxis(
+                    cubics.coefficients(jnp.moveaxis(tensor, place, -1)), -1, place
+                )
+        return tensor
+
+    def fitted(self, values: Float[Array, " points"]) -> Coefficients:
+        order = [self.space.axes.index(axis) for axis in (*self.local, *self.dense)]
+        tensor = self.tensor(values).transpose(order)
+        return tensor.reshape(1, -1, math.prod(axis.size for axis in self.dense))
+
+    def at(self, coefficients: Coefficients, slot: Array | int, point: State) -> Float[Array, ""]:
+        windows = [_window(axis, point) for axis in self.local]
+        rows = coefficients.reshape(-1, *coefficients.shape[2:] if self.dense else ())
+
+        def read(index: Array, depth: int) -> Array:
+            if depth == len(windows):
+                return rows.at[index].get(**IN_BOUNDS)
+            first, width, combine = windows[depth]
+            start = index * self.local[depth].size + first
+            return combine(*(read(start + step, depth + 1) for step in range(width)))
+
+        found = read(jnp.asarray(slot, jnp.int32), 0)
+        for axis in self.dense:
+            weights = axis.functions({name: point[name][None] for name in axis.names})[0]
+            found = (weights[:, None] * found.reshape(axis.size, -1)).sum(axis=0)
+        return found.reshape(())

@@ -1,0 +1,129 @@
+"""The best controls for one state and choice, given next period's values."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxddc._bellman.controls.futures import Summed, future_of
+from jaxddc._bellman.controls.post_decision import bounds_read
+from jaxddc._bellman.problem import Problem
+from jaxddc._model import calls
+from jaxddc._model.model import domains
+from jaxddc._model.states import CHOICE, PERIOD, State
+from jaxddc._model.taste import in_blocks
+from jaxddc._model.traits import traits
+from jaxddc._support.errors import Status, code_unless
+from jaxddc._support.peaks.following import following
+from jaxddc._support.peaks.search import search
+from jaxddc._support.peaks.surface import Peak, Place, Surface
+from jaxddc._support.shielding import shielded
+from jaxddc._support.trees import epsilon
+
+
+class Option(NamedTuple):
+    """A choice with its controls. `value` is -inf if it is closed; `expected` is not discounted."""
+
+    value: Float[Array, "..."]
+    expected: Float[Array, "..."]
+    controls: dict[str, Float[Array, "..."]]
+    status: Int[Array, "..."]
+
+
+class Today(NamedTuple):
+    """What some controls give in this period. `origin` is what the transition sees."""
+
+    utility: Float[Array, ""]
+    origin: dict[str, Array]
+    status: Int[Array, ""]
+
+
+def _chosen(by_choice: Array, choice: Array) -> Array:
+    """Picked entry by entry if there are few, so that XLA never builds the user's array."""
+    blocks = in_blocks(by_choice)
+    if len(blocks) < len(by_choice):
+        return by_choice[choice]
+    entries = [block[0] for block in blocks]
+    return functools.reduce(
+        lambda found, pair: jnp.where(choice == pair[0], pair[1], found),
+        enumerate(entries[1:], 1),
+        entries[0],
+    )
+
+
+class Planner:
+    """A row holds a state, any shocks and the choice. Controls are searched for as shares of the
+    way between their bounds, so a bound that binds carries its own derivative."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.model, self.theta = problem, problem.model, problem.theta
+        self.summed = Summed(problem)
+        self.future = future_of(self.summed)
+        found, tied = traits(self.model, self.theta), bounds_read(self.model, self.theta)
+        read = (found.payoffs.jumps | found.transition.jumps).union(*tied.values())
+        self.jumps = not read.isdisjoint(self.model.controls)
+
+    def today(self, row: State, shares: Place) -> Today:
+        model, theta, choice = self.model, self.theta, row[CHOICE]
+        state = {name: row[name] for name in domains(model)}
+        seen, controls = {name: x for name, x in row.items() if name != CHOICE}, {}
+        is_open = _chosen(calls.available(model, theta, state), choice)
+        bounded, pinned = jnp.ones((), bool), jnp.zeros((), bool)
+        for name, share in zip(model.controls, shares, strict=True):
+            low, high = calls.control_bounds(model, name, theta, seen | controls, choice)
+            controls[name] = (1 - share) * low + share * high
+            bounded &= jnp.isfinite(high - low) | ~is_open
+            is_open &= high >= low - 4 * epsilon() * jnp.abs(low)
+            pinned |= high <= low
+        utility = _chosen(calls.utility(model, theta, seen | controls), choice)
+        # Bounds that meet leave nothing between them, and on them the utility may be NaN.
+        is_open &= ~(pinned & jnp.isnan(utility))
+        status = calls.worst(
+            code_unless(bounded, Status.BAD_CONTROL),
+            code_unless(~is_open | (utility < jnp.inf), Status.BAD_UTILITY),
+        )
+        origin = {**state, **controls, CHOICE: choice}
+        return Today(jnp.where(is_open, utility, -jnp.inf), origin, status)
+
+    def _option(self, ahead: PyTree, row: State, shares: Place) -> Option:
+        today, period = self.today(row, shares), row.get(PERIOD) if self.model.horizon else None
+        slot = 0 if period is None or len(ahead.coefficients) == 1 else period
+        expected, move = self.future.expected(ahead, slot, today.origin)
+        matters: Bool[Array, ""] = self.problem.move_matters(period) & (today.utility > -jnp.inf)
+        expected = jnp.where(matters, expected, 0)
+        return Option(
+            today.utility + self.problem.discount * expected,
+            expected,
+            {name: today.origin[name] for name in self.model.controls},
+            calls.worst(today.status, jnp.where(matters, move, jnp.int32(0))),
+        )
+
+    def _surface(self, ahead: PyTree, row: State) -> Surface:
+        def function(shares: Place) -> tuple[Array, Array]:
+            option = self._option(ahead, row, shares)
+            return option.value, option.status
+
+        return Surface.of(function, len(self.model.controls), self.jumps)
+
+    def peak(self, ahead: PyTree, row: State) -> Peak:
+        """Not differentiable, until `option` follows it."""
+        peak, passed_over = search(self._surface(ahead, row), self.problem.scheme.search)
+        status = calls.worst(peak.status, code_unless(~passed_over, Status.ISOLATED_CONTROL))
+        return peak._replace(status=status)
+
+    def option(self, ahead: PyTree, row: State, peak: Peak, frozen: bool = False) -> Option:
+        """If `frozen`, the controls keep their shares, which leaves slopes in `ahead` right."""
+        shares = peak.settled(peak.place) if frozen else following(self._surface(ahead, row), peak)
+        option = shielded(lambda: self._option(ahead, row, shares))
+        return option._replace(status=calls.worst(option.status, peak.status))
+
+    def best(self, ahead: PyTree, row: State) -> Option:
+        """By choice, for a row that holds none."""
+
+        def of_choice(choice: Array) -> Option:
+            own = {**row, CHOICE: choice}
+            return self.option(ahead, own, self.peak(ahead, own))
+
+        return jax.vmap(of_choice)(jnp.arange(self.problem.choices))

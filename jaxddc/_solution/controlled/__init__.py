@@ -1,0 +1,1 @@
+"""Solving, querying and checking a model with continuous choices."""

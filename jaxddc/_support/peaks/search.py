@@ -1,0 +1,100 @@
+"""The global search: a grid, finer grids around its best hills, and a climb up each of those."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxddc._support.peaks.climb import climb
+from jaxddc._support.peaks.surface import Kind, Peak, Place, Surface, at_ends, inset
+from jaxddc._support.trees import epsilon, select
+
+# By the number of coordinates: the points across a finer grid, which spans four of the last cells.
+_FINER = {1: 17, 2: 9}
+
+
+def _effort(points: int) -> tuple[int, int]:
+    """The hills that are followed, and the finer grids."""
+    return (2, 0) if points < 32 else (2, 1) if points < 64 else (3, 2)
+
+
+def evaluations(points: int, dimensions: int) -> int:
+    """Roughly what a search costs, in values of the function."""
+    hills, rounds = _effort(points)
+    return points**dimensions + hills * (rounds * _FINER[dimensions] ** dimensions + 17**dimensions)
+
+
+def lattice(points: int, dimensions: int) -> tuple[np.ndarray, ...]:
+    """Each coordinate of an even grid on the unit interval or square, as a vector."""
+    return tuple(np.indices((points,) * dimensions).reshape(dimensions, -1) / (points - 1))
+
+
+def inside(place: tuple[Array | np.ndarray, ...]) -> Place:
+    return tuple(jnp.clip(jnp.asarray(x, float), inset(), 1 - inset()) for x in place)
+
+
+def _hills(place: Place, values: Float[Array, "grids *points"], count: int) -> Place:
+    """The highest points that no neighbour passes. If there are too few, the best is repeated."""
+    values = jnp.where(values < jnp.inf, values, -jnp.inf)
+    tops, low = values, jnp.asarray(-jnp.inf, values.dtype)
+    for axis in range(1, values.ndim):
+        for shift in (1, -1):
+            edges = [(shift, -shift, 0) if own == axis else (0, 0, 0) for own in range(tops.ndim)]
+            beside = jax.lax.pad(values, low, edges)
+            tops = jnp.where(values > beside if shift > 0 else values >= beside, tops, low)
+    tops, found = tops.ravel(), []
+    for _ in range(count):
+        index = tops.argmax()
+        found.append(jnp.where(tops[index] > low, index, found[0]) if found else index)
+        tops = jnp.where(jnp.arange(len(tops)) == index, low, tops)
+    return tuple(x.ravel()[jnp.stack(found)] for x in place)
+
+
+def _closer(surface: Surface, starts: Place, cell: Array | float, count: int) -> Place:
+    dimensions, points = surface.dimensions, _FINER[surface.dimensions]
+    # Two grids about one hill would both nominate it, and crowd out another.
+    same = functools.reduce(jnp.logical_and, (x[:, None] == x[None] for x in starts))
+    repeats = jnp.tril(same, -1).any(axis=1, keepdims=True)
+    place = inside(
+        tuple(
+            jnp.clip(x - 2 * cell, 0, 1 - 4 * cell)[:, None]
+            + 4 * cell * jnp.asarray(unit[None], float)
+            for x, unit in zip(starts, lattice(points, dimensions), strict=True)
+        )
+    )
+    values = jnp.where(repeats, -jnp.inf, jax.vmap(jax.vmap(surface.value))(place))
+    return _hills(place, values.reshape(-1, *(points,) * dimensions), count)
+
+
+def search(surface: Surface, points: int) -> tuple[Peak, Bool[Array, ""]]:
+    """With the worst status within the first grid; and whether that passed over an equality."""
+    surface = surface.for_search()
+    (count, rounds), dimensions = _effort(points), surface.dimensions
+    grid, cell = lattice(points, dimensions), 1 / (points - 1)
+    place, is_inner = inside(grid), np.all([(x > 0) & (x < 1) for x in grid], axis=0)
+    values, status = jax.vmap(surface.program)(place)
+    starts = _hills(place, values.reshape(1, *(points,) * dimensions), count)
+    cells = cell * (4 / (_FINER[dimensions] - 1)) ** np.arange(rounds + 1)
+    if rounds:
+        starts = jax.lax.scan(
+            lambda starts, cell: (_closer(surface, starts, cell, count), None),
+            starts,
+            jnp.asarray(cells[:-1], float),
+        )[0]
+    found = jax.vmap(lambda start: climb(surface, start, float(cells[-1])))(starts)
+    best = jax.tree.map(lambda x: x[0], found)
+    for number in range(1, count):
+        own = jax.tree.map(lambda x, number=number: x[number], found)
+        best = select(own[2] > best[2], own, best)
+    place, kinds, value = best
+    there = surface.value(at_ends(place))
+    on_ends = (there >= value - math.sqrt(epsilon()) * jnp.abs(value)) & (there < jnp.inf)
+    if not surface.jumps:
+        kinds = tuple(jnp.minimum(kind, jnp.int32(Kind.KINK)) for kind in kinds)
+    peak = Peak(place, kinds, on_ends, jnp.where(is_inner, status, jnp.int32(0)).max())
+    inner = inside(tuple(x[is_inner] for x in grid))
+    passes = surface.passes_over_equality(inner) if surface.jumps else jnp.zeros((), bool)
+    return peak, passes & (value > -jnp.inf)
