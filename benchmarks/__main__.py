@@ -19,6 +19,7 @@ from benchmarks import (
     paper,
     people,
     robustness,
+    savings,
     scale,
     speed,
 )
@@ -55,6 +56,7 @@ SPEED = {
     "hidden-rows": people.hidden_rows,
     "nlsy": nlsy.speed,
     "nlsy-50": nlsy.fifty_periods,
+    "retirement": savings.speed,
 }
 STUDIES = {
     "paper": paper.main,
@@ -71,6 +73,7 @@ STUDIES = {
     "nlsy-best-fit": nlsy.best_fit,
     "arcidiacono-miller": people.arcidiacono_miller,
     "persistence": people.persistence,
+    "retirement-fit": savings.recovery,
     "coverage": coverage.main,
 }
 

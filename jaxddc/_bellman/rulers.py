@@ -47,7 +47,10 @@ class Focused(Ruler):
         middle, half = (start + stop) / 2, (stop - start) / 2
         low, high = (float(np.arcsinh((end - middle) / half)) for end in (0, 1))
         xp = np if isinstance(x, np.ndarray | float) else jnp
-        graded = (xp.arcsinh((even(x) - middle) / half) - low) / (high - low)
+        # This is arcsinh, for which XLA would take two logs.
+        away = (even(x) - middle) / half
+        sign = xp.where(away < 0, -1, 1).astype(xp.asarray(away).dtype)
+        graded = (sign * xp.log(sign * away + xp.sqrt(1 + away**2)) - low) / (high - low)
         return _EVEN_SHARE * even(x) + (1 - _EVEN_SHARE) * graded
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:

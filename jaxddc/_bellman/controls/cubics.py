@@ -11,16 +11,15 @@ from jaxddc._bellman.axes import Axis, Listed
 from jaxddc._bellman.bases import Basis, Bounds, BSpline, TensorBasis, basis_axes
 from jaxddc._bellman.rulers import Ruler
 from jaxddc._support.linalg import einsum
-from jaxddc._support.trees import constant, opaque
+from jaxddc._support.trees import epsilon, opaque
 
-# A value's weight in a coefficient shrinks 3.7 times with each point, to nothing in so many.
+# A value's weight in a slope shrinks 3.7 times with each point, to nothing in so many.
 _REACH = 32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CubicAxis(Axis):
-    """Its points are even on the ruler. With no knot next to either end, it has as many degrees
-    of freedom as points, in two more coefficients."""
+    """Its points are even on the ruler."""
 
     ruler: Ruler
 
@@ -34,7 +33,7 @@ class CubicAxis(Axis):
 
 @functools.lru_cache(maxsize=64)
 def cubic_axis(name: str, ruler: Ruler, count: int) -> CubicAxis:
-    return CubicAxis((name,), count, count + 2, ruler)
+    return CubicAxis((name,), count, 2 * count, ruler)
 
 
 def is_cubic(basis: Basis | None, bounds: Bounds) -> bool:
@@ -58,37 +57,60 @@ def axes_with_controls(basis: Basis, bounds: Bounds) -> list[Axis]:
 
 
 @functools.lru_cache(maxsize=32)
-def _fit(count: int) -> Float[np.ndarray, "count+2 count"]:
-    equations = sum(w / 6 * np.eye(count + 2, k=k) for k, w in enumerate([1, 4, 1]))
-    equations = np.asarray(equations)
-    equations[-2:] = 0
-    equations[-2, :5] = equations[-1, -5:] = 1, -4, 6, -4, 1
-    return np.linalg.inv(equations)[:, :count]
+def _slope_matrix(count: int) -> Float[np.ndarray, "count count"]:
+    from scipy.interpolate import CubicSpline
+
+    return CubicSpline(np.arange(count), np.eye(count))(np.arange(count), 1)
 
 
-def coefficients(values: Float[Array, "... count"]) -> Float[Array, "... count+2"]:
-    count, small = values.shape[-1], _fit(min(values.shape[-1], 5 * _REACH))
+def _slopes(values: Float[Array, "... count"]) -> Float[Array, "... count"]:
+    def mixed(some: Array, matrix: np.ndarray) -> Array:
+        return einsum("...m,km->...k", some, opaque(matrix))
+
+    count, small = values.shape[-1], _slope_matrix(min(values.shape[-1], 5 * _REACH))
     if count <= 5 * _REACH:
-        return einsum("...m,km->...k", values, opaque(small))
-    # Between the ends, each block of coefficients is one mix of three blocks of values.
+        return mixed(values, small)
+    # Between the ends, each block of slopes is one mix of three blocks of values.
     blocks = -(-count // _REACH)
     padded = jnp.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, blocks * _REACH - count)])
     parts = padded.reshape(*values.shape[:-1], blocks, _REACH)
     around = jnp.concatenate([parts[..., :-2, :], parts[..., 1:-1, :], parts[..., 2:, :]], axis=-1)
-    mix = small[2 * _REACH + 1 : 3 * _REACH + 1, _REACH : 4 * _REACH]
-    inner = einsum("...m,km->...k", around, constant(mix)).reshape(*values.shape[:-1], -1)
-    first, last = small[: _REACH + 1, : 2 * _REACH], small[-_REACH - 1 :, -2 * _REACH :]
-    return jnp.concatenate(
-        [
-            einsum("...m,km->...k", values[..., : 2 * _REACH], constant(first)),
-            inner[..., : count - 2 * _REACH],
-            einsum("...m,km->...k", values[..., -2 * _REACH :], constant(last)),
-        ],
-        axis=-1,
+    inner = mixed(around, small[2 * _REACH : 3 * _REACH, _REACH : 4 * _REACH])
+    pieces = [
+        mixed(values[..., : 3 * _REACH], small[:_REACH, : 3 * _REACH]),
+        inner.reshape(*values.shape[:-1], -1)[..., : count - 3 * _REACH],
+        mixed(values[..., -3 * _REACH :], small[-2 * _REACH :, -3 * _REACH :]),
+    ]
+    return jnp.concatenate(pieces, axis=-1)
+
+
+def _tamed(slopes: Array, values: Array) -> Array:
+    """Hyman's filter. Beside a steep fall a spline overshoots, and a search would seek that out.
+
+    The slopes of the three parabolas through a point widen its limit, so smooth turns pass.
+    """
+    steps = jnp.diff(values)
+    steps = jnp.pad(steps, [*[(0, 0)] * (values.ndim - 1), (2, 2)], mode="edge")
+    earlier, before, after, later = (steps[..., k : k + values.shape[-1]] for k in range(4))
+    middle = (before + after) / 2
+    sides = jnp.minimum(jnp.abs(3 * before - earlier), jnp.abs(3 * after - later)) / 2
+    size = jnp.maximum(
+        3 * jnp.minimum(jnp.abs(before), jnp.abs(after)), 2 * jnp.minimum(jnp.abs(middle), sides)
     )
+    # Values that are level at these parameters must keep their derivatives in them.
+    slack = epsilon() ** 0.7 * jnp.abs(values)
+    low, high = jnp.where(middle < 0, -size, 0) - slack, jnp.where(middle < 0, 0, size) + slack
+    return jnp.where(slopes < low, low, jnp.where(slopes > high, high, slopes))
 
 
-def within_span(offset: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
-    """From the four coefficients that touch a span, at a share of its length."""
-    cubic, square = (d - a) / 6 + (b - c) / 2, (a + c) / 2 - b
-    return b + (square / 3 + offset * ((c - a) / 2 + offset * (square + offset * cubic)))
+def coefficients(values: Float[Array, "... count"], linear: bool) -> Float[Array, "... 2*count"]:
+    """Each point's value and slope in turn. If `linear` in the values, the spline may overshoot."""
+    slopes = _slopes(values) if linear else _tamed(_slopes(values), values)
+    return jnp.stack([values, slopes], axis=-1).reshape(*values.shape[:-1], -1)
+
+
+def within_span(share: Array, start: Array, leaving: Array, end: Array, arriving: Array) -> Array:
+    """From the value and the slope at each end of a span."""
+    rise = end - start
+    square, cubic = 3 * rise - 2 * leaving - arriving, leaving + arriving - 2 * rise
+    return start + share * (leaving + share * (square + share * cubic))

@@ -137,7 +137,7 @@ class Situations:
     def onward(self, decided: Decisions, chances: Array, values: Array) -> Float[Array, " points"]:
         """The mean next period of a function on the design. It is linear in that."""
         summed = self.planner.summed
-        coefficients = summed.interpolant.fitted(values)
+        coefficients = summed.interpolant.fitted(values, linear=True)
 
         def of_row(origin: State) -> Array:
             nodes = summed.nodes(origin)[0]

@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._bellman.axes import Axis, FunctionAxis, Space
+from jaxddc._bellman.axes import Axis, FunctionAxis, IndicatorAxis, Space
 from jaxddc._bellman.controls import cubics
 from jaxddc._bellman.controls.cubics import CubicAxis
 from jaxddc._model.states import State
@@ -35,7 +36,9 @@ def _window(axis: Axis, point: State) -> _Window:
     if isinstance(axis, CubicAxis):
         along = axis.ruler.to_unit(x) * (axis.count - 1)
         span = jnp.clip(jnp.floor(along).astype(jnp.int32), 0, axis.count - 2)
-        return _Window(span, 4, functools.partial(cubics.within_span, along - span.astype(x.dtype)))
+        return _Window(
+            2 * span, 4, functools.partial(cubics.within_span, along - span.astype(x.dtype))
+        )
     if isinstance(axis, FunctionAxis) and axis.nearby:
         numbers, weights = (part[:, 0] for part in axis.nearby({axis.names[0]: x[None]}))
         return _Window(
@@ -47,23 +50,19 @@ def _window(axis: Axis, point: State) -> _Window:
 class Interpolant:
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.space = Space(axes)
-        self.local = [axis for axis in axes if not _is_dense(axis)]
+        # Coefficients that are read together lie side by side.
+        local = [axis for axis in axes if not _is_dense(axis)]
+        self.local = sorted(local, key=lambda axis: not isinstance(axis, IndicatorAxis))
         self.dense = [axis for axis in axes if isinstance(axis, FunctionAxis) and _is_dense(axis)]
 
-    def tensor(self, values: Float[Array, "... points"]) -> Array:
-        """The coefficients, with an axis for each of the space's."""
+    def fitted(self, values: Float[Array, " points"], linear: bool = False) -> Coefficients:
         tensor = self.space.projection()(values)
-        for place, axis in enumerate(self.space.axes, values.ndim - 1):
+        for place, axis in enumerate(self.space.axes):
             if isinstance(axis, CubicAxis):
-                tensor = jnp.moveaxis(
-                    cubics.coefficients(jnp.moveaxis(tensor, place, -1)), -1, place
-                )
-        return tensor
-
-    def fitted(self, values: Float[Array, " points"]) -> Coefficients:
+                along = cubics.coefficients(jnp.moveaxis(tensor, place, -1), linear)
+                tensor = jnp.moveaxis(along, -1, place)
         order = [self.space.axes.index(axis) for axis in (*self.local, *self.dense)]
-        tensor = self.tensor(values).transpose(order)
-        return tensor.reshape(1, -1, math.prod(axis.size for axis in self.dense))
+        return tensor.transpose(order).reshape(1, -1, math.prod(axis.size for axis in self.dense))
 
     def at(self, coefficients: Coefficients, slot: Array | int, point: State) -> Float[Array, ""]:
         windows = [_window(axis, point) for axis in self.local]
@@ -74,6 +73,10 @@ class Interpolant:
                 return rows.at[index].get(**IN_BOUNDS)
             first, width, combine = windows[depth]
             start = index * self.local[depth].size + first
+            if depth == len(windows) - 1:
+                return combine(
+                    *jax.lax.dynamic_slice_in_dim(rows, start, width, allow_negative_indices=False)
+                )
             return combine(*(read(start + step, depth + 1) for step in range(width)))
 
         found = read(jnp.asarray(slot, jnp.int32), 0)

@@ -84,7 +84,7 @@ def solve_finite_with_controls(planner: Planner, horizon: int) -> Outcome:
     (first, leaving), (values, ahead, faults) = induct(step, start, horizon)
     living = code_unless(~first.dead.all(), Status.NO_OPEN_CHOICE).reshape(1, 1)
     faults |= locate(at_end | {"every state": living})
-    coefficients = planner.summed.interpolant.tensor(values)
+    coefficients = problem.space.projection()(values)
     status = calls.worst(
         model_status(problem, (fault.status.max() for fault in faults.values())),
         code_unless(jnp.isfinite(coefficients).all(), Status.DIVERGED),

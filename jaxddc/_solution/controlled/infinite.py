@@ -138,7 +138,7 @@ def solve_infinite_with_controls(planner: Planner, solver: Solver, guess: Guess 
     decided = jax.lax.stop_gradient(own.decisions(ahead, peaks, frozen=True))
     living = code_unless(~dead.all(), Status.NO_OPEN_CHOICE).reshape(1, 1)
     faults = decided.faults() | holes(mended(space, decided.value())) | {"every state": living}
-    coefficients = planner.summed.interpolant.tensor(relative + level)
+    coefficients = space.projection()(relative + level)
     finite = jnp.isfinite(found.error) & jnp.isfinite(coefficients).all()
     status = worst(
         model_status(problem, (codes.max() for codes in faults.values())),

@@ -29,6 +29,12 @@ _STEEPEST = 1e3
 _MOST_GROPING = 14
 
 
+class Top(NamedTuple):
+    place: Place
+    kinds: tuple[Int[Array, ""], ...]
+    value: Scalar
+
+
 class _Probe(NamedTuple):
     """The function along one coordinate. `rest` is what goes with it, for the other one."""
 
@@ -138,14 +144,14 @@ def _along(surface: Surface, place: Place, axis: int, then: int) -> tuple[Array,
     return value, first, second
 
 
-def _on_line(surface: Surface, start: Scalar, radius: float) -> tuple[Place, tuple, Scalar]:
+def _on_line(surface: Surface, start: Scalar, radius: float) -> Top:
     best, _, kind = _climb(
         lambda x, _: _Probe(x, *_along(surface, (x,), 0, 0)), _unknown(start), radius, False
     )
-    return (best.x,), (kind,), best.value
+    return Top((best.x,), (kind,), best.value)
 
 
-def _on_square(surface: Surface, start: Place, radius: float) -> tuple[Place, tuple, Scalar]:
+def _on_square(surface: Surface, start: Place, radius: float) -> Top:
     """The second coordinate is maximised at each trial of the first, so kinks may lie any way."""
     zero = jnp.zeros(())
 
@@ -177,11 +183,11 @@ def _on_square(surface: Surface, start: Place, radius: float) -> tuple[Place, tu
     # The last Newton step was not tried, and could carry the second coordinate over its jump.
     x = jnp.where(inner_kind > Kind.KINK, tried, best.x)
     y = jnp.clip(y + drift * (x - tried), inset(), 1 - inset())
-    return (x, y), (kind, inner_kind), best.value
+    return Top((x, y), (kind, inner_kind), best.value)
 
 
-def climb(surface: Surface, start: Place, radius: float) -> tuple[Place, tuple, Scalar]:
-    """The place, its kinds and its value. `radius` limits the first step."""
+def climb(surface: Surface, start: Place, radius: float) -> Top:
+    """`radius` limits the first step."""
     if surface.dimensions == 1:
         return _on_line(surface, start[0], radius)
     return _on_square(surface, start, radius)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._support.peaks.climb import climb
+from jaxddc._support.peaks.climb import Top, climb
 from jaxddc._support.peaks.surface import Kind, Peak, Place, Surface, at_ends, inset
 from jaxddc._support.trees import epsilon, select
 
@@ -84,12 +84,13 @@ def search(surface: Surface, points: int) -> tuple[Peak, Bool[Array, ""]]:
             starts,
             jnp.asarray(cells[:-1], float),
         )[0]
-    found = jax.vmap(lambda start: climb(surface, start, float(cells[-1])))(starts)
-    best = jax.tree.map(lambda x: x[0], found)
-    for number in range(1, count):
-        own = jax.tree.map(lambda x, number=number: x[number], found)
-        best = select(own[2] > best[2], own, best)
-    place, kinds, value = best
+
+    def higher(best: Top, start: Place) -> tuple[Top, None]:
+        own = climb(surface, start, float(cells[-1]))
+        return select(own.value > best.value, own, best), None
+
+    nowhere = (jnp.full((), 0.5),) * dimensions, (jnp.int32(Kind.FIXED),) * dimensions
+    place, kinds, value = jax.lax.scan(higher, Top(*nowhere, jnp.full((), -jnp.inf)), starts)[0]
     there = surface.value(at_ends(place))
     on_ends = (there >= value - math.sqrt(epsilon()) * jnp.abs(value)) & (there < jnp.inf)
     if not surface.jumps:
