@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "choice_probabilities",
+    "controls",
     "convergence",
     "counterfactual",
     "fitted_choices",
@@ -70,13 +71,11 @@ def _choice(model: Model, name: str) -> int:
     return list(model.choices).index(name)
 
 
-def _span(model: Model, name: str) -> np.ndarray:
+def _span(model: Model, name: str, count: int = _POINTS) -> np.ndarray:
     domain = domains(model)[name]
     if isinstance(domain, Discrete):
-        return np.unique(np.linspace(0, domain.n - 1, _POINTS).round())
-    return (np.geomspace if domain.scale == "log" else np.linspace)(
-        domain.low, domain.high, _POINTS
-    )
+        return np.unique(np.linspace(0, domain.n - 1, count).round())
+    return (np.geomspace if domain.scale == "log" else np.linspace)(domain.low, domain.high, count)
 
 
 def _require_one(solution: Solution) -> None:
@@ -131,6 +130,26 @@ def choice_probabilities(
     """Each choice's probability; arguments as for `value`."""
     ax, lines = _curves(solution, "choice_probabilities", "probability", over, at, level, ax)
     return _legend(ax, lines, solution.model.choices)
+
+
+def controls(
+    solution: Solution,
+    name: str | None = None,
+    over: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The control `name` (by default the first) under each choice; the rest as for `value`."""
+    _require_one(solution)
+    model, over = solution.model, _state(solution.model, over)
+    x = _span(model, over, 5 * _POINTS)
+    found = solution.controls({**(at or {}), over: x})
+    name = next(iter(found)) if name is None else name
+    if name not in found:
+        raise ModelError(f"{name!r} is no control; {suggestion(name, found)}")
+    ax = _axes(ax, over, name)
+    lines = ax.plot(x, np.asarray(found[name]), marker="o" if len(x) < 25 else None)
+    return _legend(ax, lines, model.choices)
 
 
 def heat_map(

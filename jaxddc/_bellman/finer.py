@@ -145,8 +145,9 @@ def reference(
 def as_method(model: Model, scheme: Scheme) -> Sieve | Exact:
     """For a scheme that is not self-approximating."""
     shocks = scheme.shocks.rule if model.shocks else None
+    search = scheme.search or None
     if scheme.basis is None:
-        return Exact(shocks, scheme.smoothing, memory_limit=scheme.memory_limit)
+        return Exact(shocks, scheme.smoothing, memory_limit=scheme.memory_limit, search=search)
     return Sieve(
         scheme.basis,
         scheme.states.rule,
@@ -154,4 +155,5 @@ def as_method(model: Model, scheme: Scheme) -> Sieve | Exact:
         scheme.smoothing,
         shock_integration=shocks,
         memory_limit=scheme.memory_limit,
+        search=search,
     )

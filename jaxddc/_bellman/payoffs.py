@@ -12,7 +12,7 @@ from jaxddc._bellman.nodes import shock_nodes
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.smoothing import bandwidth
 from jaxddc._model import calls
-from jaxddc._model.composite import safe_log
+from jaxddc._model.composite import log_sum
 from jaxddc._model.states import State
 from jaxddc._model.taste import Blocks, Maximum, any_choice, best_of, in_blocks
 from jaxddc._support import programs
@@ -123,11 +123,7 @@ class Payoffs(Record):
 
     def log_probabilities(self, future: Future) -> Float[Array, "choices points"]:
         logs = self.log_probabilities_by_shock(future)
-        if self.weights is None:
-            return logs
-        top = jax.lax.stop_gradient(logs.max(axis=-1))
-        top = jnp.where(jnp.isneginf(top), 0, top)
-        return top + safe_log(self.mean(jnp.exp(logs - top[..., None])))
+        return logs if self.weights is None else log_sum(logs, self.mean, axis=-1)
 
 
 class Drawn(NamedTuple):

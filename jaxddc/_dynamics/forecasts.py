@@ -17,11 +17,13 @@ from jaxddc._bellman.axes import Grid, Points
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.carrying import Cells, behaviour, fine_carrier, statistic_means
+from jaxddc._dynamics.controlled import propagate_with_controls
 from jaxddc._dynamics.people import People, agents, read_start, shares_of, states_of
 from jaxddc._dynamics.statistics import Entries, Statistic, and_blanks, entries_of
 from jaxddc._model.model import domains
 from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution import matching
+from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._solution.evaluation import Evaluator, interpolate
 from jaxddc._solution.members import (
     evaluator_of,
@@ -113,9 +115,12 @@ def propagate(
     """The weighted sums of `entries_of` by period. Under a horizon, agents join in their own."""
     if not evaluator.problem.space.interpolates:
         raise ModelError("Carrying a distribution forward needs a Sieve or Exact.")
+    entries = entries_of(evaluator.problem.model, evaluator.problem.theta, statistic)
+    if isinstance(evaluator, ControlledEvaluator):
+        every = first_period + jnp.arange(periods)
+        return propagate_with_controls(evaluator, entries, initial, weights, every)
     horizon, carrier = evaluator.problem.model.horizon, fine_carrier(evaluator)
     finite = horizon is not None
-    entries = entries_of(evaluator.problem.model, evaluator.problem.theta, statistic)
     joins = initial[PERIOD] if finite else jnp.zeros(len(weights), int)
     if carrier is not None:
         advance = functools.partial(_rough_step, carrier)
@@ -200,8 +205,8 @@ def forecast(
         initial: As for `simulate`.
         periods: As for `simulate`.
         statistic: `(state, choice)` -> a vector, smooth in the continuous states. `state` holds
-            the shocks, covariates and measurements too. An entry that is NaN for choices without
-            a measurement is a mean over the others. By default an indicator of each choice.
+            the shocks, controls, covariates and measurements too. An entry that is NaN for choices
+            without a measurement is a mean over the others. By default an indicator of each choice.
     """
     people, periods = read_start(solution, initial, periods)
     means, are_numbers = _forecast(solution, people, periods, statistic)

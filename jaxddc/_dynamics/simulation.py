@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxddc._bellman.controls.planner import Option
 from jaxddc._bellman.rules import open_uniforms, require_key
 from jaxddc._dynamics.people import People, agents, read_start, shares_of
 from jaxddc._model import calls
@@ -17,6 +18,7 @@ from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.situation import OfType
 from jaxddc._model.states import PERIOD, State, admit_all, describe_point
 from jaxddc._solution import matching
+from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.members import (
     evaluator_of,
@@ -27,6 +29,7 @@ from jaxddc._solution.members import (
     split_batch,
 )
 from jaxddc._solution.solution import Solution
+from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import (
     ModelError,
     SolveError,
@@ -44,7 +47,13 @@ Paths = dict[str, Array]
 TYPE = "type"
 # Folded into a key, these give other draws than its three splits do.
 _FOR_TYPES, _FOR_MEASUREMENTS = 99, 100
-_FOUND_BEFORE_MOVING = (Status.NO_OPEN_CHOICE, Status.BAD_UTILITY, Status.BAD_TASTE)
+_FOUND_BEFORE_MOVING = (
+    Status.NO_OPEN_CHOICE,
+    Status.BAD_UTILITY,
+    Status.BAD_TASTE,
+    Status.ISOLATED_CONTROL,
+    Status.BAD_CONTROL,
+)
 
 
 def _draw(factors: Factors, key: PRNGKeyArray, scalar: bool) -> tuple[Paths, Array]:
@@ -69,8 +78,19 @@ def _measure(
     return seen, calls.worst(*codes)
 
 
+def _options(evaluator: Evaluator, state: State, continuation: Array | None) -> Option:
+    """By choice, once the shocks in `state` are seen."""
+    problem = evaluator.problem
+    if isinstance(evaluator, ControlledEvaluator):
+        return evaluator.planner.best(evaluator.tables.ahead, state)
+    assert continuation is not None
+    utility = calls.utility(problem.model, problem.theta, state)
+    values = jnp.where(utility == -jnp.inf, utility, utility + problem.discount * continuation)
+    return Option(values, continuation, {}, jnp.zeros(len(values), jnp.int32))
+
+
 def _live(
-    evaluator: Evaluator, state: State, continuation: Array, key: PRNGKeyArray
+    evaluator: Evaluator, state: State, continuation: Array | None, key: PRNGKeyArray
 ) -> tuple[Paths, Paths, Array, Array]:
     """One agent's period: what is recorded, the next state, and the status of each."""
     problem = evaluator.problem
@@ -79,14 +99,16 @@ def _live(
     shocks, shock_status = shielded(
         lambda: _draw(calls.shocks(model, theta, state), shock_key, scalar=False)
     )
-    utility = calls.utility(model, theta, {**state, **shocks})
-    is_open = calls.available(model, theta, state) & (utility != -jnp.inf)
-    values = jnp.where(is_open, utility + problem.discount * continuation, 0)
+    options = _options(evaluator, {**state, **shocks}, continuation)
+    is_open = calls.available(model, theta, state) & (options.value != -jnp.inf)
+    values = jnp.where(is_open, options.value, 0)
     maximum = calls.maximum(model, theta, 0.0, state)
     logs = maximum.log_probabilities((values,), (is_open,))
     choice = jax.random.categorical(choice_key, logs).astype(int)
-    seen, seen_status = shielded(lambda: _measure(model, theta, {**state, **shocks}, choice, key))
+    origin = {**state, **{name: x[choice] for name, x in options.controls.items()}}
+    seen, seen_status = shielded(lambda: _measure(model, theta, {**origin, **shocks}, choice, key))
     status = calls.worst(
+        options.status.max(),
         shock_status,
         jnp.where(is_open.any(), seen_status, jnp.int32(0)),
         code_unless(is_open.any(), Status.NO_OPEN_CHOICE),
@@ -95,11 +117,11 @@ def _live(
     )
 
     moved, move_status = shielded(
-        lambda: _draw(calls.transition(model, theta, state, choice), move_key, scalar=True)
+        lambda: _draw(calls.transition(model, theta, origin, choice), move_key, scalar=True)
     )
     following, valid = admit_all(domains(model), moved)
     move_status = calls.worst(move_status, code_unless(valid, Status.BAD_NEXT_STATE))
-    return {**state, **shocks, **seen, "choice": choice}, following, status, move_status
+    return {**origin, **shocks, **seen, "choice": choice}, following, status, move_status
 
 
 def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Array]:
@@ -110,12 +132,12 @@ def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Ar
 
     def step(carry: tuple[Paths, Array], keys: PRNGKeyArray) -> tuple[Any, Any]:
         state, status = carry
-        continuation, _ = evaluator.in_chunks(
-            lambda points: jax.tree.map(jnp.transpose, evaluator.continuation(points)), state
-        )
-        record, following, now, later = jax.vmap(lambda *a: _live(evaluator, *a))(
-            state, continuation, keys
-        )
+        if one.model.controls:
+            lives = map_rows(lambda pair: _live(evaluator, pair[0], None, pair[1]), (state, keys))
+        else:
+            continuation = evaluator.continuation_by_point(state)[0]
+            lives = jax.vmap(lambda *own: _live(evaluator, *own))(state, continuation, keys)
+        record, following, now, later = lives
         status = jnp.where(status > 0, status, now)
         return (following, jnp.where(status > 0, status, later)), (record, status)
 
@@ -172,8 +194,9 @@ def _simulate(
 def _check_names(solution: Solution, added: Iterable[str]) -> None:
     model, is_typed = solution.model, isinstance(situation_of(solution), OfType)
     for name in ("choice", *added, *[TYPE] * is_typed):
-        if name in (*model.states, *model.covariates, *model.measurements):
+        if name in (*model.states, *model.covariates, *model.measurements, *model.controls):
             kind = "state" if name in model.states else "covariate or measurement"
+            kind = "control" if name in model.controls else kind
             raise ModelError(
                 f"A {kind} named {name!r} would clash with a simulated column: rename it."
             )
@@ -209,7 +232,7 @@ def simulate(
 ) -> "pd.DataFrame":
     """Simulates a panel, with the columns `id`, `time`, the states, and `choice` (an index).
 
-    Covariates, measurements and any `type` have columns too.
+    Controls, covariates, measurements and any `type` have columns too.
 
     Args:
         solution: A solved model. A model with `taste=None` takes the hard max, whatever the
@@ -246,7 +269,7 @@ def simulate(
 
     columns = {"id": agent[kept], "time": time[kept]}
     first = [*domains(model), *model.covariates, *people, *[TYPE] * isinstance(situation, OfType)]
-    last = ["choice", *model.measurements]
+    last = ["choice", *model.controls, *model.measurements]
     extra = [name for name in paths if shocks and name not in (*first, *last)]
     for name in dict.fromkeys([*first, *extra, *last]):
         values = paths[name][kept]

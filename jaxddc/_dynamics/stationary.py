@@ -18,10 +18,13 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rulers import Ruler
 from jaxddc._bellman.systems import Integrated
 from jaxddc._dynamics.carrying import Cells, fine_carrier
+from jaxddc._dynamics.controlled import carrier_of, on_carrier
 from jaxddc._fixed_point.linear import solve_linearised
 from jaxddc._model.model import continuous_states, discrete_count
 from jaxddc._model.states import State
 from jaxddc._model.traits import traits
+from jaxddc._solution.controlled.evaluation import ControlledEvaluator
+from jaxddc._solution.controlled.infinite import Operator
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.members import evaluator_of, for_each
 from jaxddc._solution.solution import Solution
@@ -62,10 +65,13 @@ class Stationary(NamedTuple):
         return einsum("m,m...->...", self.weights, values)
 
 
-def _balance(system: Integrated, policy: Array) -> tuple[Float[Array, " design"], Float[Array, ""]]:
+def _chain(system: Integrated, policy: Array) -> Integrated:
+    """Undiscounted, the policy's system has I - P + 1 e' as I minus its Jacobian."""
+    return dataclasses.replace(system, discount=jnp.ones(()), policy=policy)
+
+
+def _balance(chain: Integrated | Operator) -> tuple[Float[Array, " design"], Float[Array, ""]]:
     """The weights that a period leaves alone, and roughly the periods it takes to get there."""
-    # Undiscounted, the policy's system has I - P + 1 e' as I minus its Jacobian.
-    chain = dataclasses.replace(system, discount=jnp.ones(()), policy=policy)
     zero = jnp.zeros(chain.size)
     weights = solve_linearised(chain, zero, zero.at[chain.reference].set(1), transposed=True)
     # With several closed classes that matrix is singular, and a generic right side blows up.
@@ -99,7 +105,7 @@ def _has_one_long_run(evaluator: Evaluator, states: Points, weights: Array) -> A
         scheme = dataclasses.replace(scheme, states=own.scheme.states)
     cells = Cells.of(evaluator, Problem(own.model, own.theta, scheme), None)
     today = cells.system.payoffs
-    mass, periods = _balance(cells.system, jnp.exp(today.log_probabilities(cells.future)))
+    mass, periods = _balance(_chain(cells.system, jnp.exp(today.log_probabilities(cells.future))))
     gaps = [
         matmul(mass, Ruler(d).to_unit(cells.points[name]))
         - matmul(weights, Ruler(d).to_unit(states[name]))
@@ -108,7 +114,20 @@ def _has_one_long_run(evaluator: Evaluator, states: Points, weights: Array) -> A
     return _is_unique(periods) & ((periods < _SLOW) | (jnp.abs(jnp.stack(gaps)).max() < 0.02))
 
 
+def _with_controls(evaluator: ControlledEvaluator) -> Stationary:
+    carrier, tables = carrier_of(evaluator), evaluator.tables
+    points, conduct, values = on_carrier(evaluator, carrier, None)
+    chain = Operator.of(lambda v: conduct.onward(carrier, v), values.argmax(), len(values))
+    weights, periods = _balance(chain)
+    weights = weights * jnp.where(_is_unique(periods), 1, jnp.nan) + tables.taint
+    values = jnp.where(jnp.isneginf(values), 0, values + tables.level - evaluator.gain)
+    shares = matmul(conduct.shares.sum(axis=-1), weights)
+    return Stationary(dict(points), weights, shares, matmul(weights, values))
+
+
 def _of_one(evaluator: Evaluator, most_reduced: int) -> Stationary:
+    if isinstance(evaluator, ControlledEvaluator):
+        return _with_controls(evaluator)
     problem, tables = evaluator.problem, evaluator.tables
     if (carrier := fine_carrier(evaluator) if problem.space.interpolates else None) is not None:
         cells = Cells.of(evaluator, carrier, None)
@@ -125,7 +144,7 @@ def _of_one(evaluator: Evaluator, most_reduced: int) -> Stationary:
     if problem.space.finite and system.size <= most_reduced:
         weights = _by_reduction(system, policy)
     else:
-        weights, periods = _balance(system, policy)
+        weights, periods = _balance(_chain(system, policy))
         weights = weights if carrier is None else cells.weights(weights)
         unique = _is_unique(periods)
         with contextlib.suppress(TooLarge):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._bellman.bases import Chebyshev
+from jaxddc._bellman.controls.finer import finer_with_controls
 from jaxddc._bellman.defaults import is_rough
 from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.finer import as_method, more_draws, reference
@@ -21,7 +22,7 @@ from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.search import Search
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._estimation.plan import Path, Plan
-from jaxddc._model.model import Model, continuous_states, discrete_count
+from jaxddc._model.model import Model, continuous_states, discrete_count, is_approximated
 from jaxddc._model.situation import situated
 from jaxddc._solution.solve import solve
 from jaxddc._support.errors import TooLarge
@@ -64,7 +65,7 @@ def finer_shift(plan: Plan, search: Search, path: Path, bread: Matrix) -> Shift 
     ]
     (agents, theta), moving = parts[0], list(plan.objective(stage, z).moving)
     model, scheme, bounds = agents.model, agents.scheme, continuous_states(agents.model)
-    if not bounds and model.shocks is None:
+    if not is_approximated(model):
         return Shift(np.zeros(len(z)), "")
 
     def gradient(criterion: Criterion, scheme: Scheme) -> Vector:
@@ -73,8 +74,11 @@ def finer_shift(plan: Plan, search: Search, path: Path, bread: Matrix) -> Shift 
         changed = stage._replace(criterion=_with_each(criterion, Agents, lambda _: solving))
         return np.asarray(search.point(plan.task(changed, z)).gradient)
 
-    finer = reference(model, theta, scheme, at_least_default=True)
-    finer = _for_rows(model, theta, finer, np.size(plan.counts))
+    if model.controls:
+        finer = finer_with_controls(model, theta, scheme)
+    else:
+        finer = reference(model, theta, scheme, at_least_default=True)
+        finer = _for_rows(model, theta, finer, np.size(plan.counts))
     criterion = _with_each(stage.criterion, Hidden, Hidden.finer)
     settings = [f"grid={each.grid}" for each in _all_of(Hidden, criterion)[:1] if each.grid]
     if scheme.rows is not None:

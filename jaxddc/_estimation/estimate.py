@@ -19,7 +19,7 @@ from jaxddc._estimation.criteria.types import Mixture, posterior, with_shares
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.table import Selection
-from jaxddc._estimation.gaps import about_gaps
+from jaxddc._estimation.gaps import about_controls, about_gaps
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
@@ -156,6 +156,11 @@ def estimate(
         raise ModelError("`cluster` needs covariance='clustered' or 'bootstrap'.")
     if probabilities is not None and estimator == "nfxp":
         raise ModelError("`probabilities` needs estimator='hotz-miller' or 'npl'.")
+    if estimator != "nfxp" and getattr(model, "controls", None):
+        raise ModelError(
+            "Hotz-Miller and nested pseudo-likelihood read future choices off the data, which do "
+            "not show the controls that go with each. Use estimator='nfxp'."
+        )
     first_step = listed(first_step, "first_step")
     layout, theta = lay_out(start, fixed, with_shares(constraints, types), first_step)
     early = matching(layout.coordinate_labels, first_step, "first_step")
@@ -178,6 +183,7 @@ def estimate(
     name = _ESTIMATORS[estimator] + (", two-step" if early.any() else "")
     description = pipeline.describe(name, rows, likelihood.moves_used(rows), kind.sampled)
     description = about_gaps(description, likelihood, rows, theta)
+    description = about_controls(description, likelihood, theta)
     with watching(start, callback, progress) as watch:
         search = WatchedSearch(optimizer, max_steps, watch)
         if early.any():

@@ -1,11 +1,13 @@
-"""When gaps in a panel bias a likelihood with types or hidden states."""
+"""When gaps in a panel, or controls, bias a likelihood with types or hidden states."""
 
 from jaxtyping import PyTree
 
-from jaxddc._estimation.criteria.hidden.statement import Hidden, ties_of
+from jaxddc._estimation.criteria.hidden.statement import ties_of
 from jaxddc._estimation.criteria.likelihood import Likelihood
 from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.inference.report import Description
+from jaxddc._model.situation import situated
+from jaxddc._model.traits import steered_states, traits
 from jaxddc._model.types import of_one_type
 
 # If gaps follow a smaller share of the rows, the fit has a note and no warning.
@@ -20,8 +22,8 @@ def about_gaps(
         return description
     if not (gaps := rows.before_gaps()).any():
         return description
-    nothing, own = Hidden(rows.model, (), (), 0), of_one_type(likelihood.types, theta)
-    ties = likelihood.ties if rows.hidden else ties_of(nothing, own, likelihood.agents.example)
+    own = of_one_type(likelihood.types, theta)
+    ties = ties_of(rows.model, tuple(rows.hidden), own, likelihood.agents.example)
     if not ties.telling:
         return description
     what, remedy = "the hidden states", "pass transitions=True"
@@ -34,4 +36,20 @@ def about_gaps(
     )
     if gaps.mean() < _FEW_GAPS:
         return description._replace(remarks=(*description.remarks, note))
+    return description._replace(cautions=(*description.cautions, note))
+
+
+def about_controls(description: Description, likelihood: Likelihood, theta: PyTree) -> Description:
+    """Each type has controls of its own, so the states that those lead to tell the types apart."""
+    model, types = likelihood.agents.model, likelihood.types
+    if types is None or not model.controls or likelihood.observation is not None:
+        return description
+    own = situated(of_one_type(types, theta), likelihood.agents.example)
+    if not (moved := sorted(steered_states(model, traits(model, own)))):
+        return description
+    note = (
+        f"How {moved[0]!r} moves depends on the controls, and so tells of the type, but the "
+        "likelihood takes it as given, which biases the estimates. Use `estimate_moments`, or add "
+        "that density with `observation`."
+    )
     return description._replace(cautions=(*description.cautions, note))

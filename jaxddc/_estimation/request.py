@@ -98,9 +98,9 @@ class Request(NamedTuple):
         by_row = bool(self.model.measurements or self.draws or self.smoothing)
         if by_row:
             agents = with_row_draws(agents, own, self.draws)
-        ties = (
-            ties_of(self.hidden, own, agents.example) if self.hidden else Ties(frozenset(), (), ())
-        )
+        ties = Ties(frozenset(), (), ())
+        if self.hidden:
+            ties = ties_of(self.model, self.hidden.names, own, agents.example)
         if ties.informative and self.types is not None and not self.transitions:
             raise ModelError(
                 f"How {ties.informative[0]!r} moves depends on a hidden state, so it tells the "

@@ -39,6 +39,15 @@ def safe_log(value: Array) -> Array:
     return jnp.where(absent, -jnp.inf, jnp.log(jnp.where(absent, 1.0, value)))
 
 
+def log_sum(logs: Array, total: Callable[[Array], Array] | None = None, axis: int = 0) -> Array:
+    """The log of the `total`, by default the sum, of exponentials along an axis. Its derivative
+    is finite where all are -inf."""
+    top = jax.lax.stop_gradient(logs.max(axis=axis))
+    top = jnp.where(jnp.isneginf(top), 0, top)
+    terms = jnp.exp(logs - jnp.expand_dims(top, axis))
+    return top + safe_log(terms.sum(axis=axis) if total is None else total(terms))
+
+
 def _mass_at(law: Distribution, x: ArrayLike) -> Array:
     values, weights = law.quadrature(1)
     x = jnp.asarray(x)[None]

@@ -177,6 +177,11 @@ def continuous_states(model: Model) -> dict[str, Continuous]:
     return {name: d for name, d in model.states.items() if isinstance(d, Continuous)}
 
 
+def is_approximated(model: Model) -> bool:
+    """Whether any method leaves more than rounding."""
+    return bool(continuous_states(model) or model.shocks or model.controls)
+
+
 def discrete_count(model: Model) -> int:
     """The number of combinations of the discrete states."""
     return math.prod(d.n for d in model.states.values() if isinstance(d, Discrete))

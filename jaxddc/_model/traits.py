@@ -181,6 +181,12 @@ def value_roughness(model: Model, found: Traits, hard_max: bool) -> Mapping[str,
     return levels
 
 
+def steered_states(model: Model, found: Traits) -> set[str]:
+    """Those whose moves read a control."""
+    laws = [law for law in found.moves if not law.reading.read.isdisjoint(model.controls)]
+    return {name for law in laws for name in law.names}
+
+
 def shock_dimensions(found: Traits) -> int:
     return sum(law.dimensions for law in found.shocks)
 

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxddc._bellman.axes import FunctionAxis, Grid, Points
 from jaxddc._bellman.bases import Basis
+from jaxddc._bellman.controls.futures import Summed
+from jaxddc._bellman.controls.post_decision import example_row
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.methods import Sieve, as_scheme
 from jaxddc._bellman.payoffs import payoffs
@@ -21,6 +23,8 @@ from jaxddc._solution.compute import attempt, warm_start
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.residuals import states_at
 from jaxddc._support.chunks import map_chunks
+
+_ESTIMATES = "error_estimate", "probability_error", "control_error"
 
 
 class _Entries(NamedTuple):
@@ -46,31 +50,33 @@ class Accuracy(_Entries):
         error_estimate: The likely size of the largest error of `value`, where the state goes.
         probability_error: The same for `choice_probabilities`. Under a hard max with no shocks,
             the share of agents who make the wrong choice.
+        control_error: The same for `controls`, relative to their size; the worst 2% of agents,
+            who are beside a jump, are left out. It is `None` for a model without any.
     """
 
     error_estimate: Float[Array, ""] | float = np.nan
     probability_error: Float[Array, ""] | float = np.nan
+    control_error: Float[Array, ""] | float | None = None
 
-    def with_estimates(self, value: Array | float, probability: Array | float) -> Self:
+    def with_estimates(self, *estimates: Array | float | None) -> Self:
         report = type(self)(*self)
-        report.error_estimate, report.probability_error = value, probability
+        vars(report).update(zip(_ESTIMATES, estimates, strict=False))
         return report
 
     def _replace(self, **changes: Array) -> Self:
-        return (
-            super()._replace(**changes).with_estimates(self.error_estimate, self.probability_error)
-        )
+        return super()._replace(**changes).with_estimates(*(getattr(self, n) for n in _ESTIMATES))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple], None]:
-        names = (*self._fields, "error_estimate", "probability_error")
+        names = (*self._fields, *_ESTIMATES)
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: list[Array]) -> Self:
-        return cls(*leaves[:-2]).with_estimates(*leaves[-2:])
+        return cls(*leaves[: len(cls._fields)]).with_estimates(*leaves[len(cls._fields) :])
 
     def __repr__(self) -> str:
-        entries = (f"{key.name}={value}" for key, value in self.tree_flatten_with_keys()[0])
+        pairs = self.tree_flatten_with_keys()[0]
+        entries = (f"{key.name}={value}" for key, value in pairs if value is not None)
         return f"Accuracy({', '.join(entries)})"
 
 
@@ -83,6 +89,10 @@ def _effective_draws(problem: Problem, count: int) -> tuple[Array, Array]:
 
     if not isinstance(problem.scheme.states.rule, Draws):
         return jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float)
+    if problem.model.controls:
+        origin = example_row(problem.model)
+        count_of_one = 1 / (Summed(problem).nodes(origin)[0].weights ** 2).sum()
+        return count_of_one, count_of_one
     each = map_chunks(by_choice, test_states(problem, count), 128)
     return jnp.nanquantile(each, 0.5, method="lower"), jnp.nanmin(each)
 

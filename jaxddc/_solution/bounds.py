@@ -16,6 +16,8 @@ from jaxddc._bellman.rules import Quadrature, Stratified, Stream
 from jaxddc._model.model import continuous_states, domains
 from jaxddc._model.states import PERIOD, Continuous, Domain
 from jaxddc._model.traits import shock_dimensions, shock_points, traits
+from jaxddc._solution.controlled import comparison
+from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._solution.evaluation import Evaluator, interpolate
 from jaxddc._solution.finite import terminal_values
 from jaxddc._solution.residuals import halton, residuals, states_at
@@ -151,6 +153,8 @@ def _enough_for_jumps(solution: Evaluator) -> int:
 
 
 def residual_and_bound(solution: Evaluator, count: int) -> tuple[Array, Array]:
+    if isinstance(solution, ControlledEvaluator):
+        return comparison.residual_and_bound(solution)
     problem, model = solution.problem, solution.problem.model
     count = max(count, _enough_for_jumps(solution))
     states = test_states(problem, count)

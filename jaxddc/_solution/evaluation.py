@@ -66,6 +66,12 @@ class Evaluator:
         codes = jnp.where(matters, calls.worst(*moves.faults.values()), jnp.int32(0))
         return moves.contraction(self.space.projection()(tables.values)), codes
 
+    def continuation_by_point(self, points: Points) -> tuple[Float[Array, "points choices"], Array]:
+        """The same, in bounded memory."""
+        return self.in_chunks(
+            lambda some: jax.tree.map(jnp.transpose, self.continuation(some)), points
+        )
+
     def today(self, points: Points) -> tuple[Payoffs, Float[Array, "choices points"], Codes]:
         """Payoffs, each choice's discounted future, and each point's status."""
         today = payoffs(self.problem, points)
@@ -148,7 +154,7 @@ class Evaluator:
             kinds, {name: jnp.broadcast_to(state[name], shape).ravel() for name in kinds}
         )
         if not valid.size:
-            tail = () if quantity == "value" else (self.problem.choices,)
+            tail: tuple[int, ...] = () if quantity == "value" else (self.problem.choices,)
             tail += (len(self.problem.model.controls),) * (quantity == "controls")
             return jnp.zeros((*shape, *tail)), jnp.zeros(shape, jnp.int32)
         results, codes = self.in_chunks(lambda chunk: self._quantity(quantity, chunk), points)

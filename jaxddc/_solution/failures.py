@@ -20,11 +20,21 @@ from jaxddc._solution.tables import Tables
 from jaxddc._support.errors import ModelError, SolveError, Status
 from jaxddc._support.trees import compiled, is_float_array, path_name
 
-_WITHOUT_CHOICE = ("the shocks", "the taste shocks", "the terminal value")
+_WITHOUT_CHOICE = ("the shocks", "the taste shocks", "the terminal value", "the states' bounds")
 _SMOOTH_WHERE_CLOSED = (
     " With target='expected', a choice that is open at some values of the continuous states needs "
     "a transition that goes on smoothly at the others; target='integrated' does not."
 )
+_WITH_CONTROLS = {
+    Status.BAD_UTILITY: (
+        " It must be a number, or -inf, at every value strictly between the controls' bounds."
+    ),
+    Status.BAD_NEXT_STATE: " This holds at every value strictly between the controls' bounds.",
+    Status.NO_OPEN_CHOICE: (
+        " With controls, the value must be finite all through the continuous states' bounds, "
+        "though not on them: narrow those to where some control is feasible."
+    ),
+}
 
 
 @compiled
@@ -70,7 +80,7 @@ def _place(model: Model, theta: PyTree, method: Method | None, status: Status) -
                 if what in _WITHOUT_CHOICE
                 else f", for the choice {model.choices[fault.choice[at]]!r}"
             )
-            if status == Status.NO_OPEN_CHOICE:
+            if status == Status.NO_OPEN_CHOICE and not model.controls:
                 choice += _dead_end(model, theta, method, point, fault.choice[at])
             return f"In {what}, at {describe_point(point)}{choice}: "
     return ""
@@ -90,6 +100,8 @@ def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) 
         if is_float_array(leaf) and np.isnan(leaf).any()
     ]
     note = f" The parameter {broken[0]!r} holds NaN." if broken else ""
-    if status == Status.BAD_NEXT_STATE and isinstance(method, Sieve) and continuous_states(model):
+    if model.controls:
+        note += _WITH_CONTROLS.get(status, "")
+    elif status == Status.BAD_NEXT_STATE and isinstance(method, Sieve) and continuous_states(model):
         note += _SMOOTH_WHERE_CLOSED * (method.target == "expected")
     return ModelError(_place(model, theta, method, status) + status.message + note)

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxddc._bellman.bases import Basis, Bounds, BSpline, Chebyshev, Smolyak
 from jaxddc._bellman.bases.settings import one_or_each
+from jaxddc._bellman.controls.finer import finer_with_controls
 from jaxddc._bellman.defaults import (
     TENSOR_STATES,
     default_method,
@@ -26,6 +27,7 @@ Ladder = Iterator[Sieve | Exact]
 
 _MOST_FUNCTIONS, _MOST_SPLINES, _MOST_KNOTS = 1600, 3300, 2**21
 _MOST_GAUSS_NODES, _MOST_NODES = 128, 2**15
+_MOST_SEARCHED = 2**12
 
 
 def _largest(basis: Basis | None) -> int:
@@ -54,6 +56,9 @@ def _larger(basis: Basis, bounds: Bounds) -> Basis | None:
 def next_rung(model: Model, theta: PyTree, method: Sieve | Exact) -> Sieve | Exact | None:
     """A larger basis and finer rules."""
     bounds, scheme = continuous_states(model), as_scheme(model, method)
+    if model.controls:
+        finest = scheme.search ** len(model.controls) > _MOST_SEARCHED
+        return None if finest else as_method(model, finer_with_controls(model, theta, scheme))
     if scheme.basis is not None and bounds:
         if (basis := _larger(scheme.basis, bounds)) is None:
             return None
@@ -94,6 +99,9 @@ def _stratified(dimensions: int) -> Ladder:
 
 def ladders(model: Model, theta: PyTree) -> Iterator[Ladder]:
     dimensions = len(continuous_states(model))
+    if model.controls:
+        yield rungs(model, theta, default_method(model, theta))
+        return
     if not dimensions:
         yield rungs(model, theta, Sieve(Chebyshev(1), default_method(model, theta).integration))
         return

@@ -15,7 +15,7 @@ from jaxddc._bellman.finer import is_for_jumps
 from jaxddc._bellman.methods import FIXED_KEY, Exact, Sieve
 from jaxddc._bellman.rules import Sobol
 from jaxddc._fixed_point.solvers import Hybrid
-from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.model import Model, continuous_states, is_approximated
 from jaxddc._solution.arguments import check_arguments, with_one_row
 from jaxddc._solution.bounds import residual_and_bound
 from jaxddc._solution.checking.check import narrow_states, verdict_on
@@ -159,7 +159,7 @@ def _passing(trials: _Trials) -> Method:
             method = next(search)
             while True:
                 solution, excess = trials.solved(method), math.inf
-                if isinstance(method, Exact) and trials.model.shocks is None:
+                if not is_approximated(trials.model):
                     return solution.method  # type: ignore[return-value]
                 if (
                     solution.converged

@@ -14,7 +14,7 @@ from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Solver
-from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.model import Model, is_approximated
 from jaxddc._model.situation import Situation, covariates_in
 from jaxddc._model.states import describe_point
 from jaxddc._solution import uncertainty
@@ -157,12 +157,12 @@ class Solution:
     def accuracy(self, points: int = 1024) -> Accuracy:
         """A bound on the error, from the Bellman equation at `points` states, and an estimate."""
         report = _accuracy(self, require_count(points, "points", 2), _LEAVING.get(self))
-        if self.model.shocks is None and not continuous_states(self.model):
+        if not is_approximated(self.model):
             return report
         if self.status.ndim or is_traced(report):
             return report.with_estimates(*_estimates(self))
         verdict = verdict_on(evidence_on(self, smoothed=not self.method.smoothing))
-        marked = np.array([verdict.value, verdict.probability]) + np.asarray(self._tables.taint)
+        marked = np.array(verdict.estimates(self.model)) + np.asarray(self._tables.taint)
         return report.with_estimates(*jax.device_put(list(marked)))
 
     def _states_of_one_row(self, state: Any) -> dict[str, Array]:
@@ -295,10 +295,10 @@ def evidence_on(solution: Solution, smoothed: bool) -> Evidence:
 
 
 @compiled
-def _estimates(solution: Solution) -> tuple[Array, Array]:
-    def of_one(one: Solution) -> tuple[Array, Array]:
+def _estimates(solution: Solution) -> list[Array]:
+    def of_one(one: Solution) -> list[Array]:
         verdict = verdict_on(gather(evaluator_of(one), smoothed=False))
-        return verdict.value + one._tables.taint, verdict.probability + one._tables.taint
+        return [each + one._tables.taint for each in verdict.estimates(one.model)]
 
     return for_each(jax.lax.stop_gradient(solution), of_one)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 from jaxddc._bellman.methods import Method
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Solver
-from jaxddc._model.model import Model, continuous_states
+from jaxddc._model.model import Model, continuous_states, is_approximated
 from jaxddc._model.situation import Situation
 from jaxddc._model.types import Types
 from jaxddc._solution import populations
@@ -81,7 +81,7 @@ def review_extremes(
     model: Model, whole: Situation, method: Method | None, solver: Solver, check: bool
 ) -> None:
     """Warns as a plain solve would, of the first of a few members that gives cause."""
-    if not continuous_states(model) and not (check and model.shocks):
+    if not continuous_states(model) and not (check and is_approximated(model)):
         return
     for one in populations.extremes(whole):
         if doubts := _solve_one(model, one, method, solver, None, True, check)[1]:

@@ -44,7 +44,9 @@ def narrowest(program: Program, sources: Collection[Var], barred: set[Var]) -> l
     reached = programs.downstream(program.equations, sources)
     made = [variable for equation in program.equations for variable in equation.outvars]
     # Each variable is a pipe from an even node to the next. The start is 0, and the end 1.
-    entry = {v: 2 * i for i, v in enumerate((v for v in (*sources, *made) if v in reached), 1)}
+    entry: dict[Any, int] = {
+        v: 2 * i for i, v in enumerate((v for v in (*sources, *made) if v in reached), 1)
+    }
     single = {*sources, *(e.outvars[0] for e in program.equations if len(e.outvars) == 1)}
     pipes = {(0, entry[source]): _UNCUT for source in sources}
     for variable, node in entry.items():

@@ -52,6 +52,9 @@ def retirement(horizon: int = 25, shocks: bool = True, most_cash: float = 200.0)
         luck = ddc.LogNormal(0.0, theta["sigma"])
         return {"cash": ddc.Transformed(luck, lambda x: savings + pay * x), "retired": choice}
 
+    def log_consumption(state: Any, choice: Array, theta: Any) -> ddc.Normal:
+        return ddc.Normal(jnp.log(state["c"]), theta["noise"])
+
     return ddc.Model(
         states={"cash": ddc.Continuous(0.001, most_cash), "retired": ddc.Discrete(2)},
         choices=("work", "retire"),
@@ -61,8 +64,6 @@ def retirement(horizon: int = 25, shocks: bool = True, most_cash: float = 200.0)
         taste=ddc.Logit(lambda theta: theta["lambda"]) if shocks else None,
         available=lambda state: jnp.array([state["retired"] == 0, True]),
         horizon=horizon,
-        measurements={
-            "log_c": ddc.Measurement(lambda s, _, t: ddc.Normal(jnp.log(s["c"]), t["noise"]))
-        },
+        measurements={"log_c": ddc.Measurement(log_consumption)},
         controls={"c": ddc.Control(0.0, lambda state, choice, theta: state["cash"])},
     )

@@ -1,7 +1,8 @@
 """The best controls at many states, for every choice and shock node."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,21 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxddc._bellman.assembly import Faults
 from jaxddc._bellman.axes import Points
-from jaxddc._bellman.controls.planner import Option, Planner, Today
+from jaxddc._bellman.controls.planner import STAGGER, Option, Planner, Today
 from jaxddc._bellman.payoffs import Payoffs, shocks_at, with_utility
 from jaxddc._model.model import domains
-from jaxddc._model.states import CHOICE, State
+from jaxddc._model.states import CHOICE
 from jaxddc._model.taste import in_blocks
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, map_rows, rows_per_chunk
 from jaxddc._support.errors import Status, code_unless
 from jaxddc._support.peaks.search import inside, lattice
-from jaxddc._support.peaks.surface import Peak, offsets
+from jaxddc._support.peaks.surface import Peak
 
-# Reverse mode keeps what has this name, and so does not search again.
-PEAKS = "peaks"
+T = TypeVar("T")
+
+_PEAKS = "peaks"
+_GOLDEN = (5**0.5 - 1) / 2
 # All rows of a chunk wait for its slowest climb.
 _MOST_ROWS = 1024
 
@@ -106,58 +109,32 @@ class Situations:
         return planner.future.prepare(values, dead, period, survey)
 
     def peaks(self, ahead: PyTree) -> Peak:
-        rows = jax.lax.stop_gradient(self.rows)
+        rows, count = jax.lax.stop_gradient(self.rows), len(self.rows[CHOICE])
+        if self.planner.staggered:
+            rows[STAGGER] = jnp.arange(count, dtype=float) * _GOLDEN % 1 - 0.5
         one = jax.tree.map(lambda leaf: leaf[0], rows)
         program = programs.trace(functools.partial(self.planner.peak, ahead), one).without_slopes()
         size = min(rows_per_chunk(program.footprint()), _MOST_ROWS)
         found = map_chunks(jax.vmap(program), rows, size)
-        return jax.tree.map(lambda leaf: checkpoint_name(leaf, PEAKS), found)
+        return jax.tree.map(lambda leaf: checkpoint_name(leaf, _PEAKS), found)
 
     def decisions(
         self, ahead: PyTree, peaks: Peak | None = None, frozen: bool = False
     ) -> Decisions:
         peaks = self.peaks(ahead) if peaks is None else peaks
         options = self._shaped(
-            map_rows(lambda pair: self.planner.option(ahead, *pair, frozen), (self.rows, peaks))
+            map_rows(
+                lambda pair: self.planner.option(ahead, pair[0], pair[1], frozen),
+                (self.rows, peaks),
+            )
         )
         blocks = in_blocks(options.value)
         return Decisions(
             with_utility(self.planner.problem, self.points, blocks, self.drawn), options, peaks
         )
 
-    def _origins(self, decided: Decisions) -> dict[str, Array]:
-        own = {name: self.rows[name] for name in (*self.points, CHOICE)}
-        return own | {name: x.ravel() for name, x in decided.options.controls.items()}
 
-    def _by_point(self, decided: Decisions, chances: Array, by_row: Array) -> Array:
-        today = decided.payoffs
-        counts = jnp.concatenate(today.is_open) & (chances > 0)
-        return today.mean(chances * jnp.where(counts, by_row.reshape(self.shape), 0)).sum(axis=0)
-
-    def onward(self, decided: Decisions, chances: Array, values: Array) -> Float[Array, " points"]:
-        """The mean next period of a function on the design. It is linear in that."""
-        summed = self.planner.summed
-        coefficients = summed.interpolant.fitted(values, linear=True)
-
-        def of_row(origin: State) -> Array:
-            nodes = summed.nodes(origin)[0]
-            return summed.mean(coefficients, 0, nodes.values, nodes.weights)
-
-        return self._by_point(decided, chances, map_rows(of_row, self._origins(decided)))
-
-    def leaving(self, decided: Decisions) -> Float[Array, " points"]:
-        """The chance that a bound stops the move, or holds back a control that would pass it."""
-        planner = self.planner
-
-        def of_row(pair: tuple[State, Peak]) -> Array:
-            row, peak = pair
-
-            def beside(sign: Array) -> Array:
-                steps = zip(peak.settled(peak.place), offsets(peak.kinds), strict=True)
-                shares = tuple(x + sign * step for x, step in steps)
-                return planner.summed.nodes(planner.today(row, shares).origin)[1]
-
-            return jax.vmap(beside)(jnp.array([1.0, -1.0])).max()
-
-        by_row = map_rows(of_row, (self.rows, decided.peaks))
-        return self._by_point(decided, decided.chances(), by_row)
+def remembering_peaks(step: Callable[..., T]) -> Callable[..., T]:
+    """Reverse mode keeps this step's best controls, and works out all else again."""
+    policy = jax.checkpoint_policies.save_only_these_names(_PEAKS)
+    return jax.checkpoint(step, prevent_cse=False, policy=policy)

@@ -12,7 +12,14 @@ from jaxddc._bellman.controls.post_decision import PostDecision
 from jaxddc._bellman.methods import FIXED_KEY, Exact, Sieve, usual_search
 from jaxddc._bellman.rules import Integration, Quadrature, Sobol, Stratified, Stream
 from jaxddc._model.model import Model, continuous_states, discrete_count
-from jaxddc._model.traits import Traits, by_form, shock_dimensions, shock_points, traits
+from jaxddc._model.traits import (
+    Traits,
+    by_form,
+    shock_dimensions,
+    shock_points,
+    steered_states,
+    traits,
+)
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.peaks.search import evaluations
 from jaxddc._support.trees import epsilon
@@ -21,7 +28,7 @@ from jaxddc._support.trees import epsilon
 # the same for one that they do not, and the values of the objective that a solve may take.
 _STEERED = {1: (2048, 192), 2: (192, 40), 3: (48, 16)}
 _UNSTEERED = {1: (128, 32), 2: (32, 12), 3: (16, 8)}
-_BUDGETS = {1: 1.5e7, 2: 1e8, 3: 3e8}
+_BUDGETS = {1: 8e6, 2: 1e8, 3: 3e8}
 # Where neither taste shocks nor noise blur them, later choices leave sharp kinks in the value.
 _SHARP_POINTS, _SHARP_BUDGET = 4096, 1e8
 # In float32, more points than these would drown a spline's curvature in rounding.
@@ -46,16 +53,11 @@ def _shock_rule(model: Model, found: Traits, thrift: float) -> Integration | Non
     return Stratified(max(count // 4, round(count * thrift)))
 
 
-def _steered(model: Model, found: Traits) -> set[str]:
-    laws = [law for law in found.moves if not law.reading.read.isdisjoint(model.controls)]
-    return {name for law in laws for name in law.names} & set(continuous_states(model))
-
-
 def _focus(model: Model, found: Traits, sharp: bool) -> dict[str, tuple[float, float]]:
     """A log or a power of a control bends the value most where the state leaves least of it."""
     singular, bounds = found.payoffs.singular | found.transition.singular, continuous_states(model)
     if not singular.isdisjoint(model.controls):
-        singular |= _steered(model, found)
+        singular |= steered_states(model, found)
     focus = {}
     for name, d in bounds.items():
         if d.scale == "log" and sharp and d.high > 30 * d.low:
@@ -86,7 +88,7 @@ def _work(model: Model, found: Traits, table: PostDecision | None, method: Sieve
 
 
 def _is_sharp(model: Model, found: Traits) -> bool:
-    steered = _steered(model, found)
+    steered = steered_states(model, found)
     blurred = all(law.densities for law in found.moves if not steered.isdisjoint(law.names))
     hard = len(model.choices) > 1 and model.taste is None and model.shocks is None
     return not blurred and (hard or bool(found.payoffs.jumps & {*model.controls, *steered}))
@@ -95,7 +97,7 @@ def _is_sharp(model: Model, found: Traits) -> bool:
 def _ladder(model: Model, found: Traits, table: PostDecision | None) -> Iterator[Sieve]:
     """From the finest down."""
     bounds, sharp = continuous_states(model), _is_sharp(model, found)
-    steered, dimensions = _steered(model, found), sum(law.dimensions for law in found.moves)
+    steered, dimensions = steered_states(model, found), sum(law.dimensions for law in found.moves)
     kind, alone = min(len(bounds), 3), len(bounds) == len(model.controls) == 1
     for rung in range(24):
         thrift, sizes = 0.85**rung, {}

@@ -18,7 +18,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rows import flat_index
 from jaxddc._bellman.rulers import Ruler
 from jaxddc._model import calls
-from jaxddc._model.model import continuous_states
+from jaxddc._model.model import continuous_states, domains
 from jaxddc._model.states import CHOICE, PERIOD, Continuous, State
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import Status, code_unless
@@ -59,7 +59,8 @@ class Summed:
         return _Values(self.interpolant.fitted(values), dead[None])
 
     def nodes(self, row: State) -> tuple[Nodes, Float[Array, ""]]:
-        problem, state = self.problem, {name: x for name, x in row.items() if name != CHOICE}
+        problem = self.problem
+        state = {name: row[name] for name in (*domains(problem.model), *problem.model.controls)}
         stream = problem.scheme.states
         return next_states(problem.model, problem.theta, stream, state, row[CHOICE], self.keys)
 

@@ -22,6 +22,9 @@ from jaxddc._support.peaks.surface import Peak, Place, Surface
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import epsilon
 
+# The key in a row of how far its first grid is shifted, in cells.
+STAGGER = "(stagger)"
+
 
 class Option(NamedTuple):
     """A choice with its controls. `value` is -inf if it is closed; `expected` is not discounted."""
@@ -57,7 +60,8 @@ class Planner:
     """A row holds a state, any shocks and the choice. Controls are searched for as shares of the
     way between their bounds, so a bound that binds carries its own derivative."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, staggered: bool = False) -> None:
+        self.staggered = staggered
         self.problem, self.model, self.theta = problem, problem.model, problem.theta
         self.summed = Summed(problem)
         self.future = future_of(self.summed)
@@ -68,7 +72,8 @@ class Planner:
     def today(self, row: State, shares: Place) -> Today:
         model, theta, choice = self.model, self.theta, row[CHOICE]
         state = {name: row[name] for name in domains(model)}
-        seen, controls = {name: x for name, x in row.items() if name != CHOICE}, {}
+        seen = {name: x for name, x in row.items() if name != CHOICE}
+        controls: dict[str, Array] = {}
         is_open = _chosen(calls.available(model, theta, state), choice)
         bounded, pinned = jnp.ones((), bool), jnp.zeros((), bool)
         for name, share in zip(model.controls, shares, strict=True):
@@ -109,7 +114,8 @@ class Planner:
 
     def peak(self, ahead: PyTree, row: State) -> Peak:
         """Not differentiable, until `option` follows it."""
-        peak, passed_over = search(self._surface(ahead, row), self.problem.scheme.search)
+        surface = self._surface(ahead, {n: x for n, x in row.items() if n != STAGGER})
+        peak, passed_over = search(surface, self.problem.scheme.search, row.get(STAGGER))
         status = calls.worst(peak.status, code_unless(~passed_over, Status.ISOLATED_CONTROL))
         return peak._replace(status=status)
 

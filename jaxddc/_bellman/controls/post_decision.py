@@ -50,8 +50,8 @@ class PostDecision:
     def locate(self, model: Model, theta: PyTree, row: State) -> tuple[list[Array], Array]:
         """For a state, its controls and the choice; and whether all are numbers."""
         state = {name: x for name, x in row.items() if name != CHOICE}
-        factors, found = calls.transition(model, theta, state, row[CHOICE]), []
-        valid = jnp.ones((), bool)
+        factors, valid = calls.transition(model, theta, state, row[CHOICE]), jnp.ones((), bool)
+        found: list[Array] = []
         for name in self.certain:
             values = calls.by_name((name,), factors[name,].quadrature(1)[0], 1, scalar=True)
             value, is_number = admit(model.states[name], values[name][0])

@@ -99,7 +99,7 @@ def check_agents(
     """Makes every check that needs no parameters."""
     solver = check_arguments(model, solver)
     smoothed = method is not None and as_scheme(model, method).smoothing
-    if need_smooth and model.taste is None and not smoothed:
+    if need_smooth and model.taste is None and not smoothed and len(model.choices) > 1:
         raise ModelError(
             "With no taste shocks and no smoothing, choice probabilities jump between values and "
             "a likelihood or moment has no gradient. Use taste=Logit(), or give the method "

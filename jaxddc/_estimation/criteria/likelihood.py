@@ -73,7 +73,9 @@ class Likelihood(Record):
     def needs(self, columns: set[str]) -> Needs:
         model = self.agents.model
         return Needs(
-            frozenset([*columns, *model.measurements]),
+            frozenset(
+                [*columns, *model.measurements, *(model.controls if self.counts_moves else ())]
+            ),
             self.counts_moves or bool(self.ties.informative),
             self.types is not None,
             self.agents.scheme.rows is not None,

@@ -15,6 +15,7 @@ from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import State
 from jaxddc._support.chunks import map_rows
+from jaxddc._support.errors import DataError
 from jaxddc._support.shielding import shielded
 
 OfMove = Callable[[State, PyTree], ArrayLike]
@@ -39,6 +40,11 @@ class Moves(OfCells):
     @classmethod
     def of(cls, model: Model, cells: Cells, names: Iterable[str]) -> "Moves":
         assert cells.following is not None
+        if missing := [name for name in model.controls if name not in cells.columns]:
+            raise DataError(
+                f"The likelihood of the moves takes the control {missing[0]!r} from the data, "
+                "which have no such column. Add it, or give `transitions` a function of the row."
+            )
         ahead = {after(name): x for name, x in cells.following.states.items()}
         columns: Columns = {**cells.columns, **ahead, _SEEN: cells.following.seen}
         return cls(columns, model, tuple(names))
@@ -47,9 +53,8 @@ class Moves(OfCells):
         model = self.model
 
         def of_move(row: State) -> Array:
-            state = {
-                name: row[name] for name in (*domains(model), *model.covariates) if name in row
-            }
+            known = *domains(model), *model.covariates, *model.controls
+            state = {name: row[name] for name in known if name in row}
             state, total = calls.example_state(model) | state, jnp.zeros(())
             for names, law in calls.transition(model, theta, state, row["choice"]).items():
                 if names[0] in self.names:

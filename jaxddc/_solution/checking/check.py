@@ -22,11 +22,14 @@ from jaxddc._model.states import PERIOD, describe_point
 from jaxddc._solution.checking import comparison
 from jaxddc._solution.checking.sampling import sample
 from jaxddc._solution.checking.verdict import (
+    CONTROL_LIMIT,
     Errors,
     Numbers,
     Verdict,
     judge,
 )
+from jaxddc._solution.controlled import comparison as controlled
+from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._support.errors import Status, TooLarge
 from jaxddc._support.trees import is_traced
@@ -75,6 +78,16 @@ def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:
         errors, status = comparison.compare(own, fine)
     except TooLarge:
         return None
+    return _on_probes(fine, errors, status)
+
+
+def _with_controls(own: ControlledEvaluator, scheme: Scheme) -> tuple:
+    planner = controlled.finer_planner(own, scheme)
+    return _on_probes(planner.problem, *controlled.compare(own, planner))
+
+
+def _on_probes(fine: Problem, errors: Errors, status: Array) -> tuple:
+    model = fine.model
     states = {name: x[None] for name, x in Grid(comparison.probes(fine)).flat().items()}
     if model.horizon is not None:
         states[PERIOD] = jnp.asarray(comparison.judged_periods(model.horizon))[:, None]
@@ -93,7 +106,10 @@ def gather(own: Evaluator, smoothed: bool) -> Evidence:
     model, scheme = own.problem.model, own.problem.scheme
     if not smoothed:
         scheme = dataclasses.replace(scheme, smoothing=0.0)
-    errors, density, states, status = _by_comparison(own, scheme) or _by_sampling(own, scheme)
+    if isinstance(own, ControlledEvaluator):
+        errors, density, states, status = _with_controls(own, scheme)
+    else:
+        errors, density, states, status = _by_comparison(own, scheme) or _by_sampling(own, scheme)
     hard_max = model.taste is None and model.shocks is None and not scheme.smoothing
     return Evidence(
         errors, density, states, status, jnp.array(_leeway(model, scheme)), jnp.asarray(hard_max)
@@ -160,6 +176,9 @@ def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) 
         else f"choice probabilities by {verdict.probability:.2g}"
     )
     choices = f", and {choices}" * bool(verdict.probability > _ROUNDING)
+    choices += f", and controls by {verdict.control:.1%}" * bool(
+        verdict.control > CONTROL_LIMIT / 10
+    )
     hints = [
         f" The state {name!r} mostly stays from {low:.3g} to {high:.3g}; if agents start there "
         "too, narrower bounds would help."

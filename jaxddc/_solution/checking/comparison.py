@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.assembly import build_integrated, operator
 from jaxddc._bellman.axes import Axis, Grid, IndicatorAxis, Listed, Space
+from jaxddc._bellman.controls.cubics import CubicAxis
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rulers import Ruler
@@ -25,7 +26,7 @@ from jaxddc._solution.finite import backwards, fitted_terminal
 from jaxddc._support import programs
 
 # The long run still holds this share of newcomers, so that it exists whatever the chain.
-_NEWCOMERS = 1e-4
+NEWCOMERS = 1e-4
 _MOST_PERIODS = 8
 
 
@@ -54,7 +55,7 @@ def _cell_sizes(model: Model, space: Space) -> np.ndarray:
     return functools.reduce(np.multiply.outer, map(widths, space.axes))
 
 
-def _newcomers(fine: Problem, alive: Array) -> Float[Array, " design"]:
+def newcomers(fine: Problem, alive: Array) -> Float[Array, " design"]:
     sizes = jnp.where(alive, jnp.asarray(_cell_sizes(fine.model, fine.space).ravel(), float), 0)
     return sizes / sizes.sum()
 
@@ -87,7 +88,7 @@ def _gaps(
     alive, taste = today.alive(), finer.maximum.scale
     unit = jnp.zeros(()) if taste is None else taste.min()
     gaps = [jnp.where(alive, x, 0) for x in (own_values - values, jnp.abs(changes).max(axis=0))]
-    return Errors(values, gaps[0], gaps[1], _newcomers(fine, alive), unit)
+    return Errors(values, gaps[0], gaps[1], newcomers(fine, alive), unit)
 
 
 def _policy(system: Integrated, continuation: Array) -> Float[Array, "choices points"]:
@@ -113,7 +114,7 @@ def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
     # Both sides are now net of their own levels, which are compared apart to lose no digits.
     gap = errors.value + discount * (own.gain - gain) / (1 - discount)
 
-    chain = dataclasses.replace(system, discount=jnp.asarray(1 - _NEWCOMERS), policy=policy)
+    chain = dataclasses.replace(system, discount=jnp.asarray(1 - NEWCOMERS), policy=policy)
     # Solving for the change from the newcomers' law leaves each closed class its share of them.
     first = jnp.asarray(errors.mass)
     drift = chain.discount * (system.carried(first, policy) - first)
@@ -172,16 +173,16 @@ def where_it_goes(
     alive = mass != 0
     smooth = tuple(i for i, axis in enumerate(space.axes, 1) if not isinstance(axis, IndicatorAxis))
     for axis in smooth:
-        if getattr(space.axes[axis - 1], "projection", None) is not None:
+        own = space.axes[axis - 1]
+        if isinstance(own, CubicAxis) or getattr(own, "projection", None) is not None:
             mass = _blurred(mass, axis)
     mass = jnp.where(alive & jnp.isfinite(mass), jnp.maximum(mass, 0), 0)
     # Those who have yet to enter an absorbing discrete state are few, but they are the model.
     mass = mass / jnp.sqrt(jnp.maximum(mass.sum(axis=smooth, keepdims=True), 1e-30))
-    if model.horizon is None:
+    if model.horizon is None and smooth:
         # If a state ends at one point, as a cake does, it matters all the way there.
         others = [tuple(i for i in range(mass.ndim) if i != axis) for axis in smooth]
         peak = jnp.stack([mass.sum(axis=axes).max() for axes in others]).max() / mass.sum()
         mass = jnp.concatenate([jnp.where((peak > 0.3) & alive, sizes, mass), mass])
-        twice = [jnp.tile(x, (2, 1)) for x in (errors.values, errors.value, errors.probability)]
-        errors = Errors(twice[0], twice[1], twice[2], errors.mass, errors.unit)
+        errors = jax.tree.map(lambda x: jnp.tile(x, (2, 1)) if x.ndim else x, errors)
     return errors._replace(mass=mass.reshape(len(mass), -1)), (mass / sizes).reshape(len(mass), -1)

@@ -6,12 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxddc._model.model import Model
+
 VALUE_LIMIT = 0.005
 PROBABILITY_LIMIT = 0.002
+CONTROL_LIMIT = 0.01
 
 # The least likely states that are left out, and the worst: beside a jump, some always are wrong.
 _UNLIKELY = 0.005
 _WORST = 0.001
+# A best control itself jumps, wherever a later choice does.
+_WORST_CONTROLS = 0.02
 # Values that hardly vary where the state goes are judged by this share of their whole range.
 _LEAST_RANGE = 0.005
 
@@ -26,16 +31,22 @@ class Errors(NamedTuple):
     probability: Float[Numbers, "periods states"]
     mass: Float[Numbers, "periods states"]
     unit: Float[Numbers, ""]
+    # Relative to the control's size.
+    control: Float[Numbers, "periods states"] | None = None
 
 
 class Verdict(NamedTuple):
-    """`share` is a value's error against the range, and `excess` either error against its limit."""
+    """`share` is a value's error against the range, and `excess` any error against its limit."""
 
     value: Float[Numbers, ""]
     share: Float[Numbers, ""]
     probability: Float[Numbers, ""]
     visited: Bool[Numbers, "periods states"]
     excess: Float[Numbers, "periods states"]
+    control: Float[Numbers, ""]
+
+    def estimates(self, model: Model) -> list[Numbers]:
+        return [self.value, self.probability, *[self.control] * bool(model.controls)]
 
 
 def _quantile(xp: ModuleType, sizes: Numbers, mass: Numbers, share: Numbers | float) -> Numbers:
@@ -57,10 +68,9 @@ def judge(
     visited = (density >= _quantile(xp, density, errors.mass, _UNLIKELY)) & (errors.mass > 0)
     mass = xp.where(visited, errors.mass, 0)
 
-    def capped(sizes: Numbers) -> Numbers:
-        return xp.where(
-            visited, xp.minimum(sizes, _quantile(xp, sizes, mass, 1 - _WORST * leeway[2])), 0
-        )
+    def capped(sizes: Numbers, worst: float = _WORST) -> Numbers:
+        most = _quantile(xp, sizes, mass, 1 - worst * leeway[2])
+        return xp.where(visited, xp.minimum(sizes, most), 0)
 
     # Agents most likely start where they end up, so values there are judged by their own range.
     settled = visited & visited[-1:]
@@ -74,4 +84,10 @@ def judge(
     probability = xp.where(hard_max, wrong, capped(errors.probability))
     limits = VALUE_LIMIT * leeway[0], PROBABILITY_LIMIT * leeway[1]
     excess = xp.maximum(value / ranges / limits[0], probability / limits[1])
-    return Verdict(value.max(), (value / ranges).max(), probability.max(), visited, excess)
+    control = (
+        xp.zeros_like(value) if errors.control is None else capped(errors.control, _WORST_CONTROLS)
+    )
+    excess = xp.maximum(excess, control / (CONTROL_LIMIT * leeway[1]))
+    return Verdict(
+        value.max(), (value / ranges).max(), probability.max(), visited, excess, control.max()
+    )

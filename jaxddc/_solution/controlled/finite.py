@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from jaxddc._bellman.assembly import Faults, locate
+from jaxddc._bellman.controls.conduct import Conduct
 from jaxddc._bellman.controls.dead_ends import Mended, mended
-from jaxddc._bellman.controls.decisions import PEAKS, Decisions, Situations
+from jaxddc._bellman.controls.decisions import Decisions, Situations, remembering_peaks
 from jaxddc._bellman.controls.planner import Planner
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
@@ -60,12 +61,10 @@ def at_the_end(planner: Planner) -> tuple[Mended, Faults]:
 
 
 def induct(step: Callable[[T, Array], tuple[T, PyTree]], end: T, horizon: int) -> tuple[T, PyTree]:
-    """Reverse mode keeps each period's values and best controls, and works out the rest again."""
+    """From the last period to the first. Work that no period affects is done once."""
     periods: Int[Array, " periods"] = jnp.arange(horizon)
     hoisted = programs.hoist(lambda pair: step(*pair), (end, periods[0]))
-    policy = jax.checkpoint_policies.save_only_these_names(PEAKS)
-    body = jax.checkpoint(lambda *pair: hoisted(pair), prevent_cse=False, policy=policy)
-    return jax.lax.scan(body, end, periods, reverse=True)
+    return jax.lax.scan(remembering_peaks(lambda *pair: hoisted(pair)), end, periods, reverse=True)
 
 
 def solve_finite_with_controls(planner: Planner, horizon: int) -> Outcome:
@@ -76,7 +75,8 @@ def solve_finite_with_controls(planner: Planner, horizon: int) -> Outcome:
         own, decided = found.situations, jax.lax.stop_gradient(found.decided)
         leaving = later[1]
         if not problem.space.finite:
-            leaving = own.leaving(decided) + own.onward(decided, decided.chances(), leaving)
+            conduct = Conduct.of(own, decided)
+            leaving = conduct.leaving(own, decided.peaks) + conduct.onward(planner.summed, leaving)
             leaving = jax.lax.stop_gradient(jnp.where(problem.move_matters(period), leaving, 0))
         return (found.now, leaving), (found.now.values, found.ahead, locate(found.faults()))
 

@@ -2,22 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxddc._bellman.assembly import locate
+from jaxddc._bellman.controls.conduct import Conduct
 from jaxddc._bellman.controls.dead_ends import mended
 from jaxddc._bellman.controls.planner import Planner
 from jaxddc._fixed_point.implicit import Guess, Settled, fixed_point
 from jaxddc._fixed_point.krylov import gmres
 from jaxddc._fixed_point.linear import solve_linearised
 from jaxddc._fixed_point.maps import Vector
-from jaxddc._fixed_point.solvers import Hybrid, Solver
+from jaxddc._fixed_point.solvers import Hybrid, Iterate, Solver
 from jaxddc._model.calls import worst
-from jaxddc._solution.controlled.finite import holes, on_design
+from jaxddc._solution.controlled.finite import Stage, on_design
 from jaxddc._solution.tables import Outcome, Tables, model_status
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.direct.base import Inverse
@@ -33,7 +35,7 @@ _MOST_STEPS = 2000
 class Operator(Record):
     """A map of values that are net of their level, as in `System`. Its functions are pytrees."""
 
-    apply: Callable[[Vector], Vector]
+    apply: Callable[..., Vector]
     reference: Int[Array, ""]
     size: int = eqx.field(static=True)
 
@@ -62,10 +64,10 @@ class Operator(Record):
     def scale(self, x: Vector) -> Float[Array, ""]:
         return jnp.abs(x[self.reference]) + jnp.median(jnp.abs(x))
 
-    def with_slopes(self, x: Vector) -> tuple[Vector, Array]:
+    def with_slopes(self, x: Vector) -> tuple[Vector, PyTree]:
         return self(x), x
 
-    def _linear(self, slopes: Array) -> Callable[[Vector], Vector]:
+    def _linear(self, slopes: PyTree) -> Callable[[Vector], Vector]:
         return jax.linearize(self.__call__, slopes)[1]
 
     def dense_jacobian(self) -> Callable[[Array], Array]:
@@ -74,7 +76,7 @@ class Operator(Record):
     def sparse_jacobian(self, x: Vector) -> None:
         return None
 
-    def structured_inverse(self, slopes: Array) -> Inverse:
+    def structured_inverse(self, slopes: PyTree) -> Inverse:
         forward = self._linear(slopes)
 
         def inverse(right: Vector, transposed: bool) -> Vector:
@@ -94,66 +96,83 @@ class _Searching(Operator):
     def __call__(self, x: Vector) -> Vector:
         return self.with_slopes(x)[0]
 
-    def with_slopes(self, x: Vector) -> tuple[Vector, tuple[Vector, Peak]]:  # type: ignore[override]
+    def with_slopes(self, x: Vector) -> tuple[Vector, PyTree]:
         peaks = self.search(self.relative(x))
-        return self.apply(self.relative(x), peaks), (x, peaks)  # type: ignore[call-arg]
+        return self.apply(self.relative(x), peaks), (x, peaks)
 
-    def _linear(self, slopes: tuple[Vector, Peak]) -> Callable[[Vector], Vector]:  # type: ignore[override]
+    def _linear(self, slopes: tuple[Vector, Peak]) -> Callable[[Vector], Vector]:
         x, peaks = slopes
-        return jax.linearize(lambda x: self.apply(self.relative(x), peaks), x)[1]  # type: ignore[call-arg]
+        return jax.linearize(lambda x: self.apply(self.relative(x), peaks), x)[1]
 
 
-def solve_infinite_with_controls(planner: Planner, solver: Solver, guess: Guess | None) -> Outcome:
+class Settlement(NamedTuple):
+    """`x` and `stage.ahead` have derivatives; the rest of the `stage` is for reports."""
+
+    found: Iterate
+    x: Vector
+    reference: Int[Array, ""]
+    level: Float[Array, ""]
+    stage: Stage
+
+
+def settle(planner: Planner, solver: Solver, guess: Guess | None) -> Settlement:
     problem, own = planner.problem, on_design(planner, None)
-    space, discount, zeros = problem.space, problem.discount, jnp.zeros(problem.space.count)
+    space, zeros = problem.space, jnp.zeros(problem.space.count)
     utility = jax.lax.stop_gradient(own.survey(problem.scheme.search).utility)
-    utility = jnp.where(jnp.isnan(utility), 0, utility).reshape(*own.shape[:2], -1).max(axis=(0, 2))
+    utility = jnp.where(utility < jnp.inf, utility, 0).reshape(*own.shape[:2], -1).max(axis=(0, 2))
     dead, reference = mended(space, utility).dead, utility.argmax()
 
     def bellman(values: Vector, peaks: Peak, frozen: bool = True) -> Vector:
         ahead = own.prepare(values, dead, None)
         return mended(space, own.decisions(ahead, peaks, frozen).value()).values
 
-    def search(values: Vector) -> Peak:
-        return own.peaks(own.prepare(values, dead, None))
-
-    start = (
-        Guess(zeros)
-        if guess is None
-        else guess._replace(x=jnp.nan_to_num(guess.x, posinf=0, neginf=0))
-    )
-    searcher = eqx.filter_closure_convert(search, zeros)
+    searcher = eqx.filter_closure_convert(lambda v: own.peaks(own.prepare(v, dead, None)), zeros)
     keeper = eqx.filter_closure_convert(bellman, zeros, jax.eval_shape(searcher, zeros))
     searching = jax.lax.stop_gradient(_Searching(keeper, reference, space.count, searcher))
-    if isinstance(solver, Hybrid) and solver.max_steps == Hybrid().max_steps:
-        solver = dataclasses.replace(solver, max_steps=_MOST_STEPS)
-    found = fixed_point(searching, jax.lax.stop_gradient(start), solver, problem.status == 0)
+    start = Guess(zeros) if guess is None else guess
+    start = start._replace(x=jax.lax.stop_gradient(jnp.where(jnp.isfinite(start.x), start.x, 0)))
+    found = fixed_point(searching, start._replace(slack=None), solver, problem.status == 0)
 
     # Derivatives are all taken at the fixed point, so its peaks are found once, and then followed.
     peaks = searching.search(searching.relative(found.x))
     settled = Operator.of(lambda values: bellman(values, peaks, False), reference, space.count)
     x = fixed_point(settled, Settled(found.x), solver, found.converged).x
-    relative, level = settled.relative(x), x[reference] / (1 - discount)
-    ahead = own.prepare(relative, dead, None)
+    ahead = own.prepare(settled.relative(x), dead, None)
     decided = jax.lax.stop_gradient(own.decisions(ahead, peaks, frozen=True))
-    living = code_unless(~dead.all(), Status.NO_OPEN_CHOICE).reshape(1, 1)
-    faults = decided.faults() | holes(mended(space, decided.value())) | {"every state": living}
-    coefficients = space.projection()(relative + level)
+    stage = Stage(own, ahead, decided, mended(space, decided.value()))
+    return Settlement(found, x, reference, x[reference] / (1 - problem.discount), stage)
+
+
+def _leaving_share(planner: Planner, settled: Settlement) -> Float[Array, ""]:
+    """The discounted share of periods with a move beyond the bounds, over the states' bounds."""
+    (own, _, decided, now), discount = settled.stage, planner.problem.discount
+    conduct, reference = Conduct.of(own, decided), settled.reference
+    flow = conduct.leaving(own, decided.peaks)
+    chain = Operator.of(
+        lambda v: discount * conduct.onward(planner.summed, v), reference, len(flow)
+    )
+    total = solve_linearised(*jax.lax.stop_gradient((chain, jnp.zeros_like(flow), flow)))
+    share = total[reference] + (1 - discount) * chain.relative(total)
+    return jax.lax.stop_gradient(jnp.clip(share.mean(where=now.alive), 0, 1))
+
+
+def solve_infinite_with_controls(planner: Planner, solver: Solver, guess: Guess | None) -> Outcome:
+    if isinstance(solver, Hybrid) and solver.max_steps == Hybrid().max_steps:
+        solver = dataclasses.replace(solver, max_steps=_MOST_STEPS)
+    found, x, reference, level, stage = settled = settle(planner, solver, guess)
+    space, relative = planner.problem.space, x - x[reference]
+    living = code_unless(~stage.now.dead.all(), Status.NO_OPEN_CHOICE).reshape(1, 1)
+    faults, coefficients = (
+        stage.faults() | {"every state": living},
+        space.projection()(relative + level),
+    )
     finite = jnp.isfinite(found.error) & jnp.isfinite(coefficients).all()
     status = worst(
-        model_status(problem, (codes.max() for codes in faults.values())),
+        model_status(planner.problem, (codes.max() for codes in faults.values())),
         code_unless(found.converged, Status.MAX_STEPS),
         code_unless(finite, Status.DIVERGED),
     )
-    residual = jnp.abs(found.residual).max()
-    tables = Tables(
-        relative, None, None, level, coefficients, found.steps, residual, status, ahead=ahead
-    )
-    if space.finite:
-        return Outcome(tables, locate(faults), jnp.zeros(()), x)
-    chain = Operator.of(
-        lambda v: discount * own.onward(decided, decided.chances(), v), reference, space.count
-    )
-    total = solve_linearised(*jax.lax.stop_gradient((chain, zeros, own.leaving(decided))))
-    leaving = total[reference] + (1 - discount) * chain.relative(total).mean()
-    return Outcome(tables, locate(faults), jax.lax.stop_gradient(jnp.clip(leaving, 0, 1)), x)
+    ending = found.steps, jnp.abs(found.residual).max(), status
+    tables = Tables(relative, None, None, level, coefficients, *ending, ahead=stage.ahead)
+    leaving = jnp.zeros(()) if space.finite else _leaving_share(planner, settled)
+    return Outcome(tables, locate(faults), leaving, x)

@@ -156,7 +156,7 @@ def _on_square(surface: Surface, start: Place, radius: float) -> Top:
     zero = jnp.zeros(())
 
     def outer(x: Scalar, near: _Probe) -> _Probe:
-        def inner(y: Scalar, _: _Probe) -> _Probe:
+        def inner(y: Scalar, last: _Probe) -> _Probe:
             _, across, bend = _along(surface, (x, y), 0, 0)
             twist = _along(surface, (x, y), 1, 0)[2]
             return _Probe(y, *_along(surface, (x, y), 1, 1), (across, bend, twist))

@@ -55,8 +55,8 @@ def _equations(surface: Surface, kinds: Kinds, place: Place) -> Place:
 
 def _inverse(surface: Surface, kinds: Kinds, place: Place) -> list[list[Array]]:
     """Of the equations' Jacobian."""
-    columns: list[Any] = [
-        slope(lambda at: _equations(surface, kinds, at), place, axis)[1]  # type: ignore[arg-type, return-value]
+    columns = [
+        slope(lambda at: _equations(surface, kinds, at), place, axis)[1]
         for axis in range(len(place))
     ]
     if len(place) == 1:

@@ -45,7 +45,8 @@ def _hills(place: Place, values: Float[Array, "grids *points"], count: int) -> P
             edges = [(shift, -shift, 0) if own == axis else (0, 0, 0) for own in range(tops.ndim)]
             beside = jax.lax.pad(values, low, edges)
             tops = jnp.where(values > beside if shift > 0 else values >= beside, tops, low)
-    tops, found = tops.ravel(), []
+    found: list[Array] = []
+    tops = tops.ravel()
     for _ in range(count):
         index = tops.argmax()
         found.append(jnp.where(tops[index] > low, index, found[0]) if found else index)
@@ -69,12 +70,21 @@ def _closer(surface: Surface, starts: Place, cell: Array | float, count: int) ->
     return _hills(place, values.reshape(-1, *(points,) * dimensions), count)
 
 
-def search(surface: Surface, points: int) -> tuple[Peak, Bool[Array, ""]]:
+def search(
+    surface: Surface, points: int, shift: Array | None = None
+) -> tuple[Peak, Bool[Array, ""]]:
     """With the worst status within the first grid; and whether that passed over an equality."""
     surface = surface.for_search()
     (count, rounds), dimensions = _effort(points), surface.dimensions
     grid, cell = lattice(points, dimensions), 1 / (points - 1)
     place, is_inner = inside(grid), np.all([(x > 0) & (x < 1) for x in grid], axis=0)
+    if shift is not None:
+        shifts = shift, (shift * 97) % 1 - 0.5
+        steps = (
+            jnp.where((x > 0) & (x < 1), cell * own, 0)
+            for x, own in zip(grid, shifts, strict=False)
+        )
+        place = tuple(map(jnp.add, place, steps))
     values, status = jax.vmap(surface.program)(place)
     starts = _hills(place, values.reshape(1, *(points,) * dimensions), count)
     cells = cell * (4 / (_FINER[dimensions] - 1)) ** np.arange(rounds + 1)

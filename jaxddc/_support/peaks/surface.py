@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxddc._support import programs
 from jaxddc._support.roughness import rough_equations
 from jaxddc._support.trees import epsilon, select
+
+T = TypeVar("T")
 
 Scalar = Float[Array, ""]
 # Coordinates are kept apart, since XLA is slow to stack and unstack them at every point.
@@ -73,7 +75,7 @@ def offsets(kinds: tuple[Array, ...]) -> Place:
     )
 
 
-def slope(function: Callable[[Place], Array], place: Place, axis: int) -> tuple[Array, Array]:
+def slope(function: Callable[[Place], T], place: Place, axis: int) -> tuple[T, T]:
     """The value and its derivative in one coordinate."""
     return jax.jvp(
         lambda x: function((*place[:axis], x, *place[axis + 1 :])),

@@ -41,6 +41,11 @@ class Hidden(Record):
                 "`hidden` maps each hidden state's name to a function (row, theta) that gives its "
                 f"law at an individual's first row, not {given!r:.60}."
             )
+        if model.controls:
+            raise ModelError(
+                "Hidden states cannot go with controls, through which each move would all but "
+                "reveal them. Use `types` for what never changes, or `estimate_moments`."
+            )
         keys = tuple(key if isinstance(key, tuple) else (key,) for key in given)
         names = [name for key in keys for name in key]
         for name in names:
@@ -104,7 +109,7 @@ class Hidden(Record):
 class Ties(NamedTuple):
     """What the hidden states' moves read, and the seen states whose moves read a hidden one.
 
-    `telling` are those, and the seen states whose moves read the choice.
+    `telling` are those, and the seen states whose moves read the choice or a control.
     """
 
     read: frozenset[str]
@@ -118,9 +123,9 @@ class Ties(NamedTuple):
         )
 
 
-def ties_of(hidden: Hidden, theta: PyTree, covariates: State) -> Ties:
-    model, names = hidden.model, set(hidden.names)
-    row = {**calls.example_state(model), **covariates, "choice": jnp.zeros((), int)}
+def ties_of(model: Model, hidden: Names, theta: PyTree, covariates: State) -> Ties:
+    names = set(hidden)
+    row = {**calls.example_origin(model), **covariates, "choice": jnp.zeros((), int)}
     keys: list[Names] = []
 
     def rules(row: dict[str, Array]) -> list[PyTree]:
@@ -146,5 +151,5 @@ def ties_of(hidden: Hidden, theta: PyTree, covariates: State) -> Ties:
             )
         else:
             informative += key if reads & names else ()
-            telling += key if reads & {"choice", *names} else ()
+            telling += key if reads & {"choice", *names, *model.controls} else ()
     return Ties(frozenset(read), tuple(informative), tuple(telling))

@@ -4,7 +4,6 @@ import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -15,6 +14,7 @@ from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Terms
 from jaxddc._estimation.criteria.choices import Choices
 from jaxddc._estimation.criteria.selection.points import own_points
+from jaxddc._estimation.criteria.selection.prospects import prospects
 from jaxddc._estimation.criteria.selection.row import latent_size, log_likelihood
 from jaxddc._estimation.data.cells import Columns
 from jaxddc._fixed_point.implicit import Guess
@@ -67,27 +67,24 @@ class Measured(Choices):
     @classmethod
     def of(cls, agents: Agents, columns: Columns, smoothing: Smoothing | None) -> "Measured":
         scale = 0.0 if agents.model.taste else smoothing or agents.scheme.smoothing
+        # With one choice, any scale gives it a probability of 1.
+        scale = scale or float(len(agents.model.choices) == 1)
         numbered: Columns = {**columns, _NUMBER: np.arange(len(columns["choice"]))}
         return cls(numbered, agents, scale)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         model, stream = self.agents.model, self.agents.scheme.rows
         evaluator, unknowns = self.agents.behaviour(theta, guess)
-        expected, codes = evaluator.in_chunks(
-            lambda points: jax.tree.map(jnp.transpose, evaluator.continuation(points)),
-            {name: jnp.asarray(self.columns[name]) for name in domains(model)},
-        )
-        # A faulty move spoils a row only if its choice is open.
-        futures = evaluator.problem.discount * expected + jnp.where(codes > 0, jnp.nan, 0)
+        found = prospects(evaluator, {n: jnp.asarray(self.columns[n]) for n in domains(model)})
 
-        def of_row(pair: tuple[State, Array]) -> Array:
-            row, future = pair
+        def of_row(pair: tuple[State, PyTree]) -> Array:
+            row, prospect = pair[0], found.of_row(pair[1])
             points = jnp.zeros((0, 1)), jnp.zeros(1)
             if stream is not None:
                 points = own_points(stream, latent_size(model, theta), row[_NUMBER])
-            return log_likelihood(model, theta, row, future, self.smoothing, points)
+            return log_likelihood(model, theta, row, prospect, self.smoothing, points)
 
-        values = map_by_gradient(of_row, (self.columns, futures))
+        values = map_by_gradient(of_row, (self.columns, found.by_row))
         return Terms(values + evaluator.tables.taint, unknowns)
 
     def brakes(self, theta: PyTree, counts: Array) -> list[Array]:

@@ -21,12 +21,13 @@ from jaxddc._estimation.criteria.selection.normals import (
     times,
 )
 from jaxddc._estimation.criteria.selection.points import Points, rotation
+from jaxddc._estimation.criteria.selection.prospects import Prospect
 from jaxddc._model import calls
-from jaxddc._model.composite import safe_log
+from jaxddc._model.composite import log_sum, safe_log
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.states import State
-from jaxddc._model.taste import Maximum, in_blocks
+from jaxddc._model.taste import Blocks, Maximum, in_blocks
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import epsilon
 
@@ -40,13 +41,6 @@ _WIDENING, _PRIORITIES = (1.0, 1.0, 4.0), (1.0, 1.0, 3e-2, 1e-4)
 _AUTO = 0.6
 
 
-def _log_sum(logs: Array) -> Array:
-    """Over the first axis, with a finite derivative where all are -inf."""
-    top = jax.lax.stop_gradient(logs.max(axis=0))
-    top = jnp.where(jnp.isneginf(top), 0, top)
-    return top + safe_log(jnp.exp(logs - top[None]).sum(axis=0))
-
-
 def _surprises(evidence: Sequence[Guiding], z: Vector) -> tuple[Array, Array]:
     gaps, noises = zip(*(each.surprise(z) for each in evidence), strict=True)
     return jnp.stack(gaps), jnp.stack(noises)
@@ -54,12 +48,12 @@ def _surprises(evidence: Sequence[Guiding], z: Vector) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """A row, with one atom or component of each shock's law. `future` is discounted."""
+    """A row, with one atom or component of each shock's law."""
 
     model: Model
     theta: PyTree
     row: State
-    future: Float[Array, " choices"]
+    prospect: Prospect
     smoothing: float | str
     number: Int[Array, ""]
 
@@ -73,13 +67,16 @@ class Case:
     def _with_shocks(self, z: Normals) -> State:
         return {**self.state, **shielded(lambda: self._latent().shocks(self.number, z))}
 
-    def _values(self, z: Vector) -> tuple[Float[Array, " choices"], Bool[Array, " choices"]]:
-        utility = calls.utility(self.model, self.theta, self._with_shocks(z))
-        is_open = calls.available(self.model, self.theta, self.state) & (utility != -jnp.inf)
-        return jnp.where(is_open, utility + self.future, 0), is_open
+    def _values(self, z: Normals) -> tuple[Blocks, Blocks]:
+        """Each choice's value, and whether it is open."""
+        # Split before any arithmetic, so that XLA never builds the user's array at each point.
+        flows, futures = map(in_blocks, self.prospect(self._with_shocks(z))[:2])
+        offered = in_blocks(calls.available(self.model, self.theta, self.state))
+        is_open = tuple(o & (u != -jnp.inf) for o, u in zip(offered, flows, strict=True))
+        return tuple(map(lambda o, u, f: jnp.where(o, u + f, 0), is_open, flows, futures)), is_open
 
     def _leads(self, z: Vector) -> tuple[Float[Array, " choices"], Bool[Array, " choices"]]:
-        values, is_open = self._values(z)
+        values, is_open = map(jnp.concatenate, self._values(z))
         chosen = jnp.arange(len(values)) == self.row["choice"]
         rivals = is_open & ~chosen & (is_open & chosen).any()
         return jnp.where(rivals, jnp.where(chosen, values, 0).sum() - values, 0), rivals
@@ -94,7 +91,10 @@ class Case:
     def _law(self, name: str, z: Normals) -> Distribution:
         applies, choice = np.array(seen_with(self.model, name)), self.row["choice"]
         choice = jnp.where(jnp.asarray(applies)[choice], choice, applies.argmax())
-        return calls.measurement(self.model, name, self.theta, self._with_shocks(z), choice)
+        state = self._with_shocks(z)
+        controls = self.prospect(state).controls if self.model.controls else {}
+        state = {**state, **{own: by_choice[choice] for own, by_choice in controls.items()}}
+        return calls.measurement(self.model, name, self.theta, state, choice)
 
     def _evidence(self, size: int) -> list[Weighing]:
         found = []
@@ -104,14 +104,8 @@ class Case:
         return found
 
     def _log_integrand(self, maximum: Maximum, evidence: Sequence[Weighing], z: Normals) -> Scalar:
-        utility = calls.utility(self.model, self.theta, self._with_shocks(z))
-        # Split before any arithmetic, so that XLA never builds the user's array at each point.
-        flows, futures = in_blocks(utility), in_blocks(self.future)
-        offered = in_blocks(calls.available(self.model, self.theta, self.state))
-        is_open = tuple(o & (u != -jnp.inf) for o, u in zip(offered, flows, strict=True))
-        values = tuple(map(lambda o, u, f: jnp.where(o, u + f, 0), is_open, flows, futures))
-        chosen = in_blocks(jnp.arange(len(utility)) == self.row["choice"])
-        total = maximum.log_probability(values, is_open, chosen)
+        chosen = in_blocks(jnp.arange(len(self.model.choices)) == self.row["choice"])
+        total = maximum.log_probability(*self._values(z), chosen)
         return sum((each.log_density(z) for each in evidence), total)
 
     def log_likelihood(self, points: Points) -> Scalar:
@@ -146,16 +140,16 @@ class Case:
         if not (guides := [each for each in others if isinstance(each, Guiding)]):
             law = towards_choice(Gaussian.standard(size))
             tilt = times(times(law.inverse, law.mean)[None], points[0])[0] + (law.mean**2).sum() / 2
-            return total + _log_sum(integrand(law) - tilt)
+            return total + log_sum(integrand(law) - tilt)
         laws = jax.vmap(towards_choice)(_proposals(lambda u: _surprises(guides, given.at(u)), size))
         priorities = jnp.log(jnp.array(_PRIORITIES))[:, None]
 
         def weighted(law: Gaussian) -> Array:
             u = law.at(points[0])
-            drawn = _log_sum(priorities + jax.vmap(lambda each: each.log_density(u))(laws))
+            drawn = log_sum(priorities + jax.vmap(lambda each: each.log_density(u))(laws))
             return integrand(law) + log_standard(u) - drawn
 
-        return total + _log_sum((priorities + jax.vmap(weighted)(laws)).ravel())
+        return total + log_sum((priorities + jax.vmap(weighted)(laws)).ravel())
 
 
 def _proposals(surprises: Callable[[Vector], tuple[Array, Array]], size: int) -> Gaussian:
@@ -179,7 +173,12 @@ def latent_size(model: Model, theta: PyTree) -> int:
 
 
 def log_likelihood(
-    model: Model, theta: PyTree, row: State, future: Array, smoothing: float | str, points: Points
+    model: Model,
+    theta: PyTree,
+    row: State,
+    prospect: Prospect,
+    smoothing: float | str,
+    points: Points,
 ) -> Scalar:
     """Of the row's choice and measurements together."""
 
@@ -188,10 +187,10 @@ def log_likelihood(
         return latent.chances() + jnp.where(latent.status() == 0, 0, jnp.nan)
 
     def of_case(number: Array) -> Array:
-        return Case(model, theta, row, future, smoothing, number).log_likelihood(points)
+        return Case(model, theta, row, prospect, smoothing, number).log_likelihood(points)
 
     weights = shielded(chances)
     if len(weights) == 1:
         return of_case(jnp.zeros((), int)) + jnp.log(weights[0])
     logs = jnp.where(weights == 0, 0, jax.vmap(of_case)(jnp.arange(len(weights))))
-    return _log_sum(safe_log(weights) + logs)
+    return log_sum(safe_log(weights) + logs)

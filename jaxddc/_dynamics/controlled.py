@@ -1,0 +1,74 @@
+"""Carrying a distribution forward when agents choose controls."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxddc._bellman.axes import Points
+from jaxddc._bellman.controls.conduct import Conduct
+from jaxddc._bellman.controls.decisions import remembering_peaks
+from jaxddc._bellman.controls.finer import at_least_usual
+from jaxddc._bellman.controls.futures import Summed
+from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
+from jaxddc._dynamics.statistics import Entries
+from jaxddc._model.states import PERIOD
+from jaxddc._solution.controlled.evaluation import ControlledEvaluator
+from jaxddc._support.linalg import matmul
+
+
+class OnCarrier(NamedTuple):
+    """One period's behaviour at the points that carry the distribution."""
+
+    points: Points
+    conduct: Conduct
+    values: Float[Array, " points"]
+
+
+def carrier_of(evaluator: ControlledEvaluator) -> Summed:
+    """Behaviour is rougher than the value, so a coarse solution's own points will not do."""
+    model, theta = evaluator.problem.model, evaluator.problem.theta
+    return Summed(Problem(model, theta, at_least_usual(model, theta, evaluator.problem.scheme)))
+
+
+def on_carrier(evaluator: ControlledEvaluator, carrier: Summed, period: Array | None) -> OnCarrier:
+    space = carrier.problem.space
+    points = space.grid(None if period is None else {PERIOD: period}).flat()
+    situations, decided = evaluator.decide(points)
+    chances, today, none = None, decided.payoffs, decided.no_future
+    if is_hard(today) and not space.finite:
+        chances = cell_shares(
+            today, none, cell_maximum(today, none, space.axes, space.grid().shape)
+        )
+    return OnCarrier(points, Conduct.of(situations, decided, chances), decided.value())
+
+
+def propagate_with_controls(
+    evaluator: ControlledEvaluator,
+    entries: Entries,
+    initial: Points,
+    weights: Float[Array, " agents"],
+    periods: Array,
+) -> Float[Array, "periods entries"]:
+    """Those who join choose and move from exactly where they are."""
+    horizon, carrier = evaluator.problem.model.horizon, carrier_of(evaluator)
+    situations, decided = evaluator.decide(initial)
+    first = Conduct.of(situations, decided)
+    stranded: Bool[Array, ""] = ((weights != 0) & ~decided.payoffs.alive()).any()
+    first_means = first.mean(entries) * jnp.where(stranded, jnp.nan, 1)
+    joins = initial[PERIOD] if horizon else jnp.zeros(len(weights), int)
+    always = None if horizon else on_carrier(evaluator, carrier, None).conduct
+
+    def step(mass: Array, period: Array) -> tuple[Array, Array]:
+        conduct = always or on_carrier(evaluator, carrier, jnp.minimum(period, horizon - 1)).conduct  # type: ignore[operator]
+        joining = jnp.where(joins == period, weights, 0)
+        joined = jax.lax.cond(
+            (joins == period).any(), lambda: first.carried(carrier, joining), lambda: 0 * mass
+        )
+        sums = matmul(mass, conduct.mean(entries)) + matmul(joining, first_means)
+        return conduct.carried(carrier, mass) + joined, sums
+
+    zeros = jnp.zeros(carrier.problem.space.count)
+    return jax.lax.scan(remembering_peaks(step), zeros, periods)[1] + evaluator.tables.taint

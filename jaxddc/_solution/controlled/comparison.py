@@ -1,0 +1,157 @@
+"""A solution with controls beside a finer one, on the finer one's design."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxddc._bellman.controls.conduct import Conduct
+from jaxddc._bellman.controls.dead_ends import Mended, mended
+from jaxddc._bellman.controls.decisions import Decisions
+from jaxddc._bellman.controls.finer import finer_with_controls
+from jaxddc._bellman.controls.planner import Planner
+from jaxddc._bellman.methods import Scheme
+from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
+from jaxddc._fixed_point.implicit import Guess
+from jaxddc._fixed_point.linear import solve_linearised
+from jaxddc._fixed_point.solvers import Hybrid
+from jaxddc._model.calls import worst
+from jaxddc._model.model import Model
+from jaxddc._solution.checking.comparison import NEWCOMERS, judged_periods, newcomers
+from jaxddc._solution.checking.verdict import Errors
+from jaxddc._solution.controlled.evaluation import ControlledEvaluator
+from jaxddc._solution.controlled.finite import Stage, at_the_end, induct, on_design, stage
+from jaxddc._solution.controlled.infinite import Operator, settle
+from jaxddc._support.peaks.surface import Kind
+
+# A control's error is set against its own size, and this share of its mean size.
+_LEAST_SIZE = 0.1
+# For residuals between the finer points, and what the finer scheme itself misses.
+_MARGIN = 2.0
+# From so near a start, Newton's method needs a handful.
+_SOLVER = Hybrid(max_steps=40)
+
+
+def finer_planner(own: ControlledEvaluator, scheme: Scheme) -> Planner:
+    """Its grid of controls shifts from state to state, so some state hits even a narrow hill."""
+    model, theta = own.problem.model, own.problem.theta
+    finer = finer_with_controls(model, theta, scheme)
+    roomier = dataclasses.replace(finer, memory_limit=4 * scheme.memory_limit)
+    return Planner(Problem(model, theta, roomier), staggered=True)
+
+
+def _control_gap(
+    model: Model, own: Decisions, fine: Decisions, chances: Array
+) -> Float[Array, " points"]:
+    """A control that changes nothing may have any value, so only those that move are judged."""
+    gaps = []
+    for number, name in enumerate(model.controls):
+        first, second = (x.given_choice(x.options.controls[name]) for x in (own, fine))
+        moves = [
+            (x.peaks.kinds[number] != Kind.FIXED).reshape(*chances.shape, -1) for x in (own, fine)
+        ]
+        counts = (moves[0].any(axis=-1) | moves[1].any(axis=-1)) & jnp.isfinite(first - second)
+        size = jnp.where(counts, jnp.abs(second), 0)
+        size += _LEAST_SIZE * size.sum() / jnp.maximum(counts.sum(), 1)
+        gaps.append(jnp.where(counts & (size > 0), chances * jnp.abs(first - second) / size, 0))
+    return jnp.stack(gaps).sum(axis=1).max(axis=0)
+
+
+def _gaps(fine: Problem, own: Decisions, better: Decisions, offset: Array | float) -> Errors:
+    today, finer, none = own.payoffs, better.payoffs, better.no_future
+    chances = jnp.exp(finer.log_probabilities(none))
+    if is_hard(today) and is_hard(finer):
+        soft = cell_maximum(finer, none, fine.space.axes, fine.space.grid().shape)
+        changes = cell_shares(finer, none, soft) - cell_shares(today, none, soft)
+    else:
+        changes = chances - jnp.exp(today.log_probabilities(none))
+    alive, taste = finer.alive(), finer.maximum.scale
+    gaps = (
+        better.value(),
+        jnp.abs(own.value() + offset - better.value()),
+        jnp.abs(changes).max(axis=0),
+    )
+    values, value, probability, control = (
+        jnp.where(alive, x, 0) for x in (*gaps, _control_gap(fine.model, own, better, chances))
+    )
+    unit = jnp.zeros(()) if taste is None else taste.min()
+    return Errors(values, value, probability, newcomers(fine, alive), unit, control)
+
+
+def _status(found: Stage) -> Int[Array, ""]:
+    return worst(*(codes.max() for codes in found.faults().values()))
+
+
+def _infinite(own: ControlledEvaluator, planner: Planner) -> tuple[Errors, Int[Array, ""]]:
+    fine, discount = planner.problem, planner.problem.discount
+    decided = own.decide(fine.space.grid().flat())[1]
+    settled = settle(planner, _SOLVER, Guess(mended(fine.space, decided.value()).values))
+    offset = discount * (own.tables.level - settled.level)
+    errors = _gaps(fine, decided, settled.stage.decided, offset)
+    conduct, first = (
+        Conduct.of(settled.stage.situations, settled.stage.decided),
+        jnp.asarray(errors.mass),
+    )
+    chain = Operator.of(
+        lambda v: (1 - NEWCOMERS) * conduct.onward(planner.summed, v), settled.reference, len(first)
+    )
+    # Solving for the change from the newcomers' law leaves each closed class its share of them.
+    drift = (1 - NEWCOMERS) * (conduct.carried(planner.summed, first) - first)
+    mass = first + solve_linearised(chain, jnp.zeros_like(first), drift, True)
+    mass = jnp.where(jnp.isfinite(mass) & (first > 0), mass, first)
+    errors = jax.tree.map(lambda leaf: leaf[None], errors._replace(mass=mass))
+    return errors, _status(settled.stage)
+
+
+def _finite(own: ControlledEvaluator, planner: Planner, horizon: int) -> tuple[Errors, Array]:
+    def back(later: Mended, period: Array) -> tuple[Mended, PyTree]:
+        found = stage(planner, later, period)
+        return found.now, (found.decided, _status(found))
+
+    decided, status = induct(back, at_the_end(planner)[0], horizon)[1]
+    judged = jnp.asarray(judged_periods(horizon))
+
+    def gaps(period: Array) -> Errors:
+        better = jax.tree.map(lambda leaf: leaf[period], decided)
+        return _gaps(planner.problem, own.decide(on_design(planner, period).points)[1], better, 0.0)
+
+    def forth(mass: Array, now: tuple[Array, Decisions]) -> tuple[Array, Array]:
+        return Conduct.of(on_design(planner, now[0]), now[1]).carried(planner.summed, mass), mass
+
+    errors = jax.lax.map(gaps, judged)
+    mass = jax.lax.scan(forth, errors.mass[0], (jnp.arange(horizon), decided))[1][judged]
+    return errors._replace(mass=jnp.where(errors.mass > 0, mass, 0)), status.max()
+
+
+def compare(own: ControlledEvaluator, planner: Planner) -> tuple[Errors, Int[Array, ""]]:
+    """The errors, and the status of any fault that only the finer points meet."""
+    horizon = planner.model.horizon
+    errors, status = _infinite(own, planner) if horizon is None else _finite(own, planner, horizon)
+    return errors._replace(unit=errors.unit.min()), status
+
+
+def residual_and_bound(own: ControlledEvaluator) -> tuple[Array, Array]:
+    """The finer operator, applied to the solution's own values."""
+    planner = finer_planner(own, dataclasses.replace(own.problem.scheme, smoothing=0.0))
+    space, horizon = planner.problem.space, planner.model.horizon
+
+    def values(period: Array | None) -> Array:
+        return own.decide(on_design(planner, period).points)[1].value() - own.gain
+
+    def gap(now: Array, later: Mended, period: Array | None) -> Array:
+        image = stage(planner, later, period).decided.value() - own.gain
+        return jnp.where(jnp.isneginf(now) & jnp.isneginf(image), 0, jnp.abs(image - now)).max()
+
+    def back(later: Mended, period: Array) -> tuple[Mended, Array]:
+        now = values(period)
+        return mended(space, now), gap(now, later, period)
+
+    if horizon is None:
+        now = values(None)
+        residual = gap(now, mended(space, now), None)
+    else:
+        residual = induct(back, at_the_end(planner)[0], horizon)[1].max()
+    residual = _MARGIN * residual + own.tables.taint
+    return residual, residual * own.problem.annuity()
