@@ -204,7 +204,9 @@ class Maximum(Record):
         mask = jnp.concatenate(is_open)
         if self.scale is None:
             best, winner = _hard_max(values, is_open)
-            first = jax.nn.one_hot(winner, len(mask), dtype=bool, axis=0)
+            first = jax.nn.one_hot(
+                jnp.broadcast_to(winner, best.shape), len(mask), dtype=bool, axis=0
+            )
             wins = mask & (first | (jnp.concatenate(values) == best[None]))
             return jnp.where(wins, -jnp.log(wins.sum(axis=0, keepdims=True, dtype=float)), -jnp.inf)
         return jnp.where(

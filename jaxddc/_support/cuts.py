@@ -50,7 +50,7 @@ def narrowest(program: Program, sources: Collection[Var], barred: set[Var]) -> l
     single = {*sources, *(e.outvars[0] for e in program.equations if len(e.outvars) == 1)}
     pipes = {(0, entry[source]): _UNCUT for source in sources}
     for variable, node in entry.items():
-        is_number = programs.is_float(variable) and not variable.aval.shape  # type: ignore[attr-defined]
+        is_number = programs.is_float(variable) and not variable.aval.shape
         pipes[node, node + 1] = 1 if is_number and variable in single - barred else _UNCUT
     for equation in program.equations:
         for operand in (atom for atom in equation.invars if programs.is_among(atom, reached)):

@@ -52,6 +52,9 @@ def retirement(horizon: int = 25, shocks: bool = True, most_cash: float = 200.0)
         luck = ddc.LogNormal(0.0, theta["sigma"])
         return {"cash": ddc.Transformed(luck, lambda x: savings + pay * x), "retired": choice}
 
+    def all_cash(state: Any, choice: Array, theta: Any) -> Array:
+        return state["cash"]
+
     def log_consumption(state: Any, choice: Array, theta: Any) -> ddc.Normal:
         return ddc.Normal(jnp.log(state["c"]), theta["noise"])
 
@@ -65,5 +68,5 @@ def retirement(horizon: int = 25, shocks: bool = True, most_cash: float = 200.0)
         available=lambda state: jnp.array([state["retired"] == 0, True]),
         horizon=horizon,
         measurements={"log_c": ddc.Measurement(log_consumption)},
-        controls={"c": ddc.Control(0.0, lambda state, choice, theta: state["cash"])},
+        controls={"c": ddc.Control(0.0, all_cash)},
     )

@@ -21,6 +21,7 @@ from jaxddc._fixed_point.solvers import Hybrid, Iterate, Solver
 from jaxddc._model.calls import worst
 from jaxddc._solution.controlled.finite import Stage, on_design
 from jaxddc._solution.tables import Outcome, Tables, model_status
+from jaxddc._support import programs
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.direct.base import Inverse
 from jaxddc._support.errors import Status, code_unless
@@ -32,16 +33,32 @@ _DENSE_SIZE = 256
 _MOST_STEPS = 2000
 
 
-class Operator(Record):
-    """A map of values that are net of their level, as in `System`. Its functions are pytrees."""
+class _Closure(Record):
+    """A function as a pytree, whose leaves are the arrays that it closes over."""
 
-    apply: Callable[..., Vector]
+    program: programs.Program = eqx.field(static=True)
+    constants: list[Array]
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "_Closure":
+        program = programs.trace(function, *examples)
+        constants = list(program.constants.values())
+        return cls(program.with_constants([None] * len(constants)), constants)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.program.with_constants(self.constants)(*args)
+
+
+class Operator(Record):
+    """A map of values that are net of their level, as in `System`."""
+
+    apply: _Closure
     reference: Int[Array, ""]
     size: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, function: Callable[[Vector], Vector], reference: Array, size: int) -> "Operator":
-        return cls(eqx.filter_closure_convert(function, jnp.zeros(size)), reference, size)
+        return cls(_Closure.of(function, jnp.zeros(size)), reference, size)
 
     def relative(self, x: Vector) -> Vector:
         return x - x[self.reference]
@@ -91,7 +108,7 @@ class Operator(Record):
 class _Searching(Operator):
     """By the envelope theorem, its Jacobian is that of keeping to the controls that it found."""
 
-    search: Callable[[Vector], Peak]
+    search: _Closure
 
     def __call__(self, x: Vector) -> Vector:
         return self.with_slopes(x)[0]
@@ -126,8 +143,8 @@ def settle(planner: Planner, solver: Solver, guess: Guess | None) -> Settlement:
         ahead = own.prepare(values, dead, None)
         return mended(space, own.decisions(ahead, peaks, frozen).value()).values
 
-    searcher = eqx.filter_closure_convert(lambda v: own.peaks(own.prepare(v, dead, None)), zeros)
-    keeper = eqx.filter_closure_convert(bellman, zeros, jax.eval_shape(searcher, zeros))
+    searcher = _Closure.of(lambda v: own.peaks(own.prepare(v, dead, None)), zeros)
+    keeper = _Closure.of(bellman, zeros, jax.eval_shape(searcher, zeros))
     searching = jax.lax.stop_gradient(_Searching(keeper, reference, space.count, searcher))
     start = Guess(zeros) if guess is None else guess
     start = start._replace(x=jax.lax.stop_gradient(jnp.where(jnp.isfinite(start.x), start.x, 0)))
