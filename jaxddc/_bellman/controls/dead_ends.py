@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -19,16 +20,14 @@ class Mended(NamedTuple):
 
 def _with_ends(values: Array, alive: Array) -> tuple[Array, Array]:
     """Along the first axis. A value of -inf on a bound, as of no wealth, continues the curve."""
-    ends = []
-    for own, inner in ((0, slice(1, 4)), (-1, slice(-2, -5, -1))):
-        near, middle, far = values[inner]
-        living = alive[own] | alive[inner].all(axis=0)
-        continued = jnp.where(living, 3 * (near - middle) + far, 0)
-        ends.append((jnp.where(alive[own], values[own], continued)[None], living[None]))
-    return (
-        jnp.concatenate([ends[0][0], values[1:-1], ends[1][0]]),
-        jnp.concatenate([ends[0][1], alive[1:-1], ends[1][1]]),
-    )
+    place = jax.lax.broadcasted_iota(int, values.shape, 0)
+    ends = {0: (1, 2, 3), len(values) - 1: (-2, -3, -4)}
+    mended, living = values, alive
+    for end, (near, middle, far) in ends.items():
+        wanted = (place == end) & ~alive & (alive[near] & alive[middle] & alive[far])[None]
+        continued = 3 * (values[near] - values[middle]) + values[far]
+        mended, living = jnp.where(wanted, continued[None], mended), living | wanted
+    return mended, living
 
 
 def mended(space: Space, values: Float[Array, " design"]) -> Mended:

@@ -62,7 +62,7 @@ def _focus(model: Model, found: Traits, sharp: bool) -> dict[str, tuple[float, f
     for name, d in bounds.items():
         if d.scale == "log" and sharp and d.high > 30 * d.low:
             focus[name] = d.high / 3, d.high
-        elif d.scale == "linear" and name in singular and d.high > 10 * d.low:
+        elif d.scale == "linear" and name in singular and d.high > 4 * d.low:
             least = (d.high - d.low) / (1e4 if len(bounds) == 1 and d.low >= 0 else 200)
             focus[name] = d.low, d.low + max(2 * d.low, least)
     return focus

@@ -26,7 +26,7 @@ from jaxddc._solution.finite import backwards, fitted_terminal
 from jaxddc._support import programs
 
 # The long run still holds this share of newcomers, so that it exists whatever the chain.
-NEWCOMERS = 1e-4
+_NEWCOMERS = 1e-4
 _MOST_PERIODS = 8
 
 
@@ -114,7 +114,7 @@ def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
     # Both sides are now net of their own levels, which are compared apart to lose no digits.
     gap = errors.value + discount * (own.gain - gain) / (1 - discount)
 
-    chain = dataclasses.replace(system, discount=jnp.asarray(1 - NEWCOMERS), policy=policy)
+    chain = dataclasses.replace(system, discount=jnp.asarray(1 - _NEWCOMERS), policy=policy)
     # Solving for the change from the newcomers' law leaves each closed class its share of them.
     first = jnp.asarray(errors.mass)
     drift = chain.discount * (system.carried(first, policy) - first)

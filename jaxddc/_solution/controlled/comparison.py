@@ -15,19 +15,20 @@ from jaxddc._bellman.methods import Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
 from jaxddc._fixed_point.implicit import Guess
-from jaxddc._fixed_point.linear import solve_linearised
 from jaxddc._fixed_point.solvers import Hybrid
 from jaxddc._model.calls import worst
 from jaxddc._model.model import Model
-from jaxddc._solution.checking.comparison import NEWCOMERS, judged_periods, newcomers
+from jaxddc._solution.checking.comparison import judged_periods, newcomers
 from jaxddc._solution.checking.verdict import Errors
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._solution.controlled.finite import Stage, at_the_end, induct, on_design, stage
-from jaxddc._solution.controlled.infinite import Operator, settle
+from jaxddc._solution.controlled.infinite import roughly_settled, settle
 from jaxddc._support.peaks.surface import Kind
 
 # A control's error is set against its own size, and this share of its mean size.
 _LEAST_SIZE = 0.1
+# The long run still holds this share of newcomers in each period.
+_NEWCOMERS = 0.01
 # For residuals between the finer points, and what the finer scheme itself misses.
 _MARGIN = 2.0
 # From so near a start, Newton's method needs a handful.
@@ -94,12 +95,10 @@ def _infinite(own: ControlledEvaluator, planner: Planner) -> tuple[Errors, Int[A
         Conduct.of(settled.stage.situations, settled.stage.decided),
         jnp.asarray(errors.mass),
     )
-    chain = Operator.of(
-        lambda v: (1 - NEWCOMERS) * conduct.onward(planner.summed, v), settled.reference, len(first)
+    mass = roughly_settled(
+        lambda mass: _NEWCOMERS * first + (1 - _NEWCOMERS) * conduct.carried(planner.summed, mass),
+        first,
     )
-    # Solving for the change from the newcomers' law leaves each closed class its share of them.
-    drift = (1 - NEWCOMERS) * (conduct.carried(planner.summed, first) - first)
-    mass = first + solve_linearised(chain, jnp.zeros_like(first), drift, True)
     mass = jnp.where(jnp.isfinite(mass) & (first > 0), mass, first)
     errors = jax.tree.map(lambda leaf: leaf[None], errors._replace(mass=mass))
     return errors, _status(settled.stage)

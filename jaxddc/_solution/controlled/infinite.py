@@ -15,7 +15,6 @@ from jaxddc._bellman.controls.dead_ends import mended
 from jaxddc._bellman.controls.planner import Planner
 from jaxddc._fixed_point.implicit import Guess, Settled, fixed_point
 from jaxddc._fixed_point.krylov import gmres
-from jaxddc._fixed_point.linear import solve_linearised
 from jaxddc._fixed_point.maps import Vector
 from jaxddc._fixed_point.solvers import Hybrid, Iterate, Solver
 from jaxddc._model.calls import worst
@@ -31,6 +30,7 @@ from jaxddc._support.trees import Record, epsilon
 _DENSE_SIZE = 256
 # Each step is a whole search, so the usual limit would be days.
 _MOST_STEPS = 2000
+_ROUGH_STEPS = 100
 
 
 class _Closure(Record):
@@ -41,7 +41,7 @@ class _Closure(Record):
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "_Closure":
-        program = programs.trace(function, *examples)
+        program = programs.hoisted(programs.trace(function, *examples))
         constants = list(program.constants.values())
         return cls(program.with_constants([None] * len(constants)), constants)
 
@@ -105,9 +105,15 @@ class Operator(Record):
         return inverse
 
 
-class _Searching(Operator):
-    """By the envelope theorem, its Jacobian is that of keeping to the controls that it found."""
+class _Bellman(Operator):
+    """`apply` keeps to given peaks. By the envelope theorem, that leaves the Jacobian as it is."""
 
+    def _linear(self, slopes: tuple[Vector, Peak]) -> Callable[[Vector], Vector]:
+        x, peaks = slopes
+        return jax.linearize(lambda x: self.apply(self.relative(x), peaks), x)[1]
+
+
+class _Searching(_Bellman):
     search: _Closure
 
     def __call__(self, x: Vector) -> Vector:
@@ -117,9 +123,18 @@ class _Searching(Operator):
         peaks = self.search(self.relative(x))
         return self.apply(self.relative(x), peaks), (x, peaks)
 
-    def _linear(self, slopes: tuple[Vector, Peak]) -> Callable[[Vector], Vector]:
-        x, peaks = slopes
-        return jax.linearize(lambda x: self.apply(self.relative(x), peaks), x)[1]
+
+class _Following(_Bellman):
+    """Derivatives are all taken at the fixed point, so its peaks need only be followed."""
+
+    follow: _Closure
+    peaks: Peak
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.follow(self.relative(x))
+
+    def with_slopes(self, x: Vector) -> tuple[Vector, PyTree]:
+        return self.apply(self.relative(x), self.peaks), (x, self.peaks)
 
 
 class Settlement(NamedTuple):
@@ -150,9 +165,9 @@ def settle(planner: Planner, solver: Solver, guess: Guess | None) -> Settlement:
     start = start._replace(x=jax.lax.stop_gradient(jnp.where(jnp.isfinite(start.x), start.x, 0)))
     found = fixed_point(searching, start._replace(slack=None), solver, problem.status == 0)
 
-    # Derivatives are all taken at the fixed point, so its peaks are found once, and then followed.
     peaks = searching.search(searching.relative(found.x))
-    settled = Operator.of(lambda values: bellman(values, peaks, False), reference, space.count)
+    follower = _Closure.of(lambda values: bellman(values, peaks, frozen=False), zeros)
+    settled = _Following(searching.apply, reference, space.count, follower, peaks)
     x = fixed_point(settled, Settled(found.x), solver, found.converged).x
     ahead = own.prepare(settled.relative(x), dead, None)
     decided = jax.lax.stop_gradient(own.decisions(ahead, peaks, frozen=True))
@@ -160,17 +175,27 @@ def settle(planner: Planner, solver: Solver, guess: Guess | None) -> Settlement:
     return Settlement(found, x, reference, x[reference] / (1 - problem.discount), stage)
 
 
+def roughly_settled(step: Callable[[Vector], Vector], start: Vector) -> Vector:
+    """For reports, which need two digits: a linear solve would take far longer to compile."""
+    program = programs.hoisted(programs.trace(step, start).without_slopes())
+
+    def once(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        x = program(carry[0])
+        return x, jnp.abs(x - carry[0]).sum() > 1e-3 * jnp.abs(x).sum(), carry[2] + 1
+
+    first = jax.lax.stop_gradient(start), jnp.abs(start).max() > 1e-6, jnp.zeros((), int)
+    return jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < _ROUGH_STEPS), once, first)[0]
+
+
 def _leaving_share(planner: Planner, settled: Settlement) -> Float[Array, ""]:
     """The discounted share of periods with a move beyond the bounds, over the states' bounds."""
     (own, _, decided, now), discount = settled.stage, planner.problem.discount
-    conduct, reference = Conduct.of(own, decided), settled.reference
+    conduct = Conduct.of(own, decided)
     flow = conduct.leaving(own, decided.peaks)
-    chain = Operator.of(
-        lambda v: discount * conduct.onward(planner.summed, v), reference, len(flow)
+    share = roughly_settled(
+        lambda later: (1 - discount) * flow + discount * conduct.onward(planner.summed, later), flow
     )
-    total = solve_linearised(*jax.lax.stop_gradient((chain, jnp.zeros_like(flow), flow)))
-    share = total[reference] + (1 - discount) * chain.relative(total)
-    return jax.lax.stop_gradient(jnp.clip(share.mean(where=now.alive), 0, 1))
+    return jnp.clip(share.mean(where=now.alive), 0, 1)
 
 
 def solve_infinite_with_controls(planner: Planner, solver: Solver, guess: Guess | None) -> Outcome:

@@ -4,11 +4,12 @@ Each coordinate keeps to one equation: a slope of zero, the equality of the two 
 the threshold of a jump. The implicit function theorem does the rest, to any order.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
@@ -17,51 +18,54 @@ from jaxddc._support.peaks.surface import (
     Peak,
     Place,
     Surface,
-    moved,
     offsets,
-    slope,
 )
 from jaxddc._support.shielding import shielded
-from jaxddc._support.trees import is_float_array
+from jaxddc._support.trees import is_float_array, select
+
+T = TypeVar("T")
 
 Kinds = tuple[Array, ...]
 
 
+def _with_slopes(function: Callable[[Place], T], place: Place) -> tuple[T, T]:
+    """The slopes gain a first axis. Each further copy of a function would be compiled anew."""
+    directions = tuple(jnp.eye(len(place)))
+    return jax.vmap(lambda own: jax.jvp(function, (place,), (own,)), out_axes=(None, 0))(directions)
+
+
 def _equations(surface: Surface, kinds: Kinds, place: Place) -> Place:
-    steps = offsets(kinds)
+    count, steps = len(place), offsets(kinds)
+    # The first point is on one side of every kink, and each of the others across one of them.
+    signs = jnp.asarray(1 - 2 * np.eye(count + 1)[1:], float)
+    points = tuple(x + step * sign for x, step, sign in zip(place, steps, signs, strict=True))
+    values, slopes = jax.vmap(lambda at: _with_slopes(surface.value, at))(points)
 
-    def beside(place: Place) -> Place:
-        return tuple(map(jnp.add, place, steps))
-
-    def parting(axis: int, place: Place) -> Array:
-        """Zero along this coordinate's kink or jump."""
-        near = beside(place)
-        far = moved(near, axis, -2 * steps[axis])
-        gap = surface.value(near) - surface.value(far)
+    def parting(axis: int) -> tuple[Array, Array]:
+        """What is zero along this coordinate's kink or jump, and its slopes."""
+        kink = values[0] - values[axis + 1], slopes[0] - slopes[axis + 1]
         if not surface.jumps:
-            return gap
-        return jnp.where(kinds[axis] > Kind.KINK, surface.threshold(near, far)(place), gap)
+            return kink
+        margin = surface.threshold(*(tuple(x[own] for x in points) for own in (0, axis + 1)))
+        return select(kinds[axis] > Kind.KINK, _with_slopes(margin, place), kink)
 
-    slopes = [slope(surface.value, beside(place), axis)[1] for axis in range(len(place))]
-    if len(place) == 2:
+    partings, level = list(map(parting, range(count))), list(slopes[0])
+    if count == 2:
         # The first coordinate moves along any ridge that the second keeps to.
-        across, along = (slope(lambda at: parting(1, at), place, axis)[1] for axis in (0, 1))
-        slopes[0] -= jnp.where(kinds[1] >= Kind.KINK, slopes[1] * across / along, 0)
+        across, along = partings[1][1]
+        level[0] -= jnp.where(kinds[1] >= Kind.KINK, level[1] * across / along, 0)
     return tuple(
-        jnp.where(kind == Kind.FIXED, x, jnp.where(kind == Kind.SMOOTH, own, parting(axis, place)))
-        for axis, (kind, x, own) in enumerate(zip(kinds, place, slopes, strict=True))
+        jnp.where(kind == Kind.FIXED, x, jnp.where(kind == Kind.SMOOTH, own, gap))
+        for kind, x, own, (gap, _) in zip(kinds, place, level, partings, strict=True)
     )
 
 
 def _inverse(surface: Surface, kinds: Kinds, place: Place) -> list[list[Array]]:
     """Of the equations' Jacobian."""
-    columns = [
-        slope(lambda at: _equations(surface, kinds, at), place, axis)[1]
-        for axis in range(len(place))
-    ]
+    rows = _with_slopes(lambda at: _equations(surface, kinds, at), place)[1]
     if len(place) == 1:
-        return [[1 / columns[0][0]]]
-    (a, c), (b, d) = columns
+        return [[1 / rows[0][0]]]
+    (a, b), (c, d) = rows
     determinant = a * d - b * c
     return [[d / determinant, -b / determinant], [-c / determinant, a / determinant]]
 
