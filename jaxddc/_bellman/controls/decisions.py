@@ -18,7 +18,7 @@ from jaxddc._model.states import CHOICE
 from jaxddc._model.taste import in_blocks
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, map_rows, rows_per_chunk
-from jaxddc._support.errors import Status, code_unless
+from jaxddc._support.errors import Status
 from jaxddc._support.peaks.search import inside, lattice
 from jaxddc._support.peaks.surface import Peak
 
@@ -60,11 +60,11 @@ class Decisions(NamedTuple):
 
     def faults(self) -> Faults:
         codes = self.options.status.reshape(*self.payoffs.shape, -1).max(axis=-1)
-        return self.payoffs.faults() | {
-            "the utility": code_unless(codes != Status.BAD_UTILITY, Status.BAD_UTILITY),
-            "the controls": jnp.where(codes >= Status.ISOLATED_CONTROL, codes, jnp.int32(0)),
-            "the transition": codes,
-        }
+        places = {"the utility": codes == Status.BAD_UTILITY}
+        places["the controls"] = codes >= Status.ISOLATED_CONTROL
+        places["the transition"] = ~(places["the utility"] | places["the controls"])
+        found = {what: jnp.where(there, codes, jnp.int32(0)) for what, there in places.items()}
+        return self.payoffs.faults() | found
 
 
 class Situations:

@@ -30,7 +30,7 @@ _STEERED = {1: (2048, 192), 2: (192, 40), 3: (48, 16)}
 _UNSTEERED = {1: (128, 32), 2: (32, 12), 3: (16, 8)}
 _BUDGETS = {1: 8e6, 2: 1e8, 3: 3e8}
 # Where neither taste shocks nor noise blur them, later choices leave sharp kinks in the value.
-_SHARP_POINTS, _SHARP_BUDGET = 3072, 1e8
+_SHARP_POINTS, _SHARP_BUDGET = 4096, 1e8
 # In float32, more points than these would drown a spline's curvature in rounding.
 _MOST_IN_FLOAT32 = 128
 _NEWTON_STEPS = 10

@@ -4,15 +4,14 @@ Each coordinate keeps to one equation: a slope of zero, the equality of the two 
 the threshold of a jump. The implicit function theorem does the rest, to any order.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxddc._support.peaks.roots import as_root, with_slopes
 from jaxddc._support.peaks.surface import (
     Kind,
     Peak,
@@ -20,18 +19,9 @@ from jaxddc._support.peaks.surface import (
     Surface,
     offsets,
 )
-from jaxddc._support.shielding import shielded
-from jaxddc._support.trees import is_float_array, select
-
-T = TypeVar("T")
+from jaxddc._support.trees import select
 
 Kinds = tuple[Array, ...]
-
-
-def _with_slopes(function: Callable[[Place], T], place: Place) -> tuple[T, T]:
-    """The slopes gain a first axis. Each further copy of a function would be compiled anew."""
-    directions = tuple(jnp.eye(len(place)))
-    return jax.vmap(lambda own: jax.jvp(function, (place,), (own,)), out_axes=(None, 0))(directions)
 
 
 def _equations(surface: Surface, kinds: Kinds, place: Place) -> Place:
@@ -39,7 +29,7 @@ def _equations(surface: Surface, kinds: Kinds, place: Place) -> Place:
     # The first point is on one side of every kink, and each of the others across one of them.
     signs = jnp.asarray(1 - 2 * np.eye(count + 1)[1:], float)
     points = tuple(x + step * sign for x, step, sign in zip(place, steps, signs, strict=True))
-    values, slopes = jax.vmap(lambda at: _with_slopes(surface.value, at))(points)
+    values, slopes = jax.vmap(lambda at: with_slopes(surface.value, at))(points)
 
     def parting(axis: int) -> tuple[Array, Array]:
         """What is zero along this coordinate's kink or jump, and its slopes."""
@@ -47,7 +37,7 @@ def _equations(surface: Surface, kinds: Kinds, place: Place) -> Place:
         if not surface.jumps:
             return kink
         margin = surface.threshold(*(tuple(x[own] for x in points) for own in (0, axis + 1)))
-        return select(kinds[axis] > Kind.KINK, _with_slopes(margin, place), kink)
+        return select(kinds[axis] > Kind.KINK, with_slopes(margin, place), kink)
 
     partings, level = list(map(parting, range(count))), list(slopes[0])
     if count == 2:
@@ -60,37 +50,11 @@ def _equations(surface: Surface, kinds: Kinds, place: Place) -> Place:
     )
 
 
-def _inverse(surface: Surface, kinds: Kinds, place: Place) -> list[list[Array]]:
-    """Of the equations' Jacobian."""
-    rows = _with_slopes(lambda at: _equations(surface, kinds, at), place)[1]
-    if len(place) == 1:
-        return [[1 / rows[0][0]]]
-    (a, b), (c, d) = rows
-    determinant = a * d - b * c
-    return [[d / determinant, -b / determinant], [-c / determinant, a / determinant]]
-
-
 def following(surface: Surface, peak: Peak) -> Place:
-    @jax.custom_jvp
-    def follow(place: Place, kinds: Kinds, constants: list[Array]) -> Place:
-        return place
+    constants = list(surface.program.constants.values())
+    bare, count = surface.given([None] * len(constants)), surface.dimensions
 
-    def derivative(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Place, Place]:
-        (_, kinds, constants), place = primals, follow(*primals)
-        moving = {
-            number: tangent
-            for number, tangent in enumerate(tangents[2])
-            if is_float_array(constants[number]) and not isinstance(tangent, SymbolicZero)
-        }
+    def equations(place: Place, given: Sequence[Array]) -> Place:
+        return _equations(bare.given(given[count:]), tuple(given[:count]), place)
 
-        def equations(changed: dict[int, Array]) -> Place:
-            own = surface.given([changed.get(i, x) for i, x in enumerate(constants)])
-            return shielded(lambda: _equations(own, kinds, place))
-
-        changes = jax.jvp(equations, ({i: constants[i] for i in moving},), (moving,))[1]
-        inverse = shielded(lambda: _inverse(surface.given(constants), kinds, place))
-        return place, tuple(-sum(map(jnp.multiply, row, changes), jnp.zeros(())) for row in inverse)
-
-    follow.defjvp(derivative, symbolic_zeros=True)
-    place = follow(peak.place, peak.kinds, list(surface.program.constants.values()))
-    return peak.settled(place)
+    return peak.settled(as_root(equations, peak.place, [*peak.kinds, *constants]))

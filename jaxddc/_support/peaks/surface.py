@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -100,7 +100,7 @@ class Surface:
     def dimensions(self) -> int:
         return len(self.program.inputs)
 
-    def given(self, constants: list[Array]) -> "Surface":
+    def given(self, constants: Sequence[Array | None]) -> "Surface":
         return Surface(self.program.with_constants(constants), self.jumps)
 
     def for_search(self) -> "Surface":
