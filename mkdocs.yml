@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - models.md
+  - controls.md
   - notation.md
   - methods.md
   - data.md

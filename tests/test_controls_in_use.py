@@ -68,9 +68,8 @@ def test_the_plot_shows_each_choices_control():
     solution = lives()[0]
     ax = ddc.plots.controls(solution, at={"period": 2, "retired": 0})
     cash, eaten = ax.lines[1].get_data()
-    annuity = (1.05 ** -np.arange(6)).sum()
     assert ax.get_ylabel() == "c"
-    assert_allclose(eaten[50:], cash[50:] / annuity, rtol=2e-3)
+    assert_allclose(eaten, solution.controls({"period": 2, "retired": 0, "cash": cash})["c"][:, 1])
 
 
 @pytest.mark.checked

@@ -12,7 +12,7 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"accuracy.md", "estimation.md", "methods.md", "people.md"}
+SLOW_PAGES = {"accuracy.md", "controls.md", "estimation.md", "methods.md", "people.md"}
 
 
 def _blocks(page):

@@ -54,4 +54,6 @@ def cell_maximum(
 
 def cell_shares(today: Payoffs, future: Array, maximum: Maximum) -> Float[Array, "choices points"]:
     values = tuple(map(jnp.add, today.utility, in_blocks(future)))
-    return jnp.exp(maximum.log_probabilities(values, today.is_open))
+    shares = jnp.exp(maximum.log_probabilities(values, today.is_open))
+    # Reverse mode would take a certain choice's slope as the difference of two huge numbers.
+    return jnp.where(shares < 1, shares, 1)
