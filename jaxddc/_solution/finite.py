@@ -26,7 +26,7 @@ from jaxddc._bellman.systems import Expected
 from jaxddc._bellman.thresholds import thresholds
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
-from jaxddc._solution.pruning import by_point, live_blocks, over_blocks, unpadded
+from jaxddc._solution.pruning import by_point, in_groups, live_blocks, over_blocks, unpadded
 from jaxddc._solution.tables import Outcome, Tables, model_status
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_rows
@@ -121,13 +121,26 @@ def _on_live_points(
     # The whole grid shares work between its points, unless most of them are left out.
     everywhere = None if problem.space.finite else look_ahead(grid)
 
-    def work(index: Array) -> _Step:
-        index = unpadded(index, count)
-        points, ahead = grid.at(index), jax.tree.map(lambda x: x[:, index], everywhere)
-        return _choose(problem, points, ahead or look_ahead(Grid([points])), index)
+    def ahead_of(index: Array) -> _Ahead:
+        known = jax.tree.map(lambda x: x[:, index], everywhere)
+        return known or look_ahead(Grid([grid.at(index)]))
 
-    stages, status, faults = over_blocks(work, blocks, count)
-    return by_point(stages, blocks, count), status, faults
+    def of_block(index: Array, ahead: _Ahead) -> _Step:
+        index = unpadded(index, count)
+        return _choose(problem, grid.at(index), ahead, index)
+
+    def of_group(group: Array) -> _Step:
+        """Reverse mode fills an array of all next period's values for each look ahead."""
+        ahead = ahead_of(unpadded(group.ravel(), count))
+        by_block = jax.tree.map(lambda x: x.reshape(len(x), *group.shape).swapaxes(0, 1), ahead)
+        return over_blocks(of_block, group, count, by_block)
+
+    numbers = programs.trace(ahead_of, blocks[0]).footprint() // blocks.shape[1]
+    groups = in_groups(blocks, count, numbers)
+    stages, status, faults = jax.tree.map(
+        lambda x: x.reshape(-1, *x.shape[2:]), over_blocks(of_group, groups, count)
+    )
+    return by_point(stages, groups.reshape(-1, blocks.shape[1]), count), status, faults
 
 
 def _on_all_points(problem: Problem, grid: Grid, ahead: _Ahead, size: int) -> _Step:

@@ -17,6 +17,7 @@ from jaxddc._support.trees import is_traced
 
 # Below this many states over all periods, leaving some out saves less than finding them costs.
 _WORTH_PRUNING = 20_000
+_FEWEST_GROUPS = 16
 
 
 def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
@@ -57,21 +58,32 @@ def live_blocks(
     return jnp.asarray(index.reshape(horizon, -1, size)), size
 
 
-def over_blocks(work: Callable[[Array], PyTree], blocks: Array, count: int) -> PyTree:
-    """Maps over blocks, skipping those that hold only padding."""
+def over_blocks(work: Callable[..., PyTree], blocks: Array, count: int, *own: PyTree) -> PyTree:
+    """Maps over blocks, and any arguments of their `own`, skipping those of only padding."""
+    first = jax.tree.map(lambda leaf: leaf[0], (blocks, *own))
     if len(blocks) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], work(blocks[0]))
-    hoisted = programs.hoist(work, blocks[0])
-    nothing = jax.eval_shape(lambda index: hoisted(index), blocks[0])
+        return jax.tree.map(lambda leaf: leaf[None], work(*first))
+    hoisted = programs.hoist(lambda given: work(*given), first)
+    nothing = jax.eval_shape(lambda given: hoisted(given), first)
 
-    def one(index: Array) -> PyTree:
+    def one(given: tuple[PyTree, ...]) -> PyTree:
         return jax.lax.cond(
-            index.min() < count,
-            lambda: hoisted(index),
+            given[0].min() < count,
+            lambda: hoisted(given),
             lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), nothing),
         )
 
-    return jax.lax.map(jax.checkpoint(one, prevent_cse=False), blocks)
+    return jax.lax.map(jax.checkpoint(one, prevent_cse=False), (blocks, *own))
+
+
+def in_groups(
+    blocks: Int[Array, "blocks size"], count: int, numbers_per_point: int
+) -> Int[Array, "groups blocks size"]:
+    """As few groups as memory allows, but enough that most of the padding is skipped."""
+    (length, size), fitting = blocks.shape, rows_per_chunk(numbers_per_point)
+    each = max(1, min(length // _FEWEST_GROUPS, fitting // size))
+    padded = jnp.pad(blocks, [(0, -length % each), (0, 0)], constant_values=count)
+    return padded.reshape(-1, each, size)
 
 
 def unpadded(index: Int[Array, " size"], count: int) -> Int[Array, " size"]:
