@@ -74,6 +74,7 @@ STUDIES = {
     "arcidiacono-miller": people.arcidiacono_miller,
     "persistence": people.persistence,
     "retirement-fit": savings.recovery,
+    "retirement-picture": savings.picture,
     "coverage": coverage.main,
 }
 

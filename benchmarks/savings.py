@@ -127,3 +127,26 @@ def recovery(replications=100):
 
     print("200 people for 25 periods, with log consumption seen through noise")
     report_recovery([fit(seed) for seed in range(replications)], {n: THETA[n] for n in free})
+
+
+def picture(path="docs/consumption.png"):
+    """The manual's: a worker's consumption five years before the end."""
+    import matplotlib.pyplot as plt
+
+    plain = {
+        "gamma": 1.0,
+        "delta": 1.0,
+        "beta": 0.98,
+        "interest": 0.0,
+        "income": (np.log(20), 0.0, 0.0),
+    }
+    cases = {
+        "No shocks": (False, plain),
+        "Small taste and income shocks": (True, {**plain, "sigma": 0.1, "lambda": 0.03}),
+    }
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+    for ax, (title, (shocks, changes)) in zip(axes, cases.items(), strict=True):
+        solution = ddc.solve(ddc.examples.retirement(5, shocks), THETA | changes, check=False)
+        ddc.plots.controls(solution, at={"period": 0, "retired": 0}, ax=ax)
+        ax.set(title=title, xlim=(0, 110), ylim=(10, 27), ylabel="" if shocks else "consumption")
+    figure.savefig(path, dpi=100)

@@ -53,6 +53,10 @@ def _shock_rule(model: Model, found: Traits, thrift: float) -> Integration | Non
     return Stratified(max(count // 4, round(count * thrift)))
 
 
+def _short(number: float, digits: int) -> float:
+    return float(f"{number:.{digits}g}")
+
+
 def _focus(model: Model, found: Traits, sharp: bool) -> dict[str, tuple[float, float]]:
     """A log or a power of a control bends the value most where the state leaves least of it."""
     singular, bounds = found.payoffs.singular | found.transition.singular, continuous_states(model)
@@ -61,10 +65,10 @@ def _focus(model: Model, found: Traits, sharp: bool) -> dict[str, tuple[float, f
     focus = {}
     for name, d in bounds.items():
         if d.scale == "log" and sharp and d.high > 30 * d.low:
-            focus[name] = d.high / 3, d.high
+            focus[name] = _short(d.high / 3, 2), d.high
         elif d.scale == "linear" and name in singular and d.high > 4 * d.low:
             least = (d.high - d.low) / (1e4 if len(bounds) == 1 and d.low >= 0 else 200)
-            focus[name] = d.low, d.low + max(2 * d.low, least)
+            focus[name] = d.low, _short(d.low + _short(max(2 * d.low, least), 1), 12)
     return focus
 
 

@@ -39,10 +39,8 @@ class Bridges(OfCells):
         evaluator, choices = self.agents.behaviour(theta, None)[0], jnp.arange(len(model.choices))
 
         def moves(row: State) -> tuple[Array, Array]:
-            onto_seen = hidden.moved(theta, row, seen)
-            return hidden.moved(theta, row, lattice), onto_seen if self.informative else onto_seen[
-                0
-            ]
+            of_hidden, of_seen = (hidden.moved(theta, row, onto) for onto in (lattice, seen))
+            return of_hidden, of_seen if self.informative else of_seen[0]
 
         def one_period(pair: tuple[Joint, Array]) -> Joint:
             joint, period = pair
