@@ -160,3 +160,20 @@ def test_types_whose_controls_move_the_state_are_warned_of():
             types=ddc.Types(["cost"], "shares"),
             progress=False,
         )
+
+
+def test_a_forecast_warns_of_a_threshold_where_agents_pile_up_and_of_no_other():
+    def transition(s, choice, t):
+        left = s["cash"] - s["c"] + 1.7
+        return {
+            "cash": ddc.Transformed(ddc.LogNormal(0.0, 0.3), lambda x: jnp.maximum(left - x, 0.5))
+        }
+
+    model = dataclasses.replace(CAKE, transition=transition)
+    solution, start = ddc.solve(model, {}, SMALL), {"cash": np.full(1, 0.6)}
+    for statistic in (lambda s, _: s["cash"] <= 0.5, lambda s, _: s["cash"] == 0.5):
+        with pytest.warns(ddc.AccuracyWarning, match="where agents gather"):
+            ddc.forecast(solution, start, 2, statistic)
+    saved = 0.6 - solution.controls({**start, "period": 0})["c"][0, 0]
+    found = ddc.forecast(solution, start, 2, lambda s, _: s["cash"] <= 0.8)[1, 0]
+    assert_allclose(found, stats.lognorm.sf(saved + 0.9, 0.3), atol=0.01)

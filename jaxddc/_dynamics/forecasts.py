@@ -18,6 +18,7 @@ from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.carrying import Cells, behaviour, fine_carrier, statistic_means
 from jaxddc._dynamics.controlled import propagate_with_controls
+from jaxddc._dynamics.mass_points import check_jumps
 from jaxddc._dynamics.people import People, agents, read_start, shares_of, states_of
 from jaxddc._dynamics.statistics import Entries, Statistic, and_blanks, entries_of
 from jaxddc._model.model import domains
@@ -215,5 +216,9 @@ def forecast(
         shares = ", or the types' shares do not sum to 1" * bool(solution.status.ndim)
         raise DataError(
             f"An initial state has no open choice, or the statistic is NaN for an open one{shares}."
+        )
+    if plain and statistic is not None and solution.model.controls:
+        check_jumps(
+            solution, statistic, means, lambda own: _forecast(solution, people, periods, own)[0]
         )
     return means

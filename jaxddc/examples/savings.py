@@ -52,6 +52,9 @@ def retirement(horizon: int = 25, shocks: bool = True, most_cash: float = 200.0)
         luck = ddc.LogNormal(0.0, theta["sigma"])
         return {"cash": ddc.Transformed(luck, lambda x: savings + pay * x), "retired": choice}
 
+    def taste_scale(theta: Any) -> Array:
+        return theta["lambda"]
+
     def all_cash(state: Any, choice: Array, theta: Any) -> Array:
         return state["cash"]
 
@@ -64,7 +67,7 @@ def retirement(horizon: int = 25, shocks: bool = True, most_cash: float = 200.0)
         utility=utility,
         transition=transition,
         discount=lambda theta: theta["beta"],
-        taste=ddc.Logit(lambda theta: theta["lambda"]) if shocks else None,
+        taste=ddc.Logit(taste_scale) if shocks else None,
         available=lambda state: jnp.array([state["retired"] == 0, True]),
         horizon=horizon,
         measurements={"log_c": ddc.Measurement(log_consumption)},

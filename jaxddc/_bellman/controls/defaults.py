@@ -26,7 +26,7 @@ from jaxddc._support.trees import epsilon
 
 # By the number of continuous states: the most and the fewest points for one that controls move,
 # the same for one that they do not, and the values of the objective that a solve may take.
-_STEERED = {1: (2048, 192), 2: (192, 40), 3: (48, 16)}
+_STEERED = {1: (2048, 192), 2: (384, 40), 3: (48, 16)}
 _UNSTEERED = {1: (128, 32), 2: (32, 12), 3: (16, 8)}
 _BUDGETS = {1: 8e6, 2: 1e8, 3: 3e8}
 # Where neither taste shocks nor noise blur them, later choices leave sharp kinks in the value.
@@ -64,7 +64,7 @@ def _focus(model: Model, found: Traits, sharp: bool) -> dict[str, tuple[float, f
         singular |= steered_states(model, found)
     focus = {}
     for name, d in bounds.items():
-        if d.scale == "log" and sharp and d.high > 30 * d.low:
+        if d.scale == "log" and sharp and len(bounds) == 1 and d.high > 30 * d.low:
             focus[name] = _short(d.high / 3, 2), d.high
         elif d.scale == "linear" and name in singular and d.high > 4 * d.low:
             least = (d.high - d.low) / (1e4 if len(bounds) == 1 and d.low >= 0 else 200)
@@ -85,6 +85,8 @@ def _work(model: Model, found: Traits, table: PostDecision | None, method: Sieve
         work *= nodes
     else:
         even = 6 + math.isqrt(max(sizes.values()))
+        # A state that moves for certain is summed over at all its points in one pass.
+        nodes //= 8 if table.certain else 1
         work += nodes * math.prod(
             sizes[own.like] if own.like else even for own in table.coordinates
         )

@@ -1,7 +1,7 @@
 """Next period's expected value as a function of the controls: by its sum, or from a table."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple, Protocol
 
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._bellman.axes import Grid, IndicatorAxis, Points, indicator_axis
 from jaxddc._bellman.controls import post_decision
-from jaxddc._bellman.controls.cubics import CubicAxis, cubic_axis, rulers_and_sizes
+from jaxddc._bellman.controls.cubics import CubicAxis, cubic_axis, is_cubic, rulers_and_sizes
 from jaxddc._bellman.controls.interpolant import Coefficients, Interpolant
 from jaxddc._bellman.controls.post_decision import PostDecision
 from jaxddc._bellman.nodes import Nodes, next_states
@@ -23,6 +23,7 @@ from jaxddc._model.states import CHOICE, PERIOD, Continuous, State
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import Status, code_unless
 from jaxddc._support.indexing import IN_BOUNDS
+from jaxddc._support.linalg import matmul
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import epsilon
 
@@ -50,8 +51,8 @@ class _Values(NamedTuple):
 class Summed:
     """Each value of the controls takes its own sum over next period's nodes."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.interpolant = problem, Interpolant(problem.space.axes)
+    def __init__(self, problem: Problem, kept: Collection[str] = ()) -> None:
+        self.problem, self.interpolant = problem, Interpolant(problem.space.axes, kept)
         self.discrete = [axis for axis in problem.space.axes if isinstance(axis, IndicatorAxis)]
         self.keys = [key for key in problem.transition_keys() if key[0] in problem.model.states]
 
@@ -66,7 +67,7 @@ class Summed:
 
     def mean(self, coefficients: Coefficients, slot: Array | int, at: Points, by: Array) -> Array:
         values = jax.vmap(lambda point: self.interpolant.at(coefficients, slot, point))(dict(at))
-        return (by * values).sum()
+        return matmul(by, values)
 
     def over(self, ahead: _Values, slot: Array | int, at: Points, weights: Array) -> Valued:
         dead = ahead.dead.at[slot, flat_index(self.discrete, at)].get(**IN_BOUNDS)
@@ -100,9 +101,13 @@ def table_axes(problem: Problem, found: PostDecision) -> list[CubicAxis]:
 class Tabulated:
     """The sum is taken once, at the points of a spline in the post-decision state."""
 
-    def __init__(self, summed: Summed, found: PostDecision) -> None:
-        self.summed, self.found, self.problem = summed, found, summed.problem
-        self.cases = [indicator_axis(CHOICE, self.problem.choices), *summed.discrete]
+    def __init__(self, problem: Problem, found: PostDecision) -> None:
+        # A state that moves for certain to one of its own design points needs no interpolation.
+        aligned = is_cubic(problem.scheme.basis, continuous_states(problem.model))
+        self.kept = len(found.certain) * aligned
+        self.problem, self.found = problem, found
+        self.summed = Summed(problem, found.certain[: self.kept])
+        self.cases = [indicator_axis(CHOICE, problem.choices), *self.summed.discrete]
         self.count = math.prod(axis.count for axis in self.cases)
         self.axes = table_axes(self.problem, found)
         self.interpolant = Interpolant([*self.cases, *self.axes])
@@ -144,22 +149,24 @@ class Tabulated:
         fixed, certain = {} if period is None else {PERIOD: period}, self.found.certain
 
         def at(knot: State) -> Valued:
-            case, place = flat_index(self.cases, knot), [knot[a.names[0]] for a in self.axes]
+            case = flat_index(self.cases, knot)
+            place = {n: knot[axis.names[0]] for n, axis in enumerate(self.axes) if n >= self.kept}
             for number, (low, width) in ranges.items():
                 domain = self.axes[number].ruler.domain
                 share = (place[number] - domain.low) / (domain.high - domain.low)
                 place[number] = low[0, case] + share * width[0, case]
             given = {axis.names[0]: knot[axis.names[0]] for axis in self.cases} | fixed
-            nodes, weights, status = shielded(
-                lambda: self.found.after(given, place[len(certain) :])
-            )
+            cut = [x for number, x in place.items() if number >= len(certain)]
+            nodes, weights, status = shielded(lambda: self.found.after(given, cut))
             nodes |= {
-                n: jnp.broadcast_to(x, weights.shape) for n, x in zip(certain, place, strict=False)
+                certain[n]: jnp.full_like(weights, x) for n, x in place.items() if n < len(certain)
             }
             value, reached = self.summed.over(later, 0, nodes, weights)
             return value, calls.worst(status, reached)
 
-        table, status = map_rows(at, Grid([a.points() for a in (*self.cases, *self.axes)]).flat())
+        knots = Grid([axis.points() for axis in (*self.cases, *self.axes[self.kept :])])
+        table, status = map_rows(at, knots.flat())
+        table = table.reshape(self.count, knots.size // self.count, -1).swapaxes(1, 2).ravel()
         status = status.reshape(1, self.count, -1).max(axis=-1)
         return _Table(self.interpolant.fitted(table), ranges, status)
 
@@ -183,4 +190,4 @@ class Tabulated:
 def future_of(summed: Summed) -> Future:
     problem = summed.problem
     found = post_decision.find(problem.model, problem.theta, problem.scheme.states)
-    return summed if found is None else Tabulated(summed, found)
+    return summed if found is None else Tabulated(problem, found)

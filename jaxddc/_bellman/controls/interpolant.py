@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -48,39 +48,44 @@ def _window(axis: Axis, point: State) -> _Window:
 
 
 class Interpolant:
-    def __init__(self, axes: Sequence[Axis]) -> None:
+    """Cubic axes may be `kept`: the function is then read at all of their points at once."""
+
+    def __init__(self, axes: Sequence[Axis], kept: Collection[str] = ()) -> None:
         self.space = Space(axes)
-        # Coefficients that are read together lie side by side.
-        local = [axis for axis in axes if not _is_dense(axis)]
-        self.local = sorted(local, key=lambda axis: not isinstance(axis, IndicatorAxis))
+        self.kept = [axis for axis in axes if axis.names[0] in kept]
         self.dense = [axis for axis in axes if isinstance(axis, FunctionAxis) and _is_dense(axis)]
+        # Coefficients that are read together lie side by side.
+        local = [axis for axis in axes if axis not in (*self.dense, *self.kept)]
+        self.local = sorted(local, key=lambda axis: not isinstance(axis, IndicatorAxis))
 
     def fitted(self, values: Float[Array, " points"], linear: bool = False) -> Coefficients:
         tensor = self.space.projection()(values)
         for place, axis in enumerate(self.space.axes):
-            if isinstance(axis, CubicAxis):
+            if isinstance(axis, CubicAxis) and axis in self.local:
                 along = cubics.coefficients(jnp.moveaxis(tensor, place, -1), linear)
                 tensor = jnp.moveaxis(along, -1, place)
-        order = [self.space.axes.index(axis) for axis in (*self.local, *self.dense)]
-        return tensor.transpose(order).reshape(1, -1, math.prod(axis.size for axis in self.dense))
+        order = [self.space.axes.index(axis) for axis in (*self.local, *self.dense, *self.kept)]
+        return tensor.transpose(order).reshape(1, math.prod(axis.size for axis in self.local), -1)
 
-    def at(self, coefficients: Coefficients, slot: Array | int, point: State) -> Float[Array, ""]:
+    def at(
+        self, coefficients: Coefficients, slot: Array | int, point: State
+    ) -> Float[Array, "*kept"]:
         windows = [_window(axis, point) for axis in self.local]
-        rows = coefficients.reshape(-1, *coefficients.shape[2:] if self.dense else ())
+        rows = coefficients.reshape(-1, *coefficients.shape[2:] if self.dense or self.kept else ())
 
         def read(index: Array, depth: int) -> Array:
             if depth == len(windows):
                 return rows.at[index].get(**IN_BOUNDS)
             first, width, combine = windows[depth]
             start = index * self.local[depth].size + first
-            if depth == len(windows) - 1:
-                return combine(
-                    *jax.lax.dynamic_slice_in_dim(rows, start, width, allow_negative_indices=False)
-                )
-            return combine(*(read(start + step, depth + 1) for step in range(width)))
+            if depth < len(windows) - 1:
+                return combine(*(read(start + step, depth + 1) for step in range(width)))
+            return combine(
+                *jax.lax.dynamic_slice_in_dim(rows, start, width, allow_negative_indices=False)
+            )
 
         found = read(jnp.asarray(slot, jnp.int32), 0)
         for axis in self.dense:
             weights = axis.functions({name: point[name][None] for name in axis.names})[0]
             found = (weights[:, None] * found.reshape(axis.size, -1)).sum(axis=0)
-        return found.reshape(())
+        return found if self.kept else found.reshape(())

@@ -1,0 +1,91 @@
+"""Whether a statistic jumps where agents pile up, which no weights on a design can place."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxddc._bellman.controls.finer import at_least_usual
+from jaxddc._bellman.problem import Problem
+from jaxddc._dynamics.statistics import Statistic
+from jaxddc._model import calls
+from jaxddc._model.model import continuous_states
+from jaxddc._model.situation import covariates_in
+from jaxddc._model.states import State
+from jaxddc._model.traits import traits
+from jaxddc._solution.checking.verdict import PROBABILITY_LIMIT
+from jaxddc._solution.solution import Solution
+from jaxddc._support import programs
+from jaxddc._support.errors import warn
+from jaxddc._support.roughness import rough_equations
+from jaxddc._support.trees import Record
+
+# In cells of the design. A density moves three times as much between the outer two.
+_SHIFTS = (-4.5, -1.5, 1.5, 4.5)
+
+
+class _Shifted(Record):
+    """The statistic, with states that are not on a bound moved by each of the shifts."""
+
+    statistic: Statistic
+    designs: dict[str, np.ndarray]
+
+    def __call__(self, state: State, choice: Array) -> Array:
+        def moved(x: Array, design: Array, cells: float) -> Array:
+            places = jnp.arange(len(design), dtype=float)
+            there = jnp.interp(jnp.interp(x, design, places) + cells, places, design)
+            return jnp.where((x > design[0]) & (x < design[-1]), there, x)
+
+        def at(cells: float) -> Array:
+            own = {
+                n: moved(state[n], jnp.asarray(x, float), cells) for n, x in self.designs.items()
+            }
+            return jnp.asarray(self.statistic({**state, **own}, choice), float).ravel()
+
+        return jnp.concatenate(list(map(at, _SHIFTS)))
+
+
+def _compared(problem: Problem, statistic: Statistic) -> dict[str, set[str]]:
+    """The continuous states that are compared with something other than a control, and how."""
+    model, theta = problem.model, problem.theta
+    state: dict[str, PyTree] = calls.example_origin(model) | covariates_in(theta)
+    state |= {**traits(model, theta).draws, **dict.fromkeys(model.measurements, jnp.ones(()))}
+    program = programs.inlined(programs.trace(statistic, state, jnp.zeros((), int)))
+    inputs = dict(zip(sorted(state), program.inputs, strict=False))
+    chosen = programs.downstream(program.equations, [inputs[name] for name in model.controls])
+    found = {
+        name: {
+            equation.primitive.name
+            for equation in rough_equations(program, {inputs[name]: name})
+            if not programs.is_float(equation.outvars[0]) and equation.outvars[0] not in chosen
+        }
+        for name in continuous_states(model)
+    }
+    return {name: tests for name, tests in found.items() if tests}
+
+
+def check_jumps(
+    solution: Solution,
+    statistic: Statistic,
+    means: Float[Array, "periods entries"],
+    forecast: Callable[[Statistic], Array],
+) -> None:
+    """`forecast` gives the means of another statistic. The first period's are always exact."""
+    model, theta, method, _ = solution._inputs.like_one_row().unpack()
+    problem = Problem(model, theta, method)
+    if len(means) < 2 or not (compared := _compared(problem, statistic)):
+        return
+    space = Problem(model, theta, at_least_usual(model, theta, problem.scheme)).space
+    designs = {n: np.asarray(x) for a in space.axes for n, x in a.points().items() if n in compared}
+    far_below, below, above, far_above = np.split(
+        np.asarray(forecast(_Shifted(statistic, designs)))[1:], len(_SHIFTS), axis=1
+    )
+    later, piled = np.asarray(means)[1:], np.abs(above - below - (far_above - far_below) / 3)
+    missed = any("eq" in tests for tests in compared.values()) and (later == 0).all(axis=0).any()
+    if missed or (piled > 2 * PROBABILITY_LIMIT * np.maximum(np.abs(later), 1)).any():
+        warn(
+            f"`statistic` jumps at a value of {' or '.join(map(repr, compared))} where agents "
+            "gather, as on a floor, and a forecast cannot tell which side they are on. Put the "
+            "threshold well clear of that value, or use `simulate`."
+        )
