@@ -1,5 +1,6 @@
 """Consumption and retirement: error against time beside dcegm, and the coverage of a fit."""
 
+import contextlib
 import functools
 import importlib.util
 
@@ -40,14 +41,9 @@ def _errors(value, working, consumption):
     return np.array([*found[:2], found[2:].max()])
 
 
-def _ours(method):
-    solve = jax.jit(lambda theta: ddc.solve(MODEL, theta, method))
-    solution = solve(THETA)
-    return functools.partial(solve, THETA), _errors(
-        solution.value(WORKERS),
-        solution.choice_probabilities(WORKERS)[:, 0],
-        solution.controls(WORKERS)["c"],
-    )
+def _errors_of(solution):
+    working = solution.choice_probabilities(WORKERS)[:, 0]
+    return _errors(solution.value(WORKERS), working, solution.controls(WORKERS)["c"])
 
 
 def _dcegm(points, nodes):
@@ -78,7 +74,7 @@ def _dcegm(points, nodes):
 
 
 def _sieve(points, nodes):
-    basis = ddc.BSpline(points, 3, focus={"cash": (0.001, 2.0)})
+    basis = ddc.BSpline(points, 3, focus={"cash": (0.001, 0.1)})
     return ddc.Sieve(basis, ddc.Stratified(nodes), search=8)
 
 
@@ -91,15 +87,22 @@ def speed():
     peers = [(500, 40), (2000, 100)] if importlib.util.find_spec("dcegm") else []
     if not peers:
         print("    (dcegm is not installed, so it is left out)")
-    methods = {"48 points": _sieve(48, 16), "64 points": _sieve(64, 24), "The default": None}
-    runs = [*map(_ours, methods.values()), *(_dcegm(*peer) for peer in peers)]
-    times = measure.side_by_side(*(run for run, _ in runs), seconds=30)
-    theirs = list(zip(peers, runs[len(methods) :], times[len(methods) :], strict=True))
-    for name, (_, errors), timing in zip(methods, runs, times, strict=False):
-        # Only a peer that is no more accurate in any respect is a fair one.
+    methods = {"64 points": _sieve(64, 16), "112 points": _sieve(112, 32), "The default": None}
+    solves = [
+        functools.partial(jax.jit(functools.partial(ddc.solve, MODEL, method=method)), THETA)
+        for method in methods.values()
+    ]
+    with contextlib.redirect_stdout(None):
+        theirs = [_dcegm(*peer) for peer in peers]
+    times = measure.side_by_side(*solves, *(run for run, _ in theirs), seconds=30)
+    for name, timing in zip(methods, times, strict=False):
+        errors = _errors_of(timing.result)
+        # The peer's runs that are no more accurate in any respect.
         others = {
             _named(f"dcegm with {points:,} points and {nodes} nodes", own): time
-            for (points, nodes), (_, own), time in theirs
+            for (points, nodes), (_, own), time in zip(
+                peers, theirs, times[len(methods) :], strict=True
+            )
             if (errors <= own).all()
         }
         measure.report(_named(f"Retirement, {name.lower()}", errors), timing, others)
@@ -114,7 +117,7 @@ def speed():
 
 
 def recovery(replications=100):
-    solution, method = ddc.solve(MODEL, THETA), _sieve(64, 24)
+    solution, method = ddc.solve(MODEL, THETA), _sieve(112, 32)
     free = ("gamma", "delta", "noise")
     start = {**THETA, "gamma": 1.5, "delta": 0.5, "noise": 0.2}
     options = {"constraints": {"noise": "positive"}, "progress": False}

@@ -313,3 +313,39 @@ def test_a_fault_is_named_and_placed(model, message):
 def test_bad_statements_are_refused(attempt, message):
     with pytest.raises(ddc.ModelError, match=message):
         attempt()
+
+
+@slow
+def test_a_budget_stated_by_minus_infinity_gives_the_same_answer(optimised):
+    def utility(s, t):
+        return jnp.where(s["c"] <= s["cash"], MODEL.utility(s, t), -jnp.inf)
+
+    model = dataclasses.replace(MODEL, utility=utility, controls={"c": ddc.Control(0, 200)})
+    solution = ddc.solve(model, THETA)
+    assert_allclose(solution.value(WORKERS), REFERENCE[:, 2], atol=1e-4)
+    assert_allclose(solution.controls(WORKERS)["c"], REFERENCE[:, 4:], atol=1e-3)
+
+
+@slow
+def test_states_that_cannot_occur_are_left_out():
+    model = ddc.Model(
+        {"cash": ddc.Continuous(0, 10), "years": ddc.Discrete(3)},
+        ("rest", "work"),
+        lambda s, t: jnp.full(2, jnp.log(s["c"])),
+        lambda s, work, t: {"cash": s["cash"] - s["c"], "years": s["years"] + work},
+        1.0,
+        available=lambda s: jnp.full(2, s["years"] <= s["period"]),
+        horizon=2,
+        controls=ALL_CASH,
+    )
+    values = ddc.solve(model, {}, SMALL).value({"period": 0, "cash": 8.0, "years": np.arange(2)})
+    assert_allclose(values, [2 * np.log(4) + 2 * np.log(2), -np.inf], rtol=1e-5)
+
+
+@slow
+def test_draws_have_their_standard_error():
+    method = dataclasses.replace(SMALL, integration=ddc.MonteCarlo(400, jax.random.key(0)))
+    solution = ddc.solve(_noisy_cake(lambda cash, c, luck: luck * (cash - c)), {}, method)
+    # The value moves with the mean log return, by the weights of the periods that each affects.
+    right = 0.25 / 20 * (0.9 * 1.9 + 0.81)
+    assert_allclose(solution.standard_error({"period": 0, "cash": 1.0}), right, rtol=0.1)

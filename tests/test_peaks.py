@@ -48,6 +48,11 @@ ON_A_LINE = {
         lambda t: t / 4 + 0.6 * (t > 0.45),
     ),
     "an edge of -inf": (lambda x, t: jnp.where(x >= t**2, -x, -jnp.inf), True, lambda t: t**2),
+    "a tiny feasible set": (
+        lambda x, t: jnp.where(x <= 1e-5 * t, jnp.log(x), -jnp.inf),
+        True,
+        lambda t: 1e-5 * t,
+    ),
     "a fixed cost": (
         lambda x, t: t * x - x**2 / 2 - 0.1 * (x > 0),
         True,

@@ -1,5 +1,6 @@
 """Carrying a distribution forward when agents choose controls."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,13 @@ from jaxddc._bellman.controls.conduct import Conduct
 from jaxddc._bellman.controls.decisions import remembering_peaks
 from jaxddc._bellman.controls.finer import at_least_usual
 from jaxddc._bellman.controls.futures import Summed
+from jaxddc._bellman.defaults import resolve
 from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.rules import Quadrature
 from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
 from jaxddc._dynamics.statistics import Entries
 from jaxddc._model.states import PERIOD
+from jaxddc._model.traits import traits
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._support.linalg import matmul
 
@@ -28,9 +32,17 @@ class OnCarrier(NamedTuple):
 
 
 def carrier_of(evaluator: ControlledEvaluator) -> Summed:
-    """Behaviour is rougher than the value, so a coarse solution's own points will not do."""
+    """Behaviour is rougher than the value, so a coarse solution's points and nodes will not do."""
     model, theta = evaluator.problem.model, evaluator.problem.theta
-    return Summed(Problem(model, theta, at_least_usual(model, theta, evaluator.problem.scheme)))
+    scheme, usual = (
+        at_least_usual(model, theta, evaluator.problem.scheme),
+        resolve(model, theta, None),
+    )
+    dimensions = sum(law.dimensions for law in traits(model, theta).moves)
+    few = scheme.states.node_count(dimensions) < usual.states.node_count(dimensions)
+    if few and isinstance(scheme.states.rule, Quadrature):
+        scheme = dataclasses.replace(scheme, states=usual.states)
+    return Summed(Problem(model, theta, scheme))
 
 
 def on_carrier(evaluator: ControlledEvaluator, carrier: Summed, period: Array | None) -> OnCarrier:

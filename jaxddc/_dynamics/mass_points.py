@@ -23,6 +23,8 @@ from jaxddc._support.trees import Record
 
 # In cells of the design. A density moves three times as much between the outer two.
 _SHIFTS = (-4.5, -1.5, 1.5, 4.5)
+# Of the mean. Less may be no more than one node of the rule.
+_SHARE = 0.1
 
 
 class _Shifted(Record):
@@ -83,7 +85,7 @@ def check_jumps(
     )
     later, piled = np.asarray(means)[1:], np.abs(above - below - (far_above - far_below) / 3)
     missed = any("eq" in tests for tests in compared.values()) and (later == 0).all(axis=0).any()
-    if missed or (piled > 2 * PROBABILITY_LIMIT * np.maximum(np.abs(later), 1)).any():
+    if missed or (piled > PROBABILITY_LIMIT + _SHARE * np.abs(later)).any():
         warn(
             f"`statistic` jumps at a value of {' or '.join(map(repr, compared))} where agents "
             "gather, as on a floor, and a forecast cannot tell which side they are on. Put the "

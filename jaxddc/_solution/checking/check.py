@@ -184,6 +184,10 @@ def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) 
         "too, narrower bounds would help."
         for name, (low, high) in narrow_states(model, evidence, verdict).items()
     ]
+    if verdict.control > 10 * CONTROL_LIMIT:
+        hints.append(
+            " If the best control is on a narrow hill, give the method a far larger `search`."
+        )
     if is_for_jumps(getattr(used, "basis", None)):
         hints.append(" A state that moves by fixed steps would be exact as a Discrete one.")
     return (

@@ -70,6 +70,14 @@ def _closer(surface: Surface, starts: Place, cell: Array | float, count: int) ->
     return _hills(place, values.reshape(-1, *(points,) * dimensions), count)
 
 
+def _by_a_corner(surface: Surface, cell: float) -> Place:
+    """The best of some points ever nearer the corners, where a small feasible set most often is."""
+    gaps = np.geomspace(cell / 4, 4 * inset(), 12)[:, None]
+    place = inside(tuple(np.abs(x - gaps).ravel() for x in lattice(2, surface.dimensions)))
+    values = jax.vmap(surface.value)(place)
+    return tuple(x[jnp.where(values < jnp.inf, values, -jnp.inf).argmax()] for x in place)
+
+
 def search(
     surface: Surface, points: int, shift: Array | None = None
 ) -> tuple[Peak, Bool[Array, ""]]:
@@ -94,6 +102,9 @@ def search(
             starts,
             jnp.asarray(cells[:-1], float),
         )[0]
+    if surface.jumps:
+        found = zip(starts, _by_a_corner(surface, cell), strict=True)
+        starts = tuple(jnp.where((values > -jnp.inf).any(), *pair) for pair in found)
 
     def higher(best: Top, start: Place) -> tuple[Top, None]:
         own = climb(surface, start, float(cells[-1]))
