@@ -24,7 +24,7 @@ from jaxddc._model.model import continuous_states, discrete_count
 from jaxddc._model.states import State
 from jaxddc._model.traits import traits
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator
-from jaxddc._solution.controlled.infinite import Operator
+from jaxddc._solution.controlled.operators import Operator
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.members import evaluator_of, for_each
 from jaxddc._solution.solution import Solution

@@ -22,7 +22,8 @@ from jaxddc._solution.checking.comparison import judged_periods, newcomers
 from jaxddc._solution.checking.verdict import Errors
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._solution.controlled.finite import Stage, at_the_end, induct, on_design, stage
-from jaxddc._solution.controlled.infinite import roughly_settled, settle
+from jaxddc._solution.controlled.infinite import settle
+from jaxddc._solution.controlled.operators import roughly_settled
 from jaxddc._support.peaks.surface import Kind
 
 # A control's error is set against its own size, and this share of its mean size.
