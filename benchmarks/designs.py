@@ -25,7 +25,7 @@ class Design(NamedTuple):
     method: ddc.Sieve | None = None
 
     def solve(self):
-        return ddc.solve(self.model, self.theta, self.method)
+        return ddc.solve(self.model, self.theta, self.method, check=False)
 
     def values(self, solution):
         return solution.coefficients if self.model.horizon is None else solution.coefficients[0]
