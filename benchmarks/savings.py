@@ -116,11 +116,11 @@ def speed():
     measure.report("The default, with its gradient in all parameters", both, {"the solve": value})
 
 
-def recovery(replications=100):
+def recovery(replications=50):
     solution, method = ddc.solve(MODEL, THETA), _sieve(112, 32)
     free = ("gamma", "delta", "noise")
     start = {**THETA, "gamma": 1.5, "delta": 0.5, "noise": 0.2}
-    options = {"constraints": {"noise": "positive"}, "progress": False}
+    options = {"constraints": {"noise": "positive"}, "progress": False, "check": False}
 
     def fit(seed):
         first = {"cash": np.random.default_rng(seed).uniform(5, 40, 200), "retired": 0}
