@@ -156,11 +156,6 @@ def estimate(
         raise ModelError("`cluster` needs covariance='clustered' or 'bootstrap'.")
     if probabilities is not None and estimator == "nfxp":
         raise ModelError("`probabilities` needs estimator='hotz-miller' or 'npl'.")
-    if estimator != "nfxp" and getattr(model, "controls", None):
-        raise ModelError(
-            "Hotz-Miller and nested pseudo-likelihood read future choices off the data, which do "
-            "not show the controls that go with each. Use estimator='nfxp'."
-        )
     first_step = listed(first_step, "first_step")
     layout, theta = lay_out(start, fixed, with_shares(constraints, types), first_step)
     early = matching(layout.coordinate_labels, first_step, "first_step")

@@ -23,7 +23,9 @@ def about_gaps(
     if not (gaps := rows.before_gaps()).any():
         return description
     own = of_one_type(likelihood.types, theta)
-    ties = ties_of(rows.model, tuple(rows.hidden), own, likelihood.agents.example)
+    ties = (
+        likelihood.ties if rows.hidden else ties_of(rows.model, (), own, likelihood.agents.example)
+    )
     if not ties.telling:
         return description
     what, remedy = "the hidden states", "pass transitions=True"

@@ -109,13 +109,9 @@ def example_state(model: Model) -> dict[str, Array]:
     return {name: first_value(domain) for name, domain in domains(model).items()}
 
 
-def example_controls(model: Model) -> dict[str, Array]:
-    return {name: jnp.ones(()) for name in model.controls}
-
-
 def example_origin(model: Model) -> dict[str, Array]:
     """Like what the transition is given."""
-    return example_state(model) | example_controls(model)
+    return example_state(model) | {name: jnp.ones(()) for name in model.controls}
 
 
 def per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:

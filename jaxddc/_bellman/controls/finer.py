@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 
 from jaxddc._bellman.controls.cubics import is_cubic
 from jaxddc._bellman.defaults import resolve
-from jaxddc._bellman.finer import grown, is_tensor, more_draws
+from jaxddc._bellman.finer import grown, more_draws
 from jaxddc._bellman.methods import Scheme
 from jaxddc._bellman.rules import Draws, Quadrature, Stratified, Stream
 from jaxddc._model.model import Model, continuous_states
@@ -33,7 +33,7 @@ def at_least_usual(model: Model, theta: PyTree, scheme: Scheme) -> Scheme:
     if usual is None or scheme.basis is None:
         return scheme
     enough = scheme.basis._payoff_count(bounds) >= usual._payoff_count(bounds)
-    keeps = enough and is_tensor(scheme.basis) and is_cubic(scheme.basis, bounds)
+    keeps = enough and is_cubic(scheme.basis, bounds)
     return scheme if keeps else dataclasses.replace(scheme, basis=usual)
 
 

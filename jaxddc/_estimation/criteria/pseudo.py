@@ -50,6 +50,11 @@ class HotzMiller(Agents):
         cls, agents: Agents, cells: Cells, theta: PyTree, given: Probabilities | None
     ) -> "HotzMiller":
         model = agents.model
+        if model.controls:
+            raise ModelError(
+                "Hotz-Miller and nested pseudo-likelihood read future choices off the data, which "
+                "do not show the controls that go with each. Use estimator='nfxp'."
+            )
         if not isinstance(model.taste, Logit) or model.shocks or model.horizon or cells.members:
             raise ModelError(
                 "Hotz-Miller and nested pseudo-likelihood need Logit taste shocks, and no other "
