@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 from jaxddc._bellman.controls import cubics
+from jaxddc._support.peaks.climb import climb
 from jaxddc._support.peaks.following import following
 from jaxddc._support.peaks.search import search
 from jaxddc._support.peaks.surface import Surface
@@ -134,3 +135,10 @@ def test_splines_do_not_overshoot_beside_a_steep_fall():
     ends = found[0:-2:2], found[1:-2:2], found[2::2], found[3::2]
     curve = cubics.within_span(np.linspace(0, 1, 50)[:, None], *ends).T.ravel()
     assert np.diff(curve).min() > -1e-8
+
+
+@pytest.mark.parametrize("start", [1e-8, 1 - 1e-8])
+def test_a_climb_arrives_where_newton_s_steps_would_take_hundreds(start):
+    surface = Surface.of(lambda x: (-(x[0] ** -30) - (1 - x[0]) ** -30, jnp.int32(0)), 1, False)
+    top = jax.jit(lambda x: climb(surface, (x,), 1e-3))(jnp.asarray(start, float))
+    assert_allclose(top.place[0], 0.5, atol=1e-10)

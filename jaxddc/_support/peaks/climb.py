@@ -20,9 +20,10 @@ from jaxddc._support.peaks.surface import (
 )
 from jaxddc._support.trees import epsilon, select
 
-_MOST_STEPS = 100
-# After so many steps, every third one halves the bracket, whatever else looks better.
+# After so many steps, every third one halves the bracket or, with none, strides uphill.
 _TRUSTED_STEPS = 8
+# More than those strides take to cross the interval, and the halvings to close it.
+_MOST_STEPS = 256
 # Tangents meet next to a pole, which is no place to look.
 _STEEPEST = 1e3
 # Steps to look for a finite value, to either side of a start that has none.
@@ -78,7 +79,7 @@ def _is_level(best: _Probe) -> Bool[Array, ""]:
     return jnp.abs(_newton(best)) <= 4 * epsilon() ** 0.5 * room + epsilon()
 
 
-def _within(best: _Probe, other: _Probe, steps: Array) -> Scalar:
+def _within(best: _Probe, other: _Probe, forced: Bool[Array, ""]) -> Scalar:
     """Newton's point, or else where the two tangents meet, which closes in on a kink as fast."""
     gap = other.x - best.x
     newton = _newton(best) / gap
@@ -88,7 +89,7 @@ def _within(best: _Probe, other: _Probe, steps: Array) -> Scalar:
     blur = least + _noise(best) / jnp.abs((best.slope - other.slope) * gap)
     share = jnp.where(sound & (meeting > -blur) & (meeting < 1), meeting, 0.5)
     share = jnp.where((newton > 0) & (newton < 0.999), newton, share)
-    share = jnp.where((steps > _TRUSTED_STEPS) & (steps % 3 == 0), 0.5, share)
+    share = jnp.where(forced, 0.5, share)
     return best.x + gap * jnp.clip(share, least, 1 - least)
 
 
@@ -106,11 +107,9 @@ def _climb(
         other = select(better, select(turns, best, state.other), found)
         best, steps = select(better, found, best), state.steps + 1
         reach = radius * steps.astype(float) ** 2
-        trial = jnp.where(
-            jnp.isnan(other.x),
-            best.x + jnp.clip(_newton(best), -reach, reach),
-            _within(best, other, steps),
-        )
+        forced, newton = (steps > _TRUSTED_STEPS) & (steps % 3 == 0), _newton(best)
+        stride = jnp.where(forced, jnp.sign(newton) * reach, jnp.clip(newton, -reach, reach))
+        trial = jnp.where(jnp.isnan(other.x), best.x + stride, _within(best, other, forced))
         closed_in = jnp.abs(other.x - best.x) <= 2.5 * resolution()
         going = ~(_is_fixed(best) | _is_level(best) | closed_in) & (steps < _MOST_STEPS)
         lost = jnp.isneginf(best.value)

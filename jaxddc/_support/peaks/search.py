@@ -112,8 +112,9 @@ def search(
 
     nowhere = (jnp.full((), 0.5),) * dimensions, (jnp.int32(Kind.FIXED),) * dimensions
     place, kinds, value = jax.lax.scan(higher, Top(*nowhere, jnp.full((), -jnp.inf)), starts)[0]
-    there = surface.value(at_ends(place))
+    there, fault = surface.program(at_ends(place))
     on_ends = (there >= value - math.sqrt(epsilon()) * jnp.abs(value)) & (there < jnp.inf)
+    on_ends &= fault == 0
     if not surface.jumps:
         kinds = tuple(jnp.minimum(kind, jnp.int32(Kind.KINK)) for kind in kinds)
     peak = Peak(place, kinds, on_ends, jnp.where(is_inner, status, jnp.int32(0)).max())
