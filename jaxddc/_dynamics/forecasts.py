@@ -218,7 +218,6 @@ def forecast(
             f"An initial state has no open choice, or the statistic is NaN for an open one{shares}."
         )
     if plain and statistic is not None and solution.model.controls:
-        check_jumps(
-            solution, statistic, means, lambda own: _forecast(solution, people, periods, own)[0]
-        )
+        problem = Problem(*solution._inputs.like_one_row().unpack()[:3])
+        check_jumps(problem, statistic, lambda own, _: _forecast(solution, people, periods, own)[0])
     return means

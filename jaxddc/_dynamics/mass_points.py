@@ -15,14 +15,13 @@ from jaxddc._model.situation import covariates_in
 from jaxddc._model.states import State
 from jaxddc._model.traits import traits
 from jaxddc._solution.checking.verdict import PROBABILITY_LIMIT
-from jaxddc._solution.solution import Solution
 from jaxddc._support import programs
 from jaxddc._support.errors import warn
 from jaxddc._support.roughness import rough_equations
 from jaxddc._support.trees import Record
 
 # In cells of the design. A density moves three times as much between the outer two.
-_SHIFTS = (-4.5, -1.5, 1.5, 4.5)
+_SHIFTS = (-4.5, -1.5, 1.5, 4.5, 0.0)
 # Of the mean. Less may be no more than one node of the rule.
 _SHARE = 0.1
 
@@ -35,6 +34,8 @@ class _Shifted(Record):
 
     def __call__(self, state: State, choice: Array) -> Array:
         def moved(x: Array, design: Array, cells: float) -> Array:
+            if not cells:
+                return x
             places = jnp.arange(len(design), dtype=float)
             there = jnp.interp(jnp.interp(x, design, places) + cells, places, design)
             return jnp.where((x > design[0]) & (x < design[-1]), there, x)
@@ -68,26 +69,26 @@ def _compared(problem: Problem, statistic: Statistic) -> dict[str, set[str]]:
 
 
 def check_jumps(
-    solution: Solution,
+    problem: Problem,
     statistic: Statistic,
-    means: Float[Array, "periods entries"],
-    forecast: Callable[[Statistic], Array],
+    forecast: Callable[[Statistic, int], Float[Array, "periods entries"]],
 ) -> None:
-    """`forecast` gives the means of another statistic. The first period's are always exact."""
-    model, theta, method, _ = solution._inputs.like_one_row().unpack()
-    problem = Problem(model, theta, method)
-    if len(means) < 2 or not (compared := _compared(problem, statistic)):
+    """`forecast` gives the means of a statistic with so many times the entries of this one."""
+    model, theta = problem.model, problem.theta
+    if not model.controls or not (compared := _compared(problem, statistic)):
         return
     space = Problem(model, theta, at_least_usual(model, theta, problem.scheme)).space
     designs = {n: np.asarray(x) for a in space.axes for n, x in a.points().items() if n in compared}
-    far_below, below, above, far_above = np.split(
-        np.asarray(forecast(_Shifted(statistic, designs)))[1:], len(_SHIFTS), axis=1
+    shifted, copies = _Shifted(statistic, designs), len(_SHIFTS)
+    # The first period's means are exact.
+    far_below, below, above, far_above, later = np.split(
+        np.asarray(forecast(shifted, copies))[1:], copies, axis=1
     )
-    later, piled = np.asarray(means)[1:], np.abs(above - below - (far_above - far_below) / 3)
+    piled = np.abs(above - below - (far_above - far_below) / 3)
     missed = any("eq" in tests for tests in compared.values()) and (later == 0).all(axis=0).any()
-    if missed or (piled > PROBABILITY_LIMIT + _SHARE * np.abs(later)).any():
+    if (missed and len(later)) or (piled > PROBABILITY_LIMIT + _SHARE * np.abs(later)).any():
         warn(
-            f"`statistic` jumps at a value of {' or '.join(map(repr, compared))} where agents "
+            f"A statistic jumps at a value of {' or '.join(map(repr, compared))} where agents "
             "gather, as on a floor, and a forecast cannot tell which side they are on. Put the "
-            "threshold well clear of that value, or use `simulate`."
+            "threshold well clear of that value; `simulate` has no such limit."
         )

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.forecasts import propagate
+from jaxddc._dynamics.mass_points import check_jumps
 from jaxddc._dynamics.people import states_of
 from jaxddc._dynamics.statistics import and_blanks
 from jaxddc._estimation.criteria.agents import Agents
@@ -19,7 +21,7 @@ from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
 from jaxddc._model.situation import situated
 from jaxddc._model.states import State
-from jaxddc._model.types import Types, of_type, type_count
+from jaxddc._model.types import Types, of_one_type, of_type, type_count
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._support.chunks import map_rows, map_solves
 from jaxddc._support.linalg import einsum, matmul
@@ -86,7 +88,9 @@ class Distance(Criterion):
 
         return map_solves(of_block, (blocks.cells, is_own))
 
-    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+    def predicted(
+        self, theta: PyTree, guess: Guess | None
+    ) -> tuple[Float[Array, "periods entries"], Array | None]:
         initial, populations = jax.tree.map(
             jnp.asarray, (self.targets.initial, self.targets.populations)
         )
@@ -99,8 +103,11 @@ class Distance(Criterion):
                 self._by_block(theta, lambda f, own: jax.vmap(f)(own)).sum(axis=0),
                 None,
             )
-        gaps = self.targets.means - einsum("tp,pte->te", self.targets.mixes, totals)
-        return Terms(matmul(self.root_weights, gaps.ravel()), unknowns)
+        return einsum("tp,pte->te", self.targets.mixes, totals), unknowns
+
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        means, unknowns = self.predicted(theta, guess)
+        return Terms(matmul(self.root_weights, (self.targets.means - means).ravel()), unknowns)
 
     def given_first_states(self, theta: PyTree) -> Float[Array, "firsts moments"]:
         def slopes(totals: Totals, populations: Array) -> Array:
@@ -138,6 +145,21 @@ class Distance(Criterion):
 
 
 _given_first_states = compiled(Distance.given_first_states)
+_predicted = compiled(Distance.predicted)
+
+
+def check_mass_points(distance: Distance, theta: PyTree) -> None:
+    agents, targets = distance.agents, distance.targets
+
+    def forecast(statistic: Statistic, copies: int) -> Array:
+        fill, known = np.tile(targets.fill, copies), np.tile(targets.known, copies)
+        own = targets._replace(fill=fill, known=known)
+        return _predicted(
+            dataclasses.replace(distance, statistic=statistic, targets=own), theta, None
+        )[0]
+
+    one = situated(of_one_type(distance.types, theta), agents.example)
+    check_jumps(Problem(agents.model, one, agents.scheme), distance.statistic, forecast)
 
 
 def surprises(distance: Distance, moments: Moments, theta: PyTree) -> ByIndividual:
