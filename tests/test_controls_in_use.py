@@ -162,14 +162,46 @@ def test_types_whose_controls_move_the_state_are_warned_of():
         )
 
 
-def test_a_forecast_warns_of_a_threshold_where_agents_pile_up_and_of_no_other():
-    def transition(s, choice, t):
-        left = s["cash"] - s["c"] + 1.7
-        return {
-            "cash": ddc.Transformed(ddc.LogNormal(0.0, 0.3), lambda x: jnp.maximum(left - x, 0.5))
-        }
+def to_a_floor(s, choice, t):
+    left = s["cash"] - s["c"] + 1.7
+    return {"cash": ddc.Transformed(ddc.LogNormal(0.0, 0.3), lambda x: jnp.maximum(left - x, 0.5))}
 
-    model = dataclasses.replace(CAKE, transition=transition)
+
+@pytest.mark.checked
+def test_moments_warn_of_a_threshold_where_agents_pile_up():
+    model = dataclasses.replace(CAKE, transition=to_a_floor, discount=lambda t: t["beta"])
+    solution = ddc.solve(model, {"beta": 0.9}, SMALL, check=False)
+    data = ddc.simulate(solution, KEY, {"cash": np.full(300, 0.6)})
+    with pytest.warns(ddc.AccuracyWarning) as caught:
+        ddc.estimate_moments(
+            model,
+            ddc.Panel(data),
+            {"beta": 0.9},
+            lambda s, _: jnp.array([s["c"], s["cash"] <= 0.5]),
+            method=SMALL,
+            max_steps=2,
+            progress=False,
+        )
+    assert any("where agents gather" in str(each.message) for each in caught)
+
+
+def test_effective_draws_are_those_of_the_moves_that_agents_make():
+    def proposal(s, choice, t):
+        return {"cash": ddc.LogNormal(jnp.log(s["cash"] - s["c"]), 0.2 + 0.05 * s["cash"])}
+
+    model = dataclasses.replace(
+        CAKE, transition=lambda s, _, t: {"cash": ddc.LogNormal(jnp.log(s["cash"] - s["c"]), 0.2)}
+    )
+    method = dataclasses.replace(SMALL, integration=ddc.Sobol(32, KEY, proposal=proposal))
+    report = ddc.solve(model, {}, method).accuracy()
+    # For normals whose deviations have the ratio r, the share is sqrt(2 r^2 - 1) / r^2.
+    ratio = 1 + model.states["cash"].high / 4
+    assert_allclose(report.fewest_effective_draws, 32 * (2 * ratio**2 - 1) ** 0.5 / ratio**2, 0.1)
+    assert report.effective_draws > 1.2 * report.fewest_effective_draws
+
+
+def test_a_forecast_warns_of_a_threshold_where_agents_pile_up_and_of_no_other():
+    model = dataclasses.replace(CAKE, transition=to_a_floor)
     solution, start = ddc.solve(model, {}, SMALL), {"cash": np.full(1, 0.6)}
     for statistic in (lambda s, _: s["cash"] <= 0.5, lambda s, _: s["cash"] == 0.5):
         with pytest.warns(ddc.AccuracyWarning, match="where agents gather"):

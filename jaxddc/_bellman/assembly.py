@@ -21,6 +21,7 @@ from jaxddc._support.errors import Status, code_unless
 from jaxddc._support.shielding import with_finite_slope
 
 Faults = dict[str, Int[Array, "choices points"]]
+EVERY_STATE = "every state"
 
 # In a map of this many numbers, it pays to ask first whether any state is a dead end.
 _WORTH_A_BRANCH = 20_000
@@ -94,9 +95,12 @@ class Built(NamedTuple):
     leaving: Float[Array, "choices points"]
 
 
+def all_dead(alive: Bool[Array, " points"]) -> Faults:
+    return {EVERY_STATE: code_unless(alive.any().reshape(1, 1), Status.NO_OPEN_CHOICE)}
+
+
 def _faults_today(today: Payoffs) -> Faults:
-    any_alive = today.alive().any().reshape(1, 1)
-    return today.faults() | {"every state": code_unless(any_alive, Status.NO_OPEN_CHOICE)}
+    return today.faults() | all_dead(today.alive())
 
 
 def build_integrated(problem: Problem, period: Array | None = None) -> Built:

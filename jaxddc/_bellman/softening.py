@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._bellman.axes import Axis, IndicatorAxis
+from jaxddc._bellman.axes import Axis, Grid, IndicatorAxis
 from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._model.taste import Maximum, in_blocks
 
@@ -57,3 +57,15 @@ def cell_shares(today: Payoffs, future: Array, maximum: Maximum) -> Float[Array,
     shares = jnp.exp(maximum.log_probabilities(values, today.is_open))
     # Reverse mode would take a certain choice's slope as the difference of two huge numbers.
     return jnp.where(shares < 1, shares, 1)
+
+
+def probability_gaps(
+    own: tuple[Payoffs, Array], finer: tuple[Payoffs, Array], axes: Sequence[Axis], grid: Grid
+) -> Float[Array, " points"]:
+    """The largest among the choices, between two pairs of payoffs and their futures."""
+    if is_hard(own[0]) and is_hard(finer[0]):
+        soft = cell_maximum(*finer, axes, grid.shape)
+        first, second = (cell_shares(*side, soft) for side in (own, finer))
+    else:
+        first, second = (jnp.exp(today.log_probabilities(future)) for today, future in (own, finer))
+    return jnp.abs(first - second).max(axis=0)

@@ -23,9 +23,6 @@ from jaxddc._support.roughness import comparisons
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import Record
 
-# A comparison with a long table is left to the subgrid itself.
-_MOST_ENTRIES = 64
-
 
 class _Crossings(NamedTuple):
     """For each two inner neighbours: whether a threshold parts them, and how far past halfway."""
@@ -87,11 +84,10 @@ def _margins(problem: Problem, state: State, ended: bool) -> dict[int, Array]:
 
     program = programs.inlined(programs.trace(stated, both := {**state, **shocks}))
     found: dict[int, list[Array]] = {}
-    for sides, read in comparisons(program, dict(zip(program.inputs, sorted(both), strict=True))):
-        small = max(map(programs.size_of, sides)) <= _MOST_ENTRIES
-        if small and read.isdisjoint(shocks) and (own := [places[n] for n in read if n in places]):
-            left, right = jnp.broadcast_arrays(*program.giving(sides)(both))
-            found.setdefault(min(own), []).append((left - right).ravel())
+    marks = dict(zip(program.inputs, sorted(both), strict=True))
+    for read, margins in comparisons(program, marks, both):
+        if read.isdisjoint(shocks) and (own := [places[n] for n in read if n in places]):
+            found.setdefault(min(own), []).append(margins)
     return {place: jnp.concatenate(each) for place, each in found.items()}
 
 

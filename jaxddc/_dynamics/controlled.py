@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxddc._bellman.axes import Points
 from jaxddc._bellman.controls.conduct import Conduct
-from jaxddc._bellman.controls.decisions import remembering_peaks
+from jaxddc._bellman.controls.decisions import ONLY_PEAKS
 from jaxddc._bellman.controls.finer import at_least_usual
 from jaxddc._bellman.controls.futures import Summed
 from jaxddc._bellman.defaults import resolve
@@ -83,4 +83,5 @@ def propagate_with_controls(
         return conduct.carried(carrier, mass) + joined, sums
 
     zeros = jnp.zeros(carrier.problem.space.count)
-    return jax.lax.scan(remembering_peaks(step), zeros, periods)[1] + evaluator.tables.taint
+    body = jax.checkpoint(step, prevent_cse=False, policy=ONLY_PEAKS)
+    return jax.lax.scan(body, zeros, periods)[1] + evaluator.tables.taint

@@ -120,7 +120,7 @@ def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
         better = (top > best) | jnp.isnan(top) if offset else True
         best, winner = jnp.where(better, top, best), jnp.where(better, offset + index, winner)
         offset += len(block)
-    return best, winner
+    return best, jnp.broadcast_to(winner, best.shape)
 
 
 def _logit(
@@ -204,9 +204,7 @@ class Maximum(Record):
         mask = jnp.concatenate(is_open)
         if self.scale is None:
             best, winner = _hard_max(values, is_open)
-            first = jax.nn.one_hot(
-                jnp.broadcast_to(winner, best.shape), len(mask), dtype=bool, axis=0
-            )
+            first = jax.nn.one_hot(winner, len(mask), dtype=bool, axis=0)
             wins = mask & (first | (jnp.concatenate(values) == best[None]))
             return jnp.where(wins, -jnp.log(wins.sum(axis=0, keepdims=True, dtype=float)), -jnp.inf)
         return jnp.where(

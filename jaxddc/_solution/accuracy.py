@@ -7,14 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxddc._bellman.axes import FunctionAxis, Grid, Points
+from jaxddc._bellman.axes import FunctionAxis
 from jaxddc._bellman.bases import Basis
-from jaxddc._bellman.controls.futures import Summed
-from jaxddc._bellman.controls.post_decision import example_row
-from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.methods import Sieve, as_scheme
-from jaxddc._bellman.payoffs import payoffs
-from jaxddc._bellman.problem import Problem, build_space
+from jaxddc._bellman.problem import build_space
 from jaxddc._bellman.rules import Draws
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
@@ -80,20 +76,11 @@ class Accuracy(_Entries):
         return f"Accuracy({', '.join(entries)})"
 
 
-def _effective_draws(problem: Problem, count: int) -> tuple[Array, Array]:
+def _effective_draws(solution: Evaluator, count: int) -> tuple[Array, Array]:
     """Their median, and the fewest."""
-
-    def by_choice(points: Points) -> Array:
-        moves = expectation(problem, problem.space, Grid([points]))
-        return jnp.where(payoffs(problem, points).ever_open(), moves.effective_draws, jnp.nan).T
-
-    if not isinstance(problem.scheme.states.rule, Draws):
+    if not isinstance(solution.problem.scheme.states.rule, Draws):
         return jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float)
-    if problem.model.controls:
-        origin = example_row(problem.model)
-        count_of_one = 1 / (Summed(problem).nodes(origin)[0].weights ** 2).sum()
-        return count_of_one, count_of_one
-    each = map_chunks(by_choice, test_states(problem, count), 128)
+    each = map_chunks(solution.effective_draws, test_states(solution.problem, count), 128)
     return jnp.nanquantile(each, 0.5, method="lower"), jnp.nanmin(each)
 
 
@@ -103,7 +90,7 @@ def accuracy(solution: Evaluator, solver: Solver, count: int, leaving: Array | N
     if leaving is None:
         leaving = attempt(problem, solver, warm_start(problem, tables)).leaving
     residual, bound = residual_and_bound(solution, count)
-    report = Accuracy(residual, bound, leaving + tables.taint, *_effective_draws(problem, count))
+    report = Accuracy(residual, bound, leaving + tables.taint, *_effective_draws(solution, count))
     # With nothing approximated, rounding is all that is left.
     return report.with_estimates(bound, residual)
 

@@ -121,6 +121,12 @@ class Evaluator:
         today, future, codes = self.today(points)
         return today.log_probabilities(future).T, codes
 
+    def effective_draws(self, points: Points) -> Float[Array, "points moves"]:
+        """NaN for a move that is closed."""
+        problem = self.problem
+        moves = expectation(problem, problem.space, Grid([points]))
+        return jnp.where(payoffs(problem, points).ever_open(), moves.effective_draws, jnp.nan).T
+
     def _quantity(self, quantity: Quantity, points: Points) -> tuple[Array, Codes]:
         if quantity == "value":
             values, codes = self.value(points)

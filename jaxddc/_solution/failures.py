@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxddc._bellman.assembly import EVERY_STATE
 from jaxddc._bellman.methods import Method, Sieve
 from jaxddc._bellman.nodes import next_states
 from jaxddc._bellman.payoffs import payoffs
@@ -71,7 +72,7 @@ def _place(model: Model, theta: PyTree, method: Method | None, status: Status) -
     if status == Status.BAD_DISCOUNT:
         return f"The discount is {discount}. "
     for what, fault in faults.items():
-        if what != "every state" and np.max(fault.status) == status:
+        if what != EVERY_STATE and np.max(fault.status) == status:
             at = np.unravel_index(np.argmax(fault.status), np.shape(fault.status))
             point: dict[str, Any] = {PERIOD: at[0]} if at else {}
             point |= {name: points[what][name][at] for name in model.states}

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxddc._bellman.assembly import (
     Fault,
     Faults,
+    all_dead,
     anywhere_near,
     build_expected,
     dead_ends,
@@ -163,11 +164,19 @@ def _on_all_points(problem: Problem, grid: Grid, ahead: _Ahead, size: int) -> _S
     return jax.tree.map(joined, stages), status, faults
 
 
-def backwards(step: Callable[..., Any], end: PyTree, by_period: PyTree) -> tuple[PyTree, PyTree]:
-    """Work that no period affects is done once; reverse mode keeps only each period's values."""
+def backwards(
+    step: Callable[..., Any],
+    end: PyTree,
+    by_period: PyTree,
+    kept: Callable[..., bool] | None = None,
+) -> tuple[PyTree, PyTree]:
+    """Work that no period affects is done once.
+
+    Reverse mode keeps only each period's values, and what the checkpoint policy `kept` names.
+    """
     first = jax.tree.map(lambda leaf: leaf[0], by_period)
     hoisted = programs.hoist(lambda pair: step(*pair), (end, first))
-    body = jax.checkpoint(lambda carry, now: hoisted((carry, now)), prevent_cse=False)
+    body = jax.checkpoint(lambda carry, now: hoisted((carry, now)), prevent_cse=False, policy=kept)
     return jax.lax.scan(body, end, by_period, reverse=True)
 
 
@@ -204,12 +213,8 @@ def _solve_integrated(problem: Problem, horizon: int) -> _Found:
         return stage, (space.transfer().fitted(stage.values), status, faults)
 
     first, (kept, status, faults) = backwards(step, end, (jnp.arange(horizon), pruned))
-    at_ends = locate(
-        {
-            "the terminal value": code_unless(final < jnp.inf, Status.BAD_UTILITY)[None],
-            "every state": code_unless(first.alive.any(), Status.NO_OPEN_CHOICE).reshape(1, 1),
-        }
-    )
+    of_terminal = code_unless(final < jnp.inf, Status.BAD_UTILITY)[None]
+    at_ends = locate({"the terminal value": of_terminal} | all_dead(first.alive))
     # The best start is the measure: others, such as the young with long careers, may never occur.
     leaving = jnp.where(first.alive, first.leaving, horizon).min() / horizon
     status = calls.worst(status.max(), model_status(problem, (f.status for f in at_ends.values())))

@@ -11,7 +11,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.systems import ExpectedOnDraws, Integrated
 from jaxddc._fixed_point.implicit import Guess, fixed_point
 from jaxddc._fixed_point.linear import newton_direction
-from jaxddc._fixed_point.solvers import Solver
+from jaxddc._fixed_point.solvers import Iterate, Solver
 from jaxddc._model.calls import worst
 from jaxddc._solution.tables import Outcome, Tables, model_status
 from jaxddc._support.errors import Status, code_unless
@@ -24,6 +24,13 @@ def _leaving_share(built: Built, x: Array) -> Float[Array, ""]:
     total = newton_direction(system)(x, system.with_slopes(x)[1], flow, jnp.asarray(1e-3))
     gain = system.gain(total)
     return jnp.clip(gain + (1 - system.discount) * (total - gain).mean(), 0, 1)
+
+
+def ending(found: Iterate, coefficients: Array, status: Array) -> tuple[Array, Array, Array]:
+    """The steps, the residual and the status of a solve, given the model's own `status`."""
+    finite = jnp.isfinite(found.error) & jnp.isfinite(coefficients).all()
+    own = code_unless(found.converged, Status.MAX_STEPS), code_unless(finite, Status.DIVERGED)
+    return found.steps, jnp.abs(found.residual).max(), worst(status, *own)
 
 
 def solve_infinite(
@@ -63,17 +70,13 @@ def solve_infinite(
         else:
             continuation = by_choice
 
-    ending = code_unless(found.converged, Status.MAX_STEPS)
-    finite = jnp.isfinite(found.error) & jnp.isfinite(coefficients).all()
     tables = Tables(
         values,
         continuation,
         None if continuation is None else built.undefined,
         level,
         coefficients,
-        found.steps,
-        jnp.abs(found.residual).max(),
-        worst(status, ending, code_unless(finite, Status.DIVERGED)),
+        *ending(found, coefficients, status),
     )
     if problem.space.finite:
         return Outcome(tables, faults, jnp.zeros(()), found.x)

@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
+from jaxtyping import Array, Float, PyTree
 
 from jaxddc._support import programs
 from jaxddc._support.programs import Program
@@ -25,7 +27,18 @@ class Roughness(enum.IntEnum):
 
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort", "cummax", "cummin"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
-_JUMPS = {"eq", "ne", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+_EQUALITIES = {"eq", "ne"}
+_JUMPS = _EQUALITIES | {
+    "lt_to",
+    "le_to",
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+    "rem",
+    "argmax",
+    "argmin",
+}
 _SINGULAR = {"log", "log1p", "sqrt", "rsqrt", "cbrt", "pow"}
 # JAX's own, which compare and take maxima only to avoid overflow.
 # A traceback may reach no further than the function's private implementation.
@@ -33,6 +46,8 @@ _SMOOTH_FUNCTION = re.compile(
     r"_?(logaddexp|logsumexp|(log_)?softmax|softplus|(log_)?ndtr|isnan|isinf)(_impl|_deprecated)?"
 )
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+# A comparison with a long table is not followed.
+_MOST_ENTRIES = 64
 
 
 class Reading(NamedTuple):
@@ -109,13 +124,29 @@ def readings(program: Program, marks: Mapping[Var, str]) -> list[Reading]:
     return [of([output]) for output in program.outputs]
 
 
+class Comparison(NamedTuple):
+    """The marks that it reads, and one side less the other, entry by entry."""
+
+    read: frozenset[str]
+    margins: Float[Array, " entries"]
+
+
 def comparisons(
-    program: Program, marks: Mapping[Var, str]
-) -> list[tuple[list[Any], frozenset[str]]]:
-    """The two sides of each threshold, and the marks that they read."""
-    of = _reader(program, marks)
-    found = [e.invars for e in program.equations if _roughness(e) == Roughness.THRESHOLD]
-    return [(list(sides), of(sides).read) for sides in found]
+    program: Program, marks: Mapping[Var, str], argument: PyTree, of_equality: bool = False
+) -> list[Comparison]:
+    """Those of order, or else of equality, in a marked input; at the program's one argument."""
+    of, names = _reader(program, marks), _EQUALITIES if of_equality else _COMPARISONS
+    pairs = [
+        equation.invars
+        for equation in rough_equations(program, marks)
+        if equation.primitive.name in names
+        and max(map(programs.size_of, equation.invars)) <= _MOST_ENTRIES
+    ]
+    sides = program.giving([side for pair in pairs for side in pair])(argument)
+    return [
+        Comparison(of(pair).read, jnp.subtract(*jnp.broadcast_arrays(left, right)).ravel())
+        for pair, left, right in zip(pairs, sides[::2], sides[1::2], strict=True)
+    ]
 
 
 def rough_equations(program: Program, marks: Mapping[Var, str]) -> list[JaxprEqn]:

@@ -1,8 +1,7 @@
 """The best controls at many states, for every choice and shock node."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +21,9 @@ from jaxddc._support.errors import Status
 from jaxddc._support.peaks.search import inside, lattice
 from jaxddc._support.peaks.surface import Peak
 
-T = TypeVar("T")
-
 _PEAKS = "peaks"
+# A checkpoint policy: reverse mode keeps the best controls, and works out all else again.
+ONLY_PEAKS = jax.checkpoint_policies.save_only_these_names(_PEAKS)
 _GOLDEN = (5**0.5 - 1) / 2
 # All rows of a chunk wait for its slowest climb.
 _MOST_ROWS = 1024
@@ -132,9 +131,3 @@ class Situations:
         return Decisions(
             with_utility(self.planner.problem, self.points, blocks, self.drawn), options, peaks
         )
-
-
-def remembering_peaks(step: Callable[..., T]) -> Callable[..., T]:
-    """Reverse mode keeps this step's best controls, and works out all else again."""
-    policy = jax.checkpoint_policies.save_only_these_names(_PEAKS)
-    return jax.checkpoint(step, prevent_cse=False, policy=policy)

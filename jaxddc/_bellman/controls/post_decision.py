@@ -61,7 +61,7 @@ class PostDecision:
         return found, valid
 
 
-def example_row(model: Model) -> dict[str, Array]:
+def _example_row(model: Model) -> dict[str, Array]:
     return {**calls.example_origin(model), CHOICE: jnp.zeros((), int)}
 
 
@@ -71,7 +71,7 @@ def bounds_read(model: Model, theta: PyTree) -> dict[str, set[str]]:
     return {
         name: programs.keys_read(
             lambda row, name=name: calls.control_bounds(model, name, theta, row, row[CHOICE]),  # type: ignore[misc]
-            example_row(model) | shocks,
+            _example_row(model) | shocks,
         )
         for name in model.controls
     }
@@ -122,7 +122,7 @@ def find(model: Model, theta: PyTree, stream: Stream | None = None) -> PostDecis
         stated = [factors[key].quadrature(2) for key in keys]
         return stated, (nodes.values, nodes.weights, nodes.status)
 
-    row = example_row(model)
+    row = _example_row(model)
     whole = cuts.without_repeats(programs.inlined(programs.trace(moves, row), keep_rules=True))
     stated, wanted = whole.structure.unflatten(whole.outputs)
     inputs = dict(zip(sorted(row), whole.inputs, strict=True))

@@ -14,7 +14,7 @@ from jaxddc._bellman.controls.cubics import CubicAxis
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rulers import Ruler
-from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
+from jaxddc._bellman.softening import probability_gaps
 from jaxddc._bellman.systems import Integrated
 from jaxddc._fixed_point.linear import newton_direction, solve_linearised
 from jaxddc._model.calls import worst
@@ -78,16 +78,10 @@ def _gaps(
     future, better = discount * stored[0], discount * better
     values = finer.finite_value(better)
     own_values = today.value(future) if stored[1] is None else stored[1] + own.gain
-    if is_hard(today) and is_hard(finer):
-        soft = cell_maximum(today, better, fine.space.axes, Grid(axes).shape)
-        changes = cell_shares(today, better, soft) - cell_shares(today, future, soft)
-    else:
-        changes = jnp.exp(finer.log_probabilities(better)) - jnp.exp(
-            today.log_probabilities(future)
-        )
+    changes = probability_gaps((today, future), (finer, better), fine.space.axes, Grid(axes))
     alive, taste = today.alive(), finer.maximum.scale
     unit = jnp.zeros(()) if taste is None else taste.min()
-    gaps = [jnp.where(alive, x, 0) for x in (own_values - values, jnp.abs(changes).max(axis=0))]
+    gaps = [jnp.where(alive, x, 0) for x in (own_values - values, changes)]
     return Errors(values, gaps[0], gaps[1], newcomers(fine, alive), unit)
 
 

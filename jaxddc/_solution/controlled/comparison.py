@@ -13,7 +13,7 @@ from jaxddc._bellman.controls.finer import finer_with_controls
 from jaxddc._bellman.controls.planner import Planner
 from jaxddc._bellman.methods import Scheme
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
+from jaxddc._bellman.softening import probability_gaps
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._fixed_point.solvers import Hybrid
 from jaxddc._model.calls import worst
@@ -21,9 +21,10 @@ from jaxddc._model.model import Model
 from jaxddc._solution.checking.comparison import judged_periods, newcomers
 from jaxddc._solution.checking.verdict import Errors
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator
-from jaxddc._solution.controlled.finite import Stage, at_the_end, induct, on_design, stage
+from jaxddc._solution.controlled.finite import Stage, at_the_end, on_design, stage
 from jaxddc._solution.controlled.infinite import settle
 from jaxddc._solution.controlled.operators import roughly_settled
+from jaxddc._solution.finite import backwards
 from jaxddc._support.peaks.surface import Kind
 
 # A control's error is set against its own size, and this share of its mean size.
@@ -64,16 +65,11 @@ def _control_gap(
 def _gaps(fine: Problem, own: Decisions, better: Decisions, offset: Array | float) -> Errors:
     today, finer, none = own.payoffs, better.payoffs, better.no_future
     chances = jnp.exp(finer.log_probabilities(none))
-    if is_hard(today) and is_hard(finer):
-        soft = cell_maximum(finer, none, fine.space.axes, fine.space.grid().shape)
-        changes = cell_shares(finer, none, soft) - cell_shares(today, none, soft)
-    else:
-        changes = chances - jnp.exp(today.log_probabilities(none))
     alive, taste = finer.alive(), finer.maximum.scale
     gaps = (
         better.value(),
         jnp.abs(own.value() + offset - better.value()),
-        jnp.abs(changes).max(axis=0),
+        probability_gaps((today, none), (finer, none), fine.space.axes, fine.space.grid()),
     )
     values, value, probability, control = (
         jnp.where(alive, x, 0) for x in (*gaps, _control_gap(fine.model, own, better, chances))
@@ -92,10 +88,11 @@ def _infinite(own: ControlledEvaluator, planner: Planner) -> tuple[Errors, Int[A
     settled = settle(planner, _SOLVER, Guess(mended(fine.space, decided.value()).values))
     offset = discount * (own.tables.level - settled.level)
     errors = _gaps(fine, decided, settled.stage.decided, offset)
-    conduct, first = (
-        Conduct.of(settled.stage.situations, settled.stage.decided),
-        jnp.asarray(errors.mass),
-    )
+    # A finer solve that stopped short may be nearer the solution than the truth is.
+    left = jnp.where(settled.found.converged, 0, jnp.abs(settled.found.residual) * fine.annuity())
+    errors = errors._replace(value=errors.value + left)
+    conduct = Conduct.of(settled.stage.situations, settled.stage.decided)
+    first = jnp.asarray(errors.mass)
     mass = roughly_settled(
         lambda mass: _NEWCOMERS * first + (1 - _NEWCOMERS) * conduct.carried(planner.summed, mass),
         first,
@@ -110,7 +107,7 @@ def _finite(own: ControlledEvaluator, planner: Planner, horizon: int) -> tuple[E
         found = stage(planner, later, period)
         return found.now, (found.decided, _status(found))
 
-    decided, status = induct(back, at_the_end(planner)[0], horizon)[1]
+    decided, status = backwards(back, at_the_end(planner)[0], jnp.arange(horizon))[1]
     judged = jnp.asarray(judged_periods(horizon))
 
     def gaps(period: Array) -> Errors:
@@ -152,6 +149,6 @@ def residual_and_bound(own: ControlledEvaluator) -> tuple[Array, Array]:
         now = values(None)
         residual = gap(now, mended(space, now), None)
     else:
-        residual = induct(back, at_the_end(planner)[0], horizon)[1].max()
+        residual = backwards(back, at_the_end(planner)[0], jnp.arange(horizon))[1].max()
     residual = _MARGIN * residual + own.tables.taint
     return residual, residual * own.problem.annuity()

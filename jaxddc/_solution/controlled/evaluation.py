@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxddc._bellman.axes import Points
+from jaxddc._bellman.controls.conduct import Conduct
 from jaxddc._bellman.controls.decisions import Decisions, Situations
 from jaxddc._bellman.controls.planner import Planner
 from jaxddc._bellman.payoffs import Payoffs
@@ -13,6 +14,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._model.calls import worst
 from jaxddc._solution.evaluation import Codes, Evaluator, Quantity
 from jaxddc._solution.tables import Tables
+from jaxddc._support.chunks import map_rows
 
 
 class ControlledEvaluator(Evaluator):
@@ -32,6 +34,13 @@ class ControlledEvaluator(Evaluator):
         """The payoffs hold the future too."""
         decided = self.decide(points)[1]
         return decided.payoffs, decided.no_future, _codes(decided)
+
+    def effective_draws(self, points: Points) -> Float[Array, "points moves"]:
+        situations, decided = self.decide(points)
+        rows, summed = Conduct.of(situations, decided).rows, self.planner.summed
+        each = map_rows(lambda row: 1 / (summed.nodes(row)[0].weights ** 2).sum(), rows)
+        each = jnp.where(decided.options.value > -jnp.inf, each.reshape(situations.shape), jnp.nan)
+        return each.swapaxes(0, 1).reshape(situations.shape[1], -1)
 
     def _quantity(self, quantity: Quantity, points: Points) -> tuple[Array, Codes]:
         if quantity not in ("expected_value", "controls"):

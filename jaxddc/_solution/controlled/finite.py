@@ -1,25 +1,21 @@
 """Backward induction with controls."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.assembly import Faults, locate
+from jaxddc._bellman.assembly import Faults, all_dead, locate
 from jaxddc._bellman.controls.conduct import Conduct
 from jaxddc._bellman.controls.dead_ends import Mended, mended
-from jaxddc._bellman.controls.decisions import Decisions, Situations, remembering_peaks
+from jaxddc._bellman.controls.decisions import ONLY_PEAKS, Decisions, Situations
 from jaxddc._bellman.controls.planner import Planner
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
-from jaxddc._solution.finite import terminal_values
+from jaxddc._solution.finite import backwards, terminal_values
 from jaxddc._solution.tables import Outcome, Tables, model_status
-from jaxddc._support import programs
 from jaxddc._support.errors import Status, code_unless
-
-T = TypeVar("T")
 
 
 class Stage(NamedTuple):
@@ -60,13 +56,6 @@ def at_the_end(planner: Planner) -> tuple[Mended, Faults]:
     return end, {"the terminal value": codes}
 
 
-def induct(step: Callable[[T, Array], tuple[T, PyTree]], end: T, horizon: int) -> tuple[T, PyTree]:
-    """From the last period to the first. Work that no period affects is done once."""
-    periods: Int[Array, " periods"] = jnp.arange(horizon)
-    hoisted = programs.hoist(lambda pair: step(*pair), (end, periods[0]))
-    return jax.lax.scan(remembering_peaks(lambda *pair: hoisted(pair)), end, periods, reverse=True)
-
-
 def solve_finite_with_controls(planner: Planner, horizon: int) -> Outcome:
     problem, (end, at_end) = planner.problem, at_the_end(planner)
 
@@ -81,9 +70,10 @@ def solve_finite_with_controls(planner: Planner, horizon: int) -> Outcome:
         return (found.now, leaving), (found.now.values, found.ahead, locate(found.faults()))
 
     start = end, jnp.zeros_like(end.values)
-    (first, leaving), (values, ahead, faults) = induct(step, start, horizon)
-    living = code_unless(~first.dead.all(), Status.NO_OPEN_CHOICE).reshape(1, 1)
-    faults |= locate(at_end | {"every state": living})
+    (first, leaving), (values, ahead, faults) = backwards(
+        step, start, jnp.arange(horizon), ONLY_PEAKS
+    )
+    faults |= locate(at_end | all_dead(~first.dead))
     coefficients = problem.space.projection()(values)
     status = calls.worst(
         model_status(problem, (fault.status.max() for fault in faults.values())),

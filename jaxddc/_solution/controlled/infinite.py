@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxddc._bellman.assembly import locate
+from jaxddc._bellman.assembly import all_dead, locate
 from jaxddc._bellman.controls.conduct import Conduct
 from jaxddc._bellman.controls.dead_ends import mended
 from jaxddc._bellman.controls.planner import Planner
 from jaxddc._fixed_point.implicit import Guess, Settled, fixed_point
 from jaxddc._fixed_point.maps import Vector
 from jaxddc._fixed_point.solvers import Hybrid, Iterate, Solver
-from jaxddc._model.calls import worst
 from jaxddc._solution.controlled.finite import Stage, on_design
 from jaxddc._solution.controlled.operators import Closure, Following, Searching, roughly_settled
+from jaxddc._solution.infinite import ending
 from jaxddc._solution.tables import Outcome, Tables, model_status
-from jaxddc._support.errors import Status, code_unless
 from jaxddc._support.peaks.surface import Peak
 
 # Each step is a whole search, so the usual limit would be days.
@@ -79,18 +78,10 @@ def solve_infinite_with_controls(planner: Planner, solver: Solver, guess: Guess 
         solver = dataclasses.replace(solver, max_steps=_MOST_STEPS)
     found, x, reference, level, stage = settled = settle(planner, solver, guess)
     space, relative = planner.problem.space, x - x[reference]
-    living = code_unless(~stage.now.dead.all(), Status.NO_OPEN_CHOICE).reshape(1, 1)
-    faults, coefficients = (
-        stage.faults() | {"every state": living},
-        space.projection()(relative + level),
-    )
-    finite = jnp.isfinite(found.error) & jnp.isfinite(coefficients).all()
-    status = worst(
-        model_status(planner.problem, (codes.max() for codes in faults.values())),
-        code_unless(found.converged, Status.MAX_STEPS),
-        code_unless(finite, Status.DIVERGED),
-    )
-    ending = found.steps, jnp.abs(found.residual).max(), status
-    tables = Tables(relative, None, None, level, coefficients, *ending, ahead=stage.ahead)
+    faults = stage.faults() | all_dead(~stage.now.dead)
+    coefficients = space.projection()(relative + level)
+    status = model_status(planner.problem, (codes.max() for codes in faults.values()))
+    ended = ending(found, coefficients, status)
+    tables = Tables(relative, None, None, level, coefficients, *ended, ahead=stage.ahead)
     leaving = jnp.zeros(()) if space.finite else _leaving_share(planner, settled)
     return Outcome(tables, locate(faults), leaving, x)

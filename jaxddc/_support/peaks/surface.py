@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._support import programs
-from jaxddc._support.roughness import rough_equations
+from jaxddc._support.roughness import comparisons
 from jaxddc._support.trees import epsilon, select
 
 T = TypeVar("T")
@@ -20,9 +20,6 @@ Scalar = Float[Array, ""]
 # Coordinates are kept apart, since XLA is slow to stack and unstack them at every point.
 Place = tuple[Scalar, ...]
 Function = Callable[[Place], tuple[Scalar, Int[Array, ""]]]
-
-# A comparison with a long table is not followed.
-_MOST_ENTRIES = 64
 
 
 class Kind(enum.IntEnum):
@@ -119,22 +116,18 @@ class Surface:
     def value(self, place: Place) -> Scalar:
         return self.program(place)[0]
 
-    def _margins(self, names: set[str], place: Place) -> Float[Array, " comparisons"]:
-        rough = rough_equations(self.program, dict.fromkeys(self.program.inputs, "place"))
-        sides = [equation.invars for equation in rough if equation.primitive.name in names]
-        small = [own for own in sides if max(map(programs.size_of, own)) <= _MOST_ENTRIES]
-        found = self.program.giving([side for own in small for side in own])(place)
-        pairs = (jnp.broadcast_arrays(*pair) for pair in zip(found[::2], found[1::2], strict=True))
-        return jnp.concatenate([jnp.zeros(1), *((a - b).ravel() for a, b in pairs)])
+    def _margins(self, place: Place, of_equality: bool = False) -> Float[Array, " comparisons"]:
+        marks = dict.fromkeys(self.program.inputs, "place")
+        found = comparisons(self.program, marks, place, of_equality)
+        return jnp.concatenate([jnp.zeros(1), *(each.margins for each in found)])
 
     def threshold(self, near: Place, far: Place) -> Callable[[Place], Scalar]:
         """One side less the other of the comparison that flips between two places; or zero."""
-        margins = functools.partial(self._margins, {"lt", "le", "gt", "ge"})
-        before, after = margins(near), margins(far)
+        before, after = self._margins(near), self._margins(far)
         flips = ((before > 0) != (after > 0)) & jnp.isfinite(before - after)
-        return lambda place: margins(place)[flips.argmax()]
+        return lambda place: self._margins(place)[flips.argmax()]
 
     def passes_over_equality(self, places: Place) -> Bool[Array, ""]:
         """Whether the two sides of an == or != change their order among these places."""
-        margins = jax.vmap(functools.partial(self._margins, {"eq", "ne"}))(places)
+        margins = jax.vmap(functools.partial(self._margins, of_equality=True))(places)
         return ((margins > 0).any(axis=0) & (margins < 0).any(axis=0)).any()
