@@ -82,7 +82,9 @@ def _is_map(equation: JaxprEqn) -> bool:
     return carry.start == carry.stop
 
 
-def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> list[Any]:
+def _split_map(
+    equation: JaxprEqn, operands: list[Any], changes: list[bool], budget: float
+) -> list[Any]:
     """One loop over rows as two, the first of which does not depend on the operands that change."""
     body, length = (
         programs.inlined(programs.opened(equation.params["jaxpr"])),
@@ -90,7 +92,7 @@ def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> 
     )
     sources = list(itertools.compress(body.inputs, changes))
     varying = programs.downstream(body.equations, sources)
-    rest, results = _remainder(body, varying, _MOST_BYTES_KEPT / length)
+    rest, results = _remainder(body, varying, budget / length)
     if not results:
         return programs.bind(equation, operands)
     given = dict(zip(body.inputs, operands, strict=True))
@@ -110,7 +112,7 @@ def _split_map(equation: JaxprEqn, operands: list[Any], changes: list[bool]) -> 
     return loop(rest, given | found, by_row | set(results))
 
 
-def _with_maps_split(program: Program, example: PyTree) -> Program:
+def _with_maps_split(program: Program, example: PyTree, budget: float) -> Program:
     varying = programs.downstream(program.equations, program.inputs)
 
     def is_mixed(equation: JaxprEqn) -> bool:
@@ -120,18 +122,20 @@ def _with_maps_split(program: Program, example: PyTree) -> Program:
         if not is_mixed(equation):
             return programs.bind(equation, operands)
         changes = [programs.is_among(atom, varying) for atom in equation.invars]
-        return _split_map(equation, operands, changes)
+        return _split_map(equation, operands, changes, budget)
 
     if not any(map(is_mixed, program.equations)):
         return program
     return programs.trace(functools.partial(program, rule=rule), example)
 
 
-def stage(function: Callable[[PyTree], PyTree], example: PyTree) -> Staged:
-    """Does now the work of `function` that does not depend on its argument."""
-    program = _with_maps_split(programs.inlined(programs.trace(function, example)), example)
+def stage(
+    function: Callable[[PyTree], PyTree], example: PyTree, budget: float = _MOST_BYTES_KEPT
+) -> Staged:
+    """Does now the work of `function` that does not depend on its argument, within some bytes."""
+    program = _with_maps_split(programs.inlined(programs.trace(function, example)), example, budget)
     varying = programs.downstream(program.equations, program.inputs)
-    rest, results = _remainder(program, varying, _MOST_BYTES_KEPT)
+    rest, results = _remainder(program, varying, budget)
     first = _leading_to(results, program)
     values = programs.run(first.equations, first.constants)
     known = rest.constants | {name: values[name] for name in results}

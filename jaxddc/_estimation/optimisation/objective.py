@@ -24,6 +24,7 @@ from jaxddc._fixed_point.implicit import Guess, Settled
 from jaxddc._support import programs
 from jaxddc._support.chunks import pad_rows
 from jaxddc._support.linalg import einsum
+from jaxddc._support.staging import stage
 from jaxddc._support.trees import Record, compiled, float_dtype
 
 Counts = Float[Numbers, " terms"]
@@ -38,7 +39,8 @@ _MOST_DIRECTIONS = 64
 _MOST_NUMBERS = 2**24
 # Without an inner solution to start from, each group of directions repeats all the work.
 _MOST_NUMBERS_FROM_SCRATCH = 2**26
-
+# What groups of directions have in common is kept, up to this size.
+_MOST_SHARED_BYTES = 2**27
 
 # The share of the scores' outer product in the information that steps are taken by. The rest is
 # expected information, which is nearer the Hessian where choices are rare, but vanishes far away.
@@ -188,7 +190,7 @@ def _along(
     stacked = jax.tree.map(
         lambda d: d.reshape(groups, size, *d.shape[1:]), pad_rows(directions, groups * size)
     )
-    step = programs.hoist(together, jax.tree.map(lambda d: d[0], stacked))
+    step = stage(together, jax.tree.map(lambda d: d[0], stacked), _MOST_SHARED_BYTES)
     values, slopes = jax.lax.map(lambda group: step(group), stacked)
     return (
         jax.tree.map(lambda value: value[0], values),
