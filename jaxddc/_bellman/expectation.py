@@ -62,6 +62,15 @@ def _factor(found: Row, places: list[int], space: Space, rows: Grid) -> Factor:
     return laid_out(parents, functions, weights, index, sizes)
 
 
+def _as_lists(factors: list[Factor], space: Space) -> list[Factor]:
+    """Listed states share no work, so each would pass over all the functions that tables span."""
+    sparse = [f for f in factors if not isinstance(f, Table) or f.sparse is not None]
+    spanned = math.prod(space.sizes[axis] for factor in sparse for axis in factor.functions)
+    if not stays_a_list(math.prod(factor.successor_count() for factor in sparse), spanned):
+        return factors
+    return [(f.sparse or f) if isinstance(f, Table) else f for f in factors]
+
+
 def _tabulated(tables: list[Tabulation], owner: Model) -> list[Row]:
     fewer = [without_renewals(table, owner) for table in tables]
     pairs = zip(tables, fewer, strict=True)
@@ -112,9 +121,11 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
     factors: list[Factor] = []
     entangled: list[Successors] = []
     results = _tabulated(tables, problem.model)
-    for table, result, (places, _), axes in zip(tables, results, groups, moved, strict=True):
+    each = [_factor(x, places, space, rows) for x, (places, _) in zip(results, groups, strict=True)]
+    if len(grid.axes) == 1:
+        each = _as_lists(each, space)
+    for table, factor, axes in zip(tables, each, moved, strict=True):
         read = [rows.axes[axis] for axis in table.axes]
-        factor = _factor(result, places, space, rows)
         # Successors that depend on other states are applied as one, or the tensor would blow up.
         own = {CHOICE, *_names(axes), *([PERIOD] if len(grid.axes) > 1 else [])}
         if isinstance(factor, Successors) and not all(set(axis) <= own for axis in read):
