@@ -164,3 +164,15 @@ def test_work_that_does_not_change_is_done_once_in_loops_over_rows_too():
     rest = str(jax.make_jaxpr(lambda staged, x: staged(x))(staged, 2.0))
     assert "cos" not in rest and "exp" not in rest
     close(staged(2.0), 2 * np.cos(rows).sum(axis=1) * np.exp(rows).sum(), atol=1e-12)
+
+
+def test_it_is_done_once_in_the_loops_of_reverse_mode_as_well():
+    rows = np.linspace(0, 1, 12).reshape(4, 3)
+
+    def total(rows, w):
+        return jax.lax.map(jax.checkpoint(lambda row: jnp.exp(jnp.cos(row) @ w)), rows).sum()
+
+    w = np.array([0.1, 0.2, 0.3])
+    staged = jax.jit(lambda rows: stage(lambda w: jax.grad(total, 1)(rows, w), w))(rows)
+    assert "cos" not in str(jax.make_jaxpr(lambda staged, x: staged(x))(staged, w))
+    close(staged(w), np.exp(np.cos(rows) @ w) @ np.cos(rows), atol=1e-12)

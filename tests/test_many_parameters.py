@@ -1,5 +1,7 @@
 """Fits of the size of applied work, against estimators written by hand."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,3 +101,72 @@ def test_the_gradient_of_a_users_own_likelihood_needs_little_memory(optimised, c
     sizes = [program.memory_analysis().temp_size_in_bytes for program in (built_in, own)]
     assert sizes[1] < 10 * sizes[0]
     relatively_close(jax.tree.leaves(own(theta)), jax.tree.leaves(built_in(theta)), 1e-9)
+
+
+def test_a_query_under_a_horizon_does_not_pass_over_all_states_for_each_row():
+    model = dataclasses.replace(Lattice(2).model, horizon=5)
+    rows = {name: np.arange(400) % domain.n for name, domain in model.states.items()}
+    solution, rows["period"] = ddc.solve(model, {"w": np.ones(2)}), np.arange(400) % 4
+    program = jax.jit(lambda s, r: s.expected_value(r)).lower(solution, rows).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 8 * 400 * 300
+
+    states = np.indices((20, 15, 10)).reshape(3, -1)
+    later = solution.value(dict(zip("abc", states, strict=True)) | {"period": np.c_[1:5]})
+    index = np.ravel_multi_index([rows[name] for name in "abc"], (20, 15, 10))
+    wanted = [(move @ later.T)[index, rows["period"]] for move in Lattice(2)._matrices(states)]
+    close(program(solution, rows), np.transpose(wanted), atol=1e-12)
+
+
+@pytest.fixture
+def coasting(monkeypatch):
+    for name in ("_MANY_COORDINATES", "_MANY_BESIDE_A_LARGE_SOLVE", "_MANY_SCORES"):
+        monkeypatch.setattr(f"jaxddc._estimation.optimisation.coasting.{name}", 0)
+
+
+@pytest.mark.slow
+def test_gradients_between_the_scores_end_in_exact_estimates(coasting, general_solvers):
+    lattice = Lattice(70, (10, 9, 8), frequency=5.0, individuals=1000)
+    value, estimates, errors = lattice.by_hand(gain=1e-14)
+    fit = lattice.fit(starts=[{"w": np.full(70, 0.1)}])
+    assert fit.converged and fit.steps <= 5
+    close(fit.log_likelihood, value, atol=1e-8)
+    close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)
+    relatively_close(fit.standard_errors["w"], errors, 1e-6)
+
+
+def _shares_model(payoffs):
+    """With no future, each group's payoff is the log odds of its choices."""
+    model = ddc.Model(
+        {"group": ddc.Discrete(3)},
+        ("no", "yes"),
+        lambda s, t: jnp.array([0.0, payoffs(t["w"])[s["group"]]]),
+        lambda s, choice, t: {"group": s["group"]},
+        0.0,
+    )
+    rows = np.arange(300)
+    data = {"id": rows, "time": 0, "group": rows // 100}
+    return model, ddc.Panel(data | {"choice": rows % 100 < 60 + 10 * (rows // 100)})
+
+
+_LOG_ODDS = np.log(np.array([60, 70, 80]) / [40, 30, 20])
+
+
+@pytest.mark.slow
+def test_gradients_between_the_scores_keep_to_bounds_and_leave_a_saddle(coasting):
+    with pytest.warns(ddc.AccuracyWarning, match="On a bound"):
+        fit = ddc.estimate(
+            *_shares_model(lambda w: w), {"w": np.zeros(3)}, constraints={"w": (-1.0, 1.0)}
+        )
+    close(fit.theta["w"], np.minimum(_LOG_ODDS, 1), atol=1e-6)
+    twisted = _shares_model(lambda w: jnp.array([w[0], w[1] ** 2 + 1e-3 * w[1] ** 3, w[2]]))
+    fit = ddc.estimate(*twisted, {"w": np.array([0.0, 1e-4, 0.0])})
+    close(fit.theta["w"][1] ** 2, _LOG_ODDS[1], atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_model_with_no_reverse_mode_is_fitted_by_its_scores(coasting):
+    def doubled(w):
+        return jax.lax.while_loop(lambda x: x[0] < 1, lambda x: (x[0] + 1, 2 * x[1]), (0, w))[1]
+
+    fit = ddc.estimate(*_shares_model(doubled), {"w": np.zeros(3)})
+    close(fit.theta["w"], _LOG_ODDS / 2, atol=1e-6)

@@ -19,7 +19,7 @@ from jaxddc._estimation.criteria.base import Criterion
 from jaxddc._estimation.criteria.hidden.statement import Hidden
 from jaxddc._estimation.inference.shifts import Shift
 from jaxddc._estimation.optimisation.coordinates import Vector
-from jaxddc._estimation.optimisation.search import Search
+from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._estimation.plan import Path, Plan
 from jaxddc._model.model import Model, continuous_states, discrete_count, is_approximated
@@ -55,7 +55,7 @@ def _for_rows(model: Model, theta: PyTree, scheme: Scheme, rows: int) -> Scheme:
     return dataclasses.replace(scheme, target="expected")
 
 
-def finer_shift(plan: Plan, search: Search, path: Path, bread: Matrix) -> Shift | None:
+def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) -> Shift | None:
     """One Newton step from the estimate, on the same data. None if there is nothing to compare."""
     (stage, end, _), z = path.legs[-1], path.coordinates
     parts = [
@@ -72,7 +72,7 @@ def finer_shift(plan: Plan, search: Search, path: Path, bread: Matrix) -> Shift 
         # Hotz and Miller's agents hold a policy for their own design, so both sides solve in full.
         solving = Agents(model, scheme, agents.solver, agents.method, agents.example)
         changed = stage._replace(criterion=_with_each(criterion, Agents, lambda _: solving))
-        return np.asarray(search.point(plan.task(changed, z)).gradient)
+        return search.gradient(plan.task(changed, z))
 
     if model.controls:
         finer = finer_with_controls(model, theta, scheme)

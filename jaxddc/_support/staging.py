@@ -74,42 +74,50 @@ def _leading_to(results: list[Var], program: Program) -> Program:
     return programs.pruned(pure, program.constants, program.inputs, results, None)
 
 
+def _body(scan: JaxprEqn) -> Program:
+    return programs.inlined(programs.opened(scan.params["jaxpr"]))
+
+
 def _is_map(equation: JaxprEqn) -> bool:
-    """Whether it is a loop that carries nothing."""
+    """Whether it is a loop that carries nothing, or only totals, as reverse mode's does."""
     if equation.primitive.name != "scan" or equation.effects:
         return False
-    carry = programs.carry_of_scan(equation)
-    return carry.start == carry.stop
+    if (carry := programs.carry_of_scan(equation)).start == carry.stop:
+        return True
+    body = _body(equation)
+    totals = set(body.inputs[carry])
+    readers = [e for e in body.equations if any(programs.is_among(v, totals) for v in e.invars)]
+    return len(readers) == len(totals) and all(e.primitive.name == "add_any" for e in readers)
 
 
 def _split_map(
     equation: JaxprEqn, operands: list[Any], changes: list[bool], budget: float
 ) -> list[Any]:
     """One loop over rows as two, the first of which does not depend on the operands that change."""
-    body, length = (
-        programs.inlined(programs.opened(equation.params["jaxpr"])),
-        equation.params["length"],
-    )
-    sources = list(itertools.compress(body.inputs, changes))
+    body, length, reverse = _body(equation), equation.params["length"], equation.params["reverse"]
+    carry = programs.carry_of_scan(equation)
+    sources = [*itertools.compress(body.inputs, changes), *body.inputs[carry]]
     varying = programs.downstream(body.equations, sources)
     rest, results = _remainder(body, varying, budget / length)
     if not results:
         return programs.bind(equation, operands)
     given = dict(zip(body.inputs, operands, strict=True))
-    by_row = set(body.inputs[programs.carry_of_scan(equation).stop :])
+    by_row = set(body.inputs[carry.stop :])
 
-    def loop(part: Program, known: dict[Var, Any], by_row: set[Var]) -> list[Any]:
+    def loop(part: Program, known: dict[Var, Any], by_row: set[Var], sums: list[Var]) -> list[Any]:
         names = [name for name in known if name in by_row and name in part.needed]
 
-        def step(_: None, row: list[Any]) -> tuple[None, list[Any]]:
-            values = part.constants | known | dict(zip(names, row, strict=True))
-            return None, programs.read(part.outputs, programs.run(part.equations, values))
+        def step(totals: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            values = part.constants | known | dict(zip(sums + names, totals + row, strict=True))
+            outputs = programs.read(part.outputs, programs.run(part.equations, values))
+            return outputs[: len(sums)], outputs[len(sums) :]
 
-        return jax.lax.scan(step, None, [known[name] for name in names], length)[1]
+        start, rows = ([known[name] for name in each] for each in (sums, names))
+        return list(itertools.chain(*jax.lax.scan(step, start, rows, length, reverse)))
 
     first = _leading_to(results, body)
-    found = dict(zip(results, loop(first, given, by_row), strict=True))
-    return loop(rest, given | found, by_row | set(results))
+    found = dict(zip(results, loop(first, given, by_row, []), strict=True))
+    return loop(rest, given | found, by_row | set(results), list(body.inputs[carry]))
 
 
 def _with_maps_split(program: Program, example: PyTree, budget: float) -> Program:

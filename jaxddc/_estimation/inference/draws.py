@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxddc._bellman.methods import Scheme
-from jaxddc._estimation.optimisation.objective import Counts, Inner, Objective
+from jaxddc._estimation.optimisation.objective import Counts, Inner, Objective, value_and_gradient
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._solution.uncertainty import error_terms, is_simulated
 from jaxddc._support.threads import interruptibly
@@ -26,7 +26,7 @@ def _gradient_errors(objective: Objective, at: Inner, counts: Counts) -> Array:
         changed = jax.tree.map(
             lambda node: scheme if _is_scheme(node) else node, objective, is_leaf=_is_scheme
         )
-        return jax.grad(lambda z: changed.value(z, counts, at.unknowns)[0])(at.coordinates)
+        return value_and_gradient(changed, at.coordinates, counts, at.unknowns)[1]
 
     return error_terms(gradient, _schemes(objective)[0], len(at.coordinates))
 

@@ -1,6 +1,7 @@
 """Where to go from a point: BHHH's direction, corrected by what recent steps showed (BFGS)."""
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
@@ -13,14 +14,15 @@ from jaxddc._estimation.optimisation.whitening import (
     Frame,
     Mask,
     Matrix,
+    Whitening,
     product,
     times,
-    whiten,
 )
 from jaxddc._support import linalg
 from jaxddc._support.trees import epsilon, float_dtype
 
 Scalar = Float[Numbers, "..."]
+Whitener = Callable[[ModuleType, Matrix, Mask, Vector, Scalar], Whitening]
 
 _LONGEST_MEMORY = 40
 # In standard errors. On a curved ridge, BFGS may ask for a thousand where few are any good.
@@ -118,7 +120,9 @@ def bound_moves(xp: ModuleType, at: Position, setting: Setting) -> tuple[Mask, V
     return blocked, xp.where(blocked, xp.where(gradient < 0, low, high) - z, 0)
 
 
-def propose(xp: ModuleType, at: Position, memory: Memory, setting: Setting) -> Proposal:
+def propose(
+    xp: ModuleType, at: Position, memory: Memory, setting: Setting, whiten: Whitener
+) -> Proposal:
     z, gradient, (blocked, to_bound) = at.coordinates, at.gradient, bound_moves(xp, at, setting)
     whitening = whiten(xp, at.information, ~blocked, z, setting.total)
     basis = whitening.basis

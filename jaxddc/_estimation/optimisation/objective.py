@@ -51,6 +51,9 @@ _MOST_OUTCOMES = 2**17
 # A brake is fully on once some score's squared mean is 1 / this of its mean square.
 _BRAKING = 10.0
 
+# What JAX raises for a model that has only forward derivatives, as with a `while_loop`.
+NO_REVERSE_MODE = ValueError, NotImplementedError
+
 Terms = tuple[Array, Array | None, Callable[[Array], Array] | None]
 
 
@@ -75,6 +78,12 @@ class Inner(NamedTuple):
     coordinates: Vector
     unknowns: Float[Numbers, "..."] | None
     slopes: Float[Numbers, "coordinates ..."] | None
+
+    def carried_to(self, coordinates: Vector) -> Numbers | None:
+        """Along its derivative, which puts it a Newton step ahead."""
+        if self.unknowns is None:
+            return None
+        return self.unknowns + einsum("c,c...->...", coordinates - self.coordinates, self.slopes)
 
 
 class Point(NamedTuple):
@@ -213,10 +222,7 @@ def _braked(
 
 def evaluate(objective: Objective, trial: Trial) -> Point:
     (z, frame, slack), counts, last = jax.tree.map(jnp.asarray, trial)
-    guess, axes = None, jnp.eye(len(z), dtype=z.dtype)
-    if last.unknowns is not None:
-        # The inner solution, carried along its derivative, is a Newton step ahead.
-        guess = last.unknowns + einsum("c,c...->...", z - last.coordinates, last.slopes)
+    guess, axes = last.carried_to(z), jnp.eye(len(z), dtype=z.dtype)
     rough = objective.takes_rough_derivatives
 
     def turned(matrix: Array, slopes: PyTree) -> PyTree:
@@ -239,6 +245,17 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
     gradient, half, scores, slopes = turned(back, (gradient, information, scores, slopes))
     information = _braked(objective, z, counts, gradient, turned(back, half.T))
     return Point(value, gradient, information, scores.T, Inner(z, unknowns, slopes))
+
+
+@compiled
+def value_and_gradient(
+    objective: Objective, z: Vector, counts: Counts, unknowns: Numbers | None
+) -> tuple[Array, Array, Array | None]:
+    """By reverse mode, and with the inner solution. It may raise `NO_REVERSE_MODE`."""
+    (value, unknowns), gradient = jax.value_and_grad(objective.value, has_aux=True)(
+        jnp.asarray(z), counts, unknowns
+    )
+    return value, gradient, unknowns
 
 
 @compiled

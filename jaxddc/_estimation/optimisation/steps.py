@@ -17,10 +17,11 @@ from jaxddc._estimation.optimisation.directions import (
     Proposal,
     Scalar,
     Setting,
+    Whitener,
     propose,
 )
 from jaxddc._estimation.optimisation.objective import Aim
-from jaxddc._estimation.optimisation.whitening import Frame, Mask
+from jaxddc._estimation.optimisation.whitening import Frame, Mask, whiten
 from jaxddc._support.trees import epsilon, float_dtype
 
 T = TypeVar("T")
@@ -98,7 +99,9 @@ def _where(xp: ModuleType, condition: Mask, chosen: T, otherwise: T) -> T:
     )
 
 
-def advance(xp: ModuleType, state: Climb, new: Position, setting: Setting) -> Climb:
+def advance(
+    xp: ModuleType, state: Climb, new: Position, setting: Setting, whitener: Whitener = whiten
+) -> Climb:
     old, first, unit = state.best, state.steps == 0, setting.unit
     size = xp.abs(new.value) + unit
     noise = epsilon() ** 0.8 * size
@@ -114,7 +117,7 @@ def advance(xp: ModuleType, state: Climb, new: Position, setting: Setting) -> Cl
     memory = _where(xp, state.length < 1e-2, forgotten, memory)
     memory = _where(xp, accepted & ~first, memory.after(xp, old, new), memory)
     best = _where(xp, accepted, new, old)
-    proposal = propose(xp, best, memory, setting)
+    proposal = propose(xp, best, memory, setting, whitener)
 
     # The steps can be timid far away: while the rise is nearly linear, they keep growing.
     bolder = ~first & (rise > 0.75 * promised) & (promised > 100 * noise) & (proposal.gain > unit)

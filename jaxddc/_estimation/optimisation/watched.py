@@ -1,29 +1,35 @@
 """The search that a user can watch and interrupt: only the criterion is compiled."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import operator
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxddc._estimation.optimisation import optax_steps, steps
+from jaxddc._estimation.optimisation.coasting import Coaster, coaster
+from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.directions import Position, Setting
 from jaxddc._estimation.optimisation.objective import (
+    NO_REVERSE_MODE,
     Aim,
     Counts,
     Inner,
     Objective,
     Point,
     Trial,
+    value_and_gradient,
 )
 from jaxddc._estimation.optimisation.optax_steps import Descent, Optimizer
 from jaxddc._estimation.optimisation.search import Maximum, Search, Task
-from jaxddc._estimation.optimisation.sharing import Evaluation, evaluation
+from jaxddc._estimation.optimisation.sharing import evaluation
 from jaxddc._estimation.optimisation.watch import Watch
 from jaxddc._estimation.optimisation.whitening import Frame, Matrix
 from jaxddc._support.threads import in_threads, interruptibly, one_blas_thread
@@ -33,32 +39,56 @@ from jaxddc._support.trees import compiled
 # and Ctrl-C need not wait for them.
 _WORTH_THREADS_SECONDS = 0.02
 _STRETCH_SECONDS = 0.3
+_FEW_FOR_FORWARD_MODE = 8
 
 _begin_descent, _descend = compiled(optax_steps.begin), compiled(optax_steps.descend)
-
-
-def _point(job: tuple[Evaluation, Trial]) -> Point:
-    return job[0](job[1])
 
 
 def _stacked(parts: Iterable[tuple]) -> list[np.ndarray]:
     return [np.array(column) for column in zip(*parts, strict=True)]
 
 
+class _Programs:
+    """Those of one objective."""
+
+    def __init__(self, objective: Objective, example: Trial) -> None:
+        self._given = objective, example
+        self.evaluation = evaluation(objective, example)
+
+    @functools.cached_property
+    def coaster(self) -> Coaster | None:
+        return coaster(*self._given)
+
+
+class _Tried(NamedTuple):
+    point: Point
+    owes_nudge: bool
+
+
 class _Run:
     """One task's share of a search: what is too large to be stacked with the others'."""
 
-    def __init__(self, task: Task, prepared: dict[int, Evaluation]) -> None:
-        self.task, self.trial = task, task.first_trial()
+    def __init__(self, task: Task, prepared: dict[int, _Programs]) -> None:
+        self.task, self.first = task, task.first_trial()
         if id(task.objective) not in prepared:
-            prepared[id(task.objective)] = evaluation(task.objective, self.trial)
-        self.evaluation = prepared[id(task.objective)]
+            prepared[id(task.objective)] = _Programs(task.objective, self.first)
+        self.programs = prepared[id(task.objective)]
         self.best: Point | None = None
 
-    def job(self, aims: Aim, row: int) -> tuple[Evaluation, Trial]:
+    def job(self, state: steps.Climb, aims: Aim, row: int) -> Callable[[], _Tried]:
         aim = Aim(aims.coordinates[row], Frame(*(x[row] for x in aims.frame)), aims.slack[row])
-        last = self.best.inner if self.best else self.trial.last
-        return self.evaluation, Trial(aim, self.task.counts, last)
+        trial = Trial(aim, self.task.counts, self.best.inner if self.best else self.first.last)
+        evaluate, coast = self.programs.evaluation, self.best and self.programs.coaster
+
+        def work() -> _Tried:
+            if coast:
+                own = jax.tree.map(operator.itemgetter(row), state)
+                if found := coast(own, self.task.setting(np), trial):
+                    point = evaluate(found.trial)._replace(gradient=found.gradient)
+                    return _Tried(point, found.owes_nudge)
+            return _Tried(evaluate(trial), bool(state.owes_nudge[row]))
+
+        return work
 
 
 @dataclasses.dataclass
@@ -75,7 +105,15 @@ class WatchedSearch(Search):
 
     def point(self, task: Task) -> Point:
         run = _Run(task, {})
-        return interruptibly(_point, (run.evaluation, run.trial))
+        return interruptibly(run.programs.evaluation, run.first)
+
+    def gradient(self, task: Task) -> Vector:
+        if len(task.start) > _FEW_FOR_FORWARD_MODE:
+            with contextlib.suppress(*NO_REVERSE_MODE):
+                given = task.objective, task.start, task.counts, None
+                if np.isfinite(found := interruptibly(value_and_gradient, *given)[1]).all():
+                    return found
+        return self.point(task).gradient
 
     def scores(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
         return interruptibly(super().scores, objective, at, counts)
@@ -84,7 +122,7 @@ class WatchedSearch(Search):
         return interruptibly(super().hessian, objective, at, counts)
 
     def climb(self, tasks: Sequence[Task], limit: int) -> list[Maximum]:
-        prepared: dict[int, Evaluation] = {}
+        prepared: dict[int, _Programs] = {}
         runs = going = [_Run(task, prepared) for task in tasks]
         setting = Setting(*_stacked(task.setting(np) for task in tasks))
         state = steps.begin(np.array([task.start for task in tasks]), tasks[0].near is None)
@@ -92,13 +130,13 @@ class WatchedSearch(Search):
         slow = True
         while going:
             aims, began = steps.next_trial(np, state, setting), time.perf_counter()
-            jobs = [run.job(aims, row) for row, run in enumerate(going)]
-            points = list((in_threads if slow else map)(_point, jobs))
+            jobs = [run.job(state, aims, row) for row, run in enumerate(going)]
+            points, owed = zip(*(in_threads if slow else map)(operator.call, jobs), strict=True)
             slow = time.perf_counter() - began > _WORTH_THREADS_SECONDS
             # A failed trial is NaN, and is rejected as such.
             with np.errstate(all="ignore"), one_blas_thread():
-                new = Position(aims.coordinates, *_stacked(point[:3] for point in points))
-                state = steps.advance(np, state, new, setting)
+                new = Position(*_stacked((p.inner.coordinates, *p[:3]) for p in points))
+                state = steps.advance(np, state._replace(owes_nudge=np.array(owed)), new, setting)
 
             gains, more = state.proposal.gain / setting.unit, ~state.done & (state.steps < limit)
             for row, (run, point) in enumerate(zip(going, points, strict=True)):
