@@ -14,12 +14,15 @@ from jaxddc._support.errors import warn
 _IN_ALL, _BY_ROW = 0.1, 1e-4
 
 
-def check_grid(likelihood: Likelihood, cells: Cells, theta: PyTree, rows: int) -> None:
+def check_grid(
+    likelihood: Likelihood, cells: Cells, theta: PyTree, total: float, rows: int
+) -> None:
+    """`total` is the log likelihood on the grid itself."""
     if (hidden := likelihood.hidden) is None or not hidden.grid:
         return
     counts, finer = np.asarray(cells.counts), dataclasses.replace(likelihood, hidden=hidden.finer())
-    own, other = (np.asarray(terms_at(x.whole(cells, theta), theta)) for x in (likelihood, finer))
-    change = abs((other - own) @ counts) / float(cells.unit)
+    terms = np.where(counts > 0, terms_at(finer.whole(cells, theta), theta), 0)
+    change = abs(terms @ counts - total) / float(cells.unit)
     if not change <= _IN_ALL + _BY_ROW * rows:
         warn(
             f"The filter's grid of {hidden.grid} points is too coarse at these parameters: "

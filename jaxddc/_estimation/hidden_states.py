@@ -123,9 +123,10 @@ def hidden_states(
     likelihood = request.likelihood(theta, rows.covariates)
     sample = likelihood.tabulate(rows, theta)
     whole = likelihood.whole(sample.cells, theta)
-    if not np.isfinite(terms_at(whole, theta))[np.asarray(sample.cells.counts) > 0].all():
+    counts = np.asarray(sample.cells.counts)
+    if not np.isfinite(total := np.where(counts > 0, terms_at(whole, theta), 0) @ counts):
         raise explain_failure(whole, sample, theta)
-    check_grid(likelihood, sample.cells, theta, len(rows))
+    check_grid(likelihood, sample.cells, theta, float(total), len(rows))
     if isinstance(whole, Mixture):
         laws = _over_types(whole, rows, theta)
     else:

@@ -69,7 +69,7 @@ def log_likelihood(
             raise explain_failure(likelihood.whole(sample.cells, theta), sample, theta)
         if not checked:
             checked = True
-            check_grid(likelihood, sample.cells, theta, len(rows))
+            check_grid(likelihood, sample.cells, theta, float(total), len(rows))
         return total
 
     return function
