@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxddc as ddc
-from jaxddc._bellman.families import chebyshev_sums
+from jaxddc._bellman.chebyshev_sums import chebyshev_sums
 from tests.helpers import ENGINE, MILEAGE, THETA, WIDE, WIDE_VALUES, close, differences
 
 GRID = {"mileage": np.linspace(0, 1000, 500)}
@@ -105,3 +105,22 @@ def test_weighted_sums_of_chebyshev_polynomials_and_their_derivatives(size):
     )(at)
     close(value, by_numpy(at), atol=1e-12)
     close([forward, backward], [differences(by_numpy, at, 1e-7)] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 20])
+def test_those_sums_over_many_rows_have_second_derivatives(size):
+    x, weights = np.linspace(0, 1, 9000).reshape(-1, 9), np.linspace(1, 2, 9)
+
+    def by_numpy(t):
+        values = np.polynomial.chebyshev.chebvander(2 * t[0] * x - 1, size - 1)
+        return np.sin(weights ** t[1] @ values / 9).mean()
+
+    def ours(t):
+        sums = jax.vmap(lambda row: chebyshev_sums(size, t[0] * row, weights ** t[1]))(x)
+        return jnp.sin(sums / 9).mean()
+
+    at, gradient = np.array([0.9, 1.5]), jax.jit(jax.value_and_grad(ours))
+    close(gradient(at)[0], by_numpy(at), atol=1e-13)
+    close(gradient(at)[1], differences(by_numpy, at, 1e-6), atol=1e-8)
+    second = differences(lambda t: gradient(t)[1], at, 1e-6)
+    close(jax.jit(jax.jacrev(jax.grad(ours)))(at), second, atol=1e-7)

@@ -1,15 +1,13 @@
 """Families of functions of one variable on the unit interval, and where to fit them."""
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from jaxddc._support.linalg import einsum, matmul
+from jaxddc._support.linalg import matmul
 from jaxddc._support.trees import constant
 
 
@@ -34,54 +32,13 @@ def _chebyshev_derivative(
 ) -> tuple[Array, Array]:
     # Each derivative is a fixed mix of the polynomials, which keeps higher orders quick to compile.
     values = chebyshev(size, primals[0])
-    return values, matmul(values, constant(_slopes(size))) * tangents[0][:, None]
+    return values, matmul(values, constant(chebyshev_slopes(size))) * tangents[0][:, None]
 
 
-def _slopes(size: int) -> np.ndarray:
+def chebyshev_slopes(size: int) -> np.ndarray:
     slopes = np.zeros((size, size))
     slopes[: max(size - 1, 1)] = np.polynomial.chebyshev.chebder(np.eye(size), scl=2)
     return slopes
-
-
-def _unfolding(size: int, width: int) -> np.ndarray:
-    """From the products T(width i) T(j) to T(width i + j), as 2 T(a) T(b) = T(a + b) + T(a - b)."""
-    mix = np.eye(-(-size // width) * width, size)
-    for degree in range(width, size):
-        if rest := degree % width:
-            mix[:, degree] = 2 * mix[:, degree] - mix[:, degree - 2 * rest]
-    return mix
-
-
-def _weighted_sums(size: int, x: Array, weights: Array) -> Array:
-    """Linear in the weights. Only about 2 sqrt(size) of the polynomials are ever evaluated."""
-    width = math.isqrt(size - 1) + 1
-    low = chebyshev(width + 1, x).T
-    high = chebyshev(-(-size // width), (low[-1] + 1) / 2).T
-    products = einsum("in,jn->ij", high * weights[None], low[:-1])
-    return matmul(products.ravel(), constant(_unfolding(size, width)))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def chebyshev_sums(
-    size: int, x: Float[Array, " n"], weights: Float[Array, " n"]
-) -> Float[Array, " size"]:
-    """`weights @ chebyshev(size, x)`, at a fraction of its cost and of its derivative's."""
-    return _weighted_sums(size, x, weights)
-
-
-def _sums_derivative(
-    size: int, primals: tuple[Array, Array], tangents: tuple
-) -> tuple[Array, Array]:
-    (x, weights), (moved, reweighted) = primals, tangents
-    change = jnp.zeros(size, x.dtype)
-    if not isinstance(moved, SymbolicZero):
-        change += matmul(_weighted_sums(size, x, weights * moved), constant(_slopes(size)))
-    if not isinstance(reweighted, SymbolicZero):
-        change += _weighted_sums(size, x, reweighted)
-    return chebyshev_sums(size, x, weights), change
-
-
-chebyshev_sums.defjvp(_sums_derivative, symbolic_zeros=True)
 
 
 def chebyshev_matrix(size: int, x: np.ndarray) -> np.ndarray:

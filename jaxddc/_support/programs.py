@@ -107,6 +107,9 @@ def _footprint(equations: Sequence[JaxprEqn], sources: Iterable[Var]) -> int:
             pairs = zip(inner.jaxpr.invars, equation.invars, strict=True)
             passed = [variable for variable, atom in pairs if is_among(atom, varying)]
             largest = max(largest, _footprint(inner.jaxpr.eqns, passed))
+        # A primitive of ours may need a multiple of its operands' room.
+        elif (room := equation.params.get("room")) and not varying.isdisjoint(equation.outvars):
+            largest = max(largest, room * max(map(size_of, equation.invars)))
     return largest
 
 

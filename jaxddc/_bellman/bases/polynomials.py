@@ -19,6 +19,7 @@ from jaxddc._bellman.bases.settings import (
     freeze,
     per_state,
 )
+from jaxddc._bellman.chebyshev_sums import chebyshev_sums
 from jaxddc._bellman.rulers import Ruler
 
 
@@ -109,7 +110,7 @@ class Chebyshev(TensorBasis):
 
     def _axis(self, name: str, ruler: Ruler, size: int, points: Any) -> FunctionAxis:
         def sums(at: Points, weights: Array) -> Array:
-            return families.chebyshev_sums(size, ruler.to_unit(at[name]), weights)
+            return chebyshev_sums(size, ruler.to_unit(at[name]), weights)
 
         return dataclasses.replace(super()._axis(name, ruler, size, points), sums=sums)
 
