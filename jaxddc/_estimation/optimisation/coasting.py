@@ -80,8 +80,9 @@ class Coaster:
                 state = steps.advance(np, state, new, setting, whitener)
             if state.accepted:
                 last = trial.last._replace(coordinates=aim.coordinates, unknowns=unknowns)
-                # At the top, the scores are the final ones.
-                trial = Trial(aim._replace(slack=aim.slack * ~state.done), trial.counts, last)
+                # Near the top, these scores may be the last, and give the standard errors.
+                near = state.done | (state.proposal.gain < steps.CLOSE_ENOUGH * setting.unit)
+                trial = Trial(aim._replace(slack=aim.slack * ~near), trial.counts, last)
                 found = Coasted(trial, gradient, bool(state.owes_nudge or state.nudge))
             if state.done or (np.isfinite(value) and not np.isfinite(gradient).all()):
                 break

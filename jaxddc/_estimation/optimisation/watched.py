@@ -78,7 +78,8 @@ class _Run:
     def job(self, state: steps.Climb, aims: Aim, row: int) -> Callable[[], _Tried]:
         aim = Aim(aims.coordinates[row], Frame(*(x[row] for x in aims.frame)), aims.slack[row])
         trial = Trial(aim, self.task.counts, self.best.inner if self.best else self.first.last)
-        evaluate, coast = self.programs.evaluation, self.best and self.programs.coaster
+        evaluate = self.programs.evaluation
+        coast = self.programs.coaster if state.accepted[row] else None
 
         def work() -> _Tried:
             if coast:
@@ -136,7 +137,11 @@ class WatchedSearch(Search):
             # A failed trial is NaN, and is rejected as such.
             with np.errstate(all="ignore"), one_blas_thread():
                 new = Position(*_stacked((p.inner.coordinates, *p[:3]) for p in points))
-                state = steps.advance(np, state._replace(owes_nudge=np.array(owed)), new, setting)
+                after = steps.advance(np, state._replace(owes_nudge=np.array(owed)), new, setting)
+            # A nudge on the way to a rejected trial is still owed.
+            state = after._replace(
+                owes_nudge=np.where(after.accepted, after.owes_nudge, state.owes_nudge)
+            )
 
             gains, more = state.proposal.gain / setting.unit, ~state.done & (state.steps < limit)
             for row, (run, point) in enumerate(zip(going, points, strict=True)):
