@@ -173,7 +173,7 @@ def test_moments_warn_of_a_threshold_where_agents_pile_up():
     solution = ddc.solve(model, {"beta": 0.9}, SMALL, check=False)
     data = ddc.simulate(solution, KEY, {"cash": np.full(300, 0.6)})
     with pytest.warns(ddc.AccuracyWarning) as caught:
-        ddc.estimate_moments(
+        fit = ddc.estimate_moments(
             model,
             ddc.Panel(data),
             {"beta": 0.9},
@@ -183,6 +183,7 @@ def test_moments_warn_of_a_threshold_where_agents_pile_up():
             progress=False,
         )
     assert any("where agents gather" in str(each.message) for each in caught)
+    assert any("where agents gather" in note for note in fit.notes)
 
 
 def test_effective_draws_are_those_of_the_moves_that_agents_make():

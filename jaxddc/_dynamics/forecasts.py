@@ -18,7 +18,7 @@ from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.carrying import Cells, behaviour, fine_carrier, statistic_means
 from jaxddc._dynamics.controlled import propagate_with_controls
-from jaxddc._dynamics.mass_points import check_jumps
+from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.people import People, agents, read_start, shares_of, states_of
 from jaxddc._dynamics.statistics import Entries, Statistic, and_blanks, entries_of
 from jaxddc._model.model import domains
@@ -38,7 +38,7 @@ from jaxddc._solution.pruning import by_point, live_blocks, over_blocks, unpadde
 from jaxddc._solution.solution import Solution
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, map_rows
-from jaxddc._support.errors import DataError, ModelError
+from jaxddc._support.errors import DataError, ModelError, warn
 from jaxddc._support.linalg import matmul
 from jaxddc._support.trees import compiled, epsilon, is_traced
 
@@ -219,5 +219,8 @@ def forecast(
         )
     if plain and statistic is not None and solution.model.controls:
         problem = Problem(*solution._inputs.like_one_row().unpack()[:3])
-        check_jumps(problem, statistic, lambda own, _: _forecast(solution, people, periods, own)[0])
+        for doubt in about_jumps(
+            problem, statistic, lambda own, _: _forecast(solution, people, periods, own)[0]
+        ):
+            warn(doubt)
     return means

@@ -16,7 +16,6 @@ from jaxddc._model.states import State
 from jaxddc._model.traits import traits
 from jaxddc._solution.checking.verdict import PROBABILITY_LIMIT
 from jaxddc._support import programs
-from jaxddc._support.errors import warn
 from jaxddc._support.roughness import rough_equations
 from jaxddc._support.trees import Record
 
@@ -68,15 +67,15 @@ def _compared(problem: Problem, statistic: Statistic) -> dict[str, set[str]]:
     return {name: tests for name, tests in found.items() if tests}
 
 
-def check_jumps(
+def about_jumps(
     problem: Problem,
     statistic: Statistic,
     forecast: Callable[[Statistic, int], Float[Array, "periods entries"]],
-) -> None:
+) -> list[str]:
     """`forecast` gives the means of a statistic with so many times the entries of this one."""
     model, theta = problem.model, problem.theta
-    if not model.controls or not (compared := _compared(problem, statistic)):
-        return
+    if not (compared := _compared(problem, statistic)):
+        return []
     space = Problem(model, theta, at_least_usual(model, theta, problem.scheme)).space
     designs = {n: np.asarray(x) for a in space.axes for n, x in a.points().items() if n in compared}
     shifted, copies = _Shifted(statistic, designs), len(_SHIFTS)
@@ -86,9 +85,13 @@ def check_jumps(
     )
     piled = np.abs(above - below - (far_above - far_below) / 3)
     missed = any("eq" in tests for tests in compared.values()) and (later == 0).all(axis=0).any()
-    if (missed and len(later)) or (piled > PROBABILITY_LIMIT + _SHARE * np.abs(later)).any():
-        warn(
-            f"A statistic jumps at a value of {' or '.join(map(repr, compared))} where agents "
-            "gather, as on a floor, and a forecast cannot tell which side they are on. Put the "
-            "threshold well clear of that value; `simulate` has no such limit."
-        )
+    if (
+        not (missed and len(later))
+        and not (piled > PROBABILITY_LIMIT + _SHARE * np.abs(later)).any()
+    ):
+        return []
+    return [
+        f"A statistic jumps at a value of {' or '.join(map(repr, compared))} where agents "
+        "gather, as on a floor, and a forecast cannot tell which side they are on. Put the "
+        "threshold well clear of that value; `simulate` has no such limit."
+    ]

@@ -12,7 +12,7 @@ from jaxddc._estimation import pipeline
 from jaxddc._estimation.attempts import Best, Explain, best_path
 from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.failures import at_the_start
-from jaxddc._estimation.criteria.moments import Distance, check_mass_points, surprises
+from jaxddc._estimation.criteria.moments import Distance, about_mass_points, surprises
 from jaxddc._estimation.criteria.types import with_shares
 from jaxddc._estimation.data.moments import Moments, Statistic, observe
 from jaxddc._estimation.data.panel import Panel
@@ -165,7 +165,7 @@ def estimate_moments(
                 test = chi_squared_test(-2 * best.values[0], spare)
                 doubts += cautions.about_hansen(observed, deviations, root, spare)
         if check and model.controls:
-            check_mass_points(distance, best.theta)
+            doubts += about_mass_points(distance, best.theta)
         parts = surprises(distance, observed, best.theta)
         doubts += cautions.about_attrition(observed, parts)
         doubts += cautions.about_constants(observed, parts)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.forecasts import propagate
-from jaxddc._dynamics.mass_points import check_jumps
+from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.people import states_of
 from jaxddc._dynamics.statistics import and_blanks
 from jaxddc._estimation.criteria.agents import Agents
@@ -148,18 +148,17 @@ _given_first_states = compiled(Distance.given_first_states)
 _predicted = compiled(Distance.predicted)
 
 
-def check_mass_points(distance: Distance, theta: PyTree) -> None:
+def about_mass_points(distance: Distance, theta: PyTree) -> list[str]:
     agents, targets = distance.agents, distance.targets
 
     def forecast(statistic: Statistic, copies: int) -> Array:
         fill, known = np.tile(targets.fill, copies), np.tile(targets.known, copies)
-        own = targets._replace(fill=fill, known=known)
-        return _predicted(
-            dataclasses.replace(distance, statistic=statistic, targets=own), theta, None
-        )[0]
+        wider = targets._replace(fill=fill, known=known)
+        other = dataclasses.replace(distance, statistic=statistic, targets=wider)
+        return _predicted(other, theta, None)[0]
 
     one = situated(of_one_type(distance.types, theta), agents.example)
-    check_jumps(Problem(agents.model, one, agents.scheme), distance.statistic, forecast)
+    return about_jumps(Problem(agents.model, one, agents.scheme), distance.statistic, forecast)
 
 
 def surprises(distance: Distance, moments: Moments, theta: PyTree) -> ByIndividual:
