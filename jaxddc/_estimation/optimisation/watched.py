@@ -79,7 +79,9 @@ class _Run:
         aim = Aim(aims.coordinates[row], Frame(*(x[row] for x in aims.frame)), aims.slack[row])
         trial = Trial(aim, self.task.counts, self.best.inner if self.best else self.first.last)
         evaluate = self.programs.evaluation
-        coast = self.programs.coaster if state.accepted[row] else None
+        # Where rounding blurs the flat directions, old information is no guide.
+        sound = state.accepted[row] and not state.proposal.blurred[row]
+        coast = self.programs.coaster if sound else None
 
         def work() -> _Tried:
             if coast:
