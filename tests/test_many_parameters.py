@@ -164,7 +164,7 @@ def test_gradients_between_the_scores_keep_to_bounds_and_leave_a_saddle(coasting
 
 
 @pytest.mark.slow
-def test_a_model_with_no_reverse_mode_is_fitted_by_its_scores(coasting):
+def test_gradients_between_the_scores_pass_through_a_while_loop(coasting):
     def doubled(w):
         return jax.lax.while_loop(lambda x: x[0] < 1, lambda x: (x[0] + 1, 2 * x[1]), (0, w))[1]
 

@@ -46,7 +46,7 @@ def flat_index(axes: Sequence[Axis], points: Points) -> Int[Array, " points"]:
     return index
 
 
-def _effective(weights: Array) -> Array:
+def effective_count(weights: Array) -> Array:
     return 1 / jnp.sum(weights**2)
 
 
@@ -64,7 +64,7 @@ def _product_row(axis: ProductAxis, moves: list[tuple[Nodes, Array]]) -> Row:
         None,
         calls.worst(*(nodes.status for nodes, _ in moves)),
         1 - math.prod((1 - leaving for _, leaving in moves), start=jnp.ones(())),
-        functools.reduce(jnp.minimum, [_effective(nodes.weights) for nodes, _ in moves]),
+        functools.reduce(jnp.minimum, [effective_count(nodes.weights) for nodes, _ in moves]),
     )
 
 
@@ -93,7 +93,7 @@ def row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) -> 
     if draws := [axis for axis in axes if isinstance(axis, DrawAxis)]:
         weights, status = weights_on_draws(model, theta, stream, draws[0], state, choice, keys)
         _, leaving = next_states(model, theta, state_stream(Quadrature()), state, choice, keys)
-        return Row(weights, None, status, leaving, _effective(weights))
+        return Row(weights, None, status, leaving, effective_count(weights))
     if len(axes) == 1 and isinstance(axes[0], ProductAxis):
         return _product_row(
             axes[0], [next_states(model, theta, stream, state, choice, [k]) for k in keys]
@@ -101,4 +101,4 @@ def row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) -> 
     nodes, leaving = next_states(model, theta, stream, state, choice, keys)
     if all(isinstance(axis, IndicatorAxis) for axis in axes):
         return Row(*_on_functions(axes, nodes), nodes.status, jnp.zeros(()), jnp.asarray(jnp.inf))
-    return Row(*_on_functions(axes, nodes), nodes.status, leaving, _effective(nodes.weights))
+    return Row(*_on_functions(axes, nodes), nodes.status, leaving, effective_count(nodes.weights))

@@ -124,7 +124,7 @@ def _with_maps_split(program: Program, example: PyTree, budget: float) -> Progra
     varying = programs.downstream(program.equations, program.inputs)
 
     def is_mixed(equation: JaxprEqn) -> bool:
-        return _is_map(equation) and not varying.isdisjoint(equation.outvars)
+        return not varying.isdisjoint(equation.outvars) and _is_map(equation)
 
     def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         if not is_mixed(equation):

@@ -51,7 +51,7 @@ _MOST_OUTCOMES = 2**17
 # A brake is fully on once some score's squared mean is 1 / this of its mean square.
 _BRAKING = 10.0
 
-# What JAX raises for a model that has only forward derivatives, as with a `while_loop`.
+# What JAX raises for a model that has only forward derivatives: the shield mends most.
 NO_REVERSE_MODE = ValueError, NotImplementedError
 
 Terms = tuple[Array, Array | None, Callable[[Array], Array] | None]

@@ -11,6 +11,7 @@ from jaxddc._bellman.controls.decisions import Decisions, Situations
 from jaxddc._bellman.controls.planner import Planner
 from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.rows import effective_count
 from jaxddc._model.calls import worst
 from jaxddc._solution.evaluation import Codes, Evaluator, Quantity
 from jaxddc._solution.tables import Tables
@@ -38,7 +39,7 @@ class ControlledEvaluator(Evaluator):
     def effective_draws(self, points: Points) -> Float[Array, "points moves"]:
         situations, decided = self.decide(points)
         rows, summed = Conduct.of(situations, decided).rows, self.planner.summed
-        each = map_rows(lambda row: 1 / (summed.nodes(row)[0].weights ** 2).sum(), rows)
+        each = map_rows(lambda row: effective_count(summed.nodes(row)[0].weights), rows)
         each = jnp.where(decided.options.value > -jnp.inf, each.reshape(situations.shape), jnp.nan)
         return each.swapaxes(0, 1).reshape(situations.shape[1], -1)
 
