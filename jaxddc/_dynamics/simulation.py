@@ -248,7 +248,7 @@ def simulate(
     model, situation = solution.model, situation_of(solution)
     if is_traced((solution, key)) or solution.status.ndim > situation.own_axes:
         raise ModelError("Under a transformation, or for a batch, use simulate_arrays.")
-    if fault := int(np.max(solution.status)):
+    if fault := int(np.asarray(solution.status).max()):
         raise SolveError(f"This solution cannot be simulated. {Status(fault).message}")
     require_key(key)
     _check_names(solution, ("id", "time"))

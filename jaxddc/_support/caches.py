@@ -1,6 +1,7 @@
 """Remembering results without keeping alive the objects that they were made for."""
 
 import contextlib
+import functools
 import threading
 import types
 import weakref
@@ -51,7 +52,8 @@ class WeakCache(Generic[T]):
 
         def watch(owner: Any) -> Any:
             with contextlib.suppress(TypeError):
-                return weakref.ref(owner, lambda _: groups.pop(key, None))
+                # A callback written in Python would swallow a Ctrl-C that came during it.
+                return weakref.ref(owner, functools.partial(groups.pop, key))
             # Held, since its id must not pass to another object.
             return owner
 
