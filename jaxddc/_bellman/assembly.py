@@ -24,7 +24,7 @@ Faults = dict[str, Int[Array, "choices points"]]
 EVERY_STATE = "every state"
 
 # In a map of this many numbers, it pays to ask first whether any state is a dead end.
-_WORTH_A_BRANCH = 20_000
+_WORTH_A_BRANCH = 10_000
 
 
 def dead_ends(problem: Problem, moves: Expectation, alive: Bool[Array, " points"]) -> Faults:

@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxddc._model.states import State
 from jaxddc._support import linalg
 from jaxddc._support.errors import ModelError, suggestion
+from jaxddc._support.fusion import largest_by_column
+from jaxddc._support.logarithm import log_of_normal
 from jaxddc._support.trees import Record
 
 Number = float | Callable[[PyTree], Any]
@@ -102,8 +104,9 @@ def any_choice(is_open: Blocks) -> Bool[Array, "..."]:
 
 
 def best_of(values: Blocks, is_open: Blocks) -> Array:
-    """The largest open value, or -inf."""
-    return _fold(jnp.max, jnp.maximum, map(jnp.where, is_open, values, itertools.repeat(-jnp.inf)))
+    """The largest open value, or -inf. It has no derivative."""
+    blocks = map(jnp.where, is_open, jax.lax.stop_gradient(values), itertools.repeat(-jnp.inf))
+    return _fold(lambda block, _: largest_by_column(block), jnp.maximum, blocks)
 
 
 def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
@@ -127,7 +130,7 @@ def _logit(
     values: Blocks, is_open: Blocks, scale: Array, fixed: bool = False
 ) -> tuple[Array, Blocks]:
     """The expected maximum and the log probabilities, with no infinity in any derivative."""
-    best = jax.lax.stop_gradient(best_of(values, is_open))
+    best = best_of(values, is_open)
     unit = scale[None] if scale.ndim else scale
     gaps = [jnp.where(o, v - best[None], 0) for v, o in zip(values, is_open, strict=True)]
     floor = -_NEGLIGIBLE * unit
@@ -135,7 +138,7 @@ def _logit(
     bounded = gaps if fixed else [jnp.maximum(gap, floor) for gap in gaps]
     terms = [jnp.exp(jnp.where(o, g, floor) / unit) for g, o in zip(bounded, is_open, strict=True)]
     total = _fold(linalg.total, jnp.add, terms)
-    log_sum = jnp.log(jnp.where(total == 0, 1, total))
+    log_sum = log_of_normal(jnp.where(total == 0, 1, total))
     return best + scale * log_sum, tuple(gap / unit - log_sum[None] for gap in gaps)
 
 

@@ -1,0 +1,61 @@
+"""Steering the kernels that XLA makes for a CPU."""
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Int
+
+# To repeat the work on fewer numbers than this takes less time than a kernel of its own.
+_MANY = 512
+_WIDE, _MOST_ROWS = 8192, 64
+
+IS_OLDER_XLA = jax.__version_info__ < (0, 11)
+
+
+def once(x: Array) -> Array:
+    """The same floats, worked out once. XLA would do so anew in each kernel that reads them."""
+    return _once.bind(x)
+
+
+def _kept_apart(x: Array) -> Array:
+    if x.size < _MANY:
+        return x
+    if not IS_OLDER_XLA:
+        return jax.lax.optimization_barrier(x)
+    # It drops barriers too early. But it never repeats a division, nor sees that this one is idle.
+    return x / jnp.where(jnp.isnan(x), x, 1)
+
+
+_once = Primitive("once")
+_once.def_impl(lambda x: x)
+_once.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_once, lambda _, x: [x])
+mlir.register_lowering(_once, mlir.lower_fun(_kept_apart, multiple_results=False), platform="cpu")
+ad.deflinear2(_once, lambda cotangent, _: [cotangent])
+batching.defvectorized(_once)
+
+
+def largest_by_column(rows: Array) -> Array:
+    """The maximum over the first axis, with no derivative."""
+    rows = jax.lax.stop_gradient(rows)
+    # The older one's own takes as long as all the rest of a logit, if the rows are wide.
+    slow = IS_OLDER_XLA and jax.default_backend() == "cpu"
+    if not slow or len(rows) > _MOST_ROWS or rows[0].size < _WIDE:
+        return rows.max(axis=0)
+
+    def step(top: Array, row: Array) -> tuple[Array, None]:
+        return jnp.maximum(top, row), None
+
+    return jax.lax.scan(step, rows[0], rows[1:], unroll=4)[0]
+
+
+def in_many_kernels(code: Int[Array, ""], numbers: int) -> Int[Array, ""]:
+    """The same integer, from a step of a loop that works on so many numbers.
+
+    The newer XLA makes one kernel of any loop that it can, without threads or vectors. With a
+    sort in it, it cannot.
+    """
+    if IS_OLDER_XLA or numbers < _WIDE:
+        return code
+    return jnp.sort(jnp.stack([code, code + 1]))[0]
