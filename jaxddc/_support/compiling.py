@@ -16,6 +16,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from jaxddc._support import emitters
 from jaxddc._support.caches import WeakCache
 
 # Each kernel takes some memory maps, and Linux ends a process that has too many of them.
@@ -53,7 +54,8 @@ class _Code:
             return {number: leaves}
 
         flat.__name__ = name
-        self._jitted, self._structures, self.last_used = jax.jit(flat), structures, time.monotonic()
+        self._jitted, self._structures = emitters.jit(flat), structures
+        self.last_used = time.monotonic()
 
     def __call__(self, function: Callable[..., PyTree], arrays: Sequence[Any]) -> PyTree:
         self.last_used, token = time.monotonic(), _BEING_CALLED.set(function)
