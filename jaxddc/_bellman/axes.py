@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxddc._bellman.families import Nearby
 from jaxddc._bellman.subgrids import Subgrid, Transfer
 from jaxddc._support.linalg import einsum
 from jaxddc._support.trees import Record, constant, opaque
@@ -59,10 +60,8 @@ class FunctionAxis(Axis):
     projection: Float[np.ndarray, "size count"] | None
     # A quicker way to `weights @ functions(points)`, if the family has one.
     sums: Callable[[Points, Array], Array] | None = dataclasses.field(default=None, kw_only=True)
-    # If few functions are not zero at any one point: their numbers and values, both (few, points).
-    nearby: Callable[[Points], tuple[Array, Array]] | None = dataclasses.field(
-        default=None, kw_only=True
-    )
+    # If few functions are not zero at any one point: those.
+    nearby: Callable[[Points], Nearby] | None = dataclasses.field(default=None, kw_only=True)
 
     def points(self) -> Listed:
         return self.design

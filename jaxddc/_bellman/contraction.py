@@ -8,17 +8,20 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxddc._bellman.factors import Factor, Successors, Table, merge, module_of, spread
+from jaxddc._bellman.factors import Factor, Listing, Successors, Table, merge, module_of, spread
 from jaxddc._bellman.starts import Starts
-from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import einsum, matmul
 from jaxddc._support.trees import Record
+
+# A product of tables takes this many of their entries in the time that it takes to look one up.
+_IN_A_READ = 8
 
 
 def _aligned(tensor: Array, labels: list[int], wanted: Sequence[int]) -> Array:
@@ -57,14 +60,17 @@ class Contraction(Record):
         return [*factor.rows, *(x for x in labels if x not in gone and x not in factor.rows)]
 
     def _cost(self, labels: Sequence[int], factor: Factor) -> int:
-        successors = factor.successor_count() if isinstance(factor, Successors) else 1
+        successors = factor.successor_count() if isinstance(factor, Listing) else 1
         return successors * math.prod(self._shape(self._after(labels, factor)))
 
     def _arranged(self) -> "Contraction":
         """In an order that keeps each intermediate small."""
         labels, left, order = self._labels(range(len(self.sizes))), list(self.factors), []
         while left:
-            factor = left.pop(min(range(len(left)), key=lambda i: self._cost(labels, left[i])))
+            # Each brings its rows to the front, so between equals the last comes first.
+            factor = left.pop(
+                min(range(len(left)), key=lambda i: (self._cost(labels, left[i]), -i))
+            )
             if isinstance(factor, Table):
                 # XLA wants shared axes first, and would otherwise copy the table at every use.
                 factor = factor.with_rows_first([axis for axis in labels if axis in factor.rows])
@@ -78,32 +84,33 @@ class Contraction(Record):
             peak, labels = max(peak, self._cost(labels, factor)), self._after(labels, factor)
         return peak
 
-    def _stays(self, labels: Sequence[int], factor: Successors) -> bool:
-        """Whether a state is known to stay as it is, so that its axis only changes its label."""
-        index, weights = factor.index, factor.weights
-        if (
-            module_of(index, weights) is not np
-            or len(factor.rows) != 1
-            or len(factor.functions) != 1
-        ):
-            return False
-        same = np.array_equal(index, np.arange(self.sizes[factor.functions[0]])[None])
-        return same and factor.rows[0] not in labels and bool((weights == 1).all())
+    def work(self) -> int:
+        """Roughly what one application takes, in reads of a single listed entry."""
+        labels, total = self._labels(range(len(self.sizes))), 0
+        for factor in self.factors:
+            reads = self._cost(labels, factor)
+            if isinstance(factor, Table):
+                reads *= 1 + math.prod(self.sizes[axis] for axis in factor.functions) // _IN_A_READ
+            total, labels = total + reads, self._after(labels, factor)
+        return total
 
-    def _gather(self, tensor: Array, labels: list[int], factor: Successors) -> Array:
+    def _stays(self, labels: Sequence[int], factor: Successors) -> bool:
+        """Whether applying the factor only changes the label of its axis."""
+        return factor.stays(self.sizes) and factor.rows[0] not in labels
+
+    def _gather(self, tensor: Array, labels: list[int], factor: Listing) -> Array:
         shared = tuple(axis for axis in factor.rows if axis in labels)
         read = [*shared, *self._labels(factor.functions)]
         rest = self._after(labels, factor)[len(factor.rows) :]
         table = tensor.transpose([labels.index(x) for x in read + rest]).reshape(
             -1, *self._shape(rest)
         )
-        index = jnp.asarray(factor.index)
+        offsets: Any = np.zeros((1,) * len(factor.rows), np.int32)
         if shared:
-            starts = jnp.arange(0, len(table), len(table) // math.prod(self._shape(shared)))
-            index = index + spread(starts.reshape(1, *self._shape(shared)), shared, factor.rows)
-        weights = factor.weights.reshape(*factor.weights.shape, *[1] * len(rest))
-        terms = weights * table.at[index].get(**IN_BOUNDS)
-        return functools.reduce(jnp.add, list(terms)) if len(terms) <= 8 else terms.sum(axis=0)
+            stride = len(table) // math.prod(self._shape(shared))
+            starts = jnp.arange(0, len(table), stride, dtype=np.int32)
+            offsets = spread(starts.reshape(1, *self._shape(shared)), shared, factor.rows)[0]
+        return factor.gathered(table, offsets)
 
     def _on_all_rows(self, array: Array, offset: int = 0) -> Array:
         if self.starts is None:
@@ -118,9 +125,9 @@ class Contraction(Record):
         tensor, labels = coefficients, self._labels(range(len(self.sizes)))
         for factor in self.factors:
             after, functions = self._after(labels, factor), self._labels(factor.functions)
-            if not isinstance(factor, Successors):
+            if not isinstance(factor, Listing):
                 tensor = einsum(factor.weights, [*factor.rows, *functions], tensor, labels, after)
-            elif self._stays(labels, factor):
+            elif isinstance(factor, Successors) and self._stays(labels, factor):
                 tensor = jnp.moveaxis(tensor, labels.index(functions[0]), 0)
             else:
                 tensor = self._gather(tensor, labels, factor)
@@ -149,7 +156,7 @@ class Contraction(Record):
     def stored_size(self) -> int:
         return sum(
             math.prod(self._shape(f.rows)) * f.successor_count()
-            if isinstance(f, Successors)
+            if isinstance(f, Listing)
             else f.weights.size
             for f in self.factors
         )
@@ -159,9 +166,7 @@ class Contraction(Record):
 
     def successors(self) -> tuple[Int[Array, "successors ..."], Float[Array, "successors ..."]]:
         """For each row, flat indices into the coefficients, and their weights."""
-        joint = functools.reduce(
-            lambda a, b: merge(a, b, self.sizes), (factor.successors() for factor in self.factors)
-        )
+        joint = merge((factor.successors() for factor in self.factors), self.sizes)
         index = joint.index
         if joint.functions != tuple(sorted(joint.functions)):
             in_order = module_of(index).arange(math.prod(self.sizes), dtype=np.int32)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,18 +12,30 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Axis, FunctionAxis, Grid, IndicatorAxis, Points, Space
 from jaxddc._bellman.contraction import Contraction
-from jaxddc._bellman.factors import Factor, Successors, Table, laid_out, merge, stays_a_list
+from jaxddc._bellman.factors import (
+    AtNodes,
+    Factor,
+    Successors,
+    Table,
+    certain_as_one,
+    laid_out,
+    merge,
+    stays_a_list,
+)
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.renewals import without_renewals
-from jaxddc._bellman.rows import MANY_FUNCTIONS, Row, row
+from jaxddc._bellman.rows import MANY_FUNCTIONS, Row, row, row_at_nodes
 from jaxddc._bellman.starts import distinct_starts
 from jaxddc._bellman.tabulation import Tabulation, tabulate
 from jaxddc._model.calls import Names
 from jaxddc._model.model import Model
-from jaxddc._model.states import CHOICE, PERIOD
+from jaxddc._model.states import CHOICE, PERIOD, State
 from jaxddc._support import programs
 
 _TOO_MANY_FOR_A_TABLE = 128
+# A table of splines repays its building if it serves more values of the other states than this.
+_FEW_USES = 8
+_MOST_AT_NODES = 2**22
 
 
 class Expectation(NamedTuple):
@@ -49,7 +61,9 @@ def _groups(axes: Sequence[Axis], keys: Sequence[Names]) -> list[tuple[list[int]
 
 def _factor(found: Row, places: list[int], space: Space, rows: Grid) -> Factor:
     count, functions = len(rows.shape), tuple(places)
-    arrays = [found.weights] if found.places is None else [found.weights, found.places]
+    arrays = (
+        [found.weights] if found.places is None else [found.weights, found.places, *found.heights]
+    )
     shape = np.broadcast_shapes(*(array.shape[:count] for array in arrays))
     parents = tuple(axis for axis in range(count) if shape[axis] > 1)
 
@@ -58,6 +72,9 @@ def _factor(found: Row, places: list[int], space: Space, rows: Grid) -> Factor:
 
     if found.places is None:
         return Table(parents, functions, by_parents(found.weights))
+    if found.heights:
+        weights, first, *heights = map(by_parents, arrays)
+        return AtNodes(parents, functions, weights, first, tuple(heights))
     sizes, (weights, index) = [space.sizes[place] for place in places], map(by_parents, arrays)
     return laid_out(parents, functions, weights, index, sizes)
 
@@ -69,6 +86,26 @@ def _as_lists(factors: list[Factor], space: Space) -> list[Factor]:
     if not stays_a_list(math.prod(factor.successor_count() for factor in sparse), spanned):
         return factors
     return [(f.sparse or f) if isinstance(f, Table) else f for f in factors]
+
+
+def _tabulation(
+    problem: Problem, space: Space, axes: list[Axis], keys: list[Names], grid: Grid
+) -> Tabulation:
+    def traced(function: Callable[[State], Row]) -> Tabulation:
+        return Tabulation(programs.trace(function, grid.first()), grid)
+
+    whole, axis = traced(functools.partial(row, problem, axes, keys)), axes[0]
+    # A law that changes with the period is used once.
+    if not any(set(grid.axes[place]) == {PERIOD} for place in whole.axes):
+        return whole
+    if len(axes) > 1 or not (isinstance(axis, FunctionAxis) and axis.nearby):
+        return whole
+    if axis.size < MANY_FUNCTIONS or math.prod(space.sizes) > _FEW_USES * axis.size:
+        return whole
+    once = traced(functools.partial(row_at_nodes, problem, axis, keys))
+    outputs = once.flat.outputs
+    numbers = once.points_read(outputs) * sum(map(programs.size_of, outputs))
+    return once if numbers <= _MOST_AT_NODES else whole
 
 
 def _tabulated(tables: list[Tabulation], owner: Model) -> list[Row]:
@@ -101,9 +138,8 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
     everywhere = Grid([{CHOICE: range(problem.choices)}, *grid.axes])
     groups = _groups(space.axes, problem.transition_keys())
     moved = [[space.axes[place] for place in places] for places, _ in groups]
-    first = everywhere.first()
     tables = [
-        Tabulation(programs.trace(functools.partial(row, problem, axes, keys), first), everywhere)
+        _tabulation(problem, space, axes, keys, everywhere)
         for axes, (_, keys) in zip(moved, groups, strict=True)
     ]
     rows = everywhere
@@ -133,7 +169,8 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
         else:
             factors.append(factor)
     if entangled:
-        factors.append(functools.reduce(lambda a, b: merge(a, b, space.sizes), entangled))
+        factors.append(merge(entangled, space.sizes))
+    factors = certain_as_one(factors, rows.shape, space.sizes)
     contraction = Contraction.of(factors, rows.shape, space.sizes, starts)
     problem.scheme.require_memory(
         3 * contraction.working_size(),
@@ -159,12 +196,12 @@ def interpolation(space: Space, points: Points) -> Contraction:
             index = points[axis.names[0]].astype(jnp.int32)[None]
             listed.append(Successors((0,), (place,), jnp.ones((1, count)), index))
         elif isinstance(axis, FunctionAxis) and axis.nearby and axis.size >= MANY_FUNCTIONS:
-            numbers, values = axis.nearby(points)
+            numbers, values = axis.nearby(points).listed()
             listed.append(Successors((0,), (place,), values, numbers))
         elif isinstance(axis, FunctionAxis):
             factors.append(Table((0,), (place,), axis.functions(points)))
     if listed:
-        factors.append(functools.reduce(lambda a, b: merge(a, b, space.sizes), listed))
+        factors.append(merge(listed, space.sizes))
     return Contraction.of(factors, (count,), space.sizes)
 
 
@@ -176,7 +213,7 @@ def interpolation_on(space: Space, grid: Grid) -> Contraction:
         rows = tuple(sorted(map(names.index, axis.names)))
         own = Grid([grid.axes[row] for row in rows])
         if isinstance(axis, FunctionAxis) and axis.nearby and axis.size >= _TOO_MANY_FOR_A_TABLE:
-            numbers, values = axis.nearby(own.flat())
+            numbers, values = axis.nearby(own.flat()).listed()
             factors.append(Successors(rows, (place,), values, numbers))
         elif isinstance(axis, FunctionAxis):
             factors.append(

@@ -6,21 +6,22 @@ Arrays that are known while the program is traced stay NumPy's, so that their pa
 import abc
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxddc._support.indexing import IN_BOUNDS
+from jaxddc._support.linalg import total
 from jaxddc._support.trees import Record
 
 # A list of successors beats a table once the table is this many times longer.
 _SPARSITY = 8
-_MOST_KNOWN_SUCCESSORS = 2**21
+_MOST_KNOWN_SUCCESSORS = 2**22
 
 
 def module_of(*arrays: Any) -> ModuleType:
@@ -49,7 +50,19 @@ class Factor(Record):
     def successor_count(self) -> int: ...
 
 
-class Successors(Factor):
+class Listing(Factor):
+    """It reads a few of the functions, where a table multiplies them all."""
+
+    @abc.abstractmethod
+    def gathered(self, table: Float[Array, "functions ..."], offsets: Array) -> Array:
+        """The weighted sums (rows..., ...), where each row reads from its offset on."""
+
+
+def _trailing(array: Array, table: Array) -> Array:
+    return array.reshape(*array.shape, *[1] * (table.ndim - 1))
+
+
+class Successors(Listing):
     """`weights` at an `index` into the flattened functions. Both broadcast to (few, rows...)."""
 
     index: Array
@@ -75,11 +88,59 @@ class Successors(Factor):
             table = entries.add(weights.ravel(), **IN_BOUNDS)
         return table.reshape(*self.shape[1:], *sizes)
 
+    def gathered(self, table: Array, offsets: Array) -> Array:
+        index = jnp.asarray(self.index) + offsets[None]
+        terms = _trailing(self.weights, table) * table.at[index].get(**IN_BOUNDS)
+        return functools.reduce(jnp.add, list(terms)) if len(terms) <= 8 else terms.sum(axis=0)
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether each row is known to lead to one place."""
+        known = module_of(self.index, self.weights) is np
+        return known and len(self.index) == 1 and bool((self.weights == 1).all())
+
+    def stays(self, sizes: Sequence[int]) -> bool:
+        """Whether it is one state that is known to stay as it is."""
+        if not self.is_certain or len(self.rows) != 1 or len(self.functions) != 1:
+            return False
+        return np.array_equal(self.index[0], np.arange(sizes[self.functions[0]]))
+
     def successors(self) -> "Successors":
         return self
 
     def successor_count(self) -> int:
         return len(self.index)
+
+
+class AtNodes(Listing):
+    """`weights` on nodes, where the splines from the `first` on have these `heights`.
+
+    All broadcast to (rows..., nodes). For one use, that is quicker than adding them up by spline.
+    """
+
+    first: Array
+    heights: tuple[Array, ...]
+
+    def gathered(self, table: Array, offsets: Array) -> Array:
+        first = jnp.asarray(self.first) + offsets[..., None]
+        terms = (
+            _trailing(height, table) * table.at[first + step].get(**IN_BOUNDS)
+            for step, height in enumerate(self.heights)
+        )
+        at_nodes = functools.reduce(jnp.add, terms)
+        return total(_trailing(self.weights, table) * at_nodes, len(self.rows))
+
+    def table(self, sizes: Sequence[int]) -> Array:
+        return self.successors().table(sizes)
+
+    def successors(self) -> Successors:
+        weights = [self.weights * height for height in self.heights]
+        index = [self.first + step for step in range(len(weights))]
+        listed = (jnp.moveaxis(jnp.concatenate(x, -1), -1, 0) for x in (weights, index))
+        return Successors(self.rows, self.functions, *listed)
+
+    def successor_count(self) -> int:
+        return len(self.heights) * self.weights.shape[-1]
 
 
 class Table(Factor):
@@ -110,8 +171,12 @@ class Table(Factor):
         return math.prod(self.weights.shape[len(self.rows) :])
 
 
-def merge(first: Successors, second: Successors, sizes: Sequence[int]) -> Successors:
-    """Two factors as one, with every pair of their successors."""
+def merge(factors: Iterable[Successors], sizes: Sequence[int]) -> Successors:
+    """Several factors as one, with every combination of their successors."""
+    return functools.reduce(lambda a, b: _merge_two(a, b, sizes), factors)
+
+
+def _merge_two(first: Successors, second: Successors, sizes: Sequence[int]) -> Successors:
     rows = tuple(sorted({*first.rows, *second.rows}))
     stride = math.prod(sizes[axis] for axis in second.functions)
 
@@ -127,6 +192,21 @@ def merge(first: Successors, second: Successors, sizes: Sequence[int]) -> Succes
         paired("multiply", first.weights, second.weights),
         paired("add", first.index * stride, second.index),
     )
+
+
+def certain_as_one(
+    factors: list[Factor], row_shape: Sequence[int], sizes: Sequence[int]
+) -> list[Factor]:
+    """Certain moves take one look-up together. In turn, they would take several times as long."""
+    certain = [f for f in factors if isinstance(f, Successors) and f.is_certain]
+    if len(certain) < len(factors):
+        # Beside other moves, a state that stays costs nothing.
+        certain = [factor for factor in certain if not factor.stays(sizes)]
+    rows = {axis for factor in certain for axis in factor.rows}
+    if len(certain) < 2 or math.prod(row_shape[axis] for axis in rows) > _MOST_KNOWN_SUCCESSORS:
+        return factors
+    others = [factor for factor in factors if all(factor is not one for one in certain)]
+    return [*others, merge(certain, sizes)]
 
 
 def _without_zeros(weights: Any, places: Any) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """Families of functions of one variable on the unit interval, and where to fit them."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,14 +54,27 @@ def chebyshev_nodes(count: int, expanded: bool) -> np.ndarray:
     return np.zeros(1) if count == 1 else (roots - roots[0]) / (roots[-1] - roots[0])
 
 
+class Nearby(NamedTuple):
+    """At each point, the first function that is not zero, and the values from that one on."""
+
+    first: Int[Array, " n"]
+    heights: tuple[Float[Array, " n"], ...]
+
+    def listed(self) -> tuple[Int[Array, "few n"], Float[Array, "few n"]]:
+        steps = jnp.arange(len(self.heights), dtype=jnp.int32)[:, None]
+        # XLA would work out a concatenation one entry at a time.
+        stacked = self.heights[0][None]
+        for step, height in enumerate(self.heights[1:], 1):
+            stacked = jnp.where(steps == step, height[None], stacked)
+        return self.first[None] + steps, stacked
+
+
 def _knots(size: int, degree: int) -> np.ndarray:
     return np.pad(np.linspace(0, 1, size - degree + 1), degree, mode="edge")
 
 
-def bspline_nearby(
-    size: int, degree: int, x: Float[Array, " n"]
-) -> tuple[Int[Array, "few n"], Float[Array, "few n"]]:
-    """The numbers and values of the `degree` + 1 splines that are not zero at each point."""
+def bspline_nearby(size: int, degree: int, x: Float[Array, " n"]) -> Nearby:
+    """The `degree` + 1 splines that are not zero at each point."""
     spans = size - degree
     span = jnp.clip(jnp.floor(x * spans), 0, spans - 1)
     values = [jnp.ones_like(x)]
@@ -74,16 +88,15 @@ def bspline_nearby(
             higher.append(carried + value - rising)
             carried = rising
         values = [*higher, carried]
-    numbers = span.astype(jnp.int32)[None] + jnp.arange(degree + 1, dtype=jnp.int32)[:, None]
-    return numbers, jnp.stack(values)
+    return Nearby(span.astype(jnp.int32), tuple(values))
 
 
 def bspline(size: int, degree: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
     """B-splines on evenly spaced, clamped knots."""
-    pairs = zip(*bspline_nearby(size, degree, x), strict=True)
-    every = jnp.arange(size, dtype=jnp.int32)[None]
+    first, heights = bspline_nearby(size, degree, x)
+    steps = jnp.arange(size, dtype=jnp.int32)[None] - first[:, None]
     return functools.reduce(
-        jnp.add, [jnp.where(i[:, None] == every, v[:, None], 0) for i, v in pairs]
+        jnp.add, [jnp.where(steps == step, x[:, None], 0) for step, x in enumerate(heights)]
     )
 
 

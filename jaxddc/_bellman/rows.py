@@ -31,6 +31,8 @@ class Row(NamedTuple):
     status: Array
     leaving: Array
     effective_draws: Array
+    # With these, the weights are on nodes, and the places are the first spline at each.
+    heights: tuple[Array, ...] = ()
 
 
 def _functions(axis: Axis, points: Points) -> Float[Array, "points size"]:
@@ -78,7 +80,7 @@ def _on_functions(axes: list[Axis], nodes: Nodes) -> tuple[Array, Array | None]:
     elif first.sums:
         return first.sums(nodes.values, nodes.weights), None
     elif first.nearby and size >= MANY_FUNCTIONS:
-        numbers, values = first.nearby(nodes.values)
+        numbers, values = first.nearby(nodes.values).listed()
         weights, places = (values * nodes.weights[None]).ravel(), numbers.ravel()
     else:
         return matmul(first.functions(nodes.values).T, nodes.weights), None
@@ -102,3 +104,12 @@ def row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) -> 
     if all(isinstance(axis, IndicatorAxis) for axis in axes):
         return Row(*_on_functions(axes, nodes), nodes.status, jnp.zeros(()), jnp.asarray(jnp.inf))
     return Row(*_on_functions(axes, nodes), nodes.status, leaving, effective_count(nodes.weights))
+
+
+def row_at_nodes(problem: Problem, axis: FunctionAxis, keys: list[Names], point: State) -> Row:
+    """For splines, with the weights left on the nodes."""
+    assert axis.nearby
+    state, stream = {name: x for name, x in point.items() if name != CHOICE}, problem.scheme.states
+    nodes, leaving = next_states(problem.model, problem.theta, stream, state, point[CHOICE], keys)
+    first, heights = axis.nearby(nodes.values)
+    return Row(nodes.weights, first, nodes.status, leaving, effective_count(nodes.weights), heights)

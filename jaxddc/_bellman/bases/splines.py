@@ -105,7 +105,7 @@ class BSpline(TensorBasis):
     def _axis(self, name: str, ruler: Ruler, size: int, points: Any) -> FunctionAxis:
         degree, steps = for_state(self.degree, name), for_state(self.subgrid, name)
 
-        def nearby(at: Points) -> tuple[Array, Array]:
+        def nearby(at: Points) -> families.Nearby:
             return families.bspline_nearby(size, degree, ruler.to_unit(at[name]))
 
         axis = dataclasses.replace(super()._axis(name, ruler, size, points), nearby=nearby)

@@ -40,7 +40,7 @@ def _window(axis: Axis, point: State) -> _Window:
             2 * span, 4, functools.partial(cubics.within_span, along - span.astype(x.dtype))
         )
     if isinstance(axis, FunctionAxis) and axis.nearby:
-        numbers, weights = (part[:, 0] for part in axis.nearby({axis.names[0]: x[None]}))
+        numbers, weights = (part[:, 0] for part in axis.nearby({axis.names[0]: x[None]}).listed())
         return _Window(
             numbers[0], len(numbers), lambda *own: sum(map(jnp.multiply, weights, own), x * 0)
         )
