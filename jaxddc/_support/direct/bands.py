@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxddc._support import linalg
 from jaxddc._support.direct.base import Block, Factorisation, Vector
 from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import matmul
@@ -65,7 +64,7 @@ class Blocks(Factorisation):
         def eliminate(above: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
             own, ones = block
             rest = own[:, size:] - jnp.pad(matmul(own[:, :size], above), ((0, 0), (0, size)))
-            inverse = linalg.solve(rest[:, :size] + identity * ones[None], identity)
+            inverse = jnp.linalg.inv(rest[:, :size] + identity * ones[None])
             after = matmul(inverse, rest[:, size:])
             return after, (own[:, :size], inverse, after)
 

@@ -9,13 +9,14 @@ from jaxtyping import Int
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.direct.bands import best_band, plan_blocks
 from jaxddc._support.direct.base import Factorisation
+from jaxddc._support.direct.borders import plan_border, without_border
 from jaxddc._support.direct.elimination import plan_elimination
 from jaxddc._support.folding import digest
 from jaxddc._support.linalg import ELIMINATION_SIZE
 
 # Planning is done in Python, at some tens of microseconds for each unknown.
 _MOST_UNKNOWNS = 2**17
-_MOST_ENTRIES = 2**21
+_MOST_ENTRIES = 2**22
 _MOST_PRODUCTS = 2**21
 _MOST_NUMBERS = 2**25
 _NANOSECONDS_A_PRODUCT = 3
@@ -50,15 +51,29 @@ class General(NamedTuple):
         return steps * (20_000 + 8 * size + 1.2 * self.numbers)
 
 
+def _by_blocks(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...], border: int) -> float:
+    """The nanoseconds that a band takes, with so many further unknowns."""
+    band = best_band(columns, shape)[0]
+    if band.numbers + 3 * border * columns.shape[1] > _MOST_NUMBERS:
+        return np.inf
+    of_border = border * (band.numbers / 6 + (6 + border / 10) * columns.shape[1]) + border**3 / 7
+    return band.nanoseconds + of_border + (8 if border else 4) * columns.size
+
+
 def _choose(patterns: Patterns, otherwise: General) -> Factorisation | None:
     """Times are rough, in nanoseconds: they need only tell very unequal methods apart."""
     columns, extended, shape = patterns
-    band, general = best_band(columns, shape)[0], otherwise.nanoseconds(patterns)
-    by_blocks = band.nanoseconds + 4 * columns.size if band.numbers <= _MOST_NUMBERS else np.inf
-    budget = (min(general, by_blocks) - 4 * columns.size) / _NANOSECONDS_A_PRODUCT
+    size, general = columns.shape[1], otherwise.nanoseconds(patterns)
+    by_blocks, bordered = _by_blocks(columns, shape, 0), np.inf
+    if border := extended.shape[1] - size:
+        bordered = _by_blocks(without_border(extended, size), shape, border)
+    least = min(general, by_blocks, bordered)
+    budget = (least - 4 * columns.size) / _NANOSECONDS_A_PRODUCT
     if found := plan_elimination(extended, min(budget, _MOST_PRODUCTS)):
         return found
-    return plan_blocks(columns, shape) if by_blocks < general else None
+    if least == general:
+        return None
+    return plan_blocks(columns, shape) if least == by_blocks else plan_border(extended, shape)
 
 
 def worth_a_look(width: int, size: int) -> bool:
