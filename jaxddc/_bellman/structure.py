@@ -66,6 +66,10 @@ def _renewals(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     return firsts[shared], np.where(same & shared[kinds], (shared.cumsum() - 1)[kinds], -1)
 
 
+def likely_discount(model: Model) -> float:
+    return model.discount if isinstance(model.discount, int | float) else _USUAL_DISCOUNT
+
+
 def find_structure(moves: Contraction, dense: bool, numbers: int, model: Model) -> Structure | None:
     """`dense` and `numbers` describe the method that it has to beat, as in `choice.General`."""
     size, choices = int(np.prod(moves.sizes)), moves.choices
@@ -80,8 +84,8 @@ def find_structure(moves: Contraction, dense: bool, numbers: int, model: Model) 
     # The weights sum to 1, so a renewal's entries add up to its one entry.
     shortened = np.where(laws < 0, plain.reshape(columns.shape), size + laws).reshape(width, size)
     patterns = choice.Patterns(plain, np.hstack([shortened, extra]), moves.sizes)
-    discount = model.discount if isinstance(model.discount, int | float) else _USUAL_DISCOUNT
-    plan = choice.factorisation(patterns, choice.General(dense, numbers, discount), model)
+    general = choice.General(dense, numbers, likely_discount(model))
+    plan = choice.factorisation(patterns, general, model)
     if plan is None:
         return None
     return Structure(plan, renewals if plan.size > size else renewals[:0])

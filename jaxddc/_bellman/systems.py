@@ -2,24 +2,27 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Projection
 from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.payoffs import Payoffs
-from jaxddc._bellman.structure import Structure, find_structure
+from jaxddc._bellman.structure import Structure, find_structure, likely_discount
 from jaxddc._bellman.subgrids import Transfer
 from jaxddc._model.model import Model
-from jaxddc._model.taste import in_blocks
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.direct.base import Inverse, inverse
-from jaxddc._support.sparse import Sparse
+from jaxddc._support.indexing import IN_BOUNDS
+from jaxddc._support.linalg import einsum, total
+from jaxddc._support.sparse import NARROW, Sparse
 from jaxddc._support.trees import Record
 
 Vector = Float[Array, " unknowns"]
@@ -29,6 +32,9 @@ _DENSE_SIZE = 512
 _DENSE_SIZE_UNSTRUCTURED = 2048
 _MOST_SUBGRID_ENTRIES = 2**23
 _MOST_SUCCESSORS = 256
+_PATIENT = 0.995
+_MOST_UNROLLED = 64
+_FEW_SUCCESSORS = 8
 _MOST_SUCCESSOR_ENTRIES = 2**26
 
 
@@ -78,6 +84,10 @@ class System(Record):
 
     def dense_jacobian(self) -> Callable[[Array], Array]:
         return lambda x: map_rows(jax.linearize(self.__call__, x)[1], jnp.eye(self.size)).T
+
+    @property
+    def has_quick_products(self) -> bool:
+        return False
 
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
         return None
@@ -155,19 +165,36 @@ class Integrated(System):
         unstructured = self.expectation.stored_size() >= self.size**2
         return self.size <= (_DENSE_SIZE_UNSTRUCTURED if unstructured else _DENSE_SIZE)
 
+    def _scattered_jacobian(self) -> Callable[[Array], Array]:
+        size, (index, weights) = self.size, self.expectation.successors()
+        weights, rows = weights.reshape(len(weights), -1, size), np.arange(size, dtype=np.int32)
+        places = (index.reshape(-1, size) * size + rows[None]).ravel()
+
+        def jacobian(slopes: Array) -> Array:
+            entries = (weights * slopes[None]).ravel()
+            matrix = jnp.zeros(size**2).at[places].add(entries, **IN_BOUNDS).reshape(size, size)
+            level = jnp.where(rows[:, None] == self.reference, total(slopes, 0)[None], 0)
+            return (matrix - level).T
+
+        return jacobian
+
     def dense_jacobian(self) -> Callable[[Array], Array]:
+        # A table for each choice would be nearly all zeros.
+        if self.newton_is_safe and _FEW_SUCCESSORS * self.expectation.successor_count() < self.size:
+            return self._scattered_jacobian()
         by_origin = self.expectation.dense(self.projection.matrices)
         # Columns come first, as LAPACK stores them.
         by_origin = by_origin.reshape(self.payoffs.shape[0], -1, self.size).swapaxes(1, 2)
         weights = self.at_points(by_origin)
         # Each row of weights sums to 1, so subtracting x[reference] takes 1 from its column.
         shift = (jnp.arange(self.size) == self.reference).astype(weights.dtype)[None, :, None]
-        blocks = in_blocks(weights)
 
         def jacobian(slopes: Array) -> Array:
-            pairs = zip(in_blocks(slopes), blocks, strict=True)
-            terms = ((p[:, None] * (w - shift)).sum(axis=0) for p, w in pairs)
-            return self.fitted(sum(terms, jnp.zeros(()))).T
+            if len(slopes) > _MOST_UNROLLED:
+                return self.fitted(einsum("dn,dmn->mn", slopes, weights - shift)).T
+            # XLA's own sum over a leading axis takes many times as long.
+            terms = (p[None] * (w - shift[0]) for p, w in zip(slopes, weights, strict=True))
+            return self.fitted(functools.reduce(jnp.add, terms)).T
 
         return jacobian
 
@@ -180,10 +207,23 @@ class Integrated(System):
         most = min(_MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // self.size)
         return self.newton_is_safe and self._width <= most
 
+    @property
+    def _product_work(self) -> int:
+        return self.expectation.work() + math.prod(self.payoffs.shape)
+
+    @property
+    def has_quick_products(self) -> bool:
+        # Independent moves are applied one after another, and not as all their pairs.
+        wide = self.newton_is_safe and self._width > NARROW
+        return wide and self._product_work < self._width * self.size
+
     def with_structure(self, model: Model) -> System:
         if not self.newton_is_safe:
             return self
         numbers = self._width * self.size if self._is_sparse else self.expectation.stored_size()
+        # With patient agents, quick products seldom finish without sweeps.
+        if self.has_quick_products and likely_discount(model) < _PATIENT:
+            numbers = self._product_work
         found = find_structure(self.expectation, self.is_dense, numbers, model)
         return dataclasses.replace(self, structure=found)
 

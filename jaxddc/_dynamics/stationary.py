@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -70,13 +71,16 @@ def _chain(system: Integrated, policy: Array) -> Integrated:
     return dataclasses.replace(system, discount=jnp.ones(()), policy=policy)
 
 
-def _balance(chain: Integrated | Operator) -> tuple[Float[Array, " design"], Float[Array, ""]]:
+def _balance(
+    chain: Integrated | Operator, only_gmres: bool = False
+) -> tuple[Float[Array, " design"], Float[Array, ""]]:
     """The weights that a period leaves alone, and roughly the periods it takes to get there."""
     zero = jnp.zeros(chain.size)
-    weights = solve_linearised(chain, zero, zero.at[chain.reference].set(1), transposed=True)
+    solve = functools.partial(solve_linearised, only_gmres=only_gmres)
+    weights = solve(chain, zero, zero.at[chain.reference].set(1), transposed=True)
     # With several closed classes that matrix is singular, and a generic right side blows up.
     generic = jnp.sin(jnp.arange(1.0, chain.size + 1)) + jnp.linspace(-1, 1, chain.size)
-    probe = jnp.abs(solve_linearised(*jax.lax.stop_gradient((chain, zero)), generic))
+    probe = jnp.abs(solve(*jax.lax.stop_gradient((chain, zero)), generic))
     return weights, jnp.where(jnp.isnan(probe), jnp.inf, probe).max()
 
 
@@ -105,7 +109,9 @@ def _has_one_long_run(evaluator: Evaluator, states: Points, weights: Array) -> A
         scheme = dataclasses.replace(scheme, states=own.scheme.states)
     cells = Cells.of(evaluator, Problem(own.model, own.theta, scheme), None)
     today = cells.system.payoffs
-    mass, periods = _balance(_chain(cells.system, jnp.exp(today.log_probabilities(cells.future))))
+    chain = _chain(cells.system, jnp.exp(today.log_probabilities(cells.future)))
+    # To compile a quicker method beside it would take far longer than these solves.
+    mass, periods = _balance(chain, only_gmres=True)
     gaps = [
         matmul(mass, Ruler(d).to_unit(cells.points[name]))
         - matmul(weights, Ruler(d).to_unit(states[name]))

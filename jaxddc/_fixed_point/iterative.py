@@ -36,7 +36,8 @@ class _Problem(NamedTuple):
 def _surely(
     problem: _Problem, right: Vector, tolerance: Array, transposed: bool
 ) -> tuple[Vector, Bool[Array, ""]]:
-    sweeps = None if problem.sparse is None else gauss_seidel(problem.sparse, transposed)
+    sparse = problem.sparse or problem.function.sparse_jacobian(problem.x)
+    sweeps = None if sparse is None else gauss_seidel(sparse, transposed)
     return gmres(operator(problem.function, problem.x, transposed), right, tolerance, sweeps)
 
 
@@ -89,15 +90,23 @@ def _quickly(
 
 
 def solve_iteratively(
-    function: Map, x: Vector, right: Vector, tolerance: Array | float, transposed: bool
+    function: Map,
+    x: Vector,
+    right: Vector,
+    tolerance: Array | float,
+    transposed: bool,
+    only_gmres: bool = False,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """The solution, and whether its true residual is within the relative tolerance.
 
     Under `vmap`, right sides that share the matrix are solved as one block. Not differentiable.
     """
 
+    # Quick products need no entries, which are then written out only if GMRES takes over.
+    sparse = None if function.has_quick_products else function.sparse_jacobian(x)
+
     def one(problem: _Problem, right: Vector) -> tuple[Vector, Array]:
-        if transposed or problem.sparse is None or not problem.sparse.is_narrow:
+        if only_gmres or not (function.has_quick_products or (sparse and sparse.is_narrow)):
             return _surely(problem, right, problem.tolerance, transposed)
         solution, verified = _quickly(problem, right[:, None], transposed)
         return solution[:, 0], verified[0]
@@ -113,4 +122,4 @@ def solve_iteratively(
         return (solutions.T, verified), (True, True)
 
     tolerance = jnp.asarray(tolerance, x.dtype)
-    return solve(_Problem(function, x, function.sparse_jacobian(x), tolerance), right)
+    return solve(_Problem(function, x, sparse, tolerance), right)

@@ -61,7 +61,7 @@ def _refined(solve: Inverse) -> Solve:
     return refined
 
 
-def _exact_solve(function: Map, x: Vector, tolerance: Array) -> Solve:
+def _exact_solve(function: Map, x: Vector, tolerance: Array, only_gmres: bool) -> Solve:
     if function.is_structured:
         return _refined(function.structured_inverse(function.with_slopes(x)[1]))
     if function.is_dense:
@@ -71,7 +71,9 @@ def _exact_solve(function: Map, x: Vector, tolerance: Array) -> Solve:
         return lambda _, right, transposed: linalg.solve(matrix.T if transposed else matrix, right)
 
     def iterate(_: Operator, right: Vector, transposed: bool) -> Vector:
-        solution, verified = solve_iteratively(function, x, right, tolerance, transposed)
+        solution, verified = solve_iteratively(
+            function, x, right, tolerance, transposed, only_gmres
+        )
         return jnp.where(verified, solution, jnp.nan)
 
     return iterate
@@ -83,10 +85,11 @@ def solve_linearised(
     right: Vector,
     transposed: bool = False,
     tolerance: Array | None = None,
+    only_gmres: bool = False,
 ) -> Vector:
     """Differentiable to any order in all its arguments; NaN if the solve cannot be verified."""
     wanted = jnp.maximum(epsilon() ** 0.75, 0.0 if tolerance is None else tolerance)
-    solve = _exact_solve(*jax.lax.stop_gradient((function, x)), wanted)
+    solve = _exact_solve(*jax.lax.stop_gradient((function, x)), wanted, only_gmres)
     return jax.lax.custom_linear_solve(
         operator(function, x, transposed),
         right,

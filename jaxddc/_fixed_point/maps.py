@@ -40,5 +40,9 @@ class Map(Protocol):
     def dense_jacobian(self) -> Callable[[Array], Float[Array, "n n"]]:
         """The Jacobian as a function of the slopes, with the work that they leave alone done."""
 
+    @property
+    def has_quick_products(self) -> bool:
+        """Whether to apply the Jacobian of a chain costs less than a pass over its entries."""
+
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
         """The Jacobian, if it has few enough entries in each row."""

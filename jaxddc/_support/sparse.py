@@ -11,7 +11,7 @@ from jaxddc._support.linalg import total
 
 _FEW = 12
 # Up to this many entries a row, writing the sum out lets XLA make one pass over the rows.
-_NARROW = 48
+NARROW = 48
 # About this many rows are enough to tell which way moves go.
 _SAMPLE = 4096
 
@@ -31,7 +31,7 @@ class Sparse(NamedTuple):
 
     @property
     def is_narrow(self) -> bool:
-        return len(self.columns) <= _NARROW
+        return len(self.columns) <= NARROW
 
     def times(self, block: Float[Array, "n sides"]) -> Float[Array, "n sides"]:
         def rows(index: Array) -> Array:

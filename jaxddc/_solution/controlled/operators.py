@@ -76,6 +76,10 @@ class Operator(Record):
     def dense_jacobian(self) -> Callable[[Array], Array]:
         return lambda slopes: map_rows(self._linear(slopes), jnp.eye(self.size)).T
 
+    @property
+    def has_quick_products(self) -> bool:
+        return False
+
     def sparse_jacobian(self, x: Vector) -> None:
         return None
 
