@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 
 import jaxddc as ddc
 from benchmarks import careers
+from jaxddc._bellman.problem import Problem
+from jaxddc._solution.pruning import blocks_to_solve
 from tests import helpers
 from tests.helpers import KEY, close
 
@@ -175,3 +177,49 @@ def test_skipped_states_leave_values_and_gradients_as_numpy_finds_them():
     helpers.relatively_close(
         both(21500.0), [by_numpy([21500]), helpers.differences(by_numpy, [21500], 1e-7)[0]], 1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("kinds", "memory_limit", "skips"),
+    [(40, 8.0, False), (4, 8.0, True), (40, 0.002, True)],
+    ids=["half can occur", "few can occur", "the whole grid is too large"],
+)
+def test_states_that_cannot_occur_do_no_harm_whether_skipped_or_not(kinds, memory_limit, skips):
+    """Where they cannot occur, the payoff and the law are NaN, and so are their slopes."""
+
+    def wage_and_chance(xp, x, years, kind, period):
+        idle = xp.sqrt(x[1] * (period - years + 0.5))
+        return x[0] * xp.log1p(years + kind) - idle, 1 / (1 + idle)
+
+    def transition(s, d, x):
+        chance = d * wage_and_chance(jnp, x, s["years"], s["kind"], s["period"])[1]
+        years = ddc.Categorical(jnp.array([1 - chance, chance]), s["years"] + jnp.arange(2))
+        return {"years": years, "kind": ddc.Categorical(jax.nn.one_hot(s["kind"], 40))}
+
+    model = ddc.Model(
+        {"years": ddc.Discrete(26), "kind": ddc.Discrete(40)},
+        ("home", "work"),
+        lambda s, x: jnp.array([0, wage_and_chance(jnp, x, s["years"], s["kind"], s["period"])[0]]),
+        transition,
+        0.9,
+        available=lambda s: jnp.full(2, (s["years"] <= s["period"]) & (s["kind"] < kinds)),
+        horizon=25,
+    )
+
+    def by_numpy(x):
+        values = np.zeros(26)
+        for period in reversed(range(25)):
+            wage, chance = wage_and_chance(np, x, np.arange(period + 1), 3, period)
+            stay = 0.9 * values[:-1]
+            values = np.logaddexp(stay, wage + stay + 0.9 * chance * np.diff(values))
+        return values[0]
+
+    x, method = np.array([0.4, 0.3]), ddc.Exact(memory_limit=memory_limit)
+    start = {"years": 0, "kind": 3, "period": 0}
+    problem = Problem(model, x, method)
+    assert (blocks_to_solve(problem, 25)[0] is not None) == skips
+    value, slopes = jax.jit(jax.value_and_grad(lambda x: ddc.solve(model, x, method).value(start)))(
+        x
+    )
+    close(value, by_numpy(x), atol=1e-11)
+    helpers.relatively_close(slopes, helpers.differences(by_numpy, x), 1e-6)

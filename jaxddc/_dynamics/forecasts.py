@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxddc._bellman.axes import Grid, Points
 from jaxddc._bellman.expectation import expectation
@@ -34,7 +34,7 @@ from jaxddc._solution.members import (
     situation_of,
     split_batch,
 )
-from jaxddc._solution.pruning import by_point, live_blocks, over_blocks, unpadded
+from jaxddc._solution.pruning import LiveBlocks, by_point, live_blocks, over_blocks, unpadded
 from jaxddc._solution.solution import Solution
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, map_rows
@@ -62,7 +62,7 @@ def _unless_stranded(weights: Array, alive: Array) -> Array:
 
 
 def _smooth_step(
-    live: Int[Array, "periods blocks size"] | None,
+    live: LiveBlocks | None,
     evaluator: Evaluator,
     statistic: Entries,
     initial: Points,
@@ -126,7 +126,7 @@ def propagate(
     if carrier is not None:
         advance = functools.partial(_rough_step, carrier)
     else:
-        live = None if horizon is None else live_blocks(evaluator.problem, horizon)[0]
+        live = None if horizon is None else live_blocks(evaluator.problem, horizon)
         advance = functools.partial(_smooth_step, live)
 
     def step(pair: tuple[Array, Array]) -> tuple[Mass, Sums]:

@@ -20,6 +20,7 @@ from jaxddc._bellman.assembly import (
     where_open,
 )
 from jaxddc._bellman.axes import Grid, Points
+from jaxddc._bellman.contraction import Contraction
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
@@ -27,11 +28,13 @@ from jaxddc._bellman.systems import Expected
 from jaxddc._bellman.thresholds import thresholds
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
-from jaxddc._solution.pruning import by_point, in_groups, live_blocks, over_blocks, unpadded
+from jaxddc._solution.pruning import blocks_to_solve, by_point, in_groups, over_blocks, unpadded
 from jaxddc._solution.tables import Outcome, Tables, model_status
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import Status, code_unless
+from jaxddc._support.fusion import in_many_kernels, once
+from jaxddc._support.trees import without_slopes
 
 
 class _Stage(NamedTuple):
@@ -73,13 +76,19 @@ def _look_ahead(problem: Problem, later: _Stage, matters: Array, grid: Grid) -> 
     """By the states of the `grid`."""
     moves, space = expectation(problem, problem.space, grid), problem.space
 
-    def expected(values: Array) -> Array:
+    def expected(contraction: Contraction, values: Array) -> Array:
         coefficients = space.projection()(space.transfer().fitted(values))
-        return moves.contraction(coefficients).reshape(problem.choices, -1)
+        return contraction(coefficients).reshape(problem.choices, -1)
 
-    leaving = jax.lax.stop_gradient(jnp.where(matters, moves.leaving, 0) + expected(later.leaving))
+    now, contraction, then = without_slopes((moves.leaving, moves.contraction, later.leaving))
+    leaving = jnp.where(matters, now, 0)
+    if not space.finite:
+        # Where bounds are wide enough, this spares half of the work.
+        leaving += jax.lax.cond(
+            then.any(), lambda: expected(contraction, then), lambda: jnp.zeros_like(leaving)
+        )
     faults = where_open(matters, moves.faults | dead_ends(problem, moves, later.alive))
-    return _Ahead(expected(later.values), leaving, faults)
+    return _Ahead(expected(moves.contraction, later.values), leaving, faults)
 
 
 def _at_points(problem: Problem, ahead: _Ahead) -> _Ahead:
@@ -100,7 +109,9 @@ def _choose(problem: Problem, points: Points, ahead: _Ahead, index: Array) -> _S
     today = payoffs(problem, points)
     of_move = jnp.where(today.available, calls.worst(*ahead.faults.values()), jnp.int32(0))
     future = problem.discount * ahead.values + jnp.where(of_move > 0, jnp.nan, 0)
-    values = today.value(future)
+    # Choices that are held apart each read it.
+    future = once(future) if len(today.utility) > 1 else future
+    values = once(today.value(future))
     cause = jnp.where(of_move.max(axis=0) > 0, of_move.max(axis=0), jnp.int32(Status.BAD_UTILITY))
     of_taste = [codes[0] for codes in today.taste_faults().values()]
     status = calls.worst(
@@ -112,6 +123,7 @@ def _choose(problem: Problem, points: Points, ahead: _Ahead, index: Array) -> _S
         leaving = jax.jvp(lambda f: frozen.value(f), (at,), (ahead.leaving,))[1]
     stage = _Stage(jnp.where(usable, values, 0), values != -jnp.inf, leaving)
     faults = locate(today.faults() | where_open(today.ever_open(), ahead.faults))
+    status = in_many_kernels(status, future.size)
     return stage, status, {what: f._replace(point=index[f.point]) for what, f in faults.items()}
 
 
@@ -193,7 +205,7 @@ class _Found(NamedTuple):
 
 
 def _solve_integrated(problem: Problem, horizon: int) -> _Found:
-    (pruned, size), space = live_blocks(problem, horizon), problem.space
+    (pruned, size), space = blocks_to_solve(problem, horizon), problem.space
     final = terminal_values(problem, space.payoff_grid({PERIOD: horizon}).flat())
     end = _Stage(_usable_terminal(problem, final), final != -jnp.inf, jnp.zeros_like(final))
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jaxddc._bellman.axes import Grid
+from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._model import calls
@@ -18,6 +20,13 @@ from jaxddc._support.trees import is_traced
 # Below this many states over all periods, leaving some out saves less than finding them costs.
 _WORTH_PRUNING = 20_000
 _FEWEST_GROUPS = 16
+# Listed points share no work, so that each move takes as long as this many payoffs.
+_COST_OF_LISTING = 3
+# Of the memory limit, for each number in the largest array.
+_BYTES_FOR_A_NUMBER = 128
+
+# The live points of each period in blocks of one size, padded with an index past the end.
+LiveBlocks = Int[Array, "periods blocks size"]
 
 
 def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
@@ -39,23 +48,47 @@ def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
     return folding.right_now(lambda: jax.lax.map(program, jnp.arange(horizon)), model, key)
 
 
-def live_blocks(
-    problem: Problem, horizon: int
-) -> tuple[Int[Array, "periods blocks size"] | None, int]:
-    """The live points of each period in blocks of one size, padded with an index past the end."""
-    count = problem.space.payoff_grid().size
+def _payoffs_per_point(problem: Problem) -> int:
     example = jax.tree.map(lambda value: value[None], calls.example_state(problem.model))
-    per_point = jax.eval_shape(lambda p: payoffs(problem, p).utility, example)
-    size = min(count, rows_per_chunk(sum(block.size for block in per_point)))
-    live = _live_points(problem, horizon)
-    if live is None:
-        return None, size
-    most = max(1, int(live.sum(axis=1).max()))
+    return sum(x.size for x in jax.eval_shape(lambda p: payoffs(problem, p).utility, example))
+
+
+def _listed(live: np.ndarray, size: int) -> LiveBlocks:
+    (horizon, count), most = live.shape, max(1, int(live.sum(axis=1).max()))
     size = min(size, -(-most // 8))
     index = np.full((horizon, -(-most // size) * size), count, np.int32)
     for period, flags in enumerate(live):
         index[period, : flags.sum()] = np.flatnonzero(flags)
-    return jnp.asarray(index.reshape(horizon, -1, size)), size
+    return jnp.asarray(index.reshape(horizon, -1, size))
+
+
+def live_blocks(problem: Problem, horizon: int) -> LiveBlocks | None:
+    live = _live_points(problem, horizon)
+    return None if live is None else _listed(live, rows_per_chunk(_payoffs_per_point(problem)))
+
+
+def _whole_grid_fits(problem: Problem) -> bool:
+    """The moves from a grid take no more room than those from a list of its points."""
+    space, grid = problem.space, problem.space.payoff_grid({PERIOD: 0})
+
+    def ahead(index: Array) -> Array:
+        moves = expectation(problem, space, Grid([grid.at(index)]))
+        return moves.contraction(jnp.zeros(space.sizes))
+
+    numbers = programs.trace(ahead, np.arange(2)).footprint() // 2 * grid.size
+    return numbers * _BYTES_FOR_A_NUMBER <= problem.scheme.memory_limit * 2**30
+
+
+def blocks_to_solve(problem: Problem, horizon: int) -> tuple[LiveBlocks | None, int]:
+    """The live blocks if they are quicker than the whole grid, and the most points in a block."""
+    per_point, live = _payoffs_per_point(problem), _live_points(problem, horizon)
+    size = min(problem.space.payoff_grid().size, rows_per_chunk(per_point))
+    if live is None:
+        return None, size
+    saves = live.mean() * (per_point + _COST_OF_LISTING * problem.choices) < per_point
+    if saves or (problem.space.finite and not _whole_grid_fits(problem)):
+        return _listed(live, size), size
+    return None, size
 
 
 def over_blocks(work: Callable[..., PyTree], blocks: Array, count: int, *own: PyTree) -> PyTree:
@@ -69,7 +102,8 @@ def over_blocks(work: Callable[..., PyTree], blocks: Array, count: int, *own: Py
     def one(given: tuple[PyTree, ...]) -> PyTree:
         return jax.lax.cond(
             given[0].min() < count,
-            lambda: hoisted(given),
+            # Without a checkpoint within the branch, all that reverse mode needs would leave it.
+            jax.checkpoint(lambda: hoisted(given), prevent_cse=False),
             lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), nothing),
         )
 

@@ -60,6 +60,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def without_slopes(tree: T) -> T:
+    """`stop_gradient` that leaves NumPy's arrays as they are, so that they can still be read."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
 def is_pandas(value: Any, kind: str) -> bool:
     """An `isinstance` check that does not import pandas."""
     pandas = sys.modules.get("pandas")
