@@ -136,7 +136,10 @@ def advance(
     # Rounding, or the kinks of a hard max, may keep the gain from vanishing. On a saddle the
     # criterion would go on rising by about the square of the nudge.
     level = (gain <= epsilon() ** 0.6 * size) & (rise <= noise + _NUDGE**2 * unit / 30)
-    settled = (gain <= epsilon() * size) | (level & (stalls >= 3)) | (proposal.blurred & ~closer)
+    # Where rounding decides which directions are flat, each step shows others that gain a little.
+    rebounded = (state.milestone <= CLOSE_ENOUGH * unit) & (gain >= state.milestone / 2)
+    blurred = proposal.blurred & (~closer | (rebounded & (gain <= 100 * CLOSE_ENOUGH * unit)))
+    settled = (gain <= epsilon() * size) | (level & (stalls >= 3)) | blurred
     stuck = (length < 1e-12) | (first & ~usable)
     converged = accepted & settled & ~state.owes_nudge
     converged |= stuck & ~first & (gain <= CLOSE_ENOUGH * unit)
