@@ -27,7 +27,7 @@ def test_the_first_calls_on_a_new_model_compile_few_programs():
         "gradient": 7,
         "accuracy": 2,  # The bound, and the estimate.
         "simulate": 1,
-        "estimate": 5,  # Two are for its check.
+        "estimate": 4,  # One is for its check.
         "estimate, one row fewer": 0,
         "estimate, one more fixed": 0,
         "estimate, two steps": 3,

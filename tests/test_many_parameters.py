@@ -170,3 +170,29 @@ def test_gradients_between_the_scores_pass_through_a_while_loop(coasting):
 
     fit = ddc.estimate(*_shares_model(doubled), {"w": np.zeros(3)})
     close(fit.theta["w"], _LOG_ODDS / 2, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_search_among_very_collinear_parameters_ends_soon_and_says_so(optimised):
+    with pytest.warns(ddc.AccuracyWarning) as caught:
+        fit = Lattice(400).fit()
+    assert any("not the maximum" in str(each.message) for each in caught)
+    assert not fit.converged and fit.steps <= 25
+
+
+@pytest.mark.slow
+def test_the_likelihood_of_many_rows_is_the_sum_of_their_log_probabilities():
+    random, rows = np.random.default_rng(0), 9001
+    data = {"id": np.arange(rows), "time": np.zeros(rows, int), "weight": np.arange(rows) % 3}
+    data |= {"mileage": random.uniform(0, 400, rows), "choice": 1 * (random.random(rows) < 0.1)}
+    method = ddc.Sieve(ddc.Chebyshev(20))
+
+    def by_queries(theta):
+        logs = ddc.solve(helpers.ENGINE, theta, method).log_choice_probabilities(data)
+        return logs[np.arange(rows), data["choice"]] @ data["weight"]
+
+    likelihood = ddc.log_likelihood(helpers.ENGINE, ddc.Panel(data, weight="weight"), method)
+    found, wanted = (
+        jax.jit(jax.value_and_grad(f))(helpers.THETA) for f in (likelihood, by_queries)
+    )
+    relatively_close(jax.tree.leaves(found), jax.tree.leaves(wanted), 1e-9)

@@ -23,8 +23,7 @@ from jaxddc._support.trees import as_parameters, compiled, is_traced
 
 @compiled
 def _total(likelihood: Likelihood, cells: Cells, theta: PyTree) -> Array:
-    criterion, counts = likelihood.whole(cells, theta), jnp.asarray(cells.counts)
-    return criterion.total(jnp.where(counts == 0, 0, criterion.terms(theta, None).values), counts)
+    return likelihood.whole(cells, theta).value(theta, jnp.asarray(cells.counts))
 
 
 def log_likelihood(

@@ -23,6 +23,7 @@ Quantity = Literal[
     "value", "expected_value", "choice_probabilities", "log_choice_probabilities", "controls"
 ]
 Codes = Int[Array, " points"]
+Lookup = Int[Array, " points"] | slice
 
 
 def interpolate(space: Space, table: Float[Array, "... design"], points: Points) -> Array:
@@ -138,12 +139,17 @@ class Evaluator:
         logs, codes = self.log_probabilities(points)
         return (jnp.exp(logs) if quantity == "choice_probabilities" else logs), codes
 
-    def distinct(self, points: Points) -> tuple[Points, Int[Array, " points"] | slice]:
+    def distinct(self, points: Points) -> tuple[Points, Lookup]:
         """With more points than there are states, each state once, and where to look them up."""
         space = self.problem.space_over_time(with_end=False)
         if not space.finite or len(next(iter(points.values()))) <= space.count:
             return points, slice(None)
         return space.grid().flat(), flat_index(space.axes, points)
+
+    def log_probability_table(self, states: Points) -> tuple[Float[Array, "choices _"], Lookup]:
+        """For the `distinct` among some states."""
+        points, index = self.distinct(states)
+        return self.query("log_choice_probabilities", points)[0].T, index
 
     def in_chunks(
         self, function: Callable[[Points], tuple[Array, Codes]], points: Points
@@ -168,3 +174,21 @@ class Evaluator:
         factor = jnp.where(codes == 0, 1, jnp.nan).reshape(-1, *[1] * (results.ndim - 1))
         results = (results + self.tables.taint) * factor
         return results.reshape(shape + results.shape[1:]), codes.reshape(shape)
+
+
+class WithPayoffs(Evaluator):
+    """Within the program of a solve, whose payoffs at every state need not be worked out again."""
+
+    def __init__(self, problem: Problem, tables: Tables, everywhere: Payoffs) -> None:
+        super().__init__(problem, tables)
+        self.everywhere = everywhere
+
+    def log_probability_table(self, states: Points) -> tuple[Float[Array, "choices _"], Lookup]:
+        assert self.tables.continuation is not None
+        future = self.problem.discount * self.tables.continuation
+        logs = self.everywhere.log_probabilities(future) + self.tables.taint
+        points, valid = admit_all(domains(self.problem.model), states)
+        index = flat_index(self.space.axes, points)
+        if len(index) > self.space.count:
+            return logs, index
+        return logs[:, index] * jnp.where(valid, 1, jnp.nan)[None], slice(None)

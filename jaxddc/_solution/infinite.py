@@ -79,7 +79,8 @@ def solve_infinite(
         *ending(found, coefficients, status),
     )
     if problem.space.finite:
-        return Outcome(tables, faults, jnp.zeros(()), found.x)
+        payoffs = system.payoffs if isinstance(system, Integrated) else None
+        return Outcome(tables, faults, jnp.zeros(()), found.x, payoffs)
     return Outcome(
         tables, faults, _leaving_share(*jax.lax.stop_gradient((built, found.x))), found.x
     )

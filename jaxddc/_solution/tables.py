@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._bellman.assembly import Fault
+from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._model.calls import worst
 from jaxddc._support.errors import Status
@@ -43,6 +44,8 @@ class Outcome(NamedTuple):
     leaving: Float[Array, ""]
     # With no horizon, the fixed point as the solver holds it.
     unknowns: Float[Array, " unknowns"] | None = None
+    # Those of every state, if the states are finitely many and the solve has held them all.
+    payoffs: Payoffs | None = None
 
 
 def model_status(problem: Problem, codes: Iterable[Array]) -> Int[Array, ""]:

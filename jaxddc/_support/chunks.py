@@ -1,5 +1,6 @@
 """Mapping a function over many rows in bounded memory."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -29,9 +30,28 @@ def pad_rows(rows: PyTree, count: int) -> PyTree:
     return jax.tree.map(pad, rows)
 
 
-def _rows_that_fit(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
+def rows_that_fit(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
+    # Too few rows to matter are not worth tracing twice.
+    if (count := len(jax.tree.leaves(rows)[0])) <= 512:
+        return count
     return rows_per_chunk(
         trace(function, jax.tree.map(lambda leaf: leaf[:2], rows)).footprint() // 2
+    )
+
+
+def in_chunks(rows: PyTree, most: int) -> PyTree:
+    """With a leading axis for chunks of equal length."""
+    count = len(jax.tree.leaves(rows)[0])
+    chunks = -(-count // most)
+    size = -(-count // chunks)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(chunks, size, *leaf.shape[1:]), pad_rows(rows, chunks * size)
+    )
+
+
+def from_chunks(results: PyTree, count: int) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(leaf.shape[:2]), *leaf.shape[2:])[:count], results
     )
 
 
@@ -44,19 +64,11 @@ def map_chunks(
     storing it.
     """
     count = len(jax.tree.leaves(rows)[0])
-    if size is None:
-        # Too few rows to matter are not worth tracing twice.
-        size = count if count <= 512 else _rows_that_fit(function, rows)
-    if count <= size:
+    if count <= (size := rows_that_fit(function, rows) if size is None else size):
         return function(rows)
-    chunks = -(-count // size)
-    size = -(-count // chunks)
-    stacked = jax.tree.map(
-        lambda leaf: leaf.reshape(chunks, size, *leaf.shape[1:]), pad_rows(rows, chunks * size)
-    )
+    stacked = in_chunks(rows, size)
     step = hoist(function, jax.tree.map(lambda leaf: leaf[0], stacked))
-    results = jax.lax.map(jax.checkpoint(step, prevent_cse=False), stacked)
-    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
+    return from_chunks(jax.lax.map(jax.checkpoint(step, prevent_cse=False), stacked), count)
 
 
 def map_solves(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

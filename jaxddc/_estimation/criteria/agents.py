@@ -17,7 +17,7 @@ from jaxddc._model.situation import Situation, situated
 from jaxddc._solution.arguments import check_arguments
 from jaxddc._solution.compute import attempt
 from jaxddc._solution.controlled.evaluation import evaluator_for
-from jaxddc._solution.evaluation import Evaluator
+from jaxddc._solution.evaluation import Evaluator, WithPayoffs
 from jaxddc._solution.populations import describe_member
 from jaxddc._solution.solve import review_extremes, solve
 from jaxddc._solution.tables import Outcome, stamp
@@ -40,8 +40,9 @@ class Agents(Record):
     def unknowns(self) -> tuple[int, ...] | None:
         if self.model.horizon is not None:
             return None
-        space = build_space(self.model, self.scheme) if self.scheme.sampler is None else None
-        by_choice = self.scheme.target == "expected" and not (space and space.has_subgrid)
+        by_choice = self.scheme.target == "expected" and not (
+            self.scheme.sampler is None and build_space(self.model, self.scheme).has_subgrid
+        )
         return (
             (len(self.model.choices) if by_choice else 1) * design_count(self.model, self.scheme),
         )
@@ -53,7 +54,10 @@ class Agents(Record):
         """The solution, and the solver's unknowns."""
         problem = Problem(self.model, theta, self.scheme)
         outcome = self.outcome(problem, guess)
-        return evaluator_for(problem, stamp(problem, outcome, strict=True)), outcome.unknowns
+        tables = stamp(problem, outcome, strict=True)
+        if outcome.payoffs is None:
+            return evaluator_for(problem, tables), outcome.unknowns
+        return WithPayoffs(problem, tables, outcome.payoffs), outcome.unknowns
 
     def revised(self, theta: PyTree) -> tuple["Agents", bool] | None:
         return None

@@ -43,6 +43,10 @@ class Criterion(Record):
     def total(self, terms: Vector, counts: Vector) -> Float[Array, ""]:
         return jnp.sum(counts * terms)
 
+    def value(self, theta: PyTree, counts: Vector) -> Float[Array, ""]:
+        """The total of the terms, for a caller that needs no scores."""
+        return self.total(jnp.where(counts == 0, 0, self.terms(theta, None).values), counts)
+
     def cheap_leaves(self, theta: PyTree) -> set[int]:
         """The leaves of `theta` whose being fixed would save little work."""
         return set()

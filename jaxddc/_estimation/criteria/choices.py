@@ -5,48 +5,29 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
+from jaxddc._model.model import continuous_states
 from jaxddc._model.situation import parameters_in
 from jaxddc._model.states import State
 from jaxddc._solution.solution import Solution, new_solution
 from jaxddc._support.chunks import map_rows
+from jaxddc._support.gradients import sum_by_gradient
 
 Observation = Callable[[Solution, State, PyTree], ArrayLike]
 
 
-class Choices(OfCells):
-    """The log probability of each cell's choice."""
-
-    failure: ClassVar[str] = (
-        "that choice was closed (its utility is -inf), or the model is NaN there."
-    )
+class OfAgents(OfCells):
+    """Its terms rest on the model's solution."""
 
     agents: Agents
 
-    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        evaluator, unknowns = self.agents.behaviour(theta, guess)
-        points, index = evaluator.distinct(self.columns)
-        logs = evaluator.query("log_choice_probabilities", points)[0].T
-
-        def root(counts: Array) -> Array:
-            visits = jnp.zeros(logs.shape[1]).at[index].add(counts)[None]
-            return jnp.where(visits > 0, 2 * jnp.sqrt(visits) * jnp.exp(logs / 2), 0).ravel()
-
-        if isinstance(index, slice):
-            chosen = self.columns["choice"][None] == jnp.arange(len(logs))[:, None]
-            return Terms(jnp.where(chosen, logs, 0).sum(axis=0), unknowns, root)
-        return Terms(logs[self.columns["choice"], index], unknowns, root)
-
     def unknowns(self) -> tuple[int, ...] | None:
         return self.agents.unknowns()
-
-    def cheap_leaves(self, theta: PyTree) -> set[int]:
-        return self.agents.leaves_outside_laws(theta)
 
     def revised(self, theta: PyTree) -> tuple[Criterion, bool] | None:
         found = self.agents.revised(theta)
@@ -56,7 +37,44 @@ class Choices(OfCells):
         self.agents.review(theta, failed)
 
 
-class OwnChoices(Choices):
+def _chosen(logs: Float[Array, "choices cells"], choice: Int[Array, " cells"]) -> Array:
+    return jnp.where(choice[None] == jnp.arange(len(logs))[:, None], logs, 0).sum(axis=0)
+
+
+class Choices(OfAgents):
+    """The log probability of each cell's choice."""
+
+    failure: ClassVar[str] = (
+        "that choice was closed (its utility is -inf), or the model is NaN there."
+    )
+
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        evaluator, unknowns = self.agents.behaviour(theta, guess)
+        logs, index = evaluator.log_probability_table(self.columns)
+
+        def root(counts: Array) -> Array:
+            visits = jnp.zeros(logs.shape[1]).at[index].add(counts)[None]
+            return jnp.where(visits > 0, 2 * jnp.sqrt(visits) * jnp.exp(logs / 2), 0).ravel()
+
+        if isinstance(index, slice):
+            return Terms(_chosen(logs, self.columns["choice"]), unknowns, root)
+        return Terms(logs[self.columns["choice"], index], unknowns, root)
+
+    def value(self, theta: PyTree, counts: Array) -> Array:
+        if not continuous_states(self.agents.model):
+            return super().value(theta, counts)
+        evaluator = self.agents.behaviour(theta, None)[0]
+
+        def of_cells(cells: State) -> Array:
+            return _chosen(evaluator.query("log_choice_probabilities", cells)[0].T, cells["choice"])
+
+        return sum_by_gradient(of_cells, dict(self.columns), counts)
+
+    def cheap_leaves(self, theta: PyTree) -> set[int]:
+        return self.agents.leaves_outside_laws(theta)
+
+
+class OwnChoices(OfAgents):
     """The user's function of the solution and a row."""
 
     failure: ClassVar[str] = "`observation` is not finite. Is a value missing?"
@@ -73,6 +91,3 @@ class OwnChoices(Choices):
             self.columns,
         )
         return Terms(values + evaluator.tables.taint, unknowns)
-
-    def cheap_leaves(self, theta: PyTree) -> set[int]:
-        return set()

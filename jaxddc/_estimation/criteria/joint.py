@@ -26,6 +26,9 @@ class Joint(Criterion):
 
         return Terms(first + second, unknowns, both)
 
+    def value(self, theta: PyTree, counts: Array) -> Array:
+        return self.first.value(theta, counts) + self.second.value(theta, counts)
+
     def unknowns(self) -> tuple[int, ...] | None:
         return self.first.unknowns()
 

@@ -16,12 +16,12 @@ from jaxddc._estimation.optimisation import steps
 from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.directions import Position, Setting, Whitener
 from jaxddc._estimation.optimisation.objective import (
-    NO_REVERSE_MODE,
     Objective,
     Trial,
     value_and_gradient,
 )
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, Whitening, whiten
+from jaxddc._support.gradients import NO_REVERSE_MODE
 from jaxddc._support.staging import Staged, stage
 from jaxddc._support.threads import one_blas_thread
 from jaxddc._support.trees import compiled

@@ -22,7 +22,7 @@ from jaxddc._estimation.optimisation.coordinates import (
 from jaxddc._estimation.optimisation.whitening import Frame, outer_product
 from jaxddc._fixed_point.implicit import Guess, Settled
 from jaxddc._support import programs
-from jaxddc._support.chunks import pad_rows
+from jaxddc._support.chunks import from_chunks, in_chunks
 from jaxddc._support.linalg import einsum
 from jaxddc._support.staging import stage
 from jaxddc._support.trees import Record, compiled, float_dtype
@@ -50,9 +50,6 @@ _MOST_OUTCOMES = 2**17
 
 # A brake is fully on once some score's squared mean is 1 / this of its mean square.
 _BRAKING = 10.0
-
-# What JAX raises for a model that has only forward derivatives: the shield mends most.
-NO_REVERSE_MODE = ValueError, NotImplementedError
 
 Terms = tuple[Array, Array | None, Callable[[Array], Array] | None]
 
@@ -195,16 +192,10 @@ def _along(
     groups = -(-count // max(1, min(_MOST_DIRECTIONS, room // one.footprint())))
     if groups == 1:
         return together(directions)
-    size = -(-count // groups)
-    stacked = jax.tree.map(
-        lambda d: d.reshape(groups, size, *d.shape[1:]), pad_rows(directions, groups * size)
-    )
+    stacked = in_chunks(directions, -(-count // groups))
     step = stage(together, jax.tree.map(lambda d: d[0], stacked), _MOST_SHARED_BYTES)
     values, slopes = jax.lax.map(lambda group: step(group), stacked)
-    return (
-        jax.tree.map(lambda value: value[0], values),
-        jax.tree.map(lambda slope: slope.reshape(-1, *slope.shape[2:])[:count], slopes),
-    )
+    return jax.tree.map(lambda value: value[0], values), from_chunks(slopes, count)
 
 
 def _braked(
@@ -245,6 +236,20 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
     gradient, half, scores, slopes = turned(back, (gradient, information, scores, slopes))
     information = _braked(objective, z, counts, gradient, turned(back, half.T))
     return Point(value, gradient, information, scores.T, Inner(z, unknowns, slopes))
+
+
+@compiled
+def value_at(objective: Objective, z: Vector, counts: Counts) -> Array:
+    return objective.value(jnp.asarray(z), counts, None)[0]
+
+
+@compiled
+def forward_gradient(objective: Objective, z: Vector, counts: Counts) -> Array:
+    def value(z: Vector) -> Array:
+        return objective.value(z, counts, None)[0]
+
+    axes = jnp.eye(len(z), dtype=z.dtype)
+    return _along(value, (jnp.asarray(z),), (axes,), _MOST_NUMBERS_FROM_SCRATCH)[1]
 
 
 @compiled

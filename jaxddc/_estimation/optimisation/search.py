@@ -98,11 +98,14 @@ class Search(abc.ABC):
     def limit(self) -> int:
         return self.max_steps or (300 if self.optimizer is None else 5000)
 
+    def value(self, task: Task) -> Scalar:
+        return self.point(task).value
+
     def values(self, task: Task, points: Matrix, wanted: Mask) -> Vector:
         """The criterion at the wanted rows of `points`, and NaN at the others."""
         values = np.full(len(points), np.nan, points.dtype)
         for row in np.flatnonzero(wanted):
-            values[row] = self.point(task._replace(start=points[row], near=None)).value
+            values[row] = self.value(task._replace(start=points[row], near=None))
         return values
 
     def scores(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:

@@ -6,6 +6,8 @@ or two more serves as well, as for a likelihood-ratio test or a profile: their s
 
 import dataclasses
 import itertools
+import time
+import weakref
 from typing import Any
 
 import jax
@@ -20,8 +22,10 @@ from jaxddc._estimation.optimisation.objective import (
     Point,
     Trial,
     evaluate,
+    forward_gradient,
 )
 from jaxddc._support.caches import WeakCache
+from jaxddc._support.programs import Program
 from jaxddc._support.staging import Staged, stage
 from jaxddc._support.trees import Packed, compiled, float_dtype
 
@@ -31,6 +35,7 @@ Entries = tuple[tuple[int, int], ...]
 _MOST_SPARE = 2
 _FEW_TERMS = 2**16
 
+_SECONDS: weakref.WeakKeyDictionary[Program, float] = weakref.WeakKeyDictionary()
 _COMPILED_FOR: WeakCache[dict[Entries, Entries]] = WeakCache()
 
 
@@ -45,12 +50,18 @@ class Evaluation:
     def __init__(self, objective: Objective, example: Trial) -> None:
         self._staged = _prepare(objective, example)
 
+    @property
+    def seconds(self) -> float:
+        """What its program last took, in any fit. Before it is compiled, there is no telling."""
+        return _SECONDS.get(self._staged.rest, np.inf)
+
     def __call__(self, trial: Trial) -> Point:
-        value, gradient, information, scores, inner = self._staged.run(trial)
+        began = time.perf_counter()
+        *small, scores, inner = self._staged.run(trial)
+        value, gradient, information = map(np.asarray, small)
+        _SECONDS[self._staged.rest] = time.perf_counter() - began
         inner = inner._replace(coordinates=trial.aim.coordinates)
-        return Point(
-            np.asarray(value), np.asarray(gradient), np.asarray(information), scores, inner
-        )
+        return Point(value, gradient, information, scores, inner)
 
 
 class _AmongMore(Evaluation):
@@ -127,12 +138,24 @@ def _to_compile_for(objective: Objective, counts: Counts, theta: Any, wanted: En
     return earlier[wanted]
 
 
-def evaluation(objective: Objective, example: Trial) -> Evaluation:
+def _shared(objective: Objective, at: Vector, counts: Counts) -> tuple[Objective, list[int] | None]:
+    """The objective to compile for and, if it has more coordinates, the places of the given."""
     if not (wanted := _moving_entries(objective)):
-        return Evaluation(objective, example)
-    theta = objective.theta(example.aim.coordinates, np)
-    entries = _to_compile_for(objective, example.counts, theta, wanted)
-    plain = _in_entries(objective, theta, entries)
-    if entries == wanted:
-        return Evaluation(plain, example)
-    return _AmongMore(plain, example, list(map(entries.index, wanted)))
+        return objective, None
+    theta = objective.theta(at, np)
+    entries = _to_compile_for(objective, counts, theta, wanted)
+    own = None if entries == wanted else list(map(entries.index, wanted))
+    return _in_entries(objective, theta, entries), own
+
+
+def evaluation(objective: Objective, example: Trial) -> Evaluation:
+    shared, own = _shared(objective, example.aim.coordinates, example.counts)
+    return Evaluation(shared, example) if own is None else _AmongMore(shared, example, own)
+
+
+def gradient_once(objective: Objective, at: Vector, counts: Counts) -> Vector:
+    """By forward mode, and with nothing kept for later evaluations."""
+    shared, own = _shared(objective, at, counts)
+    if own is None:
+        return forward_gradient(shared, at, counts)
+    return np.asarray(forward_gradient(shared, shared.held, counts))[own]

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 import operator
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -16,9 +17,8 @@ import numpy as np
 from jaxddc._estimation.optimisation import optax_steps, steps
 from jaxddc._estimation.optimisation.coasting import Coaster, coaster
 from jaxddc._estimation.optimisation.coordinates import Vector
-from jaxddc._estimation.optimisation.directions import Position, Setting
+from jaxddc._estimation.optimisation.directions import Position, Scalar, Setting
 from jaxddc._estimation.optimisation.objective import (
-    NO_REVERSE_MODE,
     Aim,
     Counts,
     Inner,
@@ -26,12 +26,14 @@ from jaxddc._estimation.optimisation.objective import (
     Point,
     Trial,
     value_and_gradient,
+    value_at,
 )
 from jaxddc._estimation.optimisation.optax_steps import Descent, Optimizer
 from jaxddc._estimation.optimisation.search import Maximum, Search, Task
-from jaxddc._estimation.optimisation.sharing import evaluation
+from jaxddc._estimation.optimisation.sharing import evaluation, gradient_once
 from jaxddc._estimation.optimisation.watch import Watch
 from jaxddc._estimation.optimisation.whitening import Frame, Matrix
+from jaxddc._support.gradients import NO_REVERSE_MODE
 from jaxddc._support.threads import in_threads, interruptibly, one_blas_thread
 from jaxddc._support.trees import compiled
 
@@ -40,6 +42,8 @@ from jaxddc._support.trees import compiled
 _WORTH_THREADS_SECONDS = 0.02
 _STRETCH_SECONDS = 0.3
 _FEW_FOR_FORWARD_MODE = 8
+# To solve for this many slopes takes about as long as to compile a program without them.
+_MANY_SLOPES = 2**20
 
 _begin_descent, _descend = compiled(optax_steps.begin), compiled(optax_steps.descend)
 
@@ -116,7 +120,13 @@ class WatchedSearch(Search):
                 given = task.objective, task.start, task.counts, None
                 if np.isfinite(found := interruptibly(value_and_gradient, *given)[1]).all():
                     return found
-        return self.point(task).gradient
+        return interruptibly(gradient_once, task.objective, task.start, task.counts)
+
+    def value(self, task: Task) -> Scalar:
+        objective = task.objective
+        if len(task.start) * math.prod(objective.criterion.unknowns() or ()) < _MANY_SLOPES:
+            return self.point(task).value
+        return interruptibly(value_at, objective, task.start, task.counts)
 
     def scores(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
         return interruptibly(super().scores, objective, at, counts)
@@ -130,7 +140,7 @@ class WatchedSearch(Search):
         setting = Setting(*_stacked(task.setting(np) for task in tasks))
         state = steps.begin(np.array([task.start for task in tasks]), tasks[0].near is None)
         found: dict[_Run, Maximum] = {}
-        slow = True
+        slow = sum(run.programs.evaluation.seconds for run in runs) > _WORTH_THREADS_SECONDS
         while going:
             aims, began = steps.next_trial(np, state, setting), time.perf_counter()
             jobs = [run.job(state, aims, row) for row, run in enumerate(going)]

@@ -12,7 +12,7 @@ from jaxddc._bellman.methods import FIXED_KEY, Smoothing
 from jaxddc._bellman.rules import Sobol, Stream
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Terms
-from jaxddc._estimation.criteria.choices import Choices
+from jaxddc._estimation.criteria.choices import OfAgents
 from jaxddc._estimation.criteria.selection.points import own_points
 from jaxddc._estimation.criteria.selection.prospects import prospects
 from jaxddc._estimation.criteria.selection.row import latent_size, log_likelihood
@@ -54,7 +54,7 @@ def _log_variances(law: Distribution) -> Array:
     return jnp.log(jnp.where(variances > 0, variances, 1))
 
 
-class Measured(Choices):
+class Measured(OfAgents):
     """`smoothing` is the logit's scale, if the model has no taste shocks."""
 
     failure: ClassVar[str] = (
@@ -96,6 +96,3 @@ class Measured(Choices):
         state = {name: jnp.asarray(self.columns[name])[0] for name in domains(model)}
         laws = calls.shocks(model, situated(theta, self.agents.example), state).values()
         return [jnp.sqrt(counts.sum() / 2) * _log_variances(law) for law in laws]
-
-    def cheap_leaves(self, theta: PyTree) -> set[int]:
-        return set()
