@@ -22,6 +22,7 @@ from benchmarks import (
     savings,
     scale,
     speed,
+    textbook,
 )
 
 SPEED = {
@@ -35,6 +36,7 @@ SPEED = {
     "checks": speed.checks,
     "hard-max": speed.hard_max,
     "designs": designs.main,
+    "textbook": textbook.main,
     "two-engines": scale.two_engines,
     "three-engines": scale.three_engines,
     "six-engines": scale.six_engines,

@@ -138,7 +138,7 @@ def patents(points=200, nodes=32, horizon=20):
     return Design(model, theta, by_hand, method)
 
 
-def _autoregression(xp, grid, rho, now):
+def autoregression(xp, grid, rho, now):
     """The next point of an AR(1) of unit variance on a grid, in proportion to its density."""
     density = xp.exp(-((grid - rho * now) ** 2) / (2 * (1 - rho**2)))
     return density / density.sum(axis=-1, keepdims=True)
@@ -155,7 +155,7 @@ def stockpiling(room=80, prices=12, discount=0.995):
 
     def transition(s, choice, t):
         left = jnp.maximum(s["stock"] + jnp.asarray(packs)[choice] - needs, 0)
-        price = _autoregression(jnp, grid, t["rho"], jnp.asarray(grid)[s["price"]])
+        price = autoregression(jnp, grid, t["rho"], jnp.asarray(grid)[s["price"]])
         return {"stock": ddc.Categorical(chances, left), "price": ddc.Categorical(price)}
 
     model = ddc.Model(
@@ -170,7 +170,7 @@ def stockpiling(room=80, prices=12, discount=0.995):
     def by_hand(t):
         stock, size = np.arange(room)[:, None, None], room * prices
         flow = np.where(stock + packs < room, payoff(np, t, stock, grid[:, None]), -np.inf)
-        flow, price = flow.reshape(size, -1), _autoregression(np, grid, t["rho"], grid[:, None])
+        flow, price = flow.reshape(size, -1), autoregression(np, grid, t["rho"], grid[:, None])
         moves, rows = [], np.repeat(np.arange(room), len(needs))
         for pack in packs:
             left = np.clip(stock[:, 0] + pack - needs, 0, room - 1).ravel()
@@ -199,7 +199,7 @@ def entry(points=12, discount=0.95):
         return [jnp.asarray(grid)[s[name]] for name in drivers]
 
     def transition(s, choice, t):
-        laws = (_autoregression(jnp, grid, t["rho"][i], x) for i, x in enumerate(levels(s)))
+        laws = (autoregression(jnp, grid, t["rho"][i], x) for i, x in enumerate(levels(s)))
         return {"active": choice, **dict(zip(drivers, map(ddc.Categorical, laws), strict=True))}
 
     model = ddc.Model(
@@ -213,7 +213,7 @@ def entry(points=12, discount=0.95):
     def by_hand(t):
         """Relative value iteration, one driver at a time: far quicker here than a dense Newton."""
         flow = profit(np, t, *np.ix_(np.arange(2), grid, grid, grid))
-        first, second, third = (_autoregression(np, grid, rho, grid[:, None]) for rho in t["rho"])
+        first, second, third = (autoregression(np, grid, rho, grid[:, None]) for rho in t["rho"])
         values = np.zeros(flow.shape)
         while True:
             later = discount * first @ (second @ values @ third.T).reshape(2, points, -1)
@@ -230,10 +230,9 @@ def entry(points=12, discount=0.95):
 DESIGNS = (routes, migration, patents, stockpiling, entry)
 
 
-@measure.in_new_process
-def main():
+def beside_code_by_hand(designs):
     ratios = []
-    for build in DESIGNS:
+    for build in designs:
         design = build()
         ours, theirs = measure.side_by_side(
             design.solve, functools.partial(design.by_hand, design.theta)
@@ -242,3 +241,8 @@ def main():
         measure.report(build.__name__.capitalize(), ours, {"by hand": theirs})
         ratios.append(theirs.seconds / ours.seconds)
     print(f"Against code by hand: least {min(ratios):.2g} x, median {np.median(ratios):.2g} x")
+
+
+@measure.in_new_process
+def main():
+    beside_code_by_hand(DESIGNS)

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 import jaxddc as ddc
-from benchmarks import designs
+from benchmarks import designs, textbook
 from benchmarks.fits import Lattice
 from jaxddc._bellman.assembly import build_system
+from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.problem import Problem
 from jaxddc._support.direct.bands import Blocks, plan_blocks
 from jaxddc._support.direct.base import inverse
+from jaxddc._support.direct.borders import Bordered
 from jaxddc._support.direct.elimination import Elimination, plan_elimination
 from tests import helpers
 from tests.helpers import close, relatively_close
@@ -213,6 +215,23 @@ def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart(monkeypat
     close(ddc.solve(model, design.theta).coefficients, design.by_hand(design.theta), atol=1e-11)
 
 
+@pytest.mark.parametrize("reverse", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_renewals_beside_a_price_process_are_the_border_of_a_band(monkeypatch, reverse):
+    monkeypatch.setattr("jaxddc._support.direct.choice._MOST_PRODUCTS", 0)
+    design = textbook.durables(60, 8, 0.999)
+    assert _plan(design.model, design.theta) is Bordered
+
+    def theta(x):
+        return dict(zip(design.theta, x, strict=True))
+
+    x, points = np.array(list(design.theta.values())), np.array([0, 77, 479])
+    close(design.values(design.solve()), design.by_hand(design.theta), atol=1e-7)
+    mode = jax.jacrev if reverse else jax.jacfwd
+    slopes = jax.jit(mode(lambda x: _values(design.model, theta(x))[points]))(x)
+    wanted = helpers.differences(lambda x: design.by_hand(theta(x)).ravel()[points], x, 1e-5)
+    relatively_close(slopes, wanted, 1e-5)
+
+
 @pytest.mark.parametrize(("discount", "plan"), [(0.5, None), (0.9999, Elimination)])
 def test_a_band_is_factorised_only_where_iterating_would_be_slow(discount, plan):
     walk = Walk((5000, 1), lambda xp, a, b, d: (a + np.array([-12, 1, 7]) + 4 * d, b), plan)
@@ -245,6 +264,75 @@ def test_published_designs_agree_with_code_by_hand(build):
     close(design.values(design.solve()), design.by_hand(design.theta), atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        functools.partial(textbook.brands, 10, 6),
+        pytest.param(textbook.durables, marks=pytest.mark.slow),
+        pytest.param(functools.partial(textbook.saving, 90), marks=pytest.mark.slow),
+        pytest.param(functools.partial(textbook.health, 40, 3, 6), marks=pytest.mark.slow),
+        pytest.param(functools.partial(textbook.occupations, 15, 4), marks=pytest.mark.slow),
+    ],
+)
+def test_textbook_models_and_their_gradients_agree_with_code_by_hand(build):
+    design = build()
+    names, x = list(design.theta), np.array(list(design.theta.values()))
+
+    def values(x):
+        return design.values(ddc.solve(design.model, dict(zip(names, x, strict=True))))
+
+    def by_hand(x):
+        return design.by_hand(dict(zip(names, x, strict=True)))
+
+    found, back = jax.vjp(jax.jit(values), x)
+    close(found, by_hand(x), atol=1e-8)
+    wanted = helpers.differences(lambda x: by_hand(x).mean(), x, 1e-6)
+    relatively_close(back(np.full(found.shape, 1 / found.size))[0], wanted, 1e-5)
+
+
+def test_independent_moves_are_not_written_out_as_all_their_pairs():
+    """But for GMRES's sweeps, in a branch that is seldom taken."""
+    design = textbook.durables()
+    system = jax.eval_shape(
+        lambda t: build_system(Problem(design.model, t, None)).system, design.theta
+    )
+    assert system.has_quick_products and not system.is_dense
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("regimes", [1, 3])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_splines_at_the_nodes_give_what_their_table_gives(monkeypatch, degree, regimes):
+    def transition(s, choice, t):
+        drift = t[0] * 0.8 ** s["period"] * (1 + s["regime"]) - choice
+        regime = ddc.Categorical(jax.nn.softmax(t[2] * jnp.arange(regimes) * (1 + s["regime"])))
+        return {"x": ddc.Normal(0.7 * s["x"] + drift, t[1]), "regime": regime}
+
+    def results():
+        model = ddc.Model(
+            {"regime": ddc.Discrete(regimes), "x": ddc.Continuous(-6, 6)},
+            ("wait", "act"),
+            lambda s, t: jnp.array([-(s["x"] ** 2), -1.0 - s["regime"]]),
+            transition,
+            0.9,
+            horizon=5,
+        )
+        method = ddc.Sieve(ddc.BSpline(40, degree), ddc.Quadrature(7))
+        slopes = jax.jit(
+            jax.value_and_grad(lambda t: ddc.solve(model, t, method).coefficients.mean())
+        )
+        x = np.array([0.5, 0.6, 0.3])
+        return np.hstack(slopes(x)), "scatter" in str(
+            jax.make_jaxpr(lambda t: ddc.solve(model, t, method).coefficients)(x)
+        )
+
+    at_nodes = results()
+    monkeypatch.setattr("jaxddc._bellman.expectation._FEW_USES", 0)
+    by_table = results()
+    assert by_table[1] and not at_nodes[1]
+    relatively_close(at_nodes[0], by_table[0], 1e-11)
+
+
 def test_blocks_of_states_that_overlap_give_the_values_and_slopes_of_one_block(monkeypatch):
     monkeypatch.setattr("jaxddc._solution.pruning.rows_per_chunk", lambda _: 40)
     design = designs.migration(5, 3)  # 125 states, in four blocks of 32.
@@ -257,3 +345,17 @@ def test_blocks_of_states_that_overlap_give_the_values_and_slopes_of_one_block(m
 
     close(design.values(design.solve()), design.by_hand(design.theta), atol=1e-12)
     relatively_close(jax.jit(jax.grad(total))(0.4), helpers.differences(by_hand, [0.4])[0], 1e-8)
+
+
+def test_certain_moves_take_one_look_up():
+    design = textbook.occupations(years=5, horizon=4)
+
+    def solve(theta):
+        return design.values(ddc.solve(design.model, theta))
+
+    close(solve(design.theta), design.by_hand(design.theta), atol=1e-12)
+    wanted = helpers.differences(lambda x: design.by_hand({"a": x[0], "b": 0.2}).sum(), [0.3])
+    relatively_close(jax.grad(lambda a: solve({"a": a, "b": 0.2}).sum())(0.3), wanted[0], 1e-6)
+    problem = Problem(design.model, design.theta, None)
+    moves = expectation(problem, problem.space, problem.origins({"period": 0}))
+    assert len(moves.contraction.factors) == 1
