@@ -42,9 +42,11 @@ class Factorisation(abc.ABC):
     def substitute(self, factors: PyTree, right: Block, transposed: bool) -> Block: ...
 
 
-def _substitution(plan: Factorisation, transposed: bool) -> Callable[[PyTree, Block], Block]:
+def _side_by_side(
+    solve_block: Callable[[PyTree, Block], Block],
+) -> Callable[[PyTree, Block], Block]:
     """Under `vmap`, right sides that share the factors are solved as one block."""
-    solve = custom_vmap(lambda factors, right: plan.substitute(factors, right, transposed))
+    solve = custom_vmap(solve_block)
 
     @solve.def_vmap
     def many(size: int, batched: list, factors: PyTree, right: Array) -> tuple[Array, bool]:
@@ -52,8 +54,8 @@ def _substitution(plan: Factorisation, transposed: bool) -> Callable[[PyTree, Bl
             axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
             one_by_one = sequential_vmap(lambda *each: solve(*each))
             return jax.vmap(one_by_one, axes)(factors, right), True
-        side_by_side = solve(factors, right.swapaxes(0, 1).reshape(right.shape[1], -1))
-        return side_by_side.reshape(right.shape[1], size, -1).swapaxes(0, 1), True
+        block = solve(factors, right.swapaxes(0, 1).reshape(right.shape[1], -1))
+        return block.reshape(len(block), size, -1).swapaxes(0, 1), True
 
     return solve
 
@@ -69,16 +71,21 @@ def inverse(
     at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
     # The margin keeps pivots above zero when the discount factor is within rounding of 1.
     diagonal = jnp.maximum(real * (row_sums(entries) + epsilon() ** 0.8), 1) + at_origin
-    factors, ones = sequential_vmap(plan.factorise)(diagonal, entries), real.astype(entries.dtype)
+    factors = sequential_vmap(plan.factorise)(diagonal, entries)
+    ones = (np.arange(plan.size) < size).astype(entries.dtype)[:, None]
+
+    def forwards(given: PyTree, right: Block) -> Block:
+        both = plan.substitute(given[0], jnp.hstack([right, ones]), False)
+        there = read(both, given[1])
+        return both[:size, :-1] + (1 - both[:size, -1:]) * there[None, :-1] / there[-1]
+
+    def backwards(given: PyTree, right: Block) -> Block:
+        waits, rows = plan.substitute(given[0], jnp.asarray(ones), False), jnp.arange(plan.size)
+        right += jnp.where(rows[:, None] == given[1], matmul(1 - waits.T, right) / waits, 0)
+        return plan.substitute(given[0], right, True)[:size]
 
     def solve(right: Vector, transposed: bool) -> Vector:
-        right = jnp.pad(right, (0, plan.size - size))
-        if transposed:
-            waits = _substitution(plan, False)(factors, ones[:, None])[:, 0]
-            right = right + jnp.where(at_origin, matmul(1 - waits, right) / waits, 0)
-            return _substitution(plan, True)(factors, right[:, None])[:size, 0]
-        both = _substitution(plan, False)(factors, jnp.stack([right, ones], axis=1))
-        there = read(both, origin)
-        return both[:size, 0] + (1 - both[:size, 1]) * there[0] / there[1]
+        block = jnp.pad(right, (0, plan.size - size))[:, None]
+        return _side_by_side(backwards if transposed else forwards)((factors, origin), block)[:, 0]
 
     return solve
