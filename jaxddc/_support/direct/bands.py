@@ -40,7 +40,10 @@ class Band(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blocks(Factorisation):
-    """`places` has each unknown's number in the band."""
+    """`places` has each unknown's number in the band.
+
+    What the blocks read before, within and after themselves is stored apart, which spares copies.
+    """
 
     band: Band
     places: Int[np.ndarray, " n"]
@@ -59,17 +62,20 @@ class Blocks(Factorisation):
         count, size, ahead = self.band
         identity = jnp.eye(size, dtype=entries.dtype)
         stored = jnp.zeros(self.band.numbers, entries.dtype).at[self.slots.ravel()]
-        rows = stored.add(-entries.ravel(), **IN_BOUNDS)
+        parts = jnp.split(
+            stored.add(-entries.ravel(), **IN_BOUNDS), np.array([1, 2]) * count * size**2
+        )
+        before, pivots, later = (part.reshape(count, size, -1) for part in parts)
 
-        def eliminate(above: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-            own, ones = block
-            rest = own[:, size:] - jnp.pad(matmul(own[:, :size], above), ((0, 0), (0, size)))
-            inverse = jnp.linalg.inv(rest[:, :size] + identity * ones[None])
-            after = matmul(inverse, rest[:, size:])
-            return after, (own[:, :size], inverse, after)
+        def eliminate(above: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            reads, pivot, rest, ones = block
+            fill = jnp.pad(matmul(reads, above), ((0, 0), (0, size)))
+            inverse = jnp.linalg.inv(pivot + identity * ones[None] - fill[:, :size])
+            after = matmul(inverse, rest - fill[:, size:] if ahead > 1 else rest)
+            return after, (inverse, after)
 
-        blocks = rows.reshape(count, size, -1), self._in_band(diagonal, 1)
-        return jax.lax.scan(eliminate, jnp.zeros((size, ahead * size), entries.dtype), blocks)[1]
+        blocks = before, pivots, later, self._in_band(diagonal, 1)
+        return before, *jax.lax.scan(eliminate, jnp.zeros_like(later[0]), blocks)[1]
 
     def substitute(self, factors: tuple[Array, ...], right: Block, transposed: bool) -> Block:
         before, inverses, after = factors
@@ -118,6 +124,8 @@ def plan_blocks(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...]) -> 
     band, axis, backwards = best_band(columns, shape)
     order = np.moveaxis(np.arange(columns.shape[1]).reshape(shape), axis, 0)
     places = np.argsort((order[::-1] if backwards else order).ravel())
-    first_read = (places // band.size - 1) * band.size
-    slots = places * (band.ahead + 2) * band.size + places[columns] - first_read
+    read = places[columns] - (places // band.size - 1) * band.size
+    part = np.minimum(read // band.size, 2)
+    widths = np.array([1, 1, band.ahead]) * band.size
+    slots = part * band.blocks * band.size**2 + places * widths[part] + read - part * band.size
     return Blocks(slots.astype(np.int32), band, places.astype(np.int32))
