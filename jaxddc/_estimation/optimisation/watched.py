@@ -37,9 +37,10 @@ from jaxddc._support.gradients import NO_REVERSE_MODE
 from jaxddc._support.threads import in_threads, interruptibly, one_blas_thread
 from jaxddc._support.trees import compiled
 
-# Evaluations that may take longer than this together get threads, so that they run side by side
-# and Ctrl-C need not wait for them.
+# Evaluations that may take longer than this together get threads, so that they run side by side.
 _WORTH_THREADS_SECONDS = 0.02
+# A lone one gets a thread only so that Ctrl-C need not wait for it.
+_NOTICEABLE_SECONDS = 0.15
 _STRETCH_SECONDS = 0.3
 _FEW_FOR_FORWARD_MODE = 8
 # To solve for this many slopes takes about as long as to compile a program without them.
@@ -140,12 +141,13 @@ class WatchedSearch(Search):
         setting = Setting(*_stacked(task.setting(np) for task in tasks))
         state = steps.begin(np.array([task.start for task in tasks]), tasks[0].near is None)
         found: dict[_Run, Maximum] = {}
-        slow = sum(run.programs.evaluation.seconds for run in runs) > _WORTH_THREADS_SECONDS
+        seconds = sum(run.programs.evaluation.seconds for run in runs)
         while going:
             aims, began = steps.next_trial(np, state, setting), time.perf_counter()
             jobs = [run.job(state, aims, row) for row, run in enumerate(going)]
+            slow = seconds > (_WORTH_THREADS_SECONDS if len(jobs) > 1 else _NOTICEABLE_SECONDS)
             points, owed = zip(*(in_threads if slow else map)(operator.call, jobs), strict=True)
-            slow = time.perf_counter() - began > _WORTH_THREADS_SECONDS
+            seconds = time.perf_counter() - began
             # A failed trial is NaN, and is rejected as such.
             with np.errstate(all="ignore"), one_blas_thread():
                 new = Position(*_stacked((p.inner.coordinates, *p[:3]) for p in points))
