@@ -13,14 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._support.direct.base import Block, Factorisation, Vector
+from jaxddc._support.direct.inversion import dominant_inverse
 from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import matmul
 
 # Smaller blocks cost more in steps than they save in arithmetic.
 _LEAST_BLOCK = 24
-# Up to this size, LAPACK's calls take longer than their arithmetic.
-_SMALL_BLOCK = 48
-_LANES = 8
 
 
 class Band(NamedTuple):
@@ -39,21 +37,6 @@ class Band(NamedTuple):
         """Roughly, on one core."""
         each = 12_000 + 12 * self.size**2 + self.size**3 * (1 + self.ahead) / 7
         return self.blocks * each + 3 * self.numbers
-
-
-def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A small one by Gauss and Jordan's steps, which a dominant diagonal lets run in order."""
-    if (size := len(matrix)) > _SMALL_BLOCK:
-        return jnp.linalg.inv(matrix)
-
-    def clear(k: Array, rows: Array) -> Array:
-        is_pivot = jnp.arange(rows.shape[1]) == k
-        own = jnp.where(is_pivot, 1, rows[k]) * (1 / rows[k, k])
-        others = jnp.where(is_pivot[None], 0, rows) - rows[:, k][:, None] * own[None]
-        return jnp.where(is_pivot[:size, None], own[None], others)
-
-    padded = jnp.pad(matrix, ((0, 0), (0, -size % _LANES)))
-    return jax.lax.fori_loop(0, size, clear, padded)[:, :size]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,7 +71,7 @@ class Blocks(Factorisation):
         def eliminate(above: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             reads, pivot, rest, ones = block
             fill = jnp.pad(matmul(reads, above), ((0, 0), (0, size)))
-            inverse = _inverse(pivot + identity * ones[None] - fill[:, :size])
+            inverse = dominant_inverse(pivot + identity * ones[None] - fill[:, :size])
             after = matmul(inverse, rest - fill[:, size:] if ahead > 1 else rest)
             return after, (inverse, after)
 
