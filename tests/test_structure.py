@@ -15,7 +15,7 @@ from jaxddc._bellman.assembly import build_system
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.problem import Problem
 from jaxddc._support.direct.bands import Blocks, plan_blocks
-from jaxddc._support.direct.base import inverse
+from jaxddc._support.direct.base import Factors
 from jaxddc._support.direct.borders import Bordered
 from jaxddc._support.direct.elimination import Elimination, plan_elimination
 from tests import helpers
@@ -200,7 +200,7 @@ def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner,
 
     @jax.jit
     def both(entries):
-        solve = inverse(planner(columns, shape), entries, size, jnp.asarray(origin))
+        solve = Factors.of(planner(columns, shape), entries, size, jnp.asarray(origin))
         return [jax.vmap(lambda b, flip=flip: solve(b, flip))(right) for flip in (False, True)]
 
     for found, own in zip(both(entries), (matrix, matrix.T), strict=True):

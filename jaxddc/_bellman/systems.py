@@ -19,7 +19,7 @@ from jaxddc._bellman.structure import Structure, find_structure, likely_discount
 from jaxddc._bellman.subgrids import Transfer
 from jaxddc._model.model import Model
 from jaxddc._support.chunks import map_rows
-from jaxddc._support.direct.base import Inverse, inverse
+from jaxddc._support.direct.base import Factors
 from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import einsum, total
 from jaxddc._support.sparse import NARROW, Sparse
@@ -96,7 +96,11 @@ class System(Record):
     def is_structured(self) -> bool:
         return self.structure is not None
 
-    def structured_inverse(self, slopes: Array) -> Inverse:
+    @property
+    def has_factors(self) -> bool:
+        return self.is_structured
+
+    def structured_inverse(self, slopes: Array) -> Factors:
         raise NotImplementedError
 
     def with_structure(self, model: Model) -> "System":
@@ -236,11 +240,11 @@ class Integrated(System):
     def sparse_jacobian(self, x: Vector) -> Sparse | None:
         return self._sparse(self.with_slopes(x)[1])[0] if self._is_sparse else None
 
-    def structured_inverse(self, slopes: Array) -> Inverse:
+    def structured_inverse(self, slopes: Array) -> Factors:
         assert self.structure is not None
         jacobian, weights = self._sparse(slopes)
         entries = self.structure.with_renewals(jacobian.entries, weights)
-        return inverse(self.structure.factorisation, entries, self.size, self.reference)
+        return Factors.of(self.structure.factorisation, entries, self.size, self.reference)
 
     def per_equation(self, x: Vector, by_choice: Array) -> Vector:
         return self.fitted((self.with_slopes(x)[1] * self.at_points(by_choice)).sum(axis=0))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxddc._fixed_point.iterative import operator
-from jaxddc._fixed_point.linear import is_factorised, solve_linearised
+from jaxddc._fixed_point.linear import is_factorised, solve_by_last, solve_linearised
 from jaxddc._fixed_point.maps import Map, Vector
+from jaxddc._fixed_point.reuse import LastFactors
 from jaxddc._fixed_point.solvers import Iterate, Solver, search
 
 
@@ -17,8 +18,9 @@ class Guess(NamedTuple):
     """Where a search starts.
 
     With `slack`, the derivative of `x` is a guess of the fixed point's, and an iterative solve
-    only shrinks its residual by that factor. Along a sequence of solves that converges, each
-    started from the last, the derivatives then converge to the exact ones.
+    only shrinks its residual by that factor; a direct one may use the factors of Newton's last
+    step. Along a sequence of solves that converges, each started from the last, the derivatives
+    then converge to the exact ones.
     """
 
     x: Any
@@ -30,19 +32,23 @@ class Settled(Guess):
 
 
 @eqx.filter_custom_jvp
-def _as_fixed_point(function: Map, x: Vector, guess: Guess | None) -> Vector:
+def _as_fixed_point(
+    function: Map, x: Vector, guess: Guess | None, last: LastFactors | None
+) -> Vector:
     return x
 
 
 @_as_fixed_point.def_jvp
 def _implicit_derivative(
-    primals: tuple[Map, Vector, Guess | None], tangents: Any
+    primals: tuple[Map, Vector, Guess | None, LastFactors | None], tangents: Any
 ) -> tuple[Vector, Vector]:
     # The rule calls the function it defines, which makes derivatives of every order exact.
-    function, x, guess = primals[0], _as_fixed_point(*primals), primals[2]
+    (function, _, guess, last), x = primals, _as_fixed_point(*primals)
     _, change = eqx.filter_jvp(lambda function: function(x), primals[:1], tangents[:1])
     if change is None:
         return x, jnp.zeros_like(x)
+    if guess is not None and last is not None:
+        return x, solve_by_last(function, x, change, last, guess.slack)
     if guess is None or tangents[2].x is None:
         return x, solve_linearised(function, x, change)
     slope = tangents[2].x
@@ -55,9 +61,10 @@ def fixed_point(
 ) -> Iterate:
     """Solves `x = function(x)`. Derivatives of `x` come from the implicit function theorem."""
     if isinstance(start, Settled):
-        x, zero = _as_fixed_point(function, jax.lax.stop_gradient(start.x), None), jnp.zeros(())
-        none = jnp.zeros((), int)
+        x = _as_fixed_point(function, jax.lax.stop_gradient(start.x), None, None)
+        zero, none = jnp.zeros(()), jnp.zeros((), int)
         return Iterate(x, jnp.zeros_like(x), zero, zero, none, none, worthwhile)
-    found = search(*jax.lax.stop_gradient((function, start.x)), solver, worthwhile)
-    guess = None if start.slack is None or is_factorised(function) else start
-    return found._replace(x=_as_fixed_point(function, found.x, guess))
+    rough = start.slack is not None
+    found, last = search(*jax.lax.stop_gradient((function, start.x)), solver, worthwhile, rough)
+    guess = start if rough and (last is not None or not is_factorised(function)) else None
+    return found._replace(x=_as_fixed_point(function, found.x, guess, last))

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxddc._fixed_point.iterative import operator, solve_iteratively
 from jaxddc._fixed_point.krylov import Operator
 from jaxddc._fixed_point.maps import Map, Vector
+from jaxddc._fixed_point.reuse import LastFactors
 from jaxddc._support import linalg, loops
 from jaxddc._support.direct.base import Inverse
 from jaxddc._support.trees import epsilon
@@ -79,6 +80,15 @@ def _exact_solve(function: Map, x: Vector, tolerance: Array, only_gmres: bool) -
     return iterate
 
 
+def _in_jacobian(function: Map, x: Vector, right: Vector, transposed: bool, solve: Solve) -> Vector:
+    return jax.lax.custom_linear_solve(
+        operator(function, x, transposed),
+        right,
+        lambda apply, vector: solve(apply, vector, transposed),
+        lambda apply, vector: solve(apply, vector, not transposed),
+    )
+
+
 def solve_linearised(
     function: Map,
     x: Vector,
@@ -90,9 +100,21 @@ def solve_linearised(
     """Differentiable to any order in all its arguments; NaN if the solve cannot be verified."""
     wanted = jnp.maximum(epsilon() ** 0.75, 0.0 if tolerance is None else tolerance)
     solve = _exact_solve(*jax.lax.stop_gradient((function, x)), wanted, only_gmres)
-    return jax.lax.custom_linear_solve(
-        operator(function, x, transposed),
-        right,
-        lambda apply, vector: solve(apply, vector, transposed),
-        lambda apply, vector: solve(apply, vector, not transposed),
-    )
+    return _in_jacobian(function, x, right, transposed, solve)
+
+
+def solve_by_last(
+    function: Map, x: Vector, right: Vector, last: LastFactors, slack: Array
+) -> Vector:
+    """To a relative `slack`, and with no new factorisation where the last one is near enough."""
+    fixed, at = jax.lax.stop_gradient((function, x))
+    slopes = fixed.with_slopes(at)[1]
+
+    def solve(apply: Operator, right: Vector, transposed: bool) -> Vector:
+        return jax.lax.cond(
+            last.suit(slopes, slack),
+            lambda: last.inverse(right, transposed),
+            lambda: _refined(fixed.structured_inverse(slopes))(apply, right, transposed),
+        )
+
+    return _in_jacobian(function, x, right, False, solve)

@@ -28,6 +28,10 @@ class Map(Protocol):
         """That of I minus the Jacobian, by its pattern."""
 
     @property
+    def has_factors(self) -> bool:
+        """Whether that is a pytree of factors, and the slopes are discounted probabilities."""
+
+    @property
     def is_dense(self) -> bool:
         """Whether the general method is a dense LU, rather than matrix-free."""
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._fixed_point.linear import is_factorised, newton_direction
 from jaxddc._fixed_point.maps import Map, Vector
+from jaxddc._fixed_point.reuse import LastFactors
 from jaxddc._support import loops
 from jaxddc._support.errors import ModelError, require_count
 from jaxddc._support.trees import Record, epsilon, select
@@ -156,7 +157,12 @@ class Hybrid(Solver):
         return _Restarts(30 if function.newton_is_safe else 10, start, zero, zero + 20)
 
 
-def search(function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array, ""]) -> Iterate:
+_Turn = tuple[Iterate, _Schedule, Vector, LastFactors | None]
+
+
+def search(
+    function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array, ""], keeps_factors: bool
+) -> tuple[Iterate, LastFactors | None]:
     """Runs a solver, unless the search is known not to be worthwhile. Not differentiable.
 
     It is one loop, so that the map is compiled once: each turn measures a point and finds the next.
@@ -166,13 +172,14 @@ def search(function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array,
     before: Any = Iterate(start, jnp.zeros_like(start), *scalars)  # type: ignore[arg-type]
     first = solver._schedule(function, before)
     direction = newton_direction(function) if first.uses_newton else None
+    keeps_factors &= first.uses_newton and function.has_factors
 
     def going(state: Iterate, schedule: _Schedule) -> Array:
         ended = state.converged | ~jnp.isfinite(state.error) | schedule.gives_up(state)
         return ~ended & (state.steps < limit)
 
-    def step(carry: tuple[Iterate, _Schedule, Vector]) -> tuple[Iterate, _Schedule, Vector]:
-        last, schedule, x = carry
+    def step(carry: _Turn) -> _Turn:
+        last, schedule, x, kept = carry
         image, slopes = function.with_slopes(x)
         found = _measure(x, image - x, function.scale(x), last, schedule.wants_newton(last), tol)
         state, following = schedule.review(found, limit)
@@ -182,7 +189,16 @@ def search(function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array,
             forcing = jnp.maximum(jnp.minimum(state.error, 1e-3), 0.01 * tol / state.error)
             # Under vmap, rows that have ended come here too.
             wanted = following.wants_newton(state) & going(state, following) & going(last, schedule)
-            move = loops.only_if(wanted, lambda right: direction(x, slopes, right, forcing), move)
-        return state, following, state.x + move
 
-    return loops.while_loop(lambda carry: going(*carry[:2]), step, (before, first, start))[0]
+            def newton(given: tuple[Vector, LastFactors | None]) -> tuple:
+                if not keeps_factors:
+                    return direction(x, slopes, given[0], forcing), None
+                factors = LastFactors.at(function, slopes)
+                return factors.inverse(given[0], False), factors
+
+            move, kept = loops.only_if(wanted, newton, (move, kept))
+        return state, following, state.x + move, kept
+
+    kept = LastFactors.none_yet(function, start) if keeps_factors else None
+    end = loops.while_loop(lambda carry: going(*carry[:2]), step, (before, first, start, kept))
+    return end[0], end[3]

@@ -64,6 +64,10 @@ class Operator(Record):
     def is_structured(self) -> bool:
         return not self.is_dense
 
+    @property
+    def has_factors(self) -> bool:
+        return False
+
     def scale(self, x: Vector) -> Float[Array, ""]:
         return jnp.abs(x[self.reference]) + jnp.median(jnp.abs(x))
 

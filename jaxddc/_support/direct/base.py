@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxddc._support.indexing import read
 from jaxddc._support.linalg import matmul
 from jaxddc._support.sparse import row_sums
-from jaxddc._support.trees import epsilon
+from jaxddc._support.trees import Record, constant, epsilon
 
 Vector = Float[Array, " n"]
 Block = Float[Array, "n sides"]
@@ -60,32 +61,41 @@ def _side_by_side(
     return solve
 
 
-def inverse(
-    plan: Factorisation, entries: Float[Array, "width all"], size: int, origin: Int[Array, ""]
-) -> Inverse:
-    """That of I - J, for J as in `Sparse`. Unknowns beyond `size` are means of the others.
+class Factors(Record):
+    """The `Inverse` of I - J, for J as in `Sparse`. Unknowns beyond `size` are means of the others.
 
     The origin's column is left out of the factors and restored by Sherman and Morrison's formula.
     Where the origin is seldom visited, that loses as many digits as 1 / (1 - beta) has.
     """
-    at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
-    # The margin keeps pivots above zero when the discount factor is within rounding of 1.
-    diagonal = jnp.maximum(real * (row_sums(entries) + epsilon() ** 0.8), 1) + at_origin
-    factors = sequential_vmap(plan.factorise)(diagonal, entries)
-    ones = (np.arange(plan.size) < size).astype(entries.dtype)[:, None]
 
-    def forwards(given: PyTree, right: Block) -> Block:
-        both = plan.substitute(given[0], jnp.hstack([right, ones]), False)
-        there = read(both, given[1])
-        return both[:size, :-1] + (1 - both[:size, -1:]) * there[None, :-1] / there[-1]
+    plan: Factorisation = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    parts: PyTree
+    origin: Int[Array, ""]
 
-    def backwards(given: PyTree, right: Block) -> Block:
-        waits, rows = plan.substitute(given[0], jnp.asarray(ones), False), jnp.arange(plan.size)
-        right += jnp.where(rows[:, None] == given[1], matmul(1 - waits.T, right) / waits, 0)
-        return plan.substitute(given[0], right, True)[:size]
+    @classmethod
+    def of(
+        cls, plan: Factorisation, entries: Float[Array, "width all"], size: int, origin: Array
+    ) -> "Factors":
+        at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
+        # The margin keeps pivots above zero when the discount factor is within rounding of 1.
+        diagonal = jnp.maximum(real * (row_sums(entries) + epsilon() ** 0.8), 1) + at_origin
+        return cls(plan, size, sequential_vmap(plan.factorise)(diagonal, entries), origin)
 
-    def solve(right: Vector, transposed: bool) -> Vector:
-        block = jnp.pad(right, (0, plan.size - size))[:, None]
-        return _side_by_side(backwards if transposed else forwards)((factors, origin), block)[:, 0]
+    def _ones(self) -> Block:
+        return constant((np.arange(self.plan.size) < self.size)[:, None])
 
-    return solve
+    def _forwards(self, right: Block) -> Block:
+        both = self.plan.substitute(self.parts, jnp.hstack([right, self._ones()]), False)
+        there, both = read(both, self.origin), both[: self.size]
+        return both[:, :-1] + (1 - both[:, -1:]) * there[None, :-1] / there[-1]
+
+    def _backwards(self, right: Block) -> Block:
+        waits = self.plan.substitute(self.parts, self._ones(), False)
+        at_origin = jnp.arange(len(right))[:, None] == self.origin
+        right += jnp.where(at_origin, matmul(1 - waits.T, right) / waits, 0)
+        return self.plan.substitute(self.parts, right, True)[: self.size]
+
+    def __call__(self, right: Vector, transposed: bool) -> Vector:
+        solve = _side_by_side(Factors._backwards if transposed else Factors._forwards)
+        return solve(self, jnp.pad(right, (0, self.plan.size - self.size))[:, None])[:, 0]
