@@ -70,7 +70,9 @@ def likely_discount(model: Model) -> float:
     return model.discount if isinstance(model.discount, int | float) else _USUAL_DISCOUNT
 
 
-def find_structure(moves: Contraction, dense: bool, numbers: int, model: Model) -> Structure | None:
+def find_structure(
+    moves: Contraction, dense: bool, numbers: int, model: Model, with_scores: bool
+) -> Structure | None:
     """`dense` and `numbers` describe the method that it has to beat, as in `choice.General`."""
     size, choices = int(np.prod(moves.sizes)), moves.choices
     width = moves.successor_count() * choices
@@ -85,7 +87,7 @@ def find_structure(moves: Contraction, dense: bool, numbers: int, model: Model) 
     shortened = np.where(laws < 0, plain.reshape(columns.shape), size + laws).reshape(width, size)
     patterns = choice.Patterns(plain, np.hstack([shortened, extra]), moves.sizes)
     general = choice.General(dense, numbers, likely_discount(model))
-    plan = choice.factorisation(patterns, general, model)
+    plan = choice.factorisation(patterns, general, with_scores, model)
     if plan is None:
         return None
     return Structure(plan, renewals if plan.size > size else renewals[:0])

@@ -103,7 +103,7 @@ class System(Record):
     def structured_inverse(self, slopes: Array) -> Factors:
         raise NotImplementedError
 
-    def with_structure(self, model: Model) -> "System":
+    def with_structure(self, model: Model, with_scores: bool = False) -> "System":
         """With a factorisation that suits the Jacobian's pattern, if that can be known now."""
         return self
 
@@ -221,14 +221,14 @@ class Integrated(System):
         wide = self.newton_is_safe and self._width > NARROW
         return wide and self._product_work < self._width * self.size
 
-    def with_structure(self, model: Model) -> System:
+    def with_structure(self, model: Model, with_scores: bool = False) -> System:
         if not self.newton_is_safe:
             return self
         numbers = self._width * self.size if self._is_sparse else self.expectation.stored_size()
         # With patient agents, quick products seldom finish without sweeps.
         if self.has_quick_products and likely_discount(model) < _PATIENT:
             numbers = self._product_work
-        found = find_structure(self.expectation, self.is_dense, numbers, model)
+        found = find_structure(self.expectation, self.is_dense, numbers, model, with_scores)
         return dataclasses.replace(self, structure=found)
 
     def _sparse(self, slopes: Array) -> tuple[Sparse, Float[Array, "successors choices n"]]:

@@ -12,7 +12,10 @@ def without_rounding_error(domain: Domain, values: Any, xp: ModuleType = np) -> 
     if values.dtype.kind != "f":
         return values
     if isinstance(domain, Discrete):
-        nearest, size = xp.rint(values), xp.maximum(xp.abs(values), 1)
+        nearest = xp.rint(values)
+        if xp is np and np.array_equal(nearest, values):
+            return values
+        size = xp.maximum(xp.abs(values), 1)
     else:
         nearest = xp.clip(values, domain.low, domain.high)
         size = max(abs(domain.low), abs(domain.high))

@@ -90,9 +90,10 @@ class Coaster:
 
 
 def coaster(objective: Objective, example: Trial) -> Coaster | None:
-    many = _MANY_BESIDE_A_LARGE_SOLVE if objective.takes_rough_derivatives else _MANY_COORDINATES
     count = len(objective.moving)
-    if count <= many or count * len(example.counts) < _MANY_SCORES:
+    if count <= _MANY_COORDINATES or count * len(example.counts) < _MANY_SCORES:
+        return None
+    if count <= _MANY_BESIDE_A_LARGE_SOLVE and objective.takes_rough_derivatives:
         return None
     try:
         return Coaster(objective, example)

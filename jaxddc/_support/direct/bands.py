@@ -35,7 +35,7 @@ class Band(NamedTuple):
     @property
     def nanoseconds(self) -> float:
         """Roughly, on one core."""
-        each = 12_000 + 12 * self.size**2 + self.size**3 * (1 + self.ahead) / 7
+        each = 8_000 + 12 * self.size**2 + self.size**3 * (1 + self.ahead) / 10
         return self.blocks * each + 3 * self.numbers
 
 

@@ -19,7 +19,9 @@ _MOST_UNKNOWNS = 2**17
 _MOST_ENTRIES = 2**22
 _MOST_PRODUCTS = 2**21
 _MOST_NUMBERS = 2**25
-_NANOSECONDS_A_PRODUCT = 3
+_NANOSECONDS_A_PRODUCT = 4
+# With the scores of a fit, Krylov's method slows by this factor more than a factorisation does.
+_WITH_SCORES = 3
 
 _PLANS: WeakCache[list[Factorisation | None]] = WeakCache()
 
@@ -60,10 +62,10 @@ def _by_blocks(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...], bord
     return band.nanoseconds + of_border + (8 if border else 4) * columns.size
 
 
-def _choose(patterns: Patterns, otherwise: General) -> Factorisation | None:
+def _choose(patterns: Patterns, general: float) -> Factorisation | None:
     """Times are rough, in nanoseconds: they need only tell very unequal methods apart."""
     columns, extended, shape = patterns
-    size, general = columns.shape[1], otherwise.nanoseconds(patterns)
+    size = columns.shape[1]
     by_blocks, bordered = _by_blocks(columns, shape, 0), np.inf
     if border := extended.shape[1] - size:
         bordered = _by_blocks(without_border(extended, size), shape, border)
@@ -83,7 +85,15 @@ def worth_a_look(width: int, size: int) -> bool:
     return suits and jax.default_backend() == "cpu"
 
 
-def factorisation(patterns: Patterns, otherwise: General, owner: Any) -> Factorisation | None:
+def factorisation(
+    patterns: Patterns, otherwise: General, with_scores: bool, owner: Any
+) -> Factorisation | None:
     """The best plan, if it beats the general method."""
-    key = digest(patterns.plain), digest(patterns.extended), patterns.shape, otherwise
-    return _PLANS.get([owner], key, lambda: [_choose(patterns, otherwise)])[0]
+    key = digest(patterns.plain), digest(patterns.extended), patterns.shape
+
+    def within(general: float) -> Factorisation | None:
+        return _PLANS.get([owner], (key, general), lambda: [_choose(patterns, general)])[0]
+
+    # A plan that suits a plain solve is not made a second time.
+    plan = within(general := otherwise.nanoseconds(patterns))
+    return plan or (within(_WITH_SCORES * general) if with_scores and not otherwise.dense else None)
