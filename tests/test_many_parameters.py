@@ -54,6 +54,36 @@ def test_flat_directions_are_found_among_rough_scores(general_solvers):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("discount", [0.9, 0.9999])
+def test_scores_by_newtons_last_factors_end_in_exact_estimates(discount):
+    lattice = Lattice(7, (30, 6, 4), discount, individuals=500)
+    value, estimates, errors = lattice.by_hand(gain=1e-13)
+    fit = lattice.fit()
+    assert fit.converged and fit.steps <= 12
+    close(fit.log_likelihood, value, atol=1e-7)
+    close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)
+    relatively_close(fit.standard_errors["w"], errors, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_payoff_that_only_moves_through_time_is_flat_with_newtons_last_factors():
+    """Paying h(s) now and taking its discounted mean back changes no choice."""
+    lattice = Lattice(4, (30, 6, 4), individuals=300)
+
+    def utility(state, theta):
+        later = jnp.array([jnp.minimum(state["c"] + 1, 3)] * 2 + [0])
+        shifted = jnp.sin(state["c"]) - lattice.discount * jnp.sin(later)
+        return lattice.model.utility(state, theta) + theta["timing"] * shifted
+
+    model = dataclasses.replace(lattice.model, utility=utility)
+    with pytest.warns(ddc.AccuracyWarning, match=r"flat.*timing\."):
+        fit = ddc.estimate(model, ddc.Panel(lattice.data), {"w": np.zeros(4), "timing": 0.3})
+    _, estimates, errors = lattice.by_hand(gain=1e-14)
+    close(fit.theta["w"], estimates, atol=1e-6)
+    relatively_close(fit.standard_errors["w"], errors, 1e-6)
+
+
+@pytest.mark.slow
 def test_a_block_of_derivatives_along_a_drift_falls_back_on_sweeps(general_solvers):
     model, states = ddc.examples.rust(700, 0.999), {"mileage": np.arange(0, 700, 100)}
 

@@ -14,10 +14,12 @@ from benchmarks.fits import Lattice
 from jaxddc._bellman.assembly import build_system
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.problem import Problem
+from jaxddc._fixed_point.implicit import Guess, fixed_point
 from jaxddc._support.direct.bands import Blocks, plan_blocks
 from jaxddc._support.direct.base import Factors
 from jaxddc._support.direct.borders import Bordered
 from jaxddc._support.direct.elimination import Elimination, plan_elimination
+from jaxddc._support.direct.inversion import dominant_inverse
 from tests import helpers
 from tests.helpers import close, relatively_close
 
@@ -189,7 +191,7 @@ def test_a_constant_matrix_of_probabilities_shows_its_zeros():
 @pytest.mark.parametrize("planner", [lambda c, _: plan_elimination(c, 1e9), plan_blocks])
 def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner, seed):
     random, shape = np.random.default_rng(seed), [(7, 11), (3, 19), (41, 2)][seed]
-    size, origin = np.prod(shape), 5 * seed
+    size, origin = int(np.prod(shape)), 5 * seed
     a, b = np.indices(shape).reshape(2, 1, -1)
     steps = [random.integers(-3, 2, (4, size)), random.integers(-1, 3, (4, size))]
     columns = np.ravel_multi_index((a + steps[0], b + steps[1]), shape, "clip")
@@ -205,6 +207,36 @@ def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner,
 
     for found, own in zip(both(entries), (matrix, matrix.T), strict=True):
         close(found, np.linalg.solve(own, right.T).T, atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [1, 27, 70])
+def test_a_nearly_singular_block_is_inverted_without_pivoting(size):
+    chain = np.random.default_rng(0).dirichlet(np.full(size, 0.1), size)
+    matrix = np.eye(size) - 0.9999 * chain
+    relatively_close(jax.jit(dominant_inverse)(matrix), np.linalg.inv(matrix), 1e-9)
+
+
+@pytest.mark.slow
+def test_rough_slopes_use_newtons_last_factors_only_where_those_are_near_enough():
+    lattice, w = Lattice(2, (30, 6, 4), 0.99), np.array([0.7, -0.4])
+
+    def settled(w, start, slack):
+        built = build_system(Problem(lattice.model, {"w": w}, None))
+        system = built.system.with_structure(lattice.model, with_scores=True)
+        assert system.has_factors
+        return fixed_point(system, Guess(start, slack), ddc.Hybrid(tol=1e-7), True).x
+
+    @jax.jit
+    def with_slope(start, slack):
+        return jax.jvp(lambda w, x: settled(w, x, slack), (w, start), (np.ones(2), 0 * start))
+
+    x, exact = with_slope(np.zeros(720), 0.0)
+    wanted = helpers.differences(lambda h: jax.jit(settled)(w + h[0], x, 0.0), [0.0], 1e-4)
+    relatively_close(exact, np.ravel(wanted), 1e-5)
+    # From the fixed point no step is taken, so there are no factors to use.
+    relatively_close(with_slope(x, 0.01)[1], exact, 1e-12)
+    rough = with_slope(x + 1e-5 * np.sin(np.arange(720)), 0.01)[1]
+    assert 1e-10 < np.abs(rough - exact).max() / np.abs(exact).max() < 1e-4
 
 
 def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart(monkeypatch):

@@ -17,10 +17,9 @@ from jaxddc._fixed_point.solvers import Iterate, Solver, search
 class Guess(NamedTuple):
     """Where a search starts.
 
-    With `slack`, the derivative of `x` is a guess of the fixed point's, and an iterative solve
-    only shrinks its residual by that factor; a direct one may use the factors of Newton's last
-    step. Along a sequence of solves that converges, each started from the last, the derivatives
-    then converge to the exact ones.
+    With `slack`, the derivative of `x` is a guess of the fixed point's, whose error need only
+    shrink by that factor. Along a sequence of solves that converges, each started from the last,
+    the derivatives then converge to the exact ones.
     """
 
     x: Any
@@ -47,12 +46,12 @@ def _implicit_derivative(
     _, change = eqx.filter_jvp(lambda function: function(x), primals[:1], tangents[:1])
     if change is None:
         return x, jnp.zeros_like(x)
-    if guess is not None and last is not None:
-        return x, solve_by_last(function, x, change, last, guess.slack)
-    if guess is None or tangents[2].x is None:
+    if guess is None or guess.slack is None or tangents[2].x is None:
         return x, solve_linearised(function, x, change)
     slope = tangents[2].x
     missing = change - operator(function, x, False)(slope)
+    if last is not None:
+        return x, slope + solve_by_last(function, x, missing, last, guess.slack)
     return x, slope + solve_linearised(function, x, missing, tolerance=guess.slack)
 
 

@@ -61,6 +61,11 @@ def _side_by_side(
     return solve
 
 
+def margin() -> float:
+    """It keeps pivots above zero when the discount factor is within rounding of 1."""
+    return epsilon() ** 0.8
+
+
 class Factors(Record):
     """The `Inverse` of I - J, for J as in `Sparse`. Unknowns beyond `size` are means of the others.
 
@@ -78,8 +83,7 @@ class Factors(Record):
         cls, plan: Factorisation, entries: Float[Array, "width all"], size: int, origin: Array
     ) -> "Factors":
         at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
-        # The margin keeps pivots above zero when the discount factor is within rounding of 1.
-        diagonal = jnp.maximum(real * (row_sums(entries) + epsilon() ** 0.8), 1) + at_origin
+        diagonal = jnp.maximum(real * (row_sums(entries) + margin()), 1) + at_origin
         return cls(plan, size, sequential_vmap(plan.factorise)(diagonal, entries), origin)
 
     def _ones(self) -> Block:
