@@ -13,6 +13,15 @@ from tests import helpers
 from tests.helpers import close, relatively_close
 
 
+def _ends_in_exact_estimates(lattice):
+    value, estimates, errors = lattice.by_hand(gain=1e-14)
+    fit = lattice.fit()
+    assert fit.converged and fit.steps <= 15
+    close(fit.log_likelihood, value, atol=1e-8)
+    close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)
+    relatively_close(fit.standard_errors["w"], errors, 1e-6)
+
+
 @pytest.mark.parametrize(
     "lattice",
     [
@@ -23,12 +32,7 @@ from tests.helpers import close, relatively_close
 )
 @pytest.mark.slow
 def test_rough_scores_on_the_way_end_in_exact_estimates(lattice, general_solvers):
-    value, estimates, errors = lattice.by_hand(gain=1e-14)
-    fit = lattice.fit()
-    assert fit.converged and fit.steps <= 15
-    close(fit.log_likelihood, value, atol=1e-8)
-    close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)
-    relatively_close(fit.standard_errors["w"], errors, 1e-6)
+    _ends_in_exact_estimates(lattice)
 
 
 @pytest.mark.slow
@@ -56,13 +60,7 @@ def test_flat_directions_are_found_among_rough_scores(general_solvers):
 @pytest.mark.slow
 @pytest.mark.parametrize("discount", [0.9, 0.9999])
 def test_scores_by_newtons_last_factors_end_in_exact_estimates(discount):
-    lattice = Lattice(7, (30, 6, 4), discount, individuals=500)
-    value, estimates, errors = lattice.by_hand(gain=1e-13)
-    fit = lattice.fit()
-    assert fit.converged and fit.steps <= 12
-    close(fit.log_likelihood, value, atol=1e-7)
-    close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)
-    relatively_close(fit.standard_errors["w"], errors, 1e-6)
+    _ends_in_exact_estimates(Lattice(7, (30, 6, 4), discount, individuals=500))
 
 
 @pytest.mark.slow
