@@ -14,7 +14,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
 from jaxddc._support import folding, programs
-from jaxddc._support.chunks import rows_per_chunk
+from jaxddc._support.chunks import numbers_per_row, rows_per_chunk
 from jaxddc._support.trees import is_traced
 
 # Below this many states over all periods, leaving some out saves less than finding them costs.
@@ -75,7 +75,7 @@ def _whole_grid_fits(problem: Problem) -> bool:
         moves = expectation(problem, space, Grid([grid.at(index)]))
         return moves.contraction(jnp.zeros(space.sizes))
 
-    numbers = programs.trace(ahead, np.arange(2)).footprint() // 2 * grid.size
+    numbers = numbers_per_row(ahead, np.arange(2)) * grid.size
     return numbers * _BYTES_FOR_A_NUMBER <= problem.scheme.memory_limit * 2**30
 
 

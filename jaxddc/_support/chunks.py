@@ -30,13 +30,16 @@ def pad_rows(rows: PyTree, count: int) -> PyTree:
     return jax.tree.map(pad, rows)
 
 
+def numbers_per_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
+    """In the largest array that the function makes, as two of the rows show."""
+    return trace(function, jax.tree.map(lambda leaf: leaf[:2], rows)).footprint() // 2
+
+
 def rows_that_fit(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
     # Too few rows to matter are not worth tracing twice.
     if (count := len(jax.tree.leaves(rows)[0])) <= 512:
         return count
-    return rows_per_chunk(
-        trace(function, jax.tree.map(lambda leaf: leaf[:2], rows)).footprint() // 2
-    )
+    return rows_per_chunk(numbers_per_row(function, rows))
 
 
 def in_chunks(rows: PyTree, most: int) -> PyTree:

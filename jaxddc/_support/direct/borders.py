@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._support.direct.bands import Blocks, plan_blocks
 from jaxddc._support.direct.base import Block, Factorisation, Vector
+from jaxddc._support.direct.inversion import dominant_inverse
 from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import matmul
 
@@ -36,7 +37,7 @@ class Bordered(Factorisation):
         rows, corner = jnp.split(rows.reshape(border, -1), [size], 1)
         reach = self.inner.substitute(band, columns.reshape(size, border), False)
         complement = jnp.diag(diagonal[size:]) + corner - matmul(rows, reach)
-        return band, reach, rows, jnp.linalg.inv(complement)
+        return band, reach, rows, dominant_inverse(complement)
 
     def substitute(self, factors: PyTree, right: Block, transposed: bool) -> Block:
         (band, reach, rows, inverse), (own, rest) = factors, jnp.split(right, [self.inner.size])
