@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxddc._bellman.assembly import build_system
 from jaxddc._bellman.expectation import expectation
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.implicit import Guess, fixed_point
-from jaxddc._support.direct.bands import Blocks, plan_blocks
+from jaxddc._support.direct.bands import Banded, plan_band
 from jaxddc._support.direct.base import Factors
 from jaxddc._support.direct.borders import Bordered
 from jaxddc._support.direct.elimination import Elimination, plan_elimination
@@ -75,7 +76,7 @@ WALKS = {
     "renewal": Walk((60, 1), lambda xp, a, b, d: (a * (1 - d) + STEP, b), Elimination),
     "blocks": Walk((30, 4), lambda xp, a, b, d: (a * (1 - d) + STEP * (1 + b), b), Elimination),
     "depletion": Walk((70, 1), lambda xp, a, b, d: (a - STEP * d, b), Elimination),
-    "band": Walk((12, 24), lambda xp, a, b, d: (a + 2 * d - STEP, _mixed(a, b, d)), Blocks),
+    "band": Walk((12, 24), lambda xp, a, b, d: (a + 2 * d - STEP, _mixed(a, b, d)), Banded),
     "scattered": Walk(
         (150, 1), lambda xp, a, b, d: ((a * (3 + 4 * STEP) + 37 * d + STEP) % 150, b), None
     ),
@@ -188,7 +189,7 @@ def test_a_constant_matrix_of_probabilities_shows_its_zeros():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("planner", [lambda c, _: plan_elimination(c, 1e9), plan_blocks])
+@pytest.mark.parametrize("planner", [lambda c, _: plan_elimination(c, 1e9), plan_band])
 def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner, seed):
     random, shape = np.random.default_rng(seed), [(7, 11), (3, 19), (41, 2)][seed]
     size, origin = int(np.prod(shape)), 5 * seed
@@ -207,6 +208,29 @@ def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner,
 
     for found, own in zip(both(entries), (matrix, matrix.T), strict=True):
         close(found, np.linalg.solve(own, right.T).T, atol=1e-10)
+
+
+def _ladder(shape, long):
+    """The `long` state moves a step either way, and the others go anywhere."""
+    random, states = np.random.default_rng(0), np.indices(shape).reshape(len(shape), 1, -1)
+    reached = [random.integers(n, size=(6, states.shape[-1])) for n in shape]
+    reached[long] = states[long] + random.integers(-1, 2, reached[long].shape)
+    return np.ravel_multi_index(reached, shape, "clip")
+
+
+@pytest.mark.parametrize(("shape", "long"), [((50, 3, 4), 0), ((3, 50, 4), 1), ((4, 3, 50), 2)])
+def test_a_band_runs_along_the_state_with_short_steps(shape, long):
+    assert plan_band(_ladder(shape, long), shape).band == (150, 6, 6)
+
+
+def test_a_band_is_factorised_in_place_and_from_constants_too():
+    """XLA may copy the band at every pivot, or abort on a kernel whose argument is constant."""
+    columns, ones = _ladder((50, 12), 0), jnp.ones(600)
+    plan, entries = plan_band(columns, (50, 12)), np.full(columns.shape, 0.15)
+    text = jax.jit(plan.factorise).lower(ones, entries).compile().as_text()
+    assert not re.search(r"f64\[150,4,\d+\]\S* copy\(", text)
+    sums = jax.jit(lambda: plan.substitute(plan.factorise(ones, entries), ones[:, None], False))()
+    close(sums, 10, atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 27, 70])
@@ -243,7 +267,7 @@ def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart(monkeypat
     monkeypatch.setattr("jaxddc._support.direct.choice._MOST_PRODUCTS", 0)
     design = designs.routes(40, 6, horizon=400)
     model = dataclasses.replace(design.model, horizon=None)
-    assert _plan(model, design.theta) is Blocks
+    assert _plan(model, design.theta) is Banded
     close(ddc.solve(model, design.theta).coefficients, design.by_hand(design.theta), atol=1e-11)
 
 
@@ -264,16 +288,16 @@ def test_renewals_beside_a_price_process_are_the_border_of_a_band(monkeypatch, r
     relatively_close(slopes, wanted, 1e-5)
 
 
-@pytest.mark.parametrize(("discount", "plan"), [(0.5, None), (0.9999, Elimination)])
+@pytest.mark.parametrize(("discount", "plan"), [(0.5, None), (0.9999, Banded)])
 def test_a_band_is_factorised_only_where_iterating_would_be_slow(discount, plan):
-    walk = Walk((5000, 1), lambda xp, a, b, d: (a + np.array([-12, 1, 7]) + 4 * d, b), plan)
+    walk = Walk((5000, 1), lambda xp, a, b, d: (a + np.array([-60, 5, 35]) + 20 * d, b), plan)
     assert _plan(dataclasses.replace(walk.model(), discount=discount), X) is plan
 
 
 @pytest.mark.slow
-def test_a_long_thin_model_is_estimated_by_blocks_as_scipy_does_by_sparse_lu():
+def test_a_long_thin_model_is_estimated_in_a_band_as_scipy_does_by_sparse_lu():
     lattice = Lattice(4, (40, 5, 4), 0.99, individuals=300)
-    assert _plan(lattice.model, {"w": np.zeros(4)}) is Blocks
+    assert _plan(lattice.model, {"w": np.zeros(4)}) is Banded
     (value, estimates, errors), fit = lattice.by_hand(gain=1e-14), lattice.fit()
     close(fit.log_likelihood, value, atol=1e-8)
     close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)

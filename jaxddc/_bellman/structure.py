@@ -71,9 +71,9 @@ def likely_discount(model: Model) -> float:
 
 
 def find_structure(
-    moves: Contraction, dense: bool, numbers: int, model: Model, with_scores: bool
+    moves: Contraction, general: choice.General, model: Model, with_scores: bool
 ) -> Structure | None:
-    """`dense` and `numbers` describe the method that it has to beat, as in `choice.General`."""
+    """A plan for these moves, if one beats the `general` method."""
     size, choices = int(np.prod(moves.sizes)), moves.choices
     width = moves.successor_count() * choices
     if not choice.worth_a_look(width, size) or (pattern := _pattern(moves)) is None:
@@ -86,7 +86,6 @@ def find_structure(
     # The weights sum to 1, so a renewal's entries add up to its one entry.
     shortened = np.where(laws < 0, plain.reshape(columns.shape), size + laws).reshape(width, size)
     patterns = choice.Patterns(plain, np.hstack([shortened, extra]), moves.sizes)
-    general = choice.General(dense, numbers, likely_discount(model))
     plan = choice.factorisation(patterns, general, with_scores, model)
     if plan is None:
         return None

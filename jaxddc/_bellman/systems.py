@@ -20,6 +20,7 @@ from jaxddc._bellman.subgrids import Transfer
 from jaxddc._model.model import Model
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.direct.base import Factors
+from jaxddc._support.direct.choice import DenseLU, General, Krylov, KrylovByLaws
 from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import einsum, total
 from jaxddc._support.sparse import NARROW, Sparse
@@ -221,14 +222,20 @@ class Integrated(System):
         wide = self.newton_is_safe and self._width > NARROW
         return wide and self._product_work < self._width * self.size
 
+    def _general_method(self, discount: float) -> General:
+        if self.is_dense:
+            return DenseLU()
+        # With patient agents, quick products seldom finish without sweeps.
+        if self.has_quick_products and discount < _PATIENT:
+            return KrylovByLaws(self._product_work, discount)
+        numbers = self._width * self.size if self._is_sparse else self.expectation.stored_size()
+        return Krylov(numbers, discount)
+
     def with_structure(self, model: Model, with_scores: bool = False) -> System:
         if not self.newton_is_safe:
             return self
-        numbers = self._width * self.size if self._is_sparse else self.expectation.stored_size()
-        # With patient agents, quick products seldom finish without sweeps.
-        if self.has_quick_products and likely_discount(model) < _PATIENT:
-            numbers = self._product_work
-        found = find_structure(self.expectation, self.is_dense, numbers, model, with_scores)
+        general = self._general_method(likely_discount(model))
+        found = find_structure(self.expectation, general, model, with_scores)
         return dataclasses.replace(self, structure=found)
 
     def _sparse(self, slopes: Array) -> tuple[Sparse, Float[Array, "successors choices n"]]:

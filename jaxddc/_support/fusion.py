@@ -1,7 +1,11 @@
 """Steering the kernels that XLA makes for a CPU."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
@@ -48,6 +52,18 @@ def largest_by_column(rows: Array) -> Array:
         return jnp.maximum(top, row), None
 
     return jax.lax.scan(step, rows[0], rows[1:], unroll=4)[0]
+
+
+def as_one_kernel(loops: Callable[..., Array], *arrays: Array | np.ndarray) -> Array:
+    """`loops(*arrays)`, for loops of slices and arithmetic whose steps are too short to launch.
+
+    The newer XLA does this by itself. The older one must be told, if a step touches a kilobyte.
+    It aborts on an argument that is not read, so each must be, and none may be seen as a constant.
+    """
+    hidden = jax.lax.optimization_barrier(tuple(map(jnp.asarray, arrays)))
+    if not IS_OLDER_XLA:
+        return loops(*hidden)
+    return set_xla_metadata(jax.jit(loops)(*hidden), inlineable="false", xla_cpu_small_call="true")
 
 
 def in_many_kernels(code: Int[Array, ""], numbers: int) -> Int[Array, ""]:

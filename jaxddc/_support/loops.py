@@ -39,6 +39,15 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
     )
 
 
+def each(first: Array | int, stop: Array | int, step: Callable[[Array, T], T], start: T) -> T:
+    """`lax.fori_loop` with an unsigned count, which XLA need not test for a sign as an index."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0] < stop,
+        lambda carry: (carry[0] + 1, step(*carry)),
+        (jnp.uint32(first), start),
+    )[1]
+
+
 def only_if(wanted: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
     """Unlike `lax.cond`, this skips the work under `vmap` too, when no row wants it."""
     return jax.lax.while_loop(

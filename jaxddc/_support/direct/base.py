@@ -43,7 +43,7 @@ class Factorisation(abc.ABC):
     def substitute(self, factors: PyTree, right: Block, transposed: bool) -> Block: ...
 
 
-def _side_by_side(
+def _as_one_block(
     solve_block: Callable[[PyTree, Block], Block],
 ) -> Callable[[PyTree, Block], Block]:
     """Under `vmap`, right sides that share the factors are solved as one block."""
@@ -55,8 +55,8 @@ def _side_by_side(
             axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
             one_by_one = sequential_vmap(lambda *each: solve(*each))
             return jax.vmap(one_by_one, axes)(factors, right), True
-        block = solve(factors, right.swapaxes(0, 1).reshape(right.shape[1], -1))
-        return block.reshape(len(block), size, -1).swapaxes(0, 1), True
+        block = solve(factors, jax.lax.collapse(right.swapaxes(0, 1), 1))
+        return block.reshape(len(block), size, right.shape[2]).swapaxes(0, 1), True
 
     return solve
 
@@ -101,5 +101,5 @@ class Factors(Record):
         return self.plan.substitute(self.parts, right, True)[: self.size]
 
     def __call__(self, right: Vector, transposed: bool) -> Vector:
-        solve = _side_by_side(Factors._backwards if transposed else Factors._forwards)
+        solve = _as_one_block(Factors._backwards if transposed else Factors._forwards)
         return solve(self, jnp.pad(right, (0, self.plan.size - self.size))[:, None])[:, 0]

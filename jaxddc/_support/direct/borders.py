@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._support.direct.bands import Blocks, plan_blocks
+from jaxddc._support.direct.bands import Banded, plan_band
 from jaxddc._support.direct.base import Block, Factorisation, Vector
 from jaxddc._support.direct.inversion import dominant_inverse
 from jaxddc._support.indexing import IN_BOUNDS
@@ -21,7 +21,7 @@ class Bordered(Factorisation):
     `in_band` go to the `inner` plan instead.
     """
 
-    inner: Blocks
+    inner: Banded
     in_band: Bool[np.ndarray, "width n"]
 
     def factorise(self, diagonal: Vector, entries: Float[Array, "width all"]) -> PyTree:
@@ -64,5 +64,5 @@ def plan_border(columns: Int[np.ndarray, "width all"], shape: tuple[int, ...]) -
             size * border + np.arange(border)[None] * total + others,
         ]
     )
-    inner = plan_blocks(without_border(columns, size), shape)
+    inner = plan_band(without_border(columns, size), shape)
     return Bordered(slots.astype(np.int32), inner, own < size)

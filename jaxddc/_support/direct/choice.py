@@ -1,5 +1,6 @@
 """Choosing between a factorisation that uses the pattern, and the general methods."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxddc._support.caches import WeakCache
-from jaxddc._support.direct.bands import best_band, plan_blocks
+from jaxddc._support.direct.bands import best_band, plan_band
 from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.direct.borders import plan_border, without_border
 from jaxddc._support.direct.elimination import plan_elimination
@@ -20,8 +21,6 @@ _MOST_ENTRIES = 2**22
 _MOST_PRODUCTS = 2**21
 _MOST_NUMBERS = 2**25
 _NANOSECONDS_A_PRODUCT = 4
-# With the scores of a fit, Krylov's method slows by this factor more than a factorisation does.
-_WITH_SCORES = 3
 
 _PLANS: WeakCache[list[Factorisation | None]] = WeakCache()
 
@@ -37,23 +36,42 @@ class Patterns(NamedTuple):
     shape: tuple[int, ...]
 
 
-class General(NamedTuple):
-    """The general method: LU if `dense`, or else Krylov's, whose steps read so many `numbers`."""
+class DenseLU:
+    """A general method, which a plan has to beat."""
 
-    dense: bool
-    numbers: int
-    discount: float
+    # With the scores of a fit, it slows by this factor more than a factorisation does.
+    with_scores = 1
 
     def nanoseconds(self, patterns: Patterns) -> float:
         size = patterns.plain.shape[1]
-        if self.dense:
-            return 10_000 + 6 * size**2 + size**3 / 60 + 2 * patterns.plain.size
+        return 10_000 + 6 * size**2 + size**3 / 60 + 2 * patterns.plain.size
+
+
+@dataclasses.dataclass(frozen=True)
+class Krylov:
+    """The other general method. Each step reads so many `numbers`."""
+
+    numbers: int
+    discount: float
+    with_scores = 3
+
+    def nanoseconds(self, patterns: Patterns) -> float:
         # A step carries news one link along a state, until discounting has drowned it.
         steps = min(10 + max(patterns.shape), 6 / (1 - self.discount) ** 0.5, 200)
-        return steps * (20_000 + 8 * size + 1.2 * self.numbers)
+        return steps * (20_000 + 8 * patterns.plain.shape[1] + 1.2 * self.numbers)
 
 
-def _by_blocks(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...], border: int) -> float:
+class KrylovByLaws(Krylov):
+    """For independent laws with many successors together, which spread news more quickly."""
+
+    def nanoseconds(self, patterns: Patterns) -> float:
+        return super().nanoseconds(patterns) / 2
+
+
+General = DenseLU | Krylov
+
+
+def _by_band(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...], border: int) -> float:
     """The nanoseconds that a band takes, with so many further unknowns."""
     band = best_band(columns, shape)[0]
     if band.numbers + 3 * border * columns.shape[1] > _MOST_NUMBERS:
@@ -66,16 +84,16 @@ def _choose(patterns: Patterns, general: float) -> Factorisation | None:
     """Times are rough, in nanoseconds: they need only tell very unequal methods apart."""
     columns, extended, shape = patterns
     size = columns.shape[1]
-    by_blocks, bordered = _by_blocks(columns, shape, 0), np.inf
+    by_band, bordered = _by_band(columns, shape, 0), np.inf
     if border := extended.shape[1] - size:
-        bordered = _by_blocks(without_border(extended, size), shape, border)
-    least = min(general, by_blocks, bordered)
+        bordered = _by_band(without_border(extended, size), shape, border)
+    least = min(general, by_band, bordered)
     budget = (least - 4 * columns.size) / _NANOSECONDS_A_PRODUCT
     if found := plan_elimination(extended, min(budget, _MOST_PRODUCTS)):
         return found
     if least == general:
         return None
-    return plan_blocks(columns, shape) if least == by_blocks else plan_border(extended, shape)
+    return plan_band(columns, shape) if least == by_band else plan_border(extended, shape)
 
 
 def worth_a_look(width: int, size: int) -> bool:
@@ -96,4 +114,4 @@ def factorisation(
 
     # A plan that suits a plain solve is not made a second time.
     plan = within(general := otherwise.nanoseconds(patterns))
-    return plan or (within(_WITH_SCORES * general) if with_scores and not otherwise.dense else None)
+    return plan or (within(otherwise.with_scores * general) if with_scores else None)

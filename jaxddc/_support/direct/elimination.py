@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, UInt
 
 from jaxddc._support.direct.base import Block, Factorisation, Vector
 from jaxddc._support.indexing import IN_BOUNDS, read, write
+from jaxddc._support.loops import each
 
 # Besides the products that it takes part in, an entry costs about as much as this many of them.
 _COST_OF_ENTRY = 2
@@ -29,14 +30,7 @@ def _subtract(array: Array, amount: Array, index: Array) -> Array:
 
 
 def _each(count: int, step: Callable[[Array, Array], Array], start: Array) -> Array:
-    if not count:
-        return start
-    loop = jax.lax.while_loop(
-        lambda carry: carry[0] < count,
-        lambda carry: (carry[0] + 1, step(*carry)),
-        (jnp.uint32(0), start),
-    )
-    return loop[1]
+    return each(0, count, step, start) if count else start
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
