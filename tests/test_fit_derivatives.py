@@ -16,8 +16,8 @@ def _fit(theta=None, fixed=("p",), **options):
     return ddc.estimate_arrays(SMALL_BUS, data, SMALL_THETA | (theta or {}), fixed, **options)
 
 
-def _given_cost(cost, **options):
-    fit = _fit({"theta11": cost}, ["p", "theta11"], **options)
+def _given_cost(cost):
+    fit = _fit({"theta11": cost}, ["p", "theta11"])
     return jnp.stack([fit.theta["rc"], fit.standard_errors["rc"], fit.log_likelihood])
 
 
@@ -56,3 +56,33 @@ def test_an_estimate_follows_the_weights(options):
     slopes = jax.jacrev(results)(np.ones(2))
     np.testing.assert_allclose(slopes, differences(results, np.ones(2), 1e-3), 1e-3, 1e-7)
     assert np.all(slopes[1] == 0) == ("constraints" in options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("column", ["price", "income"], ids=["a state", "a covariate"])
+def test_an_estimate_follows_the_data(column):
+    """A change of units divides that column's coefficient and its error, and changes no more."""
+    model = ddc.Model(
+        {"price": ddc.Continuous(-5, 5)},
+        ("no", "yes"),
+        lambda s, t: jnp.array([0.0, t["price"] * s["price"] + t["income"] * s["income"]]),
+        lambda s, choice, t: {"price": ddc.Normal(0.0, 1.0)},
+        0.9,
+        covariates=("income",),
+    )
+    random = np.random.default_rng(0)
+    data = {
+        "price": random.uniform(-2, 2, (30, 8)),
+        "income": random.normal(size=(30, 1)) + np.zeros((30, 8)),
+    }
+    data["choice"] = 1 * (data["income"] - data["price"] > random.logistic(size=(30, 8)))
+
+    def fit(unit):
+        changed, method = data | {column: unit * data[column]}, ddc.Sieve(ddc.Chebyshev(6))
+        return ddc.estimate_arrays(model, changed, {"price": 0.0, "income": 0.0}, method=method)[:3]
+
+    found, slopes = jax.jvp(fit, (1.0,), (1.0,))
+    for own, change in zip(found[:2], slopes[:2], strict=True):
+        for name in own:
+            np.testing.assert_allclose(change[name], -own[name] * (name == column), 1e-6, 1e-7)
+    assert abs(slopes[2]) < 1e-6

@@ -18,7 +18,7 @@ from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector
 from jaxddc._estimation.optimisation.objective import first_of_two
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.search import TracedSearch
-from jaxddc._estimation.optimisation.whitening import Mask, Matrix, outer_product, times
+from jaxddc._estimation.optimisation.whitening import Mask, outer_product, times
 from jaxddc._estimation.plan import Plan, Stage, maximise
 from jaxddc._support.trees import Record, compiled
 
@@ -80,32 +80,34 @@ def _gradient(fit: PureFit, z: Vector) -> Vector:
     return first_of_two(lambda z: objective.value(z, plan.counts, None)[0], z)
 
 
-def _found_at(fit: PureFit, z: Vector) -> tuple[Found, Matrix]:
-    """What a search that ends at `z` reports, and the inverse of minus the Hessian there.
-
-    Unlike the search's own figures, these can be differentiated.
-    """
+def _equations(fit: PureFit, z: Vector, with_hessian: bool) -> list[Equations]:
     plan = fit.plan()[0]
-    objective, counts = plan.objective(plan.stages[0], z), plan.counts
-    scores = jax.jacfwd(lambda z: objective.terms(z, counts, None)[0])(z)
-    second = jax.jacfwd(lambda z: _gradient(fit, z))(z)
-    information, covariance = outer_product(jnp, scores, counts), fit.covariance(counts)
-    equations = [Equations(np.ones(len(z), bool), scores, information, second)]
-    found, curved = (
-        sensitivity(jnp, fit.layout, z, equations, counts, by_hessian)
-        for by_hessian in (covariance.by_hessian, True)
-    )
+    objective = plan.objective(plan.stages[0], z)
+    scores = jax.jacfwd(lambda z: objective.terms(z, plan.counts, None)[0])(z)
+    information = outer_product(jnp, scores, plan.counts)
+    second = jax.jacfwd(lambda z: _gradient(fit, z))(z) if with_hessian else None
+    return [Equations(np.ones(len(z), bool), scores, information, second)]
+
+
+def _found_at(fit: PureFit, z: Vector) -> Found:
+    """What a search that ends at `z` reports. Unlike the search's own figures, it has slopes."""
+    plan = fit.plan()[0]
+    counts, covariance = plan.counts, fit.covariance(plan.counts)
+    equations = _equations(fit, z, covariance.by_hessian)
+    found = sensitivity(jnp, fit.layout, z, equations, counts, covariance.by_hessian)
     evidence = covariances.Evidence(jnp, equations, found, counts, refit=lambda _: iter(()))
     errors = standard_errors(jnp, fit.layout, z, found.flat, covariance.of(evidence)[0])
-    return Found(z, errors, objective.value(z, counts, None)[0]), curved.bread
+    return Found(z, errors, plan.objective(plan.stages[0], z).value(z, counts, None)[0])
 
 
 @compiled
 def _slopes(fit: PureFit, change: PureFit, z: Vector) -> Found:
     """The estimate moves so that the gradient stays zero. What is on a bound stays there."""
     _, push = eqx.filter_jvp(lambda fit: _gradient(fit, z), (fit,), (change,))
-    move = times(jnp, _found_at(fit, z)[1], jnp.zeros_like(z) if push is None else push)
-    return eqx.filter_jvp(lambda *given: _found_at(*given)[0], (fit, z), (change, move))[1]
+    equations, counts = _equations(fit, z, with_hessian=True), fit.plan()[0].counts
+    inverse = sensitivity(jnp, fit.layout, z, equations, counts, by_hessian=True).bread
+    move = times(jnp, inverse, jnp.zeros_like(z) if push is None else push)
+    return eqx.filter_jvp(_found_at, (fit, z), (change, move))[1]
 
 
 @eqx.filter_custom_jvp

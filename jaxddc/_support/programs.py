@@ -71,7 +71,7 @@ def called(equation: JaxprEqn) -> Program | None:
 
 
 def acts(equation: JaxprEqn) -> bool:
-    """Whether it prints, writes or calls back into Python, and so must happen on every run."""
+    """Whether it prints, writes or calls back into Python: it is not merged, nor run early."""
     return bool(equation.effects) or "callback" in equation.primitive.name
 
 
