@@ -246,7 +246,7 @@ def test_rough_slopes_use_newtons_last_factors_only_where_those_are_near_enough(
 
     def settled(w, start, slack):
         built = build_system(Problem(lattice.model, {"w": w}, None))
-        system = built.system.with_structure(lattice.model, with_scores=True)
+        system = built.system.with_structure(lattice.model, directions=2)
         assert system.has_factors
         return fixed_point(system, Guess(start, slack), ddc.Hybrid(tol=1e-7), True).x
 
@@ -292,6 +292,16 @@ def test_renewals_beside_a_price_process_are_the_border_of_a_band(monkeypatch, r
 def test_a_band_is_factorised_only_where_iterating_would_be_slow(discount, plan):
     walk = Walk((5000, 1), lambda xp, a, b, d: (a + np.array([-60, 5, 35]) + 20 * d, b), plan)
     assert _plan(dataclasses.replace(walk.model(), discount=discount), X) is plan
+
+
+@pytest.mark.parametrize(("directions", "factorised"), [(6, False), (400, True)])
+def test_a_wide_band_is_worth_its_cost_for_many_scores(directions, factorised):
+    model = Lattice(2).model
+
+    def build(theta):
+        return build_system(Problem(model, theta, None)).system.with_structure(model, directions)
+
+    assert jax.eval_shape(build, {"w": np.zeros(2)}).is_structured == factorised
 
 
 @pytest.mark.slow

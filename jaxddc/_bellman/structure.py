@@ -71,7 +71,7 @@ def likely_discount(model: Model) -> float:
 
 
 def find_structure(
-    moves: Contraction, general: choice.General, model: Model, with_scores: bool
+    moves: Contraction, general: choice.General, model: Model, directions: int
 ) -> Structure | None:
     """A plan for these moves, if one beats the `general` method."""
     size, choices = int(np.prod(moves.sizes)), moves.choices
@@ -86,7 +86,7 @@ def find_structure(
     # The weights sum to 1, so a renewal's entries add up to its one entry.
     shortened = np.where(laws < 0, plain.reshape(columns.shape), size + laws).reshape(width, size)
     patterns = choice.Patterns(plain, np.hstack([shortened, extra]), moves.sizes)
-    plan = choice.factorisation(patterns, general, with_scores, model)
+    plan = choice.factorisation(patterns, general, directions, model)
     if plan is None:
         return None
     return Structure(plan, renewals if plan.size > size else renewals[:0])

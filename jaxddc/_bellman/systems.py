@@ -104,7 +104,7 @@ class System(Record):
     def structured_inverse(self, slopes: Array) -> Factors:
         raise NotImplementedError
 
-    def with_structure(self, model: Model, with_scores: bool = False) -> "System":
+    def with_structure(self, model: Model, directions: int = 0) -> "System":
         """With a factorisation that suits the Jacobian's pattern, if that can be known now."""
         return self
 
@@ -231,11 +231,11 @@ class Integrated(System):
         numbers = self._width * self.size if self._is_sparse else self.expectation.stored_size()
         return Krylov(numbers, discount)
 
-    def with_structure(self, model: Model, with_scores: bool = False) -> System:
+    def with_structure(self, model: Model, directions: int = 0) -> System:
         if not self.newton_is_safe:
             return self
         general = self._general_method(likely_discount(model))
-        found = find_structure(self.expectation, general, model, with_scores)
+        found = find_structure(self.expectation, general, model, directions)
         return dataclasses.replace(self, structure=found)
 
     def _sparse(self, slopes: Array) -> tuple[Sparse, Float[Array, "successors choices n"]]:

@@ -19,10 +19,12 @@ class Guess(NamedTuple):
     With `slack`, the derivative of `x` is a guess of the fixed point's, whose error need only
     shrink by that factor. Along a sequence of solves that converges, each started from the last,
     the derivatives then converge to the exact ones. Only first derivatives in forward mode exist.
+    They will be taken in so many `directions`.
     """
 
     x: Any
     slack: Float[Array, ""] | None = None
+    directions: int = 0
 
 
 class Settled(Guess):

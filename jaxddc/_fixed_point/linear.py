@@ -113,11 +113,14 @@ def improve(
     """
     apply = operator(function, x, False)
     missing = right - apply(guess)
-
-    def afresh() -> Vector:
-        return _exact_solve(function, x, slack)(apply, missing, False)
-
     if last is None:
-        return guess + afresh()
-    suit = last.suit(function.with_slopes(x)[1], slack)
-    return guess + jax.lax.cond(suit, lambda: last.inverse(missing, False), afresh)
+        return guess + _exact_solve(function, x, slack)(apply, missing, False)
+    slopes = function.with_slopes(x)[1]
+    factors = loops.only_if(
+        ~last.suit(slopes, slack), lambda _: LastFactors.at(function, slopes), last
+    )
+    return guess + jax.lax.cond(
+        factors.suit(slopes, slack),
+        lambda: factors.inverse(missing, False),
+        lambda: _refined(factors.inverse)(apply, missing, False),
+    )

@@ -38,8 +38,8 @@ def solve_infinite(
 ) -> Outcome:
     """`guess` holds values at the design points. With a `policy`, evaluates it instead."""
     built = build_system(problem) if policy is None else build_integrated(problem)
-    with_scores = guess is not None and guess.slack is not None
-    built = built._replace(system=built.system.with_structure(problem.model, with_scores))
+    directions = 0 if guess is None else guess.directions
+    built = built._replace(system=built.system.with_structure(problem.model, directions))
     system, discount = built.system, problem.discount
     if policy is not None:
         assert isinstance(system, Integrated)

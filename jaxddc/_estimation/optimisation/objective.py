@@ -221,10 +221,12 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
     def turned(matrix: Array, slopes: PyTree) -> PyTree:
         return jax.tree.map(lambda x: einsum("cd,d...->c...", matrix, x) if rough else x, slopes)
 
+    def terms_from(z: Vector, x: Array | None) -> tuple[Array, Array | None, Array | None]:
+        start = Guess(x, slack, len(z)) if rough else Guess(x)
+        return objective.terms(z, counts, None if x is None else start)
+
     (terms, unknowns, _), (scores, slopes, root) = _along(
-        lambda z, x: objective.terms(
-            z, counts, None if x is None else Guess(x, slack if rough else None)
-        ),
+        terms_from,
         (z, guess),
         turned((frame.vectors * frame.scales[:, None]).T, (axes, last.slopes)),
         _MOST_NUMBERS_FROM_SCRATCH if guess is None else _MOST_NUMBERS,

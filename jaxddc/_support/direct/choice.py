@@ -39,8 +39,9 @@ class Patterns(NamedTuple):
 class DenseLU:
     """A general method, which a plan has to beat."""
 
-    # With the scores of a fit, it slows by this factor more than a factorisation does.
-    with_scores = 1
+    def slowdown(self, directions: int) -> float:
+        """With a fit's scores in so many, it slows by this factor more than a plan does."""
+        return 1
 
     def nanoseconds(self, patterns: Patterns) -> float:
         size = patterns.plain.shape[1]
@@ -53,7 +54,9 @@ class Krylov:
 
     numbers: int
     discount: float
-    with_scores = 3
+
+    def slowdown(self, directions: int) -> float:
+        return 3 + directions // 48 if directions else 1
 
     def nanoseconds(self, patterns: Patterns) -> float:
         # A step carries news one link along a state, until discounting has drowned it.
@@ -104,7 +107,7 @@ def worth_a_look(width: int, size: int) -> bool:
 
 
 def factorisation(
-    patterns: Patterns, otherwise: General, with_scores: bool, owner: Any
+    patterns: Patterns, otherwise: General, directions: int, owner: Any
 ) -> Factorisation | None:
     """The best plan, if it beats the general method."""
     key = digest(patterns.plain), digest(patterns.extended), patterns.shape
@@ -114,4 +117,4 @@ def factorisation(
 
     # A plan that suits a plain solve is not made a second time.
     plan = within(general := otherwise.nanoseconds(patterns))
-    return plan or (within(otherwise.with_scores * general) if with_scores else None)
+    return plan or within(otherwise.slowdown(directions) * general)
