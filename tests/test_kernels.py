@@ -34,7 +34,7 @@ def test_what_is_worked_out_once_keeps_every_float():
 
 
 def test_a_logit_of_many_choices_at_many_states_with_some_closed():
-    size, count = 8200, 9
+    size, count = 8200, 11
     u = 300 * np.random.default_rng(0).normal(size=(size, count))
     u[::3, 1::2] = -np.inf
     model = ddc.Model(

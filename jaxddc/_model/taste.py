@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -105,8 +104,11 @@ def any_choice(is_open: Blocks) -> Bool[Array, "..."]:
 
 def best_of(values: Blocks, is_open: Blocks) -> Array:
     """The largest open value, or -inf. It has no derivative."""
-    blocks = map(jnp.where, is_open, jax.lax.stop_gradient(values), itertools.repeat(-jnp.inf))
-    return _fold(lambda block, _: largest_by_column(block), jnp.maximum, blocks)
+    tops = (
+        jnp.where(mask, block, -jnp.inf)[0] if len(block) == 1 else largest_by_column(block, mask)
+        for block, mask in zip(jax.lax.stop_gradient(values), is_open, strict=True)
+    )
+    return functools.reduce(jnp.maximum, tops)
 
 
 def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:

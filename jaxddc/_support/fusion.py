@@ -1,5 +1,6 @@
 """Steering the kernels that XLA makes for a CPU."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,11 +9,11 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 # To repeat the work on fewer numbers than this takes less time than a kernel of its own.
 _MANY = 512
-_WIDE, _MOST_ROWS = 8192, 64
+_WIDE, _MOST_ROWS, _TOGETHER = 8192, 64, 9
 
 IS_OLDER_XLA = jax.__version_info__ < (0, 11)
 
@@ -40,18 +41,22 @@ ad.deflinear2(_once, lambda cotangent, _: [cotangent])
 batching.defvectorized(_once)
 
 
-def largest_by_column(rows: Array) -> Array:
-    """The maximum over the first axis, with no derivative."""
-    rows = jax.lax.stop_gradient(rows)
+def largest_by_column(rows: Array, counts: Bool[Array, "..."]) -> Array:
+    """The maximum over the first axis of the entries that count, with no derivative."""
+    rows, counts = jnp.broadcast_arrays(jax.lax.stop_gradient(rows), counts)
     # The older one's own takes as long as all the rest of a logit, if the rows are wide.
     slow = IS_OLDER_XLA and jax.default_backend() == "cpu"
     if not slow or len(rows) > _MOST_ROWS or rows[0].size < _WIDE:
-        return rows.max(axis=0)
+        return jnp.where(counts, rows, -jnp.inf).max(axis=0)
+    groups = max(2, -(-len(rows) // _TOGETHER))
+    size = -(-len(rows) // groups)
 
-    def step(top: Array, row: Array) -> tuple[Array, None]:
-        return jnp.maximum(top, row), None
+    def step(group: Array, top: Array) -> Array:
+        # The last group is moved back to fit, and rows that are seen twice do no harm.
+        own = (jax.lax.dynamic_slice_in_dim(x, size * group, size) for x in (counts, rows))
+        return functools.reduce(jnp.maximum, list(jnp.where(*own, -jnp.inf)), top)
 
-    return jax.lax.scan(step, rows[0], rows[1:], unroll=4)[0]
+    return jax.lax.fori_loop(0, groups, step, jnp.full_like(rows[0], -jnp.inf))
 
 
 def as_one_kernel(loops: Callable[..., Array], *arrays: Array | np.ndarray) -> Array:
