@@ -28,9 +28,11 @@ def test_the_logarithm_is_right_to_the_last_digits(optimised):
     relatively_close(jax.vmap(jax.grad(jax.grad(log_of_normal)))(x[:9]), -(x[:9] ** -2), 1e-14)
 
 
-def test_what_is_worked_out_once_keeps_every_float():
+def test_what_is_worked_out_once_keeps_every_float_and_index():
     x = np.tile([0.0, -1 / 3, 1e300, np.inf, -np.inf, np.nan], 200)
     np.testing.assert_array_equal(jax.jit(fusion.once)(x), x)
+    indices = np.tile(np.int32([0, 1, 77, 2**23, 2**30 + 1]), 200)
+    np.testing.assert_array_equal(jax.jit(fusion.once)(indices), indices)
 
 
 def test_a_logit_of_many_choices_at_many_states_with_some_closed():

@@ -123,11 +123,12 @@ class AtNodes(Listing):
 
     def gathered(self, table: Array, offsets: Array) -> Array:
         first = jnp.asarray(self.first) + offsets[..., None]
-        terms = (
-            _trailing(height, table) * table.at[first + step].get(**IN_BOUNDS)
-            for step, height in enumerate(self.heights)
+        base, *others = (
+            table[step:].at[first].get(**IN_BOUNDS) for step in range(len(self.heights))
         )
-        at_nodes = functools.reduce(jnp.add, terms)
+        # The heights sum to 1, so the first need not be worked out.
+        pairs = zip(self.heights[1:], others, strict=True)
+        at_nodes = sum((_trailing(height, table) * (x - base) for height, x in pairs), base)
         return total(_trailing(self.weights, table) * at_nodes, len(self.rows))
 
     def table(self, sizes: Sequence[int]) -> Array:

@@ -17,6 +17,7 @@ from jaxddc._bellman.rules import Quadrature, state_stream
 from jaxddc._model import calls
 from jaxddc._model.calls import Names
 from jaxddc._model.states import CHOICE, State
+from jaxddc._support.fusion import once
 from jaxddc._support.linalg import einsum, matmul
 
 # Fewer splines than this are quicker evaluated all at once than picked out.
@@ -112,4 +113,5 @@ def row_at_nodes(problem: Problem, axis: FunctionAxis, keys: list[Names], point:
     state, stream = {name: x for name, x in point.items() if name != CHOICE}, problem.scheme.states
     nodes, leaving = next_states(problem.model, problem.theta, stream, state, point[CHOICE], keys)
     first, heights = axis.nearby(nodes.values)
-    return Row(nodes.weights, first, nodes.status, leaving, effective_count(nodes.weights), heights)
+    count = effective_count(nodes.weights)
+    return Row(nodes.weights, once(first), nodes.status, leaving, count, heights)

@@ -19,7 +19,7 @@ IS_OLDER_XLA = jax.__version_info__ < (0, 11)
 
 
 def once(x: Array) -> Array:
-    """The same floats, worked out once. XLA would do so anew in each kernel that reads them."""
+    """The same floats or int32 indices, worked out once. XLA would do so in each kernel."""
     return _once.bind(x)
 
 
@@ -28,6 +28,9 @@ def _kept_apart(x: Array) -> Array:
         return x
     if not IS_OLDER_XLA:
         return jax.lax.optimization_barrier(x)
+    if x.dtype == np.int32:
+        # Integers are divided one at a time. Shifted so, an index has the bits of a normal float.
+        return _kept_apart((x + 2**23).view(np.float32)).view(np.int32) - 2**23
     # It drops barriers too early. But it never repeats a division, nor sees that this one is idle.
     return x / jnp.where(jnp.isnan(x), x, 1)
 
@@ -53,8 +56,8 @@ def largest_by_column(rows: Array, counts: Bool[Array, "..."]) -> Array:
 
     def step(group: Array, top: Array) -> Array:
         # The last group is moved back to fit, and rows that are seen twice do no harm.
-        own = (jax.lax.dynamic_slice_in_dim(x, size * group, size) for x in (counts, rows))
-        return functools.reduce(jnp.maximum, list(jnp.where(*own, -jnp.inf)), top)
+        mask, own = (jax.lax.dynamic_slice_in_dim(x, size * group, size) for x in (counts, rows))
+        return functools.reduce(jnp.maximum, list(jnp.where(mask, own, -jnp.inf)), top)
 
     return jax.lax.fori_loop(0, groups, step, jnp.full_like(rows[0], -jnp.inf))
 
