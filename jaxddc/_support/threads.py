@@ -44,13 +44,18 @@ def in_threads(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+# Rows of a square matrix.
+_NEVER_THREADED = 24
 _BLAS_LOCK = threading.RLock()
 _controller = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread(size: int) -> Iterator[None]:
     """For NumPy between compiled programs. Idle BLAS threads spin, and would take XLA's cores."""
+    if size <= _NEVER_THREADED:
+        yield
+        return
     with _BLAS_LOCK, _controller().limit(limits=1, user_api="blas"):
         yield
 

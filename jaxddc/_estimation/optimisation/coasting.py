@@ -76,7 +76,7 @@ class Coaster:
             value, gradient, unknowns = self._staged.run(trial._replace(aim=aim))
             value, gradient = np.asarray(value), np.asarray(gradient)
             new = Position(aim.coordinates, value, gradient, state.best.information)
-            with np.errstate(all="ignore"), one_blas_thread():
+            with np.errstate(all="ignore"), one_blas_thread(len(gradient)):
                 state = steps.advance(np, state, new, setting, whitener)
             if state.accepted:
                 last = trial.last._replace(coordinates=aim.coordinates, unknowns=unknowns)

@@ -149,7 +149,7 @@ class WatchedSearch(Search):
             points, owed = zip(*(in_threads if slow else map)(operator.call, jobs), strict=True)
             seconds = time.perf_counter() - began
             # A failed trial is NaN, and is rejected as such.
-            with np.errstate(all="ignore"), one_blas_thread():
+            with np.errstate(all="ignore"), one_blas_thread(len(tasks[0].start)):
                 new = Position(*_stacked((p.inner.coordinates, *p[:3]) for p in points))
                 after = steps.advance(np, state._replace(owes_nudge=np.array(owed)), new, setting)
             # A nudge on the way to a rejected trial is still owed.
