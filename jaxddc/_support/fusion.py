@@ -44,19 +44,19 @@ ad.deflinear2(_once, lambda cotangent, _: [cotangent])
 batching.defvectorized(_once)
 
 
-def largest_by_column(rows: Array, counts: Bool[Array, "..."]) -> Array:
-    """The maximum over the first axis of the entries that count, with no derivative."""
-    rows, counts = jnp.broadcast_arrays(jax.lax.stop_gradient(rows), counts)
+def largest_by_column(rows: Array, included: Bool[Array, "..."]) -> Array:
+    """The maximum of the `included` entries over the first axis, with no derivative."""
+    rows, included = jnp.broadcast_arrays(jax.lax.stop_gradient(rows), included)
     # The older one's own takes as long as all the rest of a logit, if the rows are wide.
     slow = IS_OLDER_XLA and jax.default_backend() == "cpu"
     if not slow or len(rows) > _MOST_ROWS or rows[0].size < _WIDE:
-        return jnp.where(counts, rows, -jnp.inf).max(axis=0)
+        return jnp.where(included, rows, -jnp.inf).max(axis=0)
     groups = max(2, -(-len(rows) // _TOGETHER))
     size = -(-len(rows) // groups)
 
     def step(group: Array, top: Array) -> Array:
         # The last group is moved back to fit, and rows that are seen twice do no harm.
-        mask, own = (jax.lax.dynamic_slice_in_dim(x, size * group, size) for x in (counts, rows))
+        mask, own = (jax.lax.dynamic_slice_in_dim(x, size * group, size) for x in (included, rows))
         return functools.reduce(jnp.maximum, list(jnp.where(mask, own, -jnp.inf)), top)
 
     return jax.lax.fori_loop(0, groups, step, jnp.full_like(rows[0], -jnp.inf))

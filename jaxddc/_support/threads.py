@@ -44,7 +44,7 @@ def in_threads(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-# Rows of a square matrix.
+# BLAS uses one thread anyway on square matrices of up to so many rows.
 _NEVER_THREADED = 24
 _BLAS_LOCK = threading.RLock()
 _controller = functools.cache(ThreadpoolController)

@@ -40,7 +40,7 @@ class DenseLU:
     """A general method, which a plan has to beat."""
 
     def slowdown(self, directions: int) -> float:
-        """With a fit's scores in so many, it slows by this factor more than a plan does."""
+        """How much more than a plan it is slowed by a fit's scores in so many `directions`."""
         return 1
 
     def nanoseconds(self, patterns: Patterns) -> float:
