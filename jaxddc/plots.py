@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._bellman.methods import Method
+from jaxddc._estimation.data.choices import MISSING
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.inference.fit import Fit
@@ -213,7 +214,7 @@ def fitted_choices(
     model = solution.model
     over, choice = _state(model, over), model.choices[-1] if choice is None else choice
     rows, index = Rows(panel, model), _choice(model, choice)
-    states, weights = rows.states, rows.weights
+    states, weights = rows.states, rows.weights * (rows.choices != MISSING)
     group = np.digitize(states[over], np.histogram_bin_edges(states[over], bins)[1:-1])
     totals = np.bincount(group, weights)
 
@@ -262,7 +263,7 @@ def life_cycle(model: Model, panel: Panel, ax: "Axes | None" = None) -> "Axes":
     """Each choice's share by period, in an observed or simulated panel."""
     rows = Rows(panel, model)
     counts = np.zeros((rows.periods.max() + 1, len(model.choices)))
-    np.add.at(counts, (rows.periods, rows.choices), rows.weights)
+    np.add.at(counts, (rows.periods, rows.choices), rows.weights * (rows.choices != MISSING))
     seen = np.flatnonzero(counts.sum(axis=1))
     ax = _axes(ax, PERIOD, "share")
     return _legend(

@@ -212,10 +212,9 @@ def test_numerals_as_names_are_not_mixed_with_indices():
         Rows(ddc.Panel({**data, "choice": ["1", "0"]}), model)
 
 
-def test_an_indicator_of_the_first_choice_is_not_taken_for_an_index_in_silence():
+def test_an_indicator_of_the_first_choice_is_not_taken_for_an_index():
     panel = ddc.Panel(_fleet().assign(keep=lambda d: 1 - d["choice"]), choice="keep")
-    with pytest.warns(ddc.AccuracyWarning, match="1 was read as the choice 'replace'"):
-        Rows(panel, SMALL_BUS)
+    assert Rows(panel, SMALL_BUS).choices.tolist() == _fleet()["choice"].tolist()
 
 
 def test_functions_can_read_numbers_held_as_text():
@@ -257,7 +256,8 @@ def _with(column, value):
             "no column 'mileage'.*did you mean 'milage'",
         ),
         (_with("mileage", np.nan), "'mileage' holds nan in row 7.*missing"),
-        (_with("choice", pd.NA), "'choice'.*row 7.*missing"),
+        (lambda d: d.assign(choice=pd.NA), "'choice'.*no choice is seen"),
+        (_with("choice", -1), "'choice' holds -1 in row 7.*NaN"),
         (_with("id", None), "'id'.*row 7.*missing"),
         (_with("time", 9), "Duplicate rows: row 7 and row 8.*id = 0 and time = 9"),
         (lambda d: d.assign(choice=d["choice"] + 1), "from 1 to 2: subtract 1"),

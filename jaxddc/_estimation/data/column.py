@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxddc._estimation.data.text import is_blank, to_number, visible
+from jaxddc._estimation.data.text import is_blank, is_unseen, to_number, visible
+from jaxddc._support.categories import (
+    ORDER_THE_LABELS,
+    ordered_categorical,
+    without_labels,
+    without_stata_missing,
+)
 from jaxddc._support.errors import DataError
 
 if TYPE_CHECKING:
@@ -76,16 +82,12 @@ class Column:
     def empty_cells(self) -> np.ndarray:
         import pandas as pd
 
-        is_null = np.asarray(self.values.array.isna())
+        is_null = np.asarray(without_stata_missing(self.values).array.isna())
         if self.values.dtype.kind not in "OU" or is_null.all():
             return is_null
         empty = is_null.copy()
         empty[~is_null] = _are_empty(pd.Index(self.values[~is_null], tupleize_cols=False))
         return empty
-
-    def require_complete(self) -> None:
-        if (missing := np.asarray(self.values.array.isna())).any():
-            raise self.error(missing, _MISSING)
 
     def error(self, wrong: np.ndarray, rule: str) -> DataError:
         row, others = int(wrong.argmax()), int(wrong.sum()) - 1
@@ -95,13 +97,15 @@ class Column:
             f"The column {self.name!r} holds {self.at(row)!r} in {place}{more}: {rule}."
         )
 
-    def _factorize(self) -> tuple[np.ndarray, Any]:
+    def factorize(self) -> tuple[np.ndarray, Any]:
+        """Each row's place among the distinct values, which is -1 for a null, and those values."""
         import pandas as pd
 
         if self.values.dtype in (np.int64, np.int32):
             codes, distinct = factorize_integers(self.values.to_numpy(np.int64))
             return codes, pd.Index(distinct)
         values = self.values.astype(np.float32) if self.values.dtype == np.float16 else self.values
+        values = without_stata_missing(values)
         try:
             return values.factorize()
         except (TypeError, NotImplementedError) as error:
@@ -110,7 +114,7 @@ class Column:
 
     def distinct(self) -> tuple[np.ndarray, "pd.Index"]:
         """Each row's place among the distinct values, of which none may be missing."""
-        codes, values = self._factorize()
+        codes, values = self.factorize()
         missing = codes < 0
         if values.dtype.kind in "OU" and (blank := _are_empty(values)).any():
             missing |= blank[codes]
@@ -118,15 +122,26 @@ class Column:
             raise self.error(missing, _MISSING)
         return codes, values
 
-    def numbers(self, allow_missing: bool = False) -> np.ndarray:
-        """Single precision is kept, so that it is compared with bounds as such."""
+    def has_ordered_labels(self) -> bool:
+        """Whether it is an ordered categorical, with a category that is no number or blank."""
+        ordered = ordered_categorical(self.values)
+        labels = [] if ordered is None else ordered.categories.tolist()
+        return any(to_number(label) is None and not is_unseen(label) for label in labels)
+
+    def numbers(self, allow_missing: bool = False, count: int | None = None) -> np.ndarray:
+        """The values as floats. `count` is the size of the discrete state that they are, if any.
+
+        Single precision is kept, so that it is compared with bounds as such.
+        """
         if self.values.dtype.kind in "biuf":
             is_single = (
                 self.values.dtype.kind == "f" and getattr(self.values.dtype, "itemsize", 8) <= 4
             )
             found = self.values.to_numpy(np.float32 if is_single else float, na_value=np.nan)
+        elif self.has_ordered_labels():
+            found = without_labels(self.values, f"The column {self.name!r}", count)
         else:
-            codes, values = self._factorize()
+            codes, values = self.factorize()
             parsed = [np.nan if is_blank(value) else to_number(value) for value in values.tolist()]
             if None in parsed:
                 wrong = np.append([number is None for number in parsed], False)[codes]
@@ -138,8 +153,8 @@ class Column:
 
     def numbers_if_any(self) -> np.ndarray | None:
         """None, unless every value is a number or missing."""
-        if self.values.dtype.kind not in "biuf":
-            first = self.values.iloc[:100].dropna().tolist()
+        if self.values.dtype.kind not in "biuf" and not self.has_ordered_labels():
+            first = without_stata_missing(self.values.iloc[:100]).dropna().tolist()
             if not all(is_blank(value) or to_number(value) is not None for value in first):
                 return None
         try:
@@ -160,4 +175,4 @@ def _number_rule(value: Any) -> str:
             "its comma may mark decimals or thousands. Say which when you read the file, as with "
             "decimal=',' or thousands=',' in pandas"
         )
-    return "it must be a number"
+    return "it must be a number" + f". {ORDER_THE_LABELS}" * isinstance(value, str)

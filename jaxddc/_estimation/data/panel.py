@@ -2,11 +2,12 @@
 
 import functools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxddc._estimation.data.choices import read_choices
 from jaxddc._estimation.data.column import Column
 from jaxddc._estimation.data.frames import as_frame
 from jaxddc._estimation.data.groups import group
@@ -15,6 +16,7 @@ from jaxddc._estimation.data.time.decoding import decode
 from jaxddc._estimation.data.time.step import read_step
 from jaxddc._estimation.data.time.timeline import Timeline
 from jaxddc._support.errors import DataError
+from jaxddc._support.numerals import CHOICE_INDEX
 
 
 def _names(columns: list[Column]) -> str:
@@ -45,6 +47,11 @@ def _read_weights(table: Table, weight: Any, ids: list[Column]) -> np.ndarray:
     column, *others = table.select(weight, "weight")
     if others:
         raise DataError("`weight` names one column, not several. Multiply them into one.")
+    if column.has_ordered_labels():
+        raise DataError(
+            f"The weights in {column.name!r} are labels. Pass the numbers themselves, as "
+            "pd.read_stata(file, convert_categoricals=False) gives them."
+        )
     weights = column.numbers()
     if (wrong := ~((weights >= 0) & np.isfinite(weights))).any():
         raise column.error(wrong, "weights must be finite and not negative")
@@ -91,8 +98,6 @@ class Panel:
         times = table.select(time, "time")
         self._groups = group(ids)
         codes, distinct = decode(times, self._groups.codes)
-        for column in choices:
-            column.require_complete()
 
         ranks = np.unique(distinct.keys, return_inverse=True)[1]
         places = self._groups.codes * len(ranks) + ranks[codes]
@@ -121,6 +126,12 @@ class Panel:
             f"Panel({len(self):,} rows, {self._individuals[-1] + 1:,} individuals, "
             f"choice in {_names(self._choices)}, {self._timeline})"
         )
+
+    def _choice_indices(self, names: Sequence[str]) -> np.ndarray:
+        """Each row's place among a model's choices, or `MISSING`."""
+        if CHOICE_INDEX in self._table:
+            return read_choices(self._choices, names, self._table[CHOICE_INDEX])
+        return read_choices(self._choices, names)
 
     def _duplicates(self, repeated: np.ndarray) -> DataError:
         place, others = int(repeated.argmax()), int(repeated.sum()) - 1

@@ -3,12 +3,14 @@
 import contextlib
 import decimal
 import numbers
+import string
 import unicodedata
 from typing import Any
 
 # A byte-order mark, also as it looks in a Windows code page.
 _MARKS = ("\ufeff", "\xef\xbb\xbf")
 _BLANKS = {"", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+_BLANKS |= {f".{letter}" for letter in string.ascii_lowercase}  # Stata's further missing values.
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
@@ -34,6 +36,11 @@ def fold(label: Any) -> str:
 
 def is_blank(value: Any) -> bool:
     return value is None or (isinstance(value, str) and value.strip().lower() in _BLANKS)
+
+
+def is_unseen(label: Any) -> bool:
+    """Whether a label marks a missing value. Among labels, "none" is an answer of its own."""
+    return is_blank(label) and not (isinstance(label, str) and fold(label) == "none")
 
 
 def to_number(value: Any) -> float | None:
