@@ -34,13 +34,13 @@ _BATCH_NUMBERS = 2**24
 def check_plain_call(start: PyTree) -> None:
     if is_traced(start):
         raise ModelError("Under `jit` or `vmap`, use estimate_arrays.")
-    check_precision()
 
 
 def check_precision() -> None:
+    """Under a transformation the precision is the user's, and a search needs float64."""
     if float_dtype() != np.float64:
         warn(
-            "Estimating in float32 gives only two or three right digits. Put "
+            "Under `jit`, `vmap` or `grad`, a fit in float32 may stop short of the maximum. Put "
             'jax.config.update("jax_enable_x64", True) at the top of your program.'
         )
 

@@ -8,6 +8,8 @@ import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
+from jaxddc._support.precision import has_float64
+
 T = TypeVar("T")
 
 # A sweep over a setting, with one model, must not fill the process with compiled code.
@@ -41,7 +43,10 @@ def identity_and_value(value: Any) -> tuple[tuple[Any, ...], Any]:
 
 
 class WeakCache(Generic[T]):
-    """Results by owners and settings. They go when any owner does, so must not refer to one."""
+    """Results by owners and settings. They go when any owner does, so must not refer to one.
+
+    The working precision counts as a setting.
+    """
 
     def __init__(self) -> None:
         self._groups: dict[tuple[int, ...], tuple[list[Any], dict[Hashable, T]]] = {}
@@ -60,7 +65,7 @@ class WeakCache(Generic[T]):
         return (groups.get(key) or groups.setdefault(key, (list(map(watch, owners)), {})))[1]
 
     def get(self, owners: list[Any], settings: Hashable, make: Callable[[], T]) -> T:
-        variants = self._variants(owners)
+        variants, settings = self._variants(owners), (has_float64(), settings)
         if (found := variants.get(settings)) is not None:
             return found
         made = make()

@@ -8,16 +8,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxddc._support import programs
 from jaxddc._support.fusion import IS_OLDER_XLA
+from jaxddc._support.precision import is_plain_call
 
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
 _SMALL = 2**12
-
-with jax.core.eval_context():
-    _OUTSIDE_TRANSFORMATIONS = get_opaque_trace_state()
 
 
 def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
@@ -37,7 +35,7 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*args: Any) -> Any:
         # Within another program, that one's options hold.
-        if get_opaque_trace_state() != _OUTSIDE_TRANSFORMATIONS:
+        if not is_plain_call():
             return usual(*args)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args))
         if shapes not in chosen:

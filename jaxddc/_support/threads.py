@@ -12,6 +12,8 @@ from typing import TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
+from jaxddc._support.precision import has_float64
+
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -25,7 +27,7 @@ def thread_count() -> int:
 
 def in_threads(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     """`map`, in order. If the caller is interrupted, it does not wait for the work under way."""
-    threads, x64 = min(thread_count(), len(items)), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    threads, x64 = min(thread_count(), len(items)), has_float64()
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def as_the_caller(item: S) -> T:
