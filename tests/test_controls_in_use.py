@@ -58,7 +58,7 @@ def test_a_forecast_and_its_derivative_meet_the_closed_form():
             2 / 2.71 * (0.9 * gross) ** jnp.arange(3),
             (0.9 * gross) ** jnp.arange(2) / 1.9,
         )
-        return jnp.concatenate([early[:1], (early[1:] + late) / 2])
+        return jnp.concatenate([(early[:2] + late) / 2, early[2:]])
 
     found = jax.jit(lambda x: (eaten(x), jax.jacrev(eaten)(x)))(1.1)
     assert_allclose(found, [right(1.1), jax.jacrev(right)(1.1)], atol=1e-5)

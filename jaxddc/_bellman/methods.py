@@ -21,8 +21,9 @@ from jaxddc._bellman.rules import (
 from jaxddc._model.calls import Factors, as_factors
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import Continuous
-from jaxddc._support.errors import ModelError, TooLarge, require_count, require_option
-from jaxddc._support.trees import Record, float_dtype
+from jaxddc._support.errors import ModelError, require_count, require_option
+from jaxddc._support.memory import require_memory
+from jaxddc._support.trees import Record
 
 Target = Literal["integrated", "expected"]
 Smoothing = float | Literal["auto"]
@@ -149,13 +150,7 @@ class Scheme(Record):
     search: int = eqx.field(default=0, static=True)
 
     def require_memory(self, numbers: int, what: str, remedy: str) -> None:
-        needed = numbers * float_dtype().itemsize
-        if needed > self.memory_limit * 2**30:
-            size = min(needed, 2**999) / 2**30
-            raise TooLarge(
-                f"{what} would need about {size:.3g} GiB of memory, above the limit of "
-                f"{self.memory_limit:g} GiB. {remedy}, or raise the method's memory_limit."
-            )
+        require_memory(numbers, what, remedy, self.memory_limit)
 
 
 def usual_search(model: Model) -> int:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxddc._bellman.assembly import operator
-from jaxddc._bellman.axes import Points
+from jaxddc._bellman.axes import Grid, Points
 from jaxddc._bellman.bases import BSpline
 from jaxddc._bellman.defaults import TENSOR_STATES, is_rough, spline_method
 from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
 from jaxddc._bellman.systems import Integrated
-from jaxddc._dynamics.statistics import Entries
+from jaxddc._dynamics.statistics import Entries, Staying
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import PERIOD, State
 from jaxddc._solution.evaluation import Evaluator
@@ -64,6 +64,16 @@ def behaviour(
     chances = jnp.exp(today.log_probabilities_by_shock(future))
     means = statistic_means(statistic, today, points, chances)
     return today.mean(chances).T, means.T, today.alive()
+
+
+def of_stayers(
+    policy: Float[Array, "choices points"], staying: Staying | None, grid: Grid
+) -> Float[Array, "choices points"]:
+    """The chance of making each choice and of being followed after it."""
+    if staying is None:
+        return policy
+    by_choice = jax.vmap(jax.vmap(staying, (0, None)), (None, 0))
+    return policy * by_choice(grid.flat(), jnp.arange(len(policy)))
 
 
 def fine_carrier(evaluator: Evaluator) -> Problem | None:

@@ -16,8 +16,8 @@ from jaxddc._bellman.defaults import resolve
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rules import Quadrature
 from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
-from jaxddc._dynamics.statistics import Entries
-from jaxddc._model.states import PERIOD
+from jaxddc._dynamics.statistics import Entries, Staying
+from jaxddc._model.states import CHOICE, PERIOD
 from jaxddc._model.traits import traits
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._support.linalg import matmul
@@ -60,6 +60,7 @@ def on_carrier(evaluator: ControlledEvaluator, carrier: Summed, period: Array | 
 def propagate_with_controls(
     evaluator: ControlledEvaluator,
     entries: Entries,
+    staying: Staying | None,
     initial: Points,
     weights: Float[Array, " agents"],
     periods: Array,
@@ -73,14 +74,22 @@ def propagate_with_controls(
     joins = initial[PERIOD] if horizon else jnp.zeros(len(weights), int)
     always = None if horizon else on_carrier(evaluator, carrier, None).conduct
 
+    def carried(conduct: Conduct, mass: Array) -> Array:
+        if staying is not None:
+            chances = jax.vmap(staying)(conduct.rows, conduct.rows[CHOICE])
+            conduct = conduct._replace(
+                shares=conduct.shares * chances.reshape(conduct.shares.shape)
+            )
+        return conduct.carried(carrier, mass)
+
     def step(mass: Array, period: Array) -> tuple[Array, Array]:
         conduct = always or on_carrier(evaluator, carrier, jnp.minimum(period, horizon - 1)).conduct  # type: ignore[operator]
         joining = jnp.where(joins == period, weights, 0)
         joined = jax.lax.cond(
-            (joins == period).any(), lambda: first.carried(carrier, joining), lambda: 0 * mass
+            (joins == period).any(), lambda: carried(first, joining), lambda: 0 * mass
         )
         sums = matmul(mass, conduct.mean(entries)) + matmul(joining, first_means)
-        return conduct.carried(carrier, mass) + joined, sums
+        return carried(conduct, mass) + joined, sums
 
     zeros = jnp.zeros(carrier.problem.space.count)
     body = jax.checkpoint(step, prevent_cse=False, policy=ONLY_PEAKS)

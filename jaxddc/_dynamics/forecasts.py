@@ -1,31 +1,23 @@
-"""Where a population goes, by carrying its distribution forward instead of simulating it.
+"""Where a population goes, by carrying its distribution forward instead of simulating it."""
 
-A distribution is held as weights on the design points. On a sieve these are quadrature weights,
-which may be negative: they give accurate means, not a histogram.
-"""
-
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxddc._bellman.axes import Grid, Points
-from jaxddc._bellman.expectation import expectation
+from jaxddc._bellman.axes import Points
 from jaxddc._bellman.problem import Problem
-from jaxddc._dynamics.carrying import Cells, behaviour, fine_carrier, statistic_means
-from jaxddc._dynamics.controlled import propagate_with_controls
 from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.people import People, agents, read_start, shares_of, states_of
-from jaxddc._dynamics.statistics import Entries, Statistic, and_blanks, entries_of
-from jaxddc._model.model import domains
+from jaxddc._dynamics.propagation import propagate
+from jaxddc._dynamics.statistics import Statistic, and_blanks, entries_of
+from jaxddc._model.model import Model, domains
 from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution import matching
-from jaxddc._solution.controlled.evaluation import ControlledEvaluator
-from jaxddc._solution.evaluation import Evaluator, interpolate
+from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.members import (
     evaluator_of,
     for_each_population,
@@ -34,110 +26,58 @@ from jaxddc._solution.members import (
     situation_of,
     split_batch,
 )
-from jaxddc._solution.pruning import LiveBlocks, by_point, live_blocks, over_blocks, unpadded
 from jaxddc._solution.solution import Solution
-from jaxddc._support import programs
-from jaxddc._support.chunks import map_chunks, map_rows
-from jaxddc._support.errors import DataError, ModelError, warn
-from jaxddc._support.linalg import matmul
+from jaxddc._support.chunks import map_rows
+from jaxddc._support.errors import DataError, require_option, warn
 from jaxddc._support.trees import compiled, epsilon, is_traced
 
-Mass = Float[Array, " design"]
-Sums = Float[Array, " entries"]
+By = Literal["time", "period"]
 
 
-def _moved(problem: Problem, grid: Grid, by_choice: Float[Array, "choices points"]) -> Mass:
-    """Next period's weights on the design, from those on the states of a grid."""
-    space = problem.space
-    moves = expectation(problem, space, grid).contraction
+class _Rows(NamedTuple):
+    """A forecast's rows, and the `cohorts` of agents whose row 0 is the same period.
 
-    def expected(values: Array) -> Array:
-        return moves(space.projection()(values)).reshape(problem.choices, -1)
+    The cohorts are carried forward side by side, for `steps` periods from the earliest.
+    """
 
-    return jax.linear_transpose(expected, jnp.zeros(space.count))(by_choice)[0]
-
-
-def _unless_stranded(weights: Array, alive: Array) -> Array:
-    return jnp.where(((weights != 0) & ~alive).any(), jnp.nan, 1)
+    by: By
+    count: int
+    cohorts: int
+    steps: int
 
 
-def _smooth_step(
-    live: LiveBlocks | None,
+def _rows(model: Model, people: People, periods: int, by: By) -> _Rows:
+    if model.horizon is None or by == "period" or people[PERIOD].size == 1:
+        return _Rows("period", periods, 1, periods)
+    if is_traced(starts := people[PERIOD]):
+        return _Rows(by, periods, min(starts.size, model.horizon), model.horizon)
+    first, last = int(starts.min()), int(starts.max())
+    return _Rows(by, periods, len(np.unique(starts)), min(last + periods, model.horizon) - first)
+
+
+def _sums_by_row(
     evaluator: Evaluator,
-    statistic: Entries,
-    initial: Points,
-    mass: Mass,
-    joining: Array,
-    period: Array | None,
-) -> tuple[Mass, Sums]:
-    """Behaviour is interpolated like the value, so those who join are shared among the design."""
-    space = evaluator.problem.space
-    mass += jax.linear_transpose(lambda v: interpolate(space, v, initial), mass)(joining)[0]
-    grid = space.grid(None if period is None else {PERIOD: period})
-    at, count = functools.partial(behaviour, evaluator, statistic), grid.size
-    if live is None or period is None:
-        policy, means, alive = map_chunks(at, grid.flat())
-    else:
-        blocks = live[jnp.minimum(period, len(live) - 1)]
-        found = over_blocks(lambda index: at(grid.at(unpadded(index, count))), blocks, count)
-        policy, means, alive = by_point(found, blocks, count)
-    following = _moved(evaluator.problem, grid, policy.T * mass[None])
-    return following, _unless_stranded(mass, alive) * matmul(mass, means)
-
-
-def _rough_step(
-    carrier: Problem,
-    evaluator: Evaluator,
-    statistic: Entries,
-    initial: Points,
-    mass: Mass,
-    joining: Array,
-    period: Array | None,
-) -> tuple[Mass, Sums]:
-    """Behaviour jumps, so those who join choose and move from exactly where they are."""
-    cells = Cells.of(evaluator, carrier, period)
-    today, weights = cells.system.payoffs, cells.weights(mass)
-    sums = matmul(statistic_means(statistic, today, cells.points, cells.chances), weights)
-    policy, means, alive = map_chunks(functools.partial(behaviour, evaluator, statistic), initial)
-    following = cells.system.carried(mass, cells.policy)
-    following += _moved(carrier, Grid([initial]), policy.T * joining[None])
-    stranded = _unless_stranded(weights, today.alive()) * _unless_stranded(joining, alive)
-    return following, stranded * (sums + matmul(joining, means))
-
-
-def propagate(
-    evaluator: Evaluator,
-    initial: Points,
-    weights: Float[Array, " agents"],
-    first_period: Array,
-    periods: int,
     statistic: Statistic | None,
-) -> Float[Array, "periods entries"]:
-    """The weighted sums of `entries_of` by period. Under a horizon, agents join in their own."""
-    if not evaluator.problem.space.interpolates:
-        raise ModelError("Carrying a distribution forward needs a Sieve or Exact.")
-    entries = entries_of(evaluator.problem.model, evaluator.problem.theta, statistic)
-    if isinstance(evaluator, ControlledEvaluator):
-        every = first_period + jnp.arange(periods)
-        return propagate_with_controls(evaluator, entries, initial, weights, every)
-    horizon, carrier = evaluator.problem.model.horizon, fine_carrier(evaluator)
-    finite = horizon is not None
-    joins = initial[PERIOD] if finite else jnp.zeros(len(weights), int)
-    if carrier is not None:
-        advance = functools.partial(_rough_step, carrier)
-    else:
-        live = None if horizon is None else live_blocks(evaluator.problem, horizon)
-        advance = functools.partial(_smooth_step, live)
+    rows: _Rows,
+    states: Points,
+    weights: Float[Array, " agents"],
+    origins: Int[Array, " agents"],
+) -> Float[Array, "rows entries"]:
+    """Row k sums over the agents in the period `origins + k`, if that is within the horizon."""
+    model, first = evaluator.problem.model, origins.min()
+    entries = entries_of(model, evaluator.problem.theta, statistic)
+    count = min(rows.cohorts, len(weights))
+    steps = rows.count if count == 1 else rows.steps
 
-    def step(pair: tuple[Array, Array]) -> tuple[Mass, Sums]:
-        mass, period = pair
-        joining = jnp.where(joins == period, weights, 0)
-        return advance(evaluator, entries, dict(initial), mass, joining, period if finite else None)
+    def of_cohort(origin: Array) -> Array:
+        sums = propagate(evaluator, states, weights * (origins == origin), first, steps, entries)
+        periods = origin + jnp.arange(rows.count)
+        counted = (origin >= 0) & (periods < (model.horizon or rows.count))
+        return jnp.where(counted[:, None], sums.at[periods - first].get(mode="clip"), 0)
 
-    zero = jnp.zeros((carrier or evaluator.problem).space.count)
-    hoisted = programs.hoist(step, (zero, first_period))
-    body = jax.checkpoint(lambda mass, period: hoisted((mass, period)), prevent_cse=False)
-    return jax.lax.scan(body, zero, first_period + jnp.arange(periods))[1] + evaluator.tables.taint
+    if count == 1:
+        return of_cohort(first)
+    return jax.vmap(of_cohort)(jnp.unique(origins, size=count, fill_value=-1)).sum(axis=0)
 
 
 def _sums(population: Solution, people: People, carry: Callable[..., Array]) -> Array:
@@ -173,33 +113,48 @@ def _sums(population: Solution, people: People, carry: Callable[..., Array]) -> 
 
 @compiled
 def _forecast(
-    solution: Solution, initial: Points, periods: int, statistic: Statistic | None
+    solution: Solution, initial: Points, rows: _Rows, statistic: Statistic | None
 ) -> tuple[Array, Array]:
-    """The means, and whether each period's sums were numbers."""
+    """The means, and whether each row's sums were numbers."""
     model, people = solution.model, agents(initial)
     states, valid = admit_all(domains(model), people)
-    joins = jnp.zeros(len(valid), int) if model.horizon is None else states[PERIOD]
-    first = joins.min()
-    joined = jnp.bincount(joins - first, length=periods).cumsum()[:, None]
-    within = (first + jnp.arange(periods) < (model.horizon or periods))[:, None]
+    joins = states[PERIOD] if model.horizon else jnp.zeros(len(valid), int)
+    end, first = model.horizon or rows.count, joins.min()
+
+    def origins(own: Array) -> Array:
+        return own if rows.by == "time" else jnp.full_like(own, first)
+
+    def at_most(values: Array) -> Array:
+        return jnp.bincount(values, length=rows.count).cumsum()
+
+    present = (at_most(joins - origins(joins)) - at_most(end - origins(joins)))[:, None]
 
     def carry(evaluator: Evaluator, states: Points, weights: Array) -> Array:
-        return propagate(evaluator, states, weights, first, periods, statistic)
+        own = states[PERIOD] if model.horizon else jnp.zeros(len(weights), int)
+        return _sums_by_row(evaluator, statistic, rows, states, weights, origins(own))
 
     def of_one(population: Solution) -> tuple[Array, Array]:
         sums, blanks = and_blanks(model, _sums(population, people | states, carry))
-        sums *= jnp.where(within & valid.all(), 1, jnp.nan)
-        counted = (joined - blanks) > epsilon() ** 0.75 * joined
-        means = sums / jnp.where(counted, joined - blanks, 1)
+        sums *= jnp.where(valid.all(), 1, jnp.nan)
+        counted = (present > 0) & (present - blanks > epsilon() ** 0.75 * present)
+        means = sums / jnp.where(counted, present - blanks, 1)
         return jnp.where(counted, means, jnp.nan), ~jnp.isnan(sums).any()
 
     return for_each_population(solution, initial, of_one)
 
 
 def forecast(
-    solution: Solution, initial: Any, periods: int | None = None, statistic: Statistic | None = None
+    solution: Solution,
+    initial: Any,
+    periods: int | None = None,
+    statistic: Statistic | None = None,
+    *,
+    by: By = "time",
 ) -> Float[Array, "periods entries"]:
     """Choice shares, or the mean of any statistic, period by period: exact and differentiable.
+
+    Row k is the mean that `simulate`'s panel would have at time k, were it infinitely large: the
+    mean k periods after each agent's start, over those who are still within the horizon.
 
     Args:
         solution: A solution on a `Sieve`, or an `Exact` one.
@@ -208,9 +163,13 @@ def forecast(
         statistic: `(state, choice)` -> a vector, smooth in the continuous states. `state` holds
             the shocks, controls, covariates and measurements too. An entry that is NaN for choices
             without a measurement is a mean over the others. By default an indicator of each choice.
+        by: With `"period"`, agents are grouped by age instead. Row k is then the model's period
+            `min(initial["period"]) + k`, and a mean over those who have started by then.
     """
+    require_option(by, "by", get_args(By))
     people, periods = read_start(solution, initial, periods)
-    means, are_numbers = _forecast(solution, people, periods, statistic)
+    rows = _rows(solution.model, people, periods, by)
+    means, are_numbers = _forecast(solution, people, rows, statistic)
     plain = not is_traced(means) and is_one_population(solution, people)
     if plain and np.all(solution.converged) and not are_numbers:
         shares = ", or the types' shares do not sum to 1" * bool(solution.status.ndim)
@@ -220,7 +179,7 @@ def forecast(
     if plain and statistic is not None and solution.model.controls:
         problem = Problem(*solution._inputs.like_one_row().unpack()[:3])
         for doubt in about_jumps(
-            problem, statistic, lambda own, _: _forecast(solution, people, periods, own)[0]
+            problem, statistic, lambda own, _: _forecast(solution, people, rows, own)[0]
         ):
             warn(doubt)
     return means

@@ -36,6 +36,7 @@ from jaxddc._support.errors import (
     Status,
     code_unless,
 )
+from jaxddc._support.numerals import CHOICE_INDEX, names_resemble_indices
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import compiled, is_float_array, is_traced
 
@@ -143,6 +144,8 @@ def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Ar
 
     by_period = jax.lax.scan(step, (state, status), keys.swapaxes(0, 1))[1]
     paths, status = jax.tree.map(lambda path: path.swapaxes(0, 1), by_period)
+    if names_resemble_indices(one.model.choices):
+        paths[CHOICE_INDEX] = paths["choice"]
     traits = {n: x[:, None] for n, x in people.items() if n not in paths} | situation.covariates
     if isinstance(situation, OfType):
         traits[TYPE] = situation.number
@@ -232,7 +235,9 @@ def simulate(
 ) -> "pd.DataFrame":
     """Simulates a panel, with the columns `id`, `time`, the states, and `choice` (an index).
 
-    Controls, covariates, measurements and any `type` have columns too.
+    Controls, covariates, measurements and any `type` have columns too. If the choices' names could
+    be taken for indices, as "1", "2" and "3" could, the column `choice_index` repeats `choice`,
+    and tells `Panel` which of the two it holds.
 
     Args:
         solution: A solved model. A model with `taste=None` takes the hard max, whatever the
@@ -269,7 +274,12 @@ def simulate(
 
     columns = {"id": agent[kept], "time": time[kept]}
     first = [*domains(model), *model.covariates, *people, *[TYPE] * isinstance(situation, OfType)]
-    last = ["choice", *model.controls, *model.measurements]
+    last = [
+        "choice",
+        *[CHOICE_INDEX] * (CHOICE_INDEX in paths),
+        *model.controls,
+        *model.measurements,
+    ]
     extra = [name for name in paths if shocks and name not in (*first, *last)]
     for name in dict.fromkeys([*first, *extra, *last]):
         values = paths[name][kept]

@@ -21,6 +21,8 @@ from jaxddc._support.shielding import shielded
 
 Statistic = Callable[[State, Array], Any]
 Entries = Callable[[State, Array], Float[Array, " entries"]]
+# The chance that an agent is still followed next period, given the discrete states and the choice.
+Staying = Callable[[State, Array], Float[Array, ""]]
 
 
 def _rule(model: Model, program: programs.Program, read: list[str]) -> Quadrature:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxddc._bellman.problem import Problem
-from jaxddc._dynamics.forecasts import propagate
 from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.people import states_of
-from jaxddc._dynamics.statistics import and_blanks
+from jaxddc._dynamics.propagation import propagate
+from jaxddc._dynamics.statistics import and_blanks, entries_of
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, Terms
 from jaxddc._estimation.data.missing import ByIndividual
@@ -43,10 +43,11 @@ class Distance(Criterion):
     def _totals(self, evaluator: Evaluator, people: State, shares: Array) -> Totals:
         model, targets = self.agents.model, jax.tree.map(jnp.asarray, self.targets)
         states, periods = states_of(model, dict(people)), len(targets.means)
+        entries = entries_of(model, evaluator.problem.theta, self.statistic)
 
         def totals(weights: Array) -> Array:
             found = propagate(
-                evaluator, states, shares * weights, targets.first_period, periods, self.statistic
+                evaluator, states, shares * weights, targets.first_period, periods, entries
             )
             sums, blanks = and_blanks(model, found)
             return (sums + blanks * targets.fill) * targets.known
