@@ -31,6 +31,7 @@ from jaxddc._model.distributions import (
     Normal,
     Uniform,
 )
+from jaxddc._model.empirical import Empirical
 from jaxddc._model.measurement import Measurement
 from jaxddc._model.model import Model
 from jaxddc._model.states import Continuous, Discrete
@@ -62,6 +63,7 @@ __all__ = [
     "DataError",
     "Discrete",
     "Distribution",
+    "Empirical",
     "Estimates",
     "Exact",
     "Exponential",

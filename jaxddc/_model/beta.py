@@ -1,4 +1,4 @@
-"""The Beta law's Gauss rule and quantile function, both smooth in its shapes."""
+"""The Beta law's Gauss rule, quantile function and tails, all smooth in its shapes."""
 
 import functools
 from typing import Any
@@ -121,3 +121,10 @@ def quantile(a: Any, b: Any, u: Array) -> Array:
     t = _logit_quantile(jnp.where(upper, b, a), jnp.where(upper, a, b), log_u)
     x = jax.nn.sigmoid(jnp.where(upper, -t, t))
     return jnp.where(jnp.minimum(a, b) <= _LARGEST_SHAPE, x, jnp.nan)
+
+
+def log_tail(a: Array, b: Array, x: Array, upper: Array) -> Array:
+    """log P(X >= x) if `upper`, else log P(X <= x), for x strictly between 0 and 1."""
+    t = jnp.log(x) - jnp.log1p(-x)
+    logs = _log_cdf(jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, -t, t))
+    return jnp.where(jnp.minimum(a, b) <= _LARGEST_SHAPE, logs, jnp.nan)

@@ -3,15 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxddc._model.distributions import Distribution, Rule, as_floats
+from jaxddc._model.distributions import Distribution, Rule, as_floats, log_mass_between, log_tail
+from jaxddc._model.monotone import DATA_ROUNDING, Monotone, Preimage, probe_levels
 from jaxddc._support.errors import ModelError, Status, code_unless
-from jaxddc._support.trees import epsilon
+from jaxddc._support.trees import constant, epsilon
+
+# Among more values than this, a draw is found by bisection.
+_LONGEST_SCANNED = 256
 
 
 def _as_probabilities(values: Any, what: str) -> Float[Array, " n"]:
@@ -29,7 +33,9 @@ def _probability_status(probabilities: Array) -> Array:
 
 def _pick(probabilities: Array, u: Array) -> Array:
     """The inverse CDF of a finite law; rounding never picks an entry of probability zero."""
-    totals = jnp.cumsum(probabilities)
+    totals = constant(probabilities.cumsum())
+    if len(totals) > _LONGEST_SCANNED:
+        return jnp.searchsorted(totals[:-1], u * totals[-1])
     return jnp.sum(totals[:-1] < u * totals[-1])
 
 
@@ -48,12 +54,56 @@ def log_sum(logs: Array, total: Callable[[Array], Array] | None = None, axis: in
     return top + safe_log(terms.sum(axis=axis) if total is None else total(terms))
 
 
+def matches(values: Array, x: ArrayLike) -> Bool[Array, " values"]:
+    """Which of some values equal `x`. Of those within the rounding of data, the nearest do."""
+    x = jnp.asarray(x)[None]
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return (values == x).reshape(len(values), -1).all(axis=1)
+    gaps = jnp.where(values == x, 0, jnp.abs(values - x) / jnp.abs(x))
+    gaps = jax.lax.stop_gradient(gaps).reshape(len(values), -1).max(axis=1)
+    return gaps <= jnp.fmin(jnp.nanmin(gaps), DATA_ROUNDING) + 16 * epsilon()
+
+
 def _mass_at(law: Distribution, x: ArrayLike) -> Array:
     values, weights = law.quadrature(1)
-    x = jnp.asarray(x)[None]
-    slack = 16 * epsilon() * jnp.abs(x) if jnp.issubdtype(values.dtype, jnp.floating) else 0
-    matches = (jnp.abs(values - x) <= slack).reshape(len(weights), -1).all(axis=1)
-    return jnp.where(matches, weights, 0).sum()
+    return jnp.where(matches(values, x), weights, 0).sum()
+
+
+class Likelihood(NamedTuple):
+    """A log density or log probability, and the number of coordinates that it is a density in."""
+
+    log: Float[Array, ""]
+    densities: Any
+
+
+def likelihood_of(law: Distribution, x: ArrayLike) -> Likelihood:
+    """For a law that is no mixture."""
+    if law.discrete:
+        return Likelihood(safe_log(_mass_at(law, x)), 0)
+    if isinstance(law, Transformed):
+        return law._likelihood(as_floats(x))
+    return Likelihood(law.log_density(x), jnp.size(as_floats(x)))
+
+
+def mixed_terms(parts: Sequence[tuple[Any, Likelihood]]) -> tuple[Float[Array, " parts"], Array]:
+    """Each part's share times its likelihood, over a common factor, and the log of that factor.
+
+    A probability outweighs any density, so only the parts with the fewest densities count.
+    """
+    shares = jnp.asarray([share for share, _ in parts])
+    logs, densities = (jnp.asarray(x) for x in zip(*(each for _, each in parts), strict=True))
+    fewest = jnp.where((shares > 0) & (logs > -jnp.inf), densities, densities.max()).min()
+    logs = jnp.where(densities == fewest, logs, -jnp.inf)
+    top = jax.lax.stop_gradient(jnp.where(jnp.isneginf(logs.max()), 0, logs.max()))
+    return shares * jnp.exp(logs - top), top
+
+
+def log_mixed(parts: Sequence[tuple[Any, Likelihood]]) -> Float[Array, ""]:
+    """The log likelihood under a mixture, from each part's share and likelihood."""
+    if len(parts) == 1:
+        return parts[0][1].log
+    terms, top = mixed_terms(parts)
+    return top + safe_log(terms.sum())
 
 
 class Categorical(Distribution):
@@ -79,10 +129,10 @@ class Categorical(Distribution):
         return True
 
     def from_uniform(self, u: Array) -> Array:
-        return self.values[_pick(self.probs, u)]
+        return constant(self.values)[_pick(self.probs, u)]
 
     def quadrature(self, n: int) -> Rule:
-        return self.values, self.probs / self.probs.sum()
+        return constant(self.values), constant(self.probs / self.probs.sum())
 
     def log_density(self, x: ArrayLike) -> Array:
         return safe_log(_mass_at(self, x))
@@ -156,8 +206,7 @@ class Mixture(Distribution):
 
     def log_density(self, x: ArrayLike) -> Array:
         """On an atom, the log of its probability; elsewhere, the log density."""
-        mass = sum((w * _mass_at(p, x) for w, p in pieces(self) if p.discrete), jnp.zeros(()))
-        return jnp.where(mass > 0, safe_log(mass), continuous_log_density(self, x))
+        return log_mixed([(share, likelihood_of(piece, x)) for share, piece in pieces(self)])
 
     def status(self) -> Array:
         codes = [
@@ -169,7 +218,8 @@ class Mixture(Distribution):
 class Transformed(Distribution):
     """The law of `fn(x)` for `x` drawn from `base`.
 
-    It has a log density if `base` is discrete, or scalar with `fn` strictly monotone.
+    It has a log density if `base` is discrete, or scalar with `fn` monotone. Where `fn` is flat, as
+    it is beyond a cap or within a bracket, its value is an atom with the mass of that stretch.
     """
 
     base: Distribution
@@ -198,50 +248,52 @@ class Transformed(Distribution):
         return jax.vmap(lambda x: self._apply(x))(nodes), weights
 
     def log_density(self, x: ArrayLike) -> Array:
-        if self.discrete:
-            return safe_log(_mass_at(self, x))
-        parts = pieces(self)
-        if len(parts) > 1:
-            return Mixture([w for w, _ in parts], [p for _, p in parts]).log_density(x)
-        if self.uniform_shape or jnp.shape(x):
+        """On an atom, the log of its probability; elsewhere, the log density."""
+        return log_mixed([(share, likelihood_of(piece, x)) for share, piece in pieces(self)])
+
+    def flattened(self) -> "Transformed":
+        """The same law, as one function of a base that is not itself transformed."""
+        if not isinstance(self.base, Transformed):
+            return self
+        inner = self.base.flattened()
+        return Transformed(inner.base, lambda x: self.fn(inner._apply(x)))
+
+    def _inverse(self) -> tuple[Distribution, Monotone]:
+        law = self.flattened()
+        if law.uniform_shape or jax.eval_shape(lambda: law.from_uniform(jnp.full((), 0.5))).shape:
             raise ModelError(
                 "A Transformed law of several dimensions has no log density. Write a "
                 "Distribution of your own that gives it."
             )
-        return self._scalar_log_density(as_floats(x))
+        quantiles = jax.vmap(lambda u: as_floats(law.base.from_uniform(u)))(probe_levels())
+        return law.base, Monotone(lambda x: as_floats(law.fn(x)), quantiles, law.base._ends())
 
-    def _scalar_log_density(self, y: Array) -> Array:
-        def forward(x: Array) -> Array:
-            return as_floats(self.fn(x))
+    def preimage(self, y: ArrayLike) -> Preimage:
+        """The values of the `flattened` law's base that give `y`. That base must be no mixture."""
+        inverse = self._inverse()[1]
+        found = inverse.preimage(as_floats(y))
+        return found._replace(log_slope=jnp.where(inverse.is_valid, found.log_slope, jnp.nan))
 
-        def slope(x: Array) -> Array:
-            return jax.jvp(forward, (x,), (jnp.ones_like(x),))[1]
+    def _likelihood(self, y: Array) -> Likelihood:
+        base, inverse = self._inverse()
+        found = inverse.preimage(y)
+        median = jax.lax.stop_gradient(base.from_uniform(jnp.full((), 0.5)))
+        log = base.log_density(jnp.where(found.on_atom, median, found.low)) - found.log_slope
+        # A smooth function is flat everywhere or nowhere.
+        mass = 0.0 if inverse.is_smooth else log_mass_between(base, found.low, found.high)
+        log = jnp.where(found.possible, jnp.where(found.on_atom, mass, log), -jnp.inf)
+        return Likelihood(jnp.where(inverse.is_valid, log, jnp.nan), 1 - found.on_atom)
 
-        levels = jnp.linspace(0, 1, 33).at[0].set(epsilon()).at[-1].set(1 - epsilon())
-        probes = jax.lax.stop_gradient(jax.vmap(lambda u: self.base.from_uniform(u))(levels))
-        images = jax.vmap(forward)(probes)
-        sign = jnp.sign(images[-1] - images[0])
-        monotone = (sign * jnp.diff(images) > 0).all()
-        inside = (sign * (y - images[0]) >= 0) & (sign * (images[-1] - y) >= 0)
-        y = jnp.where(inside, y, images[16])
-
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            short = sign * (forward(middle) - y) < 0
-            return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
-
-        x = jax.lax.stop_gradient(jax.lax.fori_loop(0, 64, halve, (probes[0], probes[-1]))[0])
-        for _ in range(2):  # Each Newton step from the root makes one more derivative exact.
-            x = x - (forward(x) - y) / slope(x)
-        log_density = self.base.log_density(x) - jnp.log(jnp.abs(slope(x)))
-        return jnp.where(monotone, jnp.where(inside, log_density, -jnp.inf), jnp.nan)
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        base, inverse = self._inverse()
+        return jnp.where(inverse.is_valid, log_tail(base, *inverse.tail(x, upper)), jnp.nan)
 
     def status(self) -> Array:
         return self.base.status()
 
 
 def pieces(law: Distribution) -> list[tuple[Any, Distribution]]:
-    """A law as weighted parts, each of them wholly discrete or wholly continuous."""
+    """A law as weighted parts, each of them discrete or drawn from one density."""
     if isinstance(law, Mixture):
         shares = law.weights / law.weights.sum()
         return [(shares[i] * w, p) for i, c in enumerate(law.components) for w, p in pieces(c)]
@@ -251,10 +303,20 @@ def pieces(law: Distribution) -> list[tuple[Any, Distribution]]:
 
 
 def continuous_log_density(law: Distribution, x: ArrayLike) -> Array:
-    """The log density of the part of a law that is not on atoms."""
-    parts = [(share, piece) for share, piece in pieces(law) if not piece.discrete]
+    """The log density of the pieces of a law that are not discrete.
+
+    It is NaN if a transformation gives one of them atoms, since no density can stand for those.
+    """
+
+    def density(piece: Distribution) -> Likelihood:
+        found = likelihood_of(piece, x)
+        log = jnp.where(found.densities > 0, found.log, -jnp.inf)
+        if isinstance(piece, Transformed):
+            log = jnp.where(piece._inverse()[1].has_flat_stretch(), jnp.nan, log)
+        return Likelihood(log, 1)
+
+    parts = [(share, density(piece)) for share, piece in pieces(law) if not piece.discrete]
     if not parts:
         return jnp.asarray(-jnp.inf)
-    logs = jnp.stack([piece.log_density(x) for _, piece in parts])
-    top = jax.lax.stop_gradient(jnp.where(jnp.isneginf(logs.max()), 0, logs.max()))
-    return top + safe_log((jnp.asarray([share for share, _ in parts]) * jnp.exp(logs - top)).sum())
+    terms, top = mixed_terms(parts)
+    return top + safe_log(terms.sum())

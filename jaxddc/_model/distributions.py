@@ -1,18 +1,21 @@
 """The distribution interface, and the laws that have a density."""
 
 import abc
+import copy
+import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxddc._model import beta
+from jaxddc._model.quantile_tails import log_tail_by_quantile
 from jaxddc._support.errors import ModelError, Status, code_unless
 from jaxddc._support.linalg import cholesky, matmul
 from jaxddc._support.trees import constant, epsilon
@@ -107,20 +110,51 @@ class Distribution(eqx.Module):
         """Zero if the parameters are valid, otherwise the `Status` that says what is wrong."""
         return jnp.int32(0)
 
+    def _ends(self) -> tuple[Array, Array]:
+        """Bounds on the values of a scalar law."""
+        return as_floats(-jnp.inf), as_floats(jnp.inf)
+
+    def _log_tail(self, x: Array, upper: Array) -> Float[Array, ""]:
+        """`log_tail` at a finite value. It is NaN for a law that has no quantile function."""
+        if math.prod(self.uniform_shape) != 1:
+            return as_floats(jnp.nan)
+
+        def quantile(u: Array) -> Array:
+            return as_floats(self.from_uniform(u.reshape(self.uniform_shape)))
+
+        return log_tail_by_quantile(quantile, lambda y: self.log_density(y), x, upper)
+
 
 def as_floats(value: Any) -> Array:
     return jnp.asarray(value, float)
+
+
+def log_tail(law: Distribution, x: Array, upper: Array) -> Float[Array, ""]:
+    """log P(X >= x) if `upper`, else log P(X <= x), for a scalar law that is no mixture."""
+    logs = law._log_tail(jnp.where(jnp.isinf(x), 0, x), upper)
+    return jnp.where(jnp.isinf(x), jnp.where((x < 0) == upper, 0, -jnp.inf), logs)
+
+
+def log_mass_between(law: Distribution, low: Array, high: Array) -> Float[Array, ""]:
+    """log P(low <= X <= high), as a difference of the two tails that keep the most digits."""
+    upper = low > jax.lax.stop_gradient(law.from_uniform(jnp.full((), 0.5)))
+    ends = jnp.where(upper, jnp.stack([low, high]), jnp.stack([high, low]))
+    larger, smaller = jax.vmap(lambda x: log_tail(law, x, upper))(ends)
+    empty = larger <= smaller
+    gap = jnp.where(empty | jnp.isneginf(smaller), -1e3, smaller - larger)
+    return jnp.where(empty, -jnp.inf, larger + jnp.log(-jnp.expm1(gap)))
 
 
 def _shape(value: Any) -> tuple[int, ...]:
     return as_floats(value).shape
 
 
-class _LocationScale(Distribution):
+class LocationScale(Distribution):
     """`loc + scale * z`. Array parameters give an array of independent draws."""
 
     loc: Any = 0.0
     scale: Any = 1.0
+    _RANGE: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     @abc.abstractmethod
     def _quantile(self, u: Array) -> Array: ...
@@ -130,6 +164,10 @@ class _LocationScale(Distribution):
 
     @abc.abstractmethod
     def _log_density(self, z: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _log_standard_tail(self, z: Array, upper: Array) -> Array:
+        """For a `z` strictly within `_RANGE`."""
 
     def _supports(self, z: Array) -> Bool[Array, "..."]:
         return jnp.isfinite(z)
@@ -159,8 +197,25 @@ class _LocationScale(Distribution):
         scale = as_floats(self.scale)
         return code_unless(((scale >= 0) & jnp.isfinite(scale)).all(), Status.BAD_SCALE)
 
+    def entries(self, index: Any) -> Self:
+        """The law of some of an array of independent draws."""
+        part = copy.copy(self)
+        for field in dataclasses.fields(self):
+            object.__setattr__(part, field.name, self._spread(getattr(self, field.name))[index])
+        return part
 
-class Normal(_LocationScale):
+    def _ends(self) -> tuple[Array, Array]:
+        low, high = (z if math.isinf(z) else self.loc + self.scale * z for z in self._RANGE)
+        return as_floats(low), as_floats(high)
+
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        z = (x - as_floats(self.loc)) / as_floats(self.scale)
+        below, above = z <= self._RANGE[0], z >= self._RANGE[1]
+        logs = self._log_standard_tail(jnp.where(below | above, 0.5, z), upper)
+        return jnp.where(below | above, jnp.where(below == upper, 0, -jnp.inf), logs)
+
+
+class Normal(LocationScale):
     """`Normal(loc=0, scale=1)`, where `scale` is the standard deviation."""
 
     def _quantile(self, u: Array) -> Array:
@@ -171,6 +226,9 @@ class Normal(_LocationScale):
 
     def _log_density(self, z: Array) -> Array:
         return -0.5 * (z**2 + math.log(2 * math.pi))
+
+    def _log_standard_tail(self, z: Array, upper: Array) -> Array:
+        return log_ndtr(jnp.where(upper, -z, z))
 
 
 class LogNormal(Normal):
@@ -188,8 +246,15 @@ class LogNormal(Normal):
         logs = jnp.log(jnp.where(positive, x, 1.0))
         return jnp.where(positive.all(), super().log_density(logs) - logs.sum(), -jnp.inf)
 
+    def _ends(self) -> tuple[Array, Array]:
+        return as_floats(0), as_floats(jnp.inf)
 
-class Gumbel(_LocationScale):
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        logs = super()._log_tail(jnp.log(jnp.where(x > 0, x, 1.0)), upper)
+        return jnp.where(x > 0, logs, jnp.where(upper, 0, -jnp.inf))
+
+
+class Gumbel(LocationScale):
     """`Gumbel(loc=0, scale=1)`, the type-I extreme value law, of mean `loc + 0.5772 * scale`."""
 
     def _quantile(self, u: Array) -> Array:
@@ -201,9 +266,17 @@ class Gumbel(_LocationScale):
     def _log_density(self, z: Array) -> Array:
         return -z - jnp.exp(jnp.minimum(-z, 80.0))
 
+    def _log_standard_tail(self, z: Array, upper: Array) -> Array:
+        rate = jnp.exp(jnp.minimum(-z, 80.0))
+        small, large = jnp.minimum(rate, 1e-3), jnp.clip(rate, 1e-3, 60.0)
+        above = jnp.where(rate <= 1e-3, small**2 / 24 - small / 2 - z, jnp.log(-jnp.expm1(-large)))
+        return jnp.where(upper, above, -rate)
 
-class Exponential(_LocationScale):
+
+class Exponential(LocationScale):
     """The exponential law with mean `scale` (not a rate), shifted by `loc`."""
+
+    _RANGE = (0.0, math.inf)
 
     def __init__(self, scale: ArrayLike = 1.0, *, loc: ArrayLike = 0.0) -> None:
         self.scale, self.loc = scale, loc
@@ -220,9 +293,14 @@ class Exponential(_LocationScale):
     def _log_density(self, z: Array) -> Array:
         return -z
 
+    def _log_standard_tail(self, z: Array, upper: Array) -> Array:
+        return jnp.where(upper, -z, jnp.log(-jnp.expm1(-z)))
 
-class Uniform(_LocationScale):
+
+class Uniform(LocationScale):
     """The uniform law from `low` to `high`."""
+
+    _RANGE = (0.0, 1.0)
 
     def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
         self.loc, self.scale = low, jnp.subtract(as_floats(high), as_floats(low))
@@ -239,12 +317,16 @@ class Uniform(_LocationScale):
     def _log_density(self, z: Array) -> Array:
         return jnp.zeros_like(z)
 
+    def _log_standard_tail(self, z: Array, upper: Array) -> Array:
+        return jnp.where(upper, jnp.log1p(-z), jnp.log(z))
 
-class Beta(_LocationScale):
+
+class Beta(LocationScale):
     """The Beta law with shapes `a` and `b`, stretched over `loc` to `loc + scale`."""
 
     a: Any = 1.0
     b: Any = 1.0
+    _RANGE = (0.0, 1.0)
 
     def __init__(
         self, a: ArrayLike, b: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
@@ -275,6 +357,9 @@ class Beta(_LocationScale):
     def _log_density(self, z: Array) -> Array:
         a, b = self._shapes()
         return (a - 1) * jnp.log(z) + (b - 1) * jnp.log1p(-z) - beta.log_beta(a, b)
+
+    def _log_standard_tail(self, z: Array, upper: Array) -> Array:
+        return beta.log_tail(*self._shapes(), z, upper)
 
     def status(self) -> Array:
         a, b = self._spread(self.a), self._spread(self.b)

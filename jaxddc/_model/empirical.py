@@ -1,0 +1,123 @@
+"""The law of the rows of a table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxddc._model.composite import Categorical, Mixture
+from jaxddc._model.distributions import Distribution
+from jaxddc._support.errors import DataError, ModelError
+from jaxddc._support.trees import is_traced
+
+
+def _numbers(given: Any, what: str) -> Any:
+    """Integers stay integers, so that they can index a table. What is missing becomes NaN."""
+    if is_traced(given):
+        return jnp.asarray(given)
+    try:
+        values = np.asarray(given)
+        if values.dtype.kind in "mMcSU":
+            raise TypeError(values.dtype)
+        if values.dtype.kind == "O" and hasattr(given, "isna"):
+            values = np.where(given.isna(), np.nan, values)
+        if np.ma.is_masked(given):
+            values = np.where(given.mask, np.nan, values)
+        values = values.astype(int if values.dtype.kind in "biu" else float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Empirical: {what} must hold numbers.") from error
+    if values.ndim and len(wrong := np.argwhere(~np.isfinite(values))):
+        raise DataError(
+            f"Empirical: {what} has {values[tuple(wrong[0])]} in row {wrong[0][0]}, counted from "
+            "0. Drop the rows that are missing or infinite, as with data.dropna()."
+        )
+    return values
+
+
+def _rows(data: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The values, with the rows along the first axis, and the names of any columns."""
+    data = data.collect() if hasattr(type(data), "collect") else data
+    if not (isinstance(data, Mapping) or hasattr(type(data), "columns")):
+        return _numbers(data, "the data"), ()
+    is_arrow = hasattr(type(data), "column_names")
+    names = tuple(data.column_names if is_arrow else getattr(data, "columns", data))
+    columns = [_numbers(data[name], f"the column {name!r}") for name in names]
+    if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+        raise DataError(
+            "Empirical needs columns of one length, with distinct names and a number in each row."
+        )
+    stack = jnp.stack if is_traced(columns) else np.stack
+    return (stack(columns, axis=1) if len(columns) > 1 else columns[0]), names
+
+
+def _shares(weights: Any, count: int) -> Any:
+    if weights is None:
+        return np.full(count, 1 / count)
+    weights = _numbers(weights, "`weights`")
+    if weights.shape != (count,):
+        raise DataError(f"Empirical has {count:,} rows, but weights of shape {weights.shape}.")
+    if not is_traced(weights) and (weights.min() < 0 or not weights.any()):
+        raise DataError(
+            f"Empirical: `weights` has {weights.min():g} in row {weights.argmin()}, counted from "
+            "0. Weights cannot be negative, nor all zero."
+        )
+    return weights / weights.sum()
+
+
+def _merged(values: np.ndarray, shares: Any) -> tuple[np.ndarray, Any]:
+    """Each distinct row once, with the sum of its shares. `np.unique` is far slower on rows."""
+    flat = values.reshape(len(values), -1)
+    order = np.lexsort(flat.T[::-1])
+    is_new = np.append(True, (flat[order[1:]] != flat[order[:-1]]).any(axis=1))
+    distinct, place = values[order[is_new]], np.empty(len(values), int)
+    place[order] = np.cumsum(is_new) - 1
+    if is_traced(shares):
+        return distinct, jnp.zeros(len(distinct)).at[place].add(shares)
+    totals = np.bincount(place, shares)
+    return distinct[totals > 0], totals[totals > 0]
+
+
+class Empirical(Categorical):
+    """The law of a row that is drawn at random from the data. It is summed exactly.
+
+    Args:
+        data: A Series or vector for one shock. For several that move together, a DataFrame (pandas
+            or polars), a dict of columns or a matrix. Columns that have the names of the shocks are
+            matched to them by name, and others by position. Equal rows are merged.
+        weights: How much each row counts. By default all count the same.
+    """
+
+    probs: Float[Array | np.ndarray, " n"]  # type: ignore[assignment]
+    values: Float[Array | np.ndarray, "n ..."] | Int[Array | np.ndarray, "n ..."]  # type: ignore[assignment]
+    columns: tuple[Any, ...] = eqx.field(static=True)
+
+    def __init__(self, data: Any, weights: Any = None) -> None:
+        values, self.columns = _rows(data)
+        if not (values.ndim and values.size):
+            raise DataError(f"Empirical needs at least one row, not data of shape {values.shape}.")
+        shares = _shares(weights, len(values))
+        self.values, self.probs = (values, shares) if is_traced(values) else _merged(values, shares)
+
+
+def matched_to(names: tuple[str, ...], law: Distribution) -> Distribution:
+    """A law whose columns, if it is a table's and they have these names, come in this order."""
+    if isinstance(law, Mixture):
+        matched = tuple(matched_to(names, component) for component in law.components)
+        return eqx.tree_at(lambda mixture: mixture.components, law, matched)
+    if not isinstance(law, Empirical) or law.columns == names or len(law.columns) < 2:
+        return law
+    if set(names) <= set(law.columns):
+        return Empirical(
+            {name: law.values[:, law.columns.index(name)] for name in names}, law.probs
+        )
+    if any(
+        name in law.columns and law.columns[k : k + 1] != (name,) for k, name in enumerate(names)
+    ):
+        raise ModelError(
+            f"Only some of {names} are among the columns {law.columns} of their Empirical law, and "
+            "in other places. Give all the columns those names."
+        )
+    return law

@@ -1,0 +1,93 @@
+"""The joint normal law, given some of its coordinates and with others beyond limits."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jax.scipy.special import log_ndtr, logsumexp, ndtri
+from jaxtyping import Array, Bool, Float
+
+from jaxddc._model.monotone import implicit_root
+from jaxddc._support.linalg import cholesky
+from jaxddc._support.trees import constant
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
+
+# Nodes for each dimension of the integral, which has one less than there are limits.
+_NODES = {1: 61, 2: 29, 3: 15}
+MOST_LIMITS = max(_NODES) + 1
+# A standard normal exceeds this with a probability of 1, to all digits.
+_NO_LIMIT = -30.0
+
+
+def _log_density(z: Array) -> Array:
+    return -0.5 * (z**2 + math.log(2 * math.pi))
+
+
+def conditioned(
+    mean: Vector, cov: Matrix, x: Vector, known: Bool[Array | np.ndarray, " n"]
+) -> tuple[Float[Array, ""], Vector, Matrix]:
+    """The log density of the `known` entries of `x`, and the mean and covariance given them."""
+    total, cov = jnp.zeros(()), (cov + cov.T) / 2
+    for k in range(len(mean)):
+        if isinstance(known, np.ndarray) and not known[k]:
+            continue
+        deviation = jnp.sqrt(cov[k, k])
+        z = jnp.where(known[k], x[k] - mean[k], 0) / deviation
+        loading = jnp.where(known[k], cov[:, k] / deviation, 0)
+        total += jnp.where(known[k], _log_density(z) - jnp.log(deviation), 0)
+        mean, cov = mean + loading * z, cov - jnp.outer(loading, loading)
+    return total, mean, cov
+
+
+@functools.cache
+def _tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The logs of the nodes and weights of a rule on (0, 1) that bears singular ends."""
+    grid = np.linspace(-1, 1, count) * min(3.2, 0.85 * math.log(count))
+    logits = np.pi * np.sinh(grid)
+    log_nodes = -np.logaddexp(0, -logits)
+    weights = np.cosh(grid) * np.exp(2 * log_nodes - logits)
+    return log_nodes, np.log(weights / weights.sum())
+
+
+def _exceeded_with(log_mass: Array) -> Array:
+    """The z that a standard normal exceeds with this log probability."""
+    fixed = jnp.minimum(stop_gradient(log_mass), -1e-30)
+    near = jnp.where(
+        fixed > -0.5, ndtri(-jnp.expm1(fixed)), -ndtri(jnp.exp(jnp.maximum(fixed, -60)))
+    )
+    twice = -2 * jnp.minimum(fixed, -60) - math.log(2 * math.pi)
+    far = jnp.sqrt(twice)
+    for _ in range(4):  # Mills' ratio is (1 - 1/z**2 + 3/z**4 - 15/z**6 + ...) / z.
+        w = far**-2
+        far = jnp.sqrt(twice + jnp.log(w) + 2 * jnp.log1p(w * (-1 + w * (3 + w * (105 * w - 15)))))
+    z = jnp.where(fixed > -60, near, far)
+    return implicit_root(lambda x: log_ndtr(-x) - log_mass, z, -jnp.exp(_log_density(z) - fixed), 2)
+
+
+def log_orthant(limits: Vector, cov: Matrix, limited: Bool[Array, " n"]) -> Float[Array, ""]:
+    """log P(Z_k >= limits[k] for each k that is `limited`), for Z normal about zero.
+
+    This is Genz's (1992) method, on a fixed rule: each coordinate is placed within its tail given
+    the earlier ones, the least likely first. It is NaN with more than `MOST_LIMITS` limits.
+    """
+    own, both = jnp.eye(len(limits), dtype=bool), limited[:, None] & limited[None, :]
+    cov = jnp.where(both, cov, own)
+    limits = jnp.where(limited, limits, _NO_LIMIT)
+    rank = jnp.where(limited, -limits / jnp.sqrt(jnp.diagonal(cov)), jnp.inf)
+    order = jnp.argsort(stop_gradient(rank))[:MOST_LIMITS]
+    factor, rest = cholesky(cov[order][:, order]), limits[order][:, None]
+    total = jnp.zeros(1)
+    for k in range(len(order)):
+        log_mass = log_ndtr(-rest[0] / factor[k, k])
+        total += log_mass
+        if k + 1 < len(order):
+            log_nodes, log_weights = map(constant, _tanh_sinh(_NODES[len(order) - 1]))
+            z = _exceeded_with(log_mass[:, None] + log_nodes[None])
+            rest = rest[1:, :, None] - factor[k + 1 :, k, None, None] * z[None]
+            rest = rest.reshape(len(rest), -1)
+            total = (total[:, None] + log_weights[None]).ravel()
+    return jnp.where(limited.sum() <= MOST_LIMITS, logsumexp(total), jnp.nan)
