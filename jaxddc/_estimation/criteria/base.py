@@ -19,12 +19,15 @@ class Terms(NamedTuple):
     """A criterion's terms, whose derivatives are the scores, and what may speed up a search.
 
     `unknowns` are the solver's, and start the next solve. `root` takes the terms' counts to a
-    vector whose Jacobian, times its own transpose, is the expected information.
+    vector whose Jacobian, times its own transpose, is the expected information. `complete` is like
+    `root`, for the information that the data would hold if what is latent in them were seen. It
+    also gives the least weight that steps must put on that information.
     """
 
     values: Vector
     unknowns: Array | None = None
     root: Callable[[Vector], Float[Array, " outcomes"]] | None = None
+    complete: Callable[[Vector], tuple[Float[Array, " outcomes"], Array]] | None = None
 
 
 class Criterion(Record):

@@ -16,7 +16,7 @@ class Joint(Criterion):
     second: Criterion
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        first, unknowns, root = self.first.terms(theta, guess)
+        first, unknowns, root = self.first.terms(theta, guess)[:3]
         second = self.second.terms(theta, None).values
         if root is None:
             return Terms(first + second, unknowns)

@@ -159,7 +159,7 @@ class Objective(Record):
     def terms(
         self, coordinates: Vector, counts: Counts, guess: Guess | None
     ) -> tuple[Array, Array | None, Array | None]:
-        terms, unknowns, of_counts = self.criterion.terms(self.theta(coordinates), guess)
+        terms, unknowns, of_counts = self.criterion.terms(self.theta(coordinates), guess)[:3]
         root = None if of_counts is None else of_counts(jnp.asarray(counts))
         affordable = root is not None and root.size <= _MOST_OUTCOMES
         return jnp.where(counts == 0, 0, terms), unknowns, root if affordable else None

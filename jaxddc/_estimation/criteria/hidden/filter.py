@@ -41,7 +41,7 @@ class AtHidden(OfCells):
         lattice, count = self.hidden.lattice, len(self.columns["choice"])
         columns = {name: jnp.repeat(x, lattice.size, axis=0) for name, x in self.columns.items()}
         columns |= {name: jnp.tile(x, count) for name, x in lattice.points().items()}
-        values, unknowns, _ = self.inner.on(columns).terms(theta, guess)
+        values, unknowns = self.inner.on(columns).terms(theta, guess)[:2]
         return Terms(values.reshape(count, lattice.size), unknowns)
 
     def unknowns(self) -> tuple[int, ...] | None:
@@ -137,7 +137,7 @@ class Filter(Criterion):
         self, theta: PyTree, guess: Guess | None, tilt: Float[Array, "rows points"] | None = None
     ) -> tuple[Run, Array | None]:
         """`tilt` is added to the rows' log likelihoods: the slope in it is the smoothed law."""
-        choices, unknowns, _ = self.choices.terms(theta, guess)
+        choices, unknowns = self.choices.terms(theta, guess)[:2]
         moves, bridges = (
             None if x is None else x.terms(theta, None).values for x in (self.moves, self.bridges)
         )
