@@ -15,7 +15,7 @@ from jaxddc._estimation.criteria.base import Terms
 from jaxddc._estimation.criteria.choices import OfAgents
 from jaxddc._estimation.criteria.selection.points import own_points
 from jaxddc._estimation.criteria.selection.prospects import prospects
-from jaxddc._estimation.criteria.selection.row import latent_size, log_likelihood
+from jaxddc._estimation.criteria.selection.row import Statement, latent_size, log_likelihood
 from jaxddc._estimation.data.cells import Columns
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
@@ -25,15 +25,25 @@ from jaxddc._model.situation import situated
 from jaxddc._model.states import State
 from jaxddc._support.gradients import map_by_gradient
 from jaxddc._support.linalg import matmul
+from jaxddc._support.shielding import shielded
 
 _NUMBER = "#number"
 # By the number of normals that the shocks take.
 _DRAWS, _DRAWS_BEYOND = {1: 64, 2: 256}, 512
 
 
-def with_row_draws(agents: Agents, theta: PyTree, draws: int | Sobol | None) -> Agents:
+def with_row_draws(
+    agents: Agents,
+    theta: PyTree,
+    draws: int | Sobol | None,
+    observed: tuple[str, ...] = (),
+    rows: int = 1,
+    smoothing: Smoothing | None = None,
+    sometimes: tuple[str, ...] = (),
+    steered: tuple[str, ...] = (),
+) -> Agents:
     """They belong to the scheme, so that a fit's simulation error covers them."""
-    if not (size := latent_size(agents.model, situated(theta, agents.example))):
+    if not (size := latent_size(agents.model, situated(theta, agents.example), observed)):
         return agents
     if not isinstance(draws, Sobol):
         # A sharp edge between choices needs more points than taste shocks do.
@@ -62,15 +72,27 @@ class Measured(OfAgents):
         "parameters are invalid), or the model is NaN there."
     )
 
-    smoothing: Smoothing = eqx.field(static=True)
+    statement: Statement = eqx.field(static=True)
 
     @classmethod
-    def of(cls, agents: Agents, columns: Columns, smoothing: Smoothing | None) -> "Measured":
+    def of(
+        cls,
+        agents: Agents,
+        columns: Columns,
+        smoothing: Smoothing | None,
+        observed: tuple[str, ...] = (),
+        sometimes: tuple[str, ...] = (),
+        steered: tuple[str, ...] = (),
+    ) -> "Measured":
         scale = 0.0 if agents.model.taste else smoothing or agents.scheme.smoothing
         # With one choice, any scale gives it a probability of 1.
-        scale = scale or float(len(agents.model.choices) == 1)
+        scale = (
+            scale
+            or float(len(agents.model.choices) == 1)
+            or (0.0 if agents.model.taste else "auto")
+        )
         numbered: Columns = {**columns, _NUMBER: np.arange(len(columns["choice"]))}
-        return cls(numbered, agents, scale)
+        return cls(numbered, agents, Statement(scale, observed, sometimes, steered))
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         model, stream = self.agents.model, self.agents.scheme.rows
@@ -81,8 +103,10 @@ class Measured(OfAgents):
             row, prospect = pair[0], found.of_row(pair[1])
             points = jnp.zeros((0, 1)), jnp.zeros(1)
             if stream is not None:
-                points = own_points(stream, latent_size(model, theta), row[_NUMBER])
-            return log_likelihood(model, theta, row, prospect, self.smoothing, points)
+                points = own_points(
+                    stream, latent_size(model, theta, self.statement.observed), row[_NUMBER]
+                )
+            return log_likelihood(model, theta, row, prospect, self.statement, points)
 
         values = map_by_gradient(of_row, (self.columns, found.by_row))
         return Terms(values + evaluator.tables.taint, unknowns)
@@ -92,7 +116,10 @@ class Measured(OfAgents):
 
         At a scale of 0 the likelihood has no slope in it, so a step that lands there is trapped.
         """
-        model = self.agents.model
-        state = {name: jnp.asarray(self.columns[name])[0] for name in domains(model)}
-        laws = calls.shocks(model, situated(theta, self.agents.example), state).values()
-        return [jnp.sqrt(counts.sum() / 2) * _log_variances(law) for law in laws]
+        model, own = self.agents.model, situated(theta, self.agents.example)
+
+        def log_variances() -> list[Array]:
+            laws = calls.shocks(model, own, calls.example_state(model))
+            return [_log_variances(law) for law in laws.values()]
+
+        return [jnp.sqrt(counts.sum() / 2) * logs for logs in shielded(log_variances)]

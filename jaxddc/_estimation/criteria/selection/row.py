@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxddc._estimation.criteria import moves
 from jaxddc._estimation.criteria.selection import normals
 from jaxddc._estimation.criteria.selection.evidence import Guiding, Linear, Weighing, kind_of
 from jaxddc._estimation.criteria.selection.latent import Latent
@@ -47,6 +48,25 @@ def _surprises(evidence: Sequence[Guiding], z: Vector) -> tuple[Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
+class Statement:
+    """What is asked of every row.
+
+    `smoothing` is the scale of the logit that replaces a hard max. The shocks in `observed` are
+    seen in every row, and those in `sometimes` in some. The moves of the `steered` states count.
+    """
+
+    smoothing: float | str
+    observed: tuple[str, ...]
+    sometimes: tuple[str, ...]
+    steered: tuple[str, ...]
+
+    def latent(self, model: Model, theta: PyTree, row: State) -> Latent:
+        laws = calls.shocks(model, theta, {name: row[name] for name in domains(model)})
+        seen = ({name: row[name] for name in names} for names in (self.observed, self.sometimes))
+        return Latent.of(laws, *seen)
+
+
+@dataclasses.dataclass(frozen=True)
 class Case:
     """A row, with one atom or component of each shock's law."""
 
@@ -54,7 +74,7 @@ class Case:
     theta: PyTree
     row: State
     prospect: Prospect
-    smoothing: float | str
+    statement: Statement
     number: Int[Array, ""]
 
     @property
@@ -62,7 +82,7 @@ class Case:
         return {name: self.row[name] for name in domains(self.model)}
 
     def _latent(self) -> Latent:
-        return Latent(calls.shocks(self.model, self.theta, self.state))
+        return self.statement.latent(self.model, self.theta, self.row)
 
     def _with_shocks(self, z: Normals) -> State:
         return {**self.state, **shielded(lambda: self._latent().shocks(self.number, z))}
@@ -82,8 +102,8 @@ class Case:
         return jnp.where(rivals, jnp.where(chosen, values, 0).sum() - values, 0), rivals
 
     def _maximum(self, size: int, count: int) -> Maximum:
-        if not isinstance(self.smoothing, str):
-            return calls.maximum(self.model, self.theta, self.smoothing, self.state)
+        if not isinstance(self.statement.smoothing, str):
+            return calls.maximum(self.model, self.theta, self.statement.smoothing, self.state)
         slopes, rivals = jax.jacfwd(self._leads, has_aux=True)(jnp.zeros(size))
         variance = (slopes**2).sum() / jnp.maximum(rivals.sum(), 1)
         return Maximum(_AUTO * jnp.sqrt((variance + epsilon() ** 2) / count))
@@ -91,10 +111,13 @@ class Case:
     def _law(self, name: str, z: Normals) -> Distribution:
         applies, choice = np.array(seen_with(self.model, name)), self.row["choice"]
         choice = jnp.where(jnp.asarray(applies)[choice], choice, applies.argmax())
+        return calls.measurement(self.model, name, self.theta, self._after(choice, z), choice)
+
+    def _after(self, choice: Array, z: Normals) -> State:
+        """The states and shocks, and the controls that go with a choice."""
         state = self._with_shocks(z)
         controls = self.prospect(state).controls if self.model.controls else {}
-        state = {**state, **{own: by_choice[choice] for own, by_choice in controls.items()}}
-        return calls.measurement(self.model, name, self.theta, state, choice)
+        return {**state, **{name: by_choice[choice] for name, by_choice in controls.items()}}
 
     def _evidence(self, size: int) -> list[Weighing]:
         found = []
@@ -106,6 +129,9 @@ class Case:
     def _log_integrand(self, maximum: Maximum, evidence: Sequence[Weighing], z: Normals) -> Scalar:
         chosen = in_blocks(jnp.arange(len(self.model.choices)) == self.row["choice"])
         total = maximum.log_probability(*self._values(z), chosen)
+        if steered := self.statement.steered:
+            origin = self._after(self.row["choice"], z)
+            total += moves.move_log_density(self.model, self.theta, origin, self.row, steered)
         return sum((each.log_density(z) for each in evidence), total)
 
     def log_likelihood(self, points: Points) -> Scalar:
@@ -165,10 +191,13 @@ def _proposals(surprises: Callable[[Vector], tuple[Array, Array]], size: int) ->
     )
 
 
-def latent_size(model: Model, theta: PyTree) -> int:
+def latent_size(model: Model, theta: PyTree, observed: tuple[str, ...]) -> int:
     sizes: list[int] = []
     state = calls.example_state(model)
-    jax.eval_shape(lambda: sizes.append(Latent(calls.shocks(model, theta, state)).size))
+    seen = {name: jnp.zeros(()) for name in observed}
+    jax.eval_shape(
+        lambda: sizes.append(Latent.of(calls.shocks(model, theta, state), seen, {}).size)
+    )
     return sizes[0]
 
 
@@ -177,17 +206,17 @@ def log_likelihood(
     theta: PyTree,
     row: State,
     prospect: Prospect,
-    smoothing: float | str,
+    statement: Statement,
     points: Points,
 ) -> Scalar:
     """Of the row's choice and measurements together."""
 
     def chances() -> Array:
-        latent = Latent(calls.shocks(model, theta, {name: row[name] for name in domains(model)}))
+        latent = statement.latent(model, theta, row)
         return latent.chances() + jnp.where(latent.status() == 0, 0, jnp.nan)
 
     def of_case(number: Array) -> Array:
-        return Case(model, theta, row, prospect, smoothing, number).log_likelihood(points)
+        return Case(model, theta, row, prospect, statement, number).log_likelihood(points)
 
     weights = shielded(chances)
     if len(weights) == 1:
