@@ -18,9 +18,11 @@ from jaxddc._model.states import PERIOD, Discrete
 from jaxddc._solution.solution import Solution, Uncertain
 from jaxddc._solution.solve import solve
 from jaxddc._support.errors import ModelError, suggestion
+from jaxddc._support.latex import as_latex
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 __all__ = [
     "choice_probabilities",
@@ -36,9 +38,13 @@ __all__ = [
 _POINTS = 200
 
 
-def _text(name: str) -> str:
-    """Keeps matplotlib from typesetting a name as mathematics."""
-    return name.replace("$", r"\$")
+def _write(label: "Text", name: str) -> None:
+    """Keeps matplotlib and LaTeX from reading a name as mathematics or commands."""
+    if label.get_usetex():
+        name = "\n".join(map(as_latex, name.split("\n")))
+    elif label.get_parse_math():
+        name = name.replace("$", r"\$")
+    label.set_text(name)
 
 
 def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
@@ -48,14 +54,16 @@ def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
         except ImportError as error:
             raise ImportError("Plots need matplotlib: pip install matplotlib") from error
         ax = plt.subplots(figsize=(6, 3.7), layout="constrained")[1]
-    ax.set(xlabel=_text(x), ylabel=_text(y))
+    _write(ax.set_xlabel(x), x)
+    _write(ax.set_ylabel(y), y)
     return ax
 
 
 def _legend(
     ax: "Axes", handles: Sequence[Any], names: Sequence[str], place: Any = "best"
 ) -> "Axes":
-    ax.legend(handles, [_text(name) for name in names], frameon=False, loc=place)
+    for label in ax.legend(handles, names, frameon=False, loc=place).get_texts():
+        _write(label, label.get_text())
     return ax
 
 
@@ -172,7 +180,8 @@ def heat_map(
         shown = solution.choice_probabilities(states)[..., _choice(model, choice)]
         label = f"probability of {choice}"
     ax = _axes(ax, x, y)
-    ax.figure.colorbar(ax.pcolormesh(across, up, shown, rasterized=True), ax=ax, label=_text(label))
+    bar = ax.figure.colorbar(ax.pcolormesh(across, up, shown, rasterized=True), ax=ax)
+    _write(bar.ax.set_ylabel(label), label)
     return ax
 
 

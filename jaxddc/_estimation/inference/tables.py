@@ -5,17 +5,10 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from jaxddc._support.errors import require_option
+from jaxddc._support.latex import as_latex, printable
 
 Format = Literal["text", "latex", "html"]
 Line = Sequence[str]
-
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-    # After a line break, these would be read as its arguments.
-    | {"[": "{[}", "]": "{]}", "*": "{*}"}
-)
 
 
 class Number(str):
@@ -30,13 +23,9 @@ class Table(NamedTuple):
     footer: Sequence[str]
 
 
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 def _as_text(table: Table) -> str:
     sections = [
-        [list(map(_printable, line)) for line in s] for s in ([table.header], *table.sections)
+        [list(map(printable, line)) for line in s] for s in ([table.header], *table.sections)
     ]
     columns = zip(*(line for section in sections for line in section), strict=True)
     widths = [max(map(len, column)) for column in columns]
@@ -47,15 +36,12 @@ def _as_text(table: Table) -> str:
             for first, *rest in section
         ]
         lines.append("-" * (sum(widths) + 2 * len(widths) - 2))
-    return "\n".join([*lines, *map(_printable, table.footer)])
+    return "\n".join([*lines, *map(printable, table.footer)])
 
 
 def _as_latex(table: Table) -> str:
     def escaped(cell: str) -> str:
-        text = _printable(cell).translate(_LATEX)
-        if isinstance(cell, Number):
-            return text.replace("-", "$-$")
-        return text.replace("--", "-{}-").replace("--", "-{}-")  # Hyphens in a row make a dash.
+        return as_latex(cell).replace("-", "$-$") if isinstance(cell, Number) else as_latex(cell)
 
     width = len(table.header)
     lines = [r"\begin{tabular}{l" + "r" * (width - 1) + "}", r"\hline"]
@@ -69,7 +55,7 @@ def _as_latex(table: Table) -> str:
 def _as_html(table: Table) -> str:
     def escaped(text: str) -> str:
         # A notebook would typeset whatever stands between two bare dollar signs.
-        return html.escape(_printable(text)).replace("$", "<span>$</span>")
+        return html.escape(printable(text)).replace("$", "<span>$</span>")
 
     def row(tag: str, line: Line) -> str:
         return "<tr>" + "".join(f"<{tag}>{escaped(cell)}</{tag}>" for cell in line) + "</tr>"
