@@ -49,7 +49,7 @@ def indices_of_numbers(
     xp: Any = jnp if is_traced((values, counts, simulated)) else np
     values = xp.asarray(values)
     values = values if values.dtype.kind == "f" else values.astype(float)
-    numbers = numbers.astype(values.dtype)
+    numbers = numbers.astype(values.dtype).reshape((1,) * values.ndim + (-1,))
     tolerance = np.minimum(4 * np.finfo(values.dtype).eps * np.abs(numbers), 0.01)
     matches = xp.abs(values[..., None] - numbers) <= tolerance
     named = xp.where(matches.sum(axis=-1) == 1, matches.argmax(axis=-1), np.nan)

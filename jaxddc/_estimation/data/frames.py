@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxddc._support.categories import ordered_categorical
 from jaxddc._support.errors import DataError
 from jaxddc._support.trees import is_traced
 
@@ -13,16 +14,26 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def _from_objects(values: Any) -> "pd.Series":
+    """Beside a missing value, pandas would round long integers to floats."""
+    import pandas as pd
+
+    series = pd.Series(values)
+    if series.dtype.kind == "f" and (series.abs() >= 2**53).any():
+        return pd.Series(values, dtype=object)
+    return series
+
+
 def _from_polars(column: Any) -> Any:
     """Without pyarrow, which polars needs for its own conversion."""
     import pandas as pd
 
-    kind = type(column.dtype).__name__
-    if kind == "Enum":
-        codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
-        return pd.Categorical.from_codes(codes, column.dtype.categories.to_list(), ordered=True)
-    if kind in ("Struct", "List", "Array", "Int128", "UInt128"):
-        return pd.Series(column.to_list())
+    if (ordered := ordered_categorical(column)) is not None:
+        return ordered
+    if type(column.dtype).__name__ in ("Struct", "List", "Array", "Int128", "UInt128"):
+        return _from_objects(column.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     if zone := getattr(column.dtype, "time_zone", None):
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone)
     return column.to_numpy()
@@ -41,14 +52,17 @@ def as_vector(values: Any, name: object) -> Any:
     if type(values).__module__.startswith("polars") and hasattr(values, "dtype"):
         return _from_polars(values)
     if type(values).__module__.startswith("pyarrow") and hasattr(values, "to_pandas"):
-        return values.to_pandas()
+        return values.to_pandas(integer_object_nulls=True)
     if isinstance(values, list | tuple | range | np.ma.MaskedArray) and np.iterable(values):
         if isinstance(values, np.ndarray) and values.ndim > 1:
             return np.asarray(values)
+        if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu":
+            native = values.data.astype(values.dtype.newbyteorder("="))
+            return pd.arrays.IntegerArray(native, np.ma.getmaskarray(values))
         if not len(values) or not hasattr(values[0], "shape") or np.isscalar(values[0]):
-            return pd.Series(values)
+            return _from_objects(values)
     if isinstance(values, Mapping):  # As DataFrame.to_dict gives them.
-        return pd.Series(values).reset_index(drop=True)
+        return _from_objects(values).reset_index(drop=True)
     if not isinstance(values, np.ndarray) and is_traced(values):
         raise DataError(f"The column {name!r} is traced. Under jit or vmap, use estimate_arrays.")
     try:
@@ -125,7 +139,10 @@ def as_frame(data: Any) -> "pd.DataFrame":
     elif isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     elif isinstance(data, list) and all(isinstance(row, dict) for row in data):
-        return pd.DataFrame(data)
+        names = dict.fromkeys(name for row in data for name in row)
+        return pd.DataFrame(
+            {name: _from_objects([row.get(name) for row in data]) for name in names}
+        )
     if not isinstance(data, Mapping):
         advice = " Read the file first, as by pd.read_csv." * isinstance(data, str | os.PathLike)
         raise DataError(

@@ -27,10 +27,27 @@ def _as_text(label: Any) -> Any:
     return str(label) if isinstance(label, int) else label
 
 
+def _rounded(labels: "pd.Index") -> np.ndarray:
+    """Which labels are floats so large that neighbouring whole numbers have the same one."""
+    values = np.asarray(labels)
+    if values.dtype.kind == "f":
+        return np.abs(values) >= 2 ** (np.finfo(values.dtype).nmant + 1)
+    if values.dtype.kind == "O" and labels.inferred_type != "string":
+        return np.array([isinstance(x, float) and abs(x) >= 2**53 for x in values], bool)
+    return np.zeros(len(values), bool)
+
+
 def _numbered(column: Column) -> tuple[np.ndarray, "pd.Index"]:
     import pandas as pd
 
     codes, labels = column.distinct()
+    if (wrong := _rounded(labels)).any():
+        raise column.error(
+            wrong[codes],
+            "a float of that size has lost its last digits, so different ids may look alike. Read "
+            "the column as text or as integers, as by pd.read_csv(file, "
+            f"dtype={{{column.name!r}: str}})",
+        )
     if labels.dtype.kind in "OU":
         # Files that are joined or edited hold one id as 7, 7.0, "7" and " 7".
         spellings: Any = as_they_look(labels)

@@ -35,6 +35,12 @@ class Table:
         composed = order if self._order is None else self._order[order]
         return Table(self._frame.iloc[order], self._given, composed)
 
+    def with_columns(self, columns: Mapping[str, Any]) -> "Table":
+        """The same rows, with these columns in place of their own."""
+        import pandas as pd
+
+        return Table(pd.DataFrame(columns).set_axis(self._frame.index), self._given, self._order)
+
     def without_empty_rows(self) -> "Table":
         """Blank lines of a file, which some readers keep."""
         columns = (Column("", values) for _, values in self._frame.items())
@@ -92,6 +98,10 @@ class Table:
 
     def named_columns(self) -> Iterator[tuple[str, Column]]:
         return ((name, self[name]) for name in self._labels if isinstance(name, str))
+
+    def own_columns(self) -> Iterator[tuple[str, Column]]:
+        """Each named column once, as the user spelt it."""
+        return ((name, self[name]) for name in self._frame.columns if isinstance(name, str))
 
     def select(self, given: Any, role: str) -> list[Column]:
         """The columns that an argument names, or the one that it is."""

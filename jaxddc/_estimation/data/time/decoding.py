@@ -1,6 +1,7 @@
 """From the columns that hold time, whatever their types, to distinct times on a scale."""
 
 import dataclasses
+import decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,13 +38,21 @@ def _from_periods(periods: "pd.PeriodIndex", name: str) -> Times:
     return Times(ordinals, from_dates(starts, unit).scales)
 
 
+def _whole_numbers(labels: list[Any]) -> list[Any]:
+    """Whole decimals as integers, counted from the least if they are too long for NumPy."""
+    if not all(isinstance(x, int | decimal.Decimal) and x == int(x) for x in labels):
+        return labels
+    origin = int(min(labels)) if max(map(abs, labels)) >= 2**63 else 0
+    return [int(label) - origin for label in labels]
+
+
 def _from_values(values: "pd.Index", name: str) -> Times | None:
     import pandas as pd
 
     if not isinstance(values, pd.DatetimeIndex | pd.PeriodIndex) and (
         values.dtype == object or not isinstance(values.dtype, np.dtype)
     ):
-        values = pd.Index(values.tolist(), tupleize_cols=False)
+        values = pd.Index(_whole_numbers(values.tolist()), tupleize_cols=False)
     if isinstance(values, pd.PeriodIndex):
         return _from_periods(values, name)
     if isinstance(values, pd.DatetimeIndex):

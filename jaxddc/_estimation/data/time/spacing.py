@@ -104,7 +104,7 @@ def choose(
         is_usual = 2 * single >= pairs.total
         if is_usual and not uneven and not spacing.is_guess:
             return source, spacing
-        rank: tuple[int, ...] = (1, -uneven) if is_usual else (0,)
+        rank: tuple[int, ...] = (1, -uneven) if is_usual else (0, not (single or uneven))
         if single and uneven <= strays:
             rank = (2, not spacing.is_guess, is_usual)
         # A less literal count must explain much more, lest it win by closing a few real gaps.
