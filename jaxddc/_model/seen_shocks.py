@@ -1,21 +1,23 @@
 """The laws of the shocks when the values of some are seen: p(rest | seen), and p(seen)."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._model.calls import Factors, Names, joined
+from jaxddc._model.calls import Factors, Names, by_name, joined
 from jaxddc._model.composite import (
     Categorical,
     Likelihood,
     Mixture,
-    likelihood_of,
+    as_law,
     log_mixed,
     matches,
     mixed_terms,
     pieces,
+    safe_log,
 )
 from jaxddc._model.distributions import (
     Distribution,
@@ -25,45 +27,78 @@ from jaxddc._model.distributions import (
     as_floats,
 )
 from jaxddc._model.normal_tails import conditioned
-from jaxddc._support.errors import ModelError
+from jaxddc._support.errors import ModelError, Status, code_unless
+
+Known = Bool[Array | np.ndarray, "..."]
 
 
-def _split(
-    names: Names, law: Distribution, seen: Mapping[str, Array]
-) -> tuple[Likelihood, Distribution]:
-    """The likelihood of what is seen of a law that is no mixture, and the law of the rest."""
-    known = np.array([name in seen for name in names])
-    here, rest = np.flatnonzero(known), np.flatnonzero(~known)
-    # The law of one name gives a number, and not a vector of one.
-    kept = rest if len(rest) > 1 else int(rest[0])
-    x = jnp.stack([as_floats(seen.get(name, 0)) for name in names])
-    if law.discrete:
-        values, weights = law.quadrature(1)
-        marginal = likelihood_of(Categorical(weights, values[:, here]), x[here])
-        fitting = jnp.where(matches(values[:, here], x[here]), weights, 0)
-        # If nothing fits, this law gets no weight, and any valid one can stand in.
-        fitting = jnp.where(fitting.sum() > 0, fitting, weights)
-        return marginal, Categorical(fitting / fitting.sum(), values[:, kept])
-    if isinstance(law, MultivariateNormal):
-        log, mean, cov = conditioned(law.mean, law.cov, x, known)
-        if len(rest) == 1:
-            return Likelihood(log, len(here)), Normal(mean[kept], jnp.sqrt(cov[kept, kept]))
-        return Likelihood(log, len(here)), MultivariateNormal(mean[rest], cov[np.ix_(rest, rest)])
-    if isinstance(law, LocationScale):
-        return likelihood_of(law.entries(here), x[here]), law.entries(kept)
-    raise ModelError(
-        f"Of the shocks {names}, only {tuple(names[k] for k in here)} are seen, and a "
-        f"{type(law).__name__} does not give the law of the rest given those. Supply them all, or "
-        "state them as a MultivariateNormal and transform its values in `utility`."
+def _can_condition(law: Distribution) -> bool:
+    return all(
+        piece.discrete or isinstance(piece, MultivariateNormal | LocationScale)
+        for _, piece in pieces(law)
     )
 
 
-def _conditional(names: Names, law: Distribution, seen: Mapping[str, Array]) -> Distribution:
-    parts = [(share, *_split(names, piece, seen)) for share, piece in pieces(law)]
+def _updated(piece: Distribution, x: Array, known: Known) -> tuple[Likelihood, Distribution]:
+    """The likelihood of the `known` entries of `x`, and a law whose other entries are conditional
+    on those. Its known entries mean nothing."""
+    if piece.discrete:
+        values, weights = piece.quadrature(1)
+        fitting = jnp.where(matches(jnp.where(known[None], values, x[None]), x), weights, 0)
+        # If nothing fits, this piece gets no weight, and any valid law can stand in.
+        shares = jnp.where(fitting.sum() > 0, fitting, weights)
+        return Likelihood(safe_log(fitting.sum()), 0), Categorical(shares / shares.sum(), values)
+    if isinstance(piece, MultivariateNormal):
+        log, mean, cov = conditioned(piece.mean, piece.cov, x, known)
+        cov = jnp.where(known[:, None] | known[None, :], jnp.eye(len(x)), cov)
+        return Likelihood(log, known.sum()), MultivariateNormal(mean, cov)
+    assert isinstance(piece, LocationScale)
+    logs = [jnp.where(known[k], piece.entries(k).log_density(x[k]), 0) for k in np.ndindex(x.shape)]
+    return Likelihood(jnp.stack(logs).sum(), known.sum()), piece
+
+
+def _marginal(piece: Distribution, kept: np.ndarray | int) -> Distribution:
+    """The law of some entries of a law that `_updated` gave, or of a mixture of such."""
+    if isinstance(piece, Mixture):
+        return Mixture(piece.weights, [_marginal(each, kept) for each in piece.components])
+    if isinstance(piece, Categorical):
+        return Categorical(piece.probs, piece.values[:, kept])
+    if isinstance(piece, LocationScale):
+        return piece.entries(kept)
+    assert isinstance(piece, MultivariateNormal)
+    if isinstance(kept, int):
+        return Normal(piece.mean[kept], jnp.sqrt(piece.cov[kept, kept]))
+    return MultivariateNormal(piece.mean[kept], piece.cov[np.ix_(kept, kept)])
+
+
+def _conditional(law: Distribution, x: Array, known: Known) -> tuple[Array, Distribution]:
+    """`_updated` for any law that allows it. An impossible `x` gives a law with a bad status."""
+    parts = [(share, *_updated(piece, x, known)) for share, piece in pieces(law)]
+    likelihoods = [(share, likelihood) for share, likelihood, _ in parts]
     if len(parts) == 1 and not law.discrete:
-        return parts[0][2]
-    terms, _ = mixed_terms([(share, likelihood) for share, likelihood, _ in parts])
-    return Mixture(terms / jnp.where(terms.sum() > 0, terms.sum(), 1), [p[2] for p in parts])
+        return log_mixed(likelihoods), parts[0][2]
+    terms = mixed_terms(likelihoods)[0]
+    shares = terms / jnp.where(terms.sum() > 0, terms.sum(), 1)
+    return log_mixed(likelihoods), Mixture(shares, [piece for _, _, piece in parts])
+
+
+def _partly_seen(
+    names: Names, law: Distribution, seen: Mapping[str, Array]
+) -> tuple[Array, Distribution]:
+    """The log density of the names that are seen, and the law of the others given them."""
+    known = np.array([name in seen for name in names])
+    if not _can_condition(law):
+        raise ModelError(
+            f"Of the shocks {names}, only {tuple(name for name in names if name in seen)} are "
+            f"seen, and a {type(law).__name__} does not give the law of the rest given those. "
+            "Supply them all, or state them as a MultivariateNormal and transform its values in "
+            "`utility`."
+        )
+    x = jnp.stack([as_floats(seen.get(name, 0)) for name in names])
+    log, updated = _conditional(law, x, known)
+    rest = np.flatnonzero(~known)
+    # The law of one name gives a number, and not a vector of one.
+    return log, _marginal(updated, rest if len(rest) > 1 else int(rest[0]))
 
 
 def given(laws: Factors, seen: Mapping[str, Array]) -> Factors:
@@ -75,7 +110,7 @@ def given(laws: Factors, seen: Mapping[str, Array]) -> Factors:
     found: Factors = {}
     for names, law in laws.items():
         if rest := tuple(name for name in names if name not in seen):
-            found[rest] = law if rest == names else _conditional(names, law, seen)
+            found[rest] = law if rest == names else _partly_seen(names, law, seen)[1]
     return found
 
 
@@ -86,8 +121,59 @@ def log_density_of_seen(laws: Factors, seen: Mapping[str, Array]) -> Float[Array
         if all(name in seen for name in names):
             log = law.log_density(joined(names, {name: jnp.asarray(seen[name]) for name in names}))
         elif any(name in seen for name in names):
-            log = log_mixed([(w, _split(names, piece, seen)[0]) for w, piece in pieces(law)])
+            log = _partly_seen(names, law, seen)[0]
         else:
             continue
         total += log + jnp.where(law.status() == 0, 0, jnp.nan)
     return total
+
+
+class Seen(NamedTuple):
+    """The values of some shocks, which are integers only where they serve as indices.
+
+    With `known`, which has the shapes of `values`, an entry is seen only where that is true.
+    """
+
+    values: dict[str, Array]
+    known: dict[str, Array] | None = None
+
+    def laws(self, stated: Factors) -> tuple[Factors, Int[Array, ""]]:
+        """Laws for all the shocks, whose draws are right once `filled`, and a status."""
+        possible = self._indices_are_atoms(stated)
+        if self.known is None:
+            found = given(stated, self.values) | {(n,): as_law(x) for n, x in self.values.items()}
+            return found, code_unless(possible, Status.BAD_STATE)
+        found = dict(stated)
+        for names, law in stated.items():
+            x = joined(names, {name: as_floats(self.values.get(name, 0)) for name in names})
+            known = joined(names, {name: self.known.get(name, jnp.array(False)) for name in names})
+            if x.size == 1 or self.values.keys().isdisjoint(names):
+                continue
+            # A law that is wholly seen stays as it is, so its value need not be a possible one.
+            known &= ~known.all()
+            if _can_condition(law):
+                found[names] = _conditional(law, x, known)[1]
+            else:
+                possible &= ~known.any()
+        return found, code_unless(possible, Status.BAD_STATE)
+
+    def _indices_are_atoms(self, stated: Factors) -> Bool[Array, ""]:
+        """JAX would take an index beyond a table for the table's last."""
+        possible = jnp.ones((), bool)
+        for names, law in stated.items():
+            for name in self.values.keys() & names if law.discrete else ():
+                if jnp.issubdtype((value := self.values[name]).dtype, jnp.integer):
+                    atoms = by_name(names, law.quadrature(1)[0], 1, scalar=False)[name]
+                    unseen = False if self.known is None else ~self.known[name]
+                    possible &= ((atoms == value[None]).any(axis=0) | unseen).all()
+        return possible
+
+    def filled(self, draws: Mapping[str, Array]) -> dict[str, Array]:
+        """Draws from `laws`, along the first axis, with the values that are seen put in."""
+        return dict(draws) | {
+            name: jnp.where(known[None], self.values[name][None], draws[name])
+            for name, known in (self.known or {}).items()
+        }
+
+
+NOTHING_SEEN = Seen({})
