@@ -50,9 +50,10 @@ def describe(
 ) -> Description:
     counted = rows.weights > 0
     individuals = np.count_nonzero(np.bincount(rows.individual, counted))
-    used = Used(int(individuals), int(counted.sum()), moves, float(rows.weights.sum()))
-    weights = Weights.of(rows.weights[counted], sampled)
-    tally = tuple(sorted(filter(None, np.bincount(rows.choices[counted]).tolist())))
+    chosen = counted & (rows.choices >= 0)
+    used = Used(int(individuals), int(chosen.sum()), moves, float(rows.weights[chosen].sum()))
+    weights = Weights.of(rows.weights[chosen], sampled)
+    tally = tuple(sorted(filter(None, np.bincount(rows.choices[chosen]).tolist())))
     return Description(estimator, is_likelihood, len(rows), len(rows.firsts), used, weights, tally)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxddc._model.composite import as_law
 from jaxddc._model.control import Bound
 from jaxddc._model.distributions import Distribution
+from jaxddc._model.empirical import matched_to
 from jaxddc._model.model import Model, domains
 from jaxddc._model.situation import covariates_in, parameters_in
 from jaxddc._model.states import PERIOD, State, first_value
@@ -247,7 +248,9 @@ def as_factors(what: str, result: Any) -> Factors:
     for name in names:
         if names.count(name) > 1:
             raise ModelError(f"`{what}` gives more than one law for {name!r}.")
-    return {key: as_law(law) for key, law in zip(keys, result.values(), strict=True)}
+    return {
+        key: matched_to(key, as_law(law)) for key, law in zip(keys, result.values(), strict=True)
+    }
 
 
 def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Factors:

@@ -15,13 +15,14 @@ from jaxddc._model.states import PERIOD, Continuous, Discrete, Domain, State
 from jaxddc._model.taste import Logit, NestedLogit, frozen, nest_indices
 from jaxddc._support.errors import ModelError, Status, require_count, suggestion
 from jaxddc._support.snapshots import Atom
+from jaxddc._support.versions import HoldsFunctions
 
 Laws = Mapping[Any, Any]
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model(Atom):
+class Model(Atom, HoldsFunctions):
     """A dynamic discrete choice model. Compiled code is kept for each model, while it lives.
 
     Each function sees one state, as a dict of scalars, and is written with `jax.numpy`.

@@ -28,6 +28,7 @@ from jaxddc._support import programs
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.roughness import Reading, Roughness, holds_infinity, merged, readings
 from jaxddc._support.trees import Packed
+from jaxddc._support.versions import current_leaf
 
 T = TypeVar("T")
 
@@ -158,9 +159,8 @@ def by_form(cache: WeakCache[T], model: Model, theta: PyTree, find: Callable[[Pa
     packed = Packed.of(theta)
     owners, settings = packed.cache_key()
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in packed.arrays)
-    return cache.get(
-        [model, *owners], (settings, shapes), lambda: find(Packed(shapes, packed.static))
-    )
+    owners = [current_leaf(model), *owners]
+    return cache.get(owners, (settings, shapes), lambda: find(Packed(shapes, packed.static)))
 
 
 def traits(model: Model, theta: PyTree) -> Traits:

@@ -11,10 +11,11 @@ from jaxtyping import ArrayLike, PyTree
 from jaxddc._model.states import State
 from jaxddc._support.errors import ModelError, suggestion
 from jaxddc._support.trees import is_array, is_named_by, path_name
+from jaxddc._support.versions import HoldsFunctions
 
 
 @dataclasses.dataclass(frozen=True)
-class Types:
+class Types(HoldsFunctions):
     """Unobserved types: each individual keeps one of several parameter vectors for good.
 
     Args:

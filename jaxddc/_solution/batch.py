@@ -34,6 +34,7 @@ from jaxddc._support.trees import (
     unshared,
     with_leaves,
 )
+from jaxddc._support.versions import current
 
 # A CPU wants a chunk that stays in cache; an accelerator wants one that fills it.
 _CPU_CHUNK = 64
@@ -189,6 +190,7 @@ def solve_batch(
         covariates: One value for each of the model's covariates, which all rows share.
     """
     solver = check_arguments(model, solver, initial)
+    model, method, initial = current((model, method, initial))
     theta = with_one_row(model, theta, covariates, "solve_batch")
     theta, traits = parameters_in(theta), covariates_in(theta)
     if chunk_size is not None:

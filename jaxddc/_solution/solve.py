@@ -20,6 +20,7 @@ from jaxddc._solution.solution import Solution, evidence_on, new_solution
 from jaxddc._solution.tables import Tables, stamp
 from jaxddc._support.errors import warn
 from jaxddc._support.trees import compiled, is_traced
+from jaxddc._support.versions import current
 
 _LEAVING_LIMIT = 0.05
 
@@ -123,6 +124,7 @@ def solve(
             mix them in their shares.
     """
     solver = check_arguments(model, solver, initial)
+    model, method, initial = current((model, method, initial))
     theta = with_covariates(model, theta, covariates)
     if types is not None:
         theta = populations.with_types(theta, types)

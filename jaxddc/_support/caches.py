@@ -48,7 +48,8 @@ class WeakCache(Generic[T]):
     The working precision counts as a setting.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = _MOST_VARIANTS) -> None:
+        self._most = most
         self._groups: dict[tuple[int, ...], tuple[list[Any], dict[Hashable, T]]] = {}
         self._lock = threading.RLock()
 
@@ -70,7 +71,7 @@ class WeakCache(Generic[T]):
             return found
         made = make()
         with self._lock:
-            if len(variants) >= _MOST_VARIANTS:
+            if len(variants) >= self._most:
                 del variants[next(iter(variants))]
             return variants.setdefault(settings, made)
 

@@ -89,8 +89,8 @@ _MESSAGES = {
         "whose support covers the law's."
     ),
     Status.BAD_DENSITY: (
-        "A density is NaN or infinite. A Transformed law has a density only where its function "
-        "is strictly monotone; a Sieve without a proposal needs no density."
+        "A density is NaN or infinite. This method needs one, which a Transformed law has only "
+        "where its function is strictly monotone; a Sieve without a proposal needs no density."
     ),
     Status.BAD_PROBABILITIES: (
         "Probabilities are negative, NaN or do not sum to 1. Normalise them; in estimation, "

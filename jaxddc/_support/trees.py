@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from jaxddc._support.caches import identity_and_value
 from jaxddc._support.compiling import run_compiled
 from jaxddc._support.snapshots import Atom, Snapshot, private_copy, snapshot_if_possible
+from jaxddc._support.versions import FunctionVersion, current_leaf
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -91,6 +92,8 @@ def _is_kept_whole(node: Any) -> bool:
 class Packed:
     """Any pytree, as one whose leaves are all arrays: the other leaves become static.
 
+    Models and functions are held in their present version.
+
     It remembers each array's rank, which later tells the arrays that gained a batch axis from
     those that a batch shares.
     """
@@ -114,6 +117,7 @@ class Packed:
                 arrays += leaf.arrays
                 slots.append(_Inner(leaf.static, tuple(map(np.ndim, leaf.arrays))))
             else:
+                leaf = current_leaf(leaf)
                 slots.append((type(leaf), snapshot_if_possible(leaf)))
         return cls(arrays, (structure, tuple(slots)))
 
@@ -162,6 +166,9 @@ class Packed:
             if isinstance(slot[1], Snapshot):
                 owners.extend(slot[1].kept)
                 return slot[1].contents
+            if isinstance(slot[1], FunctionVersion):
+                owners.append(slot[1].copies)
+                return FunctionVersion
             own, setting = identity_and_value(slot[1])
             owners.extend(own)
             return setting

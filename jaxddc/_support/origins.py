@@ -1,0 +1,85 @@
+"""Telling the user's code from that of libraries, and reading which names a function uses."""
+
+import dis
+import functools
+import inspect
+import itertools
+import site
+import sys
+import sysconfig
+import types
+import weakref
+from typing import Any, NamedTuple
+
+_INSTALLED = (
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+    *(sysconfig.get_path(kind) for kind in ("stdlib", "platstdlib")),
+)
+_NUMERICAL = {"jax", "jaxlib", "jaxddc", "equinox", "optax", "numpy", "scipy", "pandas"}
+
+
+def package_of(module: str | None) -> str:
+    """The examples are written as a user would write them, and count as a package of their own."""
+    name = str(module)
+    return "examples" if name.startswith("jaxddc.examples") else name.partition(".")[0]
+
+
+@functools.cache
+def is_library(package: str) -> bool:
+    """Whether a package is part of Python, or installed."""
+    if package in _NUMERICAL or package in sys.builtin_module_names:
+        return True
+    module = sys.modules.get(package) if package != "__main__" else None
+    places = [getattr(module, "__file__", None), *getattr(module, "__path__", ())]
+    return any(str(place).startswith(_INSTALLED) for place in places)
+
+
+def home_of(function: Any) -> str | None:
+    """The package that a model's function comes from, which is the user's even if installed."""
+    while isinstance(function := inspect.unwrap(function), functools.partial):
+        function = function.func
+    package = package_of(getattr(function, "__module__", None))
+    return None if package in _NUMERICAL or package in sys.stdlib_module_names else package
+
+
+class Names(NamedTuple):
+    """What a function's code names, with that of the functions defined within it."""
+
+    globals: tuple[str, ...]
+    attributes: frozenset[str]
+    imports: tuple[str, ...]
+    # The variables that it appends to, which record its work and are no input to it.
+    logs: frozenset[str]
+
+
+_NAMES: weakref.WeakKeyDictionary[types.CodeType, Names] = weakref.WeakKeyDictionary()
+
+
+def _read_names(code: types.CodeType) -> Names:
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    inner = [names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
+
+    def named_by(*operations: str) -> set[str]:
+        return {step.argval for step in steps if step.opname in operations}
+
+    attributes = named_by("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM")
+    if named_by("MATCH_CLASS"):
+        attributes.add("getattr")
+    logs = {
+        step.argval
+        for step, following in itertools.pairwise(steps)
+        if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
+        and following.opname in ("LOAD_ATTR", "LOAD_METHOD")
+        and following.argval == "append"
+    }
+    return Names(
+        tuple(sorted(named_by("LOAD_GLOBAL", "LOAD_NAME").union(*(x.globals for x in inner)))),
+        frozenset(attributes.union(*(x.attributes for x in inner))),
+        tuple(sorted(named_by("IMPORT_NAME").union(*(x.imports for x in inner)))),
+        frozenset(logs.union(*(x.logs for x in inner))),
+    )
+
+
+def names_in(code: types.CodeType) -> Names:
+    return _NAMES.get(code) or _NAMES.setdefault(code, _read_names(code))
