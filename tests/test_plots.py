@@ -1,8 +1,10 @@
 import dataclasses
 
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import jaxddc as ddc
 from tests import helpers
@@ -73,3 +75,22 @@ def test_pictures_of_data():
         "estimate",
         "95% band",
     ]
+
+
+def test_names_stay_text_under_usetex():
+    model = dataclasses.replace(SMALL_BUS, choices=("_R&D", "10% of β"))
+    solution = ddc.solve(model, SMALL_THETA)
+    with matplotlib.rc_context({"text.usetex": True}):
+        ax = ddc.plots.choice_probabilities(solution, ax=Figure().subplots())
+        assert _legend(ax) == [r"\_R\&D", r"10\% of $\beta$"]
+        ax = ddc.plots.fitted_choices(solution, ddc.Panel(small_fleet()), ax=Figure().subplots())
+    assert ax.get_ylabel() == r"frequency of 10\% of $\beta$"
+
+
+def test_rows_with_no_choice_are_left_out_of_the_shares():
+    data = {"id": range(4), "time": 0, "mileage": 0, "choice": [0, 0, 1, None]}
+    ax = ddc.plots.life_cycle(SMALL_BUS, ddc.Panel(data), Figure().subplots())
+    close([line.get_ydata()[0] for line in ax.lines], [2 / 3, 1 / 3], atol=1e-12)
+    solution = ddc.solve(SMALL_BUS, SMALL_THETA)
+    ax = ddc.plots.fitted_choices(solution, ddc.Panel(data), ax=Figure().subplots())
+    close(ax.lines[1].get_ydata(), [1 / 3], atol=1e-12)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxddc as ddc
@@ -88,7 +89,40 @@ def test_compare_keeps_names_as_text():
     assert latex.count(name) == 2 and r"a\_b" in latex
 
 
-@pytest.mark.parametrize("format", [1, 2, 3, 4])
+NAMES = {
+    "θ̂₁": r"$\hat{\theta}$\textsubscript{1}",
+    "σ²_Δ": r"$\sigma$\textsuperscript{2}\_$\Delta$",
+    "Łódź ≥ 5€": r"\L{}\'{o}d\'{z} $\geq$ 5\texteuro{}",
+    "\N{MATHEMATICAL ITALIC SMALL BETA}\N{MICRO SIGN}": r"$\beta$$\mu$",
+    "价": r'{\ifdefined\Umathcode\symbol{"4EF7}\else[U+4EF7]\fi}',
+}
+
+
+def test_names_in_any_script_are_set_with_latex_commands():
+    fit = _fit(["p", *NAMES], SMALL_THETA | dict.fromkeys(NAMES, 1.0))
+    for table in fit.summary("latex"), ddc.compare({"λ": fit}, "latex"):
+        assert table.isascii()
+        assert set(NAMES.values()) <= {line.split(" & ")[0] for line in table.splitlines()}
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_every_table_lists_parameters_as_the_start_does(kind):
+    model = dataclasses.replace(helpers.LOGIT, utility=_linear_utility)
+    x, choice = np.repeat([0, 2], 40), np.repeat([1, 0, 1, 0], [10, 30, 30, 10])
+    panel = ddc.Panel({"id": range(80), "time": 0, "x": x, "choice": choice})
+    fit = ddc.estimate(model, panel, kind({"slope": 0.0, "held": 1.0, "cost": 0.0}), "held")
+    for each in fit, pickle.loads(pickle.dumps(fit)):
+        assert list(each.to_frame().index) == list(each.theta.keys()) == ["slope", "held", "cost"]
+        assert list(each.covariance) == list(each.method_shifts.index) == ["slope", "cost"]
+        # Each state's log odds have the variance 1 / (40 * 0.25 * 0.75).
+        close(each.covariance.to_numpy(), np.array([[0.5, 0.5], [0.5, 1]]) / 7.5, atol=1e-6)
+
+
+def _linear_utility(state, theta):
+    return jnp.array([0.0, theta["slope"] * state["x"] - theta["held"] * theta["cost"]])
+
+
+@pytest.mark.parametrize("format", [1, 2, 3, 4, 5])
 def test_every_stored_format_opens(format):
     fit = _fit()
     stored = pickle.loads(
@@ -100,7 +134,7 @@ def test_every_stored_format_opens(format):
         assert ddc.compare([copy]) == ddc.compare([fit])
     lacking = stored.used.moves, np.isnan(stored.gradient_norm)
     assert lacking == ((None, True) if format == 1 else (0, False))
-    assert list(stored.method_shifts.fillna(-1)) == [0 if format == 4 else -1] * 2
+    assert list(stored.method_shifts.fillna(-1)) == [0 if format >= 4 else -1] * 2
     assert stored.likelihood_ratio_test(_fit(["p", "rc"])).degrees_of_freedom == 1
     assert b"_estimation" not in pickle.dumps(fit)
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import os
+import pathlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxddc._estimation.inference import storage, tables
+from jaxddc._estimation.inference import recovery, storage, stored_labels, tables
 from jaxddc._estimation.inference.hypotheses import (
     HypothesisTest,
     Root,
     root_of,
     wald,
 )
-from jaxddc._estimation.inference.lines import HEADER, Row, cells, rows_of
+from jaxddc._estimation.inference.lines import HEADER, Row, cells, in_users_order, rows_of
 from jaxddc._estimation.inference.ratios import likelihood_ratio
 from jaxddc._estimation.inference.tables import Format, Number, Table
 from jaxddc._estimation.inference.weights import Weights
@@ -25,12 +27,13 @@ from jaxddc._estimation.optimisation.coordinates import place_entries
 from jaxddc._model.calls import numbers_from
 from jaxddc._solution.uncertainty import Band, critical_value
 from jaxddc._support.errors import DataError, ModelError, suggestion, warn
+from jaxddc._support.precision import in_float64
 from jaxddc._support.trees import as_parameters, is_named_by
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMAT = 4
+_FORMAT = 5
 _TREES = ("theta", "standard_errors", "simulation_errors")
 
 
@@ -113,19 +116,23 @@ class Fit:
             every_row = Used(self.individuals, self.observations, None, self.observations)
             object.__setattr__(self, "used", every_row)
         if self._root is None:
-            object.__setattr__(self, "_root", root_of(self._covariance))
+            object.__setattr__(self, "_root", in_float64(root_of)(self._covariance))
 
     def __getstate__(self) -> dict[str, Any]:
         test = self.overidentification
         plain = {"overidentification": test and tuple(test), "used": tuple(self.used)}
         state = {**vars(self), **plain, "_weights": self._weights.name, "format": _FORMAT}
-        if not storage.pickles(self.theta):
-            state["trees"] = storage.store([state.pop(name) for name in _TREES])
+        state["trees"] = storage.store([state.pop(name) for name in _TREES])
+        if self._posterior is not None:
+            name, ids, probabilities = self._posterior
+            state["_posterior"] = name, stored_labels.store(ids), probabilities
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.pop("format") > _FORMAT:
             raise DataError("This Fit was stored by a newer jaxddc: upgrade to open it.")
+        if "trees" not in state and not recovery.is_intact(state):
+            state["trees"] = recovery.recovered([state.pop(name) for name in _TREES], state)
         if stored := state.pop("trees", None):
             if (trees := storage.restore(stored)) is None:
                 warn(
@@ -135,6 +142,9 @@ class Fit:
                 trees, places = storage.by_name(stored)
                 state["_places"] = tuple((places[leaf], own) for leaf, own in state["_places"])
             state |= zip(_TREES, trees, strict=True)
+        if state.get("_posterior") is not None:
+            name, ids, probabilities = state["_posterior"]
+            state["_posterior"] = name, stored_labels.restore(ids), probabilities
         # Format 1 lacks `used` and `gradient_norm`, 2 and 3 later fields: they take defaults.
         test, used = state["overidentification"], state.get("used")
         state |= {
@@ -143,6 +153,15 @@ class Fit:
             "_weights": Weights[state.get("_weights", "UNKNOWN")],
         }
         Fit.__init__(self, **state)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Any:
+        """Opens a pickled fit, or a list or dict of fits, even one that `pickle.load` cannot.
+
+        Only fits in formats 1 to 4 can need it: see "Storing a fit" in the manual. Like any
+        pickle, the file can run code, so open only files that you trust.
+        """
+        return recovery.unpickled(pathlib.Path(path).read_bytes())
 
     @property
     def _unit(self) -> float:
@@ -163,12 +182,19 @@ class Fit:
         size = self.used.weight / self._unit
         return math.log(size) * self._freedom - 2 * self.log_likelihood / self._unit
 
+    @property
+    def _listed(self) -> list[str]:
+        """The free entries in the order of every table, which is that of theta."""
+        return in_users_order(self._labels, self.theta, str)
+
+    @in_float64
     def _free(self, tree: PyTree) -> dict[str, float]:
         """The free entries of a tree like theta, by name."""
         leaves = jax.tree.leaves(as_parameters(tree))
         values = [np.ravel(leaves[leaf])[list(entries)] for leaf, entries in self._places]
         return dict(zip(self._labels, np.concatenate(values).tolist(), strict=True))
 
+    @in_float64
     def _rows(self, level: float, brief: bool = False) -> list[Row]:
         errors = self._free(self.standard_errors)
         return rows_of(self.theta, dict(self._places), self._free(self.theta), errors, level, brief)
@@ -193,13 +219,14 @@ class Fit:
 
     @property
     def covariance(self) -> "pd.DataFrame":
-        """The covariance of the free parameters, in the user's own units."""
+        """The covariance of the free parameters, in their own units and `to_frame`'s order."""
         import pandas as pd
 
         errors = self._free(self.standard_errors)
         marks = np.array([errors[label] * 0 for label in self._labels])
         labels = list(self._labels)
-        return pd.DataFrame(self._covariance + marks[:, None] + marks[None, :], labels, labels)
+        matrix = pd.DataFrame(self._covariance + marks[:, None] + marks[None, :], labels, labels)
+        return matrix.loc[self._listed, self._listed]
 
     @property
     def method_shifts(self) -> "pd.Series":
@@ -209,7 +236,8 @@ class Fit:
         """
         import pandas as pd
 
-        return pd.Series(list(self._shifts) or math.nan, list(self._labels), float, "shift")
+        shifts = pd.Series(list(self._shifts) or math.nan, list(self._labels), float, "shift")
+        return shifts.loc[self._listed]
 
     @property
     def type_probabilities(self) -> "pd.DataFrame":
@@ -246,7 +274,7 @@ class Fit:
 
     def __repr__(self) -> str:
         values = self._free(self.theta)
-        shown = ", ".join(f"{label}={values[label]:.6g}" for label in self._labels[:6])
+        shown = ", ".join(f"{label}={values[label]:.6g}" for label in self._listed[:6])
         more = ", ..." if len(self._labels) > 6 else ""
         notes = f", {len(self.notes)} notes" if self.notes else ""
         return f"Fit({shown}{more}; {'converged' if self.converged else 'NOT converged'}{notes})"
@@ -270,6 +298,7 @@ class Fit:
         flat = np.abs(jacobian @ self._flat) > 1e-6 * (np.abs(jacobian) @ np.abs(self._flat))
         return value, jacobian, flat.any(axis=1)
 
+    @in_float64
     def delta_method(self, function: Callable[[PyTree], Any], level: float = 0.95) -> Band:
         """Any differentiable function of theta, such as a counterfactual, with its errors."""
         value, jacobian, flat = self._linearise(function)
@@ -293,6 +322,7 @@ class Fit:
             nulls |= zip(labels, np.broadcast_to(values, len(labels)).tolist(), strict=True)
         return nulls
 
+    @in_float64
     def wald_test(
         self, restrictions: Mapping[str, ArrayLike] | Callable[[PyTree], Any]
     ) -> HypothesisTest:
@@ -317,6 +347,7 @@ class Fit:
         self._weights.doubt_test()
         return test
 
+    @in_float64
     def likelihood_ratio_test(self, restricted: "Fit") -> HypothesisTest:
         """Tests a fit with fewer free parameters, on the same data, against this one.
 

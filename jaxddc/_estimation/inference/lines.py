@@ -1,8 +1,9 @@
 """The lines of a table of estimates."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import PyTree
@@ -10,7 +11,9 @@ from jaxtyping import PyTree
 from jaxddc._estimation.inference.tables import Number
 from jaxddc._estimation.optimisation.parameters import entry_labels, numeric_leaves
 from jaxddc._solution.uncertainty import critical_value
-from jaxddc._support.trees import as_parameters, is_named_by
+from jaxddc._support.trees import as_parameters, is_pandas
+
+T = TypeVar("T")
 
 HEADER = ("Parameter", "Estimate", "Std. error", "z", "p-value", "95% lower", "95% upper")
 # A table lists an array's fixed entries only if there are no more than this.
@@ -52,6 +55,19 @@ def cells(row: Row) -> list[str]:
     return [row.parameter, shown_estimate(row), *map(Number, map(format, row[2:7], formats))]
 
 
+def in_users_order(items: Iterable[T], theta: PyTree, label: Callable[[T], str]) -> list[T]:
+    """Sorts by the keys of a dict or a Series, which JAX would put in alphabetical order."""
+    keys = theta.keys() if isinstance(theta, dict) or is_pandas(theta, "Series") else ()
+    places = {str(key): place for place, key in enumerate(keys)}
+
+    def place(item: T) -> int:
+        name = label(item)
+        heads = [name, *(name[: mark.start()] for mark in re.finditer(r"[.\[]", name))]
+        return next((places[head] for head in sorted(heads, reverse=True) if head in places), 0)
+
+    return sorted(items, key=place)
+
+
 def rows_of(
     theta: PyTree,
     free: Mapping[int, Sequence[int]],
@@ -72,6 +88,4 @@ def rows_of(
         else:
             entries = zip(entry_labels(name, array.shape), np.ravel(array), strict=True)
             rows += [_row(label, float(x), errors.get(label), critical) for label, x in entries]
-    # JAX sorts a dict's keys, but a table should keep the user's order.
-    order = [str(name) for name in theta] if isinstance(theta, dict) else []
-    return sorted(rows, key=lambda row: [not is_named_by(row.parameter, x) for x in order])
+    return in_users_order(rows, theta, lambda row: row.parameter)

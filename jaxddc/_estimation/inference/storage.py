@@ -1,69 +1,129 @@
-"""Pickling parameters that hold more than numbers, as a network holds its activation."""
+"""Storing parameters so that their numbers open anywhere, whatever else they hold.
+
+A fit's trees may hold a script's functions and classes, or be pandas objects. Those are pickled
+apart from the numbers, so that a failure to rebuild them loses nothing else.
+"""
 
 import contextlib
+import hashlib
 import io
 import pickle
 import pkgutil
 import sys
 import types
-from collections.abc import Sequence
-from typing import TypedDict
+from collections.abc import Iterator, Sequence
+from typing import Any, NotRequired, TypedDict
 
 import cloudpickle
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._estimation.optimisation.parameters import numeric_leaves
-from jaxddc._support.trees import with_leaves
+from jaxddc._estimation.inference import stored_labels
+from jaxddc._estimation.inference.lines import in_users_order
+from jaxddc._estimation.optimisation.parameters import like_start, numeric_leaves
+from jaxddc._support.trees import as_parameters, is_pandas, with_leaves
 
 _PUBLIC_MODULES = ("jax.nn", "jax.numpy", "jax.lax", "jax.scipy.special")
+_PYTHON = sys.version_info[:2]
 
 
 class Stored(TypedDict):
-    """Trees of one shape. Their numbers are kept apart from the `frame` that holds all else.
+    """Trees of one shape. A frame is a pickle of that shape, without the numbers.
 
-    `python` is the version whose bytecode the frame holds, if it holds any.
+    Attributes:
+        names: The name of each leaf that holds numbers, by its position.
+        numbers: Those leaves, for each tree.
+        frame: A frame that holds the code of a script's own functions and classes.
+        python: The version whose bytecode `frame` holds, if it holds any.
+        named_frame: A frame that holds only their names, as any pickle does.
+        digests: What tells each of those functions from another of the same name.
+        index: The labels, and the names of their levels, if the trees are pandas Series.
     """
 
     names: dict[int, str]
     numbers: list[dict[int, np.ndarray]]
     frame: bytes | None
     python: tuple[int, int] | None
+    named_frame: NotRequired[bytes | None]
+    digests: NotRequired[dict[str, str]]
+    index: NotRequired[tuple[list[Any], list[Any]]]
 
 
-class _Pickler(cloudpickle.Pickler):
+def _digest(function: Any) -> str:
+    code = function.__code__
+    constants = [x for x in code.co_consts if not isinstance(x, types.CodeType)]
+    return hashlib.sha256(repr((code.co_code, code.co_names, constants)).encode()).hexdigest()
+
+
+def _by_public_name(obj: object) -> Any:
     """JAX's functions go by their public names, which outlast their wrappers and private homes."""
+    name = getattr(obj, "__name__", None)
+    if callable(obj) and isinstance(name, str) and obj is not np.dtype:
+        for module in _PUBLIC_MODULES:
+            if module in sys.modules and vars(sys.modules[module]).get(name) is obj:
+                return pkgutil.resolve_name, (f"{module}:{name}",)
+    return None
 
+
+class _NamePickler(pickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.digests: dict[str, str] = {}
+
+    def reducer_override(self, obj: object) -> Any:
+        if isinstance(obj, types.FunctionType) and obj.__module__ == "__main__":
+            self.digests[obj.__qualname__] = _digest(obj)
+        return _by_public_name(obj) or NotImplemented
+
+
+class _CodePickler(cloudpickle.Pickler):
     has_bytecode = False
 
-    def reducer_override(self, obj: object) -> object:
+    def reducer_override(self, obj: object) -> Any:
         self.has_bytecode |= isinstance(obj, types.CodeType)
-        if callable(obj) and isinstance(name := getattr(obj, "__name__", None), str):
-            for module in _PUBLIC_MODULES:
-                if module in sys.modules and vars(sys.modules[module]).get(name) is obj:
-                    return pkgutil.resolve_name, (f"{module}:{name}",)
-        return super().reducer_override(obj)
+        return _by_public_name(obj) or super().reducer_override(obj)
 
 
-def pickles(tree: PyTree) -> bool:
+def _dumped(kind: type, tree: PyTree, leaves: dict[int, str]) -> tuple[bytes | None, Any]:
+    pickler = kind(file := io.BytesIO())
     try:
-        pickle.dumps(tree)
+        pickler.dump(_rebuilt(tree, dict.fromkeys(leaves, np.float64(0))))
     except Exception:  # An object may refuse in any way that it likes.
-        return False
-    return True
+        return None, pickler
+    return file.getvalue(), pickler
 
 
-def store(trees: Sequence[PyTree]) -> Stored:
-    names = {leaf: name for leaf, (name, _) in numeric_leaves(trees[0]).items()}
-    numbers = [{leaf: own[leaf] for leaf in names} for own in map(jax.tree.leaves, trees)]
-    file, frame = io.BytesIO(), None
-    pickler = _Pickler(file)
-    with contextlib.suppress(Exception):
-        pickler.dump(_rebuilt(trees[0], dict.fromkeys(names, np.float64(0))))
-        frame = file.getvalue()
-    python = sys.version_info[:2] if pickler.has_bytecode else None
-    return Stored(names=names, numbers=numbers, frame=frame, python=python)
+def _with_arrays(tree: PyTree) -> PyTree:
+    if is_pandas(tree, "Series"):
+        with jax.enable_x64(True):
+            return as_parameters(tree)
+    floats = {i: np.float64(x) for i, x in enumerate(jax.tree.leaves(tree)) if type(x) is float}
+    return _rebuilt(tree, floats)
+
+
+def store(given: Sequence[PyTree]) -> Stored:
+    trees = list(map(_with_arrays, given))
+    leaves = [(leaf, name) for leaf, (name, _) in numeric_leaves(trees[0]).items()]
+    names = dict(in_users_order(leaves, given[0], lambda pair: pair[1]))
+    numbers = [
+        {leaf: np.asarray(own[leaf])[()] for leaf in names} for own in map(jax.tree.leaves, trees)
+    ]
+    (frame, of_code), (named, of_names) = (
+        _dumped(kind, trees[0], names) for kind in (_CodePickler, _NamePickler)
+    )
+    stored = Stored(
+        names=names,
+        numbers=numbers,
+        frame=frame,
+        python=_PYTHON if of_code.has_bytecode else None,
+        named_frame=named,
+        digests=of_names.digests,
+    )
+    if is_pandas(given[0], "Series"):
+        index = given[0].index
+        stored["index"] = stored_labels.store(index.tolist()), stored_labels.store(index.names)
+    return stored
 
 
 def _rebuilt(frame: PyTree, numbers: dict) -> PyTree:
@@ -72,13 +132,37 @@ def _rebuilt(frame: PyTree, numbers: dict) -> PyTree:
     return {name: tree[name] for name in frame} if type(frame) is dict else tree
 
 
-def restore(stored: Stored) -> list[PyTree] | None:
-    """None if the frame cannot be rebuilt here."""
-    if stored["frame"] is not None and stored["python"] in (None, sys.version_info[:2]):
+def _frames(stored: Stored) -> Iterator[PyTree]:
+    """The running script's own functions and classes come first, unless it has redefined them."""
+    is_same_python = stored["python"] in (None, _PYTHON)
+    if named := stored.get("named_frame"):
         with contextlib.suppress(Exception):
-            frame = pickle.loads(stored["frame"])
-            if list(numeric_leaves(frame)) == list(stored["names"]):
-                return [_rebuilt(frame, numbers) for numbers in stored["numbers"]]
+            frame = pickle.loads(named)
+            if not is_same_python or all(
+                _digest(pkgutil.resolve_name(f"__main__:{name}")) == digest
+                for name, digest in stored["digests"].items()
+            ):
+                yield frame
+    if stored["frame"] is not None and is_same_python:
+        with contextlib.suppress(Exception):
+            yield pickle.loads(stored["frame"])
+
+
+def _as_series(trees: list[PyTree], labels: list[Any], names: list[Any]) -> list[PyTree]:
+    import pandas as pd
+
+    index = pd.Index(stored_labels.restore(labels), tupleize_cols=len(names) > 1)
+    start = pd.Series(0.0, index.set_names(stored_labels.restore(names)))
+    return [like_start(start, tree) for tree in trees]
+
+
+def restore(stored: Stored) -> list[PyTree] | None:
+    """None if no frame can be rebuilt here."""
+    for frame in _frames(stored):
+        with contextlib.suppress(Exception):
+            if {leaf: name for leaf, (name, _) in numeric_leaves(frame).items()} == stored["names"]:
+                trees = [_rebuilt(frame, numbers) for numbers in stored["numbers"]]
+                return _as_series(trees, *stored["index"]) if "index" in stored else trees
     return None
 
 
