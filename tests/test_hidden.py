@@ -62,7 +62,7 @@ def tables(theta, kind, horizon=None, z=0.0):
 
 
 def paths(record, theta, kind, horizon=None, z=0.0, last_choice=True):
-    """The chance of a record and each path of q at its rows, less what is ignored in gaps."""
+    """The chance of a record and each path of q at its rows."""
     found, rows = tables(theta, kind, horizon, z), list(record.itertuples())
     joint = np.zeros((2,) * len(rows))
     for path in itertools.product(range(2), repeat=len(rows)):
@@ -76,8 +76,7 @@ def paths(record, theta, kind, horizon=None, z=0.0, last_choice=True):
                 mass = np.outer(of_x[own], of_q[own])
                 for period in range(row.time + 1, ahead.time):
                     mass = np.einsum("xq,xqd,xqdy,xqdr->yr", mass, *found[period])
-                is_free = kind in ("exogenous", "seasonal") and ahead.time > row.time + 1
-                chance *= (mass.sum(axis=0) if is_free else mass[ahead.x])[path[number + 1]]
+                chance *= mass[ahead.x, path[number + 1]]
         joint[path] = chance
     return joint
 
@@ -130,7 +129,7 @@ def test_the_filter_sums_over_all_paths_across_gaps_too(kind, horizon):
 @slow
 def test_filtered_and_smoothed_laws_are_under_the_user_s_own_row_labels():
     model = machines("telling")
-    data = with_gaps(simulated(model, 4, 6))
+    data = with_gaps(simulated(model, 4, 6)).drop(columns="q")
     found = ddc.hidden_states(model, ddc.Panel(data, step=1), THETA, FIRST)
     assert found.smoothed.index.equals(data.index) and list(found.smoothed.columns) == [0, 1]
     for own in records(data):
@@ -149,7 +148,7 @@ def test_filtered_and_smoothed_laws_are_under_the_user_s_own_row_labels():
 @slow
 def test_hidden_states_with_covariates_types_and_moves():
     model, z = machines("telling", covariates=["z"]), np.array([0.0, 0.5, 0.5, -0.7])
-    data = simulated(model, 4, 4, covariates={"z": z})
+    data = simulated(model, 4, 4, covariates={"z": z}).drop(columns="q")
     theta = {**THETA, "rc": np.array([1.0, 2.5]), "shares": np.array([0.4, 0.6])}
     options = {"types": ddc.Types("rc"), "transitions": True}
 
@@ -168,24 +167,23 @@ def test_hidden_states_with_covariates_types_and_moves():
     assert both.filtered[1][own.index[1]] == pytest.approx(
         mixed(own[:2])[:, 1].sum() / mixed(own[:2]).sum()
     )
-    with pytest.raises(ddc.ModelError, match="transitions=True"):
-        ddc.log_likelihood(model, ddc.Panel(data), hidden=FIRST, types=options["types"])(theta)
+    by_default = ddc.log_likelihood(model, ddc.Panel(data), hidden=FIRST, types=options["types"])
+    assert by_default(theta) == pytest.approx(found, abs=1e-9)
 
 
 @slow
 @pytest.mark.parametrize("covariance", ["bhhh", "sandwich", "clustered", "bootstrap"])
 def test_estimates_with_every_covariance(covariance):
     model, fixed = machines(), ["first", "wear", "stay"]
-    data = simulated(model, 400, 20).query("time != 7 or id >= 100")
+    data = simulated(model, 400, 20).query("time < 7 or id >= 100").drop(columns="q")
     options = {"hidden": FIRST, "covariance": covariance}
     fit = ddc.estimate(model, ddc.Panel(data), THETA, fixed, replications=30, **options)
     for name in ("cost", "rc", "bad"):
         assert abs(fit.theta[name] - THETA[name]) < 3 * fit.standard_errors[name] < 0.9
-    assert any("Gaps follow 100 rows" in note for note in fit.notes)
     if covariance == "clustered":
         whole = simulated(model, 400, 20)
         arrays = {name: whole[name].to_numpy().reshape(400, 20) for name in whole}
-        seen = (arrays["time"] != 7) | (arrays["id"] >= 100)
+        seen = (arrays["time"] < 7) | (arrays["id"] >= 100)
         same = ddc.estimate_arrays(model, arrays, THETA, fixed, weights=seen, **options)
         assert same.theta["bad"] == pytest.approx(fit.theta["bad"], abs=1e-5)
         assert same.standard_errors["bad"] == pytest.approx(fit.standard_errors["bad"], rel=1e-2)
@@ -196,35 +194,9 @@ def test_estimates_with_every_covariance(covariance):
 
 
 @slow
-def test_gaps_that_would_bias_types_are_reported_and_can_be_summed_over():
-    def workers(taste, **kept):
-        return ddc.Model(
-            {"years": ddc.Discrete(7), **kept},
-            ("home", "work"),
-            lambda s, t: jnp.array([0, taste(s, t) + t["b"] * s["years"]]),
-            lambda s, c, t: {"years": jnp.minimum(s["years"] + c, 6), **{k: s[k] for k in kept}},
-            0.9,
-            horizon=7,
-        )
-
-    typed, types = workers(lambda s, t: t["a"]), ddc.Types("a")
-    theta = {"a": np.array([-1.5, 1.0]), "b": 0.1, "shares": np.array([0.5, 0.5])}
-    solution = ddc.solve(typed, theta, types=types)
-    data = ddc.simulate(solution, jax.random.key(0), {"years": np.zeros(8000)})
-    panel = ddc.Panel(data[(np.random.default_rng(0).random(len(data)) < 0.8) | (data.time == 0)])
-    with pytest.warns(ddc.AccuracyWarning, match="'years' is after a gap tells of the type"):
-        biased = ddc.estimate(typed, panel, theta, types=types)
-    assert biased.theta["b"] - 0.1 > 5 * biased.standard_errors["b"]
-    model = workers(lambda s, t: t["a"][s["k"]], k=ddc.Discrete(2))
-    options = {"hidden": {"k": lambda row, t: ddc.Categorical(t["shares"])}, "transitions": True}
-    fit = ddc.estimate(model, panel, theta, constraints={"shares": "simplex"}, **options)
-    assert abs(fit.theta["b"] - 0.1) < 3 * fit.standard_errors["b"] < 0.1
-
-
-@slow
 def test_types_count_what_follows_a_gap():
     model, theta = machines("renewed"), {**THETA, "rc": np.array([1.0, 2.5]), "shares": [0.4, 0.6]}
-    data = simulated(model, 5, 4).query("time in (0, 3)")
+    data = simulated(model, 5, 4).query("time in (0, 3)").drop(columns="q")
     wanted = sum(
         np.log(
             np.dot([paths(own, {**THETA, "rc": x}, "renewed").sum() for x in (1, 2.5)], [2, 3]) / 5
@@ -344,14 +316,12 @@ def test_a_long_linear_record_agrees_with_the_kalman_filter(kind):
 
 
 @slow
-def test_a_signal_that_is_sharper_than_the_grid_is_reported():
+def test_a_stated_grid_that_is_coarser_than_the_signal_is_reported():
     model, first = drifting(autoregression, ddc.Continuous(-7, 7)), {"e": ddc.Normal()}
     y = np.random.default_rng(0).normal(size=20)
     panel = ddc.Panel(pd.DataFrame({"id": 0, "time": range(20), "choice": 1, "y": y}))
     with pytest.warns(ddc.AccuracyWarning, match="grid of 129 points is too coarse"):
-        ddc.log_likelihood(model, panel, hidden=first)({**AR, "noise": 0.02})
-    with pytest.warns(ddc.AccuracyWarning, match="too coarse"):
-        ddc.hidden_states(model, panel, {**AR, "noise": 0.02}, first)
+        ddc.log_likelihood(model, panel, hidden=first, grid=129)({**AR, "noise": 0.02})
 
 
 @slow
@@ -370,7 +340,8 @@ def test_a_state_that_never_moves_is_a_random_effect():
 def test_a_persistence_is_recovered_and_a_coarse_grid_is_reported():
     model = drifting(autoregression, ddc.Continuous(-7, 7), None, slope=2.0)
     start = {"e": np.random.default_rng(0).normal(size=300)}
-    panel = ddc.Panel(ddc.simulate(ddc.solve(model, AR), jax.random.key(0), start, 20))
+    data = ddc.simulate(ddc.solve(model, AR), jax.random.key(0), start, 20)
+    panel = ddc.Panel(data.drop(columns="e"))
     options = {"hidden": {"e": ddc.Normal()}, "constraints": {"rho": (-1, 1), "sd": "positive"}}
     fit = ddc.estimate(model, panel, {**AR, "rho": 0.3}, ["noise"], **options)
     assert abs(fit.theta["rho"] - 0.8) < 3 * fit.standard_errors["rho"] < 0.06

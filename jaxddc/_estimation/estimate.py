@@ -10,18 +10,20 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxddc._bellman.methods import Method, Smoothing
 from jaxddc._estimation import pipeline, revisions, two_steps
+from jaxddc._estimation.attempts import Best, best_path
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_start
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws
-from jaxddc._estimation.criteria.likelihood import Transitions
+from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.criteria.pseudo import HotzMiller, Probabilities
 from jaxddc._estimation.criteria.types import Mixture, posterior, with_shares
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.table import Selection
-from jaxddc._estimation.gaps import about_controls, about_gaps
+from jaxddc._estimation.grids import suited
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.fit import Fit
+from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.parameters import (
     Constraint,
@@ -33,12 +35,14 @@ from jaxddc._estimation.optimisation.parameters import (
 )
 from jaxddc._estimation.optimisation.watch import Callback, watching
 from jaxddc._estimation.optimisation.watched import WatchedSearch
+from jaxddc._estimation.optimisation.whitening import Mask
 from jaxddc._estimation.plan import Plan, Revise, Stage, as_found
 from jaxddc._estimation.request import Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._support.errors import ModelError, require_count, require_option
+from jaxddc._support.precision import in_float64
 from jaxddc._support.trees import as_parameters
 
 Kind = Literal["bhhh", "hessian", "sandwich", "clustered", "bootstrap"]
@@ -71,6 +75,33 @@ def _revision(estimator: str, given: bool, sampled: bool) -> Revise:
     return revisions.until_settled if estimator == "npl" else as_found
 
 
+def _maximum(
+    likelihood: Likelihood,
+    sample: Sample,
+    plan: Plan,
+    search: WatchedSearch,
+    starts: Sequence[Vector],
+    early: Mask,
+) -> tuple[Likelihood, Best, tuple[str, ...]]:
+    """With the likelihood that was maximised, and any remarks on a first step.
+
+    The filter's grid is held during a search. If it is too coarse for the estimates, the search
+    goes on from them with a finer one.
+    """
+    cells, theta = sample.cells, plan.theta
+    finer = suited(likelihood, cells, theta, final=False)
+    while True:
+        likelihood, whole = finer, finer.whole(cells, theta)
+        own, remarks = plan._replace(stages=[Stage(whole)]), tuple[str, ...]()
+        if early.any():
+            own, remarks = two_steps.split(own, search, likelihood, cells, early, starts[0])
+        best = best_path(own, search, starts, functools.partial(explain_start, whole, sample))
+        if (finer := suited(likelihood, cells, as_parameters(best.theta))) is likelihood:
+            return likelihood, best, remarks
+        starts = [best.plain, *starts[1:]]
+
+
+@in_float64
 def estimate(
     model: Model,
     panel: Panel,
@@ -100,6 +131,7 @@ def estimate(
     grid: int | None = None,
     draws: Draws = None,
     smoothing: Smoothing | None = None,
+    observed: Names | None = None,
 ) -> Fit:
     """Estimates a model by maximum likelihood.
 
@@ -113,8 +145,9 @@ def estimate(
         method: As for `solve`.
         covariance: `"bhhh"`, `"hessian"`, `"sandwich"`, `"clustered"` or `"bootstrap"`.
         constraints: Name -> `"positive"`, `"unit"`, `"simplex"` or `(low, high)`.
-        transitions: `True` adds the likelihood of the moves between consecutive rows. A function
-            `(row, theta)` -> log likelihood is used for them instead.
+        transitions: `True` adds the likelihood of all moves between consecutive rows; by default
+            only those count that tell of a type. A function `(row, theta)` -> log likelihood is
+            used for them instead.
         first_step: Parameters to estimate first, from the transitions alone. The others then
             come from the choices, with standard errors that allow for the first step. Any other
             free parameter that the transitions depend on joins them.
@@ -138,13 +171,15 @@ def estimate(
         check: Whether to find how far a finer method would move the estimates, and to warn if
             that is over a fifth of a standard error.
         hidden: State -> `(row, theta)` -> its law at an individual's first row, for each state
-            that agents see and the data lack. A tuple of names takes a joint law.
-        grid: The filter's points for each continuous hidden state: by default 129 for one, 33 for
-            two and 13 for three.
-        draws: The points of each row's own integral over the shocks, which a model with
-            measurements always has: a number, or `Sobol(n, key)`. By default 64 to 512.
-        smoothing: With `taste=None`, the scale of a logit in that integral alone, or `"auto"`.
-            The agents' own maximum stays as the method has it.
+            that agents see and the data lack, in some rows or all. A tuple of names takes a joint
+            law.
+        grid: The filter's points for each continuous state that it sums over. By default they
+            follow the noise in the model.
+        draws: The points of each row's own integral over the shocks, where that has no closed
+            form: a number, or `Sobol(n, key)`.
+        smoothing: With `taste=None`, the scale of a logit that replaces the choice's step in that
+            integral. By default the step is integrated exactly.
+        observed: The shocks to condition on. By default all that have a column in the panel.
 
     Raises:
         Interrupted: On Ctrl-C, with the best point so far.
@@ -160,32 +195,28 @@ def estimate(
     layout, theta = lay_out(start, fixed, with_shares(constraints, types), first_step)
     early = matching(layout.coordinate_labels, first_step, "first_step")
     transitions = transitions or bool(early.any())
-    request = Request.checked(
-        model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
-    )
+    options = transitions, observation, types, hidden, grid, draws, smoothing, observed
+    request = Request.checked(model, method, solver, *options)
     rows = request.rows(panel)
-    likelihood = request.likelihood(theta, rows.covariates)
-    sample = likelihood.tabulate(rows, theta).padded()
+    likelihood, sample = request.of_rows(rows, theta)
+    sample = sample.padded()
     cells = sample.cells
     if estimator != "nfxp":
         agents = HotzMiller.beginning(likelihood.agents, cells, theta, probabilities)
         likelihood = dataclasses.replace(likelihood, agents=agents)
 
-    whole, points = likelihood.whole(cells, theta), all_starts(layout, theta, starts)
+    points = all_starts(layout, theta, starts)
     kind = _covariance(covariance, sample, cluster, replications, key)
     revise = _revision(estimator, probabilities is not None, kind.sampled)
-    plan = Plan([Stage(whole)], layout, theta, cells.counts, cells.unit, revise)
+    plan = Plan([], layout, theta, cells.counts, cells.unit, revise)
     name = _ESTIMATORS[estimator] + (", two-step" if early.any() else "")
     description = pipeline.describe(name, rows, likelihood.moves_used(rows), kind.sampled)
-    description = about_gaps(description, likelihood, rows, theta)
-    description = about_controls(description, likelihood, theta)
     with watching(start, callback, progress) as watch:
         search = WatchedSearch(optimizer, max_steps, watch)
-        if early.any():
-            plan, remarks = two_steps.split(plan, search, likelihood, cells, early, points[0])
-            description = description._replace(remarks=description.remarks + remarks)
-        explain = functools.partial(explain_start, whole, sample)
-        fit = pipeline.fit(plan, search, points, kind, description, explain, check)
+        likelihood, best, remarks = _maximum(likelihood, sample, plan, search, points, early)
+        description = description._replace(remarks=description.remarks + remarks)
+        fit = pipeline.conclude(best, search, kind, description, check)
+    whole = likelihood.whole(cells, theta)
     if not isinstance(whole, Mixture):
         return fit
     column, ids = rows.individuals()

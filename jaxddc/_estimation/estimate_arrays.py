@@ -10,17 +10,21 @@ from jaxddc._bellman.methods import Method, Smoothing
 from jaxddc._estimation import pipeline
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws
+from jaxddc._estimation.criteria.hidden.strain import MOST_SLACK
 from jaxddc._estimation.criteria.likelihood import Transitions
 from jaxddc._estimation.criteria.types import with_shares
-from jaxddc._estimation.data.arrays import check_arrays, check_weights, has_gaps
+from jaxddc._estimation.data.arrays import as_cells, check_arrays, has_gaps, lacks_choices
+from jaxddc._estimation.data.shocks import Observed
+from jaxddc._estimation.grids import suited, with_filter
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.parameters import Constraint, Names, lay_out
 from jaxddc._estimation.pure_fit import Analytic, PureFit, maximum
-from jaxddc._estimation.request import Draws, Request
+from jaxddc._estimation.request import Contents, Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._support.errors import DataError, require_option
+from jaxddc._support.precision import in_float64, is_plain_call
 from jaxddc._support.trees import is_traced
 
 
@@ -34,6 +38,7 @@ class Estimates(NamedTuple):
     steps: Int[Array, ""]
 
 
+@in_float64
 def estimate_arrays(
     model: Model,
     data: Mapping[str, ArrayLike],
@@ -54,30 +59,43 @@ def estimate_arrays(
     grid: int | None = None,
     draws: Draws = None,
     smoothing: Smoothing | None = None,
+    observed: Names = (),
 ) -> Estimates:
     """`estimate` as a pure function, which `jit` and `vmap` accept over data, weights and starts.
 
     `data` maps the states, `"choice"` and any other columns to arrays (individuals, periods), as
     `simulate_arrays` gives them. `weights` has that shape or (individuals,); zero marks a missing
-    row. The other arguments are those of `estimate`. Invalid data, or a run that does not
-    converge, gives NaN with `converged` false. The errors leave out simulation variance.
+    row. Since `simulate_arrays` gives shocks and hidden states too, those are read only if
+    `observed` names them. The other arguments are those of `estimate`. Invalid data, or a run that
+    does not converge, gives NaN with `converged` false. The errors leave out simulation variance.
 
     The results can be differentiated in fixed parameters, weights and data.
     """
     pipeline.check_precision()
-    request = Request.checked(
-        model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
-    )
+    options = transitions, observation, types, hidden, grid, draws, smoothing, observed
+    request = Request.checked(model, method, solver, *options)
     require_option(covariance, "covariance", get_args(Analytic))
-    arrays = check_arrays(model, data, request.hidden_names)
+    named = request.observed or ()
+    arrays, counts = check_arrays(model, data, weights, request.hidden.names, named)
     layout, theta = lay_out(start, fixed, with_shares(constraints, types))
-    likelihood = request.likelihood(theta, arrays)
-    counts = check_weights(weights, arrays["choice"].shape)
-    if likelihood.bridged and not is_traced(counts) and has_gaps(counts):
+    contents = Contents(
+        covariates=arrays,
+        rows=counts.size,
+        has_controls=set(model.controls) <= set(arrays),
+        has_gaps=False,
+        lacks_choices=lacks_choices(arrays, counts),
+        shocks=lambda forms: Observed.in_arrays(arrays, forms, named, counts > 0),
+    )
+    likelihood = request.likelihood(theta, contents)
+    if likelihood.sums_gaps and not is_traced(counts) and has_gaps(counts):
         raise DataError(
-            "The weights leave gaps, and how the hidden states move in those depends on choices or "
-            "states that were not seen. Only `estimate` and `log_likelihood` sum over them."
+            "The weights leave gaps, and the states after a gap tell of the types or hidden "
+            "states. Only `estimate` and `log_likelihood` sum over the paths through them."
         )
+    if likelihood.hidden.can_be_strained and is_plain_call():
+        cells = as_cells(model, arrays, counts, likelihood.needs(set()))[0]
+        likelihood = suited(likelihood, cells, theta, final=False)
+    likelihood = with_filter(likelihood, likelihood.hidden, MOST_SLACK)
     fit = PureFit(likelihood, arrays, counts, layout, theta, covariance)
     (z, errors, value), *rest = maximum(
         fit, layout.coordinates(theta), optimizer=optimizer, max_steps=max_steps

@@ -1,32 +1,162 @@
-"""Whether the filter's grid is fine enough, where there is no estimate to judge it by."""
+"""Settings for the filter that suit the data and parameters, so that its grid follows the noise."""
 
+import contextlib
 import dataclasses
+import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxddc._estimation.criteria.base import terms_at
+from jaxddc._estimation.criteria.hidden.filter import Filter
+from jaxddc._estimation.criteria.hidden.statement import MOST_POINTS, Hidden
+from jaxddc._estimation.criteria.hidden.strain import Strain
 from jaxddc._estimation.criteria.likelihood import Likelihood
-from jaxddc._estimation.data.cells import Cells
-from jaxddc._support.errors import warn
+from jaxddc._estimation.criteria.types import Mixture
+from jaxddc._estimation.data.cells import Cells, Histories
+from jaxddc._model.types import of_type
+from jaxddc._support.errors import ModelError, TooLarge, warn
+from jaxddc._support.trees import compiled
 
 # The change in the log likelihood that is let pass: in all, and for each row.
-_IN_ALL, _BY_ROW = 0.1, 1e-4
+_IN_ALL, _BY_ROW = 0.1, 1e-5
+# No grid is tried on which the rows would hold more numbers, or take more products, than these.
+_MOST_NUMBERS, _MOST_PRODUCTS = 2**27, 2**38
 
 
-def check_grid(
-    likelihood: Likelihood, cells: Cells, theta: PyTree, total: float, rows: int
-) -> None:
-    """`total` is the log likelihood on the grid itself."""
-    if (hidden := likelihood.hidden) is None or not hidden.grid:
-        return
-    counts, finer = np.asarray(cells.counts), dataclasses.replace(likelihood, hidden=hidden.finer())
-    terms = np.where(counts > 0, terms_at(finer.whole(cells, theta), theta), 0)
-    change = abs(terms @ counts - total) / float(cells.unit)
-    if not change <= _IN_ALL + _BY_ROW * rows:
-        warn(
-            f"The filter's grid of {hidden.grid} points is too coarse at these parameters: "
-            f"grid={hidden.finer().grid} moves the log likelihood by about {change:.2g}. Raise "
-            "`grid`, or narrow the hidden state's bounds, until its step is below both the noise "
-            "of the state's moves and that of any measurement of it."
+def with_filter(likelihood: Likelihood, hidden: Hidden, slack: float = math.inf) -> Likelihood:
+    """Where the strain on these settings is above `slack`, the likelihood is NaN."""
+    if not hidden.can_be_strained and not _differ(hidden, likelihood.hidden):
+        return likelihood
+    return dataclasses.replace(likelihood, hidden=dataclasses.replace(hidden, slack=slack))
+
+
+@compiled
+def total_at(likelihood: Likelihood, cells: Cells, theta: PyTree) -> Float[Array, ""]:
+    return likelihood.whole(cells, theta).value(theta, jnp.asarray(cells.counts))
+
+
+@compiled
+def _largest_strain(likelihood: Likelihood, cells: Cells, theta: PyTree) -> Strain:
+    whole = likelihood.whole(cells, theta)
+    inner = whole.inner if isinstance(whole, Mixture) else whole
+    assert isinstance(inner, Filter)
+    if not isinstance(whole, Mixture):
+        return jax.tree.map(jnp.nanmax, inner.run(theta, None)[0].strain)
+    by_type = jax.lax.map(
+        lambda number: inner.run(of_type(whole.types, theta, number), None)[0].strain,
+        jnp.arange(whole.type_count),
+    )
+    return jax.tree.map(jnp.nanmax, by_type)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trials:
+    """The likelihood at one point, under one setting of the filter after another."""
+
+    likelihood: Likelihood
+    cells: Histories
+    theta: PyTree
+
+    @property
+    def rows(self) -> int:
+        return len(self.cells.kind)
+
+    def total(self, hidden: Hidden, slack: float = 1.0) -> float:
+        found = total_at(with_filter(self.likelihood, hidden, slack), self.cells, self.theta)
+        return float(found) / float(self.cells.unit)
+
+    def affords(self, hidden: Hidden) -> bool:
+        size = hidden.lattice.size
+        fits = self.rows * size <= _MOST_NUMBERS and self.rows * size**2 <= _MOST_PRODUCTS
+        return fits and max(size, hidden.gap_grid) <= MOST_POINTS
+
+    def eased(self, hidden: Hidden, tails: bool) -> Hidden:
+        """Settings that would bear the strain which these are under."""
+        strain = _largest_strain(with_filter(self.likelihood, hidden), self.cells, self.theta)
+        if not strain.of_grid > 1:
+            lost = tails and bool(strain.of_tails > 1)
+            return dataclasses.replace(hidden, keeps_tails=True) if lost else hidden
+        finer = hidden
+        while (finer.grid - 1) ** 2 < float(strain.of_grid) * (hidden.grid - 1) ** 2:
+            finer = dataclasses.replace(finer, grid=finer.finer().grid)
+            if not self.affords(finer):
+                break
+        return finer
+
+    def possible(self, hidden: Hidden) -> Hidden:
+        """A row may seem impossible only since it falls between the points, or far from them."""
+        finer = hidden.finer().finer() if hidden.adapts and hidden.has_grid else hidden
+        for other in finer, dataclasses.replace(hidden, keeps_tails=True):
+            with contextlib.suppress(TooLarge):
+                if _differ(other, hidden) and self.affords(other) and self.total(other) != -np.inf:
+                    return other
+        return hidden
+
+    def change(self, hidden: Hidden, total: float) -> float | None:
+        """What the next finer grid does to the total, if it can be had."""
+        with contextlib.suppress(TooLarge):
+            if self.affords(hidden.finer()):
+                return abs(self.total(hidden.finer(), math.inf) - total)
+        return None
+
+
+def _differ(first: Hidden, second: Hidden) -> bool:
+    return first.settings != second.settings
+
+
+def _too_fine(hidden: Hidden, cause: str) -> ModelError:
+    names = hidden.smooth or tuple(hidden.seen_lattice.domains)
+    return ModelError(
+        f"At these parameters the filter needs a finer grid for {', '.join(names)} than it can "
+        f"afford: {cause}. Narrow the bounds of those states, or keep the noise away from zero. "
+        "Data that have a hidden state exactly should hold it in a column of its own name. To go "
+        "on with a grid that is too coarse, state `grid`."
+    )
+
+
+def _unstrained(trials: _Trials, hidden: Hidden, final: bool) -> tuple[Hidden, float]:
+    """With the total there, which is not finite if that is the model's or the data's fault."""
+    while not np.isfinite(total := trials.total(hidden)):
+        other = trials.eased(hidden, tails=final) if np.isnan(total) else trials.possible(hidden)
+        if final and not trials.affords(other) and _differ(other, hidden):
+            raise _too_fine(hidden, "the rows tell them far more exactly than its step")
+        if not _differ(other, hidden) or not trials.affords(other):
+            break
+        hidden = other
+    return hidden, total
+
+
+def suited(
+    likelihood: Likelihood, cells: Cells, theta: PyTree, *, final: bool = True, verify: bool = True
+) -> Likelihood:
+    """The likelihood with a filter that is accurate at `theta`: the same object if it is already.
+
+    The grid is refined until no row strains it and, with `verify`, until a finer one changes the
+    total little. A `final` point is refused if that cannot be had; a start is taken as it is. A
+    grid that the user stated is kept, with a warning if it is too coarse.
+    """
+    first = likelihood.hidden
+    if not isinstance(cells, Histories) or not first.can_be_strained:
+        return likelihood
+    trials, doubt = _Trials(likelihood, cells, theta), ""
+    hidden, total = _unstrained(trials, first, final)
+    while final and verify and hidden.has_grid and np.isfinite(total):
+        change = trials.change(hidden, total)
+        if change is None and doubt:
+            raise _too_fine(hidden, doubt)
+        if change is None or change <= _IN_ALL + _BY_ROW * trials.rows:
+            break
+        finer = hidden.finer()
+        doubt = (
+            f"grid={finer.grid or finer.gap_grid} moves the log likelihood by about {change:.2g}"
         )
+        if not hidden.adapts:
+            warn(
+                f"The filter's grid of {hidden.grid} points is too coarse at these parameters: "
+                f"{doubt}. Leave `grid` out, so that it follows the noise, or raise it."
+            )
+            break
+        hidden, total = _unstrained(trials, finer, final)
+    return with_filter(likelihood, hidden) if _differ(hidden, first) else likelihood

@@ -8,21 +8,23 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxddc._bellman.methods import Method, Smoothing
-from jaxddc._estimation.criteria.base import terms_at
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_failure
 from jaxddc._estimation.criteria.hidden.filter import Filter
+from jaxddc._estimation.criteria.hidden.lattice import Lattice
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws
 from jaxddc._estimation.criteria.likelihood import Transitions
 from jaxddc._estimation.criteria.types import Mixture, shares_at
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.rows import Rows
-from jaxddc._estimation.grids import check_grid
+from jaxddc._estimation.grids import suited, total_at
+from jaxddc._estimation.optimisation.parameters import Names
 from jaxddc._estimation.request import Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types, of_type
 from jaxddc._support.errors import ModelError
+from jaxddc._support.precision import in_float64
 from jaxddc._support.trees import as_parameters, compiled, is_traced
 
 if TYPE_CHECKING:
@@ -56,13 +58,13 @@ class HiddenStates(NamedTuple):
 
 @compiled
 def _laws(criterion: Filter, theta: PyTree) -> tuple[Array, Array, Array, Array]:
-    """Both laws, and each row's and the following move's part in the log likelihood."""
+    """Both laws, and each row's part, and that of what follows it, in the log likelihood."""
 
     def total(tilt: Array) -> tuple[Array, tuple[Array, ...]]:
         run = criterion.run(theta, None, tilt)[0]
         whole = run.of_row + run.of_move + run.of_gap
         possible = jnp.isfinite(whole)
-        kept = run.filtered, jnp.where(possible, run.of_row, -jnp.inf), run.of_move
+        kept = run.filtered, jnp.where(possible, run.of_row, -jnp.inf), run.of_move + run.of_gap
         return jnp.where(possible, whole, 0).sum(), kept
 
     tilt = jnp.zeros((len(criterion.kind), criterion.hidden.lattice.size))
@@ -92,6 +94,18 @@ def _over_types(mixture: Mixture, rows: Rows, theta: PyTree) -> list[np.ndarray]
     ]
 
 
+def _on_the_grid(laws: np.ndarray, lattice: Lattice, name: str, values: np.ndarray) -> np.ndarray:
+    """The filter holds a known value on its first point. The two points around it share it here."""
+    points, axis = lattice.axis(name), 1 + list(lattice.domains).index(name)
+    table, is_known = np.moveaxis(laws.reshape(-1, *lattice.shape), axis, -1), ~np.isnan(values)
+    places = np.interp(values[is_known], points, np.arange(len(points)))
+    shares = np.maximum(1 - np.abs(places[:, None] - np.arange(len(points))), 0)
+    table = table.copy()
+    table[is_known] = np.einsum("r...,rp->r...p", table[is_known][..., 0], shares)
+    return np.moveaxis(table, -1, axis).reshape(laws.shape)
+
+
+@in_float64
 def hidden_states(
     model: Model,
     panel: Panel,
@@ -106,6 +120,7 @@ def hidden_states(
     grid: int | None = None,
     draws: Draws = None,
     smoothing: Smoothing | None = None,
+    observed: Names | None = None,
 ) -> HiddenStates:
     """Each row's filtered and smoothed law of the hidden states, at the parameters `theta`.
 
@@ -114,25 +129,24 @@ def hidden_states(
     """
     import pandas as pd
 
-    request = Request.checked(
-        model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
-    )
-    if request.hidden is None or is_traced(theta):
+    options = transitions, observation, types, hidden, grid, draws, smoothing, observed
+    request = Request.checked(model, method, solver, *options)
+    if not request.hidden.names or is_traced(theta):
         raise ModelError("hidden_states needs at least one hidden state, and plain parameters.")
     rows, theta = request.rows(panel), as_parameters(theta)
-    likelihood = request.likelihood(theta, rows.covariates)
-    sample = likelihood.tabulate(rows, theta)
+    likelihood, sample = request.of_rows(rows, theta)
+    likelihood = suited(likelihood, sample.cells, theta)
     whole = likelihood.whole(sample.cells, theta)
-    counts = np.asarray(sample.cells.counts)
-    if not np.isfinite(total := np.where(counts > 0, terms_at(whole, theta), 0) @ counts):
+    if not np.isfinite(total_at(likelihood, sample.cells, theta)):
         raise explain_failure(whole, sample, theta)
-    check_grid(likelihood, sample.cells, theta, float(total), len(rows))
     if isinstance(whole, Mixture):
         laws = _over_types(whole, rows, theta)
     else:
         assert isinstance(whole, Filter)
         laws = list(map(np.asarray, _laws(whole, theta)[:2]))
-    lattice = request.hidden.lattice
+    lattice = likelihood.hidden.lattice
+    for name, known in likelihood.hidden.known_in(sample.cells.columns).items():
+        laws = [_on_the_grid(each, lattice, name, np.asarray(known)) for each in laws]
     values = pd.MultiIndex.from_product(
         list(map(lattice.axis, lattice.domains)), names=list(lattice.domains)
     )

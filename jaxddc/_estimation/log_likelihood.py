@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -9,21 +10,75 @@ from jaxtyping import Array, Float, PyTree
 from jaxddc._bellman.methods import Method, Smoothing
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_failure
-from jaxddc._estimation.criteria.hidden.statement import FirstLaws
+from jaxddc._estimation.criteria.hidden.statement import FirstLaws, Hidden
+from jaxddc._estimation.criteria.hidden.strain import MOST_SLACK
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.data.cells import Cells, Sample
+from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.grids import check_grid
+from jaxddc._estimation.grids import suited, total_at, with_filter
+from jaxddc._estimation.optimisation.parameters import Names
 from jaxddc._estimation.request import Draws, Request
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
-from jaxddc._support.trees import as_parameters, compiled, is_traced
+from jaxddc._support.precision import in_float64
+from jaxddc._support.trees import as_parameters, float_dtype, is_traced
 
 
-@compiled
-def _total(likelihood: Likelihood, cells: Cells, theta: PyTree) -> Array:
-    return likelihood.whole(cells, theta).value(theta, jnp.asarray(cells.counts))
+def _numbers_in(theta: PyTree) -> PyTree | None:
+    """The values of parameters that are at most differentiated. None under `jit` or `vmap`."""
+    leaves, structure = jax.tree.flatten(theta)
+    values = [x.to_concrete_value() if is_traced(x) else x for x in leaves]
+    return None if any(x is None for x in values) else structure.unflatten(values)
+
+
+class _LogLikelihood:
+    """The filter's settings are chosen at the first call whose parameters have values.
+
+    A later call that strains them takes finer ones for itself alone, so that one wild trial does
+    not slow all the rest.
+    """
+
+    def __init__(self, request: Request, panel: Panel) -> None:
+        self.request, self.panel = request, panel
+        with jax.enable_x64(True):
+            self.rows = {float_dtype(): request.rows(panel)}
+        self.prepared: dict[np.dtype, tuple[Likelihood, Sample]] = {}
+        self.settings: Hidden | None = None
+
+    def _prepare(self, theta: PyTree) -> tuple[Likelihood, Sample]:
+        if (precision := float_dtype()) not in self.prepared:
+            if precision not in self.rows:
+                self.rows[precision] = self.request.rows(self.panel)
+            self.prepared[precision] = self.request.of_rows(self.rows[precision], theta)
+        return self.prepared[precision]
+
+    def _suited(self, likelihood: Likelihood, sample: Sample, numbers: PyTree) -> Likelihood:
+        with jax.core.eval_context():
+            found = suited(likelihood, sample.cells, numbers, verify=self.settings is None)
+        self.settings = self.settings or found.hidden
+        return found
+
+    def __call__(self, theta: PyTree) -> Array:
+        theta = as_parameters(theta)
+        likelihood, sample = self._prepare(theta)
+        likelihood = with_filter(likelihood, self.settings or likelihood.hidden)
+        # Under `jit`, even constant parameters give a total that has no value.
+        numbers = _numbers_in((theta, jnp.zeros(()))) if likelihood.hidden.can_be_strained else None
+
+        def total(own: Likelihood) -> Array:
+            slack = MOST_SLACK if numbers is None else 1.0
+            return total_at(with_filter(own, own.hidden, slack), sample.cells, theta)
+
+        if numbers is not None and self.settings is None:
+            likelihood = self._suited(likelihood, sample, numbers[0])
+        found = total(likelihood)
+        if numbers is not None and not np.isfinite(_numbers_in(found)):
+            likelihood = self._suited(likelihood, sample, numbers[0])
+            found = total(likelihood)
+        if not is_traced((theta, found)) and not np.isfinite(found):
+            raise explain_failure(likelihood.whole(sample.cells, theta), sample, theta)
+        return found
 
 
 def log_likelihood(
@@ -39,36 +94,21 @@ def log_likelihood(
     grid: int | None = None,
     draws: Draws = None,
     smoothing: Smoothing | None = None,
+    observed: Names | None = None,
 ) -> Callable[[PyTree], Float[Array, ""]]:
     """The log likelihood as a pure function of theta, for any optimiser or sampler.
 
     The arguments are those of `estimate`. Where the solve fails or an observation is impossible,
     a plain call raises an error that names the cause, and a transformed one gives NaN or -inf.
-    The first plain call warns if the grid of a continuous hidden state is too coarse.
+
+    The grid of a continuous hidden state follows the noise. Under `jit` it cannot: it is that of
+    the first plain call, if there was one, and where it is too coarse the result is NaN.
     """
-    request = Request.checked(
-        model, method, solver, transitions, observation, types, hidden, grid, draws, smoothing
-    )
-    rows = request.rows(panel)
-    prepared: tuple[Likelihood, Sample] | None = None
-    checked = False
+    options = transitions, observation, types, hidden, grid, draws, smoothing, observed
+    evaluate = _LogLikelihood(Request.checked(model, method, solver, *options), panel)
 
-    def prepare(theta: PyTree) -> tuple[Likelihood, Sample]:
-        likelihood = request.likelihood(theta, rows.covariates)
-        return likelihood, likelihood.tabulate(rows, theta)
-
+    @in_float64
     def function(theta: PyTree) -> Array:
-        nonlocal prepared, checked
-        theta = as_parameters(theta)
-        likelihood, sample = prepared = prepared or prepare(theta)
-        total = _total(likelihood, sample.cells, theta)
-        if is_traced((theta, total)):
-            return total
-        if not np.isfinite(total):
-            raise explain_failure(likelihood.whole(sample.cells, theta), sample, theta)
-        if not checked:
-            checked = True
-            check_grid(likelihood, sample.cells, theta, float(total), len(rows))
-        return total
+        return evaluate(theta)
 
     return function

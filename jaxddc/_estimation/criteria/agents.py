@@ -107,16 +107,21 @@ def check_agents(
         raise ModelError(
             "With no taste shocks and no smoothing, choice probabilities jump between values and "
             "a likelihood or moment has no gradient. Use taste=Logit(), or give the method "
-            "smoothing > 0, or 'auto' if the model has shocks. A likelihood takes `smoothing` too."
+            "smoothing > 0, or 'auto' if the model has shocks."
         )
     if "choice" in model.states:
         raise ModelError("A state named 'choice' would clash with the observed choices: rename it.")
     return solver
 
 
+def example_in(model: Model, columns: Columns) -> dict[str, Array]:
+    """One row of covariates."""
+    return {name: columns[name].ravel()[0] for name in model.covariates}
+
+
 def agents_of(
     model: Model, theta: PyTree, method: Method | None, solver: Solver, columns: Columns
 ) -> Agents:
     """`theta` is like those that the model's functions will be given. `columns` has covariates."""
-    example = {name: columns[name].ravel()[0] for name in model.covariates}
+    example = example_in(model, columns)
     return Agents(model, resolve(model, situated(theta, example), method), solver, method, example)

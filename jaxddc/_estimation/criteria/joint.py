@@ -1,5 +1,6 @@
 """Two log likelihoods of the same cells, added."""
 
+import functools
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -39,3 +40,10 @@ class Joint(Criterion):
     def parts(self, theta: PyTree) -> Iterator[tuple[Criterion, PyTree]]:
         yield from self.first.parts(theta)
         yield from self.second.parts(theta)
+
+    def review(self, theta: PyTree, failed: bool) -> None:
+        self.first.review(theta, failed)
+
+
+def added(first: Criterion, *others: Criterion) -> Criterion:
+    return functools.reduce(Joint, others, first)

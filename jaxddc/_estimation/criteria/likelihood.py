@@ -10,23 +10,27 @@ from jaxddc._bellman.problem import design_count
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, OfCells
 from jaxddc._estimation.criteria.choices import Choices, Observation, OwnChoices
+from jaxddc._estimation.criteria.counting import Counting
 from jaxddc._estimation.criteria.covariates import by_covariates
 from jaxddc._estimation.criteria.hidden.bridges import Bridges
 from jaxddc._estimation.criteria.hidden.filter import AtHidden, Filter
-from jaxddc._estimation.criteria.hidden.statement import Hidden, Ties
-from jaxddc._estimation.criteria.joint import Joint
+from jaxddc._estimation.criteria.hidden.statement import Hidden
+from jaxddc._estimation.criteria.joint import added
 from jaxddc._estimation.criteria.moves import Moves, OfMove, OwnMoves
 from jaxddc._estimation.criteria.selection.criterion import Measured
+from jaxddc._estimation.criteria.shocks import SeenShocks
+from jaxddc._estimation.criteria.ties import TYPE, Ties
 from jaxddc._estimation.criteria.types import Mixture
 from jaxddc._estimation.data.cells import Cells, Histories, Needs, Sample, tabulate
+from jaxddc._estimation.data.choices import MISSING
 from jaxddc._estimation.data.rows import Kinds, Rows, columns_read
+from jaxddc._estimation.data.shocks import Observed
 from jaxddc._model import calls
-from jaxddc._model.model import continuous_states
 from jaxddc._model.situation import situated
 from jaxddc._model.types import Types, of_one_type, type_count
 from jaxddc._solution.solve import solve
 from jaxddc._support.caches import WeakCache
-from jaxddc._support.errors import ModelError
+from jaxddc._support.errors import DataError, ModelError
 from jaxddc._support.trees import Packed, Record
 
 Transitions = bool | OfMove
@@ -37,56 +41,76 @@ _MOST_TOGETHER = 2**25
 
 
 class Likelihood(Record):
-    """What the user asked for, before there are data. `by_row` gives each row its own integral."""
+    """What the user asked for, and what the form of the model and the data add to that.
+
+    `by_row` gives each row its own integral, and `lacks_choices` says that some are missing.
+    """
 
     agents: Agents
     transitions: Transitions
     observation: Observation | None
     types: Types | None
-    hidden: Hidden | None
+    hidden: Hidden
     ties: Ties = eqx.field(static=True)
+    observed: Observed = eqx.field(static=True)
+    counting: Counting = eqx.field(static=True)
     by_row: bool = eqx.field(static=True)
     smoothing: Smoothing | None = eqx.field(static=True)
+    lacks_choices: bool = eqx.field(static=True)
 
     @property
-    def counts_moves(self) -> bool:
-        """Whether the model's own transition gives their likelihood."""
+    def all_moves(self) -> bool:
+        """Whether every move counts, with the likelihood that the model's transition gives it."""
         return bool(self.transitions) and not callable(self.transitions)
 
     @property
-    def bridged(self) -> bool:
-        """Whether the filter sums over the paths through gaps."""
-        if self.hidden is None:
-            return False
-        model = self.agents.model
-        countable = set(continuous_states(model)) <= set(self.hidden.names)
-        asked = self.counts_moves and countable and bool(self.ties.telling)
-        return asked or self.ties.bridged(model)
+    def latent(self) -> bool:
+        return self.types is not None or bool(self.hidden.names)
+
+    @property
+    def sums_gaps(self) -> bool:
+        return self.latent and self.ties.gaps_matter(self.agents.model)
+
+    def _moved(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The states of a `Moves`. The user's own function of the moves takes its place."""
+        if callable(self.transitions):
+            return (), ()
+        return self.counting.moves, self.counting.if_summed if self.lacks_choices else ()
 
     def moves_used(self, rows: Rows) -> int:
         """The user's own function of the moves is applied to every row."""
-        counted = rows.weights > 0
-        return int(
-            (counted & (rows.has_next if self.counts_moves else bool(self.transitions))).sum()
-        )
+        counted, (moves, if_summed) = rows.weights > 0, self._moved()
+        if callable(self.transitions):
+            return int(counted.sum())
+        typed = self.types is not None
+        if self.all_moves or self.counting.steered or (typed and moves):
+            return int((counted & rows.has_next).sum())
+        if typed and if_summed:
+            return int((counted & rows.has_next & (rows.choices == MISSING)).sum())
+        return 0
 
     def needs(self, columns: set[str]) -> Needs:
-        model = self.agents.model
+        model, counting = self.agents.model, self.counting
+        controls = model.controls if self.all_moves and not counting.steered else ()
+        beside_choice = model.measurements, self.observation, counting.telling_shocks
+        skips = not (self.latent or self.transitions or any(beside_choice))
         return Needs(
-            frozenset(
-                [*columns, *model.measurements, *(model.controls if self.counts_moves else ())]
-            ),
-            self.counts_moves or bool(self.ties.informative),
-            self.types is not None,
-            self.agents.scheme.rows is not None,
-            self.bridged,
+            columns=frozenset([*columns, *model.measurements, *controls]),
+            shocks=self.observed,
+            staying=tuple(tie.names[0] for tie in self.ties.hidden if tie.stays),
+            moves=self.all_moves or any(self._moved()) or bool(counting.steered),
+            by_individual=self.types is not None,
+            apart=self.agents.scheme.rows is not None,
+            sums_gaps=self.sums_gaps,
+            sums_choices=self.lacks_choices and not skips,
+            skips_choices=skips,
         )
 
     def tabulate(self, rows: Rows, theta: PyTree) -> Sample:
         """`theta` is needed only to ask the user's own functions which columns they read."""
         wanted: set[str] = set()
         shares = self.types and self.types.shares
-        if self.hidden or any(map(callable, (self.transitions, self.observation, shares))):
+        if self.hidden.names or any(map(callable, (self.transitions, self.observation, shares))):
             packed = Packed.of((self, theta))
             shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in packed.arrays)
             (owners, settings), kinds = packed.cache_key(), rows.kinds()
@@ -98,51 +122,79 @@ class Likelihood(Record):
         return tabulate(rows, self.needs(wanted))
 
     def _of_choices(self, cells: Cells) -> OfCells:
+        columns, observed = self.observed.assembled(cells.columns), self.observed
         if self.observation is not None:
-            return OwnChoices(cells.columns, self.agents, self.observation)
+            return OwnChoices(columns, self.agents, self.observation)
         if self.by_row:
-            return Measured.of(self.agents, cells.columns, self.smoothing)
-        return Choices(cells.columns, self.agents)
+            seen = observed.always, observed.sometimes
+            return Measured.of(self.agents, columns, self.smoothing, *seen, self.counting.steered)
+        return Choices(columns, self.agents)
 
-    def _of_moves(self, cells: Cells) -> OfCells:
-        """Those that are counted, or else those that tell of the hidden states."""
+    def _of_shocks(self, cells: Cells, names: tuple[str, ...]) -> list[OfCells]:
+        columns = self.observed.assembled(cells.columns)
+        return [SeenShocks(columns, self.agents.model, self.observed, names)] if names else []
+
+    def _of_moves(self, cells: Cells) -> list[OfCells]:
+        """Those that are counted, or that tell the filter of the hidden states."""
         if callable(self.transitions):
-            return OwnMoves(cells.columns, self.transitions)
-        model, hidden = self.agents.model, self.hidden.names if self.hidden else ()
-        seen = [name for name in model.states if name not in hidden]
-        return Moves.of(model, cells, seen if self.transitions else self.ties.informative)
+            return [OwnMoves(self.observed.assembled(cells.columns), self.transitions)]
+        moves = [Moves(cells.columns, self.agents.model, *self._moved())]
+        return moves * any(self._moved()) + self._of_shocks(cells, self.counting.other_shocks)
 
-    def filter(self, cells: Histories, with_moves: bool) -> Filter:
+    def _filter(self, cells: Histories, with_moves: bool) -> Filter:
         agents, hidden, shared, gaps = self.agents, self.hidden, cells.distinct, cells.records.gaps
-        assert hidden is not None
-        choices = by_covariates(
-            agents, AtHidden.of(self._of_choices(shared), hidden), shared.blocks
+        choices = added(
+            by_covariates(agents, AtHidden.of(self._of_choices(shared), hidden), shared.blocks),
+            *(
+                AtHidden.of(x, hidden)
+                for x in self._of_shocks(shared, self.counting.telling_shocks)
+            ),
         )
-        moves = AtHidden.of(self._of_moves(shared), hidden) if with_moves else None
+        moves = [AtHidden.of(x, hidden) for x in self._of_moves(shared) if with_moves]
         bridges = None
         if gaps is not None:
-            paths = Bridges(
-                gaps.columns, agents, hidden, len(gaps.steps) + 1, bool(self.ties.informative)
-            )
+            paths = Bridges(gaps.columns, agents, hidden, self.ties, len(gaps.steps) + 1)
             bridges = by_covariates(agents, paths, gaps.blocks)
-        parts = choices, moves, bridges, tuple(sorted(self.ties.read))
-        # What follows a gap tells the types apart, even if single moves do not.
-        counted = bool(self.transitions), self.counts_moves or self.types is not None
-        return Filter(hidden, cells.columns, cells.records, cells.kind, *parts, *counted)
+        parts = choices, added(*moves) if moves else None, bridges
+        # The filter may learn from a move without counting it, but a mixture of types may not.
+        # Nor may a row's integral, which holds any move that reads a control.
+        whole = self.types is not None or bool(self.counting.steered)
+        counted = bool(self.transitions) or whole, self.all_moves or whole
+        read = tuple(sorted(self.ties.read_by_hidden))
+        return Filter(hidden, cells.columns, cells.records, cells.kind, *parts, read, *counted)
+
+    def of_one_type(self, cells: Cells, with_moves: bool = True) -> Criterion:
+        if isinstance(cells, Histories):
+            return self._filter(cells, with_moves)
+        return added(
+            by_covariates(self.agents, self._of_choices(cells), cells.blocks),
+            *self._of_shocks(cells, self.counting.telling_shocks),
+            *(self._of_moves(cells) if with_moves else ()),
+        )
 
     def choices(self, cells: Cells) -> Criterion:
-        if isinstance(cells, Histories):
-            return self.filter(cells, with_moves=False)
-        return by_covariates(self.agents, self._of_choices(cells), cells.blocks)
+        """Without the moves, for a second step."""
+        return self.of_one_type(cells, with_moves=False)
 
     def moves(self, cells: Cells) -> Criterion:
         """On their own, for a first step."""
-        if self.hidden and (self.ties.informative or callable(self.transitions)):
+        model, ties = self.agents.model, self.ties
+        telling = ties.moved_by(TYPE, *self.hidden.names, *(model.controls if self.latent else ()))
+        if self.lacks_choices and self.latent:
+            telling += ties.moved_by("choice")
+        if telling or (self.hidden.names and callable(self.transitions)):
             raise ModelError(
-                "`first_step` estimates from the moves alone, but their likelihood may depend on "
-                "the hidden states, which takes the choices too. Use transitions=True instead."
+                "`first_step` estimates from the moves alone, but they may tell of the types or "
+                "hidden states, which takes the choices too. Use transitions=True instead."
             )
-        return self._of_moves(cells)
+        if self.counting.steered:
+            raise DataError(
+                f"`first_step` takes the controls {list(model.controls)} from the data, which lack "
+                "such a column. Add it, or use transitions=True instead."
+            )
+        if not (parts := self._of_moves(cells)):
+            raise ModelError("`first_step` estimates from the moves, but every state is hidden.")
+        return added(*parts)
 
     def over_types(self, criterion: Criterion, cells: Cells, theta: PyTree) -> Criterion:
         if self.types is None or cells.members is None:
@@ -158,12 +210,6 @@ class Likelihood(Record):
         return Mixture(
             criterion, self.types, cells.members, firsts, count, numbers <= _MOST_TOGETHER
         )
-
-    def of_one_type(self, cells: Cells) -> Criterion:
-        if isinstance(cells, Histories):
-            return self.filter(cells, with_moves=bool(self.transitions or self.ties.informative))
-        choices = self.choices(cells)
-        return Joint(choices, self._of_moves(cells)) if self.transitions else choices
 
     def whole(self, cells: Cells, theta: PyTree) -> Criterion:
         return self.over_types(self.of_one_type(cells), cells, theta)
@@ -193,10 +239,10 @@ def _columns_of_users_terms(
             )
         if types is not None:
             of_first.append(lambda row: calls.type_shares(types, whole, row))
-        if hidden is not None:
+        if hidden.names:
             of_first.append(lambda row: hidden.first(theta, row))
         seen.update(columns_read(lambda row: [f(row) for f in of_any], model, kinds))
-        unseen = hidden.names if hidden else ()
+        unseen = hidden.names
         seen.update(columns_read(lambda row: [f(row) for f in of_first], model, kinds, unseen))
 
     jax.eval_shape(probe, list(shapes))

@@ -1,21 +1,25 @@
 """The likelihood of the moves between consecutive rows, which needs no solution."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxddc._estimation.criteria.base import OfCells, Terms
-from jaxddc._estimation.data.cells import Cells, Columns
-from jaxddc._estimation.data.records import after
+from jaxddc._estimation.data.column_names import FOLLOWED, SUMMED, after
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
+from jaxddc._model.calls import Names
+from jaxddc._model.composite import pieces
+from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
-from jaxddc._model.states import State
+from jaxddc._model.states import Continuous, State
+from jaxddc._model.tails import clipped_log_density
 from jaxddc._support.chunks import map_rows
-from jaxddc._support.errors import DataError
 from jaxddc._support.shielding import shielded
 
 OfMove = Callable[[State, PyTree], ArrayLike]
@@ -26,44 +30,87 @@ _IMPOSSIBLE = (
 )
 
 
-_SEEN = "#seen"
+def _reached(names: Names, row: State) -> Array:
+    return calls.joined(names, {name: row[after(name)] for name in names})
+
+
+def _of_factor(model: Model, names: Names, law: Distribution, row: State) -> Float[Array, ""]:
+    """A move beyond a bound ends on it, so a state on a bound has the mass of the tail."""
+    kinds = [model.states[name] for name in names]
+    if any(isinstance(kind, Continuous) for kind in kinds):
+        ends = [(x.low, x.high) if isinstance(x, Continuous) else (-np.inf, np.inf) for x in kinds]
+        low, high = ends[0] if len(ends) == 1 else np.transpose(ends)
+        found = clipped_log_density(law, _reached(names, row), low, high)
+    else:
+        found = law.log_density(_reached(names, row))
+    return found + jnp.where(law.status() == 0, 0, jnp.nan)
+
+
+def move_log_density(
+    model: Model, theta: PyTree, origin: State, row: State, names: Collection[str]
+) -> Float[Array, ""]:
+    """The log of f(x' | origin, choice) for the named states, and 0 if no next row was seen.
+
+    `origin` holds the states and controls. `row` holds the choice and the next states.
+    """
+
+    def evaluate() -> Array:
+        factors = calls.transition(model, theta, origin, row["choice"])
+        logs = (_of_factor(model, key, x, row) for key, x in factors.items() if key[0] in names)
+        return jnp.where(row[FOLLOWED], sum(logs, jnp.zeros(())), 0)
+
+    return shielded(evaluate)
+
+
+def _outweighed(
+    model: Model, theta: PyTree, origin: State, row: State, names: Collection[str]
+) -> Bool[Array, ""]:
+    """Whether another choice leads to the next state by an atom, and this one only by a density.
+
+    An atom is infinitely more likely, as when mileage is exactly zero after a new engine.
+    """
+
+    def atoms_hit(choice: Array) -> Array:
+        count = jnp.zeros((), int)
+        for key, law in calls.transition(model, theta, origin, choice).items():
+            if key[0] in names and not law.discrete:
+                atoms = [(share, piece) for share, piece in pieces(law) if piece.discrete]
+                count += sum(w * jnp.exp(p.log_density(_reached(key, row))) for w, p in atoms) > 0
+        return count
+
+    counts = jax.vmap(atoms_hit)(jnp.arange(len(model.choices)))
+    is_open = calls.available(model, theta, origin)
+    return row[FOLLOWED] & (counts[row["choice"]] < jnp.where(is_open, counts, 0).max())
 
 
 class Moves(OfCells):
-    """The log density of the next values of some states, under the model's transition."""
+    """The log density of the next values of some states, under the model's transition.
+
+    The states `if_summed` count only where the choice is missing, since there they tell of it.
+    """
 
     failure: ClassVar[str] = _IMPOSSIBLE
 
     model: Model
     names: tuple[str, ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, model: Model, cells: Cells, names: Iterable[str]) -> "Moves":
-        assert cells.following is not None
-        if missing := [name for name in model.controls if name not in cells.columns]:
-            raise DataError(
-                f"The likelihood of the moves takes the control {missing[0]!r} from the data, "
-                "which have no such column. Add it, or give `transitions` a function of the row."
-            )
-        ahead = {after(name): x for name, x in cells.following.states.items()}
-        columns: Columns = {**cells.columns, **ahead, _SEEN: cells.following.seen}
-        return cls(columns, model, tuple(names))
+    if_summed: tuple[str, ...] = eqx.field(static=True, default=())
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         model = self.model
 
         def of_move(row: State) -> Array:
             known = *domains(model), *model.covariates, *model.controls
-            state = {name: row[name] for name in known if name in row}
-            state, total = calls.example_state(model) | state, jnp.zeros(())
-            for names, law in calls.transition(model, theta, state, row["choice"]).items():
-                if names[0] in self.names:
-                    reached = calls.joined(names, {name: row[after(name)] for name in names})
-                    total += law.log_density(reached) + jnp.where(law.status() == 0, 0, jnp.nan)
-            return total
+            origin = calls.example_origin(model) | {n: row[n] for n in known if n in row}
+            total = move_log_density(model, theta, origin, row, self.names)
+            if SUMMED not in row:
+                return total
+            total += jnp.where(
+                row[SUMMED], move_log_density(model, theta, origin, row, self.if_summed), 0
+            )
+            ruled_out = _outweighed(model, theta, origin, row, self.names + self.if_summed)
+            return jnp.where(row[SUMMED] & ruled_out, -jnp.inf, total)
 
-        terms = map_rows(lambda row: shielded(lambda: of_move(row)), self.columns)
-        return Terms(jnp.where(self.columns[_SEEN], terms, 0))
+        return Terms(map_rows(of_move, self.columns))
 
 
 class OwnMoves(OfCells):

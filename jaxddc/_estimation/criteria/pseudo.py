@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxddc._bellman.problem import Problem, build_space, design_count
 from jaxddc._bellman.rows import flat_index
 from jaxddc._estimation.criteria.agents import Agents
-from jaxddc._estimation.data.cells import Cells, Histories
+from jaxddc._estimation.data.cells import Cells
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
 from jaxddc._model.model import continuous_states
@@ -60,7 +60,7 @@ class HotzMiller(Agents):
                 "Hotz-Miller and nested pseudo-likelihood need Logit taste shocks, and no other "
                 "shocks, horizon or types. Use estimator='nfxp'."
             )
-        if model.covariates or isinstance(cells, Histories):
+        if model.covariates or not set(model.states) <= set(cells.columns):
             raise ModelError(
                 "Hotz-Miller and nested pseudo-likelihood read future choices off the data, state "
                 "by state, which covariates and hidden states rule out. Use estimator='nfxp'."

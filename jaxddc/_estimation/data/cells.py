@@ -4,13 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxddc._estimation.data.blocks import Blocks, in_blocks
-from jaxddc._estimation.data.records import Records, records_of
+from jaxddc._estimation.data.choices import MISSING
+from jaxddc._estimation.data.column_names import FOLLOWED, SUMMED, after
+from jaxddc._estimation.data.records import Options, Records, pad_options, records_of
 from jaxddc._estimation.data.rows import Rows
+from jaxddc._estimation.data.shocks import Observed
 from jaxddc._estimation.data.table import Selection
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._support.distinct import distinct
@@ -21,13 +23,6 @@ from jaxddc._support.trees import Record, float_dtype
 Vector = Array | np.ndarray
 # NumPy arrays on the host, which criteria see only once they are traced.
 Columns = Mapping[str, Any]
-
-
-class Following(NamedTuple):
-    """The next period's states, where they were seen."""
-
-    states: Columns
-    seen: Bool[Vector, " cells"]
 
 
 class Members(NamedTuple):
@@ -49,7 +44,6 @@ class Cells(Record):
     """
 
     columns: Columns
-    following: Following | None
     members: Members | None
     counts: Float[Vector, " terms"]
     unit: Float[Vector, ""]
@@ -58,7 +52,7 @@ class Cells(Record):
     def padded(self, model: Model) -> "Cells":
         """The same with spare cells, rows and individuals, which count for nothing."""
         size = terms = capacity(model, "cells", len(self.columns["choice"]))
-        columns, following = pad((self.columns, self.following), size)
+        columns = pad(self.columns, size)
         if (members := self.members) is not None:
             terms = capacity(model, "individuals", len(self.counts))
             length = capacity(model, "rows", len(members.cell))
@@ -68,15 +62,18 @@ class Cells(Record):
                 pad(members.first, terms),
             )
         blocks = self.blocks and self.blocks.padded(model, size)
-        return Cells(columns, following, members, pad(self.counts, terms, 0), self.unit, blocks)
+        return Cells(columns, members, pad(self.counts, terms, 0), self.unit, blocks)
 
 
 class Histories(Cells):
-    """With hidden states every row is a cell of its own, and what rows share is in `distinct`."""
+    """For the filter, every row is a cell of its own, and what rows share is in `distinct`.
+
+    `kind` has each row's cell among those, for each choice that it may have had, or -1.
+    """
 
     records: Records
     distinct: Cells
-    kind: Int[Vector, " cells"]
+    kind: Int[Vector, "cells #choices"]
 
     def padded(self, model: Model) -> "Histories":
         own = super().padded(model)
@@ -85,21 +82,34 @@ class Histories(Cells):
             **vars(own),
             records=self.records.padded(model, size),
             distinct=self.distinct.padded(model),
-            kind=pad(self.kind, size),
+            kind=pad_options(self.kind, size),
         )
 
 
 class Needs(NamedTuple):
     """What a likelihood asks of the data.
 
-    `apart` keeps equal rows apart. `bridged` is as for `records_of`, if any state is hidden.
+    Attributes:
+        columns: Those that it reads, beside the states, covariates and choice.
+        shocks: The shocks that are seen.
+        staying: The hidden states that never move.
+        moves: Whether each row needs the states of the next.
+        by_individual: Whether its terms are individuals.
+        apart: Whether equal rows must be kept apart.
+        sums_gaps: Whether the paths through any gaps must be summed over.
+        sums_choices: Whether some choices are missing, and must be summed over.
+        skips_choices: Whether a row with no choice would tell of nothing, and can be left out.
     """
 
     columns: frozenset[str]
+    shocks: Observed
+    staying: tuple[str, ...]
     moves: bool
     by_individual: bool
     apart: bool
-    bridged: bool
+    sums_gaps: bool
+    sums_choices: bool
+    skips_choices: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,40 +148,59 @@ class Sample:
         return dataclasses.replace(self, cells=self.cells.padded(self.rows.model))
 
 
-def _merged(rows: Rows, needs: Needs, merge: bool) -> tuple[Columns, Following | None, np.ndarray]:
-    """Rows that agree in every column and any move become one cell."""
-    columns, following, cell_of_row = rows.columns(needs.columns), None, np.arange(len(rows))
+def _by_row(rows: Rows, needs: Needs) -> dict[str, np.ndarray]:
+    columns = rows.columns(needs.columns) | needs.shocks.columns_of(rows)
+    columns |= rows.known_states(needs.staying)
     if needs.moves:
-        after = cell_of_row + rows.has_next
-        following = Following({name: x[after] for name, x in rows.states.items()}, rows.has_next)
-    if merge and not needs.apart and set(continuous_states(rows.model)) <= set(rows.hidden):
-        keys = jax.tree.leaves(
-            ({n: x for n, x in columns.items() if n not in rows.covariates}, following)
-        )
-        if rows.covariates:
-            traits = distinct(x[rows.firsts] for x in rows.covariates.values())[1]
-            keys.insert(0, traits[rows.individual])
-        examples, cell_of_row = distinct(keys)
-        columns, following = jax.tree.map(lambda column: column[examples], (columns, following))
-    return columns, following, cell_of_row
+        following = np.arange(len(rows)) + rows.has_next
+        columns |= {after(name): x[following] for name, x in rows.states.items()}
+        columns[FOLLOWED] = rows.has_next
+    return columns
+
+
+def _merged(
+    rows: Rows, needs: Needs, columns: Columns, individual: Int[np.ndarray, " entries"]
+) -> tuple[Columns, Int[np.ndarray, " entries"]]:
+    """Entries that agree in every column become one cell. With each entry's cell."""
+    if needs.apart or not set(continuous_states(rows.model)) <= set(rows.hidden):
+        return columns, np.arange(len(individual))
+    keys = [columns[name] for name in sorted(columns) if name not in rows.covariates]
+    if rows.covariates:
+        traits = distinct(x[rows.firsts] for x in rows.covariates.values())[1]
+        keys.insert(0, traits[individual])
+    examples, cell = distinct(keys)
+    return {name: column[examples] for name, column in columns.items()}, cell
+
+
+def _histories(rows: Rows, needs: Needs, cells: Cells, bridged: bool) -> Histories:
+    options, columns, missing = Options.of(rows), dict(cells.columns), rows.choices == MISSING
+    pairs = options.columns(columns | {SUMMED: missing} if rows.lacks_choices else columns)
+    own, kind = _merged(rows, needs, pairs, rows.individual[options.row])
+    shared = Cells(own, None, np.ones(kind.max() + 1), cells.unit, in_blocks(rows.model, own))
+    records = records_of(rows, columns, options, bridged)
+    if needs.moves:  # For a first step, which can use only the moves whose choice is seen.
+        columns[FOLLOWED] = columns[FOLLOWED] & ~missing
+    parts = columns, cells.members, cells.counts, cells.unit, None
+    return Histories(*parts, records, shared, options.by_row(kind))
 
 
 def tabulate(rows: Rows, needs: Needs) -> Sample:
-    columns, following, cell_of_row = _merged(rows, needs, merge=not rows.hidden)
-    term_of_row, row_counts, members = cell_of_row, rows.weights, None
+    bridged = needs.sums_gaps and bool(rows.before_gaps().any())
+    filtered = bool(rows.hidden) or bridged or needs.sums_choices
+    columns: Columns = _by_row(rows, needs)
+    cell_of_row, row_counts, members = np.arange(len(rows)), rows.weights, None
+    if not filtered:
+        row_counts = np.where(rows.choices == MISSING, 0, row_counts)
+        columns = {**columns, "choice": np.maximum(rows.choices, 0)}
+        columns, cell_of_row = _merged(rows, needs, columns, rows.individual)
+    term_of_row = cell_of_row
     if needs.by_individual:
         term_of_row = rows.individual
         members = Members(cell_of_row, rows.individual, cell_of_row[rows.firsts])
         row_counts = (rows.individual_weights("With types") / np.bincount(term_of_row))[term_of_row]
     counts = np.bincount(term_of_row, row_counts).astype(float_dtype())
     unit = np.array(rows.weights.mean(), float_dtype())
-    if rows.hidden:
-        own, moves, kind = _merged(rows, needs, merge=True)
-        shared = Cells(own, moves, None, np.ones(kind.max() + 1), unit, in_blocks(rows.model, own))
-        records = records_of(rows, needs.bridged)
-        cells: Cells = Histories(
-            columns, following, members, counts, unit, None, records, shared, kind
-        )
-    else:
-        cells = Cells(columns, following, members, counts, unit, in_blocks(rows.model, columns))
+    blocks = None if filtered else in_blocks(rows.model, columns)
+    cells = Cells(columns, members, counts, unit, blocks)
+    cells = _histories(rows, needs, cells, bridged) if filtered else cells
     return Sample(rows, cells, cell_of_row, term_of_row, row_counts)

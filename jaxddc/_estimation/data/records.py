@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxddc._estimation.data.blocks import Blocks, in_blocks
-from jaxddc._estimation.data.rows import Rows
+from jaxddc._estimation.data.column_names import LENGTH, after, known
+from jaxddc._estimation.data.rows import Columns, Rows
 from jaxddc._model.model import Model
-from jaxddc._model.states import PERIOD, Continuous
+from jaxddc._model.states import PERIOD
 from jaxddc._support.distinct import distinct
 from jaxddc._support.padding import capacity, pad
 
@@ -27,11 +28,14 @@ class Lanes(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """The distinct gaps: the row before each, and the states after it under the names `after`."""
+    """The distinct gaps: the row before each, and the states after it under the names `after`.
+
+    `of_row` has the gap that follows each row, for each choice that it may have had, or -1.
+    """
 
     columns: Mapping[str, Any]
     blocks: Blocks | None
-    of_row: Int[Indices, " rows"]
+    of_row: Int[Indices, "rows #choices"]
     # Its length is that of the longest gap.
     steps: Int[Indices, " steps"]
 
@@ -55,33 +59,52 @@ class Records(NamedTuple):
         lanes = Lanes(*(np.pad(x, spare, constant_values=fill) for x, fill in fills))
         slot = self.slot // length * room[1] + self.slot % length
         first = pad(self.first, capacity(model, "individuals", len(self.first)))
-        gaps = self.gaps and self.gaps._replace(of_row=pad(self.gaps.of_row, rows, -1))
+        gaps = self.gaps and self.gaps._replace(of_row=pad_options(self.gaps.of_row, rows))
         return Records(lanes, pad(slot, rows), first, gaps)
 
 
-LENGTH = "#length"
+def pad_options(table: Int[Indices, "rows #choices"], rows: int) -> np.ndarray:
+    """With spare rows that repeat the first."""
+    return np.asarray(table)[pad(np.arange(len(table)), rows)]
 
 
-def after(name: str) -> str:
-    return f"#after {name}"
+class Options(NamedTuple):
+    """Pairs of a row and a choice that it may have had. If none is missing, each row has one."""
+
+    row: Int[np.ndarray, " pairs"]
+    choice: Int[np.ndarray, " pairs"]
+    rows: int
+    width: int
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Options":
+        row, choice = np.nonzero(rows.possible_choices())
+        return cls(row, choice, len(rows), len(rows.model.choices) if rows.lacks_choices else 1)
+
+    def among(self, kept: Bool[np.ndarray, " rows"]) -> "Options":
+        own = kept[self.row]
+        return self._replace(row=self.row[own], choice=self.choice[own])
+
+    def columns(self, by_row: Columns) -> Columns:
+        return {name: x[self.row] for name, x in by_row.items()} | {"choice": self.choice}
+
+    def by_row(self, numbers: Int[np.ndarray, " pairs"]) -> Int[np.ndarray, "rows #choices"]:
+        """With -1 where there is no such pair."""
+        table = np.full((self.rows, self.width), -1)
+        table[self.row, self.choice % self.width] = numbers
+        return table
 
 
-def _gaps(rows: Rows, steps: Int[np.ndarray, " rows"]) -> Gaps:
-    before, model = np.flatnonzero(steps > 1), rows.model
-    if any(isinstance(model.states.get(name), Continuous) for name in rows.states):
-        raise rows.error(
-            steps > 1,
-            "a gap follows. How the hidden state moves in it depends on choices or states that "
-            "were not seen, and those can be summed over only if the observed states are discrete. "
-            "Give each unbroken spell an id of its own, or make those states Discrete.",
-        )
-    columns = {**rows.states, **rows.covariates, "choice": rows.choices, LENGTH: steps}
-    columns = {name: x[before] for name, x in columns.items()}
-    columns |= {after(name): x[before + 1] for name, x in rows.states.items() if name != PERIOD}
-    examples, kinds = distinct(columns.values())
-    columns, of_row = {name: x[examples] for name, x in columns.items()}, np.full(len(rows), -1)
-    of_row[before] = kinds
-    return Gaps(columns, in_blocks(model, columns), of_row, np.arange(1, steps.max()))
+def _gaps(rows: Rows, columns: Columns, options: Options, steps: Int[np.ndarray, " rows"]) -> Gaps:
+    before = options.among(steps > 1)
+    given = [*rows.states, *(known(name) for name in rows.hidden if known(name) in columns)]
+    found = before.columns({name: columns[name] for name in (*given, *rows.covariates)})
+    found |= {after(name): columns[name][before.row + 1] for name in given if name != PERIOD}
+    found[LENGTH] = steps[before.row]
+    examples, kinds = distinct(found.values())
+    found = {name: x[examples] for name, x in found.items()}
+    blocks = in_blocks(rows.model, found)
+    return Gaps(found, blocks, before.by_row(kinds), np.arange(1, steps.max()))
 
 
 def _places(lengths: Int[np.ndarray, " individuals"]) -> Int[np.ndarray, " individuals"]:
@@ -94,16 +117,17 @@ def _places(lengths: Int[np.ndarray, " individuals"]) -> Int[np.ndarray, " indiv
     return np.array(places)
 
 
-def records_of(rows: Rows, bridged: bool) -> Records:
-    """`bridged` says that the hidden states' moves depend on what happens in a gap."""
-    steps, firsts = rows.steps(), rows.firsts
+def records_of(rows: Rows, columns: Columns, options: Options, bridged: bool) -> Records:
+    """`bridged` says that the paths through gaps are summed over."""
+    steps = rows.steps() if rows.hidden or bridged else np.ones(len(rows), int)
+    firsts = rows.firsts
     if (steps - 1).sum() > _MOST_UNSEEN * len(rows):
         raise rows.error(
             steps == steps.max(),
             f"a gap of {steps.max():,} steps follows, and nearly all periods are in such gaps. "
             "Check how time was read (print the panel), or give each spell an id of its own.",
         )
-    gaps = _gaps(rows, steps) if bridged and (steps > 1).any() else None
+    gaps = _gaps(rows, columns, options, steps) if bridged else None
     steps = steps if gaps is None else np.ones_like(steps)
     passed, lengths = np.cumsum(steps) - steps, np.add.reduceat(steps, firsts)
     slot = passed + (_places(lengths) - passed[firsts])[rows.individual]

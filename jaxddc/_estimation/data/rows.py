@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._estimation.data.choices import read_choices
+from jaxddc._estimation.data.choices import MISSING
 from jaxddc._estimation.data.column import Column
+from jaxddc._estimation.data.column_names import known
 from jaxddc._estimation.data.groups import group
 from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.data.table import Selection
@@ -47,16 +48,17 @@ class Individuals(NamedTuple):
     ids: list[object]
 
 
-def _read_state(column: Column, domain: Domain) -> np.ndarray:
-    values = without_rounding_error(domain, column.numbers())
-    if (wrong := misfits(domain, values)).any():
+def _read_state(column: Column, domain: Domain, allow_missing: bool = False) -> np.ndarray:
+    count = domain.n if isinstance(domain, Discrete) else None
+    values = without_rounding_error(domain, column.numbers(allow_missing, count=count))
+    if (wrong := misfits(domain, values) & ~np.isnan(values)).any():
         rule = f"the state must be {describe_domain(domain)}. Recode the data or change the state"
         raise column.error(wrong, rule)
-    return values.astype(int if isinstance(domain, Discrete) else float)
+    return values.astype(int if count and not allow_missing else float)
 
 
 class Rows:
-    """Checked columns, in the order of individuals and time. No `hidden` state is read."""
+    """Checked columns, in the order of individuals and time. A missing choice is `MISSING`."""
 
     def __init__(self, panel: Panel, model: Model, hidden: Collection[str] = ()) -> None:
         if not isinstance(panel, Panel):
@@ -64,20 +66,53 @@ class Rows:
                 f"Expected a jaxddc.Panel(data, id, time, choice), not a {type(panel).__name__}."
             )
         self._panel, self.model, self.hidden = panel, model, hidden
-        self.choices: Int[np.ndarray, " rows"] = read_choices(panel._choices, model.choices)
+        self.choices: Int[np.ndarray, " rows"] = panel._choice_indices(model)
         self.weights: Float[np.ndarray, " rows"] = panel._weights
         self.individual: Int[np.ndarray, " rows"] = panel._individuals
 
     def __len__(self) -> int:
         return len(self.choices)
 
+    @property
+    def lacks_choices(self) -> bool:
+        return bool((self.choices == MISSING).any())
+
+    def has(self, name: str) -> bool:
+        return name in self._panel._table
+
     @functools.cached_property
     def states(self) -> Columns:
+        """Those that are not hidden."""
         table = self._panel._table
         if self.model.horizon is not None and PERIOD not in table:
             raise DataError("A model with a horizon needs a column 'period' that counts from 0.")
         seen = {name: kind for name, kind in domains(self.model).items() if name not in self.hidden}
         return {name: _read_state(table[name], kind) for name, kind in seen.items()}
+
+    def known_states(self, staying: Collection[str] = ()) -> Columns:
+        """The hidden states that some rows have, with NaN in the others.
+
+        A state that is `staying` never moves, so what one row has is known in all of its rows.
+        """
+        found = {}
+        for name in filter(self.has, self.hidden):
+            values = _read_state(self._panel._table[name], self.model.states[name], True)
+            if name in staying:
+                own = np.fmax.reduceat(values, self.firsts)[self.individual]
+                values = np.where(np.isnan(values), own, values)
+            if not np.isnan(values).all():
+                found[known(name)] = values
+        return found
+
+    def shock(self, label: str, is_integer: bool) -> Float[np.ndarray, " rows"]:
+        """NaN where it was not seen."""
+        column = self._panel._table[label]
+        values = column.numbers(allow_missing=True).astype(float)
+        if (wrong := np.isinf(values)).any():
+            raise column.error(wrong, "a shock is finite, or NaN where it was not seen")
+        if is_integer and (wrong := values % 1 > 0).any():
+            raise column.error(wrong, "the law of this shock gives only whole numbers")
+        return values
 
     @functools.cached_property
     def covariates(self) -> Columns:
@@ -102,7 +137,7 @@ class Rows:
         values = column.numbers(allow_missing=True).astype(float)
         if (wrong := np.isinf(values)).any():
             raise column.error(wrong, "a measurement is finite, or NaN where nothing was seen")
-        applies = np.array(seen_with(self.model, name))[self.choices]
+        applies = np.array(seen_with(self.model, name))[self.choices] | (self.choices == MISSING)
         if (wrong := ~np.isnan(values) & ~applies).any():
             raise column.error(
                 wrong,
@@ -110,6 +145,16 @@ class Rows:
                 f"is seen only with {self.model.measurements[name].choices}. Make such values NaN",
             )
         return values
+
+    def possible_choices(self) -> Bool[np.ndarray, "rows choices"]:
+        """The one that was made or, if it is missing, those that the measurements allow."""
+        made = self.choices[:, None]
+        possible = (made == np.arange(len(self.model.choices))) | (made == MISSING)
+        for name in self.model.measurements:
+            possible &= np.isnan(self.measured(name))[:, None] | seen_with(self.model, name)
+        if (wrong := ~possible.any(axis=1)).any():
+            raise self.error(wrong, "no one choice goes with all the measurements that are seen.")
+        return possible
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
@@ -150,8 +195,8 @@ class Rows:
         if (wrong := (steps < 0.5) | (np.abs(steps - np.rint(steps)) > 1e-6)).any():
             raise self.error(
                 wrong,
-                f"the next row is {steps[wrong.argmax()]:g} periods later, but hidden states move "
-                "by whole periods. Check how time was read (print the panel), and state `step`.",
+                f"the next row is {steps[wrong.argmax()]:g} periods later, but states move by "
+                "whole periods. Check how time was read (print the panel), and state `step`.",
             )
         return np.rint(steps).astype(int)
 
@@ -217,7 +262,9 @@ class Rows:
     def error(self, wrong: Bool[np.ndarray, " rows"], cause: str) -> DataError:
         row = int(wrong.argmax())
         seen = {name: values[row] for name, values in (self.states | self.covariates).items()}
-        facts = [describe_point(seen), f"choice {self.model.choices[self.choices[row]]!r}"]
+        made = self.choices[row]
+        choice = "missing" if made == MISSING else repr(self.model.choices[made])
+        facts = [describe_point(seen), f"choice {choice}"]
         place = f"{self.name(row)} ({', '.join(filter(None, facts))}; {wrong.sum():,} such rows)"
         return DataError(f"In {place}, {cause}")
 
@@ -238,7 +285,8 @@ class Rows:
         size = capacity(self.model, "rows", len(self))
         with jax.core.eval_context():
             is_open = _is_available(self.model, *pad((states, self.choices), size))
-        if (closed := ~np.asarray(is_open)[: len(self)] & (self.weights > 0)).any():
+        counted = (self.weights > 0) & (self.choices != MISSING)
+        if (closed := ~np.asarray(is_open)[: len(self)] & counted).any():
             raise self.error(closed, "that choice was closed: `available` is false there.")
 
 

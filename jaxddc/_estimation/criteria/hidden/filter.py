@@ -1,5 +1,11 @@
-"""The forward filter. Its terms are the rows' log likelihoods, given the rows before them."""
+"""The forward filter. Its terms are the rows' log likelihoods, given the rows before them.
 
+It sums over all that an individual's record lacks: hidden states, missing choices, and the periods
+within gaps. With no hidden state it runs on a single hidden value.
+"""
+
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
@@ -11,7 +17,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms
 from jaxddc._estimation.criteria.hidden.lattice import Lattice
+from jaxddc._estimation.criteria.hidden.scaled import Scaled
 from jaxddc._estimation.criteria.hidden.statement import Hidden
+from jaxddc._estimation.criteria.hidden.strain import Strain, precision_after, strain_of
+from jaxddc._estimation.data.column_names import after, known
 from jaxddc._estimation.data.records import Lanes, Records
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model.composite import safe_log
@@ -20,11 +29,13 @@ from jaxddc._model.states import PERIOD, Discrete, State
 from jaxddc._support.chunks import map_chunks, map_rows, rows_per_chunk
 from jaxddc._support.errors import ModelError
 from jaxddc._support.linalg import einsum
-from jaxddc._support.trees import compiled
+from jaxddc._support.trees import compiled, select
 
-Laws = Float[Array, "lanes points"]
 # The moves are tabulated up to so many numbers, and up to so many tables are all multiplied by.
 _MOST_TABULATED, _FEW_TABLES = 2**23, 4
+
+# From laws by lane, and the lanes' rows, to the laws a period later.
+Carrier = Callable[[Scaled, State], Scaled]
 
 
 class AtHidden(OfCells):
@@ -38,14 +49,19 @@ class AtHidden(OfCells):
         return cls(inner.columns, inner.on({}), hidden)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        lattice, count = self.hidden.lattice, len(self.columns["choice"])
-        columns = {name: jnp.repeat(x, lattice.size, axis=0) for name, x in self.columns.items()}
-        columns |= {name: jnp.tile(x, count) for name, x in lattice.points().items()}
+        size, count = self.hidden.lattice.size, len(self.columns["choice"])
+        columns = {name: jnp.repeat(x, size, axis=0) for name, x in self.columns.items()}
+        points = jax.vmap(self.hidden.points_in)(dict(self.columns))
+        columns |= {name: x.ravel() for name, x in points.items()}
         values, unknowns = self.inner.on(columns).terms(theta, guess)[:2]
-        return Terms(values.reshape(count, lattice.size), unknowns)
+        return Terms(values.reshape(count, size), unknowns)
 
     def unknowns(self) -> tuple[int, ...] | None:
         return self.inner.unknowns()
+
+    def revised(self, theta: PyTree) -> tuple[Criterion, bool] | None:
+        found = self.inner.revised(theta)
+        return found and (dataclasses.replace(self, inner=found[0]), found[1])
 
     def review(self, theta: PyTree, failed: bool) -> None:
         self.inner.review(theta, failed)
@@ -58,42 +74,58 @@ class Run(NamedTuple):
     of_move: Float[Array, " rows"]
     of_gap: Float[Array, " rows"]
     filtered: Float[Array, "rows points"]
+    strain: Strain
 
 
-def _normalised(weights: Laws, otherwise: Laws) -> tuple[Laws, Float[Array, " lanes"]]:
-    total = weights.sum(axis=1, keepdims=True)
-    return jnp.where(total > 0, weights / jnp.where(total > 0, total, 1), otherwise), safe_log(
-        total[:, 0]
-    )
+def _normalised(weights: Scaled, otherwise: Scaled) -> tuple[Scaled, Float[Array, " lanes"]]:
+    """Each lane's weights as a law, and the log of their total. If that is zero, `otherwise`."""
+    axes = tuple(range(1, weights.factor.ndim))
+    total = weights.sum(axes)
+    spread = total[(slice(None), *[None] * len(axes))]
+    possible = spread.factor > 0
+    inverse = Scaled(1 / jnp.where(possible, spread.factor, 1), -spread.log_scale)
+    laws = select(possible, weights.times(inverse), otherwise)
+    return laws, safe_log(total.factor) + total.log_scale
 
 
-def _updated(laws: Laws, logs: Laws, counts: Bool[Array, " lanes"]) -> tuple[Laws, Array]:
+def _updated(
+    laws: Scaled, logs: Float[Array, "lanes choices points"], counts: Bool[Array, " lanes"]
+) -> tuple[Scaled, Float[Array, " lanes"]]:
     """Bayes's rule. A row that is impossible leaves the law as it was, so it fails alone."""
-    logs = jnp.where(counts[:, None], logs, 0)
-    spoilt = (jnp.isnan(logs) & (laws != 0)).any(axis=1)
-    usable = logs > -jnp.inf
-    top = jax.lax.stop_gradient(
-        jnp.where(usable & (laws != 0), logs, -jnp.inf).max(axis=1, keepdims=True)
-    )
-    top = jnp.where(jnp.isfinite(top), top, 0)
-    # The cap is for values of no weight, whose slopes it keeps finite.
-    ratios = jnp.exp(jnp.minimum(jnp.where(usable, logs, top) - top, 30))
-    laws, log_total = _normalised(jnp.where(usable, laws * ratios, 0), laws)
-    return laws, jnp.where(counts, log_total + top[:, 0] + jnp.where(spoilt, jnp.nan, 0), 0)
+    logs = jnp.where(counts[:, None, None], logs, 0)
+    spoilt = (jnp.isnan(logs) & (laws.factor != 0)).any(axis=(1, 2))
+    likelihood = Scaled.from_logs(jnp.where(jnp.isnan(logs), -jnp.inf, logs))
+    laws, log_total = _normalised(laws.times(likelihood), laws)
+    return laws, jnp.where(counts, log_total + jnp.where(spoilt, jnp.nan, 0), 0)
+
+
+def _by_kernel(laws: Scaled, kernels: Scaled | Float[Array, "#lanes from to"]) -> Scaled:
+    """The products of laws and their transition matrices.
+
+    Plain matrices take one scale for each law, so what is far below its largest weight is lost.
+    """
+    if isinstance(kernels, Scaled):
+        return laws[:, :, None].times(kernels).sum(1)
+    weights, top = laws.relative(1)
+    moved = einsum("lh,lhk->lk", weights, kernels)
+    return Scaled(moved, jnp.broadcast_to(top, moved.shape)).balanced()
 
 
 class Filter(Criterion):
-    """`choices` and `moves` have terms by kind of row and hidden value, and `bridges` by gap."""
+    """`choices` and `moves` have terms by kind of row and hidden value, and `bridges` by gap.
+
+    A row's `kind` is by choice if any choice is missing, with -1 for those that it cannot have.
+    """
 
     failure: ClassVar[str] = (
-        "the row or the move after it is impossible at every value that the hidden states can "
-        "have, given the rows before it; or the model is NaN there."
+        "the row, or the way from it to the individual's next, is impossible given the rows "
+        "before it, whatever the hidden states and unseen choices were; or the model is NaN there."
     )
 
     hidden: Hidden
     columns: State
     records: Records
-    kind: Int[Array | np.ndarray, " rows"]
+    kind: Int[Array | np.ndarray, "rows #choices"]
     choices: Criterion
     moves: Criterion | None
     bridges: Criterion | None
@@ -102,36 +134,57 @@ class Filter(Criterion):
     counts_moves: bool = eqx.field(static=True)
     counts_gaps: bool = eqx.field(static=True)
 
-    def first_laws(self, theta: PyTree) -> Float[Array, "individuals points"]:
+    def first_laws(self, theta: PyTree) -> Scaled:
         firsts = {name: jnp.asarray(x)[self.records.first] for name, x in self.columns.items()}
-        return map_rows(lambda row: self.hidden.first(theta, row), firsts)
+        return map_rows(lambda row: self.hidden.first(theta, row).balanced(), firsts)
 
-    def _carrier(self, theta: PyTree) -> tuple[Callable[[Laws, State], Laws], int]:
-        """From laws and their rows to the laws a period later; and the numbers it takes a lane."""
-        model, lattice = self.hidden.model, self.hidden.lattice
+    def _carrier(self, theta: PyTree) -> tuple[Carrier, int]:
+        """With the numbers that it takes for each lane."""
+        hidden, model, size = self.hidden, self.hidden.model, self.hidden.lattice.size
         kinds = {**domains(model), "choice": Discrete(len(model.choices))}
-        constants = {
-            name: jnp.asarray(self.columns[name])[0] for name in ("choice", *model.covariates)
-        }
+        constants = {name: jnp.asarray(self.columns[name])[0] for name in model.covariates}
 
-        def kernel(row: State) -> Array:
-            return self.hidden.moved(theta, {**constants, **row}, lattice)
+        def kernel(row: State) -> Scaled | Array:
+            found = hidden.moved(theta, {"choice": jnp.zeros((), int), **constants, **row})
+            return found.balanced() if hidden.keeps_tails else found.weights()
 
         listed = Lattice({n: kinds[n] for n in self.read if isinstance(kinds.get(n), Discrete)}, 0)
-        numbers = lattice.size**2
-        if len(listed.domains) < len(self.read) or listed.size * numbers > _MOST_TABULATED:
-            return lambda laws, rows: einsum("lh,lhk->lk", laws, jax.vmap(kernel)(rows)), numbers
+        too_many = self.read and listed.size * size**2 > _MOST_TABULATED
+        if len(listed.domains) < len(self.read) or hidden.known_in(self.columns) or too_many:
+            return lambda laws, rows: _by_kernel(laws, jax.vmap(kernel)(rows)), size**2
         tables = map_rows(kernel, listed.points()) if self.read else kernel({})[None]
-        if listed.size > _FEW_TABLES:
-            return lambda laws, rows: einsum(
-                "lh,lhk->lk", laws, tables[listed.index(rows)]
-            ), numbers
+        if isinstance(tables, Scaled) or listed.size > _FEW_TABLES:
+            return lambda laws, rows: _by_kernel(laws, tables[listed.index(rows).ravel()]), size**2
 
-        def carried(laws: Laws, rows: State) -> Laws:
-            own = jnp.reshape(listed.index(rows), (-1, 1)) == jnp.arange(listed.size)[None]
-            return einsum("lnh,nhk->lk", jnp.where(own[:, :, None], laws[:, None], 0), tables)
+        def carried(laws: Scaled, rows: State) -> Scaled:
+            own = (
+                jnp.reshape(listed.index(rows), (-1, 1, 1))
+                == jnp.arange(listed.size)[None, :, None]
+            )
+            spread = jax.tree.map(lambda x: jnp.where(own, x[:, None], 0).reshape(len(x), -1), laws)
+            return _by_kernel(spread, tables.reshape(1, -1, size))
 
-        return carried, listed.size * lattice.size
+        return carried, listed.size * size
+
+    def _read_in(self, columns: State, now: Lanes, ahead: Lanes) -> State:
+        """What the hidden states' moves read in each lane, apart from the choice."""
+        rows = {name: columns[name][now.row] for name in self.read if name != "choice"}
+        if (horizon := self.hidden.model.horizon) is not None and PERIOD in rows:
+            rows[PERIOD] = jnp.minimum(rows[PERIOD] + now.since, horizon - 1)
+        for name, values in self.hidden.known_in(columns).items():
+            goes_on = (ahead.since == 0) & (ahead.begins < 0)
+            rows[known(name)] = jnp.where(now.since == 0, values[now.row], jnp.nan)
+            rows[after(known(name))] = jnp.where(goes_on, values[ahead.row], jnp.nan)
+        return rows
+
+    def _ruled_out(self, columns: State, row: Int[Array, " lanes"]) -> Bool[Array, "lanes points"]:
+        """The values of discrete hidden states that are not those in the data."""
+        wrong = jnp.zeros((len(row), self.hidden.lattice.size), bool)
+        for name, points in self.hidden.lattice.points().items():
+            if known(name) in columns and name not in self.hidden.smooth:
+                values = columns[known(name)][row, None]
+                wrong |= ~jnp.isnan(values) & (values != points[None])
+        return wrong
 
     def run(
         self, theta: PyTree, guess: Guess | None, tilt: Float[Array, "rows points"] | None = None
@@ -143,34 +196,54 @@ class Filter(Criterion):
         )
         first, (carried, numbers) = self.first_laws(theta), self._carrier(theta)
         columns, kind, records = jax.tree.map(jnp.asarray, (self.columns, self.kind, self.records))
-        horizon = self.hidden.model.horizon
+        hidden, width = self.hidden, self.kind.shape[1]
 
-        def step(laws: Laws, now: Lanes) -> tuple[Laws, Run]:
-            laws = jnp.where(now.begins[:, None] >= 0, first[now.begins], laws)
+        def onward(laws: Scaled, now: Lanes, ahead: Lanes) -> tuple[Scaled, Array]:
+            """The laws at the next step, and the log chance of the row after any gap."""
+            rows = self._read_in(columns, now, ahead)
+            if "choice" not in self.read:
+                following = carried(laws.sum(1), rows)
+            else:
+                made = columns["choice"][now.row, None]
+                made = made if width == 1 else jnp.zeros_like(made) + jnp.arange(width)[None]
+                by_choice = jax.vmap(lambda own, d: carried(own, {**rows, "choice": d}), 1, 1)
+                following = by_choice(laws, made).sum(1)
+            if bridges is None or records.gaps is None:
+                return following, jnp.zeros(len(now.row))
+            gap = jnp.where(now.since[:, None] == 0, records.gaps.of_row[now.row], -1)
+            flat = jax.tree.map(lambda x: x.reshape(len(gap), -1), laws)
+            across = _by_kernel(flat, bridges[gap].reshape(len(gap), -1, hidden.lattice.size))
+            (across, chance), is_gap = _normalised(across, following), (gap >= 0).any(axis=1)
+            return select(is_gap[:, None], across, following), jnp.where(is_gap, chance, 0)
+
+        def step(
+            carry: tuple[Scaled, Array], places: tuple[Lanes, Lanes]
+        ) -> tuple[tuple[Scaled, Array], Run]:
+            now, begins = places[0], places[0].begins[:, None] >= 0
+            before = select(begins, first[now.begins], carry[0])
             seen, own = now.since == 0, kind[now.row]
-            logs = choices[own] if tilt is None else choices[own] + tilt[now.row]
-            filtered, of_row = _updated(laws, logs, seen)
-            laws, of_move, of_gap = filtered, jnp.zeros_like(of_row), jnp.zeros_like(of_row)
+            offered = jnp.where(seen[:, None], own >= 0, jnp.arange(width)[None] == 0)
+            laws = before[:, None].times(Scaled.of(offered[:, :, None].astype(float)))
+            logs = choices[own] if tilt is None else choices[own] + tilt[now.row][:, None]
+            logs = jnp.where(self._ruled_out(columns, now.row)[:, None], -jnp.inf, logs)
+            laws, of_row = _updated(laws, logs, seen)
+            filtered, of_move = laws.weights().sum(axis=1), jnp.zeros_like(of_row)
             if moves is not None:
-                laws, of_move = _updated(laws, moves[own], seen)
-            rows = {name: columns[name][now.row] for name in self.read}
-            if horizon is not None and PERIOD in rows:
-                rows[PERIOD] = jnp.minimum(rows[PERIOD] + now.since, horizon - 1)
-            following = carried(laws, rows)
-            if bridges is not None and records.gaps is not None:
-                gap = jnp.where(seen, records.gaps.of_row[now.row], -1)
-                across, chance = _normalised(einsum("lh,lhk->lk", laws, bridges[gap]), laws)
-                following = jnp.where(gap[:, None] >= 0, across, following)
-                of_gap = jnp.where(gap >= 0, chance, 0)
-            return following, Run(of_row, of_move, of_gap, filtered)
+                (laws, of_move), logs = _updated(laws, moves[own], seen), logs + moves[own]
+            logs = jnp.where(seen[:, None, None] & offered[:, :, None], logs, -jnp.inf)
+            precision = precision_after(hidden, jnp.where(begins, 0, carry[1]), before, laws, logs)
+            following, of_gap = onward(laws, *places)
+            strain = strain_of(hidden, precision, logs, of_row + of_move)
+            return (following, precision), Run(of_row, of_move, of_gap, filtered, strain)
 
         def along(lanes: Lanes) -> Run:
-            start = jnp.broadcast_to(first[0], (len(lanes.row), first.shape[1]))
-            by_step = jax.tree.map(jnp.transpose, lanes)
-            found = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, by_step)[1]
+            count, by_step = len(lanes.row), jax.tree.map(jnp.transpose, lanes)
+            start = first[jnp.zeros(count, int)], jnp.zeros((count, len(hidden.smooth)))
+            places = by_step, jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), by_step)
+            found = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, places)[1]
             return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
 
-        size = rows_per_chunk(numbers if bridges is None else first.shape[1] ** 2)
+        size = rows_per_chunk(width * (numbers if bridges is None else hidden.lattice.size**2))
         found = map_chunks(along, records.lanes, size)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[records.slot], found), unknowns
 
@@ -179,14 +252,20 @@ class Filter(Criterion):
         counted = run.of_row + run.of_move if self.counts_moves else run.of_row
         counted += run.of_gap if self.counts_gaps else 0
         given = jax.lax.stop_gradient(run.of_gap + run.of_move)
+        if self.hidden.can_be_strained and math.isfinite(self.hidden.slack):
+            counted *= jnp.where(jnp.maximum(*run.strain) > self.hidden.slack, jnp.nan, 1)
         return Terms(counted + jnp.where(jnp.isfinite(given), 0, given), unknowns)
 
     def unknowns(self) -> tuple[int, ...] | None:
         return self.choices.unknowns()
 
+    def revised(self, theta: PyTree) -> tuple[Criterion, bool] | None:
+        found = self.choices.revised(theta)
+        return found and (dataclasses.replace(self, choices=found[0]), found[1])
+
     def review(self, theta: PyTree, failed: bool) -> None:
         self.choices.review(theta, failed)
-        if failed and np.isnan(_first_laws(self, theta)).any():
+        if failed and np.isnan(_first_laws(self, theta).factor).any():
             raise ModelError(
                 f"`hidden` gives {', '.join(self.hidden.names)} an invalid law at some first row: "
                 "a value is NaN or out of the state's range, a scale is negative, or probabilities "

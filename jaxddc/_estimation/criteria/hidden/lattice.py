@@ -8,15 +8,25 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.nodes import Nodes, joint_nodes
 from jaxddc._bellman.rules import Quadrature, Stratified, Stream
+from jaxddc._estimation.criteria.hidden.scaled import Scaled
 from jaxddc._model.calls import Factors, Names
-from jaxddc._model.distributions import Distribution, LogNormal, Normal, as_floats
-from jaxddc._model.states import Continuous, Discrete, Domain, admit, admit_all
-from jaxddc._support.trees import constant, epsilon
+from jaxddc._model.composite import pieces
+from jaxddc._model.distributions import (
+    Distribution,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    as_floats,
+)
+from jaxddc._model.states import Continuous, Discrete, Domain, State, admit, admit_all
+from jaxddc._model.tails import clipped_log_density
+from jaxddc._support.errors import ModelError
+from jaxddc._support.trees import constant, epsilon, select
 
 # In steps of the grid. A narrower normal law is interpolated; a wider one is summed on the grid
 # itself, which is exact to about exp(-2 pi^2 width^2).
@@ -26,6 +36,27 @@ _NARROW, _WIDE = 0.6, 0.9
 def _ends(domain: Continuous) -> tuple[float, float]:
     ends = domain.low, domain.high
     return (math.log(ends[0]), math.log(ends[1])) if domain.scale == "log" else ends
+
+
+def _log_standard(z: Array) -> Array:
+    return -0.5 * (z**2 + math.log(2 * math.pi))
+
+
+def _listed_nodes(names: Names, law: Distribution, count: int) -> Nodes:
+    """A discrete law lists its own points, whatever the count."""
+    return joint_nodes({names: law}, [names], Stream(Stratified(count), 0), {}, True)
+
+
+def _quantile_nodes(name: str, law: Distribution, count: int) -> Nodes:
+    """Quantiles at evenly spaced normal scores, which reach as far into the tails as data do."""
+    from scipy.special import ndtr, ndtri
+
+    scores = np.linspace(-1, 1, count) * -ndtri(1e3 * epsilon())
+    weights = np.exp(-(scores**2) / 2)
+    values = jax.vmap(lambda u: law.from_uniform(u))(constant(ndtr(scores)))
+    return Nodes(
+        {name: values}, constant(weights / weights.sum()), jnp.zeros(count, bool), law.status()
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +80,11 @@ class Lattice:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @staticmethod
+    def values(name: str, points: Array, known: State) -> Array:
+        """A state's values at some points. A known value takes the place of all of them."""
+        return jnp.where(jnp.isnan(known[name]), points, known[name]) if name in known else points
+
     def points(self) -> dict[str, Array]:
         grids = np.meshgrid(*map(self.axis, self.domains), indexing="ij")
         return {
@@ -57,7 +93,7 @@ class Lattice:
         }
 
     def index(self, values: Mapping[str, Array]) -> Int[Array, "..."]:
-        """Of discrete states' values."""
+        """Of the point with these places along the axes, which are discrete states' values."""
         pairs = zip(self.domains, self.shape, strict=True)
         return functools.reduce(lambda i, x: i * x[1] + values[x[0]], pairs, jnp.zeros((), int))
 
@@ -85,52 +121,132 @@ class Lattice:
         ]
         return jnp.clip(left[:, None] + jnp.arange(-1, 3)[None], 0, last), jnp.stack(shares, axis=1)
 
-    def _from_nodes(self, names: Names, nodes: Nodes) -> Float[Array, " values"]:
-        index, shares, size = jnp.zeros((1, 1), int), nodes.weights[:, None], 1
+    def _shared_out(self, names: Names, nodes: Nodes) -> tuple[Int[Array, " taps"], Array]:
+        """The places of some nodes among the named states' points, and their weights there."""
+        index, shares = jnp.zeros((1, 1), int), nodes.weights[:, None]
         for name in names:
             (own, parts), count = self._taps(name, nodes.values[name]), len(self.axis(name))
             index = (index[:, :, None] * count + own[:, None]).reshape(len(own), -1)
-            shares, size = (shares[:, :, None] * parts[:, None]).reshape(len(own), -1), size * count
+            shares = (shares[:, :, None] * parts[:, None]).reshape(len(own), -1)
         valid = admit_all({name: self.domains[name] for name in names}, nodes.values)[1]
         valid = (valid | (nodes.weights <= 8 * epsilon())).all() & (nodes.status == 0)
-        return jnp.zeros(size).at[index].add(shares) * jnp.where(valid, 1, jnp.nan)
+        return index.ravel(), shares.ravel() * jnp.where(valid, 1, jnp.nan)
 
-    def _of_normal(self, domain: Continuous, law: Normal, narrow: Array) -> Float[Array, " grid"]:
+    def _from_nodes(self, names: Names, nodes: Nodes) -> Float[Array, " values"]:
+        index, shares = self._shared_out(names, nodes)
+        return jnp.zeros(math.prod(len(self.axis(name)) for name in names)).at[index].add(shares)
+
+    def _of_normal(self, name: str, domain: Continuous, law: Normal) -> Scaled:
         """What falls beyond a bound ends on it, as in the model."""
+        nodes = joint_nodes({(name,): law}, [(name,)], Stream(Quadrature(5), 0), {}, True)
         low, high = _ends(domain)
         step = (high - low) / (self.grid - 1)
         width = as_floats(law.scale) / step
         blend = jnp.clip((width - _NARROW) / (_WIDE - _NARROW), 0, 1)
-        width = jnp.where(blend > 0, width, 1)
+        width, blend = jnp.where(blend > 0, width, 1), blend**2 * (3 - 2 * blend)
         z = (jnp.arange(self.grid) - (as_floats(law.loc) - low) / step) / width
-        inner = jnp.exp(-(z[1:-1] ** 2) / 2) / (width * math.sqrt(2 * math.pi))
-        # The midpoint rule's sum beyond a cell's edge, by Euler and Maclaurin.
+        # The midpoint rule's sum beyond a cell's edge: Euler and Maclaurin's correction to the
+        # tail's mass, in a form that stays positive far out.
         edges = jnp.stack([z[0], -z[-1]]) + 0.5 / width
-        tails = ndtr(edges) + edges * jnp.exp(-(edges**2) / 2) / (
-            24 * width**2 * math.sqrt(2 * math.pi)
-        )
-        wide = jnp.concatenate([jnp.maximum(tails[:1], 0), inner, jnp.maximum(tails[1:], 0)])
-        blend = blend**2 * (3 - 2 * blend)
-        return blend * wide / wide.sum() + (1 - blend) * narrow
+        steepness = -edges * jnp.exp(_log_standard(edges) - log_ndtr(edges)) / width**2
+        tails = log_ndtr(edges) - 3 * (jnp.sqrt(1 + steepness / 36) - 1)
+        logs = jnp.concatenate([tails[:1], _log_standard(z[1:-1]) - jnp.log(width), tails[1:]])
+        logs -= jnp.log(jnp.exp(logs).sum())
+        narrow = (1 - blend) * self._from_nodes((name,), nodes)
+        scale = jnp.where((blend > 0) & (narrow == 0), jax.lax.stop_gradient(logs), 0)
+        return Scaled(blend * jnp.exp(logs - scale) + narrow, scale)
 
-    def _of_law(self, names: Names, law: Distribution) -> Float[Array, " values"]:
-        domain = self.domains[names[0]]
-        kind = LogNormal if getattr(domain, "scale", None) == "log" else Normal
-        is_normal = isinstance(domain, Continuous) and type(law) is kind and len(names) == 1
-        # The laws of discrete states list their own points, whatever the rule.
-        count = max(4 * self.grid, self.grid ** len(names), 1)
-        rule = Quadrature(5) if is_normal else Stratified(count)
-        found = self._from_nodes(
-            names, joint_nodes({names: law}, [names], Stream(rule, 0), {}, True)
-        )
-        if is_normal and isinstance(domain, Continuous) and isinstance(law, Normal):
-            return self._of_normal(domain, law, found)
-        return found
+    def _of_piece(self, name: str, domain: Continuous, law: Distribution) -> Scaled:
+        if isinstance(law, Normal) and type(law) is (
+            LogNormal if domain.scale == "log" else Normal
+        ):
+            return self._of_normal(name, domain, law)
+        if law.discrete or law.uniform_shape:
+            nodes = _listed_nodes((name,), law, 4 * self.grid)
+        else:
+            nodes = _quantile_nodes(name, law, 6 * self.grid)
+        return Scaled.of(self._from_nodes((name,), nodes))
 
-    def weights(self, factors: Factors) -> Float[Array, " points"]:
-        """The joint law of the lattice's states. NaN if a law is invalid or leaves its range."""
-        own = {names: law for names, law in factors.items() if names[0] in self.domains}
-        joint = functools.reduce(jnp.kron, (self._of_law(*x) for x in own.items()), jnp.ones(1))
+    def _of_scalar(self, name: str, law: Distribution, known: State) -> Scaled:
+        """Where the state's value is known, its density stands on the first point."""
+        domain = self.domains[name]
+        assert isinstance(domain, Continuous)
+        parts = [
+            self._of_piece(name, domain, piece).times(Scaled.of(as_floats(share)))
+            for share, piece in pieces(law)
+        ]
+        found = parts[0]
+        if len(parts) > 1:
+            found = jax.tree.map(lambda *x: jnp.stack(x), *parts).balanced().sum(0)
+            found = found.times(Scaled.of(jnp.where(law.status() == 0, 1.0, jnp.nan)))
+        if name not in known:
+            return found
+        is_known = ~jnp.isnan(known[name])
+        value = jnp.where(is_known, known[name], (domain.low + domain.high) / 2)
+        density = clipped_log_density(law, value, domain.low, domain.high)
+        at_first = jnp.where(is_known & (jnp.arange(self.grid) == 0), density, -jnp.inf)
+        return select(is_known, Scaled.from_logs(at_first), found)
+
+    def _of_normals(self, names: Names, mean: Array, root: Array, known: State) -> Scaled:
+        """Jointly normal states, as the first one's law times that of the rest given it."""
+        name, *others = names
+        first = self._of_scalar(name, Normal(mean[0], root[0, 0]), known)
+        if not others:
+            return first
+
+        def given(value: Array) -> Scaled:
+            shifted = mean[1:] + root[1:, 0] * (value - mean[0]) / root[0, 0]
+            return self._of_normals(tuple(others), shifted, root[1:, 1:], known)
+
+        rest = jax.vmap(given)(self.values(name, constant(self.axis(name)), known))
+        return jax.tree.map(jnp.ravel, first[:, None].times(rest))
+
+    def _of_law(self, names: Names, law: Distribution, known: State) -> Scaled:
+        smooth = [isinstance(self.domains[name], Continuous) for name in names]
+        if smooth == [True]:
+            return self._of_scalar(names[0], law, known)
+        if all(smooth) and type(law) is MultivariateNormal:
+            return self._of_normals(names, law.mean, law._factor(), known)
+        if not known.keys().isdisjoint(names):
+            raise ModelError(
+                f"The data have some values of {names}, whose joint law is not normal, so the "
+                "filter cannot condition on them. Give each state a law of its own."
+            )
+        nodes = _listed_nodes(names, law, max(4 * self.grid, self.grid ** len(names), 1))
+        return Scaled.of(self._from_nodes(names, nodes))
+
+    def _own(self, factors: Factors) -> Factors:
+        return {names: law for names, law in factors.items() if names[0] in self.domains}
+
+    def _in_own_order(self, order: list[str], table: Array) -> Array:
+        """From a table whose axes run over the states in another order."""
+        table = table.reshape([len(self.axis(name)) for name in order])
+        return jax.lax.transpose(table, [order.index(name) for name in self.domains]).ravel()
+
+    def weights(self, factors: Factors, known: State) -> Scaled:
+        """The joint law of the lattice's states. NaN if a law is invalid or leaves its range.
+
+        `known` holds the values of some continuous states, or NaN where they are not known.
+        """
+        own, joint = self._own(factors), Scaled.of(jnp.ones(1))
+        for names, law in own.items():
+            product = joint[:, None].times(self._of_law(names, law, known)[None])
+            joint = jax.tree.map(jnp.ravel, product)
         order = [name for names in own for name in names]
-        joint = joint.reshape([len(self.axis(name)) for name in order])
-        return jax.lax.transpose(joint, [order.index(name) for name in self.domains]).ravel()
+        return jax.tree.map(functools.partial(self._in_own_order, order), joint)
+
+    def scattered(self, factors: Factors) -> tuple[Int[Array, " taps"], Float[Array, " taps"]]:
+        """The same law as a list of points and weights, which is short if it is discrete."""
+        index, shares = jnp.zeros(1, int), jnp.ones(1)
+        for names, law in self._own(factors).items():
+            if law.discrete:
+                places, weights = self._shared_out(names, _listed_nodes(names, law, 1))
+            else:
+                weights = self._of_law(names, law, {}).weights()
+                places = jnp.arange(len(weights))
+            shape = [len(self.axis(name)) for name in names]
+            coordinates = dict(zip(names, jnp.unravel_index(places, shape), strict=True))
+            offsets = self.index(dict.fromkeys(self.domains, jnp.zeros((), int)) | coordinates)
+            index = (index[:, None] + offsets[None]).ravel()
+            shares = jnp.outer(shares, weights).ravel()
+        return index, shares

@@ -1,21 +1,22 @@
-"""Which states are hidden, and how the model's transition ties them to those that are seen."""
+"""Which states are hidden, their laws, and how finely the filter holds them."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jaxddc._estimation.criteria.hidden.lattice import Lattice
+from jaxddc._estimation.criteria.hidden.scaled import Scaled
+from jaxddc._estimation.data.column_names import after, known
 from jaxddc._model import calls
 from jaxddc._model.calls import Names
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._model.states import PERIOD, State
-from jaxddc._support import programs
+from jaxddc._model.states import State
 from jaxddc._support.errors import ModelError, require_count, suggestion
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import Record
@@ -23,16 +24,37 @@ from jaxddc._support.trees import Record
 FirstLaw = Callable[[State, PyTree], Distribution | ArrayLike] | Distribution
 FirstLaws = Mapping[str, FirstLaw] | Mapping[str | Names, FirstLaw]
 
-# By the number of hidden states that are continuous.
+# The first grid that is tried, by the number of continuous states on it.
 _GRIDS = {0: 0, 1: 129, 2: 33, 3: 13}
-_MOST_POINTS = 8192
+MOST_POINTS = 8193
+# Up to so many hidden values, products of weights are always taken without underflow.
+_FEW_POINTS = 32
+
+
+def _finer(grid: int, states: int) -> int:
+    return {0: 0, 1: 2 * grid - 1}.get(states, grid + grid // 3)
 
 
 class Hidden(Record):
+    """The hidden states, of which there may be none, and the filter's settings.
+
+    Attributes:
+        grid: The points for each continuous hidden state.
+        gap_grid: The points for each continuous seen state within a gap, if gaps are summed over.
+        adapts: Whether the grids are ours to refine, or the user's own.
+        keeps_tails: Whether weights keep a scale of their own in each move. That is slower, and
+            only far outliers need it.
+        slack: The strain on these settings at which a row's term becomes NaN.
+    """
+
     model: Model
     keys: tuple[Names, ...] = eqx.field(static=True)
     laws: tuple[FirstLaw, ...]
     grid: int = eqx.field(static=True)
+    gap_grid: int = eqx.field(static=True, default=0)
+    adapts: bool = eqx.field(static=True, default=True)
+    keeps_tails: bool = eqx.field(static=True, default=False)
+    slack: float = eqx.field(static=True, default=math.inf)
 
     @classmethod
     def of(cls, model: Model, given: FirstLaws, grid: int | None) -> "Hidden":
@@ -40,11 +62,6 @@ class Hidden(Record):
             raise ModelError(
                 "`hidden` maps each hidden state's name to a function (row, theta) that gives its "
                 f"law at an individual's first row, not {given!r:.60}."
-            )
-        if model.controls:
-            raise ModelError(
-                "Hidden states cannot go with controls, through which each move would all but "
-                "reveal them. Use `types` for what never changes, or `estimate_moments`."
             )
         keys = tuple(key if isinstance(key, tuple) else (key,) for key in given)
         names = [name for key in keys for name in key]
@@ -56,100 +73,96 @@ class Hidden(Record):
             if names.count(name) > 1:
                 raise ModelError(f"`hidden` gives more than one law for {name!r}.")
         smooth = len(set(names) & set(continuous_states(model)))
-        if grid is not None and not smooth:
+        if grid is not None and not continuous_states(model):
             raise ModelError("`grid` is for continuous hidden states, and there is none.")
-        grid = _GRIDS.get(smooth, 9) if grid is None else require_count(grid, "grid", 4)
-        hidden = cls(model, keys, tuple(given.values()), grid)
-        if (size := hidden.lattice.size) > _MOST_POINTS:
+        points = _GRIDS.get(smooth, 9) if grid is None else require_count(grid, "grid", 4)
+        hidden = cls(model, keys, tuple(given.values()), points, adapts=grid is None)
+        if (size := hidden.lattice.size) > MOST_POINTS:
             raise ModelError(
                 f"The hidden states take {size:,} values together, and the filter's work grows "
-                f"with the square of that. The most is {_MOST_POINTS:,}. Lower `grid`."
+                f"with the square of that. The most is {MOST_POINTS:,}. Lower `grid`."
             )
-        return hidden
+        return dataclasses.replace(hidden, keeps_tails=size <= _FEW_POINTS)
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> Names:
         return tuple(name for name in self.model.states if any(name in key for key in self.keys))
+
+    @property
+    def smooth(self) -> Names:
+        """The hidden states that are continuous."""
+        return tuple(name for name in self.names if name in continuous_states(self.model))
 
     @property
     def lattice(self) -> Lattice:
         return Lattice({name: self.model.states[name] for name in self.names}, self.grid)
 
-    def finer(self) -> "Hidden":
-        smooth = len(set(self.names) & set(continuous_states(self.model)))
-        grid = {0: 0, 1: 2 * self.grid - 1}.get(smooth, self.grid + self.grid // 3)
-        return dataclasses.replace(self, grid=grid)
+    @property
+    def seen_lattice(self) -> Lattice:
+        """The other states, which are not seen within a gap."""
+        states = self.model.states
+        return Lattice({n: states[n] for n in states if n not in self.names}, self.gap_grid)
 
-    def first(self, theta: PyTree, row: State) -> Float[Array, " points"]:
-        def evaluate() -> Array:
+    @property
+    def _smooth_seen(self) -> int:
+        return len(continuous_states(self.model)) - len(self.smooth)
+
+    @property
+    def has_grid(self) -> bool:
+        return bool(self.smooth or self.gap_grid)
+
+    @property
+    def can_be_strained(self) -> bool:
+        return self.has_grid or not self.keeps_tails
+
+    @property
+    def settings(self) -> tuple[int, int, bool]:
+        return self.grid, self.gap_grid, self.keeps_tails
+
+    def across_gaps(self) -> "Hidden":
+        """With a grid for the continuous states that a gap hides."""
+        points = _GRIDS.get(self._smooth_seen, 9) if self.adapts else self.grid
+        return dataclasses.replace(self, gap_grid=points if self._smooth_seen else 0)
+
+    def finer(self) -> "Hidden":
+        grid = _finer(self.grid, len(self.smooth))
+        gap_grid = self.gap_grid and _finer(self.gap_grid, self._smooth_seen)
+        return dataclasses.replace(self, grid=grid, gap_grid=gap_grid)
+
+    def known_in(self, row: State, column: Callable[[str], str] = known) -> State:
+        """The continuous hidden states that the data have in some rows."""
+        return {name: row[column(name)] for name in self.smooth if column(name) in row}
+
+    def points_in(self, row: State) -> State:
+        """The hidden values that a row's law is held on."""
+        lattice, given = self.lattice, self.known_in(row)
+        return {name: lattice.values(name, x, given) for name, x in lattice.points().items()}
+
+    def first(self, theta: PyTree, row: State) -> Scaled:
+        """The law at an individual's first row."""
+
+        def evaluate() -> Scaled:
             laws = [
                 calls.call_user("hidden", law, dict(row), theta) if callable(law) else law
                 for law in self.laws
             ]
-            return self.lattice.weights(
-                calls.as_factors("hidden", dict(zip(self.keys, laws, strict=True)))
-            )
+            factors = calls.as_factors("hidden", dict(zip(self.keys, laws, strict=True)))
+            return self.lattice.weights(factors, self.known_in(row))
 
         return shielded(evaluate)
 
-    def moved(self, theta: PyTree, row: State, onto: Lattice) -> Float[Array, "points onto"]:
-        """From each hidden value. A faulty move, which the solve reports, leads nowhere."""
-        known = (*calls.example_state(self.model), *self.model.covariates)
-        state = calls.example_state(self.model) | {n: row[n] for n in known if n in row}
+    def moved(self, theta: PyTree, row: State) -> Scaled:
+        """From each hidden value to each. A faulty move, which the solve reports, leads nowhere."""
+        if not self.names:
+            return Scaled.of(jnp.ones((1, 1)))
+        origin = calls.example_origin(self.model)
+        origin |= {name: row[name] for name in (*origin, *self.model.covariates) if name in row}
+        ahead = self.known_in(row, lambda name: after(known(name)))
 
-        def from_point(point: State) -> Array:
-            found = onto.weights(
-                calls.transition(self.model, theta, state | dict(point), row["choice"])
-            )
-            return jnp.where(jnp.isnan(found), 0, found)
+        def from_point(point: State) -> Scaled:
+            factors = calls.transition(self.model, theta, origin | dict(point), row["choice"])
+            found = self.lattice.weights(factors, ahead)
+            faulty = jnp.isnan(found.factor + found.log_scale)
+            return jax.tree.map(lambda x: jnp.where(faulty, 0, x), found)
 
-        return jax.vmap(lambda point: shielded(lambda: from_point(point)))(self.lattice.points())
-
-
-class Ties(NamedTuple):
-    """What the hidden states' moves read, and the seen states whose moves read a hidden one.
-
-    `telling` are those, and the seen states whose moves read the choice or a control.
-    """
-
-    read: frozenset[str]
-    informative: tuple[str, ...]
-    telling: tuple[str, ...]
-
-    def bridged(self, model: Model) -> bool:
-        """Whether the hidden states' moves depend on what is unknown in a gap."""
-        return bool(
-            self.read - {PERIOD, *model.covariates} or PERIOD in self.read & {*model.states}
-        )
-
-
-def ties_of(model: Model, hidden: Names, theta: PyTree, covariates: State) -> Ties:
-    names = set(hidden)
-    row = {**calls.example_origin(model), **covariates, "choice": jnp.zeros((), int)}
-    keys: list[Names] = []
-
-    def rules(row: dict[str, Array]) -> list[PyTree]:
-        state = {name: x for name, x in row.items() if name != "choice"}
-        factors = calls.transition(model, theta, state, row["choice"])
-        keys.extend(factors)
-        return [law.quadrature(2) for law in factors.values()]
-
-    program = programs.inlined(programs.trace(rules, row))
-    read: set[str] = set()
-    informative: list[str] = []
-    telling: list[str] = []
-    for key, own in zip(keys, program.structure.unflatten(program.outputs), strict=True):
-        needed = program.giving(list(own)).needed
-        reads = {n for n, v in zip(sorted(row), program.inputs, strict=True) if v in needed}
-        if names.issuperset(key):
-            read |= reads - names
-        elif not names.isdisjoint(key):
-            raise ModelError(
-                f"`transition` gives one joint law to {key}, of which some are hidden and some "
-                "seen. The filter needs their moves to be independent, given the state and the "
-                "choice: give each its own law, and put what they share into a hidden state."
-            )
-        else:
-            informative += key if reads & names else ()
-            telling += key if reads & {"choice", *names, *model.controls} else ()
-    return Ties(frozenset(read), tuple(informative), tuple(telling))
+        return jax.vmap(lambda point: shielded(lambda: from_point(point)))(self.points_in(row))

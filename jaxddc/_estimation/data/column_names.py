@@ -1,0 +1,18 @@
+"""The names of the columns that likelihoods add to the user's. No state can have one of them."""
+
+# Whether the row's next period was seen.
+FOLLOWED = "#followed"
+# Whether the row's choice is missing, so that this is one of the choices that are summed over.
+SUMMED = "#summed"
+# The periods from a row to the one after a gap.
+LENGTH = "#length"
+
+
+def after(name: str) -> str:
+    """The column's value in the next row."""
+    return f"#after {name}"
+
+
+def known(name: str) -> str:
+    """A hidden state's value where the data have it, and NaN elsewhere."""
+    return f"#known {name}"
