@@ -213,8 +213,11 @@ def test_numerals_as_names_are_not_mixed_with_indices():
 
 
 def test_an_indicator_of_the_first_choice_is_not_taken_for_an_index():
-    panel = ddc.Panel(_fleet().assign(keep=lambda d: 1 - d["choice"]), choice="keep")
-    assert Rows(panel, SMALL_BUS).choices.tolist() == _fleet()["choice"].tolist()
+    data = _fleet()
+    marks = 1 - data["choice"]
+    for keep in marks, marks == 1, marks.astype(str), np.where(marks, "keep", "replace"):
+        panel = ddc.Panel(data.assign(keep=keep), choice="keep")
+        assert Rows(panel, SMALL_BUS).choices.tolist() == data["choice"].tolist()
 
 
 def test_functions_can_read_numbers_held_as_text():

@@ -82,15 +82,21 @@ def test_a_ratio_between_fits_to_other_data_is_refused():
 
 
 @pytest.mark.slow
-def test_a_ratio_is_doubted_where_clusters_repeat_their_rows():
+def test_a_ratio_is_corrected_where_clusters_repeat_their_rows():
     data = small_fleet()
     panel = ddc.Panel(pd.concat([data.assign(copy=n) for n in range(4)]), id=["id", "copy"])
     options = {"covariance": "clustered", "cluster": "id"}
     full, null = (
         ddc.estimate(SMALL_BUS, panel, SMALL_THETA, f, **options) for f in ("p", ["p", "rc"])
     )
-    with pytest.warns(ddc.AccuracyWarning, match=r"clustered variances are [34]\.\d times"):
-        full.likelihood_ratio_test(null)
+    once = [
+        ddc.estimate(SMALL_BUS, ddc.Panel(data), SMALL_THETA, f, **options)
+        for f in ("p", ["p", "rc"])
+    ]
+    ratio = 2 * (once[0].log_likelihood - once[1].log_likelihood)
+    naive = ddc.estimate(SMALL_BUS, ddc.Panel(data), SMALL_THETA, "p", covariance="hessian")
+    effect = (once[0].standard_errors["rc"] / naive.standard_errors["rc"]) ** 2
+    close(full.likelihood_ratio_test(null).statistic, ratio / effect, atol=1e-6)
 
 
 def test_a_wald_test_takes_an_array_by_its_name():

@@ -24,7 +24,7 @@ def without_stata_missing(values: Any) -> Any:
     """Puts NaN for the objects that `pd.read_stata(convert_missing=True)` leaves in a column."""
     if getattr(getattr(values, "dtype", None), "name", None) != "object":
         return values
-    from pandas.io.stata import StataMissingValue
+    from pandas.io.stata import StataMissingValue  # type: ignore[attr-defined]
 
     array = np.asarray(values)
     if StataMissingValue not in set(map(type, array.flat)):
@@ -42,7 +42,7 @@ def ordered_categorical(values: Any) -> "pd.Categorical | None":
         import pandas as pd
 
         codes = values.to_physical().cast(int).fill_null(-1).to_numpy()
-        return pd.Categorical.from_codes(codes, dtype.categories.to_list(), ordered=True)
+        return pd.Categorical.from_codes(codes, values.dtype.categories.to_list(), ordered=True)
     if getattr(dtype, "ordered", False):
         return getattr(values, "array", values)
     if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):

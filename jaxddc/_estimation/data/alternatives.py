@@ -223,7 +223,8 @@ class Occasions:
         import pandas as pd
 
         codes, places = _codes(chosen), {fold(x): place for place, x in enumerate(self._names)}
-        named, extra = np.full(codes.max() + 2, MISSING), []
+        named = np.full(codes.max() + 2, MISSING)
+        extra: list[int] = []
         for code, row in zip(*np.unique(codes, return_index=True), strict=True):
             if code >= 0:
                 if (name := fold(_spelling(chosen.at(row)))) not in places:

@@ -79,10 +79,6 @@ def indices_of(labels: list[Any], names: Sequence[str]) -> Float[np.ndarray, " l
 
 def _from_numbers(column: Column, names: Sequence[str], simulated: Column | None) -> np.ndarray:
     values = column.numbers(allow_missing=True)
-    if np.isnan(named_numbers(names)).all():
-        is_first = len(names) == 2 and _index_of(column.name, names) == 0
-        # A column that is called after the first of two choices holds 1 where that was made.
-        return np.where(np.isin(values, (0, 1)), 1 - values, values) if is_first else values
     recorded = None if simulated is None else simulated.numbers_if_any()
     return np.asarray(indices_of_numbers(values, names, simulated=recorded))
 
@@ -108,6 +104,13 @@ def _holds_numbers(column: Column) -> bool:
         return True
     labels = column.factorize()[1].tolist()
     return all(not isinstance(x, str | bytes) and to_number(x) is not None for x in labels)
+
+
+def _marks_the_first(column: Column, names: Sequence[str]) -> bool:
+    """Whether it is called after the first of two choices, and so holds 1 where that was made."""
+    if len(names) != 2 or _index_of(column.name, names) != 0:
+        return False
+    return all(_index_of(str(label), names) is None for label in column.factorize()[1])
 
 
 def _from_one(column: Column, names: Sequence[str], simulated: Column | None) -> np.ndarray:
@@ -137,6 +140,7 @@ def _from_one(column: Column, names: Sequence[str], simulated: Column | None) ->
                 f"the choice {name!r} never occurs, and a file's reader may have taken it for a "
                 "missing value. Read the file with keep_default_na=False, or rename the choice",
             )
+    indices = 1 - indices if _marks_the_first(column, names) else indices
     return np.where(is_seen, indices, MISSING).astype(int)
 
 

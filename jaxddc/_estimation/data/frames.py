@@ -57,8 +57,8 @@ def as_vector(values: Any, name: object) -> Any:
         if isinstance(values, np.ndarray) and values.ndim > 1:
             return np.asarray(values)
         if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu":
-            native = values.data.astype(values.dtype.newbyteorder("="))
-            return pd.arrays.IntegerArray(native, np.ma.getmaskarray(values))
+            integers = values.data.astype(values.dtype.newbyteorder("="))
+            return pd.arrays.IntegerArray(integers, np.ma.getmaskarray(values))
         if not len(values) or not hasattr(values[0], "shape") or np.isscalar(values[0]):
             return _from_objects(values)
     if isinstance(values, Mapping):  # As DataFrame.to_dict gives them.

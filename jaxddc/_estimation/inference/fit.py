@@ -351,7 +351,8 @@ class Fit:
     def likelihood_ratio_test(self, restricted: "Fit") -> HypothesisTest:
         """Tests a fit with fewer free parameters, on the same data, against this one.
 
-        Sampling weights are corrected for, by the method of Rao and Scott if they are unequal.
+        Unequal sampling weights, and clusters that inflate the variances, get Rao and Scott's
+        correction.
         """
         if not isinstance(restricted, Fit):
             raise ModelError(f"likelihood_ratio_test takes a Fit, not {restricted!r}.")

@@ -73,15 +73,15 @@ def design_effects(robust: Root, naive: Root) -> Float[np.ndarray, " directions"
 
 
 def rao_scott(ratio: float, freedom: int, robust: Root, naive: Root) -> HypothesisTest:
-    """A likelihood ratio under sampling weights, which is a weighted sum of chi-squares.
+    """A likelihood ratio under sampling weights or clusters, as a weighted sum of chi-squares.
 
     The roots are those of the restricted entries. The statistic has the right mean, and its p-value
     allows for the variance too (Rao and Scott, 1984).
     """
     if not np.isfinite(robust).all() or rank(naive) != freedom:
         raise ModelError(
-            "With sampling weights, the ratio cannot be corrected for parameters that are on a "
-            "bound or not identified."
+            "The ratio needs a correction for sampling weights or dependent rows, which cannot be "
+            "had for parameters that are on a bound or not identified."
         )
     effects = design_effects(robust, naive)
     statistic, spread = float(ratio / effects.mean()), (effects**2).mean() / effects.mean() ** 2

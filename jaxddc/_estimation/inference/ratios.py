@@ -36,15 +36,12 @@ def _have_same_data(one: "Fit", other: "Fit") -> bool:
     )
 
 
-def _doubt_independence(fit: "Fit", tested: Bool[np.ndarray, " entries"]) -> None:
+def _is_dependent(fit: "Fit", tested: Bool[np.ndarray, " entries"]) -> bool:
+    """Whether the fit's own variances are far above those that independent rows would give."""
     if fit._naive_root is None or not np.isfinite(fit._root).all():
-        return
+        return False
     effects = design_effects(fit._root[tested], fit._naive_root[tested]) / fit._unit
-    if effects.sum() > _MOST_DESIGN_EFFECT * len(effects):
-        warn(
-            f"This fit's {fit.covariance_type} variances are {effects.mean():.1f} times those that "
-            "a likelihood ratio assumes, so the test rejects too often. Use wald_test."
-        )
+    return bool(effects.sum() > _MOST_DESIGN_EFFECT * len(effects))
 
 
 def _weighed(larger: "Fit", restricted: "Fit", ratio: float, freedom: int) -> HypothesisTest:
@@ -59,13 +56,16 @@ def _weighed(larger: "Fit", restricted: "Fit", ratio: float, freedom: int) -> Hy
         )
     weights.doubt_test()
     held = np.isin(larger._labels, [row.parameter for row in restricted._rows(0.95) if row.fixed])
-    if weights is not Weights.UNEQUAL or larger._naive_root is None:
-        _doubt_independence(larger, held if held.any() else ~held)
+    needs_correction = weights is Weights.UNEQUAL or _is_dependent(
+        larger, held if held.any() else ~held
+    )
+    if not needs_correction or larger._naive_root is None:
         return chi_squared_test(ratio / larger._unit, freedom)
     if set(np.array(larger._labels)[~held]) != set(restricted._labels):
         raise ModelError(
-            "With unequal sampling weights the ratio needs a correction, which is known only if "
-            "the restricted fit is this one with more names in `fixed`. Use wald_test."
+            "With unequal sampling weights or dependent rows the ratio needs a correction, which "
+            "is known only if the restricted fit is this one with more names in `fixed`. Use "
+            "wald_test."
         )
     return rao_scott(ratio, freedom, larger._root[held], larger._naive_root[held])
 

@@ -50,7 +50,7 @@ def _restored(label: Any) -> Any:
         return pd.Period(ordinal=first, freq=second)
     if kind == "interval":
         return pd.Interval(_restored(first), _restored(second), *rest)
-    time = pd.Timestamp(first)
+    time: Any = pd.Timestamp(first)
     with contextlib.suppress(KeyError, ValueError):  # A zone that is unknown here keeps its offset.
         return time.tz_convert(second) if second else time
     return time
