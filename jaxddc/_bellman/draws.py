@@ -48,7 +48,7 @@ def draw_axis(bounds: Bounds, sampler: Factors, stream: Stream) -> DrawAxis:
         for key, law in laws.items():
             value, uniforms = draw(law, uniforms), uniforms[dimension(law) :]
             point |= calls.by_name(key, value, 0, scalar=True)
-            log_density += jnp.where(law.status() == 0, law.log_density(value), jnp.nan)
+            log_density += jnp.where(law.status() == 0, continuous_log_density(law, value), jnp.nan)
         return point, log_density
 
     draws, log_density = jax.vmap(one)(stream.uniforms(sum(map(dimension, laws.values()))))

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxddc._bellman.bases import Basis, BSpline
 from jaxddc._bellman.rules import (
+    MEMORY_LIMIT,
     Integration,
     MonteCarlo,
     Quadrature,
@@ -20,7 +21,6 @@ from jaxddc._bellman.rules import (
 )
 from jaxddc._model.calls import Factors, as_factors
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._model.states import Continuous
 from jaxddc._support.errors import ModelError, require_count, require_option
 from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import Record
@@ -28,7 +28,6 @@ from jaxddc._support.trees import Record
 Target = Literal["integrated", "expected"]
 Smoothing = float | Literal["auto"]
 
-_MEMORY_LIMIT = 8.0
 # Plain NumPy, so that importing the package starts no device.
 FIXED_KEY: Any = np.zeros(2, np.uint32)
 
@@ -74,7 +73,7 @@ class Sieve(_Method):
     target: Target = "integrated"
     smoothing: Smoothing = 0.0
     shock_integration: Integration | None = eqx.field(default=None, kw_only=True)
-    memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
+    memory_limit: float = eqx.field(default=MEMORY_LIMIT, kw_only=True)
     search: int | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
@@ -108,7 +107,7 @@ class SelfApproximating(_Method):
         converter=lambda laws: None if laws is None else as_factors("sampler", laws),
     )
     shock_integration: Integration | None = eqx.field(default=None, kw_only=True)
-    memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
+    memory_limit: float = eqx.field(default=MEMORY_LIMIT, kw_only=True)
 
     def __check_init__(self) -> None:
         require_count(self.draws, "The number of draws")
@@ -128,7 +127,7 @@ class Exact(_Method):
 
     integration: Integration | None = None
     smoothing: Smoothing = 0.0
-    memory_limit: float = eqx.field(default=_MEMORY_LIMIT, kw_only=True)
+    memory_limit: float = eqx.field(default=MEMORY_LIMIT, kw_only=True)
     search: int | None = eqx.field(default=None, kw_only=True, static=True)
 
 
@@ -157,18 +156,25 @@ def usual_search(model: Model) -> int:
     return (0, 32, 16)[len(model.controls)]
 
 
-def _check_for_controls(method: Method, continuous: dict[str, Continuous]) -> None:
+def _check_for_controls(model: Model, method: Method) -> None:
     if isinstance(method, SelfApproximating):
         raise ModelError(
             "Controls move the state to any value, where SelfApproximating has none: use a Sieve."
         )
     basis = getattr(method, "basis", None)
-    steps = basis._steps(continuous).values() if isinstance(basis, BSpline) else ()
+    steps = basis._steps(continuous_states(model)).values() if isinstance(basis, BSpline) else ()
     if getattr(method, "target", None) == "expected" or max(steps, default=1) > 1:
         raise ModelError(
             "With controls a Sieve holds the integrated value at its design points: leave out "
             "`target` and the basis's `subgrid`."
         )
+    points = (method.search or 0) ** len(model.controls)
+    require_memory(
+        8 * len(model.choices) * points,
+        f"A search over {points:,} values of the controls",
+        "Use a smaller `search`",
+        method.memory_limit,
+    )
 
 
 def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
@@ -185,7 +191,7 @@ def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
         raise ModelError("SelfApproximating needs a continuous state. All are discrete: use Exact.")
 
     if model.controls:
-        _check_for_controls(method, continuous_states(model))
+        _check_for_controls(model, method)
     if method.smoothing == "auto" and model.taste is None and model.shocks is None:
         raise ModelError(
             "smoothing='auto' follows the spread of the model's `shocks`, but it has none: give a "
@@ -207,8 +213,8 @@ def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
     return Scheme(
         method.basis if isinstance(method, Sieve) else None,
         sampler,
-        state_stream(rule or Quadrature()),
-        shock_stream(Quadrature() if model.shocks is None else for_shocks),
+        state_stream(rule or Quadrature(), method.memory_limit),
+        shock_stream(Quadrature() if model.shocks is None else for_shocks, method.memory_limit),
         "integrated" if one_target else getattr(method, "target", "integrated"),
         method.smoothing if method.smoothing == "auto" else float(method.smoothing),
         method.memory_limit,

@@ -55,7 +55,7 @@ def _law_nodes(
             parts.append((values[:, None], share * jnp.ones((len(values), 1)), False))
     if proposal is not None and smooth:
         values = jax.vmap(functools.partial(draw, proposal))(source)
-        log_ratios = jax.vmap(lambda x: continuous_log_density(law, x) - proposal.log_density(x))
+        log_ratios = jax.vmap(lambda x: continuous_log_density(law, x) - continuous_log_density(proposal, x))
         ratios = log_ratios(values)
         weights, found = normalised(ratios, stream)
         parts.append((values[:, None], sum(share for share, _ in smooth) * weights[:, None], False))
@@ -111,6 +111,7 @@ def joint_nodes(
     widths = {
         k: 0 if law.discrete else dimension(proposals.get(k, law)) for k, law in factors.items()
     }
+    stream.require_room(sum(widths[key] for key in keys))
     drawn = isinstance(stream.rule, Draws) and any(widths[key] for key in keys)
     uniforms, each = stream.uniforms(sum(widths.values())) if drawn else None, []
     for key in keys:

@@ -43,11 +43,12 @@ def design_count(model: Model, scheme: Scheme) -> int:
             for name, (points, size) in zip(bounds, shapes, strict=True)
             if points > size or degrees[name] > 1 or steps[name] > 1
         ]
+    periods = f" in each of {model.horizon:,} periods" if model.horizon else ""
     scheme.require_memory(
         count * (_WORKING_VECTORS + 3 * (model.horizon or 0))
         + 4 * choices * held
         + sum(4 * points * size for points, size in fitted),
-        f"A solution on {count:,} design points",
+        f"A solution on {count:,} design points{periods}",
         "Use a smaller basis, Smolyak(level) for many continuous states, or fewer discrete values",
     )
     return count

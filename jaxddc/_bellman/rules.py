@@ -15,8 +15,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxddc._model.composite import dimension
 from jaxddc._model.distributions import Distribution, Rule, product_rule
 from jaxddc._support.errors import ModelError, require_count
+from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import Record, epsilon, is_array
 
+# In GiB, for a method that is given no other.
+MEMORY_LIMIT = 8.0
 # Nodes per dimension for an integral of so many dimensions, where the user gives no number.
 _DEFAULT_NODES = {1: 32, 2: 16, 3: 9, 4: 6, 5: 5, 6: 4}
 
@@ -39,6 +42,10 @@ class Quadrature(eqx.Module):
 
     def _nodes(self, law: Distribution, count: int) -> Rule:
         return law.quadrature(count)
+
+    def _numbers_to_build(self, count: int) -> int:
+        """A Gauss rule comes from the eigenvectors of a matrix with a row for each node."""
+        return 5 * count**2
 
 
 @functools.cache
@@ -68,6 +75,9 @@ class Stratified(Quadrature):
     def _nodes(self, law: Distribution, count: int) -> Rule:
         u, weights = product_rule([_strata(count)] * dimension(law), law.uniform_shape)
         return jax.vmap(lambda one: law.from_uniform(one))(jnp.minimum(u, 1 - epsilon())), weights
+
+    def _numbers_to_build(self, count: int) -> int:
+        return 5 * count
 
 
 def require_key(key: Any) -> None:
@@ -152,6 +162,7 @@ class Stream(Record):
     proposal: Callable[..., Any] | None = None
     emphasis: Float[Array, " n"] | None = None
     refinement: float = eqx.field(static=True, default=1)
+    memory_limit: float = eqx.field(static=True, default=MEMORY_LIMIT)
 
     def nodes_per_dimension(self, dimensions: int) -> int:
         assert isinstance(self.rule, Quadrature)
@@ -163,14 +174,26 @@ class Stream(Record):
             return self.nodes_per_dimension(dimensions) ** dimensions
         return self.rule.n if dimensions else 1
 
+    def require_room(self, dimensions: int) -> None:
+        """Refuses a rule whose nodes alone cannot fit in memory, before any is made."""
+        count = self.node_count(dimensions)
+        numbers = 4 * count * dimensions
+        if isinstance(self.rule, Quadrature) and dimensions:
+            numbers += self.rule._numbers_to_build(self.nodes_per_dimension(dimensions))
+        what = f"A {type(self.rule).__name__} rule of {count:,} nodes"
+        require_memory(numbers, what, "Use fewer nodes or draws", self.memory_limit)
+
     def uniforms(self, dimensions: int) -> Float[Array, "n dimensions"]:
         assert isinstance(self.rule, Draws)
+        self.require_room(dimensions)
         return self.rule._uniforms(jax.random.fold_in(self.rule.key, self.number), dimensions)
 
 
-def state_stream(rule: Integration) -> Stream:
-    return Stream(rule, 0, rule.proposal if isinstance(rule, Draws) else None)
+def state_stream(rule: Integration, memory_limit: float = MEMORY_LIMIT) -> Stream:
+    proposal = rule.proposal if isinstance(rule, Draws) else None
+    return Stream(rule, 0, proposal, memory_limit=memory_limit)
 
 
-def shock_stream(rule: Integration) -> Stream:
-    return Stream(rule, 1, rule.shock_proposal if isinstance(rule, Draws) else None)
+def shock_stream(rule: Integration, memory_limit: float = MEMORY_LIMIT) -> Stream:
+    proposal = rule.shock_proposal if isinstance(rule, Draws) else None
+    return Stream(rule, 1, proposal, memory_limit=memory_limit)

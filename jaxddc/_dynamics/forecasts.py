@@ -11,9 +11,18 @@ from jaxtyping import Array, Float, Int
 from jaxddc._bellman.axes import Points
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.mass_points import about_jumps
-from jaxddc._dynamics.people import People, agents, read_start, shares_of, states_of
+from jaxddc._dynamics.people import (
+    People,
+    agents,
+    head_count,
+    read_start,
+    shares_of,
+    shock_shapes,
+    states_of,
+)
 from jaxddc._dynamics.propagation import propagate
 from jaxddc._dynamics.statistics import Statistic, and_blanks, entries_of
+from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution import matching
@@ -22,6 +31,7 @@ from jaxddc._solution.members import (
     evaluator_of,
     for_each_population,
     is_one_population,
+    names_covariates,
     rows_for,
     situation_of,
     split_batch,
@@ -29,6 +39,7 @@ from jaxddc._solution.members import (
 from jaxddc._solution.solution import Solution
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import DataError, require_option, warn
+from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import compiled, epsilon, is_traced
 
 By = Literal["time", "period"]
@@ -111,11 +122,31 @@ def _sums(population: Solution, people: People, carry: Callable[..., Array]) -> 
     return mark * parts.sum(axis=0)
 
 
+def _require_room(
+    solution: Solution, people: People, rows: _Rows, statistic: Statistic | None
+) -> None:
+    """Each solution has sums of its own, and so may each agent who is matched to one."""
+    model, theta = solution._inputs.like_one_row().unpack()[:2]
+    state = calls.example_origin(model) | shock_shapes(solution)
+    entries = jax.eval_shape(entries_of(model, theta, statistic), state, jnp.zeros((), int)).size
+    count, copies = head_count(people), solution.status.size
+    if situation_of(solution).has_rows and names_covariates(solution, people):
+        copies = copies if matching.are_few(split_batch(solution)[0]) else max(copies, count)
+    require_memory(
+        rows.count * (4 + entries * copies)
+        + rows.cohorts * (2 * rows.steps * entries + 2 * count * len(model.choices))
+        + 2 * count * (len(people) + entries),
+        f"A forecast of {rows.count:,} periods for {count:,} agents",
+        "Forecast fewer periods or agents",
+    )
+
+
 @compiled
 def _forecast(
     solution: Solution, initial: Points, rows: _Rows, statistic: Statistic | None
 ) -> tuple[Array, Array]:
     """The means, and whether each row's sums were numbers."""
+    _require_room(solution, initial, rows, statistic)
     model, people = solution.model, agents(initial)
     states, valid = admit_all(domains(model), people)
     joins = states[PERIOD] if model.horizon else jnp.zeros(len(valid), int)

@@ -1,5 +1,6 @@
 """Simulating agents who follow a solution."""
 
+import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxddc._bellman.controls.planner import Option
 from jaxddc._bellman.rules import open_uniforms, require_key
-from jaxddc._dynamics.people import People, agents, read_start, shares_of
+from jaxddc._dynamics.people import People, agents, head_count, read_start, shares_of, shock_shapes
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors
 from jaxddc._model.composite import safe_log
@@ -24,6 +25,7 @@ from jaxddc._solution.members import (
     evaluator_of,
     for_each_population,
     is_one_population,
+    names_covariates,
     rows_for,
     situation_of,
     split_batch,
@@ -36,9 +38,10 @@ from jaxddc._support.errors import (
     Status,
     code_unless,
 )
+from jaxddc._support.memory import require_memory
 from jaxddc._support.numerals import CHOICE_INDEX, names_resemble_indices
 from jaxddc._support.shielding import shielded
-from jaxddc._support.trees import compiled, is_float_array, is_traced
+from jaxddc._support.trees import compiled, float_dtype, is_float_array, is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -133,11 +136,8 @@ def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Ar
 
     def step(carry: tuple[Paths, Array], keys: PRNGKeyArray) -> tuple[Any, Any]:
         state, status = carry
-        if one.model.controls:
-            lives = map_rows(lambda pair: _live(evaluator, pair[0], None, pair[1]), (state, keys))
-        else:
-            continuation = evaluator.continuation_by_point(state)[0]
-            lives = jax.vmap(lambda *own: _live(evaluator, *own))(state, continuation, keys)
+        continuation = None if one.model.controls else evaluator.continuation_by_point(state)[0]
+        lives = map_rows(lambda own: _live(evaluator, *own), (state, continuation, keys))
         record, following, now, later = lives
         status = jnp.where(status > 0, status, now)
         return (following, jnp.where(status > 0, status, later)), (record, status)
@@ -205,6 +205,26 @@ def _check_names(solution: Solution, added: Iterable[str]) -> None:
             )
 
 
+def _require_room(solution: Solution, people: People, periods: int, as_frame: bool) -> None:
+    """The numbers for each row are measured peaks: arrays are copied once, and a frame's again."""
+    model, situation = solution.model, situation_of(solution)
+    together = situation.own_axes - (situation.has_rows and not names_covariates(solution, people))
+    count = math.prod(solution.status.shape[: solution.status.ndim - together]) * head_count(people)
+    named = {*people, *model.covariates, *model.controls, *model.measurements}
+    columns = len(named) + 1 + isinstance(situation, OfType)
+    drawn = sum(shock.size for shock in shock_shapes(solution).values())
+    # Random keys and a frame's `id` and `time` take 8 bytes in any precision.
+    wide = 8 // float_dtype().itemsize
+    per_row = (3 if together else 2) * (columns + drawn + 0.5) + wide
+    if as_frame:
+        per_row = max(per_row, 3 * columns + drawn + 0.5 + 6 * wide)
+    require_memory(
+        count * (periods * math.ceil(per_row) + 2 * (columns + len(model.choices))),
+        f"Simulating {count * periods:,} rows ({count:,} agents for {periods:,} periods)",
+        "Simulate fewer at a time, or use `forecast`, which needs no rows",
+    )
+
+
 def simulate_arrays(
     solution: Solution, key: PRNGKeyArray, initial: Any, periods: int | None = None
 ) -> Paths:
@@ -216,7 +236,9 @@ def simulate_arrays(
     """
     require_key(key)
     _check_names(solution, ())
-    paths, status = _simulate(solution, key, *read_start(solution, initial, periods))
+    people, periods = read_start(solution, initial, periods)
+    _require_room(solution, people, periods, as_frame=False)
+    paths, status = _simulate(solution, key, people, periods)
 
     def marked(path: Array) -> Array:
         ok = (status == 0).reshape(status.shape + (1,) * (path.ndim - status.ndim))
@@ -260,6 +282,7 @@ def simulate(
     people, periods = read_start(solution, initial, periods)
     if not is_one_population(solution, people):
         people |= {n: x.reshape(len(x), -1)[:, 0] for n, x in situation.covariates.items()}
+    _require_room(solution, people, periods, as_frame=True)
     paths, status = jax.device_get(_simulate(solution, key, people, periods))
     agent, time = np.indices(status.shape)
     kept = np.ones(status.shape, bool)

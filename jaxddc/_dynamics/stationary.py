@@ -32,6 +32,7 @@ from jaxddc._solution.solution import Solution
 from jaxddc._support.chains import long_run
 from jaxddc._support.errors import ModelError, SolveError, TooLarge
 from jaxddc._support.linalg import einsum, matmul
+from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import compiled, epsilon, is_traced
 
 # State reduction costs the cube of the states. It is always used for few, and for more when a
@@ -166,7 +167,16 @@ def _of_one(evaluator: Evaluator, most_reduced: int) -> Stationary:
 
 @compiled
 def _stationary(solution: Solution, most_reduced: int) -> Stationary:
-    return for_each(solution, lambda one: _of_one(evaluator_of(one), most_reduced))
+    def of_one(one: Solution) -> Stationary:
+        found, count = _of_one(evaluator_of(one), most_reduced), solution.status.size
+        require_memory(
+            2 * count * found.weights.size * (1 + len(found.states)),
+            f"The weights of {count:,} solutions on {found.weights.size:,} states",
+            "Take part of the batch at a time",
+        )
+        return found
+
+    return for_each(solution, of_one)
 
 
 def stationary_distribution(solution: Solution) -> Stationary:

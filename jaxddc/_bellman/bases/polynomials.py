@@ -22,6 +22,9 @@ from jaxddc._bellman.bases.settings import (
 from jaxddc._bellman.chebyshev_sums import chebyshev_sums
 from jaxddc._bellman.rulers import Ruler
 
+# Bases beyond these fit in no memory, and counting their functions would itself take minutes.
+_MOST_COUNTED_ENTRIES, _MOST_COUNTED_LEVEL = 2**30, 40
+
 
 def _within_budget(limits: Sequence[int], budget: Fraction) -> Iterator[tuple[int, ...]]:
     """All index vectors whose entries, each as a share of its limit, add up to the budget."""
@@ -118,8 +121,10 @@ class Chebyshev(TensorBasis):
         shapes = super()._shapes(bounds)
         if not self.complete:
             return shapes
-        size = _count_within_budget([size - 1 for _, size in shapes], lambda _: 1)
-        return [(math.prod(count for count, _ in shapes), size)]
+        points, sizes = math.prod(count for count, _ in shapes), [size for _, size in shapes]
+        if points * max(sizes) > _MOST_COUNTED_ENTRIES:
+            return [(points, max(*sizes, math.prod(sizes) // math.factorial(len(sizes))))]
+        return [(points, _count_within_budget([size - 1 for size in sizes], lambda _: 1))]
 
     def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
         if not self.complete:
@@ -158,7 +163,8 @@ class Smolyak(Basis):
         return list(per_state(self.level, bounds, "The Smolyak level").values())
 
     def _shapes(self, bounds: Bounds) -> list[tuple[int, int]]:
-        size = _count_within_budget(self._levels(bounds), lambda i: 2 ** (i - 1 if i > 1 else i))
+        levels = [min(level, _MOST_COUNTED_LEVEL) for level in self._levels(bounds)]
+        size = _count_within_budget(levels, lambda i: 2 ** (i - 1 if i > 1 else i))
         return [(size, size)]
 
     def _axes(self, bounds: Bounds) -> list[FunctionAxis]:
