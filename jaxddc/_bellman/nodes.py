@@ -14,6 +14,7 @@ from jaxddc._model.calls import Factors, Names
 from jaxddc._model.composite import continuous_log_density, dimension, draw, pieces
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
+from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.states import State, admit_all, any_beyond_bounds
 from jaxddc._support.errors import ModelError, Status, code_unless, suggestion
 from jaxddc._support.shielding import shielded, with_finite_slope
@@ -55,7 +56,9 @@ def _law_nodes(
             parts.append((values[:, None], share * jnp.ones((len(values), 1)), False))
     if proposal is not None and smooth:
         values = jax.vmap(functools.partial(draw, proposal))(source)
-        log_ratios = jax.vmap(lambda x: continuous_log_density(law, x) - continuous_log_density(proposal, x))
+        log_ratios = jax.vmap(
+            lambda x: continuous_log_density(law, x) - continuous_log_density(proposal, x)
+        )
         ratios = log_ratios(values)
         weights, found = normalised(ratios, stream)
         parts.append((values[:, None], sum(share for share, _ in smooth) * weights[:, None], False))
@@ -144,11 +147,19 @@ def _proposals(stream: Stream, theta: PyTree, state: State, *choice: Array) -> F
     )
 
 
-def shock_nodes(model: Model, theta: PyTree, stream: Stream, state: State) -> Nodes:
+def shock_nodes(
+    model: Model, theta: PyTree, stream: Stream, state: State, seen: Seen = NOTHING_SEEN
+) -> Nodes:
+    """Nodes for all the shocks, conditional on those that are `seen`."""
+
     def evaluate() -> Nodes:
-        factors = calls.shocks(model, theta, state)
-        proposals = _proposals(stream, theta, state)
-        return joint_nodes(factors, list(factors), stream, proposals, scalar=False)
+        factors, status = seen.laws(calls.shocks(model, theta, state))
+        stated = _proposals(stream, theta, state)
+        proposals = {key: law for key, law in stated.items() if seen.values.keys().isdisjoint(key)}
+        nodes = joint_nodes(factors, list(factors), stream, proposals, scalar=False)
+        return nodes._replace(
+            values=seen.filled(nodes.values), status=calls.worst(nodes.status, status)
+        )
 
     return shielded(evaluate)
 

@@ -13,6 +13,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.smoothing import bandwidth
 from jaxddc._model import calls
 from jaxddc._model.composite import log_sum
+from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.states import State
 from jaxddc._model.taste import Blocks, Maximum, any_choice, best_of, in_blocks
 from jaxddc._support import programs
@@ -139,16 +140,16 @@ class Drawn(NamedTuple):
         return {name: jnp.broadcast_to(x, (*count, *x.shape)) for name, x in self.shocks.items()}
 
 
-def shocks_at(problem: Problem, points: Points) -> Drawn:
+def shocks_at(problem: Problem, points: Points, seen: Seen = NOTHING_SEEN) -> Drawn:
     model, count = problem.model, len(next(iter(points.values())))
     if model.shocks is None:
         return Drawn({}, None, jnp.zeros(count, jnp.int32), True)
     nodes = programs.trace(
-        lambda state: shock_nodes(model, problem.theta, problem.scheme.shocks, state),
-        {name: values[0] for name, values in points.items()},
+        lambda state, own: shock_nodes(model, problem.theta, problem.scheme.shocks, state, own),
+        *jax.tree.map(lambda values: values[0], (dict(points), seen)),
     )
     shared = nodes.needed.isdisjoint(nodes.inputs)
-    shocks, weights, _, status = jax.vmap(nodes, out_axes=None if shared else 0)(dict(points))
+    shocks, weights, _, status = jax.vmap(nodes, out_axes=None if shared else 0)(dict(points), seen)
     problem.scheme.require_memory(
         4 * problem.choices * count * weights.shape[-1],
         f"Payoffs at {count:,} states and {weights.shape[-1]:,} shock nodes",
@@ -171,11 +172,11 @@ def with_utility(problem: Problem, points: Points, blocks: Blocks, drawn: Drawn)
     return Payoffs(blocks, is_open, available, weights, shocks, drawn.status, maximum, valid)
 
 
-def payoffs(problem: Problem, points: Points) -> Payoffs:
+def payoffs(problem: Problem, points: Points, seen: Seen = NOTHING_SEEN) -> Payoffs:
     def utility(state: State, shocks: State) -> Blocks:
         return in_blocks(calls.utility(problem.model, problem.theta, {**state, **shocks}))
 
-    drawn = shocks_at(problem, points)
+    drawn = shocks_at(problem, points, seen)
     by_node = utility if drawn.weights is None else jax.vmap(utility, (None, 0), 1)
     blocks = jax.vmap(by_node, (0, None if drawn.shared else 0), 1)(dict(points), drawn.shocks)
     return with_utility(problem, points, blocks, drawn)

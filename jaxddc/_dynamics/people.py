@@ -12,7 +12,6 @@ from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
 from jaxddc._model.situation import OfType
 from jaxddc._model.states import PERIOD, State
-from jaxddc._model.traits import traits
 from jaxddc._solution.members import require_solved_for, situation_of
 from jaxddc._solution.solution import Solution
 from jaxddc._solution.states import column_names, read_number, read_states, with_all_columns
@@ -91,18 +90,6 @@ def read_start(solution: Solution, initial: Any, periods: int | None) -> tuple[P
 
 def head_count(people: People) -> int:
     return math.prod(np.broadcast_shapes(*(x.shape for x in people.values())))
-
-
-def shock_shapes(solution: Solution) -> dict[str, jax.ShapeDtypeStruct]:
-    """Of one agent's shocks in one period."""
-    if solution.model.shocks is None:
-        return {}
-
-    def example() -> People:
-        draws = traits(*solution._inputs.like_one_row().unpack()[:2]).draws
-        return {name: jnp.zeros(x.shape, x.dtype) for name, x in draws.items()}
-
-    return jax.eval_shape(example)
 
 
 def states_of(model: Model, people: People) -> People:

@@ -13,6 +13,7 @@ from jaxddc._bellman.axes import Points
 from jaxddc._bellman.controls.planner import STAGGER, Option, Planner, Today
 from jaxddc._bellman.payoffs import Payoffs, shocks_at, with_utility
 from jaxddc._model.model import domains
+from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.states import CHOICE
 from jaxddc._model.taste import in_blocks
 from jaxddc._support import programs
@@ -69,10 +70,10 @@ class Decisions(NamedTuple):
 class Situations:
     """Some states, as rows for the planner."""
 
-    def __init__(self, planner: Planner, points: Points) -> None:
+    def __init__(self, planner: Planner, points: Points, seen: Seen = NOTHING_SEEN) -> None:
         problem = planner.problem
         self.planner, self.points = planner, {name: points[name] for name in domains(problem.model)}
-        self.drawn = shocks_at(problem, self.points)
+        self.drawn = shocks_at(problem, self.points, seen)
         nodes = () if self.drawn.weights is None else self.drawn.weights.shape[-1:]
         self.shape = (problem.choices, len(self.drawn.status), *nodes)
 
