@@ -11,19 +11,12 @@ from jaxtyping import Array, Float, Int
 from jaxddc._bellman.axes import Points
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.mass_points import about_jumps
-from jaxddc._dynamics.people import (
-    People,
-    agents,
-    head_count,
-    read_start,
-    shares_of,
-    shock_shapes,
-    states_of,
-)
+from jaxddc._dynamics.people import People, agents, head_count, read_start, shares_of, states_of
 from jaxddc._dynamics.propagation import propagate
 from jaxddc._dynamics.statistics import Statistic, and_blanks, entries_of
 from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
+from jaxddc._model.shock_columns import shock_shapes
 from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution import matching
 from jaxddc._solution.evaluation import Evaluator
@@ -41,6 +34,7 @@ from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import DataError, require_option, warn
 from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import compiled, epsilon, is_traced
+from jaxddc._support.versions import current
 
 By = Literal["time", "period"]
 
@@ -127,7 +121,7 @@ def _require_room(
 ) -> None:
     """Each solution has sums of its own, and so may each agent who is matched to one."""
     model, theta = solution._inputs.like_one_row().unpack()[:2]
-    state = calls.example_origin(model) | shock_shapes(solution)
+    state = calls.example_origin(model) | dict(shock_shapes(model, theta))
     entries = jax.eval_shape(entries_of(model, theta, statistic), state, jnp.zeros((), int)).size
     count, copies = head_count(people), solution.status.size
     if situation_of(solution).has_rows and names_covariates(solution, people):
@@ -199,7 +193,7 @@ def forecast(
     """
     require_option(by, "by", get_args(By))
     people, periods = read_start(solution, initial, periods)
-    rows = _rows(solution.model, people, periods, by)
+    rows, statistic = _rows(solution.model, people, periods, by), current(statistic)
     means, are_numbers = _forecast(solution, people, rows, statistic)
     plain = not is_traced(means) and is_one_population(solution, people)
     if plain and np.all(solution.converged) and not are_numbers:

@@ -11,11 +11,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxddc._bellman.controls.planner import Option
 from jaxddc._bellman.rules import open_uniforms, require_key
-from jaxddc._dynamics.people import People, agents, head_count, read_start, shares_of, shock_shapes
+from jaxddc._dynamics.people import People, agents, head_count, read_start, shares_of
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors
 from jaxddc._model.composite import safe_log
 from jaxddc._model.model import Model, domains, seen_with
+from jaxddc._model.shock_columns import column_names_of, shock_shapes
 from jaxddc._model.situation import OfType
 from jaxddc._model.states import PERIOD, State, admit_all, describe_point
 from jaxddc._solution import matching
@@ -205,6 +206,14 @@ def _check_names(solution: Solution, added: Iterable[str]) -> None:
             )
 
 
+def _shock_count(solution: Solution) -> int:
+    def example() -> Array:
+        shapes = shock_shapes(*solution._inputs.like_one_row().unpack()[:2])
+        return jnp.zeros(sum(shock.size for shock in shapes.values()))
+
+    return jax.eval_shape(example).size
+
+
 def _require_room(solution: Solution, people: People, periods: int, as_frame: bool) -> None:
     """The numbers for each row are measured peaks: arrays are copied once, and a frame's again."""
     model, situation = solution.model, situation_of(solution)
@@ -212,7 +221,7 @@ def _require_room(solution: Solution, people: People, periods: int, as_frame: bo
     count = math.prod(solution.status.shape[: solution.status.ndim - together]) * head_count(people)
     named = {*people, *model.covariates, *model.controls, *model.measurements}
     columns = len(named) + 1 + isinstance(situation, OfType)
-    drawn = sum(shock.size for shock in shock_shapes(solution).values())
+    drawn = 0 if model.shocks is None else _shock_count(solution)
     # Random keys and a frame's `id` and `time` take 8 bytes in any precision.
     wide = 8 // float_dtype().itemsize
     per_row = (3 if together else 2) * (columns + drawn + 0.5) + wide
@@ -306,6 +315,6 @@ def simulate(
     extra = [name for name in paths if shocks and name not in (*first, *last)]
     for name in dict.fromkeys([*first, *extra, *last]):
         values = paths[name][kept]
-        for index in np.ndindex(values.shape[1:]):
-            columns[name + (str(list(index)) if index else "")] = values[(slice(None), *index)]
+        names = column_names_of(name, values.shape[1:])
+        columns |= dict(zip(names, values.reshape(len(values), -1).T, strict=True))
     return pd.DataFrame(columns)

@@ -16,10 +16,11 @@ from jaxddc._model.calls import call_user
 from jaxddc._model.states import State
 from jaxddc._support.errors import ModelError
 from jaxddc._support.trees import epsilon
+from jaxddc._support.versions import HoldsFunctions
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class CustomBasis(Basis):
+class CustomBasis(Basis, HoldsFunctions):
     """Basis functions of your own, fitted by least squares.
 
     Args:
