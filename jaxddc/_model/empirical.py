@@ -10,25 +10,32 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._model.composite import Categorical, Mixture
 from jaxddc._model.distributions import Distribution
+from jaxddc._support.categories import ORDER_THE_LABELS, without_labels
 from jaxddc._support.errors import DataError, ModelError
 from jaxddc._support.trees import is_traced
 
 
-def _numbers(given: Any, what: str) -> Any:
-    """Integers stay integers, so that they can index a table. What is missing becomes NaN."""
-    if is_traced(given):
-        return jnp.asarray(given)
+def numbers_or_nan(given: Any, what: str) -> np.ndarray:
+    """A column of any library, with NaN for what is missing. Integers stay integers."""
+    given = without_labels(given, what)
     try:
         values = np.asarray(given)
         if values.dtype.kind in "mMcSU":
             raise TypeError(values.dtype)
-        if values.dtype.kind == "O" and hasattr(given, "isna"):
-            values = np.where(given.isna(), np.nan, values)
+        if values.dtype.kind == "O":
+            filled = np.where(given.isna(), np.nan, values) if hasattr(given, "isna") else values
+            values = np.array(filled.tolist(), float)
         if np.ma.is_masked(given):
             values = np.where(given.mask, np.nan, values)
-        values = values.astype(int if values.dtype.kind in "biu" else float)
     except (TypeError, ValueError) as error:
-        raise DataError(f"Empirical: {what} must hold numbers.") from error
+        raise DataError(f"{what} must hold numbers. {ORDER_THE_LABELS}.") from error
+    return values.astype(int if values.dtype.kind in "biu" else float)
+
+
+def _numbers(given: Any, what: str) -> Any:
+    if is_traced(given):
+        return jnp.asarray(given)
+    values = numbers_or_nan(given, f"Empirical: {what}")
     if values.ndim and len(wrong := np.argwhere(~np.isfinite(values))):
         raise DataError(
             f"Empirical: {what} has {values[tuple(wrong[0])]} in row {wrong[0][0]}, counted from "

@@ -5,6 +5,7 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.axes import Grid, Listed, Points, Space
@@ -14,6 +15,8 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rows import flat_index
 from jaxddc._model import calls
 from jaxddc._model.model import domains
+from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
+from jaxddc._model.shock_columns import seen_in, shock_columns, shock_shapes
 from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution.tables import Tables
 from jaxddc._support.chunks import map_chunks
@@ -73,10 +76,14 @@ class Evaluator:
             lambda some: jax.tree.map(jnp.transpose, self.continuation(some)), points
         )
 
-    def today(self, points: Points) -> tuple[Payoffs, Float[Array, "choices points"], Codes]:
+    def today(
+        self, points: Points, seen: Seen = NOTHING_SEEN
+    ) -> tuple[Payoffs, Float[Array, "choices points"], Codes]:
         """Payoffs, each choice's discounted future, and each point's status."""
-        today = payoffs(self.problem, points)
-        continuation, codes = self.continuation(points)
+        today = payoffs(self.problem, points, seen)
+        # Points that differ only in their shocks have the same future.
+        states, index = self.distinct(points) if seen.values else (points, slice(None))
+        continuation, codes = (each[:, index] for each in self.continuation(states))
         codes = calls.worst(
             jnp.where(today.ever_open(), codes, jnp.int32(0)), *today.faults().values()
         )
@@ -107,19 +114,23 @@ class Evaluator:
             values = interpolation_on(space, Grid(axes))(coefficients(tables.values)).ravel()
         return expected.reshape(problem.choices, -1), values
 
-    def value(self, points: Points) -> tuple[Float[Array, " points"], Codes]:
+    def value(
+        self, points: Points, seen: Seen = NOTHING_SEEN
+    ) -> tuple[Float[Array, " points"], Codes]:
         """The integrated value; -inf where no choice is open."""
-        if self.tables.values is not None and self.interpolates_values:
+        if self.tables.values is not None and self.interpolates_values and not seen.values:
             today = payoffs(self.problem, points)
             values = interpolate(self.space, self.tables.values, points)
             codes = calls.worst(*today.faults().values()).max(axis=0)
         else:
-            today, future, codes = self.today(points)
+            today, future, codes = self.today(points, seen)
             values = self.bellman_value(today, future)
         return jnp.where(today.alive(), values, -jnp.inf), codes
 
-    def log_probabilities(self, points: Points) -> tuple[Float[Array, "points choices"], Codes]:
-        today, future, codes = self.today(points)
+    def log_probabilities(
+        self, points: Points, seen: Seen = NOTHING_SEEN
+    ) -> tuple[Float[Array, "points choices"], Codes]:
+        today, future, codes = self.today(points, seen)
         return today.log_probabilities(future).T, codes
 
     def effective_draws(self, points: Points) -> Float[Array, "points moves"]:
@@ -128,15 +139,15 @@ class Evaluator:
         moves = expectation(problem, problem.space, Grid([points]))
         return jnp.where(payoffs(problem, points).ever_open(), moves.effective_draws, jnp.nan).T
 
-    def _quantity(self, quantity: Quantity, points: Points) -> tuple[Array, Codes]:
+    def _quantity(self, quantity: Quantity, points: Points, seen: Seen) -> tuple[Array, Codes]:
         if quantity == "value":
-            values, codes = self.value(points)
+            values, codes = self.value(points, seen)
             return values + self.tables.level, codes
         if quantity == "expected_value":
             continuation, moves = self.continuation(points)
             marks = jnp.where(moves == 0, 0, jnp.nan)
-            return (continuation + self.tables.level + marks).T, self.today(points)[2]
-        logs, codes = self.log_probabilities(points)
+            return (continuation + self.tables.level + marks).T, self.today(points, seen)[2]
+        logs, codes = self.log_probabilities(points, seen)
         return (jnp.exp(logs) if quantity == "choice_probabilities" else logs), codes
 
     def distinct(self, points: Points) -> tuple[Points, Lookup]:
@@ -146,10 +157,12 @@ class Evaluator:
             return points, slice(None)
         return space.grid().flat(), flat_index(space.axes, points)
 
-    def log_probability_table(self, states: Points) -> tuple[Float[Array, "choices _"], Lookup]:
-        """For the `distinct` among some states."""
-        points, index = self.distinct(states)
-        return self.query("log_choice_probabilities", points)[0].T, index
+    def log_probability_table(
+        self, states: Points, all_seen: bool = False
+    ) -> tuple[Float[Array, "choices _"], Lookup]:
+        """For the `distinct` among some states or, if they come with shocks, for each."""
+        points, index = (states, slice(None)) if self.shocks_in(states) else self.distinct(states)
+        return self.query("log_choice_probabilities", points, all_seen)[0].T, index
 
     def in_chunks(
         self, function: Callable[[Points], tuple[Array, Codes]], points: Points
@@ -158,18 +171,55 @@ class Evaluator:
         results, codes = map_chunks(function, dict(points))
         return results[index], codes[index]
 
-    def query(self, quantity: Quantity, state: Points) -> tuple[Array, Int[Array, "..."]]:
-        """A public quantity at states of any shape: NaN in value and slope where it has none."""
-        kinds = domains(self.problem.model)
-        shape = jnp.broadcast_shapes(*(jnp.shape(state[name]) for name in kinds))
-        points, valid = admit_all(
-            kinds, {name: jnp.broadcast_to(state[name], shape).ravel() for name in kinds}
+    def shocks_in(self, state: Points) -> dict[str, Array]:
+        """The columns of the model's shocks among some states."""
+        model = self.problem.model
+        if state.keys() <= domains(model).keys():
+            return {}
+        return shock_columns(shock_shapes(model, self.problem.theta), state)
+
+    def _given_shocks(
+        self, quantity: Quantity, points: Points, shocks: Points, all_seen: bool
+    ) -> tuple[Array, Codes]:
+        def answer(complete: bool) -> tuple[Array, Codes]:
+            seen, valid = seen_in(self.problem.model, self.problem.theta, shocks, complete)
+            rows = dict(points), seen
+            results, codes = map_chunks(lambda some: self._quantity(quantity, *some), rows)
+            return results, calls.worst(codes, code_unless(valid, Status.BAD_STATE))
+
+        if all_seen:
+            return answer(True)
+        # A missing value needs nodes for its shock, which cost far more than one value does. Under
+        # `vmap` all rows take the same branch, and the other keeps nothing for reverse mode.
+        any_missing = unvmap_any(jnp.stack([jnp.isnan(x).any() for x in shocks.values()]).any())
+        return jax.lax.cond(
+            any_missing, jax.checkpoint(lambda: answer(False)), lambda: answer(True)
         )
+
+    def query(
+        self, quantity: Quantity, state: Points, all_seen: bool = False
+    ) -> tuple[Array, Int[Array, "..."]]:
+        """A public quantity at states of any shape: NaN in value and slope where it has none.
+
+        It is conditional on any shocks that `state` names. Where one is NaN it is integrated
+        over; `all_seen` promises that none is, which saves compiling that case.
+        """
+        kinds, shocks = domains(self.problem.model), self.shocks_in(state)
+        given = {name: state[name] for name in kinds} | shocks
+        shape = jnp.broadcast_shapes(*map(jnp.shape, given.values()))
+        flat = {name: jnp.broadcast_to(x, shape).ravel() for name, x in given.items()}
+        points, valid = admit_all(kinds, flat)
         if not valid.size:
             tail: tuple[int, ...] = () if quantity == "value" else (self.problem.choices,)
             tail += (len(self.problem.model.controls),) * (quantity == "controls")
             return jnp.zeros((*shape, *tail)), jnp.zeros(shape, jnp.int32)
-        results, codes = self.in_chunks(lambda chunk: self._quantity(quantity, chunk), points)
+        if shocks:
+            shocks = {name: flat[name] for name in shocks}
+            results, codes = self._given_shocks(quantity, points, shocks, all_seen)
+        else:
+            results, codes = self.in_chunks(
+                lambda chunk: self._quantity(quantity, chunk, NOTHING_SEEN), points
+            )
         codes = calls.worst(codes, code_unless(valid, Status.BAD_STATE))
         factor = jnp.where(codes == 0, 1, jnp.nan).reshape(-1, *[1] * (results.ndim - 1))
         results = (results + self.tables.taint) * factor
@@ -183,7 +233,11 @@ class WithPayoffs(Evaluator):
         super().__init__(problem, tables)
         self.everywhere = everywhere
 
-    def log_probability_table(self, states: Points) -> tuple[Float[Array, "choices _"], Lookup]:
+    def log_probability_table(
+        self, states: Points, all_seen: bool = False
+    ) -> tuple[Float[Array, "choices _"], Lookup]:
+        if self.shocks_in(states):
+            return super().log_probability_table(states, all_seen)
         assert self.tables.continuation is not None
         future = self.problem.discount * self.tables.continuation
         logs = self.everywhere.log_probabilities(future) + self.tables.taint

@@ -110,9 +110,11 @@ def require_solved_for(solution: Solution, states: PyTree) -> None:
         )
 
 
-def matched_query(population: Solution, quantity: Quantity, state: PyTree) -> tuple[Array, Array]:
+def matched_query(
+    population: Solution, quantity: Quantity, state: PyTree, all_seen: bool
+) -> tuple[Array, Array]:
     def of_row(row: Solution, points: PyTree) -> tuple[Array, Array]:
-        found = for_each(row, lambda one: evaluator_of(one).query(quantity, points))
+        found = for_each(row, lambda one: evaluator_of(one).query(quantity, points, all_seen))
         return jax.tree.map(lambda x: jnp.moveaxis(x, row.status.ndim, 0), found)
 
     (points, shape), has_rows = _flat(state), situation_of(population).has_rows

@@ -14,7 +14,8 @@ from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Solver
-from jaxddc._model.model import Model, is_approximated
+from jaxddc._model.model import Model, domains, is_approximated
+from jaxddc._model.shock_columns import Shapes, shock_shapes
 from jaxddc._model.situation import Situation, covariates_in
 from jaxddc._model.states import describe_point
 from jaxddc._solution import uncertainty
@@ -41,6 +42,13 @@ from jaxddc._support.trees import Packed, compiled, is_traced, unshared
 
 Uncertain = Literal["value", "expected_value", "choice_probabilities"]
 
+_OF_IMPOSSIBLE_SHOCKS = (Status.BAD_STATE, Status.BAD_PROBABILITIES)
+_IMPOSSIBLE_SHOCKS = (
+    "the answer cannot be conditioned on these shocks. One that serves as an index must be a value "
+    "of its law. If only part of a joint law is given, that part must be possible under it, and "
+    "the law must be normal, discrete, independent or a mixture of those."
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +56,10 @@ class Solution:
     """A solved model, as a pytree.
 
     Its methods take a mapping of state names (with `"period"`, under a horizon) to scalars or
-    arrays that broadcast; a DataFrame will do. A batch of solutions adds its leading axis to
+    arrays that broadcast; a DataFrame will do. If it also names some of the model's `shocks`, the
+    answer is conditional on them, except where they are NaN.
+
+    A batch of solutions adds its leading axis to
     every field and result, and `batch[i]` picks one. But states that come with their covariates
     are each given to the solution for those, so a batch of covariates then adds no axis.
     """
@@ -110,7 +121,7 @@ class Solution:
         return self._tables.residual
 
     def value(self, state: Any) -> Float[Array, "..."]:
-        """The integrated value v: the expected best of the choices, before shocks are seen."""
+        """The integrated value v: the expected best of the choices, over the shocks not given."""
         return self._query("value", state)
 
     def expected_value(self, state: Any) -> Float[Array, "... choices"]:
@@ -128,7 +139,7 @@ class Solution:
     def controls(self, state: Any) -> dict[str, Float[Array, "... choices"]]:
         """Each control's best value for each choice; NaN where that choice is closed.
 
-        If the model has `shocks`, it is the mean among those who make the choice.
+        Over any `shocks` that are not given, it is the mean among those who make the choice.
         """
         if not self.model.controls:
             raise ModelError("This model has no controls: name them in Model(..., controls=...).")
@@ -141,7 +152,7 @@ class Solution:
         It is zero under quadrature. It leaves out the bias of a sieve, which `accuracy` covers.
         """
         require_option(of, "of", get_args(Uncertain))
-        return _standard_error(self, of, self._states_of_one_row(state))
+        return _standard_error(self, of, *self._states_of_one_row(state))
 
     def confidence_band(
         self, state: Any, of: Uncertain = "value", level: float = 0.95, uniform: bool = False
@@ -152,7 +163,7 @@ class Solution:
         `SelfApproximating` they allow for its bias, and so are not centred on the estimate.
         """
         require_option(of, "of", get_args(Uncertain))
-        return _band(self, of, self._states_of_one_row(state), float(level), uniform)
+        return _band(self, of, *self._states_of_one_row(state), float(level), uniform)
 
     def accuracy(self, points: int = 1024) -> Accuracy:
         """A bound on the error, from the Bellman equation at `points` states, and an estimate."""
@@ -165,21 +176,32 @@ class Solution:
         marked = np.array(verdict.estimates(self.model)) + np.asarray(self._tables.taint)
         return report.with_estimates(*jax.device_put(list(marked)))
 
-    def _states_of_one_row(self, state: Any) -> dict[str, Array]:
-        states = read_states(self.model, state)
+    def _shock_shapes(self) -> Shapes:
+        if self.model.shocks is None:
+            return {}
+        return shock_shapes(*self._inputs.like_one_row().unpack()[:2])
+
+    def _read(self, state: Any) -> tuple[dict[str, Array], bool]:
+        """The states with any covariates and shocks, and whether no shock can be NaN."""
+        states = read_states(self.model, state, shocks=self._shock_shapes())
+        shocks = [states[name] for name in _shock_names(self.model, states)]
+        return states, not any(is_traced(x) or np.isnan(x).any() for x in shocks)
+
+    def _states_of_one_row(self, state: Any) -> tuple[dict[str, Array], bool]:
+        states, all_seen = self._read(state)
         if names_covariates(self, states) and situation_of(self).has_rows:
             raise DataError(
                 "Errors and bands are those of one solution: pick it with batch[i], or leave the "
                 "covariates out of the states to get them for each."
             )
         require_solved_for(self, states)
-        return states
+        return states, all_seen
 
     def _query(self, quantity: Quantity, state: Any) -> Array:
-        states = read_states(self.model, state)
+        states, all_seen = self._read(state)
         require_solved_for(self, states)
         padded = not (is_traced((self, states)) or self.status.ndim)
-        result, status = (_padded_query if padded else _query)(self, quantity, states)
+        result, status = (_padded_query if padded else _query)(self, quantity, states, all_seen)
         if is_traced(result) or not result.is_fully_addressable:
             return result
         if self.status.ndim > (names_covariates(self, states) and situation_of(self).has_rows):
@@ -188,6 +210,8 @@ class Solution:
         if codes.any() and self.converged.all():
             place = np.unravel_index(codes.argmax(), codes.shape)
             point = {name: np.broadcast_to(x, codes.shape)[place] for name, x in states.items()}
+            if _shock_names(self.model, states) and codes.max() in _OF_IMPOSSIBLE_SHOCKS:
+                raise DataError(f"At {describe_point(point)}: {_IMPOSSIBLE_SHOCKS}")
             raise ModelError(f"At {describe_point(point)}: {Status(codes.max()).message}")
         return result
 
@@ -232,49 +256,60 @@ def new_solution(
     return solution
 
 
+def _shock_names(model: Model, states: dict[str, Array]) -> list[str]:
+    return [name for name in states if name not in (*domains(model), *model.covariates)]
+
+
 @compiled
-def _query(solution: Solution, quantity: Quantity, state: PyTree) -> tuple[Array, Array]:
+def _query(
+    solution: Solution, quantity: Quantity, state: PyTree, all_seen: bool
+) -> tuple[Array, Array]:
     if names_covariates(solution, state):
         return for_each_population(
-            solution, state, lambda each: matched_query(each, quantity, state)
+            solution, state, lambda each: matched_query(each, quantity, state, all_seen)
         )
-    return for_each(solution, lambda one: evaluator_of(one).query(quantity, state))
+    return for_each(solution, lambda one: evaluator_of(one).query(quantity, state, all_seen))
 
 
 def _padded_query(
-    solution: Solution, quantity: Quantity, state: dict[str, np.ndarray]
+    solution: Solution, quantity: Quantity, state: dict[str, np.ndarray], all_seen: bool
 ) -> tuple[Array, Array | np.ndarray]:
     """Any shape of states as one list with room to spare, so that nearby sizes share a program."""
     shape = np.broadcast_shapes(*(x.shape for x in state.values()))
     model, count = solution.model, math.prod(shape)
     if not (shape and count):
-        return _query(solution, quantity, state)
+        return _query(solution, quantity, state, all_seen)
     # A spare state costs little, unless it has shocks to integrate over.
     least = 56 if model.shocks is None else 0
     size = capacity(model, "query", count, max(count // 8 + 4, least - count))
     flat = {name: np.broadcast_to(x, shape).ravel() for name, x in state.items()}
-    result, status = _query(solution, quantity, pad(flat, size))
+    result, status = _query(solution, quantity, pad(flat, size), all_seen)
     # A concrete solution gives a tracer within the user's own `jit`.
     if is_traced(result) or not result.is_fully_addressable:
-        return _query(solution, quantity, state)
+        return _query(solution, quantity, state, all_seen)
     kept, codes = (np.asarray(x)[:count].reshape(shape + x.shape[1:]) for x in (result, status))
     return jax.device_put(kept, result.sharding if result.committed else None), codes
 
 
 @compiled
 def _band(
-    solution: Solution, quantity: Quantity, state: PyTree, level: float, uniform: bool
+    solution: Solution,
+    quantity: Quantity,
+    state: PyTree,
+    all_seen: bool,
+    level: float,
+    uniform: bool,
 ) -> Band:
     def of_one(one: Solution) -> Band:
         model, theta, _, solver = one._inputs.unpack()
         evaluator = evaluator_of(one)
         scheme, guess = evaluator.problem.scheme, warm_start(evaluator.problem, one._tables)
-        estimate = evaluator.query(quantity, state)[0]
+        estimate = evaluator.query(quantity, state, all_seen)[0]
 
         def statistic(changed: Scheme) -> Array:
             return (
                 solved(Problem(model, theta, changed), solver, guess)
-                .query(quantity, state)[0]
+                .query(quantity, state, all_seen)[0]
                 .ravel()
             )
 
@@ -284,9 +319,9 @@ def _band(
 
 
 @compiled
-def _standard_error(solution: Solution, quantity: Quantity, state: PyTree) -> Array:
+def _standard_error(solution: Solution, quantity: Quantity, state: PyTree, all_seen: bool) -> Array:
     """A program of its own, which leaves out the work that only the limits need."""
-    return _band(solution, quantity, state, 0.95, False).standard_error
+    return _band(solution, quantity, state, all_seen, 0.95, False).standard_error
 
 
 @compiled

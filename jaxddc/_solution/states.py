@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxddc._model.empirical import numbers_or_nan
 from jaxddc._model.model import Model, domains
 from jaxddc._model.rounding import without_rounding_error
+from jaxddc._model.shock_columns import Shapes, column_names_of, shock_columns
 from jaxddc._model.situation import as_covariate
 from jaxddc._model.states import Continuous, Discrete, Domain, describe_domain, misfits
-from jaxddc._solution.unknown_keys import check_unknown_keys
+from jaxddc._solution.unknown_keys import check_shock_keys, check_unknown_keys
+from jaxddc._support.categories import ORDER_THE_LABELS, without_labels
 from jaxddc._support.errors import DataError, suggestion, warn
 from jaxddc._support.trees import float_dtype, is_pandas, is_traced
 
@@ -35,11 +38,15 @@ def with_all_columns(given: Any) -> Any:
 def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
     if is_traced(given):
         return jax.numpy.asarray(given)
+    count = domain.n if isinstance(domain, Discrete) else None
+    given = without_labels(given, f"The state {name!r}", count)
     try:
         values = np.asarray(given)
         values = values if values.dtype.kind == "f" else values.astype(float)
     except (TypeError, ValueError) as error:
-        raise DataError(f"The state {name!r} must hold numbers, with none missing.") from error
+        raise DataError(
+            f"The state {name!r} must hold numbers, with none missing. {ORDER_THE_LABELS}."
+        ) from error
     values = without_rounding_error(domain, values)
     wrong = misfits(domain, values)
     if wrong.any():
@@ -57,10 +64,13 @@ def read_number(name: str, given: Any, kind: str) -> Any:
     """A trait of individuals, checked unless it is traced."""
     if is_traced(given):
         return as_covariate(given)
+    given = without_labels(given, f"The {kind} {name!r}")
     try:
         values = np.asarray(given, float)
     except (TypeError, ValueError) as error:
-        raise DataError(f"The {kind} {name!r} must hold numbers, with none missing.") from error
+        raise DataError(
+            f"The {kind} {name!r} must hold numbers, with none missing. {ORDER_THE_LABELS}."
+        ) from error
     if len(wrong := np.flatnonzero(~np.isfinite(values))):
         place = f" at position {wrong[0]}" if values.ndim else ""
         raise DataError(
@@ -80,10 +90,29 @@ def read_covariates(model: Model, given: Any) -> dict[str, Any]:
     return {name: read_number(name, given[name], "covariate") for name in model.covariates}
 
 
+def _read_shock(name: str, given: Any) -> Any:
+    if is_traced(given):
+        return jax.numpy.asarray(given, float)
+    values = numbers_or_nan(given, f"The shock {name!r}").astype(float_dtype())
+    if np.isinf(values).any():
+        raise DataError(f"The shock {name!r} is infinite. Give NaN where it is not seen.")
+    return values
+
+
+def _read_shocks(shapes: Shapes, given: Any) -> dict[str, Any]:
+    names = {*shapes, *(c for n, draw in shapes.items() for c in column_names_of(n, draw.shape))}
+    read = {name: _read_shock(name, given[name]) for name in column_names(given) if name in names}
+    return shock_columns(shapes, read)
+
+
 def read_states(
-    model: Model, given: Any, defaults: Mapping[str, Any] | None = None, clamp: bool = True
+    model: Model,
+    given: Any,
+    defaults: Mapping[str, Any] | None = None,
+    clamp: bool = True,
+    shocks: Shapes | None = None,
 ) -> dict[str, Any]:
-    """The model's states out of a mapping, and its covariates if any is there."""
+    """The model's states out of a mapping, its covariates if any is there, and any of `shocks`."""
     given = with_all_columns(given)
     present, states = column_names(given), {}
     for name, domain in domains(model).items():
@@ -95,7 +124,13 @@ def read_states(
         states[name] = _read(name, domain, value, clamp)
     if not set(model.covariates).isdisjoint(present):
         states |= read_covariates(model, given)
-    check_unknown_keys(domains(model), given, [x for x in present if x not in model.covariates])
+    keys = [key for key in present if key not in model.covariates]
+    if shocks:
+        states |= _read_shocks(shocks, given)
+        others = {*states, *shocks, *model.controls, *model.measurements, "choice"}
+        check_shock_keys(shocks, present, [key for key in keys if key not in others])
+        keys = [key for key in keys if key not in shocks]
+    check_unknown_keys(domains(model), given, keys)
     shapes = {name: value.shape for name, value in states.items()}
     try:
         np.broadcast_shapes(*shapes.values())

@@ -1,4 +1,4 @@
-"""Keys of a query that name no state: slips, or columns that merely came along."""
+"""Keys of a query that name no state or shock: slips, or columns that merely came along."""
 
 import re
 from collections.abc import Mapping
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxddc._model.shock_columns import Shapes, column_names_of
 from jaxddc._model.states import PERIOD, Domain, misfits
 from jaxddc._support.errors import DataError, warn
 from jaxddc._support.trees import is_traced
@@ -42,6 +43,21 @@ def _could_be(domain: Domain, given: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return bool(numbers.any() and not misfits(domain, numbers).any())
+
+
+def check_shock_keys(shapes: Shapes, present: list[Any], unknown: list[Any]) -> None:
+    """A shock that is left out is integrated over, so a misspelling of one would pass unnoticed."""
+    for key in (key for key in unknown if isinstance(key, str)):
+        stem = re.sub(r"\[[\d, ]*\]$", "", key)
+        for name, draw in shapes.items():
+            columns = column_names_of(name, draw.shape)
+            is_given = name in present or set(columns) <= set(present)
+            if stem == name or (_is_typo(stem, name) and not is_given):
+                meant = repr(columns[0]) + f" to {columns[-1]!r}" * (len(columns) > 1)
+                raise DataError(
+                    f"{key!r} is not a state or a shock; did you mean {meant}? If it is another "
+                    "variable, leave it out."
+                )
 
 
 def check_unknown_keys(domains: Mapping[str, Domain], given: Any, keys: list[Any]) -> None:

@@ -13,6 +13,7 @@ from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.rows import effective_count
 from jaxddc._model.calls import worst
+from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._solution.evaluation import Codes, Evaluator, Quantity
 from jaxddc._solution.tables import Tables
 from jaxddc._support.chunks import map_rows
@@ -27,13 +28,15 @@ class ControlledEvaluator(Evaluator):
     def interpolates_values(self) -> bool:
         return False
 
-    def decide(self, points: Points) -> tuple[Situations, Decisions]:
-        situations = Situations(self.planner, points)
+    def decide(self, points: Points, seen: Seen = NOTHING_SEEN) -> tuple[Situations, Decisions]:
+        situations = Situations(self.planner, points, seen)
         return situations, situations.decisions(self.tables.ahead)
 
-    def today(self, points: Points) -> tuple[Payoffs, Float[Array, "choices points"], Codes]:
+    def today(
+        self, points: Points, seen: Seen = NOTHING_SEEN
+    ) -> tuple[Payoffs, Float[Array, "choices points"], Codes]:
         """The payoffs hold the future too."""
-        decided = self.decide(points)[1]
+        decided = self.decide(points, seen)[1]
         return decided.payoffs, decided.no_future, _codes(decided)
 
     def effective_draws(self, points: Points) -> Float[Array, "points moves"]:
@@ -43,10 +46,10 @@ class ControlledEvaluator(Evaluator):
         each = jnp.where(decided.options.value > -jnp.inf, each.reshape(situations.shape), jnp.nan)
         return each.swapaxes(0, 1).reshape(situations.shape[1], -1)
 
-    def _quantity(self, quantity: Quantity, points: Points) -> tuple[Array, Codes]:
+    def _quantity(self, quantity: Quantity, points: Points, seen: Seen) -> tuple[Array, Codes]:
         if quantity not in ("expected_value", "controls"):
-            return super()._quantity(quantity, points)
-        decided = self.decide(points)[1]
+            return super()._quantity(quantity, points, seen)
+        decided = self.decide(points, seen)[1]
         if quantity == "expected_value":
             found = decided.given_choice(decided.options.expected).T + self.tables.level
         else:
