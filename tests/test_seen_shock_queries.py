@@ -110,7 +110,7 @@ def test_an_empirical_law_under_a_horizon_in_gradients_simulations_and_forecasts
     close(data[["red", "blue"]].mean(), WEEKS[["red", "blue"]].mean(), atol=0.2)
     share = softmax(choice_values(0, WEEKS[["red", "blue"]]), axis=1).mean(axis=0)
     close(data["choice"].mean(), share[1], atol=0.012)
-    close(ddc.forecast(brands(), {"last": 0}, 1)["second"], share[1], atol=1e-9)
+    close(ddc.forecast(brands(), {"last": 0}, 1)[0], share, atol=1e-9)
 
 
 def static(utility, shocks, **settings):

@@ -26,7 +26,7 @@ DATA_ROUNDING = 5e-7
 
 _TAIL_LEVELS = np.array([0, 1e-12, 1e-8, 1e-5, 1e-3, 1e-2])
 # In multiples of the distance between the outermost quantiles.
-_FAR_STEPS = np.array([0.25, 1, 4, 32, 1e3, 1e6])
+_FAR_STEPS = np.array([0.25, 1, 4, 32, 1e3, 1e8, 1e24])
 
 
 def probe_levels() -> Float[Array, " probes"]:
@@ -39,13 +39,13 @@ def slope_of(function: Function, x: Array) -> Array:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
-def implicit_root(residual: Function, root: Array, slope: Array, order: int = 3) -> Array:
+def _implicit_root(residual: Function, root: Array, slope: Array) -> Array:
     """`root`, with the derivatives that keep `residual` constant there. `slope` is the residual's.
 
     Each step of the chord method from the root makes one more order of derivatives exact.
     """
     root, slope = stop_gradient((root, slope))
-    for _ in range(order):
+    for _ in range(3):
         change = residual(root)
         root = root - (change - stop_gradient(change)) / slope
     return root
@@ -116,7 +116,8 @@ class Monotone:
 
         far, steps = len(_FAR_STEPS), self._spread * constant(_FAR_STEPS)
         probes = jnp.concatenate([quantiles[0] - steps[::-1], quantiles, quantiles[-1] + steps])
-        probes = jnp.clip(probes, *ends)
+        largest = jnp.finfo(float_dtype()).max / 4
+        probes = jnp.clip(probes, jnp.maximum(ends[0], -largest), jnp.minimum(ends[1], largest))
         images = jax.vmap(self._fixed)(probes)
         rise = images[-far - 1] - images[far]
         self._is_constant = rise == 0
@@ -155,8 +156,9 @@ class Monotone:
 
     def _step(self, x: Scalar) -> Scalar:
         """A distance that is tiny, but too long for rounding to undo."""
-        room = jnp.minimum(self._spread / 16, jnp.minimum(x - self._ends[0], self._ends[1] - x))
-        return epsilon() ** (2 / 3) * jnp.maximum(jnp.abs(x), room)
+        room = jnp.minimum(x - self._ends[0], self._ends[1] - x)
+        scale = jnp.minimum(jnp.maximum(jnp.abs(x), self._spread / 16), room)
+        return jnp.maximum(epsilon() ** (2 / 3) * scale, 2 * epsilon() * jnp.abs(x))
 
     def _edge(self, level: Scalar, upward: Array) -> Scalar:
         """Where the arguments begin that reach `level`, or if not `upward`, end that keep to it."""
@@ -182,7 +184,7 @@ class Monotone:
             usable &= jnp.concatenate([~jumps[None], jumps & turns])
             cause = jnp.argmax(usable)
         slope = jnp.where(usable[cause], slopes[cause], jnp.inf)
-        moved = implicit_root(lambda x: margins(x)[cause], outer, slope)
+        moved = _implicit_root(lambda x: margins(x)[cause], outer, slope)
         edge += jnp.where(usable[cause], moved - stop_gradient(moved), 0)
         return jnp.where(crossing.beyond == 0, edge, jnp.where(crossing.beyond < 0, -1, 1) * np.inf)
 
@@ -224,7 +226,7 @@ class Monotone:
         image, slope = jax.jvp(self._rising_fixed, (root,), (jnp.ones_like(root),))
         meets = jnp.abs(image - fixed) <= _rounding(fixed) + slope * self._step(root)
         is_root = meets & (slope > 0) & jnp.isfinite(slope) & ~on_atom
-        root = implicit_root(
+        root = _implicit_root(
             lambda x: self._rising(x) - level,
             jnp.where(is_root, root, self._centre),
             jnp.where(is_root, slope, jnp.inf),

@@ -3,21 +3,22 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax.lax import stop_gradient
 from jax.scipy.special import log_ndtr, logsumexp, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._model.monotone import implicit_root
 from jaxddc._support.linalg import cholesky
-from jaxddc._support.trees import constant
+from jaxddc._support.trees import constant, epsilon
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 
 # Nodes for each dimension of the integral, which has one less than there are limits.
-_NODES = {1: 61, 2: 29, 3: 15}
+_NODES = {1: 49, 2: 25, 3: 15}
 MOST_LIMITS = max(_NODES) + 1
 # A standard normal exceeds this with a probability of 1, to all digits.
 _NO_LIMIT = -30.0
@@ -55,7 +56,7 @@ def _tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _exceeded_with(log_mass: Array) -> Array:
     """The z that a standard normal exceeds with this log probability."""
-    fixed = jnp.minimum(stop_gradient(log_mass), -1e-30)
+    fixed = jnp.minimum(stop_gradient(log_mass), -(epsilon() ** 2))
     near = jnp.where(
         fixed > -0.5, ndtri(-jnp.expm1(fixed)), -ndtri(jnp.exp(jnp.maximum(fixed, -60)))
     )
@@ -65,29 +66,50 @@ def _exceeded_with(log_mass: Array) -> Array:
         w = far**-2
         far = jnp.sqrt(twice + jnp.log(w) + 2 * jnp.log1p(w * (-1 + w * (3 + w * (105 * w - 15)))))
     z = jnp.where(fixed > -60, near, far)
-    return implicit_root(lambda x: log_ndtr(-x) - log_mass, z, -jnp.exp(_log_density(z) - fixed), 2)
+    # A Taylor series in a step of zero supplies three orders of derivatives.
+    hazard = jnp.exp(_log_density(z) - fixed)
+    step, excess = (log_mass - stop_gradient(log_mass)) / hazard, hazard - z
+    third = (hazard * excess - 1 - 2 * excess**2) / 6
+    return z - step * (1 + step * (excess / 2 - step * third))
+
+
+def _by_quadrature(limits: Vector, cov: Matrix) -> Float[Array, ""]:
+    """Genz's (1992) method, on a fixed rule: each coordinate is placed within its tail, given the
+    earlier ones."""
+    factor, rest, total = cholesky(cov), limits[:, None], jnp.zeros(1)
+    for k in range(len(limits)):
+        log_mass = log_ndtr(-rest[0] / factor[k, k])
+        total += log_mass
+        if k + 1 < len(limits):
+            log_nodes, log_weights = map(constant, _tanh_sinh(_NODES[len(limits) - 1]))
+            z = _exceeded_with(log_mass[:, None] + log_nodes[None])
+            rest = rest[1:, :, None] - factor[k + 1 :, k, None, None] * z[None]
+            rest = rest.reshape(len(rest), -1)
+            total = (total[:, None] + log_weights[None]).ravel()
+    return logsumexp(total)
 
 
 def log_orthant(limits: Vector, cov: Matrix, limited: Bool[Array, " n"]) -> Float[Array, ""]:
     """log P(Z_k >= limits[k] for each k that is `limited`), for Z normal about zero.
 
-    This is Genz's (1992) method, on a fixed rule: each coordinate is placed within its tail given
-    the earlier ones, the least likely first. It is NaN with more than `MOST_LIMITS` limits.
+    It is NaN with more than `MOST_LIMITS` limits.
     """
     own, both = jnp.eye(len(limits), dtype=bool), limited[:, None] & limited[None, :]
     cov = jnp.where(both, cov, own)
     limits = jnp.where(limited, limits, _NO_LIMIT)
+    # The rule is most accurate with the least likely coordinate first.
     rank = jnp.where(limited, -limits / jnp.sqrt(jnp.diagonal(cov)), jnp.inf)
-    order = jnp.argsort(stop_gradient(rank))[:MOST_LIMITS]
-    factor, rest = cholesky(cov[order][:, order]), limits[order][:, None]
-    total = jnp.zeros(1)
-    for k in range(len(order)):
-        log_mass = log_ndtr(-rest[0] / factor[k, k])
-        total += log_mass
-        if k + 1 < len(order):
-            log_nodes, log_weights = map(constant, _tanh_sinh(_NODES[len(order) - 1]))
-            z = _exceeded_with(log_mass[:, None] + log_nodes[None])
-            rest = rest[1:, :, None] - factor[k + 1 :, k, None, None] * z[None]
-            rest = rest.reshape(len(rest), -1)
-            total = (total[:, None] + log_weights[None]).ravel()
-    return jnp.where(limited.sum() <= MOST_LIMITS, logsumexp(total), jnp.nan)
+    order = jnp.argsort(stop_gradient(rank))
+
+    def of_first(count: int) -> Array:
+        return _by_quadrature(limits[order[:count]], cov[order[:count]][:, order[:count]])
+
+    if len(limits) <= 2:
+        return of_first(2)
+    # More than two limits are rare and dear, so rows under `vmap` pay only if one has them.
+    found = jax.lax.cond(
+        unvmap_any(limited.sum() > 2),
+        jax.checkpoint(lambda: of_first(MOST_LIMITS)),
+        lambda: of_first(2),
+    )
+    return jnp.where(limited.sum() <= MOST_LIMITS, found, jnp.nan)

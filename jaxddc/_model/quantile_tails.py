@@ -44,7 +44,7 @@ def log_tail_by_quantile(
     mass = jnp.where(jnp.isinf(edge), edge > 0, edge)
     mass = jnp.where(above, 1 - mass, mass)
     logs = jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
-    is_far = (mass < epsilon() ** 0.5) & jnp.isfinite(stop_gradient(log_density(x)))
+    is_far = (mass < epsilon() ** (1 / 3)) & jnp.isfinite(stop_gradient(log_density(x)))
     median = stop_gradient(quantile(levels[len(levels) // 2]))
     far = _log_integral(log_density, jnp.where(is_far, x, median), upper)
     # Where the support ends short, the rule is rough and the inverse is the better of the two.
