@@ -19,6 +19,7 @@ from jaxddc._solution.compute import attempt, warm_start
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.residuals import states_at
 from jaxddc._support.chunks import map_chunks
+from jaxddc._support.versions import current
 
 _ESTIMATES = "error_estimate", "probability_error", "control_error"
 
@@ -101,7 +102,7 @@ def projection_norm(model: Model, basis: Basis) -> float:
     Below `1 / beta` the sieve's operator is sure to be a contraction. The norm is taken over the
     design points and 4,096 test states.
     """
-    norm = 1.0
+    norm, (model, basis) = 1.0, current((model, basis))
     for axis in build_space(model, as_scheme(model, Sieve(basis))).axes:
         if isinstance(axis, FunctionAxis) and axis.projection is not None:
             tests = states_at(

@@ -76,7 +76,7 @@ def is_one_population(solution: Solution, states: PyTree) -> bool:
 
 
 def names_covariates(solution: Solution, states: PyTree) -> bool:
-    return any(name in states for name in solution.model.covariates)
+    return any(name in states for name in solution._model.covariates)
 
 
 def rows_for(population: Solution, states: PyTree) -> tuple[Array, Bool[Array, " states"]]:

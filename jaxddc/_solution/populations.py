@@ -98,7 +98,7 @@ def first_failure(batch: Solution, method: Method | None) -> Exception | None:
         return None
     place = tuple(failed[0])
     one, tables = _member(situation_of(batch), place), jax.device_get(batch._tables)
-    error = failure(batch.model, one, method, jax.tree.map(lambda x: x[place], tables))
+    error = failure(batch._model, one, method, jax.tree.map(lambda x: x[place], tables))
     where = f"entry {place[0]} of the batch; {len(failed):,} of {batch.status.size:,} solves failed"
     return type(error)(f"{describe_member(one)} ({where}): {error}")
 

@@ -28,6 +28,7 @@ from jaxddc._solution.solve import solve
 from jaxddc._support.errors import ModelError, SolveError, Status, TooLarge
 from jaxddc._support.roughness import Roughness
 from jaxddc._support.trees import compiled, is_traced
+from jaxddc._support.versions import as_given, current
 
 # The share of a plain solve's limits to aim for, which leaves room for other parameters.
 _AIM = 0.5
@@ -111,7 +112,7 @@ def _focused(method: Method, solution: Solution) -> Method:
     evidence = evidence_on(solution, smoothed=True)
     focus = {
         **(method.basis.focus or {}),
-        **narrow_states(solution.model, evidence, verdict_on(evidence)),
+        **narrow_states(solution._model, evidence, verdict_on(evidence)),
     }
     return dataclasses.replace(method, basis=dataclasses.replace(method.basis, focus=focus or None))
 
@@ -210,5 +211,6 @@ def refine(
     if tol is not None and not tol > 0:
         raise ModelError(f"tol must be positive, not {tol!r}.")
     Sieve(Chebyshev(1), **sieve_options)
+    model, sieve_options = current((model, sieve_options))
     trials = _Trials(model, with_one_row(model, theta, covariates, "refine"), sieve_options)
-    return _passing(trials) if tol is None else _within_bound(trials, tol)
+    return as_given(_passing(trials) if tol is None else _within_bound(trials, tol))

@@ -39,6 +39,7 @@ from jaxddc._solution.uncertainty import Band
 from jaxddc._support.errors import DataError, ModelError, Status, require_count, require_option
 from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import Packed, compiled, is_traced, unshared
+from jaxddc._support.versions import as_given
 
 Uncertain = Literal["value", "expected_value", "choice_probabilities"]
 
@@ -46,7 +47,7 @@ _OF_IMPOSSIBLE_SHOCKS = (Status.BAD_STATE, Status.BAD_PROBABILITIES)
 _IMPOSSIBLE_SHOCKS = (
     "the answer cannot be conditioned on these shocks. One that serves as an index must be a value "
     "of its law. If only part of a joint law is given, that part must be possible under it, and "
-    "the law must be normal, discrete, independent or a mixture of those."
+    "the law must be a built-in one, transformed at most entry by entry."
 )
 
 
@@ -69,14 +70,18 @@ class Solution:
 
     @property
     def model(self) -> Model:
-        """The model that was solved."""
+        """The model that was solved; a copy of it as it was, if what it reads has changed since."""
+        return as_given(self._model)
+
+    @property
+    def _model(self) -> Model:
         return self._inputs.unpack()[0]
 
     @property
     def theta(self) -> PyTree:
         """A copy of the parameters, as arrays."""
         theta = self._inputs.unpack()[1]
-        return unshared(theta.theta if isinstance(theta, Situation) else theta)
+        return as_given(unshared(theta.theta if isinstance(theta, Situation) else theta))
 
     @property
     def covariates(self) -> dict[str, Array]:
@@ -87,7 +92,7 @@ class Solution:
     def method(self) -> Method:
         """The method that was given, or the one that was chosen for this model."""
         model, theta, method, _ = self._inputs.like_one_row().unpack()
-        return (
+        return as_given(
             default_method(model, theta) if method is None else unshared(self._inputs.unpack()[2])
         )
 
@@ -141,10 +146,10 @@ class Solution:
 
         Over any `shocks` that are not given, it is the mean among those who make the choice.
         """
-        if not self.model.controls:
+        if not self._model.controls:
             raise ModelError("This model has no controls: name them in Model(..., controls=...).")
         found = self._query("controls", state)
-        return {name: found[..., place] for place, name in enumerate(self.model.controls)}
+        return {name: found[..., place] for place, name in enumerate(self._model.controls)}
 
     def standard_error(self, state: Any, of: Uncertain = "value") -> Array:
         """The standard error, due to random draws, of `value` or of the quantity named by `of`.
@@ -168,23 +173,23 @@ class Solution:
     def accuracy(self, points: int = 1024) -> Accuracy:
         """A bound on the error, from the Bellman equation at `points` states, and an estimate."""
         report = _accuracy(self, require_count(points, "points", 2), _LEAVING.get(self))
-        if not is_approximated(self.model):
+        if not is_approximated(self._model):
             return report
         if self.status.ndim or is_traced(report):
             return report.with_estimates(*_estimates(self))
         verdict = verdict_on(evidence_on(self, smoothed=not self.method.smoothing))
-        marked = np.array(verdict.estimates(self.model)) + np.asarray(self._tables.taint)
+        marked = np.array(verdict.estimates(self._model)) + np.asarray(self._tables.taint)
         return report.with_estimates(*jax.device_put(list(marked)))
 
     def _shock_shapes(self) -> Shapes:
-        if self.model.shocks is None:
+        if self._model.shocks is None:
             return {}
         return shock_shapes(*self._inputs.like_one_row().unpack()[:2])
 
     def _read(self, state: Any) -> tuple[dict[str, Array], bool]:
         """The states with any covariates and shocks, and whether no shock can be NaN."""
-        states = read_states(self.model, state, shocks=self._shock_shapes())
-        shocks = [states[name] for name in _shock_names(self.model, states)]
+        states = read_states(self._model, state, shocks=self._shock_shapes())
+        shocks = [states[name] for name in _shock_names(self._model, states)]
         return states, not any(is_traced(x) or np.isnan(x).any() for x in shocks)
 
     def _states_of_one_row(self, state: Any) -> tuple[dict[str, Array], bool]:
@@ -210,7 +215,7 @@ class Solution:
         if codes.any() and self.converged.all():
             place = np.unravel_index(codes.argmax(), codes.shape)
             point = {name: np.broadcast_to(x, codes.shape)[place] for name, x in states.items()}
-            if _shock_names(self.model, states) and codes.max() in _OF_IMPOSSIBLE_SHOCKS:
+            if _shock_names(self._model, states) and codes.max() in _OF_IMPOSSIBLE_SHOCKS:
                 raise DataError(f"At {describe_point(point)}: {_IMPOSSIBLE_SHOCKS}")
             raise ModelError(f"At {describe_point(point)}: {Status(codes.max()).message}")
         return result
@@ -276,7 +281,7 @@ def _padded_query(
 ) -> tuple[Array, Array | np.ndarray]:
     """Any shape of states as one list with room to spare, so that nearby sizes share a program."""
     shape = np.broadcast_shapes(*(x.shape for x in state.values()))
-    model, count = solution.model, math.prod(shape)
+    model, count = solution._model, math.prod(shape)
     if not (shape and count):
         return _query(solution, quantity, state, all_seen)
     # A spare state costs little, unless it has shocks to integrate over.
@@ -333,7 +338,7 @@ def evidence_on(solution: Solution, smoothed: bool) -> Evidence:
 def _estimates(solution: Solution) -> list[Array]:
     def of_one(one: Solution) -> list[Array]:
         verdict = verdict_on(gather(evaluator_of(one), smoothed=False))
-        return [each + one._tables.taint for each in verdict.estimates(one.model)]
+        return [each + one._tables.taint for each in verdict.estimates(one._model)]
 
     return for_each(jax.lax.stop_gradient(solution), of_one)
 
