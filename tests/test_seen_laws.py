@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxddc as ddc
 from jaxddc._model.seen_shocks import given, log_density_of_seen
+from jaxddc._model.tails import clipped_log_density
 from tests.helpers import close
 
 MEAN = np.array([1.0, -1.0, 0.5])
@@ -53,6 +54,22 @@ def test_a_mixture_is_reweighted_by_what_is_seen_and_an_atom_outweighs_a_density
     close([mean, log], [terms @ [1, 3] / terms.sum(), np.log(terms.sum())], atol=1e-12)
     mean, _, log = moments(laws, {"a": 1.0})
     close([mean, log], [16 / 3, np.log(0.2 * 0.75)], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_joint_normal_that_is_transformed_entry_by_entry():
+    def law():
+        pair = ddc.MultivariateNormal(MEAN[:2], COV[:2, :2])
+        return ddc.Transformed(pair, lambda z: jnp.exp(z * jnp.array([1.0, -1.0])))
+
+    first, second = stats.lognorm(2**0.5, scale=np.e), stats.norm(-1 - 0.3, 0.32**0.5)
+    mean, _, log = moments(lambda: {("a", "b"): law()}, {"a": 1.0})
+    close([mean, log], [np.exp(1.3 + 0.16), first.logpdf(1)], atol=1e-4)
+    found = jax.jit(jax.vmap(lambda x: clipped_log_density(law(), x, 0.0, 9.0)))(
+        np.array([[1.0, 2.0], [1.0, 9.0]])
+    )
+    wanted = [second.logpdf(-np.log(2)) - np.log(2), second.logcdf(-np.log(9))]
+    close(found - first.logpdf(1), wanted, atol=1e-12)
 
 
 def test_a_law_that_has_no_conditional_form_is_refused():

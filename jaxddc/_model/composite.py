@@ -9,9 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxddc._model.distributions import Distribution, Rule, as_floats, log_mass_between, log_tail
+from jaxddc._model.distributions import (
+    Distribution,
+    LocationScale,
+    MultivariateNormal,
+    Rule,
+    as_floats,
+    log_mass_between,
+    log_tail,
+)
 from jaxddc._model.monotone import DATA_ROUNDING, Monotone, Preimage, probe_levels
+from jaxddc._support import programs
 from jaxddc._support.errors import ModelError, Status, code_unless
+from jaxddc._support.switches import is_elementwise, is_smooth
 from jaxddc._support.trees import constant, epsilon
 
 # Among more values than this, a draw is found by bisection.
@@ -220,6 +230,7 @@ class Transformed(Distribution):
 
     It has a log density if `base` is discrete, or scalar with `fn` monotone. Where `fn` is flat, as
     it is beyond a cap or within a bracket, its value is an atom with the mass of that stretch.
+    On a joint normal or independent vector, `fn` must be smooth and act on each entry alone.
     """
 
     base: Distribution
@@ -258,23 +269,60 @@ class Transformed(Distribution):
         inner = self.base.flattened()
         return Transformed(inner.base, lambda x: self.fn(inner._apply(x)))
 
+    def acts_by_entry(self) -> bool:
+        """Whether it is a smooth function of each entry of a normal or independent vector."""
+        law = self.flattened()
+        if not isinstance(law.base, LocationScale | MultivariateNormal):
+            return False
+        if len(law.uniform_shape) != 1:
+            return False
+        program = programs.trace(law._apply, jnp.zeros(law.uniform_shape))
+        return is_elementwise(program) and is_smooth(program)
+
+    def entries(self, index: Any) -> "Transformed":
+        """The law of one entry, or of a vector of them, if it `acts_by_entry`."""
+        law = self.flattened()
+        assert isinstance(law.base, LocationScale | MultivariateNormal)
+
+        def of_part(x: Array) -> Array:
+            return law._apply(jnp.full(law.uniform_shape, x.ravel()[0]).at[index].set(x))[index]
+
+        return Transformed(law.base.entries(index), of_part)
+
     def _inverse(self) -> tuple[Distribution, Monotone]:
         law = self.flattened()
         if law.uniform_shape or jax.eval_shape(lambda: law.from_uniform(jnp.full((), 0.5))).shape:
             raise ModelError(
-                "A Transformed law of several dimensions has no log density. Write a "
-                "Distribution of your own that gives it."
+                "A Transformed law of several dimensions has no log density, unless its function "
+                "is smooth and acts on each entry alone, as jnp.exp does. Write a Distribution of "
+                "your own that gives it."
             )
         quantiles = jax.vmap(lambda u: as_floats(law.base.from_uniform(u)))(probe_levels())
         return law.base, Monotone(lambda x: as_floats(law.fn(x)), quantiles, law.base._ends())
 
+    def direction(self) -> Float[Array, ""]:
+        """1 if a scalar law rises with its base, and -1 if it falls."""
+        return self._inverse()[1].sign
+
     def preimage(self, y: ArrayLike) -> Preimage:
-        """The values of the `flattened` law's base that give `y`. That base must be no mixture."""
+        """The values of the `flattened` law's base that give `y`. That base must be no mixture.
+
+        If the law `acts_by_entry`, each field has one entry for each of `y`'s.
+        """
+        if self.acts_by_entry():
+            each = [self.entries(k).preimage(x) for k, x in enumerate(as_floats(y))]
+            return jax.tree.map(lambda *parts: jnp.stack(parts), *each)
         inverse = self._inverse()[1]
         found = inverse.preimage(as_floats(y))
         return found._replace(log_slope=jnp.where(inverse.is_valid, found.log_slope, jnp.nan))
 
     def _likelihood(self, y: Array) -> Likelihood:
+        if self.acts_by_entry():
+            roots = self.preimage(y)
+            log = jnp.where(
+                roots.possible.all(), self.flattened().base.log_density(roots.low), -jnp.inf
+            )
+            return Likelihood(log - roots.log_slope.sum(), y.size)
         base, inverse = self._inverse()
         found = inverse.preimage(y)
         median = jax.lax.stop_gradient(base.from_uniform(jnp.full((), 0.5)))
@@ -311,7 +359,7 @@ def continuous_log_density(law: Distribution, x: ArrayLike) -> Array:
     def density(piece: Distribution) -> Likelihood:
         found = likelihood_of(piece, x)
         log = jnp.where(found.densities > 0, found.log, -jnp.inf)
-        if isinstance(piece, Transformed):
+        if isinstance(piece, Transformed) and not piece.uniform_shape:
             log = jnp.where(piece._inverse()[1].has_flat_stretch(), jnp.nan, log)
         return Likelihood(log, 1)
 

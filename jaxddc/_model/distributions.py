@@ -404,6 +404,12 @@ class MultivariateNormal(Distribution):
             total += Normal().log_density(z) - jnp.log(factor[k, k])
         return total
 
+    def entries(self, index: Any) -> Distribution:
+        """The law of one coordinate, or of a vector of them."""
+        if not np.ndim(index):
+            return Normal(self.mean[index], jnp.sqrt(self.cov[index, index]))
+        return MultivariateNormal(self.mean[index], self.cov[np.ix_(index, index)])
+
     def status(self) -> Array:
         size = jnp.sqrt(jnp.abs(jnp.diagonal(self.cov)))
         slack = epsilon() ** 0.5 * jnp.outer(size, size)

@@ -12,6 +12,7 @@ from jaxddc._model.composite import (
     Categorical,
     Likelihood,
     Mixture,
+    Transformed,
     as_law,
     log_mixed,
     matches,
@@ -23,7 +24,6 @@ from jaxddc._model.distributions import (
     Distribution,
     LocationScale,
     MultivariateNormal,
-    Normal,
     as_floats,
 )
 from jaxddc._model.normal_tails import conditioned
@@ -34,7 +34,9 @@ Known = Bool[Array | np.ndarray, "..."]
 
 def _can_condition(law: Distribution) -> bool:
     return all(
-        piece.discrete or isinstance(piece, MultivariateNormal | LocationScale)
+        piece.discrete
+        or isinstance(piece, MultivariateNormal | LocationScale)
+        or (isinstance(piece, Transformed) and piece.acts_by_entry())
         for _, piece in pieces(law)
     )
 
@@ -52,6 +54,11 @@ def _updated(piece: Distribution, x: Array, known: Known) -> tuple[Likelihood, D
         log, mean, cov = conditioned(piece.mean, piece.cov, x, known)
         cov = jnp.where(known[:, None] | known[None, :], jnp.eye(len(x)), cov)
         return Likelihood(log, known.sum()), MultivariateNormal(mean, cov)
+    if isinstance(piece, Transformed):
+        roots, law = piece.preimage(x), piece.flattened()
+        found, base = _updated(law.base, roots.low, known)
+        change = jnp.where(known, jnp.where(roots.possible, -roots.log_slope, -jnp.inf), 0)
+        return found._replace(log=found.log + change.sum()), Transformed(base, law.fn)
     assert isinstance(piece, LocationScale)
     logs = [jnp.where(known[k], piece.entries(k).log_density(x[k]), 0) for k in np.ndindex(x.shape)]
     return Likelihood(jnp.stack(logs).sum(), known.sum()), piece
@@ -63,19 +70,16 @@ def _marginal(piece: Distribution, kept: np.ndarray | int) -> Distribution:
         return Mixture(piece.weights, [_marginal(each, kept) for each in piece.components])
     if isinstance(piece, Categorical):
         return Categorical(piece.probs, piece.values[:, kept])
-    if isinstance(piece, LocationScale):
-        return piece.entries(kept)
-    assert isinstance(piece, MultivariateNormal)
-    if isinstance(kept, int):
-        return Normal(piece.mean[kept], jnp.sqrt(piece.cov[kept, kept]))
-    return MultivariateNormal(piece.mean[kept], piece.cov[np.ix_(kept, kept)])
+    assert isinstance(piece, LocationScale | MultivariateNormal | Transformed)
+    return piece.entries(kept)
 
 
 def _conditional(law: Distribution, x: Array, known: Known) -> tuple[Array, Distribution]:
     """`_updated` for any law that allows it. An impossible `x` gives a law with a bad status."""
     parts = [(share, *_updated(piece, x, known)) for share, piece in pieces(law)]
     likelihoods = [(share, likelihood) for share, likelihood, _ in parts]
-    if len(parts) == 1 and not law.discrete:
+    # The entries of these laws have a conditional law whatever the others are.
+    if isinstance(law, LocationScale | MultivariateNormal):
         return log_mixed(likelihoods), parts[0][2]
     terms = mixed_terms(likelihoods)[0]
     shares = terms / jnp.where(terms.sum() > 0, terms.sum(), 1)

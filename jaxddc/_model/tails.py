@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxddc._model.composite import (
     Categorical,
     Likelihood,
+    Transformed,
     likelihood_of,
     log_mixed,
     pieces,
@@ -49,6 +50,15 @@ def _of_joint_normal(law: MultivariateNormal, x: Array, sides: Array) -> Likelih
     return Likelihood(inside + tail, (sides == 0).sum())
 
 
+def _of_transformed_vector(law: Transformed, x: Array, sides: Array) -> Likelihood:
+    """Each entry, and each bound, is taken back to the base's units."""
+    roots = law.preimage(x)
+    signs = jnp.stack([law.entries(k).direction() for k in range(len(x))])
+    found = _of_density(law.flattened().base, roots.low, sides * signs.astype(int))
+    change = jnp.where(sides == 0, roots.log_slope, 0 * roots.log_slope).sum()
+    return found._replace(log=jnp.where(roots.possible.all(), found.log, -jnp.inf) - change)
+
+
 def _of_density(law: Distribution, x: Array, sides: Array) -> Likelihood:
     if not x.ndim:
         return _of_scalar(law, x, sides)
@@ -57,6 +67,8 @@ def _of_density(law: Distribution, x: Array, sides: Array) -> Likelihood:
     if isinstance(law, LocationScale):
         each = [_of_scalar(law.entries(k), x[k], sides[k]) for k in range(len(x))]
         return Likelihood(*(jnp.stack(parts).sum() for parts in zip(*each, strict=True)))
+    if isinstance(law, Transformed) and law.acts_by_entry():
+        return _of_transformed_vector(law, x, sides)
     inside = likelihood_of(law, x)
     return inside._replace(log=jnp.where(sides.any(), jnp.nan, inside.log))
 

@@ -16,6 +16,13 @@ from jaxddc._support.roughness import rough_equations
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _ROUNDINGS = {"floor", "ceil", "round", "sign"}
+_ELEMENTWISE = {
+    *("add", "sub", "mul", "div", "neg", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt"),
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "erf_inv"),
+    *("tanh", "sinh", "asinh", "atanh", "atan", "convert_element_type", "copy"),
+    # JAX's own smooth functions, such as softplus, use these to avoid overflow.
+    *("abs", "max", "min", "select_n", "eq", "ne", *_COMPARISONS),
+}
 # A search in a sorted table is a loop of about the logarithm of its length.
 _LONGEST_LOOP = 32
 
@@ -31,6 +38,17 @@ def is_smooth(program: Program) -> bool:
     """Whether it has neither a kink nor a jump in its argument."""
     program = programs.inlined(program)
     return not rough_equations(program, dict.fromkeys(program.inputs, "argument"))
+
+
+def is_elementwise(program: Program) -> bool:
+    """Whether each entry of its result reads only the same entry of its argument."""
+    program = programs.inlined(program)
+    reached = programs.downstream(program.equations, program.inputs)
+    return all(
+        equation.primitive.name in _ELEMENTWISE
+        for equation in program.equations
+        if not reached.isdisjoint(equation.outvars)
+    ) and [programs.shape_of(x) for x in program.outputs] == [programs.shape_of(*program.inputs)]
 
 
 def _switch(equation: JaxprEqn, operands: list[Any], result: Any) -> tuple[Any, Any] | None:
