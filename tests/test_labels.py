@@ -127,6 +127,20 @@ def test_a_simulated_panel_is_not_taken_for_names():
         assert Rows(ddc.Panel(each), model).choices.tolist() == data["choice"].tolist()
 
 
+@pytest.mark.slow
+def test_arrays_match_numbers_to_names_too():
+    model = ddc.Model(
+        {"x": ddc.Discrete(1)},
+        ("1", "2", "3"),
+        lambda state, u: jnp.array([0.0, u, -50.0]),
+        lambda state, choice, u: {"x": 0},
+        0.0,
+    )
+    data = {"x": np.zeros((1, 4), int), "choice": np.array([[1, 2, 2, 0]])}
+    fit = ddc.estimate_arrays(model, data, 0.0, weights=data["choice"] > 0)
+    close(fit.theta, np.log(2), atol=1e-7)
+
+
 def test_traced_numbers_are_matched_whatever_the_padding_holds():
     read = jax.jit(lambda x, counts: indices_of_numbers(x, ("1", "2", "3"), counts))
     values = jnp.array([2, 1, 0])

@@ -55,6 +55,7 @@ def test_the_likelihood_is_that_of_a_conditional_logit():
         lambda d: d.assign(choice=np.repeat(np.array(BRANDS)[BOUGHT], 3)),
         lambda d: d.assign(choice=d["brand"].where(d["choice"] == 1)),
         lambda d: d.assign(brand=d["brand"].str.title().astype("category")),
+        lambda d: d.assign(brand=d["brand"].mask(d["id"] == 2, d["brand"].str.upper())),
         lambda d: d.set_index(["id", "time", "brand"]),
         lambda d: d.assign(notes=[[]] * 12).astype({"price": str}),
         lambda d: pl.DataFrame(d.to_dict("list")),

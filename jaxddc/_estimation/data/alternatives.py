@@ -72,6 +72,14 @@ def _repeats(occasions: Codes, alternatives: Codes) -> Bool[np.ndarray, " rows"]
     return pd.Index(occasions * (alternatives.max() + 2) + alternatives).duplicated()
 
 
+def _numbered(occasions: Codes, alternative: Column) -> Codes:
+    """Names that differ only in case are one alternative, unless an occasion has both."""
+    groups = group([alternative])
+    folded = [fold(_spelling(label)) for label in groups.names()]
+    merged = np.unique(folded, return_inverse=True)[1][groups.codes]
+    return groups.codes if _repeats(occasions, merged).any() else merged
+
+
 def occasions_of(keys: list[Column]) -> Codes:
     return combine([column.distinct()[0] for column in keys])[0]
 
@@ -173,7 +181,7 @@ class Occasions:
 
     def __init__(self, occasions: Codes, alternative: Column) -> None:
         self._occasions, self._alternative = occasions, alternative
-        self._alternatives = group([alternative]).codes
+        self._alternatives = _numbered(occasions, alternative)
         if (wrong := _repeats(occasions, self._alternatives)).any():
             raise alternative.error(
                 wrong,
