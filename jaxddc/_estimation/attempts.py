@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._estimation.optimisation import shearing
-from jaxddc._estimation.optimisation.coordinates import Layout, Vector
-from jaxddc._estimation.optimisation.search import Search
+from jaxddc._estimation.optimisation.coordinates import Layout, Vector, off_the_bounds
 from jaxddc._estimation.optimisation.steps import CLOSE_ENOUGH
-from jaxddc._estimation.plan import Path, Plan, maximise
+from jaxddc._estimation.optimisation.watched import WatchedSearch
+from jaxddc._estimation.plan import Path, Plan, extend, maximise
+from jaxddc._estimation.regrouping.trials import assignable, regrouped
 
 Explain = Callable[[PyTree, Iterator[PyTree]], Exception]
 """Why the criterion is not finite at some parameters, given others to compare them with."""
@@ -33,12 +34,6 @@ class Best(NamedTuple):
         return self.plan.layout.plain(self.path.coordinates, range(len(self.path.coordinates)), np)
 
 
-def off_the_bounds(layout: Layout, start: Vector) -> Vector:
-    low, high = layout.box
-    margin = np.minimum(high - low, 1) / 20
-    return np.where(start <= low, low + margin, np.where(start >= high, high - margin, start))
-
-
 def elsewhere(layout: Layout, start: Vector) -> Iterator[Vector]:
     """Points of no special meaning: near the start first, and then further off."""
     (low, high), random = layout.box, np.random.default_rng(0)
@@ -47,8 +42,11 @@ def elsewhere(layout: Layout, start: Vector) -> Iterator[Vector]:
         yield off_the_bounds(layout, moved.clip(low, high)).astype(start.dtype)
 
 
-def _paths(plan: Plan, search: Search, starts: Sequence[Vector]) -> list[Path]:
-    return [plan.revise(plan, search, path) for path in maximise(plan, search, starts)]
+def _paths(plan: Plan, search: WatchedSearch, starts: Sequence[Vector]) -> list[Path]:
+    paths = [Path(start, plan.counts) for start in starts]
+    for stage in plan.stages:
+        paths = regrouped(plan, search, paths, extend(plan, search, paths, stage))
+    return [plan.revise(plan, search, path) for path in paths]
 
 
 def _best(plan: Plan, paths: Sequence[Path]) -> Best:
@@ -58,7 +56,7 @@ def _best(plan: Plan, paths: Sequence[Path]) -> Best:
     return Best(plan, max(paths, key=lambda path: path.value + margin * path.converged), values)
 
 
-def _past_collinearity(first: Best, search: Search, paths: Sequence[Path]) -> Best:
+def _past_collinearity(first: Best, search: WatchedSearch, paths: Sequence[Path]) -> Best:
     """Goes on in better coordinates, if nearly collinear scores may have hidden a direction."""
     plan, path, _ = first
     if any(leg.end.steps >= search.limit and not leg.end.converged for leg in path.legs):
@@ -67,7 +65,11 @@ def _past_collinearity(first: Best, search: Search, paths: Sequence[Path]) -> Be
     if (layout := shearing.sheared(plan.layout, plan.counts, ends)) is None:
         return first
     plan = plan._replace(layout=layout)
-    further = _paths(plan, search, [shearing.into(layout, each.coordinates) for each in paths])
+    further = maximise(plan, search, [shearing.into(layout, each.coordinates) for each in paths])
+    further = [
+        plan.revise(plan, search, new._replace(cautions=old.cautions))
+        for old, new in zip(paths, further, strict=True)
+    ]
     second = _best(
         plan,
         [
@@ -80,7 +82,10 @@ def _past_collinearity(first: Best, search: Search, paths: Sequence[Path]) -> Be
     return second if second.path.converged or rose else first
 
 
-def best_path(plan: Plan, search: Search, starts: Sequence[Vector], explain: Explain) -> Best:
+def best_path(
+    plan: Plan, search: WatchedSearch, starts: Sequence[Vector], explain: Explain
+) -> Best:
+    plan = plan._replace(stages=[assignable(stage, plan.counts) for stage in plan.stages])
     paths = _paths(plan, search, starts)
     for number, start in enumerate(starts):
         # On a bound, as with a probability of 0, the likelihood may be zero.

@@ -1,11 +1,12 @@
 """Unobserved types: a finite mixture of another criterion."""
 
 from collections.abc import Iterator, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxddc._estimation.criteria.base import Criterion, Terms
@@ -22,6 +23,8 @@ T = TypeVar("T")
 
 # A log likelihood ratio whose square is finite in single precision too.
 _LARGEST_GAIN = 30.0
+# The most entries that a root of the information has for each type.
+_MOST_OUTCOMES = 2**14
 
 
 def with_shares(
@@ -32,6 +35,28 @@ def with_shares(
         return constraints
     own = {} if callable(types.shares) else {types.shares: "simplex"}
     return {**own, **(constraints or {})}
+
+
+def _root(counts: Float[Array, "types terms"], logs: Float[Array, "types terms"]) -> Array:
+    """A vector whose Jacobian, times its own transpose, is the outer product of the logs' slopes.
+
+    Many terms are added up in groups with random signs, which keeps that product on average.
+    """
+    roots = jnp.sqrt(counts) * jnp.where(counts > 0, logs, 0)
+    if (size := roots.shape[1]) <= _MOST_OUTCOMES:
+        return roots.ravel()
+    signed = roots * jax.random.rademacher(jax.random.key(0), (1, size), roots.dtype)
+    padded = jnp.pad(signed, ((0, 0), (0, -size % _MOST_OUTCOMES)))
+    return padded.reshape(len(roots), -1, _MOST_OUTCOMES).sum(axis=1).ravel()
+
+
+class ByType(NamedTuple):
+    """The shares, and each type's log likelihood for each individual and for each cell."""
+
+    shares: Float[Array, "types #individuals"]
+    individuals: Float[Array, "types individuals"]
+    cells: Float[Array, "types cells"]
+    unknowns: Array | None
 
 
 class Mixture(Criterion):
@@ -45,16 +70,16 @@ class Mixture(Criterion):
     type_count: int = eqx.field(static=True)
     # Types that are solved together share work, but their tables are all held at once.
     together: bool = eqx.field(static=True)
+    # Unless these weights are all zero, the types count as seen: each term is the weighted sum of
+    # the logs of share times likelihood, which is what a step of EM maximises.
+    assigned: Float[Array, "types individuals"] | None = None
 
     def shares(self, theta: PyTree) -> Float[Array, "types #individuals"]:
         if not callable(self.types.shares):
             return calls.type_shares(self.types, theta, {})[:, None]
         return map_rows(lambda row: calls.type_shares(self.types, theta, row), self.firsts).T
 
-    def by_type(
-        self, theta: PyTree, guess: Guess | None
-    ) -> tuple[Float[Array, "types #individuals"], Float[Array, "types individuals"], Array | None]:
-        """The shares, and each type's log likelihood for each individual."""
+    def by_type(self, theta: PyTree, guess: Guess | None) -> ByType:
 
         def of_one(pair: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
             own = guess and guess._replace(x=pair[1])
@@ -67,30 +92,56 @@ class Mixture(Criterion):
         sums = jnp.zeros((self.type_count, len(self.members.first)))
         sums = sums.at[:, self.members.individual].add(terms[:, self.members.cell])
         shares = self.shares(theta)
-        return shares, jnp.where(jnp.isnan(shares), jnp.nan, sums), unknowns
+        return ByType(shares, jnp.where(jnp.isnan(shares), jnp.nan, sums), terms, unknowns)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        shares, logs, unknowns = self.by_type(theta, guess)
-        total = jax.nn.logsumexp(safe_log(shares) + logs, axis=0)
+        shares, logs, _, unknowns = found = self.by_type(theta, guess)
+        joint = safe_log(shares) + logs
+        total = jax.nn.logsumexp(joint, axis=0)
         # The log of an empty type's share has no slope, but the likelihood does have one.
         gains = jnp.where((shares == 0) & jnp.isfinite(total)[None], logs - total[None], -jnp.inf)
         ratios = jnp.exp(jnp.minimum(gains, _LARGEST_GAIN))
-        return Terms(total + jnp.log1p((shares * ratios).sum(axis=0)), unknowns)
+        values = total + jnp.log1p((shares * ratios).sum(axis=0))
+        weights, seen = jnp.exp(joint - total[None]), jnp.zeros((), bool)
+        if (assigned := self.assigned) is not None:
+            seen = assigned.any()
+            values = jnp.where(seen, (assigned * jnp.where(assigned > 0, joint, 0)).sum(0), values)
+            weights = jnp.where(seen, assigned, weights)
+
+        def complete(counts: Array) -> tuple[Array, Array]:
+            counted = jnp.where(counts[None] > 0, counts[None] * weights, 0)
+            return self._complete_root(found, counts, counted), seen.astype(values.dtype)
+
+        return Terms(values, unknowns, complete=complete)
+
+    def _complete_root(
+        self, found: ByType, counts: Array, counted: Float[Array, "types individuals"]
+    ) -> Array:
+        """A root of the information that seeing the types would give, by which EM steps.
+
+        `counted` is how much of each individual counts as each type.
+        """
+        of_rows = counted.at[:, self.members.individual].get(mode="fill", fill_value=0)
+        of_cells = jnp.zeros_like(found.cells).at[:, self.members.cell].add(of_rows)
+        of_shares = counts[None] * found.shares
+        if not callable(self.types.shares):
+            of_shares = of_shares.sum(axis=1, keepdims=True)
+        # A share that must grow counts as grown, since its log would otherwise overshoot.
+        expected = of_shares.sum(axis=1, keepdims=True)
+        growth = counted.sum(axis=1, keepdims=True) / jnp.where(expected > 0, expected, 1)
+        pairs = (
+            (of_cells, found.cells),
+            (of_shares * jnp.maximum(growth, 1), safe_log(found.shares)),
+        )
+        return jnp.concatenate([_root(jax.lax.stop_gradient(n), logs) for n, logs in pairs])
 
     def unknowns(self) -> tuple[int, ...] | None:
         inner = self.inner.unknowns()
         return inner and (self.type_count, *inner)
 
     def brakes(self, theta: PyTree, counts: Array) -> list[Array]:
-        """With the information that seeing the types would give, by which EM steps.
-
-        A logit that one long step has emptied has no slope to bring it back, as a plain share does.
-        """
         each = (of_type(self.types, theta, number) for number in range(self.type_count))
-        found = [brake for own in each for brake in self.inner.brakes(own, counts)]
-        if callable(self.types.shares):
-            found.append(2 * jnp.exp(safe_log(counts[None] * self.shares(theta)) / 2).ravel())
-        return found
+        return [brake for own in each for brake in self.inner.brakes(own, counts)]
 
     def parts(self, theta: PyTree) -> Iterator[tuple[Criterion, PyTree]]:
         for number in range(self.type_count):
@@ -101,6 +152,14 @@ shares_at = compiled(Mixture.shares)
 
 
 @compiled
-def posterior(mixture: Mixture, theta: PyTree) -> Float[Array, "individuals types"]:
-    shares, logs, _ = mixture.by_type(theta, None)
-    return jax.nn.softmax(safe_log(shares) + logs, axis=0).T
+def shares_and_logs(
+    mixture: Mixture, theta: PyTree
+) -> tuple[Float[Array, "types #individuals"], Float[Array, "types individuals"]]:
+    return mixture.by_type(theta, None)[:2]
+
+
+def posterior(mixture: Mixture, theta: PyTree) -> Float[np.ndarray, "individuals types"]:
+    shares, logs = jax.device_get(shares_and_logs(mixture, theta))
+    with np.errstate(all="ignore"):
+        joint = np.log(shares) + logs
+        return np.exp(joint - np.logaddexp.reduce(joint, keepdims=True)).T

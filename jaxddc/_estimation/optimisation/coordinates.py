@@ -261,3 +261,9 @@ class Sheared(Layout):
     ) -> Float[Numbers, "entries coordinates"]:
         plain = self.plain(coordinates, range(len(coordinates)), xp)
         return Layout(self.blocks, self.tables).jacobian(plain, xp) @ self.shear
+
+
+def off_the_bounds(layout: Layout, start: Vector) -> Vector:
+    low, high = layout.box
+    margin = np.minimum(high - low, 1) / 20
+    return np.where(start <= low, low + margin, np.where(start >= high, high - margin, start))

@@ -52,7 +52,12 @@ _MOST_OUTCOMES = 2**17
 # A brake is fully on once some score's squared mean is 1 / this of its mean square.
 _BRAKING = 10.0
 
-Terms = tuple[Array, Array | None, Callable[[Array], Array] | None]
+Complete = tuple[Array, Array]
+"""A root of the complete data's information, and the least weight that steps must put on it."""
+
+Terms = tuple[
+    Array, Array | None, Callable[[Array], Array] | None, Callable[[Array], Complete] | None
+]
 
 
 class Maximand(Protocol):
@@ -61,7 +66,8 @@ class Maximand(Protocol):
     def unknowns(self) -> tuple[int, ...] | None: ...
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        """The terms, the inner solution, and perhaps a root of the expected information."""
+        """The terms, the inner solution, and perhaps roots of the expected and the complete
+        data's information."""
 
     def total(self, terms: Array, counts: Array) -> Array: ...
 
@@ -96,16 +102,19 @@ class Aim(NamedTuple):
     """Where to evaluate, and how roughly: `slack` is that of a `Guess`.
 
     Rough derivatives are taken along the `frame`, so that their errors stay small beside the
-    differences between scores that are nearly collinear.
+    differences between scores that are nearly collinear. `caution` is the weight of the complete
+    data's information, if the criterion has one: at 1, a step by the result is one of EM.
     """
 
     coordinates: Vector
     frame: Frame
     slack: Float[Numbers, "..."]
+    caution: Float[Numbers, "..."]
 
     @classmethod
     def exactly(cls, coordinates: Vector) -> "Aim":
-        return cls(coordinates, Frame.plain(coordinates.shape), np.zeros((), float_dtype()))
+        zero = np.zeros((), float_dtype())
+        return cls(coordinates, Frame.plain(coordinates.shape), zero, zero)
 
 
 class Trial(NamedTuple):
@@ -158,17 +167,22 @@ class Objective(Record):
 
     def terms(
         self, coordinates: Vector, counts: Counts, guess: Guess | None
-    ) -> tuple[Array, Array | None, Array | None]:
-        terms, unknowns, of_counts = self.criterion.terms(self.theta(coordinates), guess)[:3]
-        root = None if of_counts is None else of_counts(jnp.asarray(counts))
+    ) -> tuple[Array, Array | None, Array | None, Complete | None]:
+        terms, unknowns, expected, complete = self.criterion.terms(self.theta(coordinates), guess)
+        root = None if expected is None else expected(jnp.asarray(counts))
         affordable = root is not None and root.size <= _MOST_OUTCOMES
-        return jnp.where(counts == 0, 0, terms), unknowns, root if affordable else None
+        return (
+            jnp.where(counts == 0, 0, terms),
+            unknowns,
+            root if affordable else None,
+            None if complete is None else complete(jnp.asarray(counts)),
+        )
 
     def value(
         self, coordinates: Vector, counts: Counts, unknowns: Numbers | None
     ) -> tuple[Array, Array | None]:
         guess = None if unknowns is None else Guess(unknowns)
-        terms, unknowns, _ = self.terms(coordinates, counts, guess)
+        terms, unknowns, *_ = self.terms(coordinates, counts, guess)
         return self.criterion.total(terms, jnp.asarray(counts)), unknowns
 
     def terms_near(self, at: Inner, counts: Counts, coordinates: Vector) -> Array:
@@ -214,18 +228,18 @@ def _braked(
 
 
 def evaluate(objective: Objective, trial: Trial) -> Point:
-    (z, frame, slack), counts, last = jax.tree.map(jnp.asarray, trial)
+    (z, frame, slack, caution), counts, last = jax.tree.map(jnp.asarray, trial)
     guess, axes = last.carried_to(z), jnp.eye(len(z), dtype=z.dtype)
     rough = objective.takes_rough_derivatives
 
     def turned(matrix: Array, slopes: PyTree) -> PyTree:
         return jax.tree.map(lambda x: einsum("cd,d...->c...", matrix, x) if rough else x, slopes)
 
-    def terms_from(z: Vector, x: Array | None) -> tuple[Array, Array | None, Array | None]:
+    def terms_from(z: Vector, x: Array | None) -> tuple:
         start = Guess(x, slack, len(z)) if rough else Guess(x)
         return objective.terms(z, counts, None if x is None else start)
 
-    (terms, unknowns, _), (scores, slopes, root) = _along(
+    (terms, unknowns, _, complete), (scores, slopes, root, complete_slopes) = _along(
         terms_from,
         (z, guess),
         turned((frame.vectors * frame.scales[:, None]).T, (axes, last.slopes)),
@@ -238,7 +252,13 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
         information = _OBSERVED_SHARE * information + (1 - _OBSERVED_SHARE) * expected
     back = frame.vectors / frame.scales[:, None]
     gradient, half, scores, slopes = turned(back, (gradient, information, scores, slopes))
-    information = _braked(objective, z, counts, gradient, turned(back, half.T))
+    information = turned(back, half.T)
+    if complete is not None:
+        rows = turned(back, complete_slopes[0])
+        full = einsum("co,do->cd", rows, rows)
+        weight = jnp.maximum(caution, complete[1])
+        information = (1 - weight) * information + weight * full
+    information = _braked(objective, z, counts, gradient, information)
     return Point(value, gradient, information, scores.T, Inner(z, unknowns, slopes))
 
 

@@ -81,6 +81,7 @@ class _AmongMore(Evaluation):
         assert slopes is not None
         slopes = self._placed(slopes, np.zeros((len(self._held), *slopes.shape[1:])))
         aim = Aim.exactly(self._placed(trial.aim.coordinates, self._held))
+        aim = aim._replace(caution=trial.aim.caution)
         return Trial(aim, trial.counts, Inner(self._placed(z, self._held), unknowns, slopes))
 
     def __call__(self, trial: Trial) -> Point:

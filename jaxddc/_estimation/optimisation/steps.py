@@ -31,6 +31,9 @@ T = TypeVar("T")
 _NUDGE = 0.003
 # After the first trial, each need only shrink the errors in the inner solution's slopes so much.
 _SLACK = 0.01
+# EM's steps are safe but slow. With a weight on them of this times the distance left, measured in
+# one term's standard errors, no step is much longer than 1 / this of those, as in a trust region.
+_CAUTION = 1.0
 # Where no better can be had, a hundredth of a standard error from the top will do.
 CLOSE_ENOUGH = 1e-4
 
@@ -86,7 +89,9 @@ def next_trial(xp: ModuleType, state: Climb, setting: Setting) -> Aim:
     proposal = state.proposal
     step = state.length[..., None] * (proposal.direction + state.nudge[..., None] * proposal.aside)
     z = xp.minimum(xp.maximum(state.best.coordinates + step, setting.low), setting.high)
-    return Aim(z, proposal.frame, xp.where(state.steps == 0, 0, _SLACK).astype(z.dtype))
+    slack = xp.where(state.steps == 0, 0, _SLACK)
+    caution = xp.minimum(_CAUTION * xp.sqrt(proposal.gain / setting.total), 1)
+    return Aim(z, proposal.frame, slack.astype(z.dtype), caution.astype(z.dtype))
 
 
 def _where(xp: ModuleType, condition: Mask, chosen: T, otherwise: T) -> T:

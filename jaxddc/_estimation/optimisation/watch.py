@@ -58,6 +58,7 @@ class Watch:
         self.start, self._callback, self._advance = start, callback, advance
         self._best: _Seen | None = None
         self._comparable, self._finished, self._remark = False, False, ""
+        self._lowest_shown = -np.inf
 
     @property
     def wants_every_step(self) -> bool:
@@ -71,8 +72,17 @@ class Watch:
         """The estimate is found. Any maxima that follow are those of resamples."""
         self._finished, self._remark = True, "resampling"
 
+    @contextlib.contextmanager
+    def only_above(self, level: float) -> Iterator[None]:
+        """For a search that may come to nothing: its lower points are not reported."""
+        self._lowest_shown = level
+        try:
+            yield
+        finally:
+            self._lowest_shown = -np.inf
+
     def saw(self, task: Task, at: Vector, step: Numbers, value: Numbers, slope: Numbers) -> None:
-        if self._finished:
+        if self._finished or value < self._lowest_shown:
             return
         seen = _Seen(float(value), task.objective, at)
         if not (self._comparable and self._best and self._best.value > seen.value):

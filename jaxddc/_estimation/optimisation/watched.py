@@ -32,7 +32,7 @@ from jaxddc._estimation.optimisation.optax_steps import Descent, Optimizer
 from jaxddc._estimation.optimisation.search import Maximum, Search, Task
 from jaxddc._estimation.optimisation.sharing import evaluation, gradient_once
 from jaxddc._estimation.optimisation.watch import Watch
-from jaxddc._estimation.optimisation.whitening import Frame, Matrix
+from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._support.gradients import NO_REVERSE_MODE
 from jaxddc._support.threads import in_threads, interruptibly, one_blas_thread
 from jaxddc._support.trees import compiled
@@ -45,6 +45,9 @@ _STRETCH_SECONDS = 0.3
 _FEW_FOR_FORWARD_MODE = 8
 # To solve for this many slopes takes about as long as to compile a program without them.
 _MANY_SLOPES = 2**20
+
+Enough = Callable[[float, float, int], bool]
+"""Whether to stop short of the top, given the value, the gain that is left and the steps so far."""
 
 _begin_descent, _descend = compiled(optax_steps.begin), compiled(optax_steps.descend)
 
@@ -81,7 +84,7 @@ class _Run:
         self.best: Point | None = None
 
     def job(self, state: steps.Climb, aims: Aim, row: int) -> Callable[[], _Tried]:
-        aim = Aim(aims.coordinates[row], Frame(*(x[row] for x in aims.frame)), aims.slack[row])
+        aim = jax.tree.map(operator.itemgetter(row), aims)
         trial = Trial(aim, self.task.counts, self.best.inner if self.best else self.first.last)
         evaluate = self.programs.evaluation
         # Where rounding blurs the flat directions, old information is no guide.
@@ -135,7 +138,9 @@ class WatchedSearch(Search):
     def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
         return interruptibly(super().hessian, objective, at, counts)
 
-    def climb(self, tasks: Sequence[Task], limit: int) -> list[Maximum]:
+    def climb(
+        self, tasks: Sequence[Task], limit: int, enough: Enough | None = None
+    ) -> list[Maximum]:
         prepared: dict[int, _Programs] = {}
         runs = going = [_Run(task, prepared) for task in tasks]
         setting = Setting(*_stacked(task.setting(np) for task in tasks))
@@ -168,6 +173,8 @@ class WatchedSearch(Search):
                         point.value,
                         gains[row] ** 0.5,
                     )
+                if enough and state.accepted[row]:
+                    more[row] &= not enough(float(point.value), gains[row], state.steps[row])
                 if not more[row]:
                     best = run.best or point._replace(value=np.array(-np.inf))
                     found[run] = Maximum(best, gains[row], state.steps[row], state.converged[row])

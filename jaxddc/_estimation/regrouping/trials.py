@@ -1,0 +1,232 @@
+"""The search for a mixture's higher maxima: merge two types, split another, and climb again.
+
+This follows the split-and-merge EM of Ueda, Nakano, Ghahramani and Hinton (2000). A type that has
+died, run off or become another's twin costs nothing to merge, and so is the first to be used anew.
+
+A trial only says how likely each individual is to be of each type. One step of EM turns that into
+parameters, and so observes whatever is fixed, constrained or common to the types. That step
+maximises the mixture with those chances `assigned`, which needs no further compiling.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxddc._estimation.criteria.types import Mixture, shares_and_logs
+from jaxddc._estimation.optimisation.coordinates import Vector, off_the_bounds
+from jaxddc._estimation.optimisation.plateaus import examine
+from jaxddc._estimation.optimisation.search import Maximum, Task
+from jaxddc._estimation.optimisation.watched import Enough, WatchedSearch
+from jaxddc._estimation.optimisation.whitening import whiten
+from jaxddc._estimation.plan import Leg, Path, Plan, Stage
+from jaxddc._estimation.regrouping import labels
+from jaxddc._estimation.regrouping.merges import ByType, Grouping, Merge, merges
+from jaxddc._estimation.regrouping.splits import Split, splits
+from jaxddc._support.trees import as_parameters, float_dtype
+
+# A split and a merge are tried if this times the gain, and so many log points, exceed the loss.
+_OPTIMISM, _MARGIN = 3.0, 10.0
+# The search ends when, for each type, so many trials in a row have failed.
+_FAILURES_PER_TYPE = 3
+# In log points. A maximum that is higher by less than this is the same one.
+_SAME = 1e-3
+# A climb is given up when it would fall short even if it rose by this times what it predicts.
+_PATIENCE = 200
+_FEWEST_STEPS = 4
+_MOST_STEPS_FOR_EM = 15
+# Every individual keeps this much of every type, so that a step of EM has a finite maximum.
+_DOUBT = 0.002
+
+
+def assignable(stage: Stage, counts: Vector) -> Stage:
+    """A mixture gets room for assigned types, so that one program serves with and without them."""
+    if not isinstance(mixture := stage.criterion, Mixture):
+        return stage
+    nobody = np.zeros((mixture.type_count, len(counts)), float_dtype())
+    return stage._replace(criterion=dataclasses.replace(mixture, assigned=nobody))
+
+
+@dataclasses.dataclass
+class _Trials:
+    """Those that follow the last stage of one path. `start` is where that stage began."""
+
+    plan: Plan
+    search: WatchedSearch
+    path: Path
+    start: Vector
+    number: int
+
+    def __post_init__(self) -> None:
+        self.stage, end, _ = self.path.legs[-1]
+        assert isinstance(self.stage.criterion, Mixture)
+        self.mixture, self.steps = self.stage.criterion, int(end.steps)
+        self.unit, self.moving = float(self.plan.unit), self.stage.mask(len(self.start))
+        given = self.mixture.types, self.mixture.type_count, self.plan.layout, self.plan.theta
+        self.own = labels.own_coordinates(*given)[:, self.moving]
+        self.kinds = labels.restrictions(*given)
+
+    @property
+    def value(self) -> float:
+        return float(self.path.legs[-1].end.point.value)
+
+    @property
+    def steps_left(self) -> int:
+        """A limit that the user sets holds for all climbs together."""
+        limit = self.search.limit
+        return limit if self.search.max_steps is None else limit - self.steps
+
+    def grouping(self, theta: PyTree) -> Grouping:
+        plain = dataclasses.replace(self.mixture, assigned=None)
+        shares, logs = jax.device_get(shares_and_logs(plain, as_parameters(theta)))
+        return Grouping(shares, logs, np.asarray(self.plan.counts))
+
+    def task(self, start: Vector, assigned: ByType | None = None) -> Task:
+        stage = self.stage
+        if assigned is not None:
+            given = dataclasses.replace(self.mixture, assigned=assigned.astype(float_dtype()))
+            stage = stage._replace(criterion=given)
+        task = self.plan.task(stage, self.path.coordinates)
+        return task._replace(start=start[self.moving], number=self.number)
+
+    def merges(self, here: Grouping) -> list[Merge]:
+        theta = self.plan.theta_at(self.path.coordinates)
+        blend = functools.partial(labels.blended, self.mixture.types, theta)
+        return merges(here, lambda weights: self.grouping(blend(weights)).logs)
+
+    def splits(self, here: Grouping, chances: ByType, parent: int) -> list[Split]:
+        """With only one type assigned, the scores and the information are that type's."""
+        assigned = np.zeros_like(chances)
+        assigned[parent] = np.maximum(chances[parent], 1e-12) * np.isfinite(here.logs[parent])
+        members = chances[parent] * here.counts
+        if members.sum() < self.unit / 2:
+            return []
+        task = self.task(self.path.coordinates, assigned)
+        point = self.search.point(task)
+        # A type that is normalised differs from the others through the common parameters.
+        sizes = self.own.sum(axis=1)
+        active = self.own[parent] | (sizes[parent] < max(sizes.max(), 1))
+        white = whiten(np, point.information, active, task.start, members.sum())
+        scores = np.asarray(point.scores) @ white.basis[:, white.kept] * np.sqrt(members.sum())
+        scores /= np.where(assigned[parent] > 0, assigned[parent], 1)[:, None]
+        usable = white.kept.any() and np.isfinite(scores).all()
+        return splits(parent, scores, members) if usable else []
+
+    def proposals(self, here: Grouping, spares: Sequence[Merge]) -> Iterator[ByType]:
+        """Everybody's chances of each type, for each trial that is worth making."""
+        chances = here.posterior()[0]
+        yield from (chances[order] for order in labels.exchanges(self.kinds))
+        divisions = [x for k in range(len(chances)) for x in self.splits(here, chances, k)]
+        pairs = [
+            (_OPTIMISM * split.gain + _MARGIN * self.unit - merge.loss, merge, split)
+            for merge in spares
+            for split in divisions
+            if split.parent != merge.spare
+        ]
+        pairs = sorted((pair for pair in pairs if pair[0] > 0), key=lambda pair: -pair[0])
+        for _, merge, split in pairs[: _FAILURES_PER_TYPE * len(chances)]:
+            dealt = merge.chances.copy()
+            dealt[merge.spare] = dealt[split.parent] * split.chances
+            dealt[split.parent] *= 1 - split.chances
+            yield dealt
+
+    def climb(self, task: Task, limit: int, shown_above: float, enough: Enough) -> Maximum:
+        with self.search.watch.only_above(shown_above):
+            (end,) = self.search.climb([task], min(limit, self.steps_left), enough)
+        self.steps += int(end.steps)
+        return end
+
+    def step_of_em(self, dealt: ByType, here: Grouping) -> Vector:
+        """From the present point or the first start, whichever suits the new members better."""
+        assigned = np.where(np.isfinite(here.logs), dealt + _DOUBT * dealt.mean(axis=1)[:, None], 0)
+        assigned = np.where(assigned.any(axis=0), assigned, dealt)
+
+        def suitability(start: Vector) -> float:
+            shares, logs, counts = self.grouping(self.plan.theta_at(start))
+            terms = np.where(assigned * counts > 0, assigned * (np.log(shares) + logs), 0)
+            return float(np.nan_to_num(terms.sum(axis=0) @ counts, nan=-np.inf))
+
+        now = self.path.coordinates
+        starts = (off_the_bounds(self.plan.layout, each) for each in (now, self.start))
+        start = max((np.where(self.moving, each, now) for each in starts), key=suitability)
+        task = self.task(start, assigned)
+        end = self.climb(task, _MOST_STEPS_FOR_EM, np.inf, lambda value, gain, steps: gain < 1)
+        return task.objective.all_coordinates(end.coordinates, np)
+
+    def attempt(self, dealt: ByType, here: Grouping, level: float) -> bool:
+        """Moves to the maximum that these chances lead to, if it is above `level`."""
+        if self.steps_left <= _MOST_STEPS_FOR_EM:
+            return False
+
+        def hopeless(value: float, gain: float, steps: int) -> bool:
+            return steps >= _FEWEST_STEPS and value + _PATIENCE * gain * self.unit < level
+
+        task = self.task(self.step_of_em(dealt, here))
+        end, (*earlier, last) = self.climb(task, self.search.limit, level, hopeless), self.path.legs
+        # A climb that never ends may be on its way to a variance of zero, and to no estimate.
+        if not (end.point.value > level and (end.converged or not last.end.converged)):
+            return False
+        leg = Leg(self.stage, end, examine(self.search, task, end))
+        coordinates = task.objective.all_coordinates(end.coordinates, np)
+        self.path = self.path._replace(coordinates=coordinates, legs=(*earlier, leg))
+        return True
+
+    def restore_labels(self, here: Grouping) -> None:
+        """Trials move types about. Each goes back to the place of the start's most similar one."""
+        chances, first = here.posterior()[0], self.grouping(self.plan.theta_at(self.start))
+        order = labels.closest_order((first.posterior()[0] * here.counts) @ chances.T, self.kinds)
+        if (order != np.arange(len(order))).any():
+            self.attempt(chances[order], here, self.value - _SAME * self.unit)
+
+    def caution(self, spares: Sequence[Merge]) -> tuple[str, ...]:
+        """By Schwarz's criterion, for the types that have parameters of their own."""
+        # Weights may be frequencies, so only those below 1 are scaled up.
+        unit = min(self.unit, 1)
+        penalties = (self.own.sum(axis=1) + 1) / 2 * np.log(self.plan.counts.sum() / unit)
+        spare, loss, _ = min(spares, key=lambda merge: merge.loss)
+        if self.kinds.any() or not self.own.any() or loss / unit >= penalties[spare]:
+            return ()
+        return (
+            f"The data may hold fewer than {len(spares)} types: without type {spare}, the log "
+            f"likelihood is at most {max(loss, 0):.2f} lower, which BIC prefers. The standard "
+            "errors assume that every type exists. Compare a fit with one type fewer.",
+        )
+
+    def best(self, known: Sequence[float]) -> Path:
+        """`known` are maxima from which the trials have all failed before."""
+        first = self.value
+        while True:
+            here = self.grouping(self.plan.theta_at(self.path.coordinates))
+            spares, level = self.merges(here), self.value + _SAME * self.unit
+            if any(abs(self.value - other) < _SAME * self.unit for other in known):
+                break
+            if not any(self.attempt(dealt, here, level) for dealt in self.proposals(here, spares)):
+                break
+        if self.value > first:
+            self.restore_labels(here)
+            spares = self.merges(self.grouping(self.plan.theta_at(self.path.coordinates)))
+        cautions = self.caution(spares) if self.path.legs[-1].end.converged else ()
+        return self.path.with_last(steps=np.array(self.steps))._replace(cautions=cautions)
+
+
+def regrouped(
+    plan: Plan, search: WatchedSearch, before: Sequence[Path], after: Sequence[Path]
+) -> list[Path]:
+    """The paths `after` a stage, each taken on to the highest maximum that trials find."""
+    stage = after[0].legs[-1].stage
+    mixture = stage.criterion
+    if not isinstance(mixture, Mixture) or mixture.type_count < 2 or stage.moving == ():
+        return list(after)
+    found: list[Path] = []
+    for number, (old, new) in enumerate(zip(before, after, strict=True)):
+        trials = _Trials(plan, search, new, old.coordinates, number)
+        # A first step may tell nothing of the types.
+        telling = trials.own.any() or len(new.legs) == len(plan.stages)
+        if telling and search.optimizer is None and np.isfinite(trials.value):
+            with np.errstate(all="ignore"):  # Shares of zero and failed trials are provided for.
+                new = trials.best([float(path.legs[-1].end.point.value) for path in found])
+        found.append(new)
+    return found
