@@ -60,6 +60,18 @@ def _rows(model: Model, people: People, periods: int, by: By) -> _Rows:
     return _Rows(by, periods, len(np.unique(starts)), min(last + periods, model.horizon) - first)
 
 
+def _present(model: Model, states: People, rows: _Rows) -> Int[Array, " #rows"]:
+    """How many agents each row is a mean over."""
+    if model.horizon is None:
+        return jnp.full(1, head_count(states))
+    starts = states[PERIOD]
+    origins = starts if rows.by == "time" else jnp.full_like(starts, starts.min())
+    joining, leaving = (
+        jnp.bincount(row, length=rows.count) for row in (starts - origins, model.horizon - origins)
+    )
+    return (joining - leaving).cumsum()
+
+
 def _sums_by_row(
     evaluator: Evaluator,
     statistic: Statistic | None,
@@ -143,20 +155,13 @@ def _forecast(
     _require_room(solution, initial, rows, statistic)
     model, people = solution.model, agents(initial)
     states, valid = admit_all(domains(model), people)
-    joins = states[PERIOD] if model.horizon else jnp.zeros(len(valid), int)
-    end, first = model.horizon or rows.count, joins.min()
+    present = _present(model, states, rows)[:, None]
 
-    def origins(own: Array) -> Array:
-        return own if rows.by == "time" else jnp.full_like(own, first)
-
-    def at_most(values: Array) -> Array:
-        return jnp.bincount(values, length=rows.count).cumsum()
-
-    present = (at_most(joins - origins(joins)) - at_most(end - origins(joins)))[:, None]
-
-    def carry(evaluator: Evaluator, states: Points, weights: Array) -> Array:
-        own = states[PERIOD] if model.horizon else jnp.zeros(len(weights), int)
-        return _sums_by_row(evaluator, statistic, rows, states, weights, origins(own))
+    def carry(evaluator: Evaluator, own: Points, weights: Array) -> Array:
+        origins = jnp.zeros(len(weights), int)
+        if model.horizon is not None:
+            origins += own[PERIOD] if rows.by == "time" else states[PERIOD].min()
+        return _sums_by_row(evaluator, statistic, rows, own, weights, origins)
 
     def of_one(population: Solution) -> tuple[Array, Array]:
         sums, blanks = and_blanks(model, _sums(population, people | states, carry))

@@ -317,4 +317,4 @@ def simulate(
         values = paths[name][kept]
         names = column_names_of(name, values.shape[1:])
         columns |= dict(zip(names, values.reshape(len(values), -1).T, strict=True))
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns, copy=False)
