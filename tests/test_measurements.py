@@ -296,8 +296,8 @@ ROWS = pd.DataFrame({"id": 0, "time": [0, 1], "x": 0, "choice": [0, 1], "y": [np
         (WORKER, ROWS.drop(columns="y"), {}, "'y'"),
         (WORKER, ROWS, {"observation": lambda s, r, t: 0.0}, "cannot go with"),
         (WORKER, ROWS, {"smoothing": 0.1}, "taste=None"),
-        (worker(taste=None), ROWS, {}, "takes `smoothing`"),
-        (worker(lambda s, c, t: s["e"] ** 3), ROWS, {}, "has no noise"),
+        (worker(shocks=lambda s, t: {"e": SHOCKS["atoms"][0]}, taste=None), ROWS, {}, "are none"),
+        (worker(lambda s, c, t: ddc.Categorical([1, 0], s["e"] * jnp.ones(2))), ROWS, {}, "noise"),
         (worker(lambda s, c, t: ddc.Normal(jnp.zeros(2))), ROWS, {}, "must be one number"),
     ],
 )

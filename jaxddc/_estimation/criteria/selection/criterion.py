@@ -1,9 +1,11 @@
 """The likelihood of each cell's choice and measurements."""
 
 import dataclasses
+import math
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -14,22 +16,65 @@ from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Terms
 from jaxddc._estimation.criteria.choices import OfAgents
 from jaxddc._estimation.criteria.selection.points import own_points
-from jaxddc._estimation.criteria.selection.prospects import prospects
-from jaxddc._estimation.criteria.selection.row import Statement, latent_size, log_likelihood
+from jaxddc._estimation.criteria.selection.prospects import (
+    future_matters,
+    prospects,
+    stand_in,
+    without_future,
+)
+from jaxddc._estimation.criteria.selection.region import Region
+from jaxddc._estimation.criteria.selection.row import Case, Row, Statement
 from jaxddc._estimation.data.cells import Columns
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
 from jaxddc._model.distributions import Distribution, MultivariateNormal
-from jaxddc._model.model import domains
+from jaxddc._model.model import Model, domains
 from jaxddc._model.situation import situated
 from jaxddc._model.states import State
+from jaxddc._model.traits import by_form, traits
+from jaxddc._support.caches import WeakCache
 from jaxddc._support.gradients import map_by_gradient
 from jaxddc._support.linalg import matmul
 from jaxddc._support.shielding import shielded
 
 _NUMBER = "#number"
-# By the number of normals that the shocks take.
-_DRAWS, _DRAWS_BEYOND = {1: 64, 2: 256}, 512
+# The points of an even grid, by its dimensions.
+_GRIDS = {1: 64, 2: 256}
+# Sobol points, and the most rows that so many serve: if they are only shifted, if they follow the
+# limits, and if each takes a search for crossings.
+_SHIFTED, _FOLLOWING, _SEARCHING = (512, 100_000), (256, 5_000), (128, 5_000)
+_MOST_BY_DEFAULT = 4096
+
+_DEFAULTS: WeakCache[dict[Statement, tuple[int, float]]] = WeakCache()
+
+
+def _statement(agents: Agents, smoothing: Smoothing | None, *names: tuple[str, ...]) -> Statement:
+    scale = 0.0 if agents.model.taste else smoothing or agents.scheme.smoothing
+    # With one choice, any scale gives it a probability of 1.
+    scale = (0.0 if isinstance(scale, str) else scale) or len(agents.model.choices) == 1
+    return Statement(float(scale), *names)
+
+
+def _default_draws(model: Model, theta: PyTree, statement: Statement) -> tuple[int, float]:
+    """The points that a row needs, or 0 if its integral is exact; and the rows that they serve."""
+    regions: list[Region] = []
+
+    def trace() -> None:
+        shapes = traits(model, theta).draws
+        columns = {**calls.example_state(model), "choice": jnp.zeros((), int)}
+        columns |= {name: jnp.zeros_like(shapes[name]) for name in statement.observed}
+        columns |= {name: jnp.zeros(shapes[name].shape) for name in statement.sometimes}
+        columns |= {name: jnp.zeros(()) for name in model.measurements}
+        first = jnp.zeros((), int)
+        case = Case(Row(model, theta, columns, stand_in(model, theta), statement), first)
+        regions.append(case.integral([x.evidence(first) for x in case.alternatives()]).region)
+
+    jax.eval_shape(trace)
+    if (dimensions := regions[0].dimensions) <= max(_GRIDS):
+        return _GRIDS.get(dimensions, 0), math.inf
+    return (
+        _SEARCHING if regions[0].searches else _FOLLOWING if regions[0].is_sequential else _SHIFTED
+    )
 
 
 def with_row_draws(
@@ -42,13 +87,21 @@ def with_row_draws(
     sometimes: tuple[str, ...] = (),
     steered: tuple[str, ...] = (),
 ) -> Agents:
-    """They belong to the scheme, so that a fit's simulation error covers them."""
-    if not (size := latent_size(agents.model, situated(theta, agents.example), observed)):
+    """They belong to the scheme, so that a fit's simulation error covers them.
+
+    There are none if the integral is exact. By default they double as the rows grow fourfold.
+    """
+    model, theta = agents.model, situated(theta, agents.example)
+    statement = _statement(agents, smoothing, observed, sometimes, steered)
+    known = by_form(_DEFAULTS, model, theta, lambda _: {})
+    if statement not in known:
+        known[statement] = _default_draws(model, theta, statement)
+    usual, served = known[statement]
+    if not usual:
         return agents
     if not isinstance(draws, Sobol):
-        # A sharp edge between choices needs more points than taste shocks do.
-        usual = _DRAWS.get(size, _DRAWS_BEYOND) * (2 if size == 1 and not agents.model.taste else 1)
-        draws = Sobol(draws or usual, FIXED_KEY)
+        grown = usual * 2 ** math.ceil(math.log(max(rows / served, 1), 4))
+        draws = Sobol(draws or min(grown, _MOST_BY_DEFAULT), FIXED_KEY)
     scheme = dataclasses.replace(agents.scheme, rows=Stream(draws, 2))
     return dataclasses.replace(agents, scheme=scheme)
 
@@ -65,7 +118,7 @@ def _log_variances(law: Distribution) -> Array:
 
 
 class Measured(OfAgents):
-    """`smoothing` is the logit's scale, if the model has no taste shocks."""
+    """Its terms are the log likelihoods of each cell's choice and measurements together."""
 
     failure: ClassVar[str] = (
         "that choice was closed, a measurement is impossible under its law (or the law's "
@@ -84,32 +137,24 @@ class Measured(OfAgents):
         sometimes: tuple[str, ...] = (),
         steered: tuple[str, ...] = (),
     ) -> "Measured":
-        scale = 0.0 if agents.model.taste else smoothing or agents.scheme.smoothing
-        # With one choice, any scale gives it a probability of 1.
-        scale = (
-            scale
-            or float(len(agents.model.choices) == 1)
-            or (0.0 if agents.model.taste else "auto")
-        )
         numbered: Columns = {**columns, _NUMBER: np.arange(len(columns["choice"]))}
-        return cls(numbered, agents, Statement(scale, observed, sometimes, steered))
+        return cls(numbered, agents, _statement(agents, smoothing, observed, sometimes, steered))
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         model, stream = self.agents.model, self.agents.scheme.rows
-        evaluator, unknowns = self.agents.behaviour(theta, guess)
-        found = prospects(evaluator, {n: jnp.asarray(self.columns[n]) for n in domains(model)})
+        if future_matters(model, theta):
+            evaluator, unknowns = self.agents.behaviour(theta, guess)
+            states = {name: jnp.asarray(self.columns[name]) for name in domains(model)}
+            found, taint = prospects(evaluator, states), evaluator.tables.taint
+        else:
+            unknowns = None if (shape := self.unknowns()) is None else jnp.zeros(shape)
+            found, taint = without_future(model, theta), jnp.zeros(())
 
         def of_row(pair: tuple[State, PyTree]) -> Array:
-            row, prospect = pair[0], found.of_row(pair[1])
-            points = jnp.zeros((0, 1)), jnp.zeros(1)
-            if stream is not None:
-                points = own_points(
-                    stream, latent_size(model, theta, self.statement.observed), row[_NUMBER]
-                )
-            return log_likelihood(model, theta, row, prospect, self.statement, points)
+            row = Row(model, theta, pair[0], found.of_row(pair[1]), self.statement)
+            return row.log_likelihood(lambda size: own_points(stream, size, pair[0][_NUMBER]))
 
-        values = map_by_gradient(of_row, (self.columns, found.by_row))
-        return Terms(values + evaluator.tables.taint, unknowns)
+        return Terms(map_by_gradient(of_row, (self.columns, found.by_row)) + taint, unknowns)
 
     def brakes(self, theta: PyTree, counts: Array) -> list[Array]:
         """The information in the shocks' scales, were the shocks seen.

@@ -1,4 +1,4 @@
-"""Normal laws of the latent shocks: conditioned on what was seen, and moved towards the choice."""
+"""Normal laws of the latent shocks, conditioned on what was measured."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxddc._support.trees import constant
 
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
@@ -15,9 +18,6 @@ Normals = Vector | Sequence[Float[Array, ""]]
 Surprises = Callable[[Vector], tuple[Float[Array, " seen"], Float[Array, " seen"]]]
 
 _SEARCH_STEPS, _LONGEST_STEP = 14, 3.0
-_SWEEPS = 3
-# The variance of the normal law that is nearest to a standard logistic one.
-_AS_NORMAL = 2.9
 
 
 def times(matrix: Array, vectors: Array) -> Array:
@@ -32,6 +32,16 @@ def affine(shift: Vector, matrix: Matrix, entries: Sequence[Array]) -> list[Arra
     """Number by number: a short last axis would keep XLA from vectorising over points."""
     rows = zip(shift, matrix, strict=True)
     return [sum(map(jnp.multiply, row, entries), start) for start, row in rows]
+
+
+def scattered(count: int, size: int) -> Float[Array, "count size"]:
+    """Fixed points, spread like standard normals, that no model has any reason to single out."""
+    return constant(np.random.default_rng(7).normal(size=(count, size)))
+
+
+def shortened(move: Vector, length: Array) -> Vector:
+    """A move that is smoothly held to a few standard deviations. `length` is its square."""
+    return move / (1 + (length / _LONGEST_STEP**2) ** 2) ** 0.25
 
 
 def log_standard(normals: Float[Array, "size ..."]) -> Array:
@@ -57,6 +67,11 @@ class Gaussian(NamedTuple):
         """With `shift + rotation @ normals` for its normals."""
         root, inverse = times(self.root, rotation), times(rotation.T, self.inverse)
         return Gaussian(self.at(shift), root, inverse, self.log_volume)
+
+    def of(self, inner: "Gaussian") -> "Gaussian":
+        """With normals that have another law."""
+        root, inverse = times(self.root, inner.root), times(inner.inverse, self.inverse)
+        return Gaussian(self.at(inner.mean), root, inverse, self.log_volume + inner.log_volume)
 
     def log_density(self, points: Float[Array, "size n"]) -> Float[Array, " n"]:
         return log_standard(times(self.inverse, points - self.mean[:, None])) - self.log_volume
@@ -91,36 +106,6 @@ def most_likely(surprises: Surprises, start: Vector) -> Vector:
 
     def step(point: Vector, _: None) -> tuple[Vector, None]:
         move = conditioned(surprises, point)[0].mean - point
-        return point + move / (2 * (1 + ((move**2).sum() / _LONGEST_STEP**2) ** 2) ** 0.25), None
+        return point + shortened(move, (move**2).sum()) / 2, None
 
     return jax.lax.scan(step, start, length=_SEARCH_STEPS)[0]
-
-
-def towards_choice(
-    leads: Callable[[Vector], tuple[Float[Array, " choices"], Bool[Array, " choices"]]],
-    size: int,
-    scale: Float[Array, ""],
-) -> Vector:
-    """Roughly the mean of standard normals, given that the choice beat its rivals.
-
-    `leads` gives its lead over each choice, and which are rivals. Each rival in turn pushes the
-    mean as a truncation would, as in expectation propagation.
-    """
-
-    def sweep(pushes: Float[Array, "choices size"], _: None) -> tuple[Array, None]:
-        point = pushes.sum(axis=0)
-        slopes, found = jax.jacfwd(lambda z: ((own := leads(z))[0], own), has_aux=True)(point)
-
-        def push(mean: Vector, rival: tuple[Array, ...]) -> tuple[Vector, Vector]:
-            earlier, slope, lead, counts = rival
-            spread = jnp.sqrt((slope**2).sum() + _AS_NORMAL * scale**2)
-            behind = -(lead + (slope * (mean - earlier - point)).sum()) / spread
-            # Near the inverse Mills ratio. A logit's tail tilts by no more than 1 / scale.
-            tilt = jax.nn.softplus(2 * behind + 1) / (2 * spread)
-            own = jnp.where(counts, tilt / jnp.sqrt(1 + (tilt * scale) ** 2), 0) * slope
-            return mean - earlier + own, own
-
-        return jax.lax.scan(push, point, (pushes, slopes, *found))[1], None
-
-    count = len(jax.eval_shape(leads, jnp.zeros(size))[0])
-    return jax.lax.scan(sweep, jnp.zeros((count, size)), length=_SWEEPS)[0].sum(axis=0)

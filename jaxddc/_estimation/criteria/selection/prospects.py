@@ -1,6 +1,7 @@
 """What each choice is worth to one row, as a function of its shocks."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,9 +11,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxddc._bellman.controls.planner import Option
 from jaxddc._model import calls
+from jaxddc._model.distributions import Rule
+from jaxddc._model.model import Model
 from jaxddc._model.states import State
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._solution.evaluation import Evaluator
+from jaxddc._support import programs
 
 
 class Worth(NamedTuple):
@@ -38,15 +42,49 @@ class Prospects:
     of_row: Callable[[PyTree], Prospect]
 
 
+def _with_future(model: Model, theta: PyTree) -> Callable[[Array], Prospect]:
+    return lambda future: lambda state: Worth(calls.utility(model, theta, state), future, {})
+
+
+def future_matters(model: Model, theta: PyTree) -> bool:
+    """It does not if it is discounted away, or if no choice changes it, as in a static model."""
+    if model.controls:
+        return True
+    if isinstance(model.discount, numbers.Real) and model.discount == 0:
+        return False
+
+    def moves(chosen: dict[str, Array]) -> list[Rule]:
+        laws = calls.transition(model, theta, calls.example_state(model), chosen["choice"])
+        return [law.quadrature(2) for law in laws.values()]
+
+    return bool(programs.keys_read(moves, {"choice": jnp.zeros((), int)}))
+
+
+def without_future(model: Model, theta: PyTree) -> Prospects:
+    """For a model in which it does not matter, and which therefore need not be solved."""
+    future = jnp.full(len(model.choices), jnp.where(calls.discount(model, theta)[1], jnp.nan, 0))
+    return Prospects(None, lambda _: _with_future(model, theta)(future))
+
+
+def stand_in(model: Model, theta: PyTree) -> Prospect:
+    """A prospect that depends on the shocks as the true one may, for questions of form alone."""
+    if not model.controls:
+        return _with_future(model, theta)(jnp.zeros(len(model.choices)))
+
+    def prospect(state: State) -> Worth:
+        curved = jnp.full(len(model.choices), sum(jnp.sin(x * 1.0).sum() for x in state.values()))
+        return Worth(curved, curved, dict.fromkeys(model.controls, curved))
+
+    return prospect
+
+
 def prospects(evaluator: Evaluator, states: State) -> Prospects:
     problem = evaluator.problem
     if not isinstance(evaluator, ControlledEvaluator):
         expected, codes = evaluator.continuation_by_point(states)
         return Prospects(
             problem.discount * expected + jnp.where(codes > 0, jnp.nan, 0),
-            lambda future: (
-                lambda s: Worth(calls.utility(problem.model, problem.theta, s), future, {})
-            ),
+            _with_future(problem.model, problem.theta),
         )
     planner, ahead = evaluator.planner, evaluator.tables.ahead
     if problem.model.shocks is not None:

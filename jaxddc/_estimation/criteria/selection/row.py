@@ -1,4 +1,4 @@
-"""One row's integral over its shocks."""
+"""One row's likelihood, as an integral over the shocks that were not seen."""
 
 import dataclasses
 import functools
@@ -7,219 +7,208 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxddc._estimation.criteria import moves
-from jaxddc._estimation.criteria.selection import normals
-from jaxddc._estimation.criteria.selection.evidence import Guiding, Linear, Weighing, kind_of
+from jaxddc._estimation.criteria.moves import move_log_density
+from jaxddc._estimation.criteria.selection.densities import Scalar
+from jaxddc._estimation.criteria.selection.evidence import Alternatives, Evidence, alternatives
+from jaxddc._estimation.criteria.selection.integral import Integral, weighs_points
 from jaxddc._estimation.criteria.selection.latent import Latent
-from jaxddc._estimation.criteria.selection.normals import (
-    Gaussian,
-    Normals,
-    Vector,
-    affine,
-    log_standard,
-    times,
-)
-from jaxddc._estimation.criteria.selection.points import Points, rotation
+from jaxddc._estimation.criteria.selection.limits import Limit, Margins, Shape, shape_of
+from jaxddc._estimation.criteria.selection.normals import Normals, scattered
+from jaxddc._estimation.criteria.selection.points import Points, log_of_mean
 from jaxddc._estimation.criteria.selection.prospects import Prospect
+from jaxddc._estimation.criteria.selection.region import Region
 from jaxddc._model import calls
 from jaxddc._model.composite import log_sum, safe_log
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.states import State
-from jaxddc._model.taste import Blocks, Maximum, in_blocks
+from jaxddc._model.taste import Blocks, in_blocks
+from jaxddc._model.traits import traits
+from jaxddc._support.errors import ModelError
 from jaxddc._support.shielding import shielded
-from jaxddc._support.trees import epsilon
-
-Scalar = Float[Array, ""]
-
-# Where a measurement is not linear, four laws are drawn from: about the modes that two searches
-# find, about the first with wider noise, and the shocks' own. The last two count only where the
-# first have next to no density, so they guard the tails and add little noise.
-_WIDENING, _PRIORITIES = (1.0, 1.0, 4.0), (1.0, 1.0, 3e-2, 1e-4)
-# With smoothing="auto": a share of the leads' spread, over the root of the number of points.
-_AUTO = 0.6
-
-
-def _surprises(evidence: Sequence[Guiding], z: Vector) -> tuple[Array, Array]:
-    gaps, noises = zip(*(each.surprise(z) for each in evidence), strict=True)
-    return jnp.stack(gaps), jnp.stack(noises)
 
 
 @dataclasses.dataclass(frozen=True)
 class Statement:
     """What is asked of every row.
 
-    `smoothing` is the scale of the logit that replaces a hard max. The shocks in `observed` are
-    seen in every row, and those in `sometimes` in some. The moves of the `steered` states count.
+    `smoothing` is the scale of the logit that replaces a hard max, or 0. The shocks in `observed`
+    are seen in every row, and those in `sometimes` in some. The `steered` states' moves count.
     """
 
-    smoothing: float | str
+    smoothing: float
     observed: tuple[str, ...]
     sometimes: tuple[str, ...]
     steered: tuple[str, ...]
 
-    def latent(self, model: Model, theta: PyTree, row: State) -> Latent:
-        laws = calls.shocks(model, theta, {name: row[name] for name in domains(model)})
-        seen = ({name: row[name] for name in names} for names in (self.observed, self.sometimes))
-        return Latent.of(laws, *seen)
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """A row of data, and what each choice is worth to it."""
+
+    model: Model
+    theta: PyTree
+    columns: State
+    prospect: Prospect
+    statement: Statement
+
+    @property
+    def state(self) -> State:
+        return {name: self.columns[name] for name in domains(self.model)}
+
+    def latent(self) -> Latent:
+        names = self.statement.observed, self.statement.sometimes
+        seen = ({name: self.columns[name] for name in own} for own in names)
+        return Latent.of(calls.shocks(self.model, self.theta, self.state), *seen)
+
+    def log_likelihood(self, points: Callable[[int], Points]) -> Scalar:
+        """Of its choice and measurements together. `points` takes their number of dimensions."""
+
+        def chances() -> Array:
+            latent = self.latent()
+            return latent.chances() + jnp.where(latent.status() == 0, 0, jnp.nan)
+
+        def of_case(number: Array) -> Array:
+            return Case(self, number).logs(points)
+
+        weights = shielded(chances)[:, None]
+        if len(weights) == 1:
+            return log_of_mean(of_case(jnp.zeros((), int)) + jnp.log(weights[0]))
+        logs = jnp.where(weights == 0, 0, jax.vmap(of_case)(jnp.arange(len(weights))))
+        return log_of_mean(log_sum(safe_log(weights) + logs))
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
     """A row, with one atom or component of each shock's law."""
 
-    model: Model
-    theta: PyTree
-    row: State
-    prospect: Prospect
-    statement: Statement
+    row: Row
     number: Int[Array, ""]
 
-    @property
-    def state(self) -> State:
-        return {name: self.row[name] for name in domains(self.model)}
+    @functools.cached_property
+    def size(self) -> int:
+        return self.row.latent().size
 
-    def _latent(self) -> Latent:
-        return self.statement.latent(self.model, self.theta, self.row)
+    @property
+    def _chosen(self) -> Array:
+        return jnp.arange(len(self.row.model.choices)) == self.row.columns["choice"]
 
     def _with_shocks(self, z: Normals) -> State:
-        return {**self.state, **shielded(lambda: self._latent().shocks(self.number, z))}
+        return {**self.row.state, **shielded(lambda: self.row.latent().shocks(self.number, z))}
 
     def _values(self, z: Normals) -> tuple[Blocks, Blocks]:
         """Each choice's value, and whether it is open."""
+        row = self.row
         # Split before any arithmetic, so that XLA never builds the user's array at each point.
-        flows, futures = map(in_blocks, self.prospect(self._with_shocks(z))[:2])
-        offered = in_blocks(calls.available(self.model, self.theta, self.state))
+        flows, futures = map(in_blocks, row.prospect(self._with_shocks(z))[:2])
+        offered = in_blocks(calls.available(row.model, row.theta, row.state))
         is_open = tuple(o & (u != -jnp.inf) for o, u in zip(offered, flows, strict=True))
         return tuple(map(lambda o, u, f: jnp.where(o, u + f, 0), is_open, flows, futures)), is_open
 
-    def _leads(self, z: Vector) -> tuple[Float[Array, " choices"], Bool[Array, " choices"]]:
-        values, is_open = map(jnp.concatenate, self._values(z))
-        chosen = jnp.arange(len(values)) == self.row["choice"]
+    def _leads(self, z: Normals) -> Margins:
+        """The choice's lead over each open rival. Its own entry counts, as -1, if it is closed."""
+        (values, is_open), chosen = map(jnp.concatenate, self._values(z)), self._chosen
         rivals = is_open & ~chosen & (is_open & chosen).any()
-        return jnp.where(rivals, jnp.where(chosen, values, 0).sum() - values, 0), rivals
+        leads = jnp.where(rivals, jnp.where(chosen, values, 0).sum() - values, -1)
+        return leads, rivals | (chosen & ~is_open)
 
-    def _maximum(self, size: int, count: int) -> Maximum:
-        if not isinstance(self.statement.smoothing, str):
-            return calls.maximum(self.model, self.theta, self.statement.smoothing, self.state)
-        slopes, rivals = jax.jacfwd(self._leads, has_aux=True)(jnp.zeros(size))
-        variance = (slopes**2).sum() / jnp.maximum(rivals.sum(), 1)
-        return Maximum(_AUTO * jnp.sqrt((variance + epsilon() ** 2) / count))
-
-    def _law(self, name: str, z: Normals) -> Distribution:
-        applies, choice = np.array(seen_with(self.model, name)), self.row["choice"]
-        choice = jnp.where(jnp.asarray(applies)[choice], choice, applies.argmax())
-        return calls.measurement(self.model, name, self.theta, self._after(choice, z), choice)
+    def _shape_of_leads(self) -> Shape:
+        model = self.row.model
+        shape = shape_of(lambda z: self.row.prospect(self._with_shocks(z)).flow, self.size)
+        if not self.size or shape <= Shape.LINEAR:
+            return shape if self.size else Shape.CONSTANT
+        payoffs = traits(model, self.row.theta).payoffs
+        unseen = {name for names in self.row.latent().laws for name in names}
+        return Shape.ROUGH if model.controls or unseen & (payoffs.kinks | payoffs.jumps) else shape
 
     def _after(self, choice: Array, z: Normals) -> State:
         """The states and shocks, and the controls that go with a choice."""
         state = self._with_shocks(z)
-        controls = self.prospect(state).controls if self.model.controls else {}
+        controls = self.row.prospect(state).controls if self.row.model.controls else {}
         return {**state, **{name: by_choice[choice] for name, by_choice in controls.items()}}
 
-    def _evidence(self, size: int) -> list[Weighing]:
-        found = []
-        for name in self.model.measurements:
-            law, seen = functools.partial(self._law, name), ~jnp.isnan(self.row[name])
-            found.append(kind_of(name, law, size)(law, jnp.where(seen, self.row[name], 1), seen))
-        return found
+    def _law(self, name: str, z: Normals) -> Distribution:
+        model, choice = self.row.model, self.row.columns["choice"]
+        applies = np.array(seen_with(model, name))
+        choice = jnp.where(jnp.asarray(applies)[choice], choice, applies.argmax())
+        return calls.measurement(model, name, self.row.theta, self._after(choice, z), choice)
 
-    def _log_integrand(self, maximum: Maximum, evidence: Sequence[Weighing], z: Normals) -> Scalar:
-        chosen = in_blocks(jnp.arange(len(self.model.choices)) == self.row["choice"])
-        total = maximum.log_probability(*self._values(z), chosen)
-        if steered := self.statement.steered:
-            origin = self._after(self.row["choice"], z)
-            total += moves.move_log_density(self.model, self.theta, origin, self.row, steered)
-        return sum((each.log_density(z) for each in evidence), total)
-
-    def log_likelihood(self, points: Points) -> Scalar:
-        (size, count), evidence = points[0].shape, self._evidence(len(points[0]))
-        maximum = self._maximum(size, count)
-        total = jnp.where(maximum.valid(), 0, jnp.nan)
-        if not size:
-            return total + self._log_integrand(maximum, evidence, jnp.zeros(0))
-
-        given, zero = Gaussian.standard(size), jnp.zeros(size)
-        if linear := [each for each in evidence if isinstance(each, Linear)]:
-            given, density = normals.conditioned(functools.partial(_surprises, linear), zero)
-            total += density + sum(each.rest(zero) for each in linear)
-        others = [each for each in evidence if not isinstance(each, Linear)]
-
-        def towards_choice(law: Gaussian) -> Gaussian:
-            assert maximum.scale is not None
-            shift = normals.towards_choice(
-                lambda u: self._leads(given.at(law.at(u))), size, maximum.scale
+    def alternatives(self) -> list[Alternatives]:
+        """For each measurement."""
+        model, columns = self.row.model, self.row.columns
+        return [
+            alternatives(
+                name,
+                functools.partial(self._law, name),
+                columns[name],
+                self.size,
+                bool(model.controls),
             )
-            return law.moved(shift, rotation(shift))
+            for name in model.measurements
+        ]
 
-        def integrand(law: Gaussian) -> Array:
-            """At the points of a law of the normals that remain, without their density."""
-            mean, root = given.at(law.mean), times(given.root, law.root)
+    def _of_choice(self) -> tuple[Evidence, Callable[[Normals], Scalar]]:
+        """What the choice says about the normals, and its log probability within that limit."""
+        row, shape, rank = self.row, self._shape_of_leads(), len(self.row.model.choices) - 1
+        maximum = calls.maximum(row.model, row.theta, row.statement.smoothing, row.state)
+        if maximum.scale is not None:
+            limits = [Limit(self._leads, rank, shape, maximum.scale)] if shape and rank else []
+            return (
+                Evidence([], limits, jnp.where(maximum.valid(), 0, jnp.nan)),
+                lambda z: maximum.log_probability(*self._values(z), in_blocks(self._chosen)),
+            )
+        if not shape:
+            raise ModelError(
+                "With taste=None, a choice's probability comes from the continuous shocks that "
+                "enter `utility` and are not seen, and there are none. So it is 0 or 1, and the "
+                "likelihood has no gradient. Use taste=Logit(), or add such a shock, or replace "
+                "the step by a logit with smoothing > 0."
+            )
+        # Rivals that are worth just the same, whatever the shocks, share the probability.
+        leads, rivals = jax.vmap(self._leads)(scattered(4, self.size))
+        ties = (rivals & (leads == 0)).all(axis=0)
 
-            def at(*point: Scalar) -> Scalar:
-                return self._log_integrand(maximum, others, affine(mean, root, point))
+        def margins(z: Normals) -> Margins:
+            leads, rivals = self._leads(z)
+            return leads, rivals & ~ties
 
-            return jax.vmap(at)(*points[0]) + points[1]
+        share = -jnp.log1p(ties.sum(dtype=float))
+        return Evidence([], [Limit(margins, rank, shape)], share), lambda _: jnp.zeros(())
 
-        if not (guides := [each for each in others if isinstance(each, Guiding)]):
-            law = towards_choice(Gaussian.standard(size))
-            tilt = times(times(law.inverse, law.mean)[None], points[0])[0] + (law.mean**2).sum() / 2
-            return total + log_sum(integrand(law) - tilt)
-        laws = jax.vmap(towards_choice)(_proposals(lambda u: _surprises(guides, given.at(u)), size))
-        priorities = jnp.log(jnp.array(_PRIORITIES))[:, None]
+    def integral(self, measured: Sequence[Evidence]) -> Integral:
+        row, (of_choice, log_probability) = self.row, self._of_choice()
+        densities = [each for evidence in measured for each in evidence.densities]
+        limits = [limit for evidence in (*measured, of_choice) for limit in evidence.limits]
 
-        def weighted(law: Gaussian) -> Array:
-            u = law.at(points[0])
-            drawn = log_sum(priorities + jax.vmap(lambda each: each.log_density(u))(laws))
-            return integrand(law) + log_standard(u) - drawn
+        def log_factor(z: Normals) -> Scalar:
+            if not (steered := row.statement.steered):
+                return log_probability(z)
+            origin = self._after(row.columns["choice"], z)
+            moved = move_log_density(row.model, row.theta, origin, row.columns, steered)
+            return log_probability(z) + moved
 
-        return total + log_sum((priorities + jax.vmap(weighted)(laws)).ravel())
+        # Planes fit a cap, and a logit's curved leads on one shock, but not those on several.
+        curved = [x for x in of_choice.limits if x.shape > Shape.LINEAR + (self.size == 1)]
+        soft = [limit for limit in limits if limit.scale is not None]
+        region = Region(
+            self.size,
+            hard=[limit for limit in limits if limit.scale is None],
+            edged=[limit for limit in soft if not any(limit is x for x in curved)],
+            pulling=[limit for limit in soft if any(limit is x for x in curved)],
+            weighed=bool(row.statement.steered) or any(map(weighs_points, densities)),
+        )
+        constant = sum((each.constant for each in measured), jnp.asarray(of_choice.constant))
+        return Integral(region, densities, log_factor, constant)
 
+    def logs(self, points: Callable[[int], Points]) -> Float[Array, " sets"]:
+        """Its log likelihood, as each set of the points estimates it."""
+        found = self.alternatives()
 
-def _proposals(surprises: Callable[[Vector], tuple[Array, Array]], size: int) -> Gaussian:
-    """A stack of four."""
-    # Far enough apart to lie on either side of a turning point that has any weight.
-    start = (2.1 + jnp.arange(size) / size) / size**0.5
-    modes = jax.vmap(functools.partial(normals.most_likely, surprises))(jnp.stack([start, -start]))
-    laws = jax.vmap(lambda mode, widening: normals.conditioned(surprises, mode, widening)[0])(
-        modes[np.array([0, 1, 0])], jnp.array(_WIDENING)
-    )
-    return jax.tree.map(
-        lambda x, own: jnp.concatenate([x, own[None]]), laws, Gaussian.standard(size)
-    )
+        def of_one(numbers: Int[Array, " measurements"]) -> Array:
+            integral = self.integral([x.evidence(k) for x, k in zip(found, numbers, strict=True)])
+            return integral.logs(points(integral.region.dimensions))
 
-
-def latent_size(model: Model, theta: PyTree, observed: tuple[str, ...]) -> int:
-    sizes: list[int] = []
-    state = calls.example_state(model)
-    seen = {name: jnp.zeros(()) for name in observed}
-    jax.eval_shape(
-        lambda: sizes.append(Latent.of(calls.shocks(model, theta, state), seen, {}).size)
-    )
-    return sizes[0]
-
-
-def log_likelihood(
-    model: Model,
-    theta: PyTree,
-    row: State,
-    prospect: Prospect,
-    statement: Statement,
-    points: Points,
-) -> Scalar:
-    """Of the row's choice and measurements together."""
-
-    def chances() -> Array:
-        latent = statement.latent(model, theta, row)
-        return latent.chances() + jnp.where(latent.status() == 0, 0, jnp.nan)
-
-    def of_case(number: Array) -> Array:
-        return Case(model, theta, row, prospect, statement, number).log_likelihood(points)
-
-    weights = shielded(chances)
-    if len(weights) == 1:
-        return of_case(jnp.zeros((), int)) + jnp.log(weights[0])
-    logs = jnp.where(weights == 0, 0, jax.vmap(of_case)(jnp.arange(len(weights))))
-    return log_sum(safe_log(weights) + logs)
+        numbers = jnp.array(list(np.ndindex(*(each.ways for each in found))), int)
+        return of_one(numbers[0]) if len(numbers) == 1 else log_sum(jax.vmap(of_one)(numbers))

@@ -1,0 +1,155 @@
+"""Likelihoods with no taste shocks, and with small ones, against closed forms and plain sums."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from jax.flatten_util import ravel_pytree
+from jax.scipy.stats import norm
+from scipy import optimize, stats
+
+import jaxddc as ddc
+
+slow = pytest.mark.slow
+GRID = np.linspace(-9, 9, 1201)
+WEIGHTS = stats.norm.pdf(GRID) / stats.norm.pdf(GRID).sum()
+
+
+def static(count, utility, shocks, taste=None, **options):
+    names = [f"c{j}" for j in range(count)]
+    states = {"x": ddc.Discrete(1)}
+    return ddc.Model(
+        states, names, utility, lambda s, c, t: {"x": 0}, 0.9, taste, shocks=shocks, **options
+    )
+
+
+def panel_of(choice, **columns):
+    data = {"id": np.arange(len(choice)), "time": 0, "x": 0, "choice": choice, **columns}
+    return ddc.Panel(pd.DataFrame(data))
+
+
+def standard(*names):
+    return lambda state, theta: {name: ddc.Normal() for name in names}
+
+
+def expansion(function, theta):
+    """The value, gradient and Hessian, from one program."""
+    flat, unravel = ravel_pytree(theta)
+
+    def first(x):
+        value, slopes = jax.value_and_grad(lambda x: function(unravel(x)))(x)
+        return slopes, (value, slopes)
+
+    curvature, (value, slopes) = jax.jit(jax.jacfwd(first, has_aux=True))(flat)
+    return value, slopes, curvature
+
+
+def assert_same_expansion(function, exact, theta, tolerance):
+    for found, wanted in zip(expansion(function, theta), expansion(exact, theta), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=tolerance * np.abs(wanted).max())
+
+
+def test_an_ordered_probit_is_exact_in_a_narrow_class_and_far_in_the_tail():
+    def utility(state, theta):
+        return jnp.cumsum(jnp.append(0.0, state["e"] - theta["cuts"]))
+
+    model = static(4, utility, lambda s, t: {"e": ddc.Normal(0.0, t["sd"])})
+
+    def exact(theta):
+        a, b, c = theta["cuts"] / theta["sd"]
+        return norm.logcdf(a) + jnp.log((norm.cdf(b) - norm.cdf(a)) * norm.sf(b)) + norm.logsf(c)
+
+    function = ddc.log_likelihood(model, panel_of(np.arange(4)))
+    theta = {"cuts": np.array([0.2, 0.201, 60.0]), "sd": 1.3}
+    assert_same_expansion(function, exact, theta, 1e-8)
+
+
+def roy(noise=True):
+    def wage(state, choice, theta):
+        log = theta["mean"] + state["e"]
+        return ddc.Normal(log, theta["noise"]) if noise else jnp.exp(log)
+
+    return static(
+        2,
+        lambda s, t: jnp.array([t["home"], jnp.exp(t["mean"] + s["e"])]),
+        lambda s, t: {"e": ddc.Normal(0.0, t["sd"])},
+        measurements={"w": ddc.Measurement(wage, ("c1",))},
+    )
+
+
+def test_a_roy_model_is_exact_with_a_wage_far_below_the_value_of_home():
+    wages = np.array([np.nan, 0.3, 0.11, -0.9])
+
+    def exact(t):
+        share, gap = t["sd"] ** 2 / (t["sd"] ** 2 + t["noise"] ** 2), wages[1:] - t["mean"]
+        lead = (t["mean"] + share * gap - jnp.log(t["home"])) / (t["noise"] * share**0.5)
+        seen = norm.logpdf(gap, 0, jnp.hypot(t["sd"], t["noise"])) + norm.logcdf(lead)
+        return seen.sum() + norm.logcdf((jnp.log(t["home"]) - t["mean"]) / t["sd"])
+
+    function = ddc.log_likelihood(roy(), panel_of([0, 1, 1, 1], w=wages))
+    theta = {"mean": 0.05, "sd": 0.5, "home": 1.1, "noise": 0.02}
+    assert_same_expansion(function, exact, theta, 1e-7)
+
+
+@slow
+def test_a_choice_that_is_made_in_both_tails_of_a_skewed_shock():
+    model = static(
+        2,
+        lambda s, t: jnp.array([t["gap"] ** 2, (s["e"] - t["centre"]) ** 2]),
+        lambda s, t: {"e": ddc.Gumbel(0.0, t["scale"])},
+    )
+
+    def exact(t):
+        low, high = (jnp.exp(-jnp.exp(-(t["centre"] + x * t["gap"]) / t["scale"])) for x in (-1, 1))
+        return jnp.log(high - low) + 30 * jnp.log1p(low - high)
+
+    function = ddc.log_likelihood(model, panel_of([0] + [1] * 30))
+    assert_same_expansion(function, exact, {"gap": 0.02, "centre": 0.7, "scale": 0.8}, 1e-7)
+
+
+def largest_of_independent(values, inverses):
+    """Each choice's probability, if its value rises with a standard normal of its own."""
+    return jnp.array(
+        [
+            WEIGHTS @ jnp.prod(norm.cdf(inverses(own[None])).at[j].set(1), axis=0)
+            for j, own in enumerate(values)
+        ]
+    )
+
+
+@slow
+@pytest.mark.parametrize(("count", "tolerance"), [(3, 1e-5), (5, 5e-3)])
+def test_a_multinomial_probit(count, tolerance):
+    names, spreads = [f"e{j}" for j in range(count)], np.linspace(1.4, 0.7, count)
+
+    def utility(state, theta):
+        return theta + spreads * jnp.array([state[name] for name in names])
+
+    def exact(theta):
+        values = theta[:, None] + spreads[:, None] * GRID[None]
+        chances = largest_of_independent(values, lambda v: (v - theta[:, None]) / spreads[:, None])
+        return jnp.log(chances) @ (np.arange(count) + 1)
+
+    choices = np.repeat(np.arange(count), np.arange(count) + 1)
+    function = ddc.log_likelihood(static(count, utility, standard(*names)), panel_of(choices))
+    assert_same_expansion(function, exact, np.linspace(1, -3, count), tolerance)
+
+
+@slow
+def test_two_sectors_with_lognormal_wages_beside_home():
+    def utility(state, theta):
+        return jnp.exp(theta + jnp.array([0.5 * state["a"], 0.8 * state["b"], 0]))
+
+    def exact(theta):
+        nodes, weights = np.polynomial.legendre.leggauss(200)
+        total = 0
+        for own, other, spread, rival in (0, 1, 0.5, 0.8), (1, 0, 0.8, 0.5):
+            low = (theta[2] - theta[own]) / spread
+            z = low + 5 * (nodes + 1)
+            beats = norm.cdf((theta[own] + spread * z - theta[other]) / rival)
+            total += jnp.log(5 * weights @ (norm.pdf(z) * beats)) + norm.logcdf(low)
+        return total
+
+    function = ddc.log_likelihood(static(3, utility, standard("a", "b")), panel_of([0, 1, 2]))
+    assert_same_expansion(function, exact, np.array([0.1, -0.3, 0.4]), 1e-6)
