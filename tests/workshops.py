@@ -14,7 +14,16 @@ from scipy.stats import norm
 
 import jaxddc as ddc
 
-FEATURES = "covariates measurements types hidden shocks controls gaps horizon".split()
+FEATURES = [
+    "covariates",
+    "measurements",
+    "types",
+    "hidden",
+    "shocks",
+    "controls",
+    "gaps",
+    "horizon",
+]
 PERIODS, PRICES, PRICE_CHANCES = 4, np.array([-0.5, 0.7]), np.array([0.6, 0.4])
 FIRST_QUALITY = np.array([0.6, 0.4])
 
@@ -110,7 +119,9 @@ def drawn(features, people, seed=0):
             y = random.normal(x + q, 0.8) if choice else np.nan
             rows.append((person, time, time, x, q, z, PRICES[price], choice, y))
             x, q = divmod(random.choice(6, p=moves[x, q, choice].ravel()), 2)
-    return pd.DataFrame(rows, columns="id time period x q z price choice y".split())
+    return pd.DataFrame(
+        rows, columns=["id", "time", "period", "x", "q", "z", "price", "choice", "y"]
+    )
 
 
 def seen(features, people):

@@ -44,6 +44,7 @@ from jaxddc._model.types import Types
 from jaxddc._support.errors import ModelError, require_count, require_option
 from jaxddc._support.precision import in_float64
 from jaxddc._support.trees import as_parameters
+from jaxddc._support.versions import current
 
 Kind = Literal["bhhh", "hessian", "sandwich", "clustered", "bootstrap"]
 
@@ -196,13 +197,13 @@ def estimate(
     early = matching(layout.coordinate_labels, first_step, "first_step")
     transitions = transitions or bool(early.any())
     options = transitions, observation, types, hidden, grid, draws, smoothing, observed
-    request = Request.checked(model, method, solver, *options)
+    request = current(Request.checked(model, method, solver, *options))
     rows = request.rows(panel)
     likelihood, sample = request.of_rows(rows, theta)
     sample = sample.padded()
     cells = sample.cells
     if estimator != "nfxp":
-        agents = HotzMiller.beginning(likelihood.agents, cells, theta, probabilities)
+        agents = HotzMiller.beginning(likelihood.agents, cells, theta, current(probabilities))
         likelihood = dataclasses.replace(likelihood, agents=agents)
 
     points = all_starts(layout, theta, starts)

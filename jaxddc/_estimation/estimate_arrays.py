@@ -26,6 +26,7 @@ from jaxddc._model.types import Types
 from jaxddc._support.errors import DataError, require_option
 from jaxddc._support.precision import in_float64, is_plain_call
 from jaxddc._support.trees import is_traced
+from jaxddc._support.versions import current
 
 
 class Estimates(NamedTuple):
@@ -73,7 +74,7 @@ def estimate_arrays(
     """
     pipeline.check_precision()
     options = transitions, observation, types, hidden, grid, draws, smoothing, observed
-    request = Request.checked(model, method, solver, *options)
+    request = current(Request.checked(model, method, solver, *options))
     require_option(covariance, "covariance", get_args(Analytic))
     named = request.observed or ()
     arrays, counts = check_arrays(model, data, weights, request.hidden.names, named)

@@ -26,6 +26,7 @@ from jaxddc._model.types import Types, of_type
 from jaxddc._support.errors import ModelError
 from jaxddc._support.precision import in_float64
 from jaxddc._support.trees import as_parameters, compiled, is_traced
+from jaxddc._support.versions import current
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,7 +131,7 @@ def hidden_states(
     import pandas as pd
 
     options = transitions, observation, types, hidden, grid, draws, smoothing, observed
-    request = Request.checked(model, method, solver, *options)
+    request = current(Request.checked(model, method, solver, *options))
     if not request.hidden.names or is_traced(theta):
         raise ModelError("hidden_states needs at least one hidden state, and plain parameters.")
     rows, theta = request.rows(panel), as_parameters(theta)

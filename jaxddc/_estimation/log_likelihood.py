@@ -23,6 +23,7 @@ from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._support.precision import in_float64
 from jaxddc._support.trees import as_parameters, float_dtype, is_traced
+from jaxddc._support.versions import current, versions_in
 
 
 def _numbers_in(theta: PyTree) -> PyTree | None:
@@ -41,16 +42,21 @@ class _LogLikelihood:
 
     def __init__(self, request: Request, panel: Panel) -> None:
         self.request, self.panel = request, panel
+        self.versions = versions_in(now := current(request))
         with jax.enable_x64(True):
-            self.rows = {float_dtype(): request.rows(panel)}
+            self.rows = {float_dtype(): now.rows(panel)}
         self.prepared: dict[np.dtype, tuple[Likelihood, Sample]] = {}
         self.settings: Hidden | None = None
 
     def _prepare(self, theta: PyTree) -> tuple[Likelihood, Sample]:
-        if (precision := float_dtype()) not in self.prepared:
+        """Once for each precision, and again when the user's functions have changed."""
+        request, precision = current(self.request), float_dtype()
+        if (versions := versions_in(request)) != self.versions:
+            self.versions, self.rows, self.prepared, self.settings = versions, {}, {}, None
+        if precision not in self.prepared:
             if precision not in self.rows:
-                self.rows[precision] = self.request.rows(self.panel)
-            self.prepared[precision] = self.request.of_rows(self.rows[precision], theta)
+                self.rows[precision] = request.rows(self.panel)
+            self.prepared[precision] = request.of_rows(self.rows[precision], theta)
         return self.prepared[precision]
 
     def _suited(self, likelihood: Likelihood, sample: Sample, numbers: PyTree) -> Likelihood:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model.states import State
@@ -83,3 +83,7 @@ class OfCells(Criterion):
 
     def on(self, columns: State) -> Self:
         return dataclasses.replace(self, columns=columns)
+
+    def among(self, states: State, index: Int[Array, " cells"]) -> Self:
+        """Told that each cell's states are those at its `index` in a shorter list of `states`."""
+        return self

@@ -53,8 +53,21 @@ class AtHidden(OfCells):
         columns = {name: jnp.repeat(x, size, axis=0) for name, x in self.columns.items()}
         points = jax.vmap(self.hidden.points_in)(dict(self.columns))
         columns |= {name: x.ravel() for name, x in points.items()}
-        values, unknowns = self.inner.on(columns).terms(theta, guess)[:2]
+        values, unknowns = self._sharing(self.inner.on(columns)).terms(theta, guess)[:2]
         return Terms(values.reshape(count, size), unknowns)
+
+    def _sharing(self, inner: OfCells) -> OfCells:
+        """Cells with measurements all differ, but may have few states between them."""
+        hidden, count = self.hidden, len(self.columns["choice"])
+        seen = {n: x for n, x in domains(hidden.model).items() if n not in hidden.names}
+        if hidden.known_in(self.columns) or not all(isinstance(x, Discrete) for x in seen.values()):
+            return inner
+        if (listed := Lattice(seen, 0)).size >= count:
+            return inner
+        size = hidden.lattice.size
+        first = jnp.broadcast_to(listed.index(self.columns), (count,)) * size
+        states = Lattice({**seen, **hidden.lattice.domains}, hidden.grid).points()
+        return inner.among(states, (first[:, None] + jnp.arange(size)[None]).ravel())
 
     def unknowns(self) -> tuple[int, ...] | None:
         return self.inner.unknowns()
