@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -13,7 +14,8 @@ from jaxddc._model.composite import as_law
 from jaxddc._model.control import Bound
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.empirical import matched_to
-from jaxddc._model.model import Model, domains
+from jaxddc._model.model import Model, continuous_states, domains
+from jaxddc._model.results import arrays_in, filled_where_marked
 from jaxddc._model.situation import covariates_in, parameters_in
 from jaxddc._model.states import PERIOD, State, first_value
 from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
@@ -21,6 +23,13 @@ from jaxddc._model.types import Types, named_leaves, type_count
 from jaxddc._support.arguments import accepts
 from jaxddc._support.errors import DataError, ModelError, Status, code_unless, suggestion
 from jaxddc._support.shielding import shielded
+from jaxddc._support.stray_indices import (
+    Label,
+    Marks,
+    describe_stray_index,
+    plain_label,
+    stray_marks,
+)
 
 Names = tuple[str, ...]
 Factors = dict[Names, Distribution]
@@ -50,7 +59,7 @@ def _parameters(function: Callable[..., Any]) -> str:
     return f"({', '.join(inspect.signature(function).parameters)})"
 
 
-def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
+def _call(what: str, function: Callable[..., Any], *args: Any) -> Any:
     """Calls a user's function, and explains the mistakes that everyone makes with JAX once."""
     if not callable(function):
         raise ModelError(f"`{what}` must be a function, not {function!r:.60}.")
@@ -86,13 +95,55 @@ def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
         ) from error
 
 
+def marks_of(
+    what: str, function: Callable[..., Any], args: Sequence[Any], given: Marks, label: Label
+) -> Marks:
+    """Where a read beyond a table has a say in a call's result. `given` marks some of the state."""
+
+    def arrays(marked: dict[str, Array]) -> dict[Any, Array]:
+        own = ({**args[0], **marked}, *args[1:]) if marked else args
+        return arrays_in(_call(what, function, *own))
+
+    return stray_marks(arrays, {name: args[0][name] for name in given}, given, label)
+
+
+def call_user(
+    what: str, function: Callable[..., Any], *args: Any, marked: Marks | None = None
+) -> Any:
+    """A user's function's result, with NaN wherever it depends on a read beyond a table."""
+    result = _call(what, function, *args)
+    # A function of a fit's theta alone is differentiated but not compiled, so it need not trace.
+    if what == "function":
+        return result
+    return filled_where_marked(result, marks_of(what, function, args, marked or {}, plain_label))
+
+
+def _arguments(theta: PyTree, state: State, *choice: Array) -> tuple[Any, ...]:
+    return {**covariates_in(theta), **state}, *choice, parameters_in(theta)
+
+
 def call_at(
-    what: str, function: Callable[..., Any], theta: PyTree, state: State, *choice: Array
+    what: str,
+    function: Callable[..., Any],
+    theta: PyTree,
+    state: State,
+    *choice: Array,
+    marked: Marks | None = None,
 ) -> Any:
     """Calls a function of `(state, theta)` or `(state, choice, theta)`, covariates included."""
-    return call_user(
-        what, function, {**covariates_in(theta), **state}, *choice, parameters_in(theta)
-    )
+    return call_user(what, function, *_arguments(theta, state, *choice), marked=marked)
+
+
+def stray_read_in(what: str, function: Callable[..., Any], *args: Any) -> str | None:
+    """For plain arguments, a sentence on a read beyond a table that has a say in the result."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+
+    def marks(label: Label) -> Marks:
+        return marks_of(
+            what, function, eqx.combine(jax.tree.map(jnp.asarray, arrays), rest), {}, label
+        )
+
+    return describe_stray_index(what, marks)
 
 
 def numbers_from(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, "..."]:
@@ -129,10 +180,56 @@ def per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
     return array.reshape(count)
 
 
+def marks_by_choice(
+    model: Model, what: str, args: Sequence[Any], given: Marks, label: Label
+) -> Int[Array, " choices"] | None:
+    """`marks_of` for `utility` or `available`."""
+    if (function := getattr(model, what)) is None:
+        return None
+
+    def as_array(*own: Any) -> Array:
+        return per_choice(model, what, _call(what, function, *own), float)
+
+    return marks_of(what, as_array, args, given, label).get((0, 0))
+
+
+def _without_shocks(model: Model, theta: PyTree, state: State) -> dict[str, Array]:
+    known = {**covariates_in(theta), **state}
+    return {name: known[name] for name in (*model.covariates, *domains(model)) if name in known}
+
+
+def marks_of_shocks(model: Model, theta: PyTree, state: State, label: Label = plain_label) -> Marks:
+    """By name, for the shocks in `state` whose laws depend on a read beyond a table.
+
+    Such a shock is a fault only where it is used, and it may have to stay an integer.
+    """
+    if model.shocks is None:
+        return {}
+    keys: list[Names] = []
+
+    def laws(*args: Any) -> Factors:
+        keys.extend(factors := as_factors("shocks", _call("shocks", model.shocks, *args)))  # type: ignore[arg-type]
+        return factors
+
+    found: Marks = {}
+    args = _without_shocks(model, theta, state), parameters_in(theta)
+    for (number, _), marks in marks_of("shocks", laws, args, {}, label).items():
+        for name in set(keys[number]) & set(state):
+            shape = jnp.shape(state[name])
+            own = marks if marks.shape == shape else jnp.broadcast_to(marks.max(), shape)
+            found[name] = jnp.maximum(found.get(name, 0), own)
+    return found
+
+
 def utility(model: Model, theta: PyTree, state: State) -> Float[Array, " choices"]:
+    """It is also NaN for a choice whose being available depends on a read beyond a table."""
+
     def evaluate() -> Array:
-        result = call_at("utility", model.utility, theta, state)
-        return per_choice(model, "utility", result, float)
+        marked, own = marks_of_shocks(model, theta, state), _without_shocks(model, theta, state)
+        result = call_at("utility", model.utility, theta, state, marked=marked)
+        values = per_choice(model, "utility", result, float)
+        unsure = marks_by_choice(model, "available", (own,), {}, plain_label)
+        return values if unsure is None else filled_where_marked(values, {(0, 0): unsure})
 
     return shielded(evaluate)
 
@@ -140,6 +237,7 @@ def utility(model: Model, theta: PyTree, state: State) -> Float[Array, " choices
 def available(model: Model, theta: PyTree, state: State) -> Bool[Array, " choices"]:
     if model.available is None:
         return jnp.ones(len(model.choices), bool)
+    # NaN counts as true, so that a choice which a stray read decides has its utility looked at.
     result = call_user("available", model.available, {**covariates_in(theta), **state})
     return per_choice(model, "available", result, bool)
 
@@ -159,9 +257,16 @@ def scalar(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, 
 def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
     if model.terminal is None:
         return jnp.zeros(())
-    return scalar(
-        "terminal", model.terminal, {**covariates_in(theta), **state}, parameters_in(theta)
-    )
+    function, args = model.terminal, _arguments(theta, state)
+    # Among finitely many states, one with no value is a fault only if an open choice leads there.
+    fill = jnp.nan if continuous_states(model) or model.controls else -jnp.inf
+
+    def evaluate() -> Array:
+        result = _call("terminal", function, *args)
+        marks = marks_of("terminal", function, args, {}, plain_label)
+        return as_scalar("terminal", filled_where_marked(result, marks, fill))
+
+    return shielded(evaluate)
 
 
 def control_bounds(
@@ -206,6 +311,14 @@ def _dissimilarities(taste: Logit | NestedLogit) -> Sequence[NumberByState]:
 def taste_reads_state(model: Model) -> bool:
     taste = model.taste
     return taste is not None and any(map(_reads_state, [taste.scale, *_dissimilarities(taste)]))
+
+
+def numbers_of(model: Model) -> list[tuple[str, Callable[..., Any], bool]]:
+    """The functions that give the discount and the taste shocks, and whether each reads a state."""
+    named: list[tuple[str, NumberByState]] = [("discount", model.discount)]
+    if (taste := model.taste) is not None:
+        named += [("scale", taste.scale), *(("dissimilarity", x) for x in _dissimilarities(taste))]
+    return [(what, each, _reads_state(each)) for what, each in named if callable(each)]
 
 
 def discount(model: Model, theta: PyTree) -> tuple[Float[Array, ""], Int[Array, ""]]:
@@ -281,7 +394,7 @@ def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Fact
 def shocks(model: Model, theta: PyTree, state: State) -> Factors:
     if model.shocks is None:
         return {}
-    factors = as_factors("shocks", call_at("shocks", model.shocks, theta, state))
+    factors = as_factors("shocks", _call("shocks", model.shocks, *_arguments(theta, state)))
     if not factors:
         raise ModelError("`shocks` gives no shock: leave it out.")
     for name in (name for key in factors for name in key):
@@ -296,7 +409,8 @@ def measurement(
     model: Model, name: str, theta: PyTree, state: State, choice: Array
 ) -> Distribution:
     """`state` holds the shocks too."""
-    law = as_law(call_at("measurement", model.measurements[name].law, theta, state, choice))
+    function, marked = model.measurements[name].law, marks_of_shocks(model, theta, state)
+    law = as_law(call_at("measurement", function, theta, state, choice, marked=marked))
     if shape := jax.eval_shape(lambda: law.from_uniform(jnp.full(law.uniform_shape, 0.5))).shape:
         raise ModelError(
             f"The measurement {name!r} must be one number, but its law has the shape {shape}. "

@@ -13,10 +13,12 @@ from jaxddc._bellman.nodes import next_states
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Hybrid
+from jaxddc._model.calls import example_state
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.situation import parameters_in
 from jaxddc._model.states import PERIOD, State, describe_point
 from jaxddc._solution.compute import attempt
+from jaxddc._solution.stray_reads import stray_read
 from jaxddc._solution.tables import Tables
 from jaxddc._support.errors import ModelError, SolveError, Status
 from jaxddc._support.trees import compiled, is_float_array, path_name
@@ -67,24 +69,27 @@ def _dead_end(
     return f", which leads to {describe_point(reached)}" if weight > 0 else ""
 
 
-def _place(model: Model, theta: PyTree, method: Method | None, status: Status) -> str:
+def _explanation(
+    model: Model, theta: PyTree, method: Method | None, status: Status, cause: str
+) -> str:
+    """The place of a fault and its cause, unless a read beyond a table is found to be that."""
     faults, points, discount = jax.device_get(_faults(model, theta, method))
-    if status == Status.BAD_DISCOUNT:
-        return f"The discount is {discount}. "
     for what, fault in faults.items():
         if what != EVERY_STATE and np.max(fault.status) == status:
             at = np.unravel_index(np.argmax(fault.status), np.shape(fault.status))
             point: dict[str, Any] = {PERIOD: at[0]} if at else {}
             point |= {name: points[what][name][at] for name in model.states}
-            choice = (
-                ""
-                if what in _WITHOUT_CHOICE
-                else f", for the choice {model.choices[fault.choice[at]]!r}"
-            )
+            number = None if what in _WITHOUT_CHOICE else fault.choice[at]
+            choice = "" if number is None else f", for the choice {model.choices[number]!r}"
+            # Only the terminal value has no period of its own.
+            if stray := stray_read(model, theta, method, {PERIOD: model.horizon} | point, number):
+                return f"At {describe_point(point)}{choice}: {stray}"
             if status == Status.NO_OPEN_CHOICE and not model.controls:
                 choice += _dead_end(model, theta, method, point, fault.choice[at])
-            return f"In {what}, at {describe_point(point)}{choice}: "
-    return ""
+            return f"In {what}, at {describe_point(point)}{choice}: {cause}"
+    if status in (Status.BAD_DISCOUNT, Status.BAD_TASTE):
+        cause = stray_read(model, theta, method, example_state(model), 0) or cause
+    return f"The discount is {discount}. " * (status == Status.BAD_DISCOUNT) + cause
 
 
 def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) -> Exception:
@@ -105,4 +110,4 @@ def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) 
         note += _WITH_CONTROLS.get(status, "")
     elif status == Status.BAD_NEXT_STATE and isinstance(method, Sieve) and continuous_states(model):
         note += _SMOOTH_WHERE_CLOSED * (method.target == "expected")
-    return ModelError(_place(model, theta, method, status) + status.message + note)
+    return ModelError(_explanation(model, theta, method, status, status.message + note))

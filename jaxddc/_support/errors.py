@@ -82,7 +82,7 @@ _MESSAGES = {
     ),
     Status.BAD_UTILITY: (
         "The utility (or terminal value) of an open choice is NaN or +inf. Check the parameters "
-        "and any log or division, or close the choice with `available`."
+        "and any log, division or index into a table, or close the choice with `available`."
     ),
     Status.BAD_PROPOSAL: (
         "No draw from the proposal has a positive, finite importance weight. Use a proposal "

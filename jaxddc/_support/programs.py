@@ -117,6 +117,11 @@ def _footprint(equations: Sequence[JaxprEqn], sources: Iterable[Var]) -> int:
             pairs = zip(inner.jaxpr.invars, equation.invars, strict=True)
             passed = [variable for variable, atom in pairs if is_among(atom, varying)]
             largest = max(largest, _footprint(inner.jaxpr.eqns, passed))
+        elif equation.primitive.name == "cond" and not varying.isdisjoint(equation.outvars):
+            for branch in equation.params["branches"]:
+                pairs = zip(branch.jaxpr.invars, equation.invars[1:], strict=True)
+                passed = [variable for variable, atom in pairs if is_among(atom, varying)]
+                largest = max(largest, _footprint(branch.jaxpr.eqns, passed))
         # A primitive of ours may need a multiple of its operands' room.
         elif (room := equation.params.get("room")) and not varying.isdisjoint(equation.outvars):
             largest = max(largest, room * max(map(size_of, equation.invars)))
