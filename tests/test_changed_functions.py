@@ -268,6 +268,20 @@ def test_a_change_that_no_copy_can_keep_out_is_refused_for_the_earlier_version()
         before.shocks({}, {})
 
 
+class Unloadable(dict):
+    def __reduce__(self):
+        return int, ("not a number",)
+
+
+def test_a_function_that_cannot_be_copied_serves_until_it_changes():
+    held = Unloadable(gain=2.0)
+    before = current(_model(lambda state, theta: held["gain"] * SUBSIDY))
+    assert before.utility({}, {}) == 2
+    _set_subsidy(3.0)
+    with pytest.raises(ddc.ModelError, match="before a change in"):
+        before.utility({}, {})
+
+
 def test_a_solution_pickles_while_its_functions_are_unchanged():
     solution = ddc.solve(_model(), {"gain": 0.0})
     stored = pickle.loads(pickle.dumps(solution))

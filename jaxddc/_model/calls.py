@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -30,6 +29,7 @@ from jaxddc._support.stray_indices import (
     plain_label,
     stray_marks,
 )
+from jaxddc._support.trees import with_jax_arrays
 
 Names = tuple[str, ...]
 Factors = dict[Names, Distribution]
@@ -136,14 +136,8 @@ def call_at(
 
 def stray_read_in(what: str, function: Callable[..., Any], *args: Any) -> str | None:
     """For plain arguments, a sentence on a read beyond a table that has a say in the result."""
-    arrays, rest = eqx.partition(args, eqx.is_array)
-
-    def marks(label: Label) -> Marks:
-        return marks_of(
-            what, function, eqx.combine(jax.tree.map(jnp.asarray, arrays), rest), {}, label
-        )
-
-    return describe_stray_index(what, marks)
+    args = with_jax_arrays(args)
+    return describe_stray_index(what, lambda label: marks_of(what, function, args, {}, label))
 
 
 def numbers_from(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, "..."]:

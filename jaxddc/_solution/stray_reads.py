@@ -16,6 +16,7 @@ from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.situation import covariates_in, parameters_in
 from jaxddc._model.states import PERIOD, State
 from jaxddc._support.stray_indices import Label, describe_stray_index
+from jaxddc._support.trees import with_jax_arrays
 
 # The values of each control that are tried, from one bound to the other.
 _TRIALS = 9
@@ -103,7 +104,7 @@ def stray_read(
     model: Model, theta: PyTree, method: Method | Scheme | None, state: State, choice: int | None
 ) -> str | None:
     """A sentence on a read beyond a table that bears on this choice, or on any, at one state."""
-    scheme = resolve(model, theta, method)
+    scheme, theta = resolve(model, theta, method), with_jax_arrays(theta)
     state = {name: jnp.asarray(state[name]) for name in domains(model)}
     for number in range(len(model.choices)) if choice is None else [int(choice)]:
         for what, marks_by in _searches(model, theta, scheme, state, number):

@@ -274,6 +274,8 @@ class _Writer(pickle.Pickler):
         if self._leads_to_users(value):
             if isinstance(value, types.FunctionType):
                 return self._function(value)
+            if isinstance(value, jax.custom_jvp | jax.custom_vjp):
+                return _filled_later(_new_instance, (type(value),), (vars(value), {}), _set_state)
             if isinstance(value, _JITTED):
                 state = value.__getstate__()  # type: ignore[attr-defined]
                 return _new_jit, (state["fun"], state["static_argnums"], state["static_argnames"])

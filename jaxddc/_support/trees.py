@@ -212,6 +212,11 @@ def unshared(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
+def with_jax_arrays(tree: T) -> T:
+    """As a compiled function would see it. NumPy's arrays cannot be indexed by a tracer."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if is_array(leaf) else leaf, tree)
+
+
 def _is_number_list(node: Any) -> bool:
     return (
         isinstance(node, list)

@@ -40,11 +40,15 @@ class _Copies:
 
     def __init__(self, closure: Closure) -> None:
         self.closure = closure
-        self._by_precision: dict[bool, Callable[..., Any]] = {}
+        self._by_precision: dict[bool, Callable[..., Any] | None] = {}
 
-    def function(self) -> Callable[..., Any]:
+    def function(self) -> Callable[..., Any] | None:
+        """None if it reads an object that can be pickled but not loaded."""
         if has_float64() not in self._by_precision:
-            self._by_precision[has_float64()] = self.closure.function()
+            try:
+                self._by_precision[has_float64()] = self.closure.function()
+            except Exception:  # Loading runs the code of any library, which may raise anything.
+                self._by_precision[has_float64()] = None
         return self._by_precision[has_float64()]
 
 
@@ -71,13 +75,16 @@ class FunctionVersion:
         self.copies = _LATEST.get(_owners(original), copies, lambda: copies)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if changed := self.copies.closure.changed_beyond_copy():
+        function, changed = self.copies.function(), self.copies.closure.changed_beyond_copy()
+        if function is None and not self.is_current():
+            changed = [repr(self)]
+        if changed:
             raise ModelError(
                 f"This result was made before a change in {' or '.join(changed)}, or in a variable "
                 "that is read there, and no copy of the earlier one could be kept. Undo the "
                 "change or solve again; to compare both, put the number in theta."
             )
-        return self.copies.function()(*args, **kwargs)
+        return (self.__wrapped__ if function is None else function)(*args, **kwargs)
 
     def is_current(self) -> bool:
         return Closure(self.__wrapped__) == self.copies.closure
