@@ -39,13 +39,13 @@ def slope_of(function: Function, x: Array) -> Array:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
-def _implicit_root(residual: Function, root: Array, slope: Array) -> Array:
+def implicit_root(residual: Function, root: Array, slope: Array, order: int = 3) -> Array:
     """`root`, with the derivatives that keep `residual` constant there. `slope` is the residual's.
 
     Each step of the chord method from the root makes one more order of derivatives exact.
     """
     root, slope = stop_gradient((root, slope))
-    for _ in range(3):
+    for _ in range(order):
         change = residual(root)
         root = root - (change - stop_gradient(change)) / slope
     return root
@@ -184,7 +184,7 @@ class Monotone:
             usable &= jnp.concatenate([~jumps[None], jumps & turns])
             cause = jnp.argmax(usable)
         slope = jnp.where(usable[cause], slopes[cause], jnp.inf)
-        moved = _implicit_root(lambda x: margins(x)[cause], outer, slope)
+        moved = implicit_root(lambda x: margins(x)[cause], outer, slope)
         edge += jnp.where(usable[cause], moved - stop_gradient(moved), 0)
         return jnp.where(crossing.beyond == 0, edge, jnp.where(crossing.beyond < 0, -1, 1) * np.inf)
 
@@ -226,7 +226,7 @@ class Monotone:
         image, slope = jax.jvp(self._rising_fixed, (root,), (jnp.ones_like(root),))
         meets = jnp.abs(image - fixed) <= _rounding(fixed) + slope * self._step(root)
         is_root = meets & (slope > 0) & jnp.isfinite(slope) & ~on_atom
-        root = _implicit_root(
+        root = implicit_root(
             lambda x: self._rising(x) - level,
             jnp.where(is_root, root, self._centre),
             jnp.where(is_root, slope, jnp.inf),
