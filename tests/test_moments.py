@@ -67,11 +67,11 @@ def test_each_period_is_predicted_for_those_who_are_in_it(missing):
     relatively_close(table["standard_error"], np.linalg.norm(influence, axis=0), 1e-4)
 
 
-def test_leaving_because_of_a_choice_is_noticed():
+def test_leaving_because_of_a_state_is_noticed():
     data = _fleet()
-    until_replaced = data[data.groupby("id")["choice"].cumsum() - data["choice"] == 0]
+    scrapped = (data["mileage"] > 3) & (np.random.default_rng(0).random(len(data)) < 0.6)
     with pytest.warns(ddc.AccuracyWarning) as caught:
-        _fit(until_replaced)
+        _fit(data[(scrapped.groupby(data["id"]).cumsum() - scrapped == 0) & (data["id"] % 3 == 0)])
     assert any("not missing at random" in str(each.message) for each in caught)
 
 

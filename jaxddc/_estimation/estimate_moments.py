@@ -12,7 +12,7 @@ from jaxddc._estimation import pipeline
 from jaxddc._estimation.attempts import Best, Explain, best_path
 from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.failures import at_the_start
-from jaxddc._estimation.criteria.moments import Distance, about_mass_points, surprises
+from jaxddc._estimation.criteria.moments import Distance, about_mass_points
 from jaxddc._estimation.criteria.types import with_shares
 from jaxddc._estimation.data.moments import Moments, Statistic, observe
 from jaxddc._estimation.data.panel import Panel
@@ -27,12 +27,15 @@ from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.plan import Plan, Stage
 from jaxddc._estimation.weighting import cautions, roots, spread
 from jaxddc._estimation.weighting.roots import Root, Weighting
+from jaxddc._estimation.weighting.surprises import Prediction
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model import calls
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types, of_one_type
 from jaxddc._support.errors import DataError, ModelError, SolveError
+from jaxddc._support.precision import in_float64
 from jaxddc._support.trees import float_dtype
+from jaxddc._support.versions import current
 
 # New weights are found until they move the estimate by less than the root of this, in its errors.
 _SETTLED, _MOST_ROUNDS = 0.5, 8
@@ -87,6 +90,7 @@ def _reweighed(
     return best, root, deviations
 
 
+@in_float64
 def estimate_moments(
     model: Model,
     panel: Panel,
@@ -108,14 +112,17 @@ def estimate_moments(
 ) -> Fit:
     """Estimates a model by matching the mean of `moments` in every period.
 
-    The model's moments are those of `forecast`, from the first observed states of the individuals
-    who are present in that period, so they have exact gradients and no simulation noise. With no
-    horizon, periods count from each individual's first row. Standard errors are clustered by
-    individual.
+    The model's moments are those of `forecast` by period, from the first observed states of the
+    individuals who are present in that period, so they have exact gradients and no simulation
+    noise. With no horizon, periods count from each individual's first row. Standard errors are
+    clustered by individual.
+
+    If the rows end at some choice or absorbing state, as when firms exit, the data's moments are
+    those of the survivors, and so are the model's. Such exits are found from the data.
 
     Args:
         model: The model.
-        panel: The data. Rows may be missing at random, given the first states.
+        panel: The data. Further rows or choices may be missing at random, given the first states.
         start: As for `estimate`.
         moments: `(state, choice)` -> a vector. It may read covariates, measurements, and a shock
             that is a column of the panel. An entry that is NaN for choices without a measurement
@@ -135,13 +142,13 @@ def estimate_moments(
         types: As for `estimate`.
     """
     pipeline.check_plain_call(start)
-    solver, rows = check_agents(model, method, solver), Rows(panel, model)
+    solver = check_agents(model, method, solver)
+    model, moments, method, types = current((model, moments, method, types))
+    rows = Rows(panel, model)
     layout, theta = lay_out(start, fixed, with_shares(constraints, types))
-    agents = agents_of(model, of_one_type(types, theta), method, solver, rows.covariates)
-    name, observed = (
-        roots.name_of(weighting),
-        observe(rows, moments, _read_by_shares(rows, types, theta)),
-    )
+    agents = agents_of(model, one := of_one_type(types, theta), method, solver, rows.covariates)
+    name = roots.name_of(weighting)
+    observed = observe(rows, one, moments, _read_by_shares(rows, types, theta))
     variances, free = observed.pooled_variances.ravel(), len(layout.coordinate_labels)
     if (varying := np.count_nonzero(observed.variances)) < free:
         raise DataError(f"Only {varying} moments vary in the data: fewer than the free parameters.")
@@ -166,8 +173,9 @@ def estimate_moments(
                 doubts += cautions.about_hansen(observed, deviations, root, spare)
         if check and model.controls:
             doubts += about_mass_points(distance, best.theta)
-        parts = surprises(distance, observed, best.theta)
-        doubts += cautions.about_attrition(observed, parts)
+        parts = Prediction.at(distance, observed, best.theta).surprises(observed)
+        doubts += cautions.about_attrition(distance, observed, best.theta)
+        doubts += cautions.about_unrecorded_choices(observed)
         doubts += cautions.about_constants(observed, parts)
         best = best._replace(path=best.path._replace(cautions=tuple(doubts)), values=first.values)
         covariance = OfGaps(parts.reshape(len(parts), -1) @ root.T)

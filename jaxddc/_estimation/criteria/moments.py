@@ -1,4 +1,8 @@
-"""The distance between observed moments and those of exact forward propagation."""
+"""The distance between observed moments and those of exact forward propagation.
+
+Where rows end at an exit, the model's side is a mean over survivors. If S says that a row exists
+and g is the statistic, a row of someone whose first state is x has the mean E[S g | x] / E[S | x].
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -12,9 +16,10 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.people import states_of
 from jaxddc._dynamics.propagation import propagate
-from jaxddc._dynamics.statistics import and_blanks, entries_of
+from jaxddc._dynamics.statistics import Entries, and_blanks, entries_of
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, Terms
+from jaxddc._estimation.data.exits import Exits
 from jaxddc._estimation.data.missing import ByIndividual
 from jaxddc._estimation.data.moments import Moments, Statistic, Targets
 from jaxddc._fixed_point.implicit import Guess
@@ -27,8 +32,24 @@ from jaxddc._support.chunks import map_rows, map_solves
 from jaxddc._support.linalg import einsum, matmul
 from jaxddc._support.trees import compiled
 
-# From weights on first states to the statistic's weighted sums.
+# From weights on first states to the statistic's weighted sums. With exits, a last entry is the
+# weight of those who have a row.
 Totals = Callable[[Array], Float[Array, "periods entries"]]
+
+
+def _of_recorded(entries: Entries, exits: Exits) -> Entries:
+    def weighted(state: State, choice: Array) -> Array:
+        chance = exits.records(state, choice)
+        return chance * jnp.where(chance > 0, jnp.append(entries(state, choice), 1), 0)
+
+    return weighted
+
+
+def _per_survivor(totals: Float[Array, "... entries"]) -> Array:
+    """Zero where nobody survives. Both sides are scaled first, as the weight may be tiny."""
+    sums, weight = totals[..., :-1], totals[..., -1:]
+    scale = jax.lax.stop_gradient(jnp.where(weight == 0, 1, weight))
+    return (sums / scale) / jnp.where(weight == 0, 1, weight / scale)
 
 
 class Distance(Criterion):
@@ -43,14 +64,18 @@ class Distance(Criterion):
     def _totals(self, evaluator: Evaluator, people: State, shares: Array) -> Totals:
         model, targets = self.agents.model, jax.tree.map(jnp.asarray, self.targets)
         states, periods = states_of(model, dict(people)), len(targets.means)
-        entries = entries_of(model, evaluator.problem.theta, self.statistic)
+        entries, exits = entries_of(model, evaluator.problem.theta, self.statistic), targets.exits
+        entries, staying = (
+            (entries, None) if exits is None else (_of_recorded(entries, exits), exits.stays)
+        )
 
         def totals(weights: Array) -> Array:
             found = propagate(
-                evaluator, states, shares * weights, targets.first_period, periods, entries
+                evaluator, states, shares * weights, targets.first_period, periods, entries, staying
             )
-            sums, blanks = and_blanks(model, found)
-            return (sums + blanks * targets.fill) * targets.known
+            width = found.shape[1] - (exits is not None)
+            sums, blanks = and_blanks(model, found[:, :width])
+            return jnp.hstack([(sums + blanks * targets.fill) * targets.known, found[:, width:]])
 
         return totals
 
@@ -95,6 +120,11 @@ class Distance(Criterion):
         initial, populations = jax.tree.map(
             jnp.asarray, (self.targets.initial, self.targets.populations)
         )
+        if self.targets.exits is not None:
+            totals, unknowns = self._by_first_state(theta, guess)
+            impossible = ((populations.T > 0) & (totals[..., -1] == 0)).any()
+            means = einsum("tf,fte->te", populations, _per_survivor(totals))
+            return means + jnp.where(impossible, jnp.nan, 0), unknowns
         if self.targets.blocks is None:
             totals, unknowns = self._over_types(
                 theta, guess, initial, lambda f: jax.vmap(f)(populations)
@@ -110,17 +140,35 @@ class Distance(Criterion):
         means, unknowns = self.predicted(theta, guess)
         return Terms(matmul(self.root_weights, (self.targets.means - means).ravel()), unknowns)
 
-    def given_first_states(self, theta: PyTree) -> Float[Array, "firsts moments"]:
+    def _by_first_state(
+        self, theta: PyTree, guess: Guess | None
+    ) -> tuple[Float[Array, "firsts periods entries"], Array | None]:
+        """The totals of one individual in each. They are linear, so either mode will find them."""
+        periods, entries = self.targets.fill.shape
+        outputs = periods * (entries + (self.targets.exits is not None))
+
         def slopes(totals: Totals, populations: Array) -> Array:
-            sums, backward = jax.vjp(lambda x: totals(x).ravel(), populations[0])
-            return map_rows(lambda row: backward(row)[0], jnp.eye(len(sums))).T
+            if (firsts := populations.shape[1]) <= outputs:
+                return map_rows(totals, jnp.eye(firsts))
+            sums, backward = jax.vjp(lambda x: totals(x).ravel(), jnp.ones(firsts))
+            # Adding the sums passes on the NaN of a solve that failed.
+            found = map_rows(lambda row: backward(row)[0], jnp.eye(outputs)).T + 0 * sums[None]
+            return found.reshape(firsts, periods, -1)
 
         if (blocks := self.targets.blocks) is not None:
-            return self._by_block(theta, slopes).reshape(blocks.cells.size, -1)[blocks.slot]
+            found = self._by_block(theta, slopes)
+            return found.reshape(blocks.cells.size, periods, -1)[blocks.slot], None
         initial, populations = jax.tree.map(
             jnp.asarray, (self.targets.initial, self.targets.populations)
         )
-        return self._over_types(theta, None, initial, lambda f: slopes(f, populations))[0]
+        return self._over_types(theta, guess, initial, lambda f: slopes(f, populations))
+
+    def given_first_states(self, theta: PyTree) -> Float[Array, "firsts periods entries"]:
+        totals = self._by_first_state(theta, None)[0]
+        return totals if self.targets.exits is None else _per_survivor(totals)
+
+    def with_exits(self, exits: Exits) -> "Distance":
+        return dataclasses.replace(self, targets=self.targets._replace(exits=exits))
 
     def unknowns(self) -> tuple[int, ...] | None:
         return (
@@ -141,7 +189,7 @@ class Distance(Criterion):
         if self.targets.blocks is None:
             self.agents.review(theta, failed)
             return
-        wrong = np.isnan(np.sum(_given_first_states(self, theta), axis=1)) if failed else None
+        wrong = np.isnan(np.sum(_given_first_states(self, theta), axis=(1, 2))) if failed else None
         self.agents.review_rows(theta, self.targets.initial, wrong)
 
 
@@ -162,7 +210,6 @@ def about_mass_points(distance: Distance, theta: PyTree) -> list[str]:
     return about_jumps(Problem(agents.model, one, agents.scheme), distance.statistic, forecast)
 
 
-def surprises(distance: Distance, moments: Moments, theta: PyTree) -> ByIndividual:
-    """Each individual's part in the gaps. The predictions are conditional on the first states."""
-    expected = np.asarray(_given_first_states(distance, theta))[moments.first_states[1]]
-    return moments.parts(expected.reshape(moments.values.shape))
+def expectations(distance: Distance, moments: Moments, theta: PyTree) -> ByIndividual:
+    """Of each individual's statistic, given the first state and that there is a row."""
+    return np.asarray(_given_first_states(distance, theta))[moments.first_states[1]]

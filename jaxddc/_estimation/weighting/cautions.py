@@ -1,7 +1,9 @@
 """Reasons to doubt a fit to moments."""
 
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxddc._estimation.criteria.moments import Distance, expectations
 from jaxddc._estimation.data.missing import ByIndividual
 from jaxddc._estimation.data.moments import Moments
 from jaxddc._estimation.weighting.roots import Root
@@ -30,23 +32,43 @@ def about_hansen(moments: Moments, deviations: Deviations, root: Root, freedom: 
     ]
 
 
-def about_attrition(moments: Moments, surprises: ByIndividual) -> list[str]:
-    """Predictions allow for who is missing, but not for what happened to them on the way."""
-    leaves = moments.leaves
-    unusual = leaves - (moments.shares * leaves).sum(axis=0, keepdims=True)
-    present = moments.shares > 0
-    sizes = present.sum(axis=0)
+def about_attrition(distance: Distance, moments: Moments, theta: PyTree) -> list[str]:
+    """Predictions allow for who is missing and for exits, but for nothing else on the way.
+
+    So among the rows that no exit explains, those with no next row must be like the others.
+    """
+    leaving, stays = moments.leaving, moments.attendance.has_next
+    if (stays | ~leaving.plain).all():
+        return []
+    if leaving.exits is not None:
+        distance = distance.with_exits(leaving.exits.of_stayers())
+    shares = moments.shares * leaving.plain
+    surprises = moments.parts(expectations(distance, moments, theta)) * leaving.plain[:, :, None]
+    due = (shares * leaving.staying).sum(axis=0)
+    rate = (shares * stays).sum(axis=0) / np.where(due > 0, due, 1)
+    unusual, sizes = (rate * leaving.staying - stays) * leaving.plain, leaving.plain.sum(axis=0)
     parts = np.einsum("it,ite->ie", unusual * sizes, surprises)
     # Leavers who all happen to miss a rare event show too little variance of their own.
-    as_others = ((present * unusual**2).sum(axis=0) * sizes) @ (surprises**2).sum(axis=0)
-    floor = 1e-16 * moments.pooled_variances.max(axis=0) + 1e-300
+    as_others = ((unusual**2).sum(axis=0) * sizes) @ (surprises**2).sum(axis=0)
+    floor = 1e-16 * (moments.pooled_variances + moments.means**2).max(axis=0) + 1e-300
     ratios = abs(parts.sum(axis=0)) / np.max([(parts**2).sum(axis=0), as_others, floor], 0) ** 0.5
     if ratios.max() <= _BEYOND_CHANCE:
         return []
     return [
         f"Who leaves the panel depends on entry {ratios.argmax()} of `moments` (t = "
-        f"{ratios.max():.1f}), so rows are not missing at random and the estimates are biased. "
-        "Keep the rows after an absorbing choice, or use `estimate`, whose likelihood allows that."
+        f"{ratios.max():.1f}), in a way that neither a choice nor an absorbing state explains. "
+        "So rows are not missing at random, and the estimates may be biased. State the leaving in "
+        "the model, or use `estimate`, whose likelihood lets it depend on all that was seen."
+    ]
+
+
+def about_unrecorded_choices(moments: Moments) -> list[str]:
+    exits = moments.leaving.exits
+    return [
+        f"No row has the absorbing choice {moments.model.choices[choice]!r}, so the moments are "
+        "those of individuals who have not made it, and say little of how often it is made. If "
+        "those who leave the panel make it, give each of them a last row with that choice."
+        for choice in ([] if exits is None else np.flatnonzero(exits.recorded["choice"] == 0))
     ]
 
 

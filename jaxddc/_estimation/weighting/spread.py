@@ -4,18 +4,25 @@ Weights that are estimated from the same few people as the moments bias the esti
 Segal, 1996), and make Hansen's test reject too often. So the model lives their lives again.
 """
 
+import dataclasses
+import itertools
 import math
-from operator import attrgetter
+from collections.abc import Iterator
+from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxddc._dynamics.simulation import simulate_arrays
-from jaxddc._estimation.criteria.moments import Distance, surprises
-from jaxddc._estimation.data.missing import complete
+from jaxddc._estimation.criteria.moments import Distance
+from jaxddc._estimation.data.exits import Exits
+from jaxddc._estimation.data.missing import ByIndividual, complete
 from jaxddc._estimation.data.moments import Moments, Statistic, of_row
 from jaxddc._estimation.data.rows import Columns
+from jaxddc._estimation.weighting.presence import draw_presence
+from jaxddc._estimation.weighting.surprises import Prediction
 from jaxddc._solution.solution import Solution
 from jaxddc._solution.solve import solve
 from jaxddc._support.padding import capacity, pad
@@ -50,7 +57,7 @@ def shortage(moments: Moments, whole_matrix: bool) -> float:
 
 
 def _from_panel(distance: Distance, moments: Moments, theta: PyTree) -> Deviations:
-    parts = surprises(distance, moments, theta)
+    parts = Prediction.at(distance, moments, theta).surprises(moments)
     parts -= moments.shares[:, :, None] * parts.sum(axis=0, keepdims=True)
     # What the first states fix, such as their own mean, has no sampling error left.
     left = (parts**2).sum(axis=0) > epsilon() ** 0.5 * moments.variances
@@ -69,54 +76,98 @@ def _solution(distance: Distance, theta: PyTree) -> Solution:
     return solve(model, theta, scheme, solver, covariates=rows, types=distance.types)
 
 
+class _Lives(NamedTuple):
+    """By agent and period. The last two are the chances of `Exits`, if there are any."""
+
+    values: Any
+    choices: Any
+    recorded: Any = None
+    staying: Any = None
+
+
 @compiled
 def _lives(
-    solution: Solution, statistic: Statistic, key: PRNGKeyArray, initial: Columns, periods: int
-) -> tuple[Float[Array, "agents periods entries"], Array]:
+    solution: Solution,
+    statistic: Statistic,
+    exits: Exits | None,
+    key: PRNGKeyArray,
+    initial: Columns,
+    periods: int,
+) -> _Lives:
     paths = simulate_arrays(solution, key, initial, periods)
-    return jax.vmap(jax.vmap(lambda row: of_row(statistic, row)))(paths), paths["choice"]
+    values, choices = jax.vmap(jax.vmap(lambda row: of_row(statistic, row)))(paths), paths["choice"]
+    if exits is None:
+        return _Lives(values, choices)
+    return _Lives(values, choices, exits.records(paths, choices), exits.stays(paths, choices))
+
+
+def _lived_again(distance: Distance, moments: Moments, theta: PyTree) -> Iterator[_Lives]:
+    """Ever more lives of the panel's individuals, arranged by its periods."""
+    (people, periods), data = moments.shares.shape, moments.attendance
+    room = capacity(moments.model, "individuals", people)
+    together = max(1, _AGENTS_AT_ONCE // room)
+    initial = {name: np.tile(x, together) for name, x in pad(data.initial, room).items()}
+    solution, exits = _solution(distance, theta), moments.leaving.exits
+    times = np.maximum(np.arange(periods) - data.joins[:, None], 0)
+    for seed in itertools.count(_SEED + 1, together):
+        key = jax.random.key(seed)
+        lives = jax.device_get(_lives(solution, distance.statistic, exits, key, initial, periods))
+        for first in range(0, together * room, room):
+            yield jax.tree.map(itemgetter((first + np.arange(people)[:, None], times)), lives)
 
 
 def _like_the_data(
-    moments: Moments, values: np.ndarray, choices: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """With measurements missing as often. A life that failed is the observed one."""
+    moments: Moments,
+    lives: _Lives,
+    shares: np.ndarray,
+    otherwise: ByIndividual,
+    random: np.random.Generator,
+) -> ByIndividual:
+    """With measurements missing as often. A life that failed has the values `otherwise`."""
+    values, choices = lives.values, lives.choices
     alive = (choices >= 0)[:, :, None]
     if not moments.model.measurements:
-        return np.where(alive & np.isfinite(values), values, moments.values)
+        return np.where(alive & np.isfinite(values), values, otherwise)
     rates = moments.completed.rates
     chances = rates[choices.clip(0, len(rates) - 1), np.arange(choices.shape[1])[None]]
     missing = random.random((*choices.shape, 1)) >= chances
-    found = complete(
-        np.where(alive, values, moments.values), missing, choices.clip(0), moments.shares
-    )
+    found = complete(np.where(alive, values, otherwise), missing, choices.clip(0), shares)
     usable = found.known & moments.completed.known
     filled = np.where(np.isnan(values) & ~missing, moments.completed.fill, found.values)
-    return np.where(usable, filled, moments.values)
+    return np.where(usable, filled, otherwise)
+
+
+def _shares(moments: Moments, lives: list[_Lives], random: np.random.Generator) -> np.ndarray:
+    """For each copy. With exits its rows are its own, and weigh as much in all as the panel's."""
+    if moments.leaving.exits is None:
+        return np.broadcast_to(moments.shares, (len(lives), *moments.shares.shape))
+    recorded, staying = np.array([x.recorded for x in lives]), np.array([x.staying for x in lives])
+    present = draw_presence(moments.leaving, recorded, staying, random)
+    weights = present * moments.attendance.weights[:, None]
+    squares = (weights**2).sum(axis=1).mean(axis=0)
+    return weights * np.sqrt((moments.shares**2).sum(axis=0) / np.where(squares > 0, squares, 1))
 
 
 def _from_model(distance: Distance, moments: Moments, theta: PyTree, short: float) -> Deviations:
-    """The panel itself and copies of it, each with the same first states and missing rows."""
-    people, periods, _ = moments.values.shape
+    """The panel itself and copies of it, each with the same first states and such missing rows."""
     count = max(2, min(max(_FEWEST_PANELS, math.ceil(short)), _MOST_NUMBERS // moments.values.size))
-    room = capacity(moments.model, "individuals", people)
-    together = max(1, _AGENTS_AT_ONCE // room)
-    initial = {name: np.tile(x, together) for name, x in pad(moments.initial, room).items()}
-    solution, panels = _solution(distance, theta), [np.zeros_like(moments.values)]
-    own = np.arange(people)[:, None], np.maximum(np.arange(periods) - moments.joins[:, None], 0)
-    random = np.random.default_rng(_SEED)
-    while len(panels) <= count:
-        key = jax.random.key(_SEED + len(panels))
-        lives = jax.device_get(_lives(solution, distance.statistic, key, initial, periods))
-        for values, choices in zip(*(np.split(x, together) for x in lives), strict=True):
-            copy = _like_the_data(moments, values[own], choices[own], random)
-            panels.append(moments.parts(copy))
-    parts = np.array(panels[: count + 1])
+    copies = list(itertools.islice(_lived_again(distance, moments, theta), count))
+    random, prediction = np.random.default_rng(_SEED), Prediction.at(distance, moments, theta)
+    otherwise = np.where(moments.shares[:, :, None] > 0, moments.values, prediction.expected)
+    panels = [prediction.surprises(moments)]
+    for lives, shares in zip(copies, _shares(moments, copies, random), strict=True):
+        values = _like_the_data(moments, lives, shares, otherwise, random)
+        own = dataclasses.replace(
+            moments.attendance, present=shares > 0, choices=lives.choices.clip(0)
+        )
+        plain = own.could_go_on & (lives.staying is None or lives.staying > 0)
+        panels.append(prediction.parts(values, shares, own, plain))
+    parts = np.array(panels)
     parts -= parts.mean(axis=0, keepdims=True)
     # Rounding is no variance, and an entry that the data never move was left out from the start.
     floor = (100 * epsilon() * moments.means) ** 2 + epsilon() ** 0.5 * moments.variances
     parts *= ((parts**2).sum(axis=(0, 1)) / count > floor) & (moments.pooled_variances > 0)
-    return parts.reshape(count + 1, people, -1) * math.sqrt(1 + 1 / count)
+    return parts.reshape(*parts.shape[:2], -1) * math.sqrt(1 + 1 / count)
 
 
 def deviations(distance: Distance, moments: Moments, theta: PyTree, short: float) -> Deviations:
