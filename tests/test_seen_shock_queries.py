@@ -85,6 +85,8 @@ def test_mistakes_in_the_shocks_are_named():
         brands().value({"last": 0, "red": np.inf})
     with pytest.raises(ddc.DataError, match=r"At last=1, red=500: .* must be possible"):
         brands().value({"last": 1, "red": 500})
+    with pytest.raises(ddc.ModelError, match="A query with 1,000,000,000,000 answers"):
+        brands().value({"last": 0, "red": np.ones((10**6, 1)), "blue": np.ones(10**6)})
     swapped = dataclasses.replace(BRANDS, shocks=lambda s, t: {("red", "b"): ddc.Empirical(WEEKS)})
     with pytest.raises(ddc.ModelError, match="Give all the columns those names"):
         ddc.solve(swapped, THETA)

@@ -18,6 +18,7 @@ from jaxddc._model import beta
 from jaxddc._model.quantile_tails import log_tail_by_quantile
 from jaxddc._support.errors import ModelError, Status, code_unless
 from jaxddc._support.linalg import cholesky, matmul
+from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import constant, epsilon
 
 Rule = tuple[Array, Float[Array, " nodes"]]
@@ -56,6 +57,8 @@ def _laguerre(n: int) -> tuple[np.ndarray, np.ndarray]:
 @functools.cache
 def _gumbel_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
     """No formula gives this law's recurrence, so Lanczos finds it on a fine trapezoid grid."""
+    what = f"Gumbel's Gauss rule of {n:,} nodes"
+    require_memory(32 * (66 + 4 * n) * n, what, "Use fewer, or Stratified")
     grid = np.arange(-6.0, 60.0 + 4 * n, 1 / 32)
     vectors = np.zeros((n + 1, len(grid)))
     vectors[0] = np.exp(-(grid + np.exp(-grid)) / 2)

@@ -14,7 +14,7 @@ from jaxddc._bellman.descriptions import describe
 from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.solvers import Solver
-from jaxddc._model.model import Model, domains, is_approximated
+from jaxddc._model.model import Model, continuous_states, discrete_count, domains, is_approximated
 from jaxddc._model.shock_columns import Shapes, shock_shapes
 from jaxddc._model.situation import Situation, covariates_in
 from jaxddc._model.states import describe_point
@@ -37,6 +37,7 @@ from jaxddc._solution.states import read_states
 from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.errors import DataError, ModelError, Status, require_count, require_option
+from jaxddc._support.memory import require_memory
 from jaxddc._support.padding import capacity, pad
 from jaxddc._support.trees import Packed, compiled, is_traced, unshared
 from jaxddc._support.versions import as_given
@@ -172,7 +173,13 @@ class Solution:
 
     def accuracy(self, points: int = 1024) -> Accuracy:
         """A bound on the error, from the Bellman equation at `points` states, and an estimate."""
-        report = _accuracy(self, require_count(points, "points", 2), _LEAVING.get(self))
+        model, points = self._model, require_count(points, "points", 2)
+        most = (
+            math.inf if continuous_states(model) else discrete_count(model) * (model.horizon or 1)
+        )
+        numbers = 8 * min(points, most) * len(model.states)
+        require_memory(numbers, f"A bound from {points:,} states", "Use fewer `points`")
+        report = _accuracy(self, points, _LEAVING.get(self))
         if not is_approximated(self._model):
             return report
         if self.status.ndim or is_traced(report):
@@ -202,8 +209,20 @@ class Solution:
         require_solved_for(self, states)
         return states, all_seen
 
+    def _require_room(self, quantity: Quantity, states: dict[str, Array]) -> None:
+        matched = names_covariates(self, states) and situation_of(self).has_rows
+        count = math.prod(np.broadcast_shapes(*(x.shape for x in states.values())))
+        answers = count * math.prod(self.status.shape[matched:])
+        width = 1 if quantity == "value" else len(self._model.choices)
+        require_memory(
+            3 * count * len(states) + 2 * answers * (1 + width),
+            f"A query with {answers:,} answers",
+            "Ask about fewer states at a time",
+        )
+
     def _query(self, quantity: Quantity, state: Any) -> Array:
         states, all_seen = self._read(state)
+        self._require_room(quantity, states)
         require_solved_for(self, states)
         padded = not (is_traced((self, states)) or self.status.ndim)
         result, status = (_padded_query if padded else _query)(self, quantity, states, all_seen)

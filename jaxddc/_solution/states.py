@@ -15,6 +15,7 @@ from jaxddc._model.states import Continuous, Discrete, Domain, describe_domain, 
 from jaxddc._solution.unknown_keys import check_shock_keys, check_unknown_keys
 from jaxddc._support.categories import ORDER_THE_LABELS, without_labels
 from jaxddc._support.errors import DataError, suggestion, warn
+from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import float_dtype, is_pandas, is_traced
 
 
@@ -38,6 +39,7 @@ def with_all_columns(given: Any) -> Any:
 def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
     if is_traced(given):
         return jax.numpy.asarray(given)
+    require_memory(3 * getattr(given, "size", 0), f"Reading the state {name!r}", "Pass fewer")
     count = domain.n if isinstance(domain, Discrete) else None
     given = without_labels(given, f"The state {name!r}", count)
     try:
@@ -93,6 +95,7 @@ def read_covariates(model: Model, given: Any) -> dict[str, Any]:
 def _read_shock(name: str, given: Any) -> Any:
     if is_traced(given):
         return jax.numpy.asarray(given, float)
+    require_memory(3 * getattr(given, "size", 0), f"Reading the shock {name!r}", "Pass fewer")
     values = numbers_or_nan(given, f"The shock {name!r}").astype(float_dtype())
     if np.isinf(values).any():
         raise DataError(f"The shock {name!r} is infinite. Give NaN where it is not seen.")

@@ -14,6 +14,7 @@ from jaxddc._bellman.rules import MonteCarlo, Sobol, Stream
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import ModelError
 from jaxddc._support.linalg import matmul
+from jaxddc._support.memory import require_memory
 
 _SCRAMBLES = 16
 _GROUPS = 20
@@ -98,6 +99,10 @@ def error_terms(
     statistic: Callable[[Scheme], Array], scheme: Scheme, size: int
 ) -> Float[Array, "terms outputs"]:
     """Rows whose outer products add up to the covariance of a vector-valued statistic."""
+    draws = sum(stream.rule.n or 0 for stream in _streams(scheme, MonteCarlo).values())
+    draws += _SCRAMBLES * bool(_streams(scheme, Sobol))
+    what = f"The influence of {draws:,} draws on {size:,} results"
+    require_memory(2 * draws * size, what, "Ask about fewer states at a time")
     terms = [jnp.zeros((1, size))]
     if _streams(scheme, MonteCarlo):
         terms.append(_influence(statistic, scheme))
