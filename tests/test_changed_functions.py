@@ -8,6 +8,7 @@ import pickle
 import threading
 import types
 import weakref
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -266,6 +267,22 @@ def test_a_change_that_no_copy_can_keep_out_is_refused_for_the_earlier_version()
     assert current(model).shocks({}, {})["e"].from_uniform(0.0) == 3
     with pytest.raises(ddc.ModelError, match="before a change in Shifted"):
         before.shocks({}, {})
+
+
+class Parameters(NamedTuple):
+    gain: float
+
+    def total(self):
+        return self.gain + SUBSIDY
+
+
+def test_a_method_of_theta_is_followed_and_an_earlier_solution_does_not_mix():
+    model = _model(lambda state, theta: jnp.array([0.0, theta.total()]))
+    before = ddc.solve(model, Parameters(0.0))
+    _set_subsidy(3.0)
+    close(ddc.solve(model, Parameters(0.0)).choice_probabilities(STATE)[1], expit(3), atol=1e-12)
+    with pytest.raises(ddc.ModelError, match="before a change in Parameters"):
+        before.choice_probabilities(STATE)
 
 
 class Unloadable(dict):

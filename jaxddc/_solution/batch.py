@@ -21,6 +21,7 @@ from jaxddc._solution.tables import Tables, stamp
 from jaxddc._support import programs
 from jaxddc._support.chunks import map_chunks, pad_rows, rows_per_chunk
 from jaxddc._support.errors import ModelError, Status, require_count, suggestion, warn
+from jaxddc._support.memory import require_memory
 from jaxddc._support.progress import progress_bar
 from jaxddc._support.threads import in_threads, thread_count
 from jaxddc._support.trees import (
@@ -212,6 +213,10 @@ def solve_batch(
             )
         earlier = split_batch(initial)[0]
     shared, rows = situated(shared, traits), (varying, earlier)
+    unknowns = design_count(model, resolve(model, shared, method)) * (model.horizon or 1)
+    # Values and coefficients are held in slabs, then joined, then put on the device.
+    needed = 6 * count * unknowns
+    require_memory(needed, f"A batch of {count:,} solutions", "Solve part of it at a time")
     tables = solve_rows(model, shared, rows, method, solver, initial, strict, chunk_size, progress)
     if strict and not is_traced(tables) and len(failed := np.flatnonzero(tables.status)):
         warn(

@@ -337,7 +337,7 @@ class Closure:
     for itself cannot be replaced by copies. A change in those is only detected.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Any) -> None:
         self._home, self._attributes = home_of(function), frozenset[str]()
         # Code that is met late may name an attribute that was passed over, so this may go again.
         while True:

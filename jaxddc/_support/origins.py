@@ -19,6 +19,7 @@ _INSTALLED = (
 _NUMERICAL = {"jax", "jaxlib", "jaxddc", "equinox", "optax", "numpy", "scipy", "pandas"}
 
 
+@functools.cache
 def package_of(module: str | None) -> str:
     """The examples are written as a user would write them, and count as a package of their own."""
     name = str(module)

@@ -15,8 +15,9 @@ from jaxtyping import PyTree
 
 from jaxddc._support.caches import identity_and_value
 from jaxddc._support.compiling import run_compiled
+from jaxddc._support.origins import is_library, package_of
 from jaxddc._support.snapshots import Atom, Snapshot, private_copy, snapshot_if_possible
-from jaxddc._support.versions import FunctionVersion, current_leaf
+from jaxddc._support.versions import CodeInData, FunctionVersion, current_leaf
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -81,11 +82,14 @@ class _Inner(NamedTuple):
 
 Slot = int | _Inner | tuple[type, Any]
 """An array's rank, or a static leaf with its type, which tells 1 from 1.0."""
-Static = tuple[Any, tuple[Slot, ...]]
+Static = tuple[Any, tuple[Slot, ...], CodeInData]
 
 
-def _is_kept_whole(node: Any) -> bool:
-    return isinstance(node, (Atom, Packed))
+def _require_unchanged(static: Static) -> None:
+    static[2].require_unchanged()
+    for slot in static[1]:
+        if isinstance(slot, _Inner):
+            _require_unchanged(slot.static)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -106,7 +110,14 @@ class Packed:
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree, _is_kept_whole)
+        kinds: dict[type, None] = {}
+
+        def is_kept_whole(node: Any) -> bool:
+            kinds[type(node)] = None
+            return isinstance(node, (Atom, Packed))
+
+        leaves, structure = jax.tree.flatten(tree, is_kept_whole)
+        holders: list[Any] = [x for x in kinds if not is_library(package_of(x.__module__))]
         arrays: list[Any] = []
         slots: list[Slot] = []
         for leaf in leaves:
@@ -118,8 +129,9 @@ class Packed:
                 slots.append(_Inner(leaf.static, tuple(map(np.ndim, leaf.arrays))))
             else:
                 leaf = current_leaf(leaf)
-                slots.append((type(leaf), snapshot_if_possible(leaf)))
-        return cls(arrays, (structure, tuple(slots)))
+                slots.append((type(leaf), held := snapshot_if_possible(leaf)))
+                holders += held.kept if isinstance(held, Snapshot) else []
+        return cls(arrays, (structure, tuple(slots), CodeInData(holders)))
 
     def unpack(self) -> PyTree:
         arrays = iter(self.arrays)
@@ -162,7 +174,7 @@ class Packed:
             if isinstance(slot, int):
                 return slot
             if isinstance(slot, _Inner):
-                return slot.static[0], *map(describe, slot.static[1])
+                return slot.static[0], slot.static[2].closure, *map(describe, slot.static[1])
             if isinstance(slot[1], Snapshot):
                 owners.extend(slot[1].kept)
                 return slot[1].contents
@@ -173,7 +185,7 @@ class Packed:
             owners.extend(own)
             return setting
 
-        return owners, (self.static[0], *map(describe, self.static[1]))
+        return owners, (self.static[0], self.static[2].closure, *map(describe, self.static[1]))
 
     def tree_flatten(self) -> tuple[Sequence[Any], Hashable]:
         return self.arrays, self.static
@@ -198,6 +210,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         packed = Packed.of((args, kwargs))
 
         def on_arrays(arrays: Sequence[Any]) -> T:
+            _require_unchanged(packed.static)
             args, kwargs = Packed(arrays, packed.static).unpack()
             return function(*args, **kwargs)
 

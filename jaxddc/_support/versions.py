@@ -10,7 +10,7 @@ import functools
 import pickle
 import types
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -18,7 +18,7 @@ import jax
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.closures import Closure
 from jaxddc._support.errors import ModelError
-from jaxddc._support.origins import home_of
+from jaxddc._support.origins import home_of, is_library, package_of
 from jaxddc._support.precision import has_float64
 
 T = TypeVar("T")
@@ -65,6 +65,14 @@ def _owners(function: Any) -> list[Any]:
     return [function if isinstance(function, _FUNCTIONS) else type(function)]
 
 
+def _out_of_date(names: list[str]) -> ModelError:
+    return ModelError(
+        f"This result was made before a change in {' or '.join(names)}, or in a variable that is "
+        "read there, and no copy of the earlier one could be kept. Undo the change or solve "
+        "again; to compare both, put the number in theta."
+    )
+
+
 class FunctionVersion:
     """A function with everything that it reads held as it was when this was made."""
 
@@ -79,11 +87,7 @@ class FunctionVersion:
         if function is None and not self.is_current():
             changed = [repr(self)]
         if changed:
-            raise ModelError(
-                f"This result was made before a change in {' or '.join(changed)}, or in a variable "
-                "that is read there, and no copy of the earlier one could be kept. Undo the "
-                "change or solve again; to compare both, put the number in theta."
-            )
+            raise _out_of_date(changed)
         return (self.__wrapped__ if function is None else function)(*args, **kwargs)
 
     def is_current(self) -> bool:
@@ -108,6 +112,45 @@ class FunctionVersion:
                 "pickle stores a function by its name alone. Undo the change, or store the numbers."
             )
         return copy.copy, (self.__wrapped__,)
+
+
+def _methods(holder: Any) -> list[Any]:
+    """Of a class of the user's, those that a model could call; or a function of theirs itself."""
+    if not isinstance(holder, type):
+        return [holder] if isinstance(holder, _FUNCTIONS) and home_of(holder) else []
+    return [
+        member
+        for kind in holder.__mro__
+        if not is_library(package_of(kind.__module__))
+        for name, member in vars(kind).items()
+        if isinstance(member, types.FunctionType | property | staticmethod | classmethod)
+        and (not name.startswith("__") or name in ("__call__", "__getitem__"))
+        and name not in ("_make", "_replace", "_asdict")
+    ]
+
+
+class CodeInData:
+    """The present version of the methods that the objects in theta have, and of their functions.
+
+    Theta keeps its own classes, so a change in what these read is detected but not kept out.
+    """
+
+    def __init__(self, holders: Iterable[Any]) -> None:
+        self._holders = [holder for holder in holders if _methods(holder)]
+        self.closure = self._closure()
+
+    def _closure(self) -> Closure | None:
+        return Closure(list(map(_methods, self._holders))) if self._holders else None
+
+    def require_unchanged(self) -> None:
+        if self._closure() != self.closure:
+            raise _out_of_date([getattr(x, "__name__", repr(x)) for x in self._holders])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CodeInData) and self.closure == other.closure
+
+    def __hash__(self) -> int:
+        return hash(self.closure)
 
 
 class _History:
