@@ -42,6 +42,7 @@ from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._support.errors import ModelError, require_count, require_option
+from jaxddc._support.memory import require_memory
 from jaxddc._support.precision import in_float64
 from jaxddc._support.trees import as_parameters
 from jaxddc._support.versions import current
@@ -60,6 +61,7 @@ def _covariance(
 ) -> covariances.Covariance:
     if kind == "bootstrap":
         count = require_count(replications, "replications", 2)
+        require_memory(32 * count, f"A bootstrap of {count:,} replications", "Use fewer")
         return covariances.Bootstrap(sample.clusters(cluster), sample.counts, count, key)
     if kind == "clustered":
         clusters = sample.clusters(cluster)

@@ -27,6 +27,7 @@ from jaxddc._model.situation import situated
 from jaxddc._model.traits import traits
 from jaxddc._model.types import Types, of_one_type
 from jaxddc._support.errors import DataError, ModelError, require_count, suggestion
+from jaxddc._support.memory import require_memory
 
 Draws = int | Sobol | None
 
@@ -39,6 +40,9 @@ def _check_row_draws(model: Model, draws: Draws, smoothing: Smoothing | None) ->
         )
     if not isinstance(draws, Sobol | None):
         require_count(draws, "`draws`, unless it is Sobol(n, key),", 4)
+    # A row's points are held with their payoffs and derivatives.
+    count = draws.n if isinstance(draws, Sobol) else draws or 0
+    require_memory(64 * count, f"An integral with {count:,} draws for each row", "Use fewer")
     if smoothing is not None and model.taste is not None:
         raise ModelError("`smoothing` is for a model with taste=None: taste shocks smooth already.")
     is_scale = isinstance(smoothing, numbers.Real) and 0 < float(smoothing) < float("inf")
