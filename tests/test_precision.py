@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit, log_expit
 
 import jaxddc as ddc
+from jaxddc._support.traced_float64 import always_in_float64
 from tests.helpers import close
 
 SHIFTS = np.array([0.1, -0.3])
@@ -92,3 +93,24 @@ def test_a_plain_fit_to_arrays_takes_data_and_tables_in_float32():
     close(found.theta["a"], np.log(share / (1 - share)) + 0.25, atol=1e-6)
     wanted = 400 * (share * np.log(share) + (1 - share) * np.log(1 - share))
     close(found.log_likelihood, wanted, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_transformed_fit_works_in_float64_and_rounds_its_results():
+    data = {name: DATA[name][:, None] for name in ("x", "year", "choice")}
+
+    def curvature(weights):
+        return ddc.estimate_arrays(MODEL, data, START, weights=weights).theta["c"]
+
+    found = jax.vmap(jax.jit(curvature))(jnp.ones((2, 400)))
+    assert found.dtype == np.float32
+    close(found, _by_newton()[0], rtol=1e-4)
+
+
+def test_a_call_in_float64_is_differentiated_in_float64():
+    @always_in_float64
+    def remainder(x):
+        return (x.astype(float) + 1e9) ** 2 - 1e18 - 2e9 * x.astype(float)
+
+    close(jax.jit(jax.grad(remainder))(3.0), 6, rtol=1e-6)
+    close(jax.hessian(remainder)(3.0), 2, rtol=1e-6)
