@@ -113,15 +113,13 @@ def _footprint(equations: Sequence[JaxprEqn], sources: Iterable[Var]) -> int:
     varying = downstream(equations, sources)
     largest = max(map(size_of, varying), default=1)
     for equation in equations:
-        if (inner := callee(equation)) and not varying.isdisjoint(equation.outvars):
-            pairs = zip(inner.jaxpr.invars, equation.invars, strict=True)
-            passed = [variable for variable, atom in pairs if is_among(atom, varying)]
-            largest = max(largest, _footprint(inner.jaxpr.eqns, passed))
-        elif equation.primitive.name == "cond" and not varying.isdisjoint(equation.outvars):
-            for branch in equation.params["branches"]:
-                pairs = zip(branch.jaxpr.invars, equation.invars[1:], strict=True)
+        runs_others = equation.primitive.name in (*_CALLS, "cond", "remat2")
+        if runs_others and not varying.isdisjoint(equation.outvars):
+            for inner in jaxprs_in_params(equation.params):
+                # The first operand of a `cond` picks the branch, and is not passed to it.
+                pairs = zip(inner.invars[::-1], equation.invars[::-1], strict=False)
                 passed = [variable for variable, atom in pairs if is_among(atom, varying)]
-                largest = max(largest, _footprint(branch.jaxpr.eqns, passed))
+                largest = max(largest, _footprint(inner.eqns, passed))
         # A primitive of ours may need a multiple of its operands' room.
         elif (room := equation.params.get("room")) and not varying.isdisjoint(equation.outvars):
             largest = max(largest, room * max(map(size_of, equation.invars)))
