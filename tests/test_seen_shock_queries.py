@@ -181,3 +181,15 @@ def test_a_control_at_a_seen_price():
     )
     found = ddc.solve(model, {}).controls({"x": 0, "price": [0.5, np.nan]})["amount"]
     close(found[:, 0], [2, (1 + 1 / 2 + 1 / 2 + 1 / 4) / 4], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_an_observation_function_sees_the_rows_prices():
+    rows = WEEKS[:20].assign(id=range(20), time=0, last=0, choice=np.arange(20) % 2)
+
+    def observation(solution, row, theta):
+        return solution.log_choice_probabilities(row)[row["choice"]]
+
+    found = ddc.log_likelihood(BRANDS, ddc.Panel(rows), observation=observation)(THETA)
+    chances = softmax(choice_values(0, rows[["red", "blue"]]), axis=1)
+    close(found, np.log(chances[range(20), rows["choice"]]).sum(), atol=1e-8)

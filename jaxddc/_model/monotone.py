@@ -221,7 +221,7 @@ class Monotone:
             near = jax.vmap(self._crossing)(fixed + _rounding(fixed) * jnp.arange(-1.0, 2))
             root, (point, on_atom) = near.after[1], self._flat_point(fixed, near)
             low, high = jax.vmap(self._edge, (None, 0))(
-                self._rising(point), np.array([True, False])
+                self._rising(point), jnp.array([True, False])
             )
         image, slope = jax.jvp(self._rising_fixed, (root,), (jnp.ones_like(root),))
         meets = jnp.abs(image - fixed) <= _rounding(fixed) + slope * self._step(root)

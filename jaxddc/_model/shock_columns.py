@@ -28,7 +28,7 @@ def column_names_of(name: str, shape: tuple[int, ...]) -> list[str]:
 
 def shock_columns(shapes: Shapes, given: Mapping[str, Any]) -> dict[str, Any]:
     """The shocks among some arrays, by column. An array-valued one may come with trailing axes."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, draw in shapes.items():
         names = column_names_of(name, draw.shape)
         columns |= {column: given[column] for column in names if column in given}

@@ -193,7 +193,7 @@ class Solution:
             return {}
         return shock_shapes(*self._inputs.like_one_row().unpack()[:2])
 
-    def _read(self, state: Any) -> tuple[dict[str, Array], bool]:
+    def _read(self, state: Any) -> tuple[dict[str, Any], bool]:
         """The states with any covariates and shocks, and whether no shock can be NaN."""
         states = read_states(self._model, state, shocks=self._shock_shapes())
         shocks = [states[name] for name in _shock_names(self._model, states)]
