@@ -110,7 +110,8 @@ def test_a_transformed_fit_works_in_float64_and_rounds_its_results():
 def test_a_call_in_float64_is_differentiated_in_float64():
     @always_in_float64
     def remainder(x):
-        return (x.astype(float) + 1e9) ** 2 - 1e18 - 2e9 * x.astype(float)
+        x = x.astype(float)
+        return (x + 1e9) ** 2 - 1e18 - 2e9 * x
 
     close(jax.jit(jax.grad(remainder))(3.0), 6, rtol=1e-6)
     close(jax.hessian(remainder)(3.0), 2, rtol=1e-6)

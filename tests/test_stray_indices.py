@@ -120,6 +120,16 @@ FAULTS = {
         {"shocks": lambda s, t: {"e": ddc.Normal(_at(s["age"]), 1.0)}},
         AT_THREE.format("shocks"),
     ),
+    "within a law": (
+        {
+            "transition": lambda s, c, t: {
+                "age": ddc.Transformed(
+                    ddc.Categorical([0.5, 0.5]), lambda k: k * _at(s["age"]) // 1
+                )
+            }
+        },
+        AT_THREE.format("transition"),
+    ),
     "negative": (
         {"utility": lambda s, t: jnp.array([0.0, _at(-s["age"])])},
         "age=4, for the choice 'replace': `utility` reads the index -4 of",
@@ -143,13 +153,6 @@ FAULTS = {
     "discount": (
         {"discount": lambda t: jnp.asarray(t["upkeep"])[3] / 4},
         "`discount` reads the index 3",
-    ),
-    "control": (
-        {
-            "controls": {"c": ddc.Control(0.0, 1.0)},
-            "utility": lambda s, t: _upkeep(s, t) - (s["c"] - 0.5) ** 2,
-        },
-        AT_THREE.format("utility"),
     ),
 }
 

@@ -1,14 +1,14 @@
 """The path that every estimator takes: maximise criteria in turn, then find the uncertainty."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._estimation.approximation import finer_shift
-from jaxddc._estimation.attempts import Best, Explain, best_path
+from jaxddc._estimation.attempts import Best
 from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.inference.covariance import Covariance, Evidence, Failure
 from jaxddc._estimation.inference.diagnoses import Shortfall
@@ -123,20 +123,6 @@ def _shortfall(path: Path) -> Shortfall:
         hidden.append(spread @ doubts.hidden[:, None])
     stopped = not all(leg.end.converged or leg.doubts.found for leg in path.legs)
     return Shortfall(np.hstack(runaway), np.hstack(hidden), stopped)
-
-
-def fit(
-    plan: Plan,
-    search: WatchedSearch,
-    starts: Sequence[Vector],
-    covariance: Covariance,
-    description: Description,
-    explain: Explain,
-    check: bool,
-) -> Fit:
-    return conclude(
-        best_path(plan, search, starts, explain), search, covariance, description, check
-    )
 
 
 def conclude(

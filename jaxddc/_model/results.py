@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxddc._model.composite import Transformed
 from jaxddc._support.stray_indices import Marks
 
 
@@ -15,14 +16,32 @@ def _entries(result: Any) -> list[Any]:
     return list(result.values()) if isinstance(result, Mapping) else [result]
 
 
+def _is_transformed(node: Any) -> bool:
+    return isinstance(node, Transformed)
+
+
+def _as_array(leaf: Array | Transformed) -> Array:
+    """What a law's function reads is seen only in its values."""
+    if not isinstance(leaf, Transformed):
+        return leaf
+    return jnp.concatenate([jnp.ravel(x).astype(float) for x in leaf.quadrature(1)])
+
+
 def arrays_in(result: Any) -> dict[tuple[int, int], Array]:
     """By the number of the entry, and the number of the leaf within it."""
     return {
-        (number, place): leaf
+        (number, place): _as_array(leaf)
         for number, entry in enumerate(_entries(result))
-        for place, leaf in enumerate(jax.tree.leaves(entry))
-        if isinstance(leaf, jax.Array)
+        for place, leaf in enumerate(jax.tree.leaves(entry, _is_transformed))
+        if isinstance(leaf, jax.Array | Transformed)
     }
+
+
+def _filled(leaf: Any, marks: Array, fill: float) -> Any:
+    if isinstance(leaf, Transformed):
+        return Transformed(leaf.base, lambda x: _filled(leaf.fn(x), marks.max(), fill))
+    # A sum keeps the form of the function, such as its being linear in a shock.
+    return jnp.asarray(leaf, float) + jnp.where(marks > 0, fill, 0)
 
 
 def filled_where_marked(result: Any, marks: Marks, fill: float = jnp.nan) -> Any:
@@ -31,10 +50,8 @@ def filled_where_marked(result: Any, marks: Marks, fill: float = jnp.nan) -> Any
         return result
     entries = []
     for number, entry in enumerate(_entries(result)):
-        leaves, structure = jax.tree.flatten(entry)
+        leaves, structure = jax.tree.flatten(entry, _is_transformed)
         for place in (place for own, place in marks if own == number):
-            # A sum keeps the form of the function, such as its being linear in a shock.
-            added = jnp.where(marks[number, place] > 0, fill, 0)
-            leaves[place] = jnp.asarray(leaves[place], float) + added
+            leaves[place] = _filled(leaves[place], marks[number, place], fill)
         entries.append(structure.unflatten(leaves))
     return dict(zip(result, entries, strict=True)) if isinstance(result, Mapping) else entries[0]

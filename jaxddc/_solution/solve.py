@@ -46,7 +46,7 @@ def _check(solution: Solution) -> str | None:
     evidence = evidence_on(solution, smoothed=True)
     if passes(evidence, verdict := verdict_on(evidence)):
         return None
-    return complaint(solution.model, evidence, verdict, solution.method)
+    return complaint(solution._model, evidence, verdict, solution.method)
 
 
 def _solve_one(

@@ -1,7 +1,7 @@
 """Naming the index by which a model's function reads beyond a table, once something has failed."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.nodes import next_states, shock_nodes
 from jaxddc._model import calls
 from jaxddc._model.model import Model, domains, seen_with
-from jaxddc._model.situation import covariates_in, parameters_in
+from jaxddc._model.situation import covariates_in, parameters_in, situated
 from jaxddc._model.states import PERIOD, State
 from jaxddc._support.stray_indices import Label, describe_stray_index
 from jaxddc._support.trees import with_jax_arrays
@@ -111,3 +111,12 @@ def stray_read(
             if sentence := describe_stray_index(what, marks_by):
                 return sentence
     return None
+
+
+def stray_read_at_row(model: Model, theta: PyTree, row: Mapping[str, Any]) -> str | None:
+    """The same for one type's `theta` and a row with states, covariates and perhaps a choice."""
+    if any(name not in row for name in (*domains(model), *model.covariates)):
+        return None
+    theta = situated(theta, {name: row[name] for name in model.covariates})
+    choice = row.get("choice", -1)
+    return stray_read(model, theta, None, row, None if choice < 0 else choice)
