@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._model.composite import Categorical, Mixture
-from jaxddc._model.distributions import Distribution
+from jaxddc._model.distributions import Distribution, Rule
 from jaxddc._support.categories import ORDER_THE_LABELS, without_labels
 from jaxddc._support.errors import DataError, ModelError
-from jaxddc._support.trees import is_traced
+from jaxddc._support.trees import is_traced, opaque
 
 
 def numbers_or_nan(given: Any, what: str) -> np.ndarray:
@@ -107,6 +107,9 @@ class Empirical(Categorical):
             raise DataError(f"Empirical needs at least one row, not data of shape {values.shape}.")
         shares = _shares(weights, len(values))
         self.values, self.probs = (values, shares) if is_traced(values) else _merged(values, shares)
+
+    def quadrature(self, n: int) -> Rule:
+        return opaque(self.values), opaque(self.probs)
 
 
 def matched_to(names: tuple[str, ...], law: Distribution) -> Distribution:
