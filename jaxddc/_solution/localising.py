@@ -42,7 +42,7 @@ _EXPLORING = 0.3
 @compiled
 def _visits(solution: Solution, with_slopes: bool) -> tuple[Points, Points | None]:
     """States that agents reach and, at the first few, the slopes of the value."""
-    model, own = solution.model, evaluator_of(solution)
+    model, own = solution._model, evaluator_of(solution)
     # Neither needs a fine rule.
     rough = dataclasses.replace(
         own.problem.scheme, states=more_draws(own.problem.scheme.states, 32)
@@ -127,7 +127,7 @@ def _along_rulers(bounds: Bounds, states: Points, slopes: Points) -> np.ndarray:
 
 
 def localised(solution: Solution, with_indices: bool) -> CustomBasis:
-    bounds = continuous_states(solution.model)
+    bounds = continuous_states(solution._model)
     states, slopes = jax.device_get(_visits(solution, with_indices))
     rulers = [Ruler(domain) for domain in bounds.values()]
     unit = np.stack(

@@ -34,6 +34,7 @@ from jaxddc._solution.members import (
     split_batch,
 )
 from jaxddc._solution.states import read_states
+from jaxddc._solution.stray_reads import stray_read_at_row
 from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.errors import DataError, ModelError, Status, require_count, require_option
@@ -234,10 +235,16 @@ class Solution:
         if codes.any() and self.converged.all():
             place = np.unravel_index(codes.argmax(), codes.shape)
             point = {name: np.broadcast_to(x, codes.shape)[place] for name, x in states.items()}
-            if _shock_names(self._model, states) and codes.max() in _OF_IMPOSSIBLE_SHOCKS:
-                raise DataError(f"At {describe_point(point)}: {_IMPOSSIBLE_SHOCKS}")
-            raise ModelError(f"At {describe_point(point)}: {Status(codes.max()).message}")
+            raise self._failure_at(point, Status(codes.max()))
         return result
+
+    def _failure_at(self, point: dict[str, Any], status: Status) -> Exception:
+        shocks, place = _shock_names(self._model, point), describe_point(point)
+        if shocks and status in _OF_IMPOSSIBLE_SHOCKS:
+            return DataError(f"At {place}: {_IMPOSSIBLE_SHOCKS}")
+        row = self.covariates | {name: x for name, x in point.items() if name not in shocks}
+        stray = None if self.status.ndim else stray_read_at_row(self._model, self.theta, row)
+        return ModelError(f"At {place}: {stray or status.message}")
 
     def __getitem__(self, index: Any) -> "Solution":
         if not self.status.ndim:
