@@ -13,6 +13,8 @@ Mask = Bool[np.ndarray, "individuals periods"]
 
 # Chance gives such a t-ratio once in 2,000 times. Acting on one by mistake costs only precision.
 NOTICEABLE = 3.5
+# And such a one about once in 150,000 times.
+BEYOND_CHANCE = 4.5
 _FEWEST_TO_COMPARE = 10
 
 
@@ -21,12 +23,17 @@ def has_later(present: Bool[np.ndarray, "... periods"]) -> Bool[np.ndarray, "...
     return present.cumsum(axis=-1) < present.sum(axis=-1, keepdims=True)
 
 
-def association(x: np.ndarray, y: np.ndarray, strata: Int[np.ndarray, " rows"]) -> float:
-    """The size of Mantel and Haenszel's t-ratio, which compares rows only within a stratum."""
+def association(
+    x: np.ndarray, y: np.ndarray, strata: Int[np.ndarray, " rows"], robust: bool = False
+) -> float:
+    """The size of Mantel and Haenszel's t-ratio, which compares rows only within a stratum.
+
+    If `robust`, the variance of `y` may depend on `x`.
+    """
     sizes = np.bincount(strata)
     x, y = (z - np.bincount(strata, z)[strata] / sizes[strata] for z in (x, y))
     squares = np.bincount(strata, x**2) * np.bincount(strata, y**2)
-    variance = (squares / np.maximum(sizes - 1, 1)).sum()
+    variance = max((squares / np.maximum(sizes - 1, 1)).sum(), robust * ((x * y) ** 2).sum())
     return float(abs(x @ y) / np.sqrt(variance)) if variance > 1e-18 else 0.0
 
 

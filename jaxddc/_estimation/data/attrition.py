@@ -10,7 +10,13 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
-from jaxddc._estimation.data.attendance import NOTICEABLE, Attendance, Mask, association
+from jaxddc._estimation.data.attendance import (
+    BEYOND_CHANCE,
+    NOTICEABLE,
+    Attendance,
+    Mask,
+    association,
+)
 
 Rates = Float[np.ndarray, " choices"]
 
@@ -74,19 +80,21 @@ def rates_by_choice(
         return None
     sample = _Sample.of(attendance, rows)
     made = [sample.choices == choice for choice in np.unique(sample.choices)]
-    if max(association(x, sample.stays, sample.strata) for x in made) <= NOTICEABLE:
+    strongest = max(association(x, sample.stays, sample.strata) for x in made)
+    if strongest <= NOTICEABLE:
         return None
     rates, back = sample.rates(count), attendance.is_followed[rows]
     before = np.roll(np.where(attendance.present, attendance.choices, -1), 1, axis=1)[rows]
     before[(periods := rows.nonzero()[1]) == 0] = -1
     traits = [*(x[rows] for x in others), *(before == x for x in np.unique(sample.choices))]
     residuals = sample.stays - sample.chances(rates)
+    trends = [x * (periods - periods[x].mean()) for x in made]
     ratios = [
         *(association(x, sample.stays, sample.strata * count + sample.choices) for x in traits),
-        *(association(x * (periods - periods[x].mean()), residuals, sample.strata) for x in made),
+        *(association(x, residuals, sample.strata, robust=True) for x in trends),
         *(association(x[back], sample.stays[back], sample.strata[back]) for x in made),
     ]
-    return rates if max(ratios) <= NOTICEABLE else None
+    return rates if max(ratios) <= min(strongest, BEYOND_CHANCE) else None
 
 
 def influence_on_rates(

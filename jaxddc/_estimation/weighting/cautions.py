@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._estimation.criteria.moments import Distance, expectations
+from jaxddc._estimation.data.attendance import BEYOND_CHANCE
 from jaxddc._estimation.data.missing import ByIndividual
 from jaxddc._estimation.data.moments import Moments
 from jaxddc._estimation.weighting.roots import Root
@@ -12,8 +13,6 @@ from jaxddc._support.trees import epsilon
 
 # With this much more variance than a chi-square has, a 5% test rejects about 8% of the time.
 _MOST_EXCESS = 0.3
-# Chance gives such a t-ratio about once in 150,000 times.
-_BEYOND_CHANCE = 4.5
 
 
 def about_hansen(moments: Moments, deviations: Deviations, root: Root, freedom: int) -> list[str]:
@@ -52,7 +51,7 @@ def about_attrition(distance: Distance, moments: Moments, theta: PyTree) -> list
     as_others = ((unusual**2).sum(axis=0) * sizes) @ (surprises**2).sum(axis=0)
     floor = 1e-16 * (moments.pooled_variances + moments.means**2).max(axis=0) + 1e-300
     ratios = abs(parts.sum(axis=0)) / np.max([(parts**2).sum(axis=0), as_others, floor], 0) ** 0.5
-    if ratios.max() <= _BEYOND_CHANCE:
+    if ratios.max() <= BEYOND_CHANCE:
         return []
     return [
         f"Who leaves the panel depends on entry {ratios.argmax()} of `moments` (t = "
