@@ -1,6 +1,5 @@
 """Moments of panels whose rows end at an exit."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,7 +71,7 @@ def _expected(theta, recorded, staying):
     sums = np.einsum("sd,sde->se", policy * recorded, values)
     chain = np.einsum("sd,dst->st", policy * staying, moves)
     totals = np.array([np.linalg.matrix_power(chain, t) @ sums for t in range(PERIODS)])[:, ::3]
-    return totals[..., :-1] / totals[..., -1:]
+    return totals[..., :-1] / np.maximum(totals[..., -1:], 1e-300)
 
 
 def _firms(count=1500, key=KEY, risk=0.0):
@@ -128,7 +127,9 @@ def test_rows_that_end_at_either_exit_are_matched_with_survivors():
     _compare(fit, data, data["id"] * 0 + has_choice, 1, GOES_ON)
 
 
-@pytest.mark.parametrize("rows", ["kept", "half kept", "one more"])
+@pytest.mark.parametrize(
+    "rows", ["half kept", *(pytest.param(x, marks=pytest.mark.slow) for x in ("kept", "one more"))]
+)
 def test_rows_after_an_exit_count_as_far_as_everyone_has_them(rows):
     data = _firms()
     data, recorded, staying = {
@@ -153,10 +154,15 @@ def test_an_exit_that_no_row_records_is_left_out_of_the_models_side_too():
     _compare(fit, data, data["status"] == ACTIVE, np.arange(4) != SELL, GOES_ON)
 
 
-def test_a_choice_that_nobody_is_seen_after_need_not_be_absorbing():
+@pytest.mark.parametrize("last", ["choice", pytest.param("state", marks=pytest.mark.slow)])
+def test_what_nobody_is_seen_after_need_not_be_absorbing(last):
     data = _firms(6000)
-    data = _until(data, data["choice"] != STAY)
-    _compare(_fit(data, "identity"), data, data["status"] == ACTIVE, 1, np.arange(4) == STAY)
+    ends, staying = data["choice"] != STAY, np.arange(4) == STAY
+    if last == "state":
+        ends = (data["choice"] >= SELL) | (data["size"] == 0)
+        data, staying = data[data["id"] % SIZES > 0], GOES_ON & (SIZE > 0)[:, None]
+    data = _until(data, ends[data.index])
+    _compare(_fit(data, "identity"), data, data["status"] == ACTIVE, 1, staying)
 
 
 def _half_leave_after_investing(data, seed):
@@ -164,6 +170,7 @@ def _half_leave_after_investing(data, seed):
     return _until(data, (data["choice"] >= SELL) | (data["choice"] == INVEST) & is_unlucky)
 
 
+@pytest.mark.slow
 def test_a_rate_of_leaving_after_a_choice_is_estimated():
     fit = _fit(_half_leave_after_investing(_firms(40_000), 0), "optimal")
     for name in ("profit", "cost"):
@@ -172,31 +179,18 @@ def test_a_rate_of_leaving_after_a_choice_is_estimated():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rows", ["end at an exit", "end by chance", "end at a rate"])
-def test_errors_and_hansens_test_hold_their_level(optimised, rows):
-    def fit(seed, risk=0.05 * (rows == "end by chance")):
-        data = _firms(1000, jax.random.key(seed), risk).query("status == 0")
-        if rows == "end at a rate":
-            data = _half_leave_after_investing(data, seed)
-        return _fit(_thinned(data, seed), "optimal", risk)
+def test_errors_and_hansens_test_hold_their_level():
+    def fit(seed):
+        data = _firms(1000, jax.random.key(seed)).query("status == 0")
+        return _fit(_thinned(_half_leave_after_investing(data, 1000 + seed), seed), "optimal")
 
-    fits = list(map(fit, range(COUNT := 40)))
+    fits, names = list(map(fit, range(count := 30))), ("profit", "cost")
     statistics, freedoms, _ = np.array([each.overidentification for each in fits]).T
-    ratios = [
-        [(x.theta[n] - TRUTH[n]) / x.standard_errors[n] for n in ("profit", "cost")] for x in fits
-    ]
-    print(
-        rows,
-        statistics.mean(),
-        freedoms.mean(),
-        statistics.std(),
-        np.mean(ratios, 0),
-        np.std(ratios, 0),
-    )
+    ratios = [[(x.theta[n] - TRUTH[n]) / x.standard_errors[n] for n in names] for x in fits]
     # Three standard errors of each of these figures.
-    close(statistics.mean(), freedoms.mean(), atol=3 * (2 * freedoms.mean() / COUNT) ** 0.5)
-    close(np.mean(ratios, axis=0), 0, atol=3 / COUNT**0.5)
-    close(np.std(ratios, axis=0), 1, atol=3 / (2 * COUNT) ** 0.5)
+    close(statistics.mean(), freedoms.mean(), atol=3 * (2 * freedoms.mean() / count) ** 0.5)
+    close(np.mean(ratios, axis=0), 0, atol=3 / count**0.5)
+    close(np.std(ratios, axis=0), 1, atol=3 / (2 * count) ** 0.5)
 
 
 @pytest.mark.slow

@@ -99,7 +99,7 @@ def _sums_by_row(
 
 def _sums(population: Solution, people: People, carry: Callable[..., Array]) -> Array:
     """`carry(evaluator, states, weights)`, added up over rows of covariates and types."""
-    model = population.model
+    model = population._model
 
     def of_row(row: Solution, people: People, weights: Array) -> Array:
         states = states_of(model, people)
@@ -153,7 +153,7 @@ def _forecast(
 ) -> tuple[Array, Array]:
     """The means, and whether each row's sums were numbers."""
     _require_room(solution, initial, rows, statistic)
-    model, people = solution.model, agents(initial)
+    model, people = solution._model, agents(initial)
     states, valid = admit_all(domains(model), people)
     present = _present(model, states, rows)[:, None]
 
@@ -198,15 +198,16 @@ def forecast(
     """
     require_option(by, "by", get_args(By))
     people, periods = read_start(solution, initial, periods)
-    rows, statistic = _rows(solution.model, people, periods, by), current(statistic)
+    rows, statistic = _rows(solution._model, people, periods, by), current(statistic)
     means, are_numbers = _forecast(solution, people, rows, statistic)
     plain = not is_traced(means) and is_one_population(solution, people)
     if plain and np.all(solution.converged) and not are_numbers:
         shares = ", or the types' shares do not sum to 1" * bool(solution.status.ndim)
         raise DataError(
-            f"An initial state has no open choice, or the statistic is NaN for an open one{shares}."
+            "An initial state has no open choice, or for an open one the statistic is NaN or reads "
+            f"beyond a table{shares}."
         )
-    if plain and statistic is not None and solution.model.controls:
+    if plain and statistic is not None and solution._model.controls:
         problem = Problem(*solution._inputs.like_one_row().unpack()[:3])
         for doubt in about_jumps(
             problem, statistic, lambda own, _: _forecast(solution, people, rows, own)[0]

@@ -49,7 +49,7 @@ def shares_of(solution: Solution, people: People) -> Float[Array, "agents types"
 
 def _read_by_shares(solution: Solution, given: Any) -> People:
     """The further columns that the types' shares are a function of."""
-    model, types = solution.model, solution._inputs.like_one_row().unpack()[1]
+    model, types = solution._model, solution._inputs.like_one_row().unpack()[1]
     if not isinstance(types, OfType) or not solution.status.ndim:
         return {}
     if not callable(function := types.types.shares):
@@ -83,9 +83,9 @@ def _periods(model: Model, states: People, periods: int | None) -> int:
 def read_start(solution: Solution, initial: Any, periods: int | None) -> tuple[People, int]:
     """Checked initial states, and the number of periods to run."""
     initial = with_all_columns(initial)
-    states = read_states(solution.model, initial, {PERIOD: 0}, clamp=False)
+    states = read_states(solution._model, initial, {PERIOD: 0}, clamp=False)
     require_solved_for(solution, states)
-    return states | _read_by_shares(solution, initial), _periods(solution.model, states, periods)
+    return states | _read_by_shares(solution, initial), _periods(solution._model, states, periods)
 
 
 def head_count(people: People) -> int:

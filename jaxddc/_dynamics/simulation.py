@@ -19,6 +19,7 @@ from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.shock_columns import column_names_of, shock_shapes
 from jaxddc._model.situation import OfType
 from jaxddc._model.states import PERIOD, State, admit_all, describe_point
+from jaxddc._model.types import of_type
 from jaxddc._solution import matching
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator
 from jaxddc._solution.evaluation import Evaluator
@@ -32,6 +33,7 @@ from jaxddc._solution.members import (
     split_batch,
 )
 from jaxddc._solution.solution import Solution
+from jaxddc._solution.stray_reads import stray_read_at_row
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import (
     ModelError,
@@ -132,12 +134,12 @@ def _live(
 def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Array]:
     """`keys` are by agent and period, as are the results."""
     evaluator, situation = evaluator_of(one), situation_of(one)
-    state, valid = admit_all(domains(one.model), people)
+    state, valid = admit_all(domains(one._model), people)
     status = calls.worst(one.status, code_unless(valid, Status.BAD_STATE))
 
     def step(carry: tuple[Paths, Array], keys: PRNGKeyArray) -> tuple[Any, Any]:
         state, status = carry
-        continuation = None if one.model.controls else evaluator.continuation_by_point(state)[0]
+        continuation = None if one._model.controls else evaluator.continuation_by_point(state)[0]
         lives = map_rows(lambda own: _live(evaluator, *own), (state, continuation, keys))
         record, following, now, later = lives
         status = jnp.where(status > 0, status, now)
@@ -145,7 +147,7 @@ def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Ar
 
     by_period = jax.lax.scan(step, (state, status), keys.swapaxes(0, 1))[1]
     paths, status = jax.tree.map(lambda path: path.swapaxes(0, 1), by_period)
-    if names_resemble_indices(one.model.choices):
+    if names_resemble_indices(one._model.choices):
         paths[CHOICE_INDEX] = paths["choice"]
     traits = {n: x[:, None] for n, x in people.items() if n not in paths} | situation.covariates
     if isinstance(situation, OfType):
@@ -196,7 +198,7 @@ def _simulate(
 
 
 def _check_names(solution: Solution, added: Iterable[str]) -> None:
-    model, is_typed = solution.model, isinstance(situation_of(solution), OfType)
+    model, is_typed = solution._model, isinstance(situation_of(solution), OfType)
     for name in ("choice", *added, *[TYPE] * is_typed):
         if name in (*model.states, *model.covariates, *model.measurements, *model.controls):
             kind = "state" if name in model.states else "covariate or measurement"
@@ -216,7 +218,7 @@ def _shock_count(solution: Solution) -> int:
 
 def _require_room(solution: Solution, people: People, periods: int, as_frame: bool) -> None:
     """The numbers for each row are measured peaks: arrays are copied once, and a frame's again."""
-    model, situation = solution.model, situation_of(solution)
+    model, situation = solution._model, situation_of(solution)
     together = situation.own_axes - (situation.has_rows and not names_covariates(solution, people))
     count = math.prod(solution.status.shape[: solution.status.ndim - together]) * head_count(people)
     named = {*people, *model.covariates, *model.controls, *model.measurements}
@@ -281,7 +283,7 @@ def simulate(
     """
     import pandas as pd
 
-    model, situation = solution.model, situation_of(solution)
+    model, situation = solution._model, situation_of(solution)
     if is_traced((solution, key)) or solution.status.ndim > situation.own_axes:
         raise ModelError("Under a transformation, or for a batch, use simulate_arrays.")
     if fault := int(np.asarray(solution.status).max()):
@@ -302,7 +304,11 @@ def simulate(
         code = Status(status[who, when])
         when -= code not in _FOUND_BEFORE_MOVING and when > 0
         place = describe_point({name: paths[name][who, when] for name in domains(model)})
-        raise ModelError(f"For agent {who} at {place}: {code.message}")
+        row, theta = {name: path[who, when] for name, path in paths.items()}, solution.theta
+        if isinstance(situation, OfType):
+            theta = of_type(situation.types, theta, row[TYPE])
+        cause = stray_read_at_row(model, theta, row) or code.message
+        raise ModelError(f"For agent {who} at {place}: {cause}")
 
     columns = {"id": agent[kept], "time": time[kept]}
     first = [*domains(model), *model.covariates, *people, *[TYPE] * isinstance(situation, OfType)]

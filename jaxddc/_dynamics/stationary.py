@@ -185,7 +185,7 @@ def stationary_distribution(solution: Solution) -> Stationary:
     If it depends on where agents start, a plain call raises an error and a transformed one
     gives NaN.
     """
-    model = solution.model
+    model = solution._model
     if model.horizon is not None:
         raise ModelError("A model with a horizon has no stationary distribution: use forecast.")
     result = _stationary(solution, _FEW_STATES)

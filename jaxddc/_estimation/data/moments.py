@@ -14,7 +14,7 @@ from jaxddc._estimation.data.choices import MISSING
 from jaxddc._estimation.data.exits import Exits, Leaving, find_leaving
 from jaxddc._estimation.data.missing import ByIndividual, Completed, complete
 from jaxddc._estimation.data.rows import Columns, Rows, columns_read
-from jaxddc._model.calls import numbers_from
+from jaxddc._model.calls import numbers_from, stray_read_in
 from jaxddc._model.model import Model, seen_with
 from jaxddc._model.states import State
 from jaxddc._support.chunks import map_rows
@@ -160,9 +160,9 @@ def _by_row(rows: Rows, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
         unknown |= (imputed != values) & ~np.isnan(imputed)
         excused |= np.isnan(imputed) & np.isfinite(entries(filled))
     if (wrong := (~np.isfinite(values) & ~unknown & ~excused).any(axis=1) & has_choice).any():
-        raise DataError(
-            f"The moments of {rows.name(int(wrong.argmax()))} are not finite. Is a value missing?"
-        )
+        row = {name: column[wrong.argmax()] for name, column in columns.items()}
+        cause = stray_read_in("moments", statistic, row, row["choice"]) or "Is a value missing?"
+        raise DataError(f"The moments of {rows.name(int(wrong.argmax()))} are not finite. {cause}")
     return values, unknown
 
 
