@@ -153,3 +153,45 @@ def test_two_sectors_with_lognormal_wages_beside_home():
 
     function = ddc.log_likelihood(static(3, utility, standard("a", "b")), panel_of([0, 1, 2]))
     assert_same_expansion(function, exact, np.array([0.1, -0.3, 0.4]), 1e-6)
+
+
+@slow
+@pytest.mark.checked
+def test_heckman_s_selection_model_with_a_row_of_covariates_for_each_person():
+    def shocks(state, theta):
+        both = theta["rho"] * theta["sd"]
+        cov = jnp.array([[1, both], [both, theta["sd"] ** 2]])
+        return {("u", "e"): ddc.MultivariateNormal(jnp.zeros(2), cov)}
+
+    def line(slopes, first, second):
+        return slopes[0] + slopes[1] * first + slopes[2] * second
+
+    wage = ddc.Measurement(lambda s, c, t: line(t["wage"], s["a"], s["b"]) + s["e"], ("c1",))
+    model = static(
+        2,
+        lambda s, t: jnp.array([0, line(t["work"], s["a"], s["c"]) + s["u"]]),
+        shocks,
+        covariates=("a", "b", "c"),
+        measurements={"w": wage},
+    )
+    a, b, c, u, e = np.random.default_rng(0).normal(size=(5, 750))
+    works, w = 0.2 + 0.5 * a - c + u > 0, 1 + 0.3 * a + 0.1 * b + 0.7 * (0.6 * u + 0.8 * e)
+
+    def exact(theta):
+        index, rho = line(theta["work"], a, c), theta["rho"]
+        z = (w - line(theta["wage"], a, b)) / theta["sd"]
+        seen = norm.logcdf((index + rho * z) / jnp.sqrt(1 - rho**2)) + norm.logpdf(z)
+        return jnp.where(works, seen - jnp.log(theta["sd"]), norm.logcdf(-index)).sum()
+
+    fit = ddc.estimate(
+        model,
+        panel_of(1 * works, a=a, b=b, c=c, w=np.where(works, w, np.nan)),
+        {"work": np.zeros(3), "wage": np.zeros(3), "sd": 1.0, "rho": 0.0},
+        constraints={"sd": "positive", "rho": (-1, 1)},
+        covariance="hessian",
+    )
+    value, slopes, curvature = expansion(exact, fit.theta)
+    errors = np.sqrt(np.diag(np.linalg.inv(-curvature)))
+    assert fit.converged and fit.log_likelihood == pytest.approx(value, abs=1e-8)
+    assert np.abs(slopes * errors).max() < 1e-3
+    np.testing.assert_allclose(ravel_pytree(fit.standard_errors)[0], errors, 1e-5)

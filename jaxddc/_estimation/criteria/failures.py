@@ -1,14 +1,66 @@
 """Saying why a likelihood is not finite."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from jaxddc._estimation.criteria.base import Criterion, terms_at
 from jaxddc._estimation.criteria.types import Mixture, shares_at
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._support.errors import DataError, ModelError, SolveError
+
+
+def _by_row(part: Criterion, theta: PyTree, sample: Sample) -> Float[np.ndarray, " rows"]:
+    return np.where(sample.row_counts > 0, np.asarray(terms_at(part, theta))[sample.cell_of_row], 0)
+
+
+def _for_every_type(
+    terms: Float[np.ndarray, "types parts rows"], sample: Sample
+) -> Bool[np.ndarray, " rows"]:
+    """The rows to blame in a mixture, where one type may well be impossible for an individual."""
+    by_type, individual = terms.sum(axis=1), sample.rows.individual
+    if (wrong := np.isnan(by_type).any(axis=0) | np.isinf(by_type).all(axis=0)).any():
+        return wrong
+    return np.all([np.bincount(individual, np.isinf(own)) > 0 for own in by_type], 0)[individual]
+
+
+def _without(part: Criterion, names: Collection[str]) -> Criterion:
+    """As if these measurements had been seen in no row."""
+
+    def blank(path: tuple[Any, ...], leaf: Any) -> Any:
+        return leaf * np.nan if path and getattr(path[-1], "key", None) in names else leaf
+
+    return jax.tree_util.tree_map_with_path(blank, part)
+
+
+def _of_measurement(
+    part: Criterion, theta: PyTree, sample: Sample, wrong: Bool[np.ndarray, " rows"]
+) -> DataError | None:
+    """Names the measurement that spoils the first wrong row, if that is finite without any."""
+    rows, row, names = sample.rows, int(wrong.argmax()), set(sample.rows.model.measurements)
+    values = {name: rows.measured(name) for name in rows.model.measurements}
+    seen = [name for name, x in values.items() if not np.isnan(x[row])]
+    if not seen or not np.isfinite(_by_row(_without(part, names), theta, sample)[row]):
+        return None
+    for name in seen:
+        alone = _by_row(_without(part, names - {name}), theta, sample)
+        if np.isfinite(alone[row]):
+            continue
+        cause = "which is impossible under its law, given the row's states and choice."
+        if np.isnan(alone[row]):
+            cause = (
+                "and its law is NaN there. A scale must be positive, and a transformation "
+                "monotone. A value that has no noise must rise or fall with one shock, or with one "
+                "sum of normal shocks; if it does not, state Normal(value, sd). With little noise, "
+                "brackets must come after it, as in Transformed(Normal(value, sd), jnp.round)."
+            )
+        alike = wrong & ~np.isfinite(alone) & ~np.isnan(values[name])
+        return rows.error(alike, f"the column {name!r} holds {values[name][row]}, {cause}")
+    held = " and ".join(f"{name!r} holds {values[name][row]}" for name in seen)
+    return rows.error(wrong, f"the column {held}, which are impossible together.")
 
 
 def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exception:
@@ -22,11 +74,18 @@ def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exce
             return sample.rows.error(
                 wrong, "`shares` gives no probabilities that sum to 1. Is a value missing?"
             )
-    for part, own in criterion.parts(theta):
+    parts = list(criterion.parts(theta))
+    for part, own in parts:
         part.review(own, failed=True)
-        finite = np.isfinite(terms_at(part, own))[sample.cell_of_row]
-        if (wrong := ~finite & (sample.row_counts > 0)).any():
-            return sample.rows.error(wrong, part.failure)
+    terms = np.stack([_by_row(part, own, sample) for part, own in parts])
+    failed = ~np.isfinite(terms)
+    if isinstance(criterion, Mixture):
+        failed &= _for_every_type(terms.reshape(criterion.type_count, -1, len(sample.rows)), sample)
+    for (part, own), wrong in zip(parts, failed, strict=True):
+        if wrong.any():
+            return _of_measurement(part, own, sample, wrong) or sample.rows.error(
+                wrong, part.failure
+            )
     return ModelError(
         "The log likelihood or its derivatives are not finite at these parameters. Check that any "
         "type shares sum to 1, and start away from points such as sqrt(0) that have no derivative."

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Array, Bool, Float
 
 from jaxddc._estimation.criteria.selection.normals import Normals, Vector, scattered
@@ -21,50 +21,56 @@ from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import epsilon
 
 Scalar = Float[Array, ""]
-# By the result of each kink, the places of its varying and its constant operand.
-Kinks = dict[Var, tuple[int, int]]
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
+_COPIES = {"broadcast_in_dim", "convert_element_type"}
 # These are monotone in one operand, when any other is constant.
 _MONOTONE = {"add", "sub", "mul", "div", "exp", "expm1", "log", "log1p", "sqrt", *_COMPARISONS}
 
 
 class Caps(NamedTuple):
-    """The function is `free` clipped to `levels`: a floor and a cap, where each `exists`."""
+    """The function is `free`, except beyond `thresholds` of that, where it takes the `levels`.
+
+    The first of each pair is for a floor and the second for a cap, if that `exists`.
+    """
 
     free: Callable[[Normals], Scalar]
+    thresholds: Float[Array, " 2"]
     levels: Float[Array, " 2"]
     exists: Bool[Array, " 2"]
 
 
-def _kinks(program: Program, varying: set[Var]) -> Kinks:
-    """Each `minimum` and `maximum` with a constant, and each `where` that spells one out."""
+class _Kink(NamedTuple):
+    """The operands that it takes within and beyond; and what it compares with which threshold."""
+
+    within: Var
+    beyond: Any
+    compared: Var
+    threshold: Any
+
+
+def _kinks(program: Program, varying: set[Var]) -> dict[Var, _Kink]:
+    """By its result, each `minimum`, `maximum` or `where` between a variable and a constant."""
     makers = {result: equation for equation in program.equations for result in equation.outvars}
 
-    def origin(atom: Any) -> Any:
-        if isinstance(atom, Literal):
-            return float(atom.val)
-        copies = atom in makers and makers[atom].primitive.name in (
-            "broadcast_in_dim",
-            "convert_element_type",
-        )
-        return origin(makers[atom].invars[0]) if copies else atom
+    def maker(atom: Any) -> JaxprEqn | None:
+        found = makers.get(atom) if programs.is_among(atom, varying) else None
+        return maker(found.invars[0]) if found and found.primitive.name in _COPIES else found
 
-    def compares_its_cases(select: JaxprEqn) -> bool:
-        test = makers.get(origin(select.invars[0]))
-        return (
-            test is not None
-            and test.primitive.name in _COMPARISONS
-            and set(map(origin, test.invars)) == set(map(origin, select.invars[1:]))
-        )
+    def varying_first(pair: list[Any]) -> list[Any] | None:
+        first, second = (programs.is_among(x, varying) for x in pair)
+        return None if first == second else pair if first else pair[::-1]
 
-    found: Kinks = {}
+    found = {}
     for equation in program.equations:
-        name, last = equation.primitive.name, len(equation.invars) - 1
-        if name in ("min", "max") or (name == "select_n" and compares_its_cases(equation)):
-            first, second = (programs.is_among(x, varying) for x in equation.invars[-2:])
-            if first != second and programs.is_float(equation.outvars[0]):
-                found[equation.outvars[0]] = (last - 1, last) if first else (last, last - 1)
+        name, cases, compared = equation.primitive.name, None, None
+        if name in ("min", "max"):
+            cases = compared = varying_first(equation.invars)
+        test = maker(equation.invars[0]) if name == "select_n" else None
+        if test and test.primitive.name in _COMPARISONS:
+            cases, compared = varying_first(equation.invars[1:]), varying_first(test.invars)
+        if cases and compared and programs.is_float(cases[0]):
+            found[equation.outvars[0]] = _Kink(*cases, *compared)
     return found
 
 
@@ -73,19 +79,25 @@ def _passes_on(equation: JaxprEqn, varying: set[Var]) -> bool:
     name = equation.primitive.name
     own = [k for k, x in enumerate(equation.invars) if programs.is_among(x, varying)]
     if name in _MOVES:
-        return all(
-            programs.is_float(x) for x in [*equation.outvars, *(equation.invars[k] for k in own)]
-        )
+        floats = [
+            programs.is_float(x) for x in (*equation.outvars, *(equation.invars[k] for k in own))
+        ]
+        return all(floats) or not any(floats)
     return name in _MONOTONE and len(own) == 1 and (name != "div" or own == [0])
 
 
-def _clipping(program: Program) -> Kinks:
-    """The kinks, if all that follows them keeps a flat stretch flat and at one end."""
+def _clipping(program: Program) -> dict[Var, _Kink]:
+    """The kinks, if the function is monotone in what they compare."""
     varying = programs.downstream(program.equations, program.inputs)
     kinks = _kinks(program, varying)
-    after = programs.downstream(program.equations, kinks)
-    rest = [e for e in program.equations if after & set(e.outvars) and e.outvars[0] not in kinks]
-    return kinks if all(_passes_on(equation, varying) for equation in rest) else {}
+    after = programs.downstream(program.equations, [kink.compared for kink in kinks.values()])
+    rest = (e for e in program.equations if any(programs.is_among(x, after) for x in e.invars))
+    is_monotone = all(e.outvars[0] in kinks or _passes_on(e, varying) for e in rest)
+    is_single = all(
+        kink.within in programs.downstream(program.equations, [kink.compared])
+        for kink in kinks.values()
+    )
+    return kinks if is_monotone and is_single else {}
 
 
 def caps_of(function: Callable[[Vector], Scalar], size: int) -> Caps | None:
@@ -96,26 +108,38 @@ def caps_of(function: Callable[[Vector], Scalar], size: int) -> Caps | None:
     if not (found := next(((x, own) for x in opened if (own := _clipping(x))), None)):
         return None
     program, kinks = found
+    removed = {result: kink.within for result, kink in kinks.items()}
+    probe, varying = scattered(1, size)[0], programs.downstream(program.equations, program.inputs)
+    settled = [e for e in program.equations if varying.isdisjoint(e.outvars)]
 
-    def evaluate(z: Normals, taken: Var | None = None, kept: Var | None = None) -> Scalar:
-        """Without its kinks, except one that is `kept`, or whose constant is `taken`."""
+    def evaluate(z: Normals, replaced: dict[Var, Any]) -> Scalar:
+        """With some variables replaced by constants or by earlier ones."""
 
-        def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-            if (result := next(iter(equation.outvars), None)) not in kinks or result is kept:
-                return programs.bind(equation, operands)
-            operand = jnp.asarray(operands[kinks[result][result is taken]], float)
-            return [jnp.broadcast_to(operand, programs.shape_of(result))]
+        def run() -> Scalar:
+            values = programs.run(settled, program.constants) | {program.inputs[0]: jnp.asarray(z)}
+            for equation in (e for e in program.equations if not varying.isdisjoint(e.outvars)):
+                results = programs.bind(equation, programs.read(equation.invars, values))
+                values.update(zip(equation.outvars, results, strict=True))
+                for result in replaced.keys() & equation.outvars:
+                    other = jnp.asarray(programs.read([replaced[result]], values)[0], float)
+                    values[result] = jnp.broadcast_to(other, programs.shape_of(result))
+            return programs.read(program.outputs, values)[0]
 
-        return shielded(lambda: program(jnp.asarray(z), rule=rule))
+        return shielded(run)
 
-    probe = scattered(1, size)[0]
-    free = evaluate(probe)
-    levels = jnp.stack([evaluate(probe, taken=kink) for kink in kinks])
-    clipped = jnp.stack([evaluate(probe, kept=kink) for kink in kinks])
-    is_cap = (jnp.abs(clipped - free) < jnp.abs(clipped - levels)) == (free < levels)
+    def of_kink(result: Var, kink: _Kink) -> Float[Array, " 3"]:
+        others = {other: within for other, within in removed.items() if other is not result}
+        variants = removed | {kink.compared: kink.threshold}, {result: kink.beyond}, others
+        return jnp.stack([evaluate(probe, replaced) for replaced in variants])
+
+    free = evaluate(probe, removed)
+    thresholds, levels, alone = jnp.stack([of_kink(*each) for each in kinks.items()], axis=1)
+    rounding = 64 * epsilon() * jnp.abs(free)
+    is_cap = (jnp.abs(alone - free) <= rounding) == (free < thresholds)
     # A kink in another choice's entry changes nothing.
-    applies = jnp.isfinite(levels) & (jnp.abs(levels - free) > 64 * epsilon() * jnp.abs(free))
+    applies = jnp.isfinite(thresholds) & (jnp.abs(thresholds - free) > rounding)
     sides = jnp.stack([applies & ~is_cap, applies & is_cap])
-    inward = jax.lax.stop_gradient(jnp.stack([levels, -levels]))
+    inward = jax.lax.stop_gradient(jnp.stack([thresholds, -thresholds]))
     tightest, exists = jnp.where(sides, inward, -jnp.inf).argmax(axis=1), sides.any(axis=1)
-    return Caps(evaluate, jnp.where(exists, levels[tightest], free), exists)
+    thresholds, levels = (jnp.where(exists, x[tightest], free) for x in (thresholds, levels))
+    return Caps(lambda z: evaluate(z, removed), thresholds, levels, exists)

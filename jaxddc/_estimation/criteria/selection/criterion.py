@@ -121,8 +121,8 @@ class Measured(OfAgents):
     """Its terms are the log likelihoods of each cell's choice and measurements together."""
 
     failure: ClassVar[str] = (
-        "that choice was closed, a measurement is impossible under its law (or the law's "
-        "parameters are invalid), or the model is NaN there."
+        "no value of the shocks leads to that choice, or the model is NaN there. With taste=None, "
+        "the best choice may also change too often along one shock to be followed."
     )
 
     statement: Statement = eqx.field(static=True)

@@ -15,6 +15,7 @@ from jaxddc._estimation.criteria.selection.axes import Slopes
 from jaxddc._estimation.criteria.selection.limits import Limit, Shape, Tangent
 from jaxddc._estimation.criteria.selection.normals import Gaussian, Matrix, scattered, times
 from jaxddc._estimation.criteria.selection.truncated import UNBOUNDED, Each, Ends, draw_within
+from jaxddc._support.logarithm import log_of_normal
 from jaxddc._support.trees import epsilon
 
 _PROBES = 24
@@ -160,10 +161,10 @@ class Edges(NamedTuple):
             ends = squeezed(within[0]), squeezed(within[1])
         y, log_mass = draw_within(*ends, level, jnp.asarray(False))
         lower, upper = (
-            -jnp.expm1(-jnp.clip(gap, epsilon(), 40))
+            1 - jnp.exp(-jnp.clip(gap, 4 * epsilon(), 40))
             for gap in ((y - low) / below, (high - y) / above)
         )
-        down, up = -jnp.log(lower), -jnp.log(upper)
+        down, up = -log_of_normal(lower), -log_of_normal(upper)
         move = above * up - below * down
-        log_weight = log_mass + jnp.log(1 / lower + 1 / upper - 1) - move * (y + move / 2)
+        log_weight = log_mass + log_of_normal(1 / lower + 1 / upper - 1) - move * (y + move / 2)
         return y + move, log_weight, slack + down + up

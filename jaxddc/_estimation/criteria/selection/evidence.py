@@ -36,15 +36,13 @@ from jaxddc._model.monotone import Preimage
 from jaxddc._support import programs
 from jaxddc._support.errors import ModelError
 from jaxddc._support.shielding import shielded
-from jaxddc._support.switches import switches
+from jaxddc._support.switches import is_smooth, switches
 from jaxddc._support.trees import epsilon
 
 Seen = Bool[Array, ""]
 
-NO_NOISE = (
-    "has no noise, so it must rise or fall with one shock, or with one sum of normal shocks, for "
-    "its law to be known"
-)
+# Noise below this share of a location's spread leaves its flat stretches too sharp for the points.
+_LEAST_NOISE = 0.02
 
 
 class Evidence(NamedTuple):
@@ -208,7 +206,7 @@ def _about_a_cap(law: Law, caps: Caps, value: Scalar, seen: Seen, size: int) -> 
         counts = seen & caps.exists & (is_free | (jnp.arange(2) == side))
 
         def margins(z: Normals) -> Margins:
-            inside = jnp.array([1.0, -1.0]) * (caps.free(z) - caps.levels)
+            inside = jnp.array([1.0, -1.0]) * (caps.free(z) - caps.thresholds)
             return jnp.where(is_free, inside, -inside), counts
 
         return Evidence(
@@ -221,6 +219,24 @@ def _about_a_cap(law: Law, caps: Caps, value: Scalar, seen: Seen, size: int) -> 
         )
 
     return Alternatives(3, evidence)
+
+
+def _about_a_curve(law: Law, value: Scalar, seen: Seen, size: int) -> Alternatives:
+    """Noise about any location. It is NaN if that has flat stretches that cannot be followed."""
+
+    def location(z: Vector) -> Scalar:
+        return as_floats(law(z).loc)  # type: ignore[attr-defined]
+
+    if caps := caps_of(location, size):
+        return _about_a_cap(law, caps, value, seen, size)
+    found = Evidence([Guiding(law, value, seen)])
+    if not is_smooth(program := programs.trace(location, jnp.zeros(size))):
+        probes = jnp.concatenate([scattered(8, size), -scattered(8, size)]) * 1.5
+        fixed, noise = program.without_slopes(), surprise_under(law(probes[0]), value)[1]
+        is_flat = (jax.vmap(jax.jacfwd(fixed))(probes) == 0).all(axis=1).any()
+        is_sharp = noise < _LEAST_NOISE * jax.vmap(fixed)(probes).std()
+        found = found._replace(constant=jnp.where(seen & is_flat & is_sharp, jnp.nan, 0))
+    return Alternatives(1, lambda _: found)
 
 
 def alternatives(name: str, law: Law, value: Scalar, size: int, by_controls: bool) -> Alternatives:
@@ -237,12 +253,8 @@ def alternatives(name: str, law: Law, value: Scalar, size: int, by_controls: boo
         found = _without_noise(law, value, seen, size)
     elif kind is not Fixed and _is_one_transformed_density(own):
         found = _transformed(lambda z: law(z).flattened(), value, seen, size)  # type: ignore[attr-defined]
-    elif (
-        kind is Guiding
-        and isinstance(own, LocationScale)
-        and (caps := caps_of(lambda z: as_floats(law(z).loc), size))  # type: ignore[attr-defined]
-    ):
-        return _about_a_cap(law, caps, value, seen, size)
+    elif kind is Guiding and isinstance(own, LocationScale) and not by_controls:
+        return _about_a_curve(law, value, seen, size)
     else:
         found = Evidence([kind(law, value, seen)])
     return Alternatives(1, lambda _: found)

@@ -177,6 +177,18 @@ class Case:
         share = -jnp.log1p(ties.sum(dtype=float))
         return Evidence([], [Limit(margins, rank, shape)], share), lambda _: jnp.zeros(())
 
+    def _is_followed(self, leads: Limit) -> bool:
+        """Whether points follow the choice's edge, or are only shifted towards it.
+
+        Planes fit curved leads on one shock alone. Fitting them takes several times the work of an
+        even grid, which resolves a logit of the usual scale.
+        """
+        if leads.scale is None or leads.shape is Shape.LINEAR:
+            return True
+        scale = getattr(self.row.model.taste, "scale", None)
+        is_usual = isinstance(scale, int | float) and scale >= 1
+        return self.size == 1 and leads.shape is Shape.SMOOTH and not is_usual
+
     def integral(self, measured: Sequence[Evidence]) -> Integral:
         row, (of_choice, log_probability) = self.row, self._of_choice()
         densities = [each for evidence in measured for each in evidence.densities]
@@ -189,14 +201,13 @@ class Case:
             moved = move_log_density(row.model, row.theta, origin, row.columns, steered)
             return log_probability(z) + moved
 
-        # Planes fit a cap, and a logit's curved leads on one shock, but not those on several.
-        curved = [x for x in of_choice.limits if x.shape > Shape.LINEAR + (self.size == 1)]
         soft = [limit for limit in limits if limit.scale is not None]
+        pulling = [limit for limit in of_choice.limits if not self._is_followed(limit)]
         region = Region(
             self.size,
             hard=[limit for limit in limits if limit.scale is None],
-            edged=[limit for limit in soft if not any(limit is x for x in curved)],
-            pulling=[limit for limit in soft if any(limit is x for x in curved)],
+            edged=soft[: len(soft) - len(pulling)],
+            pulling=pulling,
             weighed=bool(row.statement.steered) or any(map(weighs_points, densities)),
         )
         constant = sum((each.constant for each in measured), jnp.asarray(of_choice.constant))
