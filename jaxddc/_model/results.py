@@ -53,5 +53,5 @@ def filled_where_marked(result: Any, marks: Marks, fill: float = jnp.nan) -> Any
         leaves, structure = jax.tree.flatten(entry, _is_transformed)
         for place in (place for own, place in marks if own == number):
             leaves[place] = _filled(leaves[place], marks[number, place], fill)
-        entries.append(structure.unflatten(leaves))
+        entries.append(jax.tree.unflatten(structure, leaves))
     return dict(zip(result, entries, strict=True)) if isinstance(result, Mapping) else entries[0]

@@ -101,7 +101,7 @@ def _searches(
 
 
 def stray_read(
-    model: Model, theta: PyTree, method: Method | Scheme | None, state: State, choice: int | None
+    model: Model, theta: PyTree, method: Method | None, state: Mapping[str, Any], choice: int | None
 ) -> str | None:
     """A sentence on a read beyond a table that bears on this choice, or on any, at one state."""
     scheme, theta = resolve(model, theta, method), with_jax_arrays(theta)

@@ -277,8 +277,8 @@ class _Writer(pickle.Pickler):
             if isinstance(value, jax.custom_jvp | jax.custom_vjp):
                 return _filled_later(_new_instance, (type(value),), (vars(value), {}), _set_state)
             if isinstance(value, _JITTED):
-                state = value.__getstate__()  # type: ignore[attr-defined]
-                return _new_jit, (state["fun"], state["static_argnums"], state["static_argnames"])
+                jit: Any = value.__getstate__()
+                return _new_jit, (jit["fun"], jit["static_argnums"], jit["static_argnames"])
         elif self._is_known_by_identity(value):
             return self._same(value)
         return self._instance(value)

@@ -30,7 +30,7 @@ def plain_label(index: Array, length: int) -> int:
 def _origin(equation: JaxprEqn) -> tuple[set[str], types.CodeType | None]:
     """The functions of JAX that made an equation, and the code that called them, if the user's."""
     traceback = equation.source_info.traceback
-    frames = traceback.raw_frames()[0] if traceback else []
+    frames: list[types.CodeType] = traceback.raw_frames()[0] if traceback else []
     within = list(itertools.takewhile(lambda code: code.co_filename.startswith(_JAX), frames))
     callers = [x for x in frames[len(within) :][:1] if not x.co_filename.startswith(_OURS)]
     return {code.co_name for code in within}, next(iter(callers), None)
