@@ -192,6 +192,6 @@ def test_heckman_s_selection_model_with_a_row_of_covariates_for_each_person():
     )
     value, slopes, curvature = expansion(exact, fit.theta)
     errors = np.sqrt(np.diag(np.linalg.inv(-curvature)))
-    assert fit.converged and fit.log_likelihood == pytest.approx(value, abs=1e-8)
+    assert fit.converged and fit.log_likelihood == pytest.approx(float(value), abs=1e-8)
     assert np.abs(slopes * errors).max() < 1e-3
     np.testing.assert_allclose(ravel_pytree(fit.standard_errors)[0], errors, 1e-5)

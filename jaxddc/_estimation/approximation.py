@@ -17,6 +17,8 @@ from jaxddc._bellman.methods import Scheme
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion
 from jaxddc._estimation.criteria.hidden.statement import Hidden
+from jaxddc._estimation.criteria.selection.criterion import Measured
+from jaxddc._estimation.criteria.selection.prospects import future_matters
 from jaxddc._estimation.inference.shifts import Shift
 from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.watched import WatchedSearch
@@ -55,6 +57,13 @@ def _for_rows(model: Model, theta: PyTree, scheme: Scheme, rows: int) -> Scheme:
     return dataclasses.replace(scheme, target="expected")
 
 
+def _is_exact_unsolved(criterion: Criterion, agents: Agents, theta: PyTree) -> bool:
+    """As a static probit is, whose rows need neither the solution nor any points."""
+    if agents.scheme.rows is not None or _all_of(Hidden, criterion):
+        return False
+    return bool(_all_of(Measured, criterion)) and not future_matters(agents.model, theta)
+
+
 def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) -> Shift | None:
     """One Newton step from the estimate, on the same data. None if there is nothing to compare."""
     (stage, end, _), z = path.legs[-1], path.coordinates
@@ -65,7 +74,7 @@ def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) ->
     ]
     (agents, theta), moving = parts[0], list(plan.objective(stage, z).moving)
     model, scheme, bounds = agents.model, agents.scheme, continuous_states(agents.model)
-    if not is_approximated(model):
+    if not is_approximated(model) or _is_exact_unsolved(stage.criterion, agents, theta):
         return Shift(np.zeros(len(z)), "")
 
     def gradient(criterion: Criterion, scheme: Scheme) -> Vector:

@@ -2,21 +2,23 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxddc._bellman.methods import FIXED_KEY, Smoothing
-from jaxddc._bellman.rules import Sobol, Stream
+from jaxddc._bellman.rules import Quadrature, Sobol, Stream, shock_stream, state_stream
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Terms
 from jaxddc._estimation.criteria.choices import OfAgents
 from jaxddc._estimation.criteria.selection.points import own_points
 from jaxddc._estimation.criteria.selection.prospects import (
+    Prospects,
+    choices_move_states,
     future_matters,
     prospects,
     stand_in,
@@ -28,10 +30,11 @@ from jaxddc._estimation.data.cells import Columns
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._model import calls
 from jaxddc._model.distributions import Distribution, MultivariateNormal
-from jaxddc._model.model import Model, domains
+from jaxddc._model.model import Model, continuous_states, domains
 from jaxddc._model.situation import situated
 from jaxddc._model.states import State
 from jaxddc._model.traits import by_form, traits
+from jaxddc._solution.evaluation import Evaluator
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.gradients import map_by_gradient
 from jaxddc._support.linalg import matmul
@@ -96,13 +99,15 @@ def with_row_draws(
     known = by_form(_DEFAULTS, model, theta, lambda _: {})
     if statement not in known:
         known[statement] = _default_draws(model, theta, statement)
-    usual, served = known[statement]
-    if not usual:
-        return agents
-    if not isinstance(draws, Sobol):
-        grown = usual * 2 ** math.ceil(math.log(max(rows / served, 1), 4))
-        draws = Sobol(draws or min(grown, _MOST_BY_DEFAULT), FIXED_KEY)
-    scheme = dataclasses.replace(agents.scheme, rows=Stream(draws, 2))
+    (usual, served), scheme = known[statement], agents.scheme
+    if usual:
+        grown = min(usual * 2 ** math.ceil(math.log(max(rows / served, 1), 4)), _MOST_BY_DEFAULT)
+        rule = draws if isinstance(draws, Sobol) else Sobol(draws or grown, FIXED_KEY)
+        scheme = dataclasses.replace(scheme, rows=Stream(rule, 2))
+    if not (continuous_states(model) or choices_move_states(model, theta)):
+        # A static model is not solved, so the method's draws add no error that needs measuring.
+        states, shocks = state_stream(Quadrature()), shock_stream(Quadrature(1))
+        scheme = dataclasses.replace(scheme, states=states, shocks=shocks)
     return dataclasses.replace(agents, scheme=scheme)
 
 
@@ -126,6 +131,8 @@ class Measured(OfAgents):
     )
 
     statement: Statement = eqx.field(static=True)
+    # If cells share their states: a list of those, and each cell's place in it.
+    shared: tuple[State, Int[Array, " cells"]] | None = None
 
     @classmethod
     def of(
@@ -140,12 +147,21 @@ class Measured(OfAgents):
         numbered: Columns = {**columns, _NUMBER: np.arange(len(columns["choice"]))}
         return cls(numbered, agents, _statement(agents, smoothing, observed, sometimes, steered))
 
+    def among(self, states: State, index: Int[Array, " cells"]) -> Self:
+        return dataclasses.replace(self, shared=(states, index))
+
+    def _prospects(self, evaluator: Evaluator) -> Prospects:
+        states, index = self.shared or (self.columns, slice(None))
+        found = prospects(
+            evaluator, {n: jnp.asarray(states[n]) for n in domains(self.agents.model)}
+        )
+        return Prospects(jax.tree.map(lambda x: x[index], found.by_row), found.of_row)
+
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         model, stream = self.agents.model, self.agents.scheme.rows
         if future_matters(model, theta):
             evaluator, unknowns = self.agents.behaviour(theta, guess)
-            states = {name: jnp.asarray(self.columns[name]) for name in domains(model)}
-            found, taint = prospects(evaluator, states), evaluator.tables.taint
+            found, taint = self._prospects(evaluator), evaluator.tables.taint
         else:
             unknowns = None if (shape := self.unknowns()) is None else jnp.zeros(shape)
             found, taint = without_future(model, theta), jnp.zeros(())

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._estimation.criteria.selection.truncated import UNBOUNDED, Each, Ends
+from jaxddc._model.monotone import implicit_root
 from jaxddc._support import programs
 from jaxddc._support.trees import constant, epsilon
 
@@ -160,12 +161,11 @@ def of_curves(margins: Margins, points: int, nodes: int, most: int) -> Intervals
     found = _roots(fixed, _at(starts, event), _at(stops, event), crossing, falls)
     smooth = exists & jnp.isfinite(found.slope)
 
-    # Each step of the chord method from a root makes one more order of its derivatives exact.
-    moving = jnp.where(smooth, found.place, 0)
-    for _ in range(2):
-        binding = _at(jax.vmap(program)(moving), found.binding[:, None], 1)[:, 0]
-        change = jnp.where(smooth, binding, 0)
-        moving -= (change - jax.lax.stop_gradient(change)) / found.slope
+    def residual(place: Roots) -> Roots:
+        binding = _at(jax.vmap(program)(place), found.binding[:, None], 1)[:, 0]
+        return jnp.where(smooth, binding, 0)
+
+    moving = implicit_root(residual, jnp.where(smooth, found.place, 0), found.slope, order=2)
     roots = jnp.where(smooth, moving, jnp.where(exists, found.place, UNBOUNDED))
     begins_inside = jnp.where(exists[0], falls[0], holds[len(holds) // 2].all(axis=0))
     ends = jnp.pad(roots, [(1, 2), (0, 0)], constant_values=[(-UNBOUNDED, UNBOUNDED), (0, 0)])

@@ -6,34 +6,24 @@ import math
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxddc._estimation.criteria.selection.normals import Normals, affine, times
 from jaxddc._model import calls
-from jaxddc._model.calls import Factors, Names
+from jaxddc._model.calls import Factors
 from jaxddc._model.composite import (
-    Categorical,
-    Likelihood,
-    Mixture,
     Transformed,
     dimension,
-    matches,
-    mixed_terms,
     pieces,
-    safe_log,
 )
 from jaxddc._model.distributions import (
     Distribution,
-    LocationScale,
     LogNormal,
     MultivariateNormal,
     Normal,
-    as_floats,
 )
-from jaxddc._model.normal_tails import conditioned
-from jaxddc._model.seen_shocks import given
+from jaxddc._model.seen_shocks import Seen, given
 from jaxddc._model.states import State
-from jaxddc._support.errors import ModelError
 from jaxddc._support.trees import epsilon
 
 
@@ -65,51 +55,6 @@ def _chances(law: Distribution) -> Float[Array, " cases"]:
     )
 
 
-def _given_entries(
-    names: Names, law: Distribution, x: Float[Array, " n"], known: Bool[Array, " n"]
-) -> tuple[Likelihood, Distribution]:
-    """For a law that is no mixture: the likelihood of the known entries, and its law given them.
-
-    That law keeps all its entries, and the known ones mean nothing.
-    """
-    if law.discrete:
-        values, weights = law.quadrature(1)
-        fits = matches(jnp.where(known[None], values, 0), jnp.where(known, x, 0))
-        mass = jnp.where(fits, weights, 0).sum()
-        weights = jnp.where(fits | (mass == 0), weights, 0)
-        return Likelihood(safe_log(mass), 0), Categorical(weights / weights.sum(), values)
-    if isinstance(law, MultivariateNormal):
-        log, mean, cov = conditioned(law.mean, law.cov, x, known)
-        cov = jnp.where(known[:, None] | known[None], jnp.eye(len(x)), cov)
-        return Likelihood(log, known.sum()), MultivariateNormal(mean, cov)
-    if isinstance(law, LocationScale):
-        logs = jnp.stack([law.entries(k).log_density(x[k]) for k in range(len(x))])
-        return Likelihood(jnp.where(known, logs, 0).sum(), known.sum()), law
-    raise ModelError(
-        f"Some rows lack values of the shocks {names}, and a {type(law).__name__} does not give "
-        "the law of some of them given the others. Supply them all, or state them as a "
-        "MultivariateNormal and transform its values in `utility`."
-    )
-
-
-def _given_in_this_row(names: Names, law: Distribution, sometimes: State) -> Distribution:
-    """A joint law, given those of its values that are not NaN. Rows differ in which those are."""
-    x = calls.joined(names, {name: as_floats(sometimes.get(name, jnp.nan)) for name in names})
-    if sometimes.keys().isdisjoint(names) or x.ndim != 1:
-        return law
-    known = ~jnp.isnan(x)
-    parts = [
-        (share, *_given_entries(names, piece, jnp.where(known, x, 1), known))
-        for share, piece in pieces(law)
-    ]
-    if len(parts) == 1 and not law.discrete:
-        return parts[0][2]
-    terms, _ = mixed_terms([(share, likelihood) for share, likelihood, _ in parts])
-    # If all is known, the law is not used, and any valid one will do.
-    terms = jnp.where(known.all(), 1, terms)
-    return Mixture(terms / jnp.where(terms.sum() > 0, terms.sum(), 1), [p[2] for p in parts])
-
-
 @dataclasses.dataclass(frozen=True)
 class Latent:
     """A case picks one atom or one component of every law. Cases are summed over exactly.
@@ -120,13 +65,14 @@ class Latent:
     laws: Factors
     observed: State
     sometimes: State
+    fault: Int[Array, ""]
 
     @classmethod
     def of(cls, laws: Factors, observed: State, sometimes: State) -> "Latent":
-        rest = given(laws, observed).items()
-        return cls(
-            {n: _given_in_this_row(n, law, sometimes) for n, law in rest}, observed, sometimes
-        )
+        known = {name: ~jnp.isnan(x) for name, x in sometimes.items()}
+        seen = Seen({name: jnp.where(known[name], x, 1.0) for name, x in sometimes.items()}, known)
+        rest, fault = seen.laws(given(laws, observed))
+        return cls(rest, observed, sometimes, fault)
 
     @property
     def size(self) -> int:
@@ -159,4 +105,4 @@ class Latent:
         return found
 
     def status(self) -> Int[Array, ""]:
-        return calls.worst(*(law.status() for law in self.laws.values()))
+        return calls.worst(self.fault, *(law.status() for law in self.laws.values()))

@@ -46,18 +46,21 @@ def _with_future(model: Model, theta: PyTree) -> Callable[[Array], Prospect]:
     return lambda future: lambda state: Worth(calls.utility(model, theta, state), future, {})
 
 
-def future_matters(model: Model, theta: PyTree) -> bool:
-    """It does not if it is discounted away, or if no choice changes it, as in a static model."""
+def choices_move_states(model: Model, theta: PyTree) -> bool:
+    """If not, the model is static: what lies ahead is the same whatever is chosen."""
     if model.controls:
         return True
-    if isinstance(model.discount, numbers.Real) and model.discount == 0:
-        return False
 
     def moves(chosen: dict[str, Array]) -> list[Rule]:
         laws = calls.transition(model, theta, calls.example_state(model), chosen["choice"])
         return [law.quadrature(2) for law in laws.values()]
 
     return bool(programs.keys_read(moves, {"choice": jnp.zeros((), int)}))
+
+
+def future_matters(model: Model, theta: PyTree) -> bool:
+    is_myopic = isinstance(model.discount, numbers.Real) and model.discount == 0
+    return bool(model.controls) or (not is_myopic and choices_move_states(model, theta))
 
 
 def without_future(model: Model, theta: PyTree) -> Prospects:

@@ -134,7 +134,7 @@ class Region:
     def _in_turn(self, law: Gaussian, points: Points) -> Draws:
         size, count, numbers = self.size, len(points.log_weights), jnp.arange(self.size)
         moves, centre = jnp.zeros((0, size)), jnp.zeros(size)
-        if size > 1 or not self._ends_exactly:
+        if self.dimensions:
             moves, centre = pushes(self._limits, law)
         groups, planes, edges = [], None, None
         if self.hard:
