@@ -33,7 +33,10 @@ from jaxddc._support.trees import select
 
 
 class Task(NamedTuple):
-    """A maximisation. `near` is the inner solution at the maximum of a similar one, if any."""
+    """A maximisation. `near` is the inner solution at the maximum of a similar one, if any.
+
+    `box` replaces the objective's own bounds.
+    """
 
     objective: Objective
     start: Vector
@@ -41,13 +44,14 @@ class Task(NamedTuple):
     unit: Scalar
     near: Inner | None = None
     number: int = 0
+    box: Matrix | None = None
 
     def first_trial(self) -> Trial:
         inner = self.near or self.objective.cold(self.start)
         return Trial(Aim.exactly(self.start), self.counts, inner)
 
     def setting(self, xp: ModuleType) -> Setting:
-        low, high = self.objective.box
+        low, high = self.objective.box if self.box is None else self.box
         return Setting(low, high, xp.asarray(self.counts.sum()), xp.asarray(self.unit))
 
 

@@ -18,6 +18,7 @@ from jaxddc._estimation.optimisation import optax_steps, steps
 from jaxddc._estimation.optimisation.coasting import Coaster, coaster
 from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.directions import Position, Scalar, Setting
+from jaxddc._estimation.optimisation.jams import JAMMED, unjammed
 from jaxddc._estimation.optimisation.objective import (
     Aim,
     Counts,
@@ -82,6 +83,7 @@ class _Run:
             prepared[id(task.objective)] = _Programs(task.objective, self.first)
         self.programs = prepared[id(task.objective)]
         self.best: Point | None = None
+        self.failures = 0
 
     def job(self, state: steps.Climb, aims: Aim, row: int) -> Callable[[], _Tried]:
         aim = jax.tree.map(operator.itemgetter(row), aims)
@@ -112,7 +114,10 @@ class WatchedSearch(Search):
 
     def maximise(self, tasks: Sequence[Task]) -> list[Maximum]:
         self.watch.begin()
-        return super().maximise(tasks)
+        ends = super().maximise(tasks)
+        if self.optimizer is not None:
+            return ends
+        return [unjammed(self, task, end) for task, end in zip(tasks, ends, strict=True)]
 
     def point(self, task: Task) -> Point:
         run = _Run(task, {})
@@ -173,6 +178,8 @@ class WatchedSearch(Search):
                         point.value,
                         gains[row] ** 0.5,
                     )
+                run.failures += not np.isfinite(point.value)
+                more[row] &= run.failures < JAMMED
                 if enough and state.accepted[row]:
                     more[row] &= not enough(float(point.value), gains[row], state.steps[row])
                 if not more[row]:
