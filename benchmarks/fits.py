@@ -153,17 +153,14 @@ def many_parameters():
 
 @measure.in_new_process
 def four_hundred_parameters():
-    """At the usual frequencies 400 cosines are collinear: the fit stops short, and says so."""
+    """At the usual frequencies 400 cosines are collinear: the fit then needs a second search."""
     warnings.simplefilter("ignore", ddc.AccuracyWarning)
     for frequency in (8.0, 2.0):
         small, large = (Lattice(count, frequency=frequency) for count in (40, 400))
         large.data, small.data  # noqa: B018
         few, many = measure.side_by_side(small.ours, large.fit)
-        assert many.result.converged or "almost collinear" in many.result.notes[0]
-        short = "" if many.result.converged else ", below the maximum"
-        measure.report(
-            f"400 parameters, frequency {frequency:g}{short}", many, {"40 parameters": few}
-        )
+        assert many.result.converged
+        measure.report(f"400 parameters, frequency {frequency:g}", many, {"40 parameters": few})
         _agree(few.result, small.by_hand())
 
 

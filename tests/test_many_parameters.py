@@ -201,11 +201,25 @@ def test_gradients_between_the_scores_pass_through_a_while_loop(coasting):
 
 
 @pytest.mark.slow
-def test_a_search_among_very_collinear_parameters_ends_soon_and_says_so(optimised):
-    with pytest.warns(ddc.AccuracyWarning) as caught:
-        fit = Lattice(400).fit()
-    assert any("not the maximum" in str(each.message) for each in caught)
-    assert not fit.converged and fit.steps <= 25
+@pytest.mark.filterwarnings("ignore:Weakly identified")
+def test_hundreds_of_collinear_variables_reach_the_maximum():
+    """There are as many variables as groups, so the maximum fits each group's frequency."""
+    count, random = 330, np.random.default_rng(0)
+    left, _, right = np.linalg.svd(random.normal(size=(count, count)))
+    variables = left * np.logspace(0, -8, count) @ right
+    model = ddc.Model(
+        {"group": ddc.Discrete(count)},
+        ("no", "yes"),
+        lambda s, t: jnp.array([0.0, (variables @ t["w"])[s["group"]]]),
+        lambda s, choice, t: {"group": s["group"]},
+        0.0,
+        horizon=1,
+    )
+    rows, yes = np.arange(10 * count), random.integers(2, 9, count)
+    data = {"id": rows, "time": 0, "group": rows // 10, "choice": rows % 10 < yes[rows // 10]}
+    fit = ddc.estimate(model, ddc.Panel(data), {"w": np.zeros(count)})
+    assert fit.converged
+    close(fit.log_likelihood, yes @ np.log(yes / 10) + (10 - yes) @ np.log1p(-yes / 10), atol=1e-3)
 
 
 @pytest.mark.slow

@@ -14,10 +14,6 @@ from jaxddc._estimation.optimisation.objective import Counts, Point
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, rounding_in_scores, whiten
 from jaxddc._support.trees import epsilon
 
-# With more coordinates that others carry, a second search costs over ten times the first. The fit
-# then says that it is below the maximum.
-_MOST_CARRIED = 300
-
 
 def _shear(
     root: Float[np.ndarray, "rows columns"],
@@ -67,7 +63,7 @@ def sheared(layout: Layout, counts: Counts, ends: Iterable[tuple[Mask, Point]]) 
         if own.any():
             shear[np.ix_(own, own)] = _own_shear(point, counts, layout.box[:, own])
     carried = np.flatnonzero((shear != identity).any(axis=1)).tolist()
-    if not carried or len(carried) > _MOST_CARRIED:
+    if not carried:
         return None
     bounded = np.isfinite(layout.box).any(axis=0)
     return Sheared(layout.blocks, layout.tables, shear, tuple(i for i in carried if bounded[i]))
