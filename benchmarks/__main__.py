@@ -15,6 +15,7 @@ from benchmarks import (
     fits,
     indices,
     lifetime,
+    mixtures,
     nlsy,
     paper,
     people,
@@ -63,6 +64,7 @@ SPEED = {
 STUDIES = {
     "paper": paper.main,
     "robustness": robustness.main,
+    "mixtures": mixtures.main,
     "defaults": defaults.main,
     "many-states": indices.main,
     "smoothing": paper.smoothing,

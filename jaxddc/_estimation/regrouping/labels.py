@@ -69,11 +69,8 @@ def exchanges(kinds: Int[np.ndarray, " types"]) -> list[list[int]]:
     ]
 
 
-def closest_order(
-    overlaps: Float[np.ndarray, "earlier later"], kinds: Int[np.ndarray, " types"]
-) -> Int[np.ndarray, " types"]:
+def closest_order(overlaps: Float[np.ndarray, "earlier later"]) -> Int[np.ndarray, " types"]:
     """The later type to put in each earlier one's place, so that most individuals keep theirs."""
     from scipy.optimize import linear_sum_assignment
 
-    allowed = np.where(kinds[:, None] == kinds[None], overlaps, -np.inf)
-    return linear_sum_assignment(allowed, maximize=True)[1]
+    return linear_sum_assignment(overlaps, maximize=True)[1]

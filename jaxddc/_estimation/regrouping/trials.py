@@ -29,7 +29,7 @@ from jaxddc._estimation.regrouping.splits import Split, splits
 from jaxddc._support.trees import as_parameters, float_dtype
 
 # A split and a merge are tried if this times the gain, and so many log points, exceed the loss.
-_OPTIMISM, _MARGIN = 3.0, 10.0
+_OPTIMISM, _MARGIN = 2.0, 5.0
 # The search ends when, for each type, so many trials in a row have failed.
 _FAILURES_PER_TYPE = 3
 # In log points. A maximum that is higher by less than this is the same one.
@@ -177,7 +177,7 @@ class _Trials:
     def restore_labels(self, here: Grouping) -> None:
         """Trials move types about. Each goes back to the place of the start's most similar one."""
         chances, first = here.posterior()[0], self.grouping(self.plan.theta_at(self.start))
-        order = labels.closest_order((first.posterior()[0] * here.counts) @ chances.T, self.kinds)
+        order = labels.closest_order((first.posterior()[0] * here.counts) @ chances.T)
         if (order != np.arange(len(order))).any():
             self.attempt(chances[order], here, self.value - _SAME * self.unit)
 
