@@ -213,7 +213,6 @@ def test_hundreds_of_collinear_variables_reach_the_maximum():
         lambda s, t: jnp.array([0.0, (variables @ t["w"])[s["group"]]]),
         lambda s, choice, t: {"group": s["group"]},
         0.0,
-        horizon=1,
     )
     rows, yes = np.arange(10 * count), random.integers(2, 9, count)
     data = {"id": rows, "time": 0, "group": rows // 10, "choice": rows % 10 < yes[rows // 10]}

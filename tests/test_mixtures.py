@@ -44,7 +44,7 @@ def _fit(start, panel=None, model=STATIC.model, **options):
     [
         {},
         {"a": np.zeros(4)},
-        {"a": np.array([-30, 0, 1, 40.0])},
+        {"a": np.array([-300, 0, 1, 4000.0])},
         {"a": np.array([8, 9, 10, 11.0])},
         {"shares": np.array([0.5, 0, 0.5, 0])},
         {"shares": np.array([1.0, 0, 0, 0])},

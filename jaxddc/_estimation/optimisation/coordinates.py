@@ -208,6 +208,12 @@ class Layout:
         )
         return place_entries(zeros, self.places, entries, xp)
 
+    def nearest(self, theta: PyTree) -> Vector:
+        """The blocks' own coordinates for the free entries of `theta`, moved within the bounds."""
+        leaves = jax.tree.leaves(theta)
+        parts = [block.coordinates(np.ravel(leaves[block.leaf]), np) for block in self.blocks]
+        return np.concatenate(parts).clip(*self._plain_box).astype(float_dtype())
+
     def coordinates(self, theta: PyTree) -> Float[Array, " coordinates"]:
         """Checks a concrete start against the constraints; a traced one gets NaN instead."""
         xp: ModuleType = jnp if is_traced(theta) else np

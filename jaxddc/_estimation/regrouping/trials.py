@@ -26,7 +26,7 @@ from jaxddc._estimation.plan import Leg, Path, Plan, Stage
 from jaxddc._estimation.regrouping import labels
 from jaxddc._estimation.regrouping.merges import ByType, Grouping, Merge, merges
 from jaxddc._estimation.regrouping.splits import Split, splits
-from jaxddc._support.trees import as_parameters, float_dtype
+from jaxddc._support.trees import as_parameters, float_dtype, is_named_by
 
 # A split and a merge are tried if this times the gain, and so many log points, exceed the loss.
 _OPTIMISM, _MARGIN = 2.0, 5.0
@@ -72,6 +72,11 @@ class _Trials:
     @property
     def value(self) -> float:
         return float(self.path.legs[-1].end.point.value)
+
+    @property
+    def shares_are_free(self) -> bool:
+        name = self.mixture.types.shares
+        return callable(name) or any(is_named_by(x, name) for x in self.plan.layout.labels)
 
     @property
     def steps_left(self) -> int:
@@ -139,8 +144,23 @@ class _Trials:
         self.steps += int(end.steps)
         return end
 
+    def starts_for(self, dealt: ByType, here: Grouping) -> list[Vector]:
+        """Each type takes the parameters of the one that most of its members come from.
+
+        The other coordinates, or all, may instead go back to the start, in case they have run off.
+        """
+        now, layout = self.path.coordinates, self.plan.layout
+        sources = ((dealt * here.counts) @ here.posterior()[0].T).argmax(axis=1)
+        theta = labels.blended(
+            self.mixture.types, self.plan.theta_at(now), np.eye(len(dealt))[sources]
+        )
+        copied, varying = layout.nearest(theta), self.moving.copy()
+        varying[self.moving] = self.own.any(axis=0)
+        starts = copied, np.where(varying, copied, self.start), self.start
+        return [np.where(self.moving, off_the_bounds(layout, each), now) for each in starts]
+
     def step_of_em(self, dealt: ByType, here: Grouping) -> Vector:
-        """From the present point or the first start, whichever suits the new members better."""
+        """The coordinates that best suit the individuals, were they dealt out so."""
         assigned = np.where(np.isfinite(here.logs), dealt + _DOUBT * dealt.mean(axis=1)[:, None], 0)
         assigned = np.where(assigned.any(axis=0), assigned, dealt)
 
@@ -149,9 +169,7 @@ class _Trials:
             terms = np.where(assigned * counts > 0, assigned * (np.log(shares) + logs), 0)
             return float(np.nan_to_num(terms.sum(axis=0) @ counts, nan=-np.inf))
 
-        now = self.path.coordinates
-        starts = (off_the_bounds(self.plan.layout, each) for each in (now, self.start))
-        start = max((np.where(self.moving, each, now) for each in starts), key=suitability)
+        start = max(self.starts_for(dealt, here), key=suitability)
         task = self.task(start, assigned)
         end = self.climb(task, _MOST_STEPS_FOR_EM, np.inf, lambda value, gain, steps: gain < 1)
         return task.objective.all_coordinates(end.coordinates, np)
@@ -187,7 +205,7 @@ class _Trials:
         unit = min(self.unit, 1)
         penalties = (self.own.sum(axis=1) + 1) / 2 * np.log(self.plan.counts.sum() / unit)
         spare, loss, _ = min(spares, key=lambda merge: merge.loss)
-        if self.kinds.any() or not self.own.any() or loss / unit >= penalties[spare]:
+        if not (self.own[spare].any() and self.shares_are_free) or loss >= unit * penalties[spare]:
             return ()
         return (
             f"The data may hold fewer than {len(spares)} types: without type {spare}, the log "
