@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import jaxddc as ddc
 from jaxddc._model import calls
-from tests.helpers import close
+from tests.helpers import KEY, close
 
 TABLE = np.array([0.5, 1.0, 2.0])
 SQUARE = np.arange(12.0).reshape(4, 3)
@@ -176,6 +176,27 @@ def test_a_covariate_as_an_index_fails_alone_under_a_transformation():
     assert np.isnan(batch.value({"age": 0})).tolist() == [False, True]
     with pytest.raises(ddc.ModelError, match=r"region=3.*index 3 of a table whose length is 3"):
         ddc.solve(model, {}, covariates={"region": [2, 3]})
+
+
+@slow
+def test_a_terminal_value_is_checked_where_a_sieve_holds_the_expected_value():
+    model = dataclasses.replace(
+        BASE,
+        states={"age": ddc.Discrete(5), "x": ddc.Continuous(0, 1)},
+        transition=lambda s, c, t: _older(s, c, t) | {"x": s["x"] / 2},
+        terminal=lambda s, t: _at(s["age"]),
+        horizon=2,
+    )
+    with pytest.raises(ddc.ModelError, match=r"age=2.*'keep': `terminal` reads the index 3"):
+        ddc.solve(model, {}, ddc.Sieve(ddc.Chebyshev(2), target="expected"))
+
+
+@slow
+def test_a_measurement_is_checked_where_it_is_drawn():
+    price = ddc.Measurement(lambda s, c, t: ddc.Normal(_at(s["age"]), 1.0))
+    solution = ddc.solve(dataclasses.replace(BASE, measurements={"price": price}), {})
+    with pytest.raises(ddc.ModelError, match="agent 1 at age=4: `measurement` reads the index 4"):
+        ddc.simulate(solution, KEY, {"age": [0, 4]}, 1)
 
 
 def test_reads_of_closed_choices_and_of_states_never_reached_are_legal():

@@ -241,10 +241,17 @@ def _solve_expected(problem: Problem, horizon: int) -> _Found:
         built, points = build_expected(problem, period)
         assert isinstance(built.system, Expected)
         ended = period + 1 == horizon
-        values = jnp.where(ended, terminal_values(problem, points), built.system.integrated(later))
-        now = built.system.average(values)
+        final = terminal_values(problem, points)
+        unusable = ended & ~(final < jnp.inf)
+        values = jnp.where(ended, jnp.where(unusable, 0, final), built.system.integrated(later))
+        now, faults = built.system.average(values), built.faults
+        if problem.model.terminal is not None:
+            met = built.system.average(unusable.astype(float)).reshape(problem.choices, -1) > 0
+            today = payoffs(problem, problem.space.grid({PERIOD: period}).flat())
+            needed = anywhere_near(problem, today.ever_open())
+            faults |= {"the last move": code_unless(~(met & needed), Status.BAD_UTILITY)}
         undefined = built.undefined & problem.move_matters(period)
-        return now, (now.reshape(problem.choices, -1), undefined, locate(built.faults))
+        return now, (now.reshape(problem.choices, -1), undefined, locate(faults))
 
     end = jnp.zeros(problem.choices * problem.space.count)
     *expected, faults = backwards(step, end, jnp.arange(horizon))[1]
