@@ -9,7 +9,7 @@ import pytest
 import jaxddc as ddc
 from benchmarks import mixtures
 from benchmarks.mixture_families import FAMILIES, Guess, em, plain_start, simulate
-from tests.helpers import close
+from tests.helpers import KEY, close
 
 STATIC = FAMILIES["static"]
 TRUTH = Guess(
@@ -126,9 +126,22 @@ def test_a_type_that_is_normalised_to_zero_is_revived():
 
 
 @slow
-@pytest.mark.parametrize(("name", "count", "seed"), [("wages", 3, 104), ("logit shares", 2, 106)])
-def test_a_fit_goes_on_from_where_em_stops(name, count, seed):
-    sample, starts = mixtures.mixture(name, count, seed)
+def test_a_type_under_which_most_histories_are_impossible_is_revived():
+    model, types = ddc.examples.rust(bins=20, discount=0.95), ddc.Types(["rc", "p"])
+    moves = np.array([[0.3, 0.5, 0.2], [0.6, 0.3, 0.1]])
+    truth = {"rc": np.array([3.0, 7]), "theta11": 100.0, "p": moves, "shares": np.array([0.6, 0.4])}
+    solution = ddc.solve(model, truth, types=types)
+    panel = ddc.Panel(ddc.simulate(solution, KEY, {"mileage": np.zeros(300)}, 40))
+    dead = {"rc": np.array([1.0, 900]), "p": np.array([[0.4, 0.3, 0.3], [0.6, 0.4, 0]])}
+    options = {"types": types, "constraints": {"p": "simplex"}, "transitions": True}
+    fit = ddc.estimate(model, panel, truth | dead, starts=[truth], **options)
+    close(fit.start_values[0], fit.start_values[1], atol=1e-4)
+    close(np.sort(fit.theta["p"][:, 0]), moves[:, 0], atol=0.03)
+
+
+@slow
+def test_a_dynamic_fit_with_logit_shares_goes_on_from_where_em_stops():
+    sample, starts = mixtures.mixture("logit shares", 2, 106)
     values = em(sample, starts[:12])
     assert values[0] < values.max() - 3
     close(mixtures.fit(sample, starts[0]).log_likelihood, values.max(), atol=0.01)

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from jaxddc._estimation.criteria.types import Mixture, shares_and_logs
 from jaxddc._estimation.optimisation.coordinates import Vector, off_the_bounds
@@ -144,16 +144,14 @@ class _Trials:
         self.steps += int(end.steps)
         return end
 
-    def starts_for(self, dealt: ByType, here: Grouping) -> list[Vector]:
-        """Each type takes the parameters of the one that most of its members come from.
+    def starts_for(self, sources: Int[np.ndarray, " types"]) -> list[Vector]:
+        """Each type takes the parameters of its source, where most of its members come from.
 
         The other coordinates, or all, may instead go back to the start, in case they have run off.
         """
         now, layout = self.path.coordinates, self.plan.layout
-        sources = ((dealt * here.counts) @ here.posterior()[0].T).argmax(axis=1)
-        theta = labels.blended(
-            self.mixture.types, self.plan.theta_at(now), np.eye(len(dealt))[sources]
-        )
+        weights = np.eye(len(sources))[sources]
+        theta = labels.blended(self.mixture.types, self.plan.theta_at(now), weights)
         copied, varying = layout.nearest(theta), self.moving.copy()
         varying[self.moving] = self.own.any(axis=0)
         starts = copied, np.where(varying, copied, self.start), self.start
@@ -161,15 +159,15 @@ class _Trials:
 
     def step_of_em(self, dealt: ByType, here: Grouping) -> Vector:
         """The coordinates that best suit the individuals, were they dealt out so."""
-        assigned = np.where(np.isfinite(here.logs), dealt + _DOUBT * dealt.mean(axis=1)[:, None], 0)
-        assigned = np.where(assigned.any(axis=0), assigned, dealt)
+        sources = ((dealt * here.counts) @ here.posterior()[0].T).argmax(axis=1)
+        assigned = dealt + _DOUBT * dealt.mean(axis=1)[:, None] * np.isfinite(here.logs[sources])
 
         def suitability(start: Vector) -> float:
             shares, logs, counts = self.grouping(self.plan.theta_at(start))
             terms = np.where(assigned * counts > 0, assigned * (np.log(shares) + logs), 0)
             return float(np.nan_to_num(terms.sum(axis=0) @ counts, nan=-np.inf))
 
-        start = max(self.starts_for(dealt, here), key=suitability)
+        start = max(self.starts_for(sources), key=suitability)
         task = self.task(start, assigned)
         end = self.climb(task, _MOST_STEPS_FOR_EM, np.inf, lambda value, gain, steps: gain < 1)
         return task.objective.all_coordinates(end.coordinates, np)
