@@ -72,7 +72,7 @@ class Mixture(Criterion):
     together: bool = eqx.field(static=True)
     # Unless these weights are all zero, the types count as seen: each term is the weighted sum of
     # the logs of share times likelihood, which is what a step of EM maximises.
-    assigned: Float[Array, "types individuals"] | None = None
+    assigned: Float[Array | np.ndarray, "types individuals"] | None = None
 
     def shares(self, theta: PyTree) -> Float[Array, "types #individuals"]:
         if not callable(self.types.shares):
@@ -103,7 +103,8 @@ class Mixture(Criterion):
         ratios = jnp.exp(jnp.minimum(gains, _LARGEST_GAIN))
         values = total + jnp.log1p((shares * ratios).sum(axis=0))
         weights, seen = jnp.exp(joint - total[None]), jnp.zeros((), bool)
-        if (assigned := self.assigned) is not None:
+        if self.assigned is not None:
+            assigned = jnp.asarray(self.assigned)
             seen = assigned.any()
             values = jnp.where(seen, (assigned * jnp.where(assigned > 0, joint, 0)).sum(0), values)
             weights = jnp.where(seen, assigned, weights)

@@ -181,7 +181,9 @@ class WatchedSearch(Search):
                 run.failures += not np.isfinite(point.value)
                 more[row] &= run.failures < JAMMED
                 if enough and state.accepted[row]:
-                    more[row] &= not enough(float(point.value), gains[row], state.steps[row])
+                    more[row] &= not enough(
+                        float(point.value), float(gains[row]), int(state.steps[row])
+                    )
                 if not more[row]:
                     best = run.best or point._replace(value=np.array(-np.inf))
                     found[run] = Maximum(best, gains[row], state.steps[row], state.converged[row])
