@@ -46,7 +46,7 @@ class _Rows(NamedTuple):
     """
 
     by: By
-    count: int
+    length: int
     cohorts: int
     steps: int
 
@@ -67,7 +67,7 @@ def _present(model: Model, states: People, rows: _Rows) -> Int[Array, " #rows"]:
     starts = states[PERIOD]
     origins = starts if rows.by == "time" else jnp.full_like(starts, starts.min())
     joining, leaving = (
-        jnp.bincount(row, length=rows.count) for row in (starts - origins, model.horizon - origins)
+        jnp.bincount(row, length=rows.length) for row in (starts - origins, model.horizon - origins)
     )
     return (joining - leaving).cumsum()
 
@@ -84,12 +84,12 @@ def _sums_by_row(
     model, first = evaluator.problem.model, origins.min()
     entries = entries_of(model, evaluator.problem.theta, statistic)
     count = min(rows.cohorts, len(weights))
-    steps = rows.count if count == 1 else rows.steps
+    steps = rows.length if count == 1 else rows.steps
 
     def of_cohort(origin: Array) -> Array:
         sums = propagate(evaluator, states, weights * (origins == origin), first, steps, entries)
-        periods = origin + jnp.arange(rows.count)
-        counted = (origin >= 0) & (periods < (model.horizon or rows.count))
+        periods = origin + jnp.arange(rows.length)
+        counted = (origin >= 0) & (periods < (model.horizon or rows.length))
         return jnp.where(counted[:, None], sums.at[periods - first].get(mode="clip"), 0)
 
     if count == 1:
@@ -139,17 +139,17 @@ def _require_room(
     if situation_of(solution).has_rows and names_covariates(solution, people):
         copies = copies if matching.are_few(split_batch(solution)[0]) else max(copies, count)
     require_memory(
-        rows.count * (4 + entries * copies)
+        rows.length * (4 + entries * copies)
         + rows.cohorts * (2 * rows.steps * entries + 2 * count * len(model.choices))
         + 2 * count * (len(people) + entries),
-        f"A forecast of {rows.count:,} periods for {count:,} agents",
+        f"A forecast of {rows.length:,} periods for {count:,} agents",
         "Forecast fewer periods or agents",
     )
 
 
 @compiled
 def _forecast(
-    solution: Solution, initial: Points, rows: _Rows, statistic: Statistic | None
+    solution: Solution, initial: People, rows: _Rows, statistic: Statistic | None
 ) -> tuple[Array, Array]:
     """The means, and whether each row's sums were numbers."""
     _require_room(solution, initial, rows, statistic)

@@ -8,20 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxddc._bellman.nodes import next_states, shock_nodes
-from jaxddc._bellman.rules import Quadrature, Stratified, Stream
 from jaxddc._estimation.data.rows import Columns
 from jaxddc._model import calls
+from jaxddc._model.composite import dimension
 from jaxddc._model.model import Model, domains
 from jaxddc._model.situation import situated
-from jaxddc._model.states import State
+from jaxddc._model.states import State, admit
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.distinct import distinct
 from jaxddc._support.padding import pad
 from jaxddc._support.trees import compiled
 
 NOWHERE = -1
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE, _NODES = 2048, 32
 # A value is tried beside the other states of so many rows, or of fewer if the values are many.
 _MOST_TRIALS, _FEWEST_TRIALS, _TRIALS_IN_ALL = 64, 4, 2**14
 
@@ -30,9 +29,8 @@ def _is_open(model: Model, theta: PyTree, state: State, choice: Array) -> Bool[A
     is_open = calls.available(model, theta, state)
     if model.controls:  # The utility then closes values of the controls, and not the choice.
         return is_open[choice]
-    if model.shocks is not None:
-        nodes = shock_nodes(model, theta, Stream(Quadrature(1), 1), state)
-        state = {**state, **{name: values[0] for name, values in nodes.values.items()}}
+    for names, law in calls.shocks(model, theta, state).items():
+        state = {**state, **calls.by_name(names, law.quadrature(1)[0][0], 0, scalar=False)}
     return (is_open & (calls.utility(model, theta, state) != -jnp.inf))[choice]
 
 
@@ -42,10 +40,12 @@ def _next_values(model: Model, theta: PyTree, name: str, rows: State) -> Int[Arr
         own, choice = situated(theta, {n: row[n] for n in model.covariates}), row["choice"]
         state = {n: row[n] for n in domains(model)}
         origin = calls.example_origin(model) | state
-        keys = [key for key in calls.transition(model, own, origin, choice) if name in key]
-        nodes = next_states(model, own, Stream(Stratified(32), 0), origin, choice, keys)[0]
-        possible = (nodes.weights > 0) & _is_open(model, own, state, choice)
-        return jnp.where(possible, nodes.values[name], NOWHERE).astype(jnp.int32)
+        factors = calls.transition(model, own, origin, choice)
+        key, law = next(item for item in factors.items() if name in item[0])
+        nodes, weights = law.quadrature(max(2, round(_NODES ** (1 / max(dimension(law), 1)))))
+        values, valid = admit(model.states[name], calls.by_name(key, nodes, 1, scalar=True)[name])
+        possible = valid & (weights > 0) & _is_open(model, own, state, choice)
+        return jnp.where(possible, values, NOWHERE).astype(jnp.int32)
 
     return map_rows(of_row, dict(rows))
 

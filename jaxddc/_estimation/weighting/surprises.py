@@ -38,11 +38,10 @@ class Prediction(NamedTuple):
     ) -> ByIndividual:
         """For a panel or a copy of it. An individual moves the rates too, by the `plain` rows."""
         parts = shares[:, :, None] * (values - self.expected)
-        if self.rates is None or not plain.any():
+        if self.rates is None or self.slopes is None or not plain.any():
             return parts
-        return parts - np.tensordot(
-            influence_on_rates(attendance, plain, self.rates), self.slopes, 1
-        )  # type: ignore[arg-type]
+        influence = influence_on_rates(attendance, plain, self.rates)
+        return parts - np.tensordot(influence, self.slopes, 1)
 
     def surprises(self, moments: Moments) -> ByIndividual:
         """The parts in the panel itself."""
