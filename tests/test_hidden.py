@@ -168,7 +168,7 @@ def test_hidden_states_with_covariates_types_and_moves():
         mixed(own[:2])[:, 1].sum() / mixed(own[:2]).sum()
     )
     by_default = ddc.log_likelihood(model, ddc.Panel(data), hidden=FIRST, types=options["types"])
-    assert by_default(theta) == pytest.approx(found, abs=1e-9)
+    assert by_default(theta) == pytest.approx(float(found), abs=1e-9)
 
 
 @slow

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxddc._bellman.methods import Method, Smoothing
-from jaxddc._estimation import pipeline
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws
 from jaxddc._estimation.criteria.hidden.strain import MOST_SLACK
@@ -24,7 +23,8 @@ from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._support.errors import DataError, require_option
-from jaxddc._support.precision import in_float64, is_plain_call
+from jaxddc._support.precision import is_plain_call
+from jaxddc._support.traced_float64 import always_in_float64
 from jaxddc._support.trees import is_traced
 from jaxddc._support.versions import current
 
@@ -39,7 +39,7 @@ class Estimates(NamedTuple):
     steps: Int[Array, ""]
 
 
-@in_float64
+@always_in_float64
 def estimate_arrays(
     model: Model,
     data: Mapping[str, ArrayLike],
@@ -72,7 +72,6 @@ def estimate_arrays(
 
     The results can be differentiated in fixed parameters, weights and data.
     """
-    pipeline.check_precision()
     options = transitions, observation, types, hidden, grid, draws, smoothing, observed
     request = current(Request.checked(model, method, solver, *options))
     require_option(covariance, "covariance", get_args(Analytic))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -22,15 +21,14 @@ from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._support.precision import in_float64
-from jaxddc._support.trees import as_parameters, float_dtype, is_traced
+from jaxddc._support.trees import as_parameters, float_dtype, is_traced, with_leaves
 from jaxddc._support.versions import current, versions_in
 
 
 def _numbers_in(theta: PyTree) -> PyTree | None:
-    """The values of parameters that are at most differentiated. None under `jit` or `vmap`."""
-    leaves, structure = jax.tree.flatten(theta)
-    values = [x.to_concrete_value() if is_traced(x) else x for x in leaves]
-    return None if any(x is None for x in values) else structure.unflatten(values)
+    """The values of arrays that are at most differentiated. None under `jit` or `vmap`."""
+    values = [x.to_concrete_value() if is_traced(x) else x for x in jax.tree.leaves(theta)]
+    return None if any(x is None for x in values) else with_leaves(theta, dict(enumerate(values)))
 
 
 class _LogLikelihood:
@@ -69,18 +67,18 @@ class _LogLikelihood:
         theta = as_parameters(theta)
         likelihood, sample = self._prepare(theta)
         likelihood = with_filter(likelihood, self.settings or likelihood.hidden)
-        # Under `jit`, even constant parameters give a total that has no value.
-        numbers = _numbers_in((theta, jnp.zeros(()))) if likelihood.hidden.can_be_strained else None
+        numbers = _numbers_in(theta) if likelihood.hidden.can_be_strained else None
 
         def total(own: Likelihood) -> Array:
             slack = MOST_SLACK if numbers is None else 1.0
             return total_at(with_filter(own, own.hidden, slack), sample.cells, theta)
 
         if numbers is not None and self.settings is None:
-            likelihood = self._suited(likelihood, sample, numbers[0])
+            likelihood = self._suited(likelihood, sample, numbers)
         found = total(likelihood)
-        if numbers is not None and not np.isfinite(_numbers_in(found)):
-            likelihood = self._suited(likelihood, sample, numbers[0])
+        value = None if numbers is None else _numbers_in(found)
+        if value is not None and not np.isfinite(value):
+            likelihood = self._suited(likelihood, sample, numbers)
             found = total(likelihood)
         if not is_traced((theta, found)) and not np.isfinite(found):
             raise explain_failure(likelihood.whole(sample.cells, theta), sample, theta)

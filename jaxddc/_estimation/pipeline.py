@@ -24,8 +24,8 @@ from jaxddc._estimation.optimisation.search import Search
 from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Mask, outer_product, product
 from jaxddc._estimation.plan import Leg, Path, Plan, Stage, extend
-from jaxddc._support.errors import ModelError, warn
-from jaxddc._support.trees import float_dtype, is_traced
+from jaxddc._support.errors import ModelError
+from jaxddc._support.trees import is_traced
 
 # Resamples are estimated together while their scores and slopes hold no more numbers than this.
 _BATCH_NUMBERS = 2**24
@@ -34,15 +34,6 @@ _BATCH_NUMBERS = 2**24
 def check_plain_call(start: PyTree) -> None:
     if is_traced(start):
         raise ModelError("Under `jit` or `vmap`, use estimate_arrays.")
-
-
-def check_precision() -> None:
-    """Under a transformation the precision is the user's, and a search needs float64."""
-    if float_dtype() != np.float64:
-        warn(
-            "Under `jit`, `vmap` or `grad`, a fit in float32 may stop short of the maximum. Put "
-            'jax.config.update("jax_enable_x64", True) at the top of your program.'
-        )
 
 
 def describe(

@@ -153,9 +153,19 @@ class Request(NamedTuple):
         if by_row := self.observation is None and (is_hard or any(asked)):
             seen = observed.always, contents.rows, self.smoothing, observed.sometimes
             agents = with_row_draws(agents, own, self.draws, *seen, counting.steered)
-        options = self.transitions, self.observation, self.types, hidden
-        found = ties, observed, counting, by_row, self.smoothing, contents.lacks_choices
-        return Likelihood(agents, *options, *found)
+        return Likelihood(
+            agents=agents,
+            transitions=self.transitions,
+            observation=self.observation,
+            types=self.types,
+            hidden=hidden,
+            ties=ties,
+            observed=observed,
+            counting=counting,
+            by_row=by_row,
+            smoothing=self.smoothing,
+            lacks_choices=contents.lacks_choices,
+        )
 
     def of_rows(self, rows: Rows, theta: PyTree) -> tuple[Likelihood, Sample]:
         contents = Contents(

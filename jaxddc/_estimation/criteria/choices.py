@@ -77,7 +77,9 @@ class Choices(OfAgents):
 class OwnChoices(OfAgents):
     """The user's function of the solution and a row."""
 
-    failure: ClassVar[str] = "`observation` is not finite. Is a value missing?"
+    failure: ClassVar[str] = (
+        "`observation` is not finite. Is a value missing, or an index beyond its table?"
+    )
 
     observation: Observation
 

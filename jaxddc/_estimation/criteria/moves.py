@@ -116,7 +116,7 @@ class Moves(OfCells):
 class OwnMoves(OfCells):
     """The user's function of a row."""
 
-    failure: ClassVar[str] = _IMPOSSIBLE
+    failure: ClassVar[str] = f"{_IMPOSSIBLE} Or is an index beyond its table?"
 
     function: OfMove
 

@@ -5,7 +5,7 @@ outcome as given would then bias the estimates.
 """
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,7 @@ def ties_of(
     varying = types.varying if types else ()
     state = {**jax.eval_shape(lambda: calls.example_state(model)), **covariates}
     number = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    row = state | dict.fromkeys(model.controls, number)
+    row: dict[str, Any] = state | dict.fromkeys(model.controls, number)
     row["choice"] = jax.ShapeDtypeStruct((), jnp.result_type(int))
 
     def transition(theta: PyTree, row: State) -> Factors:

@@ -45,7 +45,7 @@ class Observed(NamedTuple):
         for shock in (Shock.of(name, forms) for name in forms):
             if shock.name in named if named is not None else any(map(rows.has, shock.labels)):
                 absent = np.isnan([rows.shock(x, shock.is_integer) for x in shock.labels])
-                if (wrong := absent.any(axis=0) & ~absent.all(axis=0)).any():
+                if (wrong := (absent != absent[0]).any(axis=0)).any():
                     raise rows.error(
                         wrong,
                         f"the shock {shock.name!r} is seen only in part. Give its entries names of "
@@ -61,7 +61,9 @@ class Observed(NamedTuple):
         """Those that are named. Traced ones must be seen in every row that is `counted`."""
         found = []
         for shock in (Shock.of(name, forms) for name in forms if name in named):
-            if (shape := np.shape(arrays.get(shock.name))) != counted.shape + shock.shape:
+            if (
+                shape := getattr(arrays.get(shock.name), "shape", ())
+            ) != counted.shape + shock.shape:
                 raise DataError(
                     f"`observed` names {shock.name!r}, so the data need such an entry of shape "
                     f"{counted.shape + shock.shape}" + f", not {shape}" * bool(shape) + "."

@@ -7,7 +7,7 @@ within gaps. With no hidden state it runs on a single hidden value.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -74,7 +74,7 @@ class AtHidden(OfCells):
 
     def revised(self, theta: PyTree) -> tuple[Criterion, bool] | None:
         found = self.inner.revised(theta)
-        return found and (dataclasses.replace(self, inner=found[0]), found[1])
+        return found and (dataclasses.replace(self, inner=cast(OfCells, found[0])), found[1])
 
     def review(self, theta: PyTree, failed: bool) -> None:
         self.inner.review(theta, failed)
@@ -190,12 +190,12 @@ class Filter(Criterion):
             rows[after(known(name))] = jnp.where(goes_on, values[ahead.row], jnp.nan)
         return rows
 
-    def _ruled_out(self, columns: State, row: Int[Array, " lanes"]) -> Bool[Array, "lanes points"]:
+    def _ruled_out(self, columns: State, now: Lanes) -> Bool[Array, "lanes points"]:
         """The values of discrete hidden states that are not those in the data."""
-        wrong = jnp.zeros((len(row), self.hidden.lattice.size), bool)
+        wrong = jnp.zeros((len(now.row), self.hidden.lattice.size), bool)
         for name, points in self.hidden.lattice.points().items():
             if known(name) in columns and name not in self.hidden.smooth:
-                values = columns[known(name)][row, None]
+                values = columns[known(name)][now.row, None]
                 wrong |= ~jnp.isnan(values) & (values != points[None])
         return wrong
 
@@ -238,7 +238,7 @@ class Filter(Criterion):
             offered = jnp.where(seen[:, None], own >= 0, jnp.arange(width)[None] == 0)
             laws = before[:, None].times(Scaled.of(offered[:, :, None].astype(float)))
             logs = choices[own] if tilt is None else choices[own] + tilt[now.row][:, None]
-            logs = jnp.where(self._ruled_out(columns, now.row)[:, None], -jnp.inf, logs)
+            logs = jnp.where(self._ruled_out(columns, now)[:, None], -jnp.inf, logs)
             laws, of_row = _updated(laws, logs, seen)
             filtered, of_move = laws.weights().sum(axis=1), jnp.zeros_like(of_row)
             if moves is not None:
