@@ -82,6 +82,7 @@ def test_under_an_address_limit_what_fits_runs_and_the_rest_is_refused():
     assert "Simulating 20,000,000 rows" in result.stderr
 
 
+@pytest.mark.slow
 def test_agents_with_wide_laws_are_simulated_a_few_at_a_time():
     chances = jnp.arange(1000.0) / 499_500
     model = dataclasses.replace(

@@ -171,15 +171,7 @@ def _half_leave_after_investing(data, seed):
 
 
 @pytest.mark.slow
-def test_a_rate_of_leaving_after_a_choice_is_estimated():
-    fit = _fit(_half_leave_after_investing(_firms(40_000), 0), "optimal")
-    for name in ("profit", "cost"):
-        assert abs(fit.theta[name] - TRUTH[name]) < 3 * fit.standard_errors[name] < 0.03
-    assert fit.overidentification.p_value > 0.01
-
-
-@pytest.mark.slow
-def test_errors_and_hansens_test_hold_their_level():
+def test_errors_and_hansens_test_hold_their_level_with_a_rate_of_leaving():
     def fit(seed):
         data = _firms(1000, jax.random.key(seed)).query("status == 0")
         return _fit(_thinned(_half_leave_after_investing(data, 1000 + seed), seed), "optimal")

@@ -62,12 +62,14 @@ def about_attrition(distance: Distance, moments: Moments, theta: PyTree) -> list
 
 
 def about_unrecorded_choices(moments: Moments) -> list[str]:
-    exits = moments.leaving.exits
+    if (exits := moments.leaving.exits) is None:
+        return []
     return [
-        f"No row has the absorbing choice {moments.model.choices[int(choice)]!r}, so the moments are "
-        "those of individuals who have not made it, and say little of how often it is made. If "
-        "those who leave the panel make it, give each of them a last row with that choice."
-        for choice in ([] if exits is None else np.flatnonzero(exits.recorded["choice"] == 0))
+        f"No row has the absorbing choice {name!r}, so the moments are those of individuals who "
+        "have not made it, and say little of how often it is made. If those who leave the panel "
+        "make it, give each of them a last row with that choice."
+        for name, chance in zip(moments.model.choices, exits.recorded["choice"], strict=True)
+        if not chance
     ]
 
 
