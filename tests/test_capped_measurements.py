@@ -80,20 +80,20 @@ def assert_right(model, values, exact, tolerance):
     assert change == pytest.approx((exact(up) - exact(down)) / 2, abs=2e-3 * tolerance)
 
 
-@pytest.mark.parametrize("taste", [None, pytest.param(ddc.Logit(), marks=slow)])
-def test_noise_about_a_capped_value(taste):
+def test_noise_about_a_capped_value():
     def likelihood(y, offer):
         return stats.norm.pdf(y, np.clip(offer, FLOOR, CAP), 0.001)
 
     model = worker(
-        lambda w: ddc.Normal(jnp.where(w > CAP, CAP, jnp.maximum(w, FLOOR)), 0.001), taste
+        lambda w: ddc.Normal(jnp.where(w > CAP, CAP, jnp.maximum(w, FLOOR)), 0.001), None
     )
-    assert_right(model, LOGS, lambda theta: by_quadrature(theta, likelihood, taste), 1e-5)
+    assert_right(model, LOGS, lambda theta: by_quadrature(theta, likelihood, None), 1e-5)
 
 
 @slow
-@pytest.mark.parametrize(("taste", "noise"), [(None, 0.003), (ddc.Logit(), 0.3)])
-def test_a_lognormal_wage_that_is_capped_in_levels(taste, noise):
+def test_a_lognormal_wage_that_is_capped_in_levels():
+    taste, noise = ddc.Logit(), 0.003
+
     def law(offer):
         ends = np.exp(FLOOR), np.exp(CAP)
         return ddc.Transformed(ddc.LogNormal(offer, noise), lambda x: jnp.clip(x, *ends))

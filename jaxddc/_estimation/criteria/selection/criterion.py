@@ -45,7 +45,7 @@ _NUMBER = "#number"
 _GRIDS = {1: 64, 2: 256}
 # Sobol points, and the most rows that so many serve: if they are only shifted, if they follow the
 # limits, and if each takes a search for crossings.
-_SHIFTED, _FOLLOWING, _SEARCHING = (512, 100_000), (256, 5_000), (128, 5_000)
+_SHIFTED, _FOLLOWING, _SEARCHING = (512, 100_000), (256, 5_000), (64, 100_000)
 _MOST_BY_DEFAULT = 4096
 
 _DEFAULTS: WeakCache[dict[Statement, tuple[int, float]]] = WeakCache()

@@ -26,7 +26,7 @@ Roots = Float[Array, "roots points"]
 _NEAR, _FAR = 8.0, (40.0, 1e5)
 # What happens beyond this has too little mass to spoil a result.
 _MATTERS = 4.5
-_MOST_SCANS, _MOST_STEPS = 4, 80
+_MOST_SCANS, _MOST_STEPS = 3, 80
 
 
 class Intervals(NamedTuple):
@@ -55,35 +55,39 @@ def of_lines(
     return Intervals(low, high, jnp.isnan(offsets + slopes).any(axis=0))
 
 
-def _towards_turns(nodes: Nodes, values: Scanned) -> Nodes:
-    """Where a margin nears zero and turns back, it may cross twice between two nodes.
+def _turning(values: Scanned) -> Bool[Array, "inner margins points"]:
+    """Where a margin nears zero and turns back, so that it may cross twice between two nodes."""
+    before, middle, after = values[:-2], values[1:-1], values[2:]
+    left, right, square = before * middle, after * middle, middle**2
+    return (jnp.minimum(left, right) > square) & (jnp.maximum(left, right) > 1.5 * square)
 
-    The nearest node moves to the turn of the parabola through it and its neighbours.
-    """
-    places, middle = nodes[:, None], values[1:-1]
+
+def _towards_turns(nodes: Nodes, values: Scanned) -> Nodes:
+    """The node nearest to each turn moves to that of the parabola through it and its neighbours."""
+    places, turns = nodes[:, None], _turning(values)
     slopes, halfway = jnp.diff(values, axis=0) / jnp.diff(places, axis=0), places[1:] + places[:-1]
-    bend = jnp.diff(slopes, axis=0) / jnp.diff(halfway, axis=0)
-    turn = (halfway[:-1] - slopes[:-1] / bend) / 2
-    turns = (slopes[:-1] * middle < 0) & (slopes[1:] * middle > 0) & (jnp.abs(turn) < _NEAR)
-    turns &= bend * (turn - places[1:-1]) ** 2 / middle > 0.1
-    moved = jnp.where(turns, turn, -jnp.inf).max(axis=1)
-    return nodes.at[1:-1].set(jnp.where(turns.any(axis=1), moved, nodes[1:-1]))
+    turn = (halfway[:-1] - slopes[:-1] * jnp.diff(halfway, axis=0) / jnp.diff(slopes, axis=0)) / 2
+    moved = jnp.where(turns & jnp.isfinite(turn), turn, -jnp.inf).max(axis=1)
+    return nodes.at[1:-1].set(jnp.where(jnp.isfinite(moved), moved, nodes[1:-1]))
 
 
 def _scanned(margins: Margins, points: int, count: int) -> tuple[Nodes, Scanned]:
     near = np.sinh(np.linspace(-1, 1, count) * np.arcsinh(_NEAR / 2)) * 2
     line = constant(np.concatenate([-np.array(_FAR[::-1]), near, _FAR]))
     start = jnp.broadcast_to(line[:, None], (len(line), points))
+    inner = slice(len(_FAR), -len(_FAR))
 
-    def scan(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        values = jax.vmap(margins)(nodes := carry[2])
-        return nodes, values, _towards_turns(nodes, values), carry[3] + 1
+    def again(carry: tuple) -> tuple:
+        nodes, values, scans = carry
+        nodes = nodes.at[inner].set(_towards_turns(nodes[inner], values[inner]))
+        return nodes, jax.vmap(margins)(nodes), scans + 1
 
-    def unsettled(carry: tuple[Array, ...]) -> Array:
-        return (carry[0] != carry[2]).any() & (carry[3] < _MOST_SCANS)
-
-    empty = jnp.zeros(jax.eval_shape(jax.vmap(margins), start).shape)
-    return jax.lax.while_loop(unsettled, scan, (0 * start, empty, start, jnp.zeros((), int)))[:2]
+    nodes, values, _ = jax.lax.while_loop(
+        lambda carry: _turning(carry[1][inner]).any() & (carry[2] < _MOST_SCANS),
+        again,
+        (start, jax.vmap(margins)(start), jnp.ones((), int)),
+    )
+    return nodes, values
 
 
 class _Search(NamedTuple):
@@ -102,6 +106,7 @@ def _roots(
     margins: Margins,
     low: Roots,
     high: Roots,
+    guess: Roots,
     crossing: Bool[Array, "roots margins points"],
     falls: Bool[Array, "roots points"],
 ) -> _Search:
@@ -128,7 +133,8 @@ def _roots(
         return jax.tree.map(lambda old, new: jnp.where(done, old, new), carry[0], found), count + 1
 
     others = 2 * (high - low), jnp.full_like(low, jnp.inf), jnp.zeros(low.shape, int)
-    start = _Search(low, high, middle(low, high), *others, ~crossing.any(axis=1))
+    guess = jnp.where((low < guess) & (guess < high), guess, middle(low, high))
+    start = _Search(low, high, guess, *others, ~crossing.any(axis=1))
     return jax.lax.while_loop(
         lambda carry: ~carry[0].done.all() & (carry[1] < _MOST_STEPS),
         advance,
@@ -156,9 +162,14 @@ def of_curves(margins: Margins, points: int, nodes: int, most: int) -> Intervals
     kept = events[None] & (rank[None] == jnp.arange(1, most + 1)[:, None, None])
     event, exists = kept.argmax(axis=1), kept.any(axis=1)
     falls = event % 2 == 1
-    before, after = (_at(side, event[:, None] // 2) for side in (before, after))
-    crossing = exists[:, None] & ~jnp.where(falls[:, None], after, before)
-    found = _roots(fixed, _at(starts, event), _at(stops, event), crossing, falls)
+    low, high = _at(starts, event), _at(stops, event)
+    left, right = (_at(side, event[:, None] // 2) for side in (values[:-1], values[1:]))
+    crossing = exists[:, None] & ~(jnp.where(falls[:, None], right, left) > 0)
+    # Beside an interval near the centre, a far crossing has too little mass to be searched for.
+    has_near = (holds.all(axis=1) & (jnp.abs(places) < _MATTERS)).any()
+    crossing &= ~(has_near & (jnp.abs(low + high) > _NEAR + _FAR[0] / 2))[:, None]
+    share = jnp.where(crossing, left / (left - right), 0).max(axis=1)
+    found = _roots(fixed, low, high, low + share * (high - low), crossing, falls)
     smooth = exists & jnp.isfinite(found.slope)
 
     def residual(place: Roots) -> Roots:

@@ -49,6 +49,7 @@ def _fitted(limit: Limit, law: Gaussian) -> Planes:
 
     The scale grows by the likely error, and so that the plane shuts out no probe that is inside.
     """
+    assert limit.scale is not None
     size = len(law.mean)
     probes = (
         jnp.linspace(-4.6, 4.6, _PROBES)[:, None] if size == 1 else 2 * scattered(_PROBES, size)

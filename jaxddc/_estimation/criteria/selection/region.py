@@ -133,7 +133,8 @@ class Region:
 
     def _in_turn(self, law: Gaussian, points: Points) -> Draws:
         size, count, numbers = self.size, len(points.log_weights), jnp.arange(self.size)
-        moves, centre = jnp.zeros((0, size)), jnp.zeros(size)
+        count_hard = sum(limit.length(size) for limit in self.hard)
+        moves, centre = jnp.zeros((count_hard, size)), jnp.zeros(size)
         if self.dimensions:
             moves, centre = pushes(self._limits, law)
         groups, planes, edges = [], None, None
@@ -152,28 +153,26 @@ class Region:
         axes = ordered_axes(groups, size)
         moves, turned = times(moves, axes), law.moved(jnp.zeros(size), axes)
 
-        # A margin's push is a tilt on the axes before its own, and on that unless it is an edge.
-        shares = jnp.zeros((0, size))
+        # A margin's push tilts the axes before its own, and that too unless it makes an edge there.
+        tilts = moves[count_hard:].sum(axis=0)
         if self.hard:
             last, varies = slopes.last_axis(axes), slopes.along(axes)
             last = jnp.full_like(last, size - 1) if self._hard_shape is Shape.ROUGH else last
-            shares = (numbers[None] < last[:, None]).astype(float)
+            tilts += jnp.where(numbers[None] < last[:, None], moves[:count_hard], 0).sum(axis=0)
         if planes is not None:
-            sharpness = Sharpness.of(planes, axes, moves[len(shares) :][: len(planes.offsets)])
-            own = numbers[None] == sharpness.axis[:, None]
-            shares = jnp.concatenate([shares, jnp.where(own, sharpness.degree[:, None] ** 8, 0)])
-            shares = shares.at[-len(own) :].set(1 - shares[-len(own) :])
-        shares = jnp.concatenate([shares, jnp.ones_like(moves)])[: len(moves)]
-        tilts = (shares * moves).sum(axis=0)
-        if planes is not None:
+            soft = moves[count_hard:][: len(planes.offsets)]
+            sharpness = Sharpness.of(planes, axes, soft)
+            edged = numbers[None] == sharpness.axis[:, None]
+            tilts -= jnp.where(edged, sharpness.degree[:, None] ** 8 * soft, 0).sum(axis=0)
             edges = Edges.of(planes, sharpness, axes, tilts, moves.sum(axis=0))
 
-        def step(carry: tuple[Array, ...], axis: tuple) -> tuple[tuple[Array, ...], None]:
+        def step(carry: tuple, axis: tuple) -> tuple[tuple, None]:
             (coordinates, log_weights, slack), (number, tilt, edge, level) = carry, axis
-            within = None
+            within, own = None, (numbers == number)[:, None]
+            coordinates = jnp.where(own, tilt, coordinates)
             if self.hard:
                 found = self._intervals(turned, coordinates, number, last == number, varies)
-                within = found.lows - tilt, found.highs - tilt
+                within = found.lows, found.highs
                 log_weights += jnp.where(found.spoilt, jnp.nan, 0)
             if edge is not None:
                 x, log_weight, slack = edge.draw(coordinates, slack, level, within)
@@ -181,7 +180,7 @@ class Region:
                 assert within is not None
                 summed = self._ends_exactly & (number == self._axes - 1)
                 x, log_weight = draw_within(*within, level, summed)
-            coordinates = jnp.where((numbers == number)[:, None], (x + tilt)[None], coordinates)
+            coordinates = jnp.where(own, (x + tilt)[None], coordinates)
             return (coordinates, log_weights + log_weight - tilt * (x + tilt / 2), slack), None
 
         levels = jnp.concatenate([points.levels, jnp.full((1, count), 0.5)])

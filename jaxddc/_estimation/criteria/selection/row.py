@@ -210,7 +210,7 @@ class Case:
             pulling=pulling,
             weighed=bool(row.statement.steered) or any(map(weighs_points, densities)),
         )
-        constant = sum((each.constant for each in measured), jnp.asarray(of_choice.constant))
+        constant = jnp.asarray(sum(each.constant for each in (*measured, of_choice)))
         return Integral(region, densities, log_factor, constant)
 
     def logs(self, points: Callable[[int], Points]) -> Float[Array, " sets"]:
