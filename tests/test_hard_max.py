@@ -124,7 +124,7 @@ def test_five_shocks_leave_no_bias_in_the_sum_over_many_rows(scale):
         ddc.Logit(scale) if scale else None,
     )
     choices = np.arange(3000) % 5
-    found = ddc.log_likelihood(model, panel_of(choices))(means)
+    found = ddc.log_likelihood(model, panel_of(choices), draws=256 if scale else None)(means)
     assert found == pytest.approx(np.log(chances)[choices].sum(), abs=0.2)
 
 
@@ -180,7 +180,7 @@ def test_heckman_s_selection_model_with_a_row_of_covariates_for_each_person():
         panel_of(1 * works, a=a, b=b, c=c, w=np.where(works, w, np.nan)),
         {"work": np.zeros(3), "wage": np.zeros(3), "sd": 1.0, "rho": 0.0},
         constraints={"sd": "positive", "rho": (-1, 1)},
-        covariance="opg",
+        covariance="bhhh",
     )
     flat, unravel = ravel_pytree(fit.theta)
     scores = np.asarray(jax.jit(jax.jacfwd(lambda x: exact(unravel(x))))(flat))
