@@ -4,6 +4,7 @@ A scan brackets the places where that changes. Newton's method then finds them, 
 function theorem gives them their derivatives in whatever the margins close over.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -142,31 +143,52 @@ def _roots(
     )[0]
 
 
+def _in_any(marks: Bool[Array, "nodes margins points"]) -> Bool[Array, "nodes points"]:
+    """Over the margins, in a form that XLA fuses."""
+    return functools.reduce(jnp.logical_or, jnp.unstack(marks, axis=1))
+
+
+def _nearest(
+    begins: Bool[Array, "cells points"], ends: Bool[Array, "cells points"], most: int
+) -> tuple[Int[Array, "roots points"], Bool[Array, "roots points"], Bool[Array, "cells points"]]:
+    """Between two nodes an interval may begin, and it may end. These are events 2 k and 2 k + 1.
+
+    It gives those nearest to the middle, in order; which of them exist; and the cells of the rest.
+    """
+    count = 2 * len(begins)
+    numbers = np.arange(count, dtype=np.int32)
+    distances = count * np.abs(2 * numbers - count + 1) + numbers
+    never = np.iinfo(np.int32).max
+    first, second = (
+        jnp.where(x, distances[k::2, None], never) for k, x in enumerate((begins, ends))
+    )
+    found = [jnp.full(begins.shape[1], -1, jnp.int32)]
+    for _ in range(most):
+        further = (jnp.where(x > found[-1][None], x, never) for x in (first, second))
+        found.append(jnp.minimum(*further).min(axis=0))
+    dropped = (begins & (first > found[-1][None])) | (ends & (second > found[-1][None]))
+    events = jnp.sort(jnp.stack([jnp.where(x < never, x % count, count) for x in found[1:]]), 0)
+    return events % count, events < count, dropped
+
+
 def of_curves(margins: Margins, points: int, nodes: int, most: int) -> Intervals:
     """For any margins, on one line for each point. It keeps `most` crossings, an even number."""
     program = programs.trace(margins, jnp.zeros(points))
     fixed = program.without_slopes()
     places, values = _scanned(fixed, points, nodes)
-    holds, valid = values > 0, ~jnp.isnan(values).any(axis=1)
-    before, after = holds[:-1], holds[1:]
-    possible = (before | after).all(axis=1) & valid[:-1] & valid[1:]
-    # Between two nodes an interval may begin, and it may end: these events alternate.
-    events = jnp.stack([possible & ~side.all(axis=1) for side in (before, after)], axis=1)
-    events, starts = events.reshape(-1, points), jnp.repeat(places[:-1], 2, axis=0)
-    stops, rank = jnp.repeat(places[1:], 2, axis=0), jnp.cumsum(events, axis=0)
-    skipped = jnp.minimum((events & (stops < -_MATTERS)).sum(axis=0), rank[-1] - most)
-    rank -= jnp.maximum(skipped, 0)[None]
-    spoilt = (events & (rank > most) & (starts < _MATTERS)).any(axis=0)
-    spoilt |= (~valid & (jnp.abs(places) < _MATTERS)).any(axis=0)
+    holds, valid = values > 0, ~_in_any(jnp.isnan(values))
+    inside, apart = ~_in_any(~holds), _in_any(~holds[:-1] & ~holds[1:])
+    possible = ~apart & valid[:-1] & valid[1:]
+    event, exists, dropped = _nearest(possible & ~inside[:-1], possible & ~inside[1:], most)
+    is_near = jnp.abs(places) < _MATTERS
+    spoilt = (~valid & is_near).any(axis=0) | (dropped & (is_near[:-1] | is_near[1:])).any(axis=0)
 
-    kept = events[None] & (rank[None] == jnp.arange(1, most + 1)[:, None, None])
-    event, exists = kept.argmax(axis=1), kept.any(axis=1)
-    falls = event % 2 == 1
-    low, high = _at(starts, event), _at(stops, event)
-    left, right = (_at(side, event[:, None] // 2) for side in (values[:-1], values[1:]))
+    cell, falls = event // 2, event % 2 == 1
+    low, high = _at(places, cell), _at(places, cell + 1)
+    left, right = _at(values, cell[:, None]), _at(values, cell[:, None] + 1)
     crossing = exists[:, None] & ~(jnp.where(falls[:, None], right, left) > 0)
     # Beside an interval near the centre, a far crossing has too little mass to be searched for.
-    has_near = (holds.all(axis=1) & (jnp.abs(places) < _MATTERS)).any()
+    has_near = (inside & is_near).any()
     crossing &= ~(has_near & (jnp.abs(low + high) > _NEAR + _FAR[0] / 2))[:, None]
     share = jnp.where(crossing, left / (left - right), 0).max(axis=1)
     found = _roots(fixed, low, high, low + share * (high - low), crossing, falls)
@@ -178,7 +200,7 @@ def of_curves(margins: Margins, points: int, nodes: int, most: int) -> Intervals
 
     moving = implicit_root(residual, jnp.where(smooth, found.place, 0), found.slope, order=2)
     roots = jnp.where(smooth, moving, jnp.where(exists, found.place, UNBOUNDED))
-    begins_inside = jnp.where(exists[0], falls[0], holds[len(holds) // 2].all(axis=0))
+    begins_inside = jnp.where(exists[0], falls[0], inside[len(inside) // 2])
     ends = jnp.pad(roots, [(1, 2), (0, 0)], constant_values=[(-UNBOUNDED, UNBOUNDED), (0, 0)])
     ends = jnp.where(begins_inside[None], ends[:-1], ends[1:])
     return Intervals(ends[::2], ends[1::2], spoilt)
