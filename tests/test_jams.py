@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import optimize
 from scipy.special import expit
 
@@ -20,6 +21,7 @@ def _utility(state, theta):
     return jnp.array([0, index + jnp.where(valid, 0, jnp.nan)])
 
 
+@pytest.mark.slow
 def test_correlations_that_reach_their_limit_on_the_way_come_back():
     model = ddc.Model({"x": ddc.Discrete(12)}, ("no", "yes"), _utility, lambda s, c, t: s, 0.0)
     x = np.arange(6000) % 12

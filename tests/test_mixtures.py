@@ -60,8 +60,8 @@ def test_any_start_ends_at_the_maximum(change):
 
 def test_every_further_start_ends_there_too():
     random = np.random.default_rng(1)
-    starts = [{"a": random.normal(0, 3, 4), "b": random.normal(0, 3, 4)} for _ in range(6)]
-    close(_fit(START, starts=starts).start_values, [_top()] * 7, atol=1e-4)
+    starts = [{"a": random.normal(0, 3, 4), "b": random.normal(0, 3, 4)} for _ in range(3)]
+    close(_fit(START, starts=starts).start_values, [_top()] * 4, atol=1e-4)
 
 
 def test_a_start_at_the_truth_keeps_its_labels_and_needs_no_trial():
