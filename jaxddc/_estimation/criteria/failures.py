@@ -10,6 +10,8 @@ from jaxtyping import Bool, Float, PyTree
 from jaxddc._estimation.criteria.base import Criterion, terms_at
 from jaxddc._estimation.criteria.types import Mixture, shares_at
 from jaxddc._estimation.data.cells import Sample
+from jaxddc._estimation.data.rows import Rows
+from jaxddc._solution.stray_reads import stray_read_at_row
 from jaxddc._support.errors import DataError, ModelError, SolveError
 
 
@@ -63,6 +65,12 @@ def _of_measurement(
     return rows.error(wrong, f"the column {held}, which are impossible together.")
 
 
+def _of_stray_read(theta: PyTree, rows: Rows, row: int) -> ModelError | None:
+    columns = rows.states | rows.covariates | {"choice": rows.choices}
+    stray = stray_read_at_row(rows.model, theta, {name: x[row] for name, x in columns.items()})
+    return ModelError(f"In {rows.name(row)}: {stray}") if stray else None
+
+
 def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exception:
     """Why the likelihood is not finite at `theta`. A fault of the model is raised at once."""
     if isinstance(criterion, Mixture):
@@ -72,7 +80,9 @@ def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exce
                 range(len(sample.rows)), sample.rows.firsts
             )
             return sample.rows.error(
-                wrong, "`shares` gives no probabilities that sum to 1. Is a value missing?"
+                wrong,
+                "`shares` gives no probabilities that sum to 1. Is a value missing, or an index "
+                "beyond its table?",
             )
     parts = list(criterion.parts(theta))
     for part, own in parts:
@@ -83,8 +93,10 @@ def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exce
         failed &= _for_every_type(terms.reshape(criterion.type_count, -1, len(sample.rows)), sample)
     for (part, own), wrong in zip(parts, failed, strict=True):
         if wrong.any():
-            return _of_measurement(part, own, sample, wrong) or sample.rows.error(
-                wrong, part.failure
+            return (
+                _of_stray_read(own, sample.rows, int(wrong.argmax()))
+                or _of_measurement(part, own, sample, wrong)
+                or sample.rows.error(wrong, part.failure)
             )
     return ModelError(
         "The log likelihood or its derivatives are not finite at these parameters. Check that any "
