@@ -219,6 +219,7 @@ def test_batches_simulations_and_statistics_follow_a_table():
     close(batch.choice_probabilities(STATE)[:, 1], expit([0.0, 1.0]), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_likelihood_and_a_fit_follow_a_global():
     model = _model()
     panel = ddc.Panel({"id": range(4), "time": [0] * 4, "x": [0] * 4, "choice": [1, 1, 1, 0]})

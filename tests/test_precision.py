@@ -12,8 +12,8 @@ from tests.helpers import close
 
 SHIFTS = np.array([0.1, -0.3])
 RANDOM = np.random.default_rng(0)
-YEAR, X = RANDOM.integers(1998, 2003, 400), RANDOM.integers(0, 2, 400)
-CHOICE = (RANDOM.random(400) < expit(0.4 - 0.3 * (YEAR - 2000) ** 2)).astype(int)
+YEAR, X = RANDOM.integers(1990, 2011, 400), RANDOM.integers(0, 2, 400)
+CHOICE = (RANDOM.random(400) < expit(0.4 - 0.012 * (YEAR - 2000) ** 2)).astype(int)
 DATA = {"id": np.arange(400), "time": 0 * X, "x": X, "year": YEAR, "choice": CHOICE}
 START = {"a": 0.0, "b": 0.0, "c": 0.0}
 
@@ -67,6 +67,7 @@ def test_one_model_serves_a_fit_in_float64_between_solves_in_float32():
     assert jnp.exp(band.estimate).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_likelihood_has_all_digits_when_plain_and_the_users_precision_when_transformed():
     likelihood, theta = ddc.log_likelihood(MODEL, ddc.Panel(DATA)), {**START, "a": 0.1}
     index = 0.1 + SHIFTS[X]
