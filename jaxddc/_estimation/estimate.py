@@ -163,7 +163,8 @@ def estimate(
             smoothed frequencies.
         starts: Further starts. The best result is kept.
         optimizer: An optax optimiser, in place of the default BHHH and quasi-Newton steps.
-        max_steps: The most steps from one start: by default 300, or 5,000 with optax.
+        max_steps: The most steps from one start: by default 300, or 5,000 with optax. A number
+            that you give includes a mixture's trials.
         solver: As for `solve`.
         cluster: What to cluster or resample by, in any form that a `Panel`'s `id` takes. By
             default the individual.
