@@ -86,7 +86,7 @@ def test_what_cannot_be_summed_or_split_is_refused_with_a_remedy():
     with pytest.raises(ddc.ModelError, match=r"'x' reads a control.*estimate_moments"):
         ddc.log_likelihood(saving, whole, types=types)(theta)
     theta, types = {**theta, "push": [0.1, 0.4]}, ddc.Types(["a", "push"])
-    with pytest.raises(ddc.ModelError, match="tell of the types.*transitions=True"):
+    with pytest.raises(ddc.ModelError, match=r"tell of the types.*transitions=True"):
         ddc.estimate(DRIFT, whole, theta, first_step="push", types=types)
 
 

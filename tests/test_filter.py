@@ -170,5 +170,5 @@ def test_two_hidden_states_with_correlated_moves():
 
 def test_a_known_state_outside_its_range_is_refused_by_its_row():
     data = pd.DataFrame({"id": 0, "time": [0, 1], "choice": 0, "y": 0.0, "stage": [np.nan, 3]})
-    with pytest.raises(ddc.DataError, match="'stage' holds 3.0 in row 1"):
+    with pytest.raises(ddc.DataError, match=r"'stage' holds 3\.0 in row 1"):
         ddc.log_likelihood(STAGES, ddc.Panel(data), hidden={"stage": ddc.Categorical([1, 0, 0])})

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from jaxddc._estimation.attempts import off_the_bounds
 from jaxddc._estimation.criteria.likelihood import Likelihood
 from jaxddc._estimation.data.cells import Cells
-from jaxddc._estimation.optimisation.coordinates import Vector
+from jaxddc._estimation.optimisation.coordinates import Vector, off_the_bounds
 from jaxddc._estimation.optimisation.search import Search
 from jaxddc._estimation.optimisation.whitening import Mask
 from jaxddc._estimation.plan import Plan, Stage
