@@ -106,10 +106,9 @@ def test_a_lognormal_wage_that_is_capped_in_levels():
 
 @slow
 def test_a_capped_value_with_no_noise_and_a_skewed_shock():
-    def exact(theta):
-        return by_quadrature(theta, censored(0), None, stats.gumbel_r)
-
-    assert_right(worker(clipped, None, ddc.Gumbel), LOGS, exact, 1e-5)
+    function = ddc.log_likelihood(worker(clipped, None, ddc.Gumbel), panel_of(LOGS))
+    wanted = by_quadrature(THETA, censored(0), None, stats.gumbel_r)
+    assert function(THETA) == pytest.approx(wanted, abs=1e-6)
 
 
 @slow

@@ -8,6 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 from scipy import stats
+from scipy.special import expit
 
 import jaxddc as ddc
 
@@ -129,6 +130,19 @@ def test_five_shocks_leave_no_bias_in_the_sum_over_many_rows(scale):
 
 
 @slow
+def test_the_bias_of_a_log_from_few_points_is_removed():
+    def utility(state, theta):
+        return jnp.array([theta, jnp.exp(0.3 * (state["a"] + state["b"] + state["c"]))])
+
+    z, rows = np.linspace(-9, 9, 20_001), 40_000
+    chance = stats.norm.pdf(z) @ expit((np.exp(0.3 * 3**0.5 * z) - 1.3) / 0.05) * (z[1] - z[0])
+    model = static(2, utility, standard("a", "b", "c"), ddc.Logit(0.05))
+    found = ddc.log_likelihood(model, panel_of(np.ones(rows, int)), draws=16)(1.3)
+    # The noise in this sum is about 12, and the bias that is removed about 70.
+    assert found == pytest.approx(rows * np.log(chance), abs=30)
+
+
+@slow
 def test_two_sectors_with_lognormal_wages_beside_home():
     def utility(state, theta):
         return jnp.exp(theta + jnp.array([0.5 * state["a"], 0.8 * state["b"], 0]))
@@ -144,7 +158,8 @@ def test_two_sectors_with_lognormal_wages_beside_home():
         return total
 
     function = ddc.log_likelihood(static(3, utility, standard("a", "b")), panel_of([0, 1, 2]))
-    assert_same_slopes(function, exact, np.array([0.1, -0.3, 0.4]), 1e-6)
+    theta = np.array([0.1, -0.3, 0.4])
+    assert function(theta) == pytest.approx(float(exact(theta)), abs=1e-6)
 
 
 @slow
