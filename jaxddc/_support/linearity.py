@@ -18,7 +18,7 @@ class Form(enum.Enum):
 
 
 # These only move entries about. Their indices and conditions are no floats, so never linear.
-_MOVES = {
+REARRANGING = {
     *("broadcast_in_dim", "concatenate", "copy", "copy_p", "dynamic_slice", "expand_dims"),
     *("dynamic_update_slice", "gather", "pad", "reshape", "rev", "scatter", "select_n", "slice"),
     *("split", "squeeze", "stack", "transpose", "unstack", "convert_element_type", "neg"),
@@ -33,7 +33,7 @@ def _of_result(equation: JaxprEqn, operands: Sequence[Form]) -> Form:
     if len(set(varying)) > 1 or not all(map(programs.is_float, equation.outvars)):
         return Form.OTHER
     form, only_first = varying[0], len(varying) == 1 and operands[0] is varying[0]
-    if name in _MOVES:
+    if name in REARRANGING:
         return form
     if form is Form.LINEAR:
         scales = (

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxddc._estimation.criteria.selection.normals import Normals, Vector, scattered
 from jaxddc._support import programs
 from jaxddc._support.cuts import without_repeats
-from jaxddc._support.linearity import _MOVES
+from jaxddc._support.linearity import REARRANGING
 from jaxddc._support.programs import Program
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import epsilon
@@ -78,7 +78,7 @@ def _passes_on(equation: JaxprEqn, varying: set[Var]) -> bool:
     """Whether each entry of its result is monotone in one varying entry of its operands."""
     name = equation.primitive.name
     own = [k for k, x in enumerate(equation.invars) if programs.is_among(x, varying)]
-    if name in _MOVES:
+    if name in REARRANGING:
         floats = [
             programs.is_float(x) for x in (*equation.outvars, *(equation.invars[k] for k in own))
         ]
