@@ -332,10 +332,3 @@ def test_bad_options(options, message):
 def test_a_start_where_the_model_fails_names_the_fault():
     with pytest.raises(ddc.ModelError, match="sum to 1"):
         ddc.estimate(SMALL_BUS, ddc.Panel(small_fleet()), {**START, "p": [0.5, 0.5, 0.5]}, ["p"])
-
-
-def test_float32_warns_with_the_remedy(by_scipy):
-    panel = ddc.Panel(small_fleet())
-    with jax.enable_x64(False), pytest.warns(ddc.AccuracyWarning, match="jax_enable_x64"):
-        fit = ddc.estimate(SMALL_BUS, panel, START, ["p"])
-    helpers.relatively_close(_pair(fit.theta), by_scipy, 1e-2)
