@@ -9,6 +9,7 @@ import pytest
 from scipy.special import logsumexp
 
 import jaxddc as ddc
+from jaxddc._model.user_functions import call_user
 from jaxddc._model import calls
 from tests.helpers import KEY, close
 
@@ -66,7 +67,7 @@ LEGAL = {
 
 
 def _checked(function):
-    return jax.jit(jax.vmap(lambda i: calls.call_user("utility", function, i)))(AGES)
+    return jax.jit(jax.vmap(lambda i: call_user("utility", function, i)))(AGES)
 
 
 @pytest.mark.parametrize("kind", STRAY)
@@ -85,7 +86,7 @@ def test_a_function_without_a_table_is_traced_as_it_is():
     def plain(x):
         return jnp.where(x > 0, jnp.exp(x), 0) * jnp.arange(3)[1]
 
-    checked = jax.make_jaxpr(lambda x: calls.call_user("utility", plain, x))(1.0)
+    checked = jax.make_jaxpr(lambda x: call_user("utility", plain, x))(1.0)
     assert str(checked) == str(jax.make_jaxpr(plain)(1.0))
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxddc._model.composite import dimension
-from jaxddc._model.distributions import Distribution, Rule, product_rule
+from jaxddc._model.distributions import Distribution
+from jaxddc._model.gauss_rules import Rule, product_rule
 from jaxddc._support.errors import ModelError, require_count
 from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import Record, epsilon, is_array

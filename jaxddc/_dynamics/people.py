@@ -12,6 +12,7 @@ from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
 from jaxddc._model.situation import OfType
 from jaxddc._model.states import PERIOD, State
+from jaxddc._model.user_functions import call_user
 from jaxddc._solution.members import require_solved_for, situation_of
 from jaxddc._solution.solution import Solution
 from jaxddc._solution.states import column_names, read_number, read_states, with_all_columns
@@ -57,7 +58,7 @@ def _read_by_shares(solution: Solution, given: Any) -> People:
     known = calls.example_state(model) | types.covariates
     names = [name for name in column_names(given) if isinstance(name, str) and name not in known]
     read = programs.keys_read(
-        lambda row: calls.call_user("shares", function, known | row, types.theta),
+        lambda row: call_user("shares", function, known | row, types.theta),
         {name: _like(given[name]) for name in names},
     )
     return {name: read_number(name, given[name], "column") for name in names if name in read}

@@ -14,6 +14,7 @@ from jaxddc._model import calls
 from jaxddc._model.model import Model, seen_with
 from jaxddc._model.situation import covariates_in
 from jaxddc._model.states import State
+from jaxddc._model.user_functions import call_user
 from jaxddc._support import programs
 from jaxddc._support.linalg import matmul
 from jaxddc._support.roughness import merged, readings
@@ -63,7 +64,7 @@ def entries_of(model: Model, theta: PyTree, statistic: Statistic | None) -> Entr
     def plain(state: State, choice: Array) -> Array:
         if statistic is None:
             return jax.nn.one_hot(choice, len(model.choices), dtype=float)
-        found = calls.call_user("statistic", statistic, {**covariates_in(theta), **state}, choice)
+        found = call_user("statistic", statistic, {**covariates_in(theta), **state}, choice)
         return jnp.asarray(found, float).ravel()
 
     if not model.measurements:

@@ -1,7 +1,6 @@
-"""Calling the user's functions on one state, and checking what they return."""
+"""Calling a model's functions on one state, and checking what they return."""
 
 import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,108 +13,23 @@ from jaxddc._model.control import Bound
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.empirical import matched_to
 from jaxddc._model.model import Model, continuous_states, domains
-from jaxddc._model.results import arrays_in, filled_where_marked
+from jaxddc._model.results import filled_where_marked
 from jaxddc._model.situation import covariates_in, parameters_in
 from jaxddc._model.states import PERIOD, State, first_value
 from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
 from jaxddc._model.types import Types, named_leaves, type_count
+from jaxddc._model.user_functions import call_unmarked, call_user, marks_of, numbers_from
 from jaxddc._support.arguments import accepts
-from jaxddc._support.errors import DataError, ModelError, Status, code_unless, suggestion
+from jaxddc._support.errors import ModelError, Status, code_unless, suggestion
 from jaxddc._support.shielding import shielded
 from jaxddc._support.stray_indices import (
     Label,
     Marks,
-    describe_stray_index,
     plain_label,
-    stray_marks,
 )
-from jaxddc._support.trees import with_jax_arrays
 
 Names = tuple[str, ...]
 Factors = dict[Names, Distribution]
-
-_CONCRETE_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
-
-
-_ARGUMENTS = {
-    **dict.fromkeys(["transition", "measurement", "Control"], "(state, choice, theta)"),
-    "observation": "(solution, row, theta)",
-    **dict.fromkeys(["transitions", "shares", "hidden"], "(row, theta)"),
-    **dict.fromkeys(["statistic", "moments"], "(state, choice)"),
-    "function": "(theta)",
-    "discount": "(theta) or (covariates, theta)",
-    "proposal": "the same arguments as the law that it stands in for",
-    **dict.fromkeys(["utility", "shocks", "terminal"], "(state, theta)"),
-    **dict.fromkeys(["available", "initial", "probabilities", "functions"], "(state)"),
-    **dict.fromkeys(["scale", "dissimilarity"], "(theta) or (state, theta)"),
-}
-
-
-def _parameters(function: Callable[..., Any]) -> str:
-    return f"({', '.join(inspect.signature(function).parameters)})"
-
-
-def _call(what: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Calls a user's function, and explains the mistakes that everyone makes with JAX once."""
-    if not callable(function):
-        raise ModelError(f"`{what}` must be a function, not {function!r:.60}.")
-    try:
-        with jax.default_matmul_precision("highest"):
-            return function(*args)
-    except (ModelError, DataError):
-        raise
-    except _CONCRETE_ERRORS as error:
-        raise ModelError(
-            f"`{what}` uses a state, choice or parameter as a plain Python value, as in an `if`, "
-            "`and`, `max()`, a `math` or NumPy function, or an index into a list or NumPy array. "
-            "Use jnp.where(condition, a, b), &, jnp.maximum, jnp functions and jnp.asarray(table)."
-        ) from error
-    except TypeError as error:
-        if "Indexer must have integer" in str(error):
-            raise ModelError(
-                f"`{what}` uses a float as an index. Lists and pandas columns in theta become "
-                "floats: give a table of indices as a NumPy array of integers, or use .astype(int)."
-            ) from error
-        if accepts(function, len(args)):
-            raise
-        raise ModelError(
-            f"`{what}` must be a function of {_ARGUMENTS.get(what, f'{len(args)} arguments')}, "
-            f"but it takes {_parameters(function)}."
-        ) from error
-    except KeyError as error:
-        known = [key for arg in args if isinstance(arg, Mapping) for key in arg]
-        name = error.args[0] if error.args else None
-        raise ModelError(
-            f"`{what}` asks for {name!r}, but no state or parameter that it is given has that "
-            f"name; {suggestion(name, known)}"
-        ) from error
-
-
-def marks_of(
-    what: str, function: Callable[..., Any], args: Sequence[Any], given: Marks, label: Label
-) -> Marks:
-    """Where a read beyond a table has a say in a call's result. `given` marks some of the state."""
-
-    def arrays(marked: dict[str, Array]) -> dict[Any, Array]:
-        own = ({**args[0], **marked}, *args[1:]) if marked else args
-        return arrays_in(_call(what, function, *own))
-
-    return stray_marks(arrays, {name: args[0][name] for name in given}, given, label)
-
-
-def call_user(
-    what: str, function: Callable[..., Any], *args: Any, marked: Marks | None = None
-) -> Any:
-    """A user's function's result, with NaN wherever it depends on a read beyond a table."""
-    result = _call(what, function, *args)
-    # A function of a fit's theta alone is differentiated but not compiled, so it need not trace.
-    if what == "function":
-        return result
-    return filled_where_marked(result, marks_of(what, function, args, marked or {}, plain_label))
 
 
 def _arguments(theta: PyTree, state: State, *choice: Array) -> tuple[Any, ...]:
@@ -132,23 +46,6 @@ def call_at(
 ) -> Any:
     """Calls a function of `(state, theta)` or `(state, choice, theta)`, covariates included."""
     return call_user(what, function, *_arguments(theta, state, *choice), marked=marked)
-
-
-def stray_read_in(what: str, function: Callable[..., Any], *args: Any) -> str | None:
-    """For plain arguments, a sentence on a read beyond a table that has a say in the result."""
-    args = with_jax_arrays(args)
-    return describe_stray_index(what, lambda label: marks_of(what, function, args, {}, label))
-
-
-def numbers_from(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, "..."]:
-    result = call_user(what, function, *args)
-    try:
-        return jnp.asarray(result, float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(
-            f"`{what}` must return a number or an array, not this {type(result).__name__}: join "
-            "its numbers with jnp.hstack."
-        ) from error
 
 
 def example_state(model: Model) -> dict[str, Array]:
@@ -182,7 +79,7 @@ def marks_by_choice(
         return None
 
     def as_array(*own: Any) -> Array:
-        return per_choice(model, what, _call(what, function, *own), float)
+        return per_choice(model, what, call_unmarked(what, function, *own), float)
 
     return marks_of(what, as_array, args, given, label).get((0, 0))
 
@@ -202,7 +99,7 @@ def marks_of_shocks(model: Model, theta: PyTree, state: State, label: Label = pl
     keys: list[Names] = []
 
     def laws(*args: Any) -> Factors:
-        keys.extend(factors := as_factors("shocks", _call("shocks", model.shocks, *args)))  # type: ignore[arg-type]
+        keys.extend(factors := as_factors("shocks", call_unmarked("shocks", model.shocks, *args)))  # type: ignore[arg-type]
         return factors
 
     found: Marks = {}
@@ -256,7 +153,7 @@ def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
     fill = jnp.nan if continuous_states(model) or model.controls else -jnp.inf
 
     def evaluate() -> Array:
-        result = _call("terminal", function, *args)
+        result = call_unmarked("terminal", function, *args)
         marks = marks_of("terminal", function, args, {}, plain_label)
         return as_scalar("terminal", filled_where_marked(result, marks, fill))
 
@@ -388,7 +285,7 @@ def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Fact
 def shocks(model: Model, theta: PyTree, state: State) -> Factors:
     if model.shocks is None:
         return {}
-    factors = as_factors("shocks", _call("shocks", model.shocks, *_arguments(theta, state)))
+    factors = as_factors("shocks", call_unmarked("shocks", model.shocks, *_arguments(theta, state)))
     if not factors:
         raise ModelError("`shocks` gives no shock: leave it out.")
     for name in (name for key in factors for name in key):

@@ -13,11 +13,11 @@ from jaxddc._model.distributions import (
     Distribution,
     LocationScale,
     MultivariateNormal,
-    Rule,
     as_floats,
     log_mass_between,
     log_tail,
 )
+from jaxddc._model.gauss_rules import Rule
 from jaxddc._model.monotone import DATA_ROUNDING, Monotone, Preimage, probe_levels
 from jaxddc._support import programs
 from jaxddc._support.errors import ModelError, Status, code_unless

@@ -3,7 +3,6 @@
 import abc
 import copy
 import dataclasses
-import functools
 import math
 from typing import Any, ClassVar, Self
 
@@ -14,64 +13,12 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxddc._model import beta
+from jaxddc._model import beta, gauss_rules
+from jaxddc._model.gauss_rules import Rule, product_rule
 from jaxddc._model.quantile_tails import log_tail_by_quantile
 from jaxddc._support.errors import ModelError, Status, code_unless
 from jaxddc._support.linalg import cholesky, matmul
-from jaxddc._support.memory import require_memory
-from jaxddc._support.trees import constant, epsilon
-
-Rule = tuple[Array, Float[Array, " nodes"]]
-
-
-def product_rule(rules: list[tuple[Any, Any]], shape: tuple[int, ...]) -> Rule:
-    """The tensor product of one-dimensional rules, with nodes of the given shape."""
-    if not shape:
-        return constant(rules[0][0]), constant(rules[0][1])
-    nodes = jnp.stack(jnp.meshgrid(*(constant(r[0]) for r in rules), indexing="ij"), axis=-1)
-    weights = functools.reduce(jnp.kron, [constant(r[1]) for r in rules])
-    return nodes.reshape(-1, *shape), weights
-
-
-def _from_recurrence(diagonal: np.ndarray, beside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1))
-    return nodes, vectors[0] ** 2
-
-
-@functools.cache
-def _legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(n)
-    return (nodes + 1) / 2, weights / 2
-
-
-@functools.cache
-def _hermite(n: int) -> tuple[np.ndarray, np.ndarray]:
-    return _from_recurrence(np.zeros(n), np.sqrt(np.arange(1.0, n)))
-
-
-@functools.cache
-def _laguerre(n: int) -> tuple[np.ndarray, np.ndarray]:
-    return _from_recurrence(2.0 * np.arange(n) + 1, np.arange(1.0, n))
-
-
-@functools.cache
-def _gumbel_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """No formula gives this law's recurrence, so Lanczos finds it on a fine trapezoid grid."""
-    what = f"Gumbel's Gauss rule of {n:,} nodes"
-    require_memory(32 * (66 + 4 * n) * n, what, "Use fewer, or Stratified")
-    grid = np.arange(-6.0, 60.0 + 4 * n, 1 / 32)
-    vectors = np.zeros((n + 1, len(grid)))
-    vectors[0] = np.exp(-(grid + np.exp(-grid)) / 2)
-    vectors[0] /= np.linalg.norm(vectors[0])
-    diagonal, beside = np.zeros(n), np.zeros(n)
-    for k in range(n):
-        following = grid * vectors[k]
-        diagonal[k] = following @ vectors[k]
-        for _ in range(2):
-            following -= (vectors[: k + 1] @ following) @ vectors[: k + 1]
-        beside[k] = np.linalg.norm(following)
-        vectors[k + 1] = following / beside[k]
-    return _from_recurrence(diagonal, beside[:-1])
+from jaxddc._support.trees import epsilon
 
 
 class Distribution(eqx.Module):
@@ -98,7 +45,7 @@ class Distribution(eqx.Module):
     def quadrature(self, n: int) -> Rule:
         """Nodes (along the first axis) and weights that sum to 1, with `n` per dimension."""
         u, weights = product_rule(
-            [_legendre(n)] * math.prod(self.uniform_shape), self.uniform_shape
+            [gauss_rules.legendre(n)] * math.prod(self.uniform_shape), self.uniform_shape
         )
         return jax.vmap(lambda one: self.from_uniform(one))(u), weights
 
@@ -225,7 +172,7 @@ class Normal(LocationScale):
         return ndtri(u)
 
     def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
-        return [_hermite(n)] * count
+        return [gauss_rules.hermite(n)] * count
 
     def _log_density(self, z: Array) -> Array:
         return -0.5 * (z**2 + math.log(2 * math.pi))
@@ -264,7 +211,7 @@ class Gumbel(LocationScale):
         return -jnp.log(-jnp.log(u))
 
     def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
-        return [_gumbel_rule(n)] * count
+        return [gauss_rules.gumbel(n)] * count
 
     def _log_density(self, z: Array) -> Array:
         return -z - jnp.exp(jnp.minimum(-z, 80.0))
@@ -288,7 +235,7 @@ class Exponential(LocationScale):
         return -jnp.log1p(-u)
 
     def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
-        return [_laguerre(n)] * count
+        return [gauss_rules.laguerre(n)] * count
 
     def _supports(self, z: Array) -> Array:
         return (z >= 0) & jnp.isfinite(z)
@@ -312,7 +259,7 @@ class Uniform(LocationScale):
         return u
 
     def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
-        return [_legendre(n)] * count
+        return [gauss_rules.legendre(n)] * count
 
     def _supports(self, z: Array) -> Array:
         return (z >= 0) & (z <= 1)
@@ -395,7 +342,7 @@ class MultivariateNormal(Distribution):
         return self.mean + matmul(self._factor(), ndtri(u))
 
     def quadrature(self, n: int) -> Rule:
-        z, weights = product_rule([_hermite(n)] * len(self.mean), self.mean.shape)
+        z, weights = product_rule([gauss_rules.hermite(n)] * len(self.mean), self.mean.shape)
         return self.mean[None] + matmul(z, self._factor().T), weights
 
     def log_density(self, x: ArrayLike) -> Array:

@@ -9,10 +9,10 @@ from jaxddc._bellman.controls.planner import Planner
 from jaxddc._bellman.problem import Problem
 from jaxddc._fixed_point.implicit import Guess
 from jaxddc._fixed_point.solvers import Solver
-from jaxddc._model.calls import call_user
 from jaxddc._model.model import domains
 from jaxddc._model.situation import covariates_in
 from jaxddc._model.states import State
+from jaxddc._model.user_functions import call_user
 from jaxddc._solution.controlled.evaluation import evaluator_for
 from jaxddc._solution.controlled.finite import solve_finite_with_controls
 from jaxddc._solution.controlled.infinite import solve_infinite_with_controls

@@ -15,6 +15,7 @@ from jaxddc._model import calls
 from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.situation import covariates_in, parameters_in, situated
 from jaxddc._model.states import PERIOD, State
+from jaxddc._model.user_functions import marks_of
 from jaxddc._support.stray_indices import Label, describe_stray_index
 from jaxddc._support.trees import with_jax_arrays
 
@@ -48,7 +49,7 @@ def _searches(
     own = covariates | dict(state)
 
     def search(what: str, function: Any, *args: Any) -> _Search:
-        return what, lambda label: calls.marks_of(what, function, args, {}, label)
+        return what, lambda label: marks_of(what, function, args, {}, label)
 
     def over_rows(marks_at: Callable[[State, Label], PyTree]) -> Callable[[Label], PyTree]:
         def marks(label: Label) -> PyTree:
@@ -61,7 +62,7 @@ def _searches(
         def marks_at(row: State, label: Label) -> PyTree:
             given = calls.marks_of_shocks(model, theta, row, label) if of_shocks else {}
             if what != "utility":
-                return calls.marks_of(what, function, (row, choice, parameters), given, label)
+                return marks_of(what, function, (row, choice, parameters), given, label)
             marks = calls.marks_by_choice(model, what, (row, parameters), given, label)
             return None if marks is None else marks[number]
 

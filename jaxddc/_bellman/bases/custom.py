@@ -12,8 +12,8 @@ from jaxtyping import Array
 from jaxddc._bellman.axes import FunctionAxis, Points
 from jaxddc._bellman.bases.basis import Basis, least_squares
 from jaxddc._bellman.bases.settings import Bounds, checked_points, per_state
-from jaxddc._model.calls import call_user
 from jaxddc._model.states import State
+from jaxddc._model.user_functions import call_user
 from jaxddc._support.errors import ModelError
 from jaxddc._support.trees import epsilon
 from jaxddc._support.versions import HoldsFunctions

@@ -28,6 +28,7 @@ from jaxddc._estimation.data.shocks import Observed
 from jaxddc._model import calls
 from jaxddc._model.situation import situated
 from jaxddc._model.types import Types, of_one_type, type_count
+from jaxddc._model.user_functions import call_user
 from jaxddc._solution.solve import solve
 from jaxddc._support.caches import WeakCache
 from jaxddc._support.errors import DataError, ModelError
@@ -231,12 +232,10 @@ def _columns_of_users_terms(
         theta = of_one_type(types, whole)
         of_any, of_first = [], []
         if callable(moves):
-            of_any.append(lambda row: calls.call_user("transitions", moves, row, theta))
+            of_any.append(lambda row: call_user("transitions", moves, row, theta))
         if observation is not None:
             solution = solve(model, situated(theta, agents.example), agents.scheme, agents.solver)
-            of_any.append(
-                lambda row: calls.call_user("observation", observation, solution, row, theta)
-            )
+            of_any.append(lambda row: call_user("observation", observation, solution, row, theta))
         if types is not None:
             of_first.append(lambda row: calls.type_shares(types, whole, row))
         if hidden.names:

@@ -17,6 +17,7 @@ from jaxddc._model import calls
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import State
 from jaxddc._model.taste import Logit
+from jaxddc._model.user_functions import call_user
 from jaxddc._solution.infinite import solve_infinite
 from jaxddc._solution.tables import Outcome
 from jaxddc._support.chunks import map_rows
@@ -121,7 +122,7 @@ def _first_policy(
     else:
         weights = jax.vmap(
             lambda s: calls.per_choice(
-                model, "probabilities", calls.call_user("probabilities", given, s), float
+                model, "probabilities", call_user("probabilities", given, s), float
             )
         )(points)
         valid = (weights >= 0).all(axis=1) & (jnp.abs(weights.sum(axis=1) - 1) < 1e-4)

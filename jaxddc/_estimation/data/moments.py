@@ -14,9 +14,9 @@ from jaxddc._estimation.data.choices import MISSING
 from jaxddc._estimation.data.exits import Exits, Leaving, find_leaving
 from jaxddc._estimation.data.missing import ByIndividual, Completed, complete
 from jaxddc._estimation.data.rows import Columns, Rows, columns_read
-from jaxddc._model.calls import numbers_from, stray_read_in
 from jaxddc._model.model import Model, seen_with
 from jaxddc._model.states import State
+from jaxddc._model.user_functions import numbers_from, stray_read_in
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.distinct import distinct
 from jaxddc._support.errors import DataError

@@ -24,7 +24,7 @@ from jaxddc._estimation.inference.ratios import likelihood_ratio
 from jaxddc._estimation.inference.tables import Format, Number, Table
 from jaxddc._estimation.inference.weights import Weights
 from jaxddc._estimation.optimisation.coordinates import place_entries
-from jaxddc._model.calls import numbers_from
+from jaxddc._model.user_functions import numbers_from
 from jaxddc._solution.uncertainty import Band, critical_value
 from jaxddc._support.errors import DataError, ModelError, suggestion, warn
 from jaxddc._support.precision import in_float64

@@ -17,6 +17,7 @@ from jaxddc._model.calls import Names
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import State
+from jaxddc._model.user_functions import call_user
 from jaxddc._support.errors import ModelError, require_count, suggestion
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import Record
@@ -143,7 +144,7 @@ class Hidden(Record):
 
         def evaluate() -> Scaled:
             laws = [
-                calls.call_user("hidden", law, dict(row), theta) if callable(law) else law
+                call_user("hidden", law, dict(row), theta) if callable(law) else law
                 for law in self.laws
             ]
             factors = calls.as_factors("hidden", dict(zip(self.keys, laws, strict=True)))

@@ -39,7 +39,7 @@ from jaxddc._support.caches import WeakCache
 from jaxddc._support.gradients import map_by_gradient
 from jaxddc._support.linalg import matmul
 from jaxddc._support.shielding import shielded
-from jaxddc._support.trees import is_array
+from jaxddc._support.trees import with_jax_arrays
 
 _NUMBER = "#number"
 # The points of an even grid, by its dimensions.
@@ -96,7 +96,7 @@ def with_row_draws(
     There are none if the integral is exact. By default they double as the rows grow fourfold.
     """
     # The model is traced here, and a NumPy table in theta could not be read at a traced state.
-    theta = jax.tree.map(lambda leaf: jnp.asarray(leaf) if is_array(leaf) else leaf, theta)
+    theta = with_jax_arrays(theta)
     model, theta = agents.model, situated(theta, agents.example)
     statement = _statement(agents, smoothing, observed, sometimes, steered)
     known = by_form(_DEFAULTS, model, theta, lambda _: {})

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxddc._bellman.controls.planner import Option
 from jaxddc._model import calls
-from jaxddc._model.distributions import Rule
+from jaxddc._model.gauss_rules import Rule
 from jaxddc._model.model import Model
 from jaxddc._model.states import State
 from jaxddc._solution.controlled.evaluation import ControlledEvaluator

@@ -1,0 +1,63 @@
+"""The Gauss rules of the standard laws, and their products over several dimensions."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxddc._support.memory import require_memory
+from jaxddc._support.trees import constant
+
+Rule = tuple[Array, Float[Array, " nodes"]]
+
+
+def product_rule(rules: list[tuple[Any, Any]], shape: tuple[int, ...]) -> Rule:
+    """The tensor product of one-dimensional rules, with nodes of the given shape."""
+    if not shape:
+        return constant(rules[0][0]), constant(rules[0][1])
+    nodes = jnp.stack(jnp.meshgrid(*(constant(r[0]) for r in rules), indexing="ij"), axis=-1)
+    weights = functools.reduce(jnp.kron, [constant(r[1]) for r in rules])
+    return nodes.reshape(-1, *shape), weights
+
+
+def _from_recurrence(diagonal: np.ndarray, beside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1))
+    return nodes, vectors[0] ** 2
+
+
+@functools.cache
+def legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(n)
+    return (nodes + 1) / 2, weights / 2
+
+
+@functools.cache
+def hermite(n: int) -> tuple[np.ndarray, np.ndarray]:
+    return _from_recurrence(np.zeros(n), np.sqrt(np.arange(1.0, n)))
+
+
+@functools.cache
+def laguerre(n: int) -> tuple[np.ndarray, np.ndarray]:
+    return _from_recurrence(2.0 * np.arange(n) + 1, np.arange(1.0, n))
+
+
+@functools.cache
+def gumbel(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """No formula gives this law's recurrence, so Lanczos finds it on a fine trapezoid grid."""
+    what = f"Gumbel's Gauss rule of {n:,} nodes"
+    require_memory(32 * (66 + 4 * n) * n, what, "Use fewer, or Stratified")
+    grid = np.arange(-6.0, 60.0 + 4 * n, 1 / 32)
+    vectors = np.zeros((n + 1, len(grid)))
+    vectors[0] = np.exp(-(grid + np.exp(-grid)) / 2)
+    vectors[0] /= np.linalg.norm(vectors[0])
+    diagonal, beside = np.zeros(n), np.zeros(n)
+    for k in range(n):
+        following = grid * vectors[k]
+        diagonal[k] = following @ vectors[k]
+        for _ in range(2):
+            following -= (vectors[: k + 1] @ following) @ vectors[: k + 1]
+        beside[k] = np.linalg.norm(following)
+        vectors[k + 1] = following / beside[k]
+    return _from_recurrence(diagonal, beside[:-1])

@@ -1,0 +1,121 @@
+"""Calling any function of the user's: its usual mistakes are explained, and stray reads marked."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxddc._model.results import arrays_in, filled_where_marked
+from jaxddc._support.arguments import accepts
+from jaxddc._support.errors import DataError, ModelError, suggestion
+from jaxddc._support.stray_indices import (
+    Label,
+    Marks,
+    describe_stray_index,
+    plain_label,
+    stray_marks,
+)
+from jaxddc._support.trees import with_jax_arrays
+
+_CONCRETE_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+_ARGUMENTS = {
+    **dict.fromkeys(["transition", "measurement", "Control"], "(state, choice, theta)"),
+    "observation": "(solution, row, theta)",
+    **dict.fromkeys(["transitions", "shares", "hidden"], "(row, theta)"),
+    **dict.fromkeys(["statistic", "moments"], "(state, choice)"),
+    "function": "(theta)",
+    "discount": "(theta) or (covariates, theta)",
+    "proposal": "the same arguments as the law that it stands in for",
+    **dict.fromkeys(["utility", "shocks", "terminal"], "(state, theta)"),
+    **dict.fromkeys(["available", "initial", "probabilities", "functions"], "(state)"),
+    **dict.fromkeys(["scale", "dissimilarity"], "(theta) or (state, theta)"),
+}
+
+
+def _parameters(function: Callable[..., Any]) -> str:
+    return f"({', '.join(inspect.signature(function).parameters)})"
+
+
+def call_unmarked(what: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Calls a user's function, and explains the mistakes that everyone makes with JAX once."""
+    if not callable(function):
+        raise ModelError(f"`{what}` must be a function, not {function!r:.60}.")
+    try:
+        with jax.default_matmul_precision("highest"):
+            return function(*args)
+    except (ModelError, DataError):
+        raise
+    except _CONCRETE_ERRORS as error:
+        raise ModelError(
+            f"`{what}` uses a state, choice or parameter as a plain Python value, as in an `if`, "
+            "`and`, `max()`, a `math` or NumPy function, or an index into a list or NumPy array. "
+            "Use jnp.where(condition, a, b), &, jnp.maximum, jnp functions and jnp.asarray(table)."
+        ) from error
+    except TypeError as error:
+        if "Indexer must have integer" in str(error):
+            raise ModelError(
+                f"`{what}` uses a float as an index. Lists and pandas columns in theta become "
+                "floats: give a table of indices as a NumPy array of integers, or use .astype(int)."
+            ) from error
+        if accepts(function, len(args)):
+            raise
+        raise ModelError(
+            f"`{what}` must be a function of {_ARGUMENTS.get(what, f'{len(args)} arguments')}, "
+            f"but it takes {_parameters(function)}."
+        ) from error
+    except KeyError as error:
+        known = [key for arg in args if isinstance(arg, Mapping) for key in arg]
+        name = error.args[0] if error.args else None
+        raise ModelError(
+            f"`{what}` asks for {name!r}, but no state or parameter that it is given has that "
+            f"name; {suggestion(name, known)}"
+        ) from error
+
+
+def marks_of(
+    what: str, function: Callable[..., Any], args: Sequence[Any], given: Marks, label: Label
+) -> Marks:
+    """Where a read beyond a table has a say in a call's result. `given` marks some of the state."""
+
+    def arrays(marked: dict[str, Array]) -> dict[Any, Array]:
+        own = ({**args[0], **marked}, *args[1:]) if marked else args
+        return arrays_in(call_unmarked(what, function, *own))
+
+    return stray_marks(arrays, {name: args[0][name] for name in given}, given, label)
+
+
+def call_user(
+    what: str, function: Callable[..., Any], *args: Any, marked: Marks | None = None
+) -> Any:
+    """A user's function's result, with NaN wherever it depends on a read beyond a table."""
+    result = call_unmarked(what, function, *args)
+    # A function of a fit's theta alone is differentiated but not compiled, so it need not trace.
+    if what == "function":
+        return result
+    return filled_where_marked(result, marks_of(what, function, args, marked or {}, plain_label))
+
+
+def stray_read_in(what: str, function: Callable[..., Any], *args: Any) -> str | None:
+    """For plain arguments, a sentence on a read beyond a table that has a say in the result."""
+    args = with_jax_arrays(args)
+    return describe_stray_index(what, lambda label: marks_of(what, function, args, {}, label))
+
+
+def numbers_from(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, "..."]:
+    result = call_user(what, function, *args)
+    try:
+        return jnp.asarray(result, float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"`{what}` must return a number or an array, not this {type(result).__name__}: join "
+            "its numbers with jnp.hstack."
+        ) from error
