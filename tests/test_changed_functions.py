@@ -1,5 +1,7 @@
 """A plain call sees what was changed since the last one, and earlier results stay as they were."""
 
+import argparse
+import configparser
 import copy
 import dataclasses
 import functools
@@ -10,6 +12,7 @@ import types
 import weakref
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,6 +150,32 @@ def _beside_a_lock():
     return _item(held, "gain")
 
 
+def _settings_file():
+    settings = configparser.ConfigParser()
+    settings["policy"] = {"gain": "1"}
+    return lambda: settings.getfloat("policy", "gain"), lambda x: settings.set(
+        "policy", "gain", str(x)
+    )
+
+
+def _compared():
+    baseline, policy = Slotted(), Slotted()
+    return lambda: 1.0 if policy == baseline else 3.0, functools.partial(setattr, policy, "gain")
+
+
+def _replaced():
+    policy = Slotted()
+    return lambda: dataclasses.replace(policy).gain, functools.partial(setattr, policy, "gain")
+
+
+def _called(wrapper):
+    return lambda: wrapper(1.0), _set_subsidy
+
+
+def _scaled(x):
+    return x * SUBSIDY
+
+
 # Each gives a function that reads 1, and one that changes what it reads.
 READERS = {
     "global": lambda: (_subsidy, _set_subsidy),
@@ -170,6 +199,12 @@ READERS = {
     "custom rule": _custom_rule,
     "other model": _other_model,
     "beside a lock": _beside_a_lock,
+    "command line": lambda: _attribute(argparse.Namespace(gain=1.0)),
+    "settings file": _settings_file,
+    "compared dataclasses": _compared,
+    "replaced dataclass": _replaced,
+    "vectorize": lambda: _called(np.vectorize(_scaled)),
+    "filter_jit": lambda: _called(eqx.filter_jit(_scaled)),
 }
 
 
@@ -183,6 +218,65 @@ def test_each_way_to_read_a_number_is_followed(kind):
     after = current(model)
     assert (before.utility({}, {}), after.utility({}, {})) == (1, 3)
     assert current(model) is after
+
+
+class Payoffs(eqx.Module):
+    def utility(self, state, theta):
+        return _subsidised(state, theta)
+
+
+def _cached():
+    subsidy = functools.cache(_subsidy)
+    return lambda state, theta: jnp.array([0.0, subsidy()]), subsidy.cache_clear
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: (Payoffs().utility, list),
+        lambda: (eqx.Partial(_subsidised), list),
+        lambda: (functools.singledispatch(_subsidised), list),
+        _cached,
+    ],
+    ids=["equinox method", "equinox partial", "dispatch", "cleared cache"],
+)
+def test_a_change_behind_a_wrapper_is_seen(make):
+    utility, clear = make()
+    model = _model(utility)
+    before = current(model)
+    assert before.utility({}, {"gain": 0.0})[1] == 1 and current(model) is before
+    _set_subsidy(3.0)
+    clear()
+    after = current(model)
+    assert after is not before and after.utility({}, {"gain": 0.0})[1] == 3
+
+
+def test_what_shared_code_writes_is_no_change():
+    memo, counts = {}, {"calls": 0}
+
+    class Shared(NamedTuple):
+        def subsidy(self):
+            counts["calls"] += 1
+            return memo.setdefault(SUBSIDY, SUBSIDY)
+
+    model = _model(lambda state, theta: Shared().subsidy())
+    before = current(model)
+    assert [before.utility({}, {}), before.utility({}, {})] == [1, 1]
+    assert current(model) is before
+    _set_subsidy(3.0)
+    assert current(model).utility({}, {}) == 3
+
+
+@pytest.mark.slow
+def test_the_estimates_of_an_earlier_fit_are_followed():
+    panel = ddc.Panel({"id": range(4), "time": [0] * 4, "x": [0] * 4, "choice": [1, 1, 1, 0]})
+    fit = ddc.estimate(_model(), panel, {"gain": 0.0})
+    model = _model(lambda state, theta: fit.theta["gain"])
+    before = current(model)
+    assert current(model) is before
+    fit.theta["gain"] = 3.0
+    close(before.utility({}, {}), np.log(3) - 1, atol=1e-6)
+    assert current(model).utility({}, {}) == 3
 
 
 def test_a_counterfactual_leaves_the_earlier_solution_as_it_was(compilations):

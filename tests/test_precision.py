@@ -116,3 +116,19 @@ def test_a_call_in_float64_is_differentiated_in_float64():
 
     close(jax.jit(jax.grad(remainder))(3.0), 6, rtol=1e-6)
     close(jax.hessian(remainder)(3.0), 2, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_query_of_types_asks_for_no_wider_integers():
+    model = ddc.Model(
+        {"x": ddc.Discrete(2)},
+        ("no", "yes"),
+        lambda state, theta: jnp.array([0.0, theta["gain"] * state["price"]]),
+        lambda state, choice, theta: {"x": state["x"]},
+        0.9,
+        shocks=lambda state, theta: {"price": ddc.Empirical(np.array([1.0, 2.0]))},
+    )
+    theta = {"gain": [1.0, -1.0], "shares": [0.5, 0.5]}
+    solution = ddc.solve(model, theta, types=ddc.Types(["gain"], "shares"))
+    chances = solution.choice_probabilities({"x": 0, "price": 3.0})
+    close(chances[:, 1], expit([3.0, -3.0]), atol=1e-6)

@@ -5,6 +5,7 @@ bytes mean that nothing has changed, and loading them gives a copy that no later
 """
 
 import abc
+import argparse
 import contextlib
 import enum
 import functools
@@ -36,7 +37,12 @@ _NOT_COPIED = {
 # The objects of these packages never change, and some are recognised by their identity.
 _UNCHANGING = {"jax", "jaxlib", "optax", "jaxddc"}
 # Of Python's own objects, only those that hold data are copied: not a lock, a logger or a file.
-_DATA_MODULES = {"builtins", "types", "collections", "functools", "array", "datetime"}
+_DATA_MODULES = {
+    *("builtins", "types", "collections", "functools", "array", "datetime"),
+    *("argparse", "optparse", "configparser"),
+}
+_NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
+_CACHED = type(functools.cache(abs))
 _KNOWN_BY_IDENTITY = (enum.Enum, types.CodeType, jax.Array, np.random.RandomState)
 _WIDER = {np.dtype(np.float32): np.float64, np.dtype(np.int32): np.int64}
 
@@ -51,6 +57,11 @@ class _Same:
 def _kept(place: int) -> Any:
     """Stands in the bytes for a shared value, which the reader looks up."""
     raise NotImplementedError
+
+
+def _shared_wrapper(wrapper: Any, wrapped: Any) -> Any:
+    """What it wraps is in the bytes only so that a change in that shows."""
+    return wrapper
 
 
 def _new_cell() -> types.CellType:
@@ -124,16 +135,25 @@ class _Writer(pickle.Pickler):
     def _is_users(self, module: str | None) -> bool:
         return (package := package_of(module)) == self.home or not is_library(package)
 
+    def _is_wrapper(self, value: Any) -> bool:
+        """Whether it is a library's object that stands for a function, as `np.vectorize` makes."""
+        if isinstance(value, _JITTED | jax.custom_jvp | jax.custom_vjp):
+            return True
+        module = type(value).__module__
+        is_foreign = not self._is_users(module) and package_of(module) not in _UNCHANGING
+        return is_foreign and callable(value) and not isinstance(value, type)
+
     def _leads_to_users(self, value: Any, depth: int = 8) -> bool:
         """Whether it is a function of the user's, or wraps one as `jax.vmap` does."""
         if isinstance(value, types.FunctionType):
             if self._is_users(value.__globals__.get("__name__")):
                 return True
             inner = [x for cell in value.__closure__ or () for x in _contents(cell)]
-        elif isinstance(value, _JITTED | jax.custom_jvp | jax.custom_vjp):
-            inner = [getattr(value, "__wrapped__", None)]
+            inner.append(getattr(value, "__wrapped__", None))
         elif isinstance(value, functools.partial | types.MethodType):
             inner = [value.func if isinstance(value, functools.partial) else value.__func__]
+        elif self._is_wrapper(value):
+            inner = [getattr(value, name, None) for name in ("__wrapped__", "pyfunc")]
         else:
             inner = list(value) if type(value) is tuple else []
         return depth > 0 and any(self._leads_to_users(each, depth - 1) for each in inner)
@@ -151,13 +171,15 @@ class _Writer(pickle.Pickler):
         self.kept.append(value)
         return _kept, (len(self.kept) - 1,)
 
+    def _is_in_use(self, name: str) -> bool:
+        if name in self.attributes or not self.attributes.isdisjoint(_REFLECTIVE):
+            return True
+        self.omitted.add(name)
+        return False
+
     def _in_use(self, space: Mapping[str, Any]) -> dict[str, Any]:
         """An attribute that no code reads, such as a list of results, may change freely."""
-        names = [name for name in space if not name.startswith("__")]
-        if self.attributes.isdisjoint(_REFLECTIVE):
-            self.omitted.update(name for name in names if name not in self.attributes)
-            names = [name for name in names if name in self.attributes]
-        return {name: space[name] for name in names}
+        return {n: x for n, x in space.items() if not n.startswith("__") and self._is_in_use(n)}
 
     def _cell(self, cell: types.CellType, copied: bool) -> types.CellType:
         if copied or not (contents := _contents(cell)):
@@ -169,7 +191,8 @@ class _Writer(pickle.Pickler):
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         names, read = names_in(code), {}
         if self._is_users(space.get("__name__")):
-            if code.co_name != "__eq__":  # That of a dataclass names every field.
+            # The `__eq__` of a dataclass names every field, so it counts only if code compares.
+            if code.co_name != "__eq__" or self._is_in_use("__eq__"):
                 self.named |= names.attributes | (_REFLECTIVE & set(names.globals))
             wanted = ["__name__", "__package__", "__file__", *names.globals]
             if {"globals", "eval"} & set(names.globals):
@@ -213,7 +236,7 @@ class _Writer(pickle.Pickler):
 
     def _instance(self, value: Any) -> Any:
         kind = type(value)
-        if kind is types.SimpleNamespace or self._is_plain(kind):
+        if kind in _NAMESPACES or self._is_plain(kind):
             slots = [
                 name
                 for base in kind.__mro__
@@ -279,6 +302,12 @@ class _Writer(pickle.Pickler):
             if isinstance(value, _JITTED):
                 jit: Any = value.__getstate__()
                 return _new_jit, (jit["fun"], jit["static_argnums"], jit["static_argnames"])
+            if isinstance(value, _CACHED):  # Its results may be random draws, so it stays shared.
+                return _shared_wrapper, (_Same(value), value.__wrapped__)
+        elif (type(value).__module__, type(value).__name__) == ("jaxddc", "Fit"):
+            # Its estimates are a dict that the user may edit, and the rest never changes.
+            editable = _Same(vars(value)), {"theta": value.theta}
+            return _filled_later(_new_instance, (type(value),), editable, _set_state)
         elif self._is_known_by_identity(value):
             return self._same(value)
         return self._instance(value)
@@ -373,6 +402,11 @@ class Closure:
         """A new copy of the function, with its tables in the working precision."""
         copy: Callable[..., Any] = self._copied.loaded()
         return copy
+
+    def accept_own_writes(self) -> None:
+        """After a call: what shared code wrote, to a counter or a memo, is no change of model."""
+        if self._shared:
+            self._watched = Contents(self._write_shared())
 
     def changed_beyond_copy(self) -> list[str]:
         """The names of the shared classes and modules, if a change in them would reach a copy."""

@@ -11,6 +11,8 @@ import types
 import weakref
 from typing import Any, NamedTuple
 
+import equinox
+
 _INSTALLED = (
     *site.getsitepackages(),
     site.getusersitepackages(),
@@ -38,7 +40,7 @@ def is_library(package: str) -> bool:
 
 def home_of(function: Any) -> str | None:
     """The package that a model's function comes from, which is the user's even if installed."""
-    while isinstance(function := inspect.unwrap(function), functools.partial):
+    while isinstance(function := inspect.unwrap(function), functools.partial | equinox.Partial):
         function = function.func
     package = package_of(getattr(function, "__module__", None))
     return None if package in _NUMERICAL or package in sys.stdlib_module_names else package
@@ -57,6 +59,14 @@ class Names(NamedTuple):
 _NAMES: weakref.WeakKeyDictionary[types.CodeType, Names] = weakref.WeakKeyDictionary()
 
 
+def _may_compare_objects(operand: dis.Instruction, step: dis.Instruction) -> bool:
+    """True of `policy == BASELINE` and `policy in REFORMS`, but not of `choice == 1`."""
+    tests_equality = step.opname == "CONTAINS_OP" or (
+        step.opname == "COMPARE_OP" and step.argval in ("==", "!=")
+    )
+    return tests_equality and operand.opname not in ("LOAD_CONST", "LOAD_SMALL_INT")
+
+
 def _read_names(code: types.CodeType) -> Names:
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     inner = [names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
@@ -67,6 +77,8 @@ def _read_names(code: types.CodeType) -> Names:
     attributes = named_by("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM")
     if named_by("MATCH_CLASS"):
         attributes.add("getattr")
+    if code.co_name != "__eq__" and any(map(_may_compare_objects, steps, steps[1:])):
+        attributes.add("__eq__")
     logs = {
         step.argval
         for step, following in itertools.pairwise(steps)

@@ -157,9 +157,8 @@ class Packed:
     def like_one_row(self) -> "Packed":
         """With stand-ins for the arrays, of the shapes that they have without any batch axes."""
         pairs = zip(self.arrays, self._ranks(), strict=True)
-        return Packed(
-            [jnp.zeros(x.shape[x.ndim - rank :], x.dtype) for x, rank in pairs], self.static
-        )
+        zeros = [jnp.zeros_like(x, shape=x.shape[x.ndim - rank :]) for x, rank in pairs]
+        return Packed(zeros, self.static)
 
     def __reduce__(self) -> tuple[Callable[..., "Packed"], tuple[Sequence[Any], PyTree]]:
         """A copy is packed afresh, since equinox's structures hold markers that must stay one."""

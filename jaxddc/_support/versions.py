@@ -88,7 +88,10 @@ class FunctionVersion:
             changed = [repr(self)]
         if changed:
             raise _out_of_date(changed)
-        return (self.__wrapped__ if function is None else function)(*args, **kwargs)
+        try:
+            return (self.__wrapped__ if function is None else function)(*args, **kwargs)
+        finally:
+            self.copies.closure.accept_own_writes()
 
     def is_current(self) -> bool:
         return Closure(self.__wrapped__) == self.copies.closure
