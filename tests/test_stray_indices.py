@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 
 import jaxddc as ddc
 from jaxddc._model.user_functions import call_user
-from jaxddc._model import calls
 from tests.helpers import KEY, close
 
 TABLE = np.array([0.5, 1.0, 2.0])
@@ -214,3 +213,21 @@ def test_reads_of_closed_choices_and_of_states_never_reached_are_legal():
         keep = np.append(-TABLE[:2] + 0.9 * values[1:], -np.inf)
         values = logsumexp([keep, np.full(3, -3 + 0.9 * values[0])], axis=0)
     close(ddc.solve(model, THETA).value({"period": 0, "age": np.arange(3)}), values, atol=1e-12)
+
+
+@slow
+def test_a_stray_index_is_named_in_a_statistic_and_in_the_shares_of_types():
+    model = ddc.Model(
+        {"age": ddc.Discrete(5)},
+        ("keep", "replace"),
+        lambda s, t: jnp.array([0, t["gain"]]),
+        lambda s, c, t: {"age": jnp.minimum(s["age"] + 1, 4)},
+        0.9,
+    )
+    named = "reads the index 3 of a table whose length is 3"
+    with pytest.raises(ddc.ModelError, match=f"`statistic` {named}"):
+        ddc.forecast(ddc.solve(model, {"gain": 1}), {"age": 0}, 5, lambda s, c: _at(s["age"]))
+    types = ddc.Types("gain", lambda row, t: jax.nn.softmax(jnp.array([0, _at(row["age"])])))
+    panel = ddc.Panel({"id": [1, 2], "time": 0, "age": [0, 3], "choice": 0})
+    with pytest.raises(ddc.DataError, match=f"row 1.*`shares` {named}"):
+        ddc.log_likelihood(model, panel, types=types)({"gain": [0, 1]})

@@ -30,8 +30,9 @@ from jaxddc._solution.members import (
     split_batch,
 )
 from jaxddc._solution.solution import Solution
+from jaxddc._solution.stray_reads import stray_read_of_statistic
 from jaxddc._support.chunks import map_rows
-from jaxddc._support.errors import DataError, require_option, warn
+from jaxddc._support.errors import DataError, ModelError, require_option, warn
 from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import compiled, epsilon, is_traced
 from jaxddc._support.versions import current
@@ -203,9 +204,11 @@ def forecast(
     plain = not is_traced(means) and is_one_population(solution, people)
     if plain and np.all(solution.converged) and not are_numbers:
         shares = ", or the types' shares do not sum to 1" * bool(solution.status.ndim)
+        model, theta = solution._inputs.like_one_row().unpack()[:2]
+        if stray := statistic and stray_read_of_statistic(model, theta, statistic):
+            raise ModelError(stray)
         raise DataError(
-            "An initial state has no open choice, or for an open one the statistic is NaN or reads "
-            f"beyond a table{shares}."
+            f"An initial state has no open choice, or the statistic is NaN for an open one{shares}."
         )
     if plain and statistic is not None and solution._model.controls:
         problem = Problem(*solution._inputs.like_one_row().unpack()[:3])

@@ -13,8 +13,9 @@ from jaxddc._bellman.methods import Method, Scheme
 from jaxddc._bellman.nodes import next_states, shock_nodes
 from jaxddc._model import calls
 from jaxddc._model.model import Model, domains, seen_with
+from jaxddc._model.shock_columns import shock_shapes
 from jaxddc._model.situation import covariates_in, parameters_in, situated
-from jaxddc._model.states import PERIOD, State
+from jaxddc._model.states import PERIOD, Discrete, State
 from jaxddc._model.user_functions import marks_of
 from jaxddc._support.stray_indices import Label, describe_stray_index
 from jaxddc._support.trees import with_jax_arrays
@@ -112,6 +113,26 @@ def stray_read(
             if sentence := describe_stray_index(what, marks_by):
                 return sentence
     return None
+
+
+def stray_read_of_statistic(
+    model: Model, theta: PyTree, statistic: Callable[..., Any]
+) -> str | None:
+    """The same for a function of `(state, choice)`, at any of the discrete states and choices."""
+    sizes = {name: x.n for name, x in domains(model).items() if isinstance(x, Discrete)}
+    *values, choices = jnp.indices((*sizes.values(), len(model.choices))).reshape(
+        len(sizes) + 1, -1
+    )
+    others = calls.example_origin(model) | covariates_in(theta)
+    others |= {name: jnp.ones_like(x) for name, x in shock_shapes(model, theta).items()}
+    others |= {name: jnp.ones(()) for name in model.measurements}
+
+    def marks(label: Label) -> PyTree:
+        return jax.vmap(
+            lambda own, choice: marks_of("statistic", statistic, (others | own, choice), {}, label)
+        )(dict(zip(sizes, values, strict=True)), choices)
+
+    return describe_stray_index("statistic", marks)
 
 
 def stray_read_at_row(model: Model, theta: PyTree, row: Mapping[str, Any]) -> str | None:

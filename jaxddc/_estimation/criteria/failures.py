@@ -11,6 +11,7 @@ from jaxddc._estimation.criteria.base import Criterion, terms_at
 from jaxddc._estimation.criteria.types import Mixture, shares_at
 from jaxddc._estimation.data.cells import Sample
 from jaxddc._estimation.data.rows import Rows
+from jaxddc._model.user_functions import stray_read_in
 from jaxddc._solution.stray_reads import stray_read_at_row
 from jaxddc._support.errors import DataError, ModelError, SolveError
 
@@ -79,10 +80,12 @@ def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exce
             wrong = invalid[sample.rows.individual] & np.isin(
                 range(len(sample.rows)), sample.rows.firsts
             )
+            first = sample.rows.individual[wrong.argmax()]
+            row = {name: x[first] for name, x in criterion.firsts.items()}
+            cause = stray_read_in("shares", criterion.types.shares, row, theta)
             return sample.rows.error(
                 wrong,
-                "`shares` gives no probabilities that sum to 1. Is a value missing, or an index "
-                "beyond its table?",
+                f"`shares` gives no probabilities that sum to 1. {cause or 'Is a value missing?'}",
             )
     parts = list(criterion.parts(theta))
     for part, own in parts:
