@@ -143,23 +143,27 @@ def test_what_cannot_work_is_refused_with_the_reason():
     fit = functools.partial(ddc.estimate, known.LADDER, start=known.LADDER_THETA)
     with pytest.raises(ddc.ModelError, match="do not show the controls"):
         fit(ddc.Panel(firms()), estimator="npl")
-    with pytest.raises(ddc.ModelError, match="Hidden states cannot go with controls"):
+    with pytest.raises(ddc.ModelError, match="'rung' moves with the control 'effort'"):
         fit(ddc.Panel(firms()), hidden={"rung": lambda row, theta: 0})
-    with pytest.raises(ddc.DataError, match="takes the control 'effort' from the data"):
-        fit(ddc.Panel(firms().drop(columns="effort")), transitions=True)
+    with pytest.raises(ddc.DataError, match=r"takes the controls \['effort'\] from the data"):
+        fit(ddc.Panel(firms().drop(columns="effort")), first_step=["cost"])
 
 
-def test_types_whose_controls_move_the_state_are_warned_of():
-    start = {"cost": np.array([0.8, 1.2]), "scrap": 7.0, "shares": np.array([0.5, 0.5])}
-    with pytest.warns(ddc.AccuracyWarning, match="How 'rung' moves depends on the controls"):
-        ddc.estimate(
-            known.LADDER,
-            ddc.Panel(firms()),
-            start,
-            ["cost", "shares"],
-            types=ddc.Types(["cost"], "shares"),
-            progress=False,
-        )
+def test_a_move_counts_with_the_control_of_each_type():
+    theta = {"cost": np.array([0.8, 1.2]), "scrap": 7.0, "shares": np.array([0.3, 0.7])}
+    rung, choice = (firms()[name].to_numpy().reshape(100, 10) for name in ("rung", "choice"))
+
+    def of_type(cost):
+        _, effort, stays = (x[rung] for x in known.ladder_solution(cost, 7.0))
+        success = (3 * effort / (1 + 3 * effort))[:, :-1]
+        chances = 0.4 * (1 - success), 0.6 - 0.2 * success, 0.6 * success
+        reached = (np.clip(rung[:, :-1] + step, 0, 9) == rung[:, 1:] for step in (-1, 0, 1))
+        moves = np.where(choice[:, :-1] == 0, sum(map(np.multiply, chances, reached)), 1)
+        return np.where(choice == 0, stays, 1 - stays).prod(axis=1) * moves.prod(axis=1)
+
+    types = ddc.Types(["cost"], "shares")
+    found = ddc.log_likelihood(known.LADDER, ddc.Panel(firms()), types=types)(theta)
+    assert_allclose(found, np.log(0.3 * of_type(0.8) + 0.7 * of_type(1.2)).sum(), rtol=1e-8)
 
 
 def to_a_floor(s, choice, t):

@@ -23,6 +23,7 @@ from jaxddc._estimation.criteria.ties import TYPE, Ties
 from jaxddc._estimation.criteria.types import Mixture
 from jaxddc._estimation.data.cells import Cells, Histories, Needs, Sample, tabulate
 from jaxddc._estimation.data.choices import MISSING
+from jaxddc._estimation.data.column_names import is_of_next_row
 from jaxddc._estimation.data.rows import Kinds, Rows, columns_read
 from jaxddc._estimation.data.shocks import Observed
 from jaxddc._model import calls
@@ -124,6 +125,9 @@ class Likelihood(Record):
 
     def _of_choices(self, cells: Cells) -> OfCells:
         columns, observed = self.observed.assembled(cells.columns), self.observed
+        if not self.counting.steered:
+            # So a second step shares its compiled code with a fit that holds the transition fixed.
+            columns = {name: x for name, x in columns.items() if not is_of_next_row(name)}
         if self.observation is not None:
             return OwnChoices(columns, self.agents, self.observation)
         if self.by_row:

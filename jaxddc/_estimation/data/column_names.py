@@ -13,6 +13,10 @@ def after(name: str) -> str:
     return f"#after {name}"
 
 
+def is_of_next_row(name: str) -> bool:
+    return name == FOLLOWED or name.startswith(after(""))
+
+
 def known(name: str) -> str:
     """A hidden state's value where the data have it, and NaN elsewhere."""
     return f"#known {name}"
