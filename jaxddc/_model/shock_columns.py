@@ -57,7 +57,7 @@ def _is_index(model: Model, theta: PyTree, shapes: Shapes, name: str) -> bool:
     if not jnp.issubdtype(shapes[name].dtype, jnp.integer):
         return False
     try:
-        jax.eval_shape(use, {**shapes, name: jax.ShapeDtypeStruct(shapes[name].shape, float)})
+        jax.eval_shape(use, {**shapes, name: shapes[name].update(dtype=jnp.result_type(float))})
     except (ModelError, TypeError, IndexError, ValueError):
         return True
     return False

@@ -158,7 +158,7 @@ def by_form(cache: WeakCache[T], model: Model, theta: PyTree, find: Callable[[Pa
     """What depends on the parameters' shapes alone, found once from those."""
     packed = Packed.of(theta)
     owners, settings = packed.cache_key()
-    shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in packed.arrays)
+    shapes = packed.shapes()
     owners = [current_leaf(model), *owners]
     return cache.get(owners, (settings, shapes), lambda: find(Packed(shapes, packed.static)))
 

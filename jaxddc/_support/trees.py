@@ -145,6 +145,10 @@ class Packed:
 
         return self.static[0].unflatten(map(leaf, self.static[1]))
 
+    def shapes(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """Those of the arrays, with the types that they take in the working precision."""
+        return tuple(jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in self.arrays)
+
     def _ranks(self) -> list[int]:
         ranks: list[int] = []
         for slot in self.static[1]:

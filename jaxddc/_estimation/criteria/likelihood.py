@@ -114,7 +114,7 @@ class Likelihood(Record):
         shares = self.types and self.types.shares
         if self.hidden.names or any(map(callable, (self.transitions, self.observation, shares))):
             packed = Packed.of((self, theta))
-            shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in packed.arrays)
+            shapes = packed.shapes()
             (owners, settings), kinds = packed.cache_key(), rows.kinds()
             wanted = _COLUMNS_READ.get(
                 owners,
