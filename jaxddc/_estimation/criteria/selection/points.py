@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxddc._bellman.rules import Sobol, Stream
 from jaxddc._estimation.criteria.selection.normals import Matrix, Vector, log_standard, times
 from jaxddc._model.composite import log_sum
+from jaxddc._support.fusion import once
 from jaxddc._support.trees import constant
 
 _BITS = 23
@@ -48,8 +49,8 @@ def own_points(stream: Stream | None, size: int, row: Int[Array, ""]) -> Points:
         half = stream.rule.n // 2
         cells = (stream.uniforms(size)[:half].T * 2**_BITS).astype(jnp.uint32)
         shifted = cells[:, None] ^ (jax.random.bits(key, (size, 2, 1), jnp.uint32) >> (32 - _BITS))
-        levels = (shifted.reshape(size, -1).astype(float) + 0.5) / 2**_BITS
-        return Points(ndtri(levels), levels, jnp.full(2 * half, -math.log(half)), 2)
+        levels = once((shifted.astype(float) + 0.5) / 2**_BITS).reshape(size, -1)
+        return Points(once(ndtri(levels)), levels, jnp.full(2 * half, -math.log(half)), 2)
     count = max(2, round(stream.rule.n ** (1 / size)))
     # This reach makes the error from the tails as small as that from the spacing.
     spacing = 2 * min(_REACH[size], math.sqrt(math.pi * count)) / count
