@@ -176,3 +176,24 @@ def test_an_empty_type_has_a_slope_and_so_is_filled():
     near(jax.jvp(at, [0.0], [1.0])[1], (at(1e-8) - at(0.0)) / 1e-8, 1e-4)
     fit = ddc.estimate(SMALL_BUS, panel, start, "p", types=types)
     assert fit.converged and abs(fit.theta["shares"][1] - 0.5) < 0.15
+
+
+def test_a_search_ends_on_a_ridge_of_kinks():
+    """A hard max over draws gives a likelihood such kinks. Here the maximum is at zero."""
+    random, names = np.random.default_rng(0), [f"y{k}" for k in range(30)]
+    ridges, y = random.normal(size=(15, 30)) / 30**0.5, random.normal(size=(1000, 30))
+    columns = dict(zip(names, (y - y.mean(axis=0)).T, strict=True))
+    panel = ddc.Panel(
+        {"id": range(1000), **dict.fromkeys(["time", "x", "choice"], [0] * 1000)} | columns
+    )
+    model = ddc.Model(
+        {"x": ddc.Discrete(1)}, ("a", "b"), lambda *_: jnp.zeros(2), lambda *_: {"x": 0}, 0.5
+    )
+
+    def observation(solution, row, theta):
+        gaps = jnp.stack([row[name] for name in names]) - theta["mean"]
+        return -(gaps**2).sum() / 2 - 4e-5 * jnp.abs(ridges @ theta["mean"]).sum()
+
+    fit = ddc.estimate(model, panel, {"mean": np.ones(30)}, observation=observation)
+    assert fit.converged and fit.steps < 200
+    assert (np.abs(fit.theta["mean"]) < 0.01 * fit.standard_errors["mean"]).all()

@@ -36,6 +36,7 @@ _SLACK = 0.01
 _CAUTION = 1.0
 # Where no better can be had, a hundredth of a standard error from the top will do.
 CLOSE_ENOUGH = 1e-4
+_MOST_STALLS = 15
 
 
 class Climb(NamedTuple):
@@ -145,7 +146,9 @@ def advance(
     rebounded = (state.milestone <= CLOSE_ENOUGH * unit) & (gain >= state.milestone / 2)
     blurred = proposal.blurred & (~closer | (rebounded & (gain <= 100 * CLOSE_ENOUGH * unit)))
     settled = (gain <= epsilon() * size) | (level & (stalls >= 3)) | blurred
-    stuck = (length < 1e-12) | (first & ~usable)
+    # On a ridge of kinks, steps that are cut ever shorter go on gaining next to nothing.
+    creeping = (stalls >= _MOST_STALLS) & (length < 1e-2) & (gain <= CLOSE_ENOUGH * unit)
+    stuck = (length < 1e-12) | creeping | (first & ~usable)
     converged = accepted & settled & ~state.owes_nudge
     converged |= stuck & ~first & (gain <= CLOSE_ENOUGH * unit)
     return Climb(
