@@ -16,7 +16,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxddc._support import emitters
+from jaxddc._support import devices, emitters
 from jaxddc._support.caches import WeakCache
 
 # Each kernel takes some memory maps, and Linux ends a process that has too many of them.
@@ -96,4 +96,6 @@ def run_compiled(
 
     The structure of the result is kept with the code, so it must not hold an owner.
     """
-    return _CODE.get(owners, settings, lambda: _Code(name))(function, arrays)
+    with devices.following(arrays):
+        code = _CODE.get(owners, (settings, devices.is_wide()), lambda: _Code(name))
+        return code(function, arrays)

@@ -11,6 +11,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Int
 
+from jaxddc._support.devices import is_wide
+
 # To repeat the work on fewer numbers than this takes less time than a kernel of its own.
 _MANY = 512
 _WIDE, _MOST_ROWS, _TOGETHER = 8192, 64, 9
@@ -48,7 +50,7 @@ def largest_by_column(rows: Array, included: Bool[Array, "..."]) -> Array:
     """The maximum of the `included` entries over the first axis, with no derivative."""
     rows, included = jnp.broadcast_arrays(jax.lax.stop_gradient(rows), included)
     # The older one's own takes as long as all the rest of a logit, if the rows are wide.
-    slow = IS_OLDER_XLA and jax.default_backend() == "cpu"
+    slow = IS_OLDER_XLA and not is_wide()
     if not slow or len(rows) > _MOST_ROWS or rows[0].size < _WIDE:
         return jnp.where(included, rows, -jnp.inf).max(axis=0)
     groups = max(2, -(-len(rows) // _TOGETHER))

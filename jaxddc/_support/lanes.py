@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Array, PyTree
 
 from jaxddc._support import programs
+from jaxddc._support.devices import is_wide
 from jaxddc._support.programs import Program
 
 # A smaller batch does not fill the vectors.
@@ -182,7 +183,7 @@ def _loops(program: Program) -> bool:
 
 def side_by_side(program: Program, count: int) -> Callable[[PyTree], tuple[PyTree, PyTree]]:
     """`vmap(program, out_axes=(None, 0))` for about `count` rows. It cannot be differentiated."""
-    fills = count >= _MANY and jax.default_backend() == "cpu"
+    fills = count >= _MANY and not is_wide()
     if fills and not _loops(flat := programs.inlined(program)):
         return functools.partial(_in_lanes, flat)
     return jax.vmap(program, out_axes=(None, 0))

@@ -12,6 +12,7 @@ from typing import TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
+from jaxddc._support.devices import is_wide
 from jaxddc._support.precision import has_float64
 
 S = TypeVar("S")
@@ -20,7 +21,7 @@ T = TypeVar("T")
 
 def thread_count() -> int:
     """XLA runs a chain of small operations on one core, so a lone CPU device can take several."""
-    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+    if jax.device_count() > 1 or is_wide():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from jaxddc._support.caches import identity_and_value
 from jaxddc._support.compiling import run_compiled
+from jaxddc._support.devices import is_committed
 from jaxddc._support.origins import is_library, package_of
 from jaxddc._support.snapshots import Atom, Snapshot, private_copy, snapshot_if_possible
 from jaxddc._support.versions import CodeInData, FunctionVersion, current_leaf
@@ -256,13 +257,16 @@ def as_parameters(theta: PyTree) -> PyTree:
     """
     dtype = float_dtype()
 
+    def stays_in_jax(leaf: Any) -> bool:
+        return is_traced(leaf) or any(map(is_committed, jax.tree.leaves(leaf)))
+
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, bool):
             return leaf
         if isinstance(leaf, numbers.Real):
             return dtype.type(leaf)
         if isinstance(leaf, list):
-            return jnp.asarray(leaf, dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
+            return jnp.asarray(leaf, dtype) if stays_in_jax(leaf) else np.asarray(leaf, dtype)
         if is_pandas(leaf, "DataFrame"):
             return {name: leaf[name].to_numpy(dtype, copy=True) for name in leaf.columns}
         if is_pandas(leaf, "Series"):
@@ -277,7 +281,7 @@ def as_parameters(theta: PyTree) -> PyTree:
             return leaf
         if is_float_array(leaf) or (leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.integer)):
             # Casting a concrete scalar on the device would compile a program.
-            on_host = leaf.ndim == 0 and not is_traced(leaf)
+            on_host = leaf.ndim == 0 and not stays_in_jax(leaf)
             return dtype.type(leaf) if on_host else leaf.astype(dtype)
         return leaf
 
