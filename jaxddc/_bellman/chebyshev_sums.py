@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from jaxddc._bellman.families import chebyshev, chebyshev_slopes
+from jaxddc._support.lengths import is_below
 from jaxddc._support.linalg import einsum, matmul, total
 from jaxddc._support.trees import constant
 
@@ -83,15 +84,15 @@ def _by_clenshaw(size: int, x: Array, coefficients: Array) -> Array:
 
 def _evaluate(x: Array, vector: Array, size: int, transposed: bool, room: int) -> Array:
     """Leading axes broadcast."""
-    rows = np.broadcast_shapes(x.shape[:-1], vector.shape[:-1])
-    if size <= _MOST_UNROLLED and math.prod(rows) * x.shape[-1] >= _MANY_NODES:
+    rows = jnp.broadcast_shapes(x.shape[:-1], vector.shape[:-1])
+    if size <= _MOST_UNROLLED and not is_below(math.prod(rows) * x.shape[-1], _MANY_NODES):
         return (_by_clenshaw if transposed else _by_recurrence)(size, x, vector)
     one = functools.partial(_series_by_products if transposed else _by_products, size)
     return jnp.vectorize(one, signature="(n),(a)->(b)")(x, vector)
 
 
 def _shape(x: Any, vector: Any, size: int, transposed: bool, room: int) -> Any:
-    rows = np.broadcast_shapes(x.shape[:-1], vector.shape[:-1])
+    rows = jnp.broadcast_shapes(x.shape[:-1], vector.shape[:-1])
     return jax.core.ShapedArray((*rows, x.shape[-1] if transposed else size), x.dtype)
 
 

@@ -9,7 +9,6 @@ from jaxtyping import PRNGKeyArray
 
 from jaxddc._bellman.bases import Basis, BSpline
 from jaxddc._bellman.rules import (
-    MEMORY_LIMIT,
     Integration,
     MonteCarlo,
     Quadrature,
@@ -39,6 +38,8 @@ class _Method(eqx.Module):
         if isinstance(settings["smoothing"], str):
             require_option(settings["smoothing"], "smoothing, if it is no number,", ["auto"])
             settings = {**settings, "smoothing": 0}
+        if settings["memory_limit"] is None:
+            settings = {**settings, "memory_limit": 0}
         for name in ("smoothing", "memory_limit"):
             if not isinstance(settings[name], numbers.Real) or not settings[name] >= 0:
                 raise ModelError(f"{name} must be a plain number, 0 or more: {settings[name]!r}.")
@@ -63,7 +64,8 @@ class Sieve(_Method):
             `"auto"` sets it from the spread of the shocks and the number of their draws.
             Taste shocks already smooth the max exactly, so with them it has no effect.
         shock_integration: A separate rule for the model's `shocks`.
-        memory_limit: The most memory, in GiB, that one solve may be estimated to need.
+        memory_limit: The most memory, in GiB, that one solve may be estimated to need. By default
+            8 on a CPU, and on a GPU half of what JAX may take of it.
         search: For a model with `controls`, the points of the first grid in each, whose best
             hills are then climbed. By default 32, or 16 for two controls.
     """
@@ -73,7 +75,7 @@ class Sieve(_Method):
     target: Target = "integrated"
     smoothing: Smoothing = 0.0
     shock_integration: Integration | None = eqx.field(default=None, kw_only=True)
-    memory_limit: float = eqx.field(default=MEMORY_LIMIT, kw_only=True)
+    memory_limit: float | None = eqx.field(default=None, kw_only=True)
     search: int | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
@@ -107,7 +109,7 @@ class SelfApproximating(_Method):
         converter=lambda laws: None if laws is None else as_factors("sampler", laws),
     )
     shock_integration: Integration | None = eqx.field(default=None, kw_only=True)
-    memory_limit: float = eqx.field(default=MEMORY_LIMIT, kw_only=True)
+    memory_limit: float | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         require_count(self.draws, "The number of draws")
@@ -127,7 +129,7 @@ class Exact(_Method):
 
     integration: Integration | None = None
     smoothing: Smoothing = 0.0
-    memory_limit: float = eqx.field(default=MEMORY_LIMIT, kw_only=True)
+    memory_limit: float | None = eqx.field(default=None, kw_only=True)
     search: int | None = eqx.field(default=None, kw_only=True, static=True)
 
 
@@ -143,7 +145,7 @@ class Scheme(Record):
     shocks: Stream
     target: Target
     smoothing: Smoothing
-    memory_limit: float
+    memory_limit: float | None
     # For a likelihood that gives each row draws of its own.
     rows: Stream | None = None
     search: int = eqx.field(default=0, static=True)

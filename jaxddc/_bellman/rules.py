@@ -19,8 +19,6 @@ from jaxddc._support.errors import ModelError, require_count
 from jaxddc._support.memory import require_memory
 from jaxddc._support.trees import Record, epsilon, is_array
 
-# In GiB, for a method that is given no other.
-MEMORY_LIMIT = 8.0
 # Nodes per dimension for an integral of so many dimensions, where the user gives no number.
 _DEFAULT_NODES = {1: 32, 2: 16, 3: 9, 4: 6, 5: 5, 6: 4}
 
@@ -163,7 +161,7 @@ class Stream(Record):
     proposal: Callable[..., Any] | None = None
     emphasis: Float[Array, " n"] | None = None
     refinement: float = eqx.field(static=True, default=1)
-    memory_limit: float = eqx.field(static=True, default=MEMORY_LIMIT)
+    memory_limit: float | None = eqx.field(static=True, default=None)
 
     def nodes_per_dimension(self, dimensions: int) -> int:
         assert isinstance(self.rule, Quadrature)
@@ -190,11 +188,11 @@ class Stream(Record):
         return self.rule._uniforms(jax.random.fold_in(self.rule.key, self.number), dimensions)
 
 
-def state_stream(rule: Integration, memory_limit: float = MEMORY_LIMIT) -> Stream:
+def state_stream(rule: Integration, memory_limit: float | None = None) -> Stream:
     proposal = rule.proposal if isinstance(rule, Draws) else None
     return Stream(rule, 0, proposal, memory_limit=memory_limit)
 
 
-def shock_stream(rule: Integration, memory_limit: float = MEMORY_LIMIT) -> Stream:
+def shock_stream(rule: Integration, memory_limit: float | None = None) -> Stream:
     proposal = rule.shock_proposal if isinstance(rule, Draws) else None
     return Stream(rule, 1, proposal, memory_limit=memory_limit)

@@ -18,7 +18,7 @@ from jaxddc._solution.bounds import residual_and_bound, test_cube, test_states
 from jaxddc._solution.compute import attempt, warm_start
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.residuals import states_at
-from jaxddc._support.chunks import map_chunks
+from jaxddc._support.chunks import map_chunks, on_a_cpu
 from jaxddc._support.versions import current
 
 _ESTIMATES = "error_estimate", "probability_error", "control_error"
@@ -81,7 +81,8 @@ def _effective_draws(solution: Evaluator, count: int) -> tuple[Array, Array]:
     """Their median, and the fewest."""
     if not isinstance(solution.problem.scheme.states.rule, Draws):
         return jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float)
-    each = map_chunks(solution.effective_draws, test_states(solution.problem, count), 128)
+    states = test_states(solution.problem, count)
+    each = map_chunks(solution.effective_draws, states, on_a_cpu(128))
     return jnp.nanquantile(each, 0.5, method="lower"), jnp.nanmin(each)
 
 

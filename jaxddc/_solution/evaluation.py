@@ -1,5 +1,6 @@
 """A solution's values and probabilities at any list of states."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Literal
 
@@ -19,8 +20,9 @@ from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.shock_columns import seen_in, shock_columns, shock_shapes
 from jaxddc._model.states import PERIOD, admit_all
 from jaxddc._solution.tables import Tables
-from jaxddc._support.chunks import map_chunks
+from jaxddc._support.chunks import map_chunks, map_rows
 from jaxddc._support.errors import Status, code_unless
+from jaxddc._support.lengths import is_known
 
 Quantity = Literal[
     "value", "expected_value", "choice_probabilities", "log_choice_probabilities", "controls"
@@ -208,6 +210,10 @@ class Evaluator:
         given = {name: state[name] for name in kinds} | shocks
         shape = jnp.broadcast_shapes(*map(jnp.shape, given.values()))
         flat = {name: jnp.broadcast_to(x, shape).ravel() for name, x in given.items()}
+        if not is_known(math.prod(shape)):
+            # How states are best grouped depends on their number.
+            each = map_rows(lambda one: self.query(quantity, one, all_seen), flat)
+            return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), each)
         points, valid = admit_all(kinds, flat)
         if not valid.size:
             tail: tuple[int, ...] = () if quantity == "value" else (self.problem.choices,)

@@ -15,10 +15,13 @@ from jaxddc._model import calls
 from jaxddc._model.states import PERIOD
 from jaxddc._support import folding, programs
 from jaxddc._support.chunks import numbers_per_row, rows_per_chunk
+from jaxddc._support.devices import is_wide
+from jaxddc._support.memory import limit_in_force
 from jaxddc._support.trees import is_traced
 
 # Below this many states over all periods, leaving some out saves less than finding them costs.
 _WORTH_PRUNING = 20_000
+_FEWEST_BLOCKS = 8
 _FEWEST_GROUPS = 16
 # Listed points share no work, so that each move takes as long as this many payoffs.
 _COST_OF_LISTING = 3
@@ -55,7 +58,8 @@ def _payoffs_per_point(problem: Problem) -> int:
 
 def _listed(live: np.ndarray, size: int) -> LiveBlocks:
     (horizon, count), most = live.shape, max(1, int(live.sum(axis=1).max()))
-    size = min(size, -(-most // 8))
+    # A block is skipped if it is all padding, but on a GPU that test is a wait for the host.
+    size = min(size, most if is_wide() else -(-most // _FEWEST_BLOCKS))
     index = np.full((horizon, -(-most // size) * size), count, np.int32)
     for period, flags in enumerate(live):
         index[period, : flags.sum()] = np.flatnonzero(flags)
@@ -76,7 +80,7 @@ def _whole_grid_fits(problem: Problem) -> bool:
         return moves.contraction(jnp.zeros(space.sizes))
 
     numbers = numbers_per_row(ahead, np.arange(2)) * grid.size
-    return numbers * _BYTES_FOR_A_NUMBER <= problem.scheme.memory_limit * 2**30
+    return numbers * _BYTES_FOR_A_NUMBER <= limit_in_force(problem.scheme.memory_limit) * 2**30
 
 
 def blocks_to_solve(problem: Problem, horizon: int) -> tuple[LiveBlocks | None, int]:
@@ -85,7 +89,10 @@ def blocks_to_solve(problem: Problem, horizon: int) -> tuple[LiveBlocks | None, 
     size = min(problem.space.payoff_grid().size, rows_per_chunk(per_point))
     if live is None:
         return None, size
-    saves = live.mean() * (per_point + _COST_OF_LISTING * problem.choices) < per_point
+    # A GPU's one block for each period is as long as that of the fullest period.
+    one_block = is_wide() and live.sum(axis=1).max() <= size
+    worked_on = live.mean(axis=1).max() if one_block else live.mean()
+    saves = worked_on * (per_point + _COST_OF_LISTING * problem.choices) < per_point
     if saves or (problem.space.finite and not _whole_grid_fits(problem)):
         return _listed(live, size), size
     return None, size

@@ -1,33 +1,58 @@
 """Mapping a function over many rows in bounded memory."""
 
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxddc._support.devices import chunk_numbers, is_wide
+from jaxddc._support.lengths import is_below, is_known
 from jaxddc._support.programs import hoist, trace
 
-# Numbers that one chunk may hold at a time: a few megabytes, which a CPU keeps in cache.
-_CHUNK_NUMBERS = 2**19
 _MOST_SOLVES = 128
+_FEW_ROWS = 512
 
 
 def rows_per_chunk(numbers_per_row: int) -> int:
-    return max(1, _CHUNK_NUMBERS // max(1, numbers_per_row))
+    return max(1, chunk_numbers() // max(1, numbers_per_row))
+
+
+def rows_in_step(numbers_per_row: int, most_on_a_cpu: int) -> int:
+    """For rows that iterate, so that all wait for their chunk's slowest.
+
+    On a GPU that wait costs less than a further chunk would.
+    """
+    fitting = rows_per_chunk(numbers_per_row)
+    return fitting if is_wide() else min(fitting, most_on_a_cpu)
+
+
+def on_a_cpu(size: int) -> int | None:
+    """A `size` for `map_chunks` that a GPU ignores, as it wants all the rows that fit."""
+    return None if is_wide() else size
+
+
+def row_count(rows: PyTree) -> int:
+    """In a program that is exported for any number of rows, this is a symbol."""
+    return jax.tree.leaves(rows)[0].shape[0]
 
 
 def pad_rows(rows: PyTree, count: int) -> PyTree:
     """Repeats the last row up to `count`, so that padding is as valid as the real rows."""
 
     def pad(leaf: jax.Array) -> jax.Array:
-        missing = count - len(leaf)
-        if not missing:
+        if (missing := count - leaf.shape[0]) == 0:
             return leaf
+        if not is_known(missing):
+            return leaf[jnp.minimum(jnp.arange(count), leaf.shape[0] - 1)]
         return jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1], (missing, *leaf.shape[1:]))])
 
     return jax.tree.map(pad, rows)
+
+
+def first_rows(rows: PyTree, count: int) -> PyTree:
+    index = slice(count) if is_known(count) else jnp.arange(count)
+    return jax.tree.map(lambda leaf: leaf[index], rows)
 
 
 def numbers_per_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
@@ -37,25 +62,22 @@ def numbers_per_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
 
 def rows_that_fit(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
     # Too few rows to matter are not worth tracing twice.
-    if (count := len(jax.tree.leaves(rows)[0])) <= 512:
+    if is_below(count := row_count(rows), _FEW_ROWS + 1):
         return count
     return rows_per_chunk(numbers_per_row(function, rows))
 
 
 def in_chunks(rows: PyTree, most: int) -> PyTree:
     """With a leading axis for chunks of equal length."""
-    count = len(jax.tree.leaves(rows)[0])
-    chunks = -(-count // most)
-    size = -(-count // chunks)
+    chunks = (row_count(rows) - 1) // most + 1
+    size = (row_count(rows) - 1) // chunks + 1
     return jax.tree.map(
         lambda leaf: leaf.reshape(chunks, size, *leaf.shape[1:]), pad_rows(rows, chunks * size)
     )
 
 
 def from_chunks(results: PyTree, count: int) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(math.prod(leaf.shape[:2]), *leaf.shape[2:])[:count], results
-    )
+    return first_rows(jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), results), count)
 
 
 def map_chunks(
@@ -66,8 +88,8 @@ def map_chunks(
     Work that no row affects is done once, and reverse mode recomputes each chunk instead of
     storing it.
     """
-    count = len(jax.tree.leaves(rows)[0])
-    if count <= (size := rows_that_fit(function, rows) if size is None else size):
+    count, size = row_count(rows), size or rows_that_fit(function, rows)
+    if is_below(count, size + 1):
         return function(rows)
     stacked = in_chunks(rows, size)
     step = hoist(function, jax.tree.map(lambda leaf: leaf[0], stacked))
@@ -75,10 +97,9 @@ def map_chunks(
 
 
 def map_solves(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`map_rows` for a function that iterates, so that all rows wait for a chunk's slowest."""
+    """`map_rows` for a function that solves a model."""
     program = trace(function, jax.tree.map(lambda leaf: leaf[0], rows))
-    size = min(rows_per_chunk(program.footprint()), _MOST_SOLVES)
-    return map_chunks(jax.vmap(program), rows, size)
+    return map_chunks(jax.vmap(program), rows, rows_in_step(program.footprint(), _MOST_SOLVES))
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

@@ -18,6 +18,7 @@ _CACHED_NUMBERS = 2**19
 _BYTES_A_NUMBER = 512
 # For a device that does not report its memory.
 _USUAL_MEMORY = 16 * 2**30
+_CPU_MEMORY_LIMIT = 8.0
 
 
 def _chosen() -> Any:
@@ -37,23 +38,43 @@ def default_devices() -> list[Any]:
     return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
-def card_memory() -> float:
-    """The bytes that JAX may take on a GPU. There is no such limit on a CPU."""
-    if not is_wide():
-        return math.inf
+def first_local(devices: list[Any]) -> Any:
+    """Under `jax.distributed`, the others belong to other processes."""
     here = jax.process_index()
-    own = next(each for each in default_devices() if getattr(each, "process_index", here) == here)
-    return (own.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    return next(device for device in devices if getattr(device, "process_index", here) == here)
+
+
+def _card() -> dict[str, int]:
+    return {"bytes_limit": _USUAL_MEMORY} | (first_local(default_devices()).memory_stats() or {})
+
+
+def bytes_left_on_card() -> float:
+    """What JAX may still take of a GPU. On a CPU, only the host's memory sets a limit."""
+    return _card()["bytes_limit"] - _card().get("bytes_in_use", 0) if is_wide() else math.inf
+
+
+def usual_memory_limit() -> float:
+    """The GiB that one solve may need, unless its method says otherwise."""
+    return _card()["bytes_limit"] / 2**31 if is_wide() else _CPU_MEMORY_LIMIT
 
 
 def chunk_numbers() -> int:
     """The size of the largest array that the work on one chunk of rows may make."""
-    return int(card_memory() // _BYTES_A_NUMBER) if is_wide() else _CACHED_NUMBERS
+    return _card()["bytes_limit"] // _BYTES_A_NUMBER if is_wide() else _CACHED_NUMBERS
 
 
 def is_committed(leaf: Any) -> bool:
     """Whether it is an array that the user has put on certain devices."""
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False) is True
+
+
+def for_arguments(leaves: Iterable[Any]) -> list[Any]:
+    """The devices that they are committed to, or else those of the mesh, or the default ones."""
+    for leaf in filter(is_committed, leaves):
+        mesh = getattr(leaf.sharding, "mesh", None)
+        return list(leaf.devices() if mesh is None else mesh.devices.flat)
+    mesh = jax.sharding.get_mesh()
+    return default_devices() if mesh.empty else list(mesh.devices.flat)
 
 
 def following(leaves: Iterable[Any]) -> contextlib.AbstractContextManager:

@@ -12,6 +12,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Int
 
 from jaxddc._support.devices import is_wide
+from jaxddc._support.lengths import is_below
 
 # To repeat the work on fewer numbers than this takes less time than a kernel of its own.
 _MANY = 512
@@ -26,7 +27,7 @@ def once(x: Array) -> Array:
 
 
 def _kept_apart(x: Array) -> Array:
-    if x.size < _MANY:
+    if is_below(x.size, _MANY):
         return x
     if not IS_OLDER_XLA:
         return jax.lax.optimization_barrier(x)

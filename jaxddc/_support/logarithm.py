@@ -13,6 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxddc._support.lengths import is_below
+
 _MANTISSA_BITS = 52
 _BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # The next term of the series is below a hundredth of the last digit.
@@ -28,7 +30,7 @@ def log_of_normal(x: Array) -> Array:
 
 def _by_series(x: Array) -> Array:
     """With x = 2**power (1 + f) and s = f / (2 + f), the log of 1 + f is 2 atanh(s)."""
-    if x.dtype != np.float64 or x.size < _MANY:
+    if x.dtype != np.float64 or is_below(x.size, _MANY):
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, np.int64)
     power = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from jaxddc._support.devices import bytes_left_on_card, usual_memory_limit
 from jaxddc._support.errors import TooLarge
 from jaxddc._support.trees import float_dtype
 
@@ -50,13 +51,20 @@ def bytes_left() -> float:
     return max(0, left if addresses == resource.RLIM_INFINITY else min(left, addresses - mapped))
 
 
-def require_memory(numbers: float, what: str, remedy: str, limit: float = math.inf) -> None:
+def limit_in_force(limit: float | None) -> float:
+    """A method's `memory_limit` in GiB, which by default depends on the device."""
+    return usual_memory_limit() if limit is None else limit
+
+
+def require_memory(numbers: float, what: str, remedy: str, limit: float | None = math.inf) -> None:
     """Raises `TooLarge` unless so many floats fit in memory, and in a method's `limit` of GiB."""
     needed = min(numbers, 2**999) * float_dtype().itemsize
-    if needed > limit * _GIB:
-        above, remedy = f"limit of {limit:g} GiB", f"{remedy}, or raise the method's memory_limit"
+    if needed > (limit := limit_in_force(limit)) * _GIB:
+        above, remedy = f"limit of {limit:.3g} GiB", f"{remedy}, or raise the method's memory_limit"
     elif needed > _ALWAYS_FITS and needed > (left := bytes_left()):
         above = f"{left / _GIB:.3g} GiB that this process can still use"
+    elif needed > _ALWAYS_FITS and needed > (left := bytes_left_on_card()):
+        above = f"{left / _GIB:.3g} GiB that JAX can still use of the GPU"
     else:
         return
     raise TooLarge(

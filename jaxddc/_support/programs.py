@@ -44,9 +44,12 @@ class Program:
     def without_slopes(self) -> "Program":
         return self.with_constants(jax.lax.stop_gradient(list(self.constants.values())))
 
-    def footprint(self) -> int:
-        """The size of the largest array that depends on the arguments."""
-        return _footprint(self.equations, self.inputs)
+    def footprint(self, as_directions: bool = False) -> int:
+        """The size of the largest array that depends on the arguments, within loops too.
+
+        A batch `as_directions` of one derivative shares its linear solves, so those are left out.
+        """
+        return _footprint(self.equations, self.inputs, as_directions)
 
 
 def callee(equation: JaxprEqn) -> Any:
@@ -109,20 +112,31 @@ def is_float(variable: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), np.inexact)
 
 
-def _footprint(equations: Sequence[JaxprEqn], sources: Iterable[Var]) -> int:
+def _passed_on(equation: JaxprEqn, inner: Any, varying: Container[Var]) -> list[Var]:
+    """The inputs of an inner function that vary. Whatever a loop carries may come to."""
+    # Operands that are not passed on, such as the one that picks a branch, come first.
+    pairs = zip(inner.invars[::-1], equation.invars[::-1], strict=False)
+    passed = [variable for variable, atom in pairs if is_among(atom, varying)]
+    if equation.primitive.name == "scan":
+        return passed + inner.invars[carry_of_scan(equation)]
+    if equation.primitive.name in ("while", "custom_linear_solve"):
+        return passed + inner.invars[-len(equation.outvars) :]
+    return passed
+
+
+def _footprint(equations: Sequence[JaxprEqn], sources: Iterable[Var], as_directions: bool) -> int:
     varying = downstream(equations, sources)
     largest = max(map(size_of, varying), default=1)
     for equation in equations:
-        runs_others = equation.primitive.name in (*_CALLS, "cond", "remat2")
-        if runs_others and not varying.isdisjoint(equation.outvars):
-            for inner in jaxprs_in_params(equation.params):
-                # The first operand of a `cond` picks the branch, and is not passed to it.
-                pairs = zip(inner.invars[::-1], equation.invars[::-1], strict=False)
-                passed = [variable for variable, atom in pairs if is_among(atom, varying)]
-                largest = max(largest, _footprint(inner.eqns, passed))
+        if varying.isdisjoint(equation.outvars):
+            continue
         # A primitive of ours may need a multiple of its operands' room.
-        elif (room := equation.params.get("room")) and not varying.isdisjoint(equation.outvars):
+        if room := equation.params.get("room"):
             largest = max(largest, room * max(map(size_of, equation.invars)))
+        elif not (as_directions and equation.primitive.name == "custom_vmap_call"):
+            for inner in jaxprs_in_params(equation.params):
+                passed = _passed_on(equation, inner, varying)
+                largest = max(largest, _footprint(inner.eqns, passed, as_directions))
     return largest
 
 

@@ -17,7 +17,7 @@ from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.states import CHOICE
 from jaxddc._model.taste import in_blocks
 from jaxddc._support import programs
-from jaxddc._support.chunks import map_chunks, map_rows, rows_per_chunk
+from jaxddc._support.chunks import map_chunks, map_rows, rows_in_step
 from jaxddc._support.errors import Status
 from jaxddc._support.peaks.search import inside, lattice
 from jaxddc._support.peaks.surface import Peak
@@ -26,7 +26,6 @@ _PEAKS = "peaks"
 # A checkpoint policy: reverse mode keeps the best controls, and works out all else again.
 ONLY_PEAKS = jax.checkpoint_policies.save_only_these_names(_PEAKS)
 _GOLDEN = (5**0.5 - 1) / 2
-# All rows of a chunk wait for its slowest climb.
 _MOST_ROWS = 1024
 
 
@@ -114,8 +113,7 @@ class Situations:
             rows[STAGGER] = jnp.arange(count, dtype=float) * _GOLDEN % 1 - 0.5
         one = jax.tree.map(lambda leaf: leaf[0], rows)
         program = programs.trace(functools.partial(self.planner.peak, ahead), one).without_slopes()
-        size = min(rows_per_chunk(program.footprint()), _MOST_ROWS)
-        found = map_chunks(jax.vmap(program), rows, size)
+        found = map_chunks(jax.vmap(program), rows, rows_in_step(program.footprint(), _MOST_ROWS))
         return jax.tree.map(lambda leaf: checkpoint_name(leaf, _PEAKS), found)
 
     def decisions(

@@ -23,6 +23,7 @@ from jaxddc._estimation.optimisation.whitening import Frame, outer_product
 from jaxddc._fixed_point.implicit import Guess, Settled
 from jaxddc._support import programs
 from jaxddc._support.chunks import from_chunks, in_chunks
+from jaxddc._support.devices import chunk_numbers
 from jaxddc._support.lanes import side_by_side
 from jaxddc._support.linalg import einsum
 from jaxddc._support.staging import stage
@@ -204,7 +205,8 @@ def _along(
     one = programs.trace(
         lambda direction: jax.jvp(function, at, direction), jax.tree.map(lambda d: d[0], directions)
     )
-    groups = -(-count // max(1, min(_MOST_DIRECTIONS, room // one.footprint())))
+    fitting = max(room, chunk_numbers()) // one.footprint(as_directions=True)
+    groups = -(-count // max(1, min(_MOST_DIRECTIONS, fitting)))
     together = side_by_side(one, count // groups)
     if groups == 1:
         return together(directions)

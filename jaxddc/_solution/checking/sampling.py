@@ -15,7 +15,7 @@ from jaxddc._solution.checking.verdict import Errors
 from jaxddc._solution.evaluation import Evaluator
 from jaxddc._solution.residuals import Residuals, even_states, residuals
 from jaxddc._solution.wandering import moved, uniforms, wander
-from jaxddc._support.chunks import map_chunks
+from jaxddc._support.chunks import map_chunks, on_a_cpu
 
 _AGENTS, _SETTLING, _WATCHED = 32, 32, 12
 _SUCCESSORS = 256
@@ -66,7 +66,9 @@ def sample(own: Evaluator, fine: Problem) -> tuple[Errors, Points, Int[Array, ""
     if len(origins):
         following = _successors(fine, some)
         every = {name: jnp.concatenate([x, following[name].ravel()]) for name, x in states.items()}
-    everywhere: Residuals = map_chunks(lambda points: residuals(own, fine, points), every, 128)
+    everywhere: Residuals = map_chunks(
+        lambda some: residuals(own, fine, some), every, on_a_cpu(128)
+    )
     found = jax.tree.map(lambda leaf: leaf[:count], everywhere)
 
     mass = found.alive / jnp.maximum(found.alive.sum(), 1)

@@ -25,6 +25,7 @@ from jaxddc._solution.controlled.finite import Stage, at_the_end, on_design, sta
 from jaxddc._solution.controlled.infinite import settle
 from jaxddc._solution.controlled.operators import roughly_settled
 from jaxddc._solution.finite import backwards
+from jaxddc._support.memory import limit_in_force
 from jaxddc._support.peaks.surface import Kind
 
 # A control's error is set against its own size, and this share of its mean size.
@@ -41,7 +42,7 @@ def finer_planner(own: ControlledEvaluator, scheme: Scheme) -> Planner:
     """Its grid of controls shifts from state to state, so some state hits even a narrow hill."""
     model, theta = own.problem.model, own.problem.theta
     finer = finer_with_controls(model, theta, scheme)
-    roomier = dataclasses.replace(finer, memory_limit=4 * scheme.memory_limit)
+    roomier = dataclasses.replace(finer, memory_limit=4 * limit_in_force(scheme.memory_limit))
     return Planner(Problem(model, theta, roomier), staggered=True)
 
 
