@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._bellman.contraction import Contraction
 from jaxddc._model.model import Model
+from jaxddc._support.devices import is_wide
 from jaxddc._support.direct import choice
 from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.trees import is_float_array
@@ -62,7 +63,9 @@ def _renewals(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     _, firsts, kinds, counts = np.unique(marks, True, True, True)
     # Marks only propose: a row that differs from the first of its kind keeps its own entries.
     same = ((columns == columns[:, firsts[kinds]]) & (weights == weights[:, firsts[kinds]])).all(0)
-    shared = (counts >= _SHARED) & (np.count_nonzero(weights[:, firsts], axis=0) > 1)
+    # Elimination finds a renewal to a single state by itself, but a GPU has only bands.
+    fewest = 1 if is_wide() else 2
+    shared = (counts >= _SHARED) & (np.count_nonzero(weights[:, firsts], axis=0) >= fewest)
     return firsts[shared], np.where(same & shared[kinds], (shared.cumsum() - 1)[kinds], -1)
 
 

@@ -21,9 +21,8 @@ from jaxddc._model.model import Model
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.direct.base import Factors
 from jaxddc._support.direct.choice import DenseLU, General, Krylov, KrylovByLaws
-from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import einsum, total
-from jaxddc._support.sparse import NARROW, Sparse
+from jaxddc._support.sparse import NARROW, Sparse, written_out
 from jaxddc._support.trees import Record
 
 Vector = Float[Array, " unknowns"]
@@ -172,14 +171,12 @@ class Integrated(System):
 
     def _scattered_jacobian(self) -> Callable[[Array], Array]:
         size, (index, weights) = self.size, self.expectation.successors()
-        weights, rows = weights.reshape(len(weights), -1, size), np.arange(size, dtype=np.int32)
-        places = (index.reshape(-1, size) * size + rows[None]).ravel()
+        weights, columns = weights.reshape(len(weights), -1, size), index.reshape(-1, size)
 
         def jacobian(slopes: Array) -> Array:
-            entries = (weights * slopes[None]).ravel()
-            matrix = jnp.zeros(size**2).at[places].add(entries, **IN_BOUNDS).reshape(size, size)
-            level = jnp.where(rows[:, None] == self.reference, total(slopes, 0)[None], 0)
-            return (matrix - level).T
+            matrix = written_out(columns, (weights * slopes[None]).reshape(-1, size), size)
+            at_reference = np.arange(size)[:, None] == self.reference
+            return (matrix.T - jnp.where(at_reference, total(slopes, 0)[None], 0)).T
 
         return jacobian
 

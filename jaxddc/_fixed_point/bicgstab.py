@@ -7,11 +7,11 @@ pass over the matrix serves them all. It can also break down, so its caller must
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxddc._support.linalg import matmul
+from jaxddc._support.loops import in_strides
 
 Block = Float[Array, "n sides"]
 BySide = Float[Array, "1 sides"]
@@ -85,4 +85,4 @@ def bicgstab(apply: Callable[[Block], Block], right: Block, goal: BySide) -> Blo
         length,
         jnp.int32(_PATIENCE),
     )
-    return jax.lax.while_loop(lambda s: (s.length > goal).any() & (s.patience > 0), step, start).x
+    return in_strides(lambda s: (s.length > goal).any() & (s.patience > 0), step, start).x

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxddc._fixed_point.bicgstab import Block, bicgstab, lengths
 from jaxddc._fixed_point.krylov import Operator, gmres
 from jaxddc._fixed_point.maps import Map, Vector
-from jaxddc._fixed_point.sweeps import gauss_seidel
+from jaxddc._fixed_point.sweeps import preconditioner
 from jaxddc._support.sparse import Sparse
 from jaxddc._support.trees import epsilon
 
@@ -37,8 +37,8 @@ def _surely(
     problem: _Problem, right: Vector, tolerance: Array, transposed: bool
 ) -> tuple[Vector, Bool[Array, ""]]:
     sparse = problem.sparse or problem.function.sparse_jacobian(problem.x)
-    sweeps = None if sparse is None else gauss_seidel(sparse, transposed)
-    return gmres(operator(problem.function, problem.x, transposed), right, tolerance, sweeps)
+    apply = operator(problem.function, problem.x, transposed)
+    return gmres(apply, right, tolerance, preconditioner(apply, sparse, transposed))
 
 
 def _quickly(

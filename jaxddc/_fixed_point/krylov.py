@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxddc._fixed_point.maps import Vector
+from jaxddc._support.devices import is_wide
+from jaxddc._support.linalg import matmul
 from jaxddc._support.trees import epsilon
 
 Operator = Callable[[Vector], Vector]
@@ -19,11 +21,17 @@ _BASIS_NUMBERS = 2**21
 
 
 class _Arnoldi(NamedTuple):
+    """An orthonormal basis, and the QR factors of the matrix within it.
+
+    `rotation` has the finished rows of Q's transpose, and `last_row` the one that the next step
+    will turn. Row j of `inverse` is column j of R's inverse. So no step needs a loop over scalars.
+    """
+
     filled: Array
     basis: Array
-    triangle: Array
-    rotations: Array
-    right: Array
+    rotation: Array
+    last_row: Array
+    inverse: Array
 
 
 def _dot(a: Vector, b: Vector) -> Array:
@@ -38,60 +46,61 @@ def _divide(a: Array, b: Array) -> Array:
     return a / jnp.where(b == 0, 1, b)
 
 
+def _in_turn(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]:
+    """Modified Gram-Schmidt, which reads only the first `count` vectors of the basis."""
+
+    def remove(i: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        vector, overlaps = carry
+        overlap = _dot(basis[i], vector)
+        return vector - overlap * basis[i], overlaps.at[i].set(overlap)
+
+    return jax.lax.fori_loop(0, count, remove, (vector, jnp.zeros(len(basis), vector.dtype)))
+
+
+def _all_at_once(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]:
+    """Classical Gram-Schmidt, which has no loop. It is as accurate when it is done twice."""
+    filled, overlaps = jnp.arange(len(basis)) < count, jnp.zeros(len(basis), vector.dtype)
+    for _ in range(2):
+        more = jnp.where(filled, matmul(basis, vector), 0)
+        vector, overlaps = vector - matmul(more, basis), overlaps + more
+    return vector, overlaps
+
+
 def _extend(apply: Operator, state: _Arnoldi) -> _Arnoldi:
-    """Adds one vector by modified Gram-Schmidt, and rotates its column into the triangle."""
-    j = state.filled
-
-    def orthogonalise(i: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        vector, column = carry
-        overlap = _dot(state.basis[i], vector)
-        return vector - overlap * state.basis[i], column.at[i].set(overlap)
-
-    def rotate(i: Array, column: Array) -> Array:
-        cos, sin = state.rotations[i]
-        pair = jnp.stack(
-            [cos * column[i] + sin * column[i + 1], cos * column[i + 1] - sin * column[i]]
-        )
-        return jax.lax.dynamic_update_slice(column, pair, (i,))
-
-    start = apply(state.basis[j]), jnp.zeros_like(state.right)
-    vector, column = jax.lax.fori_loop(0, j + 1, orthogonalise, start)
-    length = _norm(vector)
-    column = jax.lax.fori_loop(0, j, rotate, column)
-    radius = jnp.hypot(column[j], length)
-    cos, sin = _divide(column[j], radius), _divide(length, radius)
+    """Adds one vector to the basis, and rotates its column into the triangle."""
+    j, orthogonalise = state.filled, _all_at_once if is_wide() else _in_turn
+    vector, column = orthogonalise(apply(state.basis[j]), state.basis, j + 1)
+    length, places = _norm(vector), jnp.arange(len(column))
+    rotated, corner = matmul(state.rotation, column), _dot(state.last_row, column)
+    radius = jnp.hypot(corner, length)
+    cos, sin = _divide(corner, radius), _divide(length, radius)
+    row = jnp.where(places == j + 1, sin, cos * state.last_row)
+    inverse = _divide(jnp.where(places == j, 1, -matmul(rotated, state.inverse)), radius)
     return _Arnoldi(
         j + 1,
         state.basis.at[j + 1].set(_divide(vector, length)),
-        state.triangle.at[j].set(column.at[j].set(radius)),
-        state.rotations.at[j].set(jnp.stack([cos, sin])),
-        state.right.at[j].multiply(cos).at[j + 1].set(-sin * state.right[j]),
+        state.rotation.at[j].set(row),
+        jnp.where(places == j + 1, cos, -sin * state.last_row),
+        state.inverse.at[j].set(inverse),
     )
 
 
 def _cycle(apply: Operator, residual: Vector, goal: Array, basis: Array) -> tuple[Vector, Array]:
     """The best correction within one Krylov space. The basis is reused to spare clearing it."""
-    most, length = len(basis) - 1, _norm(residual)
+    length, empty = _norm(residual), jnp.zeros((len(basis),) * 2, residual.dtype)
     state = jax.lax.while_loop(
-        lambda s: (s.filled < most) & (jnp.abs(s.right[s.filled]) > goal),
+        lambda s: (s.filled < len(basis) - 1) & (length * jnp.abs(s.last_row[0]) > goal),
         lambda s: _extend(apply, s),
         _Arnoldi(
             jnp.zeros((), int),
             basis.at[0].set(_divide(residual, length)),
-            jnp.zeros((most, most + 1), residual.dtype),
-            jnp.zeros((most, 2), residual.dtype),
-            jnp.zeros(most + 1, residual.dtype).at[0].set(length),
+            empty,
+            empty[0].at[0].set(1),
+            empty,
         ),
     )
-
-    def substitute(back: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        total, right = carry
-        j = state.filled - 1 - back
-        weight = _divide(right[j], state.triangle[j, j])
-        return total + weight * state.basis[j], right - weight * state.triangle[j]
-
-    start = jnp.zeros_like(residual), state.right
-    return jax.lax.fori_loop(0, state.filled, substitute, start)[0], state.basis
+    weights = matmul(length * state.rotation[:, 0], state.inverse)
+    return matmul(weights, state.basis), state.basis
 
 
 def gmres(

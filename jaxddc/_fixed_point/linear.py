@@ -13,6 +13,7 @@ from jaxddc._fixed_point.maps import Map, Vector
 from jaxddc._fixed_point.reuse import LastFactors
 from jaxddc._support import linalg, loops
 from jaxddc._support.direct.base import Inverse
+from jaxddc._support.direct.dense import solve_roughly
 from jaxddc._support.trees import epsilon
 
 # Each pass with the factors gains at least three digits, and most often all.
@@ -36,7 +37,7 @@ def newton_direction(function: Map) -> Callable[[Vector, Array, Vector, Array], 
         if function.is_structured:
             return function.structured_inverse(slopes)(residual, False)
         if jacobian is not None:
-            return linalg.solve_roughly(jnp.eye(len(x), dtype=x.dtype) - jacobian(slopes), residual)
+            return solve_roughly(jnp.eye(len(x), dtype=x.dtype) - jacobian(slopes), residual)
         return solve_iteratively(function, x, residual, tolerance, False)[0]
 
     return direction

@@ -12,13 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
-# Up to this size, eliminating a whole batch in step beats calling LAPACK for each matrix.
-ELIMINATION_SIZE = 32
+_TINY = 16
 
 
 def total(array: Array, axis: int) -> Array:
@@ -27,7 +27,14 @@ def total(array: Array, axis: int) -> Array:
     return jnp.tensordot(ones, array, (0, axis), precision=jax.lax.Precision.HIGHEST)
 
 
-def _with_batch_axis(size: int, batched: list[bool], *arrays: Array) -> list[Array]:
+def small_product(left: Float[Array, "... a b"], right: Float[Array, "... b c"]) -> Array:
+    """`matmul` for stacks of matrices that may be tiny, which a GPU's library is slow at."""
+    if left.shape[-1] > _TINY:
+        return matmul(left, right)
+    return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
+
+
+def with_batch_axis(size: int, batched: list[bool], *arrays: Array) -> list[Array]:
     return [
         array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
         for array, has_axis in zip(arrays, batched, strict=True)
@@ -48,6 +55,11 @@ def _lu_solve(matrix: Array, right: Array) -> Array:
     return solution.reshape(right.shape)
 
 
+def _square_lu_solve(matrix: Array, right: Array) -> Array:
+    """A GPU factorises a batch in one call only if its matrices are square."""
+    return lu_solve(lu_factor(matrix), right.reshape(len(right), -1)).reshape(right.shape)
+
+
 @custom_vmap
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """Solves a linear system with pivoting. Not differentiable."""
@@ -58,40 +70,8 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Ar
 def _solve_batch(size: int, batched: list[bool], matrix: Array, right: Array) -> tuple[Array, bool]:
     if not batched[0]:
         return jnp.moveaxis(solve(matrix, jnp.moveaxis(right, 0, -1)), -1, 0), True
-    return _one_by_one(solve, _lu_solve, *_with_batch_axis(size, batched, matrix, right)), True
-
-
-def _eliminate(matrices: Float[Array, "b n n"], right: Float[Array, "b n"]) -> Float[Array, "b n"]:
-    """Gauss-Jordan elimination without pivoting, with the batch along the vector lanes."""
-    rows = jnp.arange(right.shape[1])[:, None]
-
-    def with_pivot(k: Array | int, columns: Array, vector: Array) -> tuple[Array, ...]:
-        # Read ahead, so that the update below can overwrite the matrices in place.
-        multiples = (columns[k] - (rows == k)) / columns[k, k][None]
-        return columns, vector, multiples, columns[:, k], vector[k]
-
-    def clear_column(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        columns, vector, multiples, pivot_row, entry = state
-        columns = columns - pivot_row[:, None] * multiples[None]
-        return with_pivot(k + 1, columns, vector - entry[None] * multiples)
-
-    start = with_pivot(0, matrices.transpose(2, 1, 0), right.T)
-    return jax.lax.fori_loop(0, len(rows), clear_column, start)[1].T
-
-
-@custom_vmap
-def solve_roughly(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Like `solve`, but a batch may skip pivoting: for callers that check and correct."""
-    return _lu_solve(matrix, right)
-
-
-@solve_roughly.def_vmap
-def _solve_batch_roughly(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-    matrices, right = _with_batch_axis(size, batched, *arrays)
-    if right.shape[1] > ELIMINATION_SIZE or size < 16:
-        return jax.vmap(solve)(matrices, right), True
-    pivoted = jax.vmap(_lu_solve)
-    return jax.lax.platform_dependent(matrices, right, cpu=_eliminate, default=pivoted), True
+    arrays = with_batch_axis(size, batched, matrix, right)
+    return _one_by_one(solve, _square_lu_solve, *arrays), True
 
 
 def _plain_eigh(matrix: Array) -> tuple[Array, Array]:

@@ -6,9 +6,14 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
+from jaxddc._support.devices import is_wide
+
 T = TypeVar("T")
+
+_STRIDE = 4
 
 
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
@@ -36,6 +41,27 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
 
     return unpack(
         jax.lax.while_loop(lambda p: going(unpack(p)), lambda p: pack(step(unpack(p))), pack(start))
+    )
+
+
+def in_strides(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` for many short turns.
+
+    A GPU waits for the host at each test, though not in a loop of known length. So it takes a few
+    turns between tests, and keeps the results of only those that were wanted.
+    """
+    if not is_wide():
+        return jax.lax.while_loop(going, step, start)
+
+    def turn(state: T, _: None) -> tuple[T, None]:
+        wanted = going(state)
+        return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), step(state), state), None
+
+    # Under `vmap`, one test for all rows spares JAX from keeping ended rows a second time.
+    return jax.lax.while_loop(
+        lambda state: unvmap_any(going(state)),
+        lambda state: jax.lax.scan(turn, state, length=_STRIDE)[0],
+        start,
     )
 
 

@@ -4,8 +4,10 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxddc._support.devices import is_wide
 from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import total
 
@@ -20,6 +22,25 @@ def row_sums(entries: Float[Array, "width n"]) -> Float[Array, " n"]:
     if len(entries) > _FEW:
         return total(entries, 0)
     return functools.reduce(jnp.add, list(entries))
+
+
+def written_out(
+    columns: Int[Array | np.ndarray, "width n"], entries: Float[Array, "width n"], count: int
+) -> Float[Array, "n count"]:
+    """The dense matrix, in which the entries of a row that share a column are added up."""
+    if is_wide() and len(columns) <= NARROW:
+        # A GPU would add scattered entries in whatever order they came, with other rounding.
+        every, pairs = (
+            np.arange(count, dtype=columns.dtype)[None],
+            zip(columns, entries, strict=True),
+        )
+        parts = (jnp.where(jnp.asarray(own)[:, None] == every, x[:, None], 0) for own, x in pairs)
+        return functools.reduce(jnp.add, parts)
+    size = columns.shape[1]
+    places = (columns * size + np.arange(size, dtype=columns.dtype)[None]).ravel()
+    matrix = jnp.zeros(count * size, entries.dtype).at[places].add(entries.ravel(), **IN_BOUNDS)
+    # Columns come first, as LAPACK stores them.
+    return matrix.reshape(count, size).T
 
 
 class Sparse(NamedTuple):

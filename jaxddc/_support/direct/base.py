@@ -33,6 +33,11 @@ class Factorisation(abc.ABC):
     slots: Int[np.ndarray, "width n"]
 
     @property
+    def is_sequential(self) -> bool:
+        """Whether it is a long chain of small steps, so that a batch goes a matrix at a time."""
+        return True
+
+    @property
     def size(self) -> int:
         return self.slots.shape[1]
 
@@ -44,7 +49,7 @@ class Factorisation(abc.ABC):
 
 
 def _as_one_block(
-    solve_block: Callable[[PyTree, Block], Block],
+    plan: Factorisation, solve_block: Callable[[PyTree, Block], Block]
 ) -> Callable[[PyTree, Block], Block]:
     """Under `vmap`, right sides that share the factors are solved as one block."""
     solve = custom_vmap(solve_block)
@@ -53,8 +58,8 @@ def _as_one_block(
     def many(size: int, batched: list, factors: PyTree, right: Array) -> tuple[Array, bool]:
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
-            one_by_one = sequential_vmap(lambda *each: solve(*each))
-            return jax.vmap(one_by_one, axes)(factors, right), True
+            each = sequential_vmap(lambda *own: solve(*own)) if plan.is_sequential else solve_block
+            return jax.vmap(each, axes)(factors, right), True
         block = solve(factors, jax.lax.collapse(right.swapaxes(0, 1), 1))
         return block.reshape(len(block), size, right.shape[2]).swapaxes(0, 1), True
 
@@ -84,7 +89,8 @@ class Factors(Record):
     ) -> "Factors":
         at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
         diagonal = jnp.maximum(real * (row_sums(entries) + margin()), 1) + at_origin
-        return cls(plan, size, sequential_vmap(plan.factorise)(diagonal, entries), origin)
+        factorise = sequential_vmap(plan.factorise) if plan.is_sequential else plan.factorise
+        return cls(plan, size, factorise(diagonal, entries), origin)
 
     def _ones(self) -> Block:
         return constant((np.arange(self.plan.size) < self.size)[:, None])
@@ -101,5 +107,5 @@ class Factors(Record):
         return self.plan.substitute(self.parts, right, True)[: self.size]
 
     def __call__(self, right: Vector, transposed: bool) -> Vector:
-        solve = _as_one_block(Factors._backwards if transposed else Factors._forwards)
+        solve = _as_one_block(self.plan, Factors._backwards if transposed else Factors._forwards)
         return solve(self, jnp.pad(right, (0, self.plan.size - self.size))[:, None])[:, 0]

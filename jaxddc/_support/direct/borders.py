@@ -6,36 +6,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._support.direct.bands import Banded, plan_band
 from jaxddc._support.direct.base import Block, Factorisation, Vector
 from jaxddc._support.direct.inversion import dominant_inverse
-from jaxddc._support.indexing import IN_BOUNDS
 from jaxddc._support.linalg import matmul
+from jaxddc._support.sparse import written_out
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bordered(Factorisation):
     """The border is solved for by its Schur complement.
 
-    `slots` lead to its columns, by row of the band, and after those to its rows. Entries that are
-    `in_band` go to the `inner` plan instead.
+    For the rows of the band, `slots` are columns of the border, and entries that are `in_band` go
+    to the `inner` plan instead. For the border's own rows they are columns of the whole matrix.
     """
 
-    inner: Banded
+    inner: Factorisation
     in_band: Bool[np.ndarray, "width n"]
+
+    @property
+    def is_sequential(self) -> bool:
+        return self.inner.is_sequential
 
     def factorise(self, diagonal: Vector, entries: Float[Array, "width all"]) -> PyTree:
         size, border = self.inner.size, self.size - self.inner.size
         own, others = entries[:, :size], entries[:, size:]
         band = self.inner.factorise(diagonal[:size], jnp.where(self.in_band, own, 0))
-        stored = jnp.zeros(border * (size + self.size), entries.dtype)
-        for slots, part in zip(
-            np.split(self.slots, [size], 1), (jnp.where(self.in_band, 0, own), others), strict=True
-        ):
-            stored = stored.at[slots.ravel()].add(-part.ravel(), **IN_BOUNDS)
-        columns, rows = jnp.split(stored, [size * border])
-        rows, corner = jnp.split(rows.reshape(border, -1), [size], 1)
-        reach = self.inner.substitute(band, columns.reshape(size, border), False)
+        columns = written_out(self.slots[:, :size], jnp.where(self.in_band, 0, -own), border)
+        rows, corner = jnp.split(written_out(self.slots[:, size:], -others, self.size), [size], 1)
+        reach = self.inner.substitute(band, columns, False)
         complement = jnp.diag(diagonal[size:]) + corner - matmul(rows, reach)
         return band, reach, rows, dominant_inverse(complement)
 
@@ -54,15 +52,8 @@ def without_border(columns: Int[np.ndarray, "width all"], size: int) -> Int[np.n
     return np.where(columns[:, :size] < size, columns[:, :size], np.arange(size)[None])
 
 
-def plan_border(columns: Int[np.ndarray, "width all"], shape: tuple[int, ...]) -> Bordered:
-    """The unknowns beyond a grid of this shape are the border."""
-    size, total = int(np.prod(shape)), columns.shape[1]
-    border, (own, others) = total - size, np.split(columns, [size], 1)
-    slots = np.hstack(
-        [
-            np.arange(size)[None] * border + np.maximum(own - size, 0),
-            size * border + np.arange(border)[None] * total + others,
-        ]
-    )
-    inner = plan_band(without_border(columns, size), shape)
-    return Bordered(slots.astype(np.int32), inner, own < size)
+def plan_border(columns: Int[np.ndarray, "width all"], inner: Factorisation) -> Bordered:
+    """The unknowns beyond those of `inner`, which is a plan `without_border`, are the border."""
+    own, others = np.split(columns, [inner.size], 1)
+    slots = np.hstack([np.maximum(own - inner.size, 0), others])
+    return Bordered(slots.astype(np.int32), inner, own < inner.size)

@@ -3,17 +3,18 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
 from jaxddc._support.caches import WeakCache
+from jaxddc._support.devices import chunk_numbers, is_wide
 from jaxddc._support.direct.bands import best_band, plan_band
 from jaxddc._support.direct.base import Factorisation
 from jaxddc._support.direct.borders import plan_border, without_border
+from jaxddc._support.direct.dense import ELIMINATION_SIZE
 from jaxddc._support.direct.elimination import plan_elimination
+from jaxddc._support.direct.reduction import Reduction, plan_reduction
 from jaxddc._support.folding import digest
-from jaxddc._support.linalg import ELIMINATION_SIZE
 
 # Planning is done in Python, at some tens of microseconds for each unknown.
 _MOST_UNKNOWNS = 2**17
@@ -21,6 +22,12 @@ _MOST_ENTRIES = 2**22
 _MOST_PRODUCTS = 2**21
 _MOST_NUMBERS = 2**25
 _NANOSECONDS_A_PRODUCT = 4
+
+# On a GPU. With fewer blocks than these, cyclic reduction does as much work as a dense LU.
+_FEWEST_BLOCKS = 6
+_MOST_WIDE_ENTRIES = 2**24
+_NANOSECONDS_A_STEP = 6_000
+_OPERATIONS_A_NANOSECOND = 10_000
 
 _PLANS: WeakCache[list[Factorisation | None]] = WeakCache()
 
@@ -44,6 +51,9 @@ class DenseLU:
         return 1
 
     def nanoseconds(self, patterns: Patterns) -> float:
+        if is_wide():
+            # Alone it is about as quick as cyclic reduction, but in a batch far slower.
+            return np.finfo(float).max
         size = patterns.plain.shape[1]
         return 10_000 + 6 * size**2 + size**3 / 60 + 2 * patterns.plain.size
 
@@ -60,6 +70,10 @@ class Krylov:
 
     def nanoseconds(self, patterns: Patterns) -> float:
         # A step carries news one link along a state, until discounting has drowned it.
+        if is_wide():
+            # With no sweeps to hasten it.
+            steps = min(10 + 2 * max(patterns.shape), 10 / (1 - self.discount))
+            return steps * (10 * _NANOSECONDS_A_STEP + patterns.plain.shape[1] + self.numbers / 100)
         steps = min(10 + max(patterns.shape), 6 / (1 - self.discount) ** 0.5, 200)
         return steps * (20_000 + 8 * patterns.plain.shape[1] + 1.2 * self.numbers)
 
@@ -96,24 +110,50 @@ def _choose(patterns: Patterns, general: float) -> Factorisation | None:
         return found
     if least == general:
         return None
-    return plan_band(columns, shape) if least == by_band else plan_border(extended, shape)
+    if least == by_band:
+        return plan_band(columns, shape)
+    return plan_border(extended, plan_band(without_border(extended, size), shape))
+
+
+def _by_reduction(plan: Reduction, border: int) -> float:
+    """The nanoseconds that a GPU takes, with so many further unknowns."""
+    size, side = plan.size, plan.side
+    if _FEWEST_BLOCKS * (side + border) > size or size * (3 * side + 2 * border) > chunk_numbers():
+        return np.inf
+    # Each row of a block that is inverted is a step of its own.
+    steps = (side + 12) * np.log2(2 * size / side) + border
+    operations = size * (14 * side**2 + 10 * side * border + 2 * border**2)
+    return steps * _NANOSECONDS_A_STEP + operations / _OPERATIONS_A_NANOSECOND
+
+
+def _choose_wide(patterns: Patterns, general: float) -> Factorisation | None:
+    """The other plans are long chains of small steps, which only a CPU runs well."""
+    columns, extended, shape = patterns
+    size, plain = columns.shape[1], plan_reduction(columns, shape)
+    options: list[tuple[float, Factorisation | None]] = [(general, None)]
+    options.append((_by_reduction(plain, 0), plain))
+    if border := extended.shape[1] - size:
+        inner = plan_reduction(without_border(extended, size), shape)
+        options.append((_by_reduction(inner, border), plan_border(extended, inner)))
+    return min(options, key=lambda option: option[0])[1]
 
 
 def worth_a_look(width: int, size: int) -> bool:
     # The smallest systems are as quick by a dense LU, and a batch of them quicker.
-    suits = ELIMINATION_SIZE < size <= _MOST_UNKNOWNS and width * size <= _MOST_ENTRIES
-    # These plans are long chains of small steps, which only a CPU runs well.
-    return suits and jax.default_backend() == "cpu"
+    if is_wide():
+        return size > ELIMINATION_SIZE and width * size <= _MOST_WIDE_ENTRIES
+    return ELIMINATION_SIZE < size <= _MOST_UNKNOWNS and width * size <= _MOST_ENTRIES
 
 
 def factorisation(
     patterns: Patterns, otherwise: General, directions: int, owner: Any
 ) -> Factorisation | None:
     """The best plan, if it beats the general method."""
-    key = digest(patterns.plain), digest(patterns.extended), patterns.shape
+    key = digest(patterns.plain), digest(patterns.extended), patterns.shape, chunk_numbers()
+    choose = _choose_wide if is_wide() else _choose
 
     def within(general: float) -> Factorisation | None:
-        return _PLANS.get([owner], (key, general), lambda: [_choose(patterns, general)])[0]
+        return _PLANS.get([owner], (key, general), lambda: [choose(patterns, general)])[0]
 
     # A plan that suits a plain solve is not made a second time.
     plan = within(general := otherwise.nanoseconds(patterns))

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, UInt
 
 from jaxddc._support.direct.base import Block, Factorisation, Vector
 from jaxddc._support.indexing import IN_BOUNDS, read, write
+from jaxddc._support.lengths import is_known
 from jaxddc._support.loops import each
 
 # Besides the products that it takes part in, an entry costs about as much as this many of them.
@@ -69,7 +70,7 @@ class Elimination(Factorisation):
         (pivots, weights), (size, sides) = factors, right.shape
         sweep = functools.partial(self._sweep, weights, transposed)
         x = right / pivots[:, None] if transposed else right
-        if sides <= _MOST_SIDES:
+        if not is_known(sides) or sides <= _MOST_SIDES:
             x = sweep(x)
         else:
             groups = -(-sides // _MOST_SIDES)

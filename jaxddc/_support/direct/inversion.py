@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxddc._support.devices import is_wide
 from jaxddc._support.linalg import matmul
 
 Square = Float[Array, "n n"]
 
 _PANEL = 32
 _LANES = 8
+_MOST_UNROLLED = 8
 
 
 def _by_rows(matrix: Square) -> Square:
@@ -25,6 +27,9 @@ def _by_rows(matrix: Square) -> Square:
         others = jnp.where(is_pivot[None], 0, rows) - rows[:, k][:, None] * own[None]
         return jnp.where(is_pivot[:size, None], own[None], others)
 
+    if is_wide():
+        # A few steps that are written out fuse into fewer kernels than a loop's.
+        return jax.lax.fori_loop(0, size, clear, matrix, unroll=size <= _MOST_UNROLLED)
     padded = jnp.pad(matrix, ((0, 0), (0, -size % _LANES)))
     return jax.lax.fori_loop(0, size, clear, padded)[:, :size]
 

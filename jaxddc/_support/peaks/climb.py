@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxddc._support.loops import in_strides
 from jaxddc._support.peaks.surface import (
     Kind,
     Place,
@@ -120,7 +120,7 @@ def _climb(
 
     unknown = first._replace(x=jnp.full((), jnp.nan))
     start = _Climb(first, unknown, first.x, jnp.zeros((), jnp.int32), jnp.ones((), bool))
-    best, other = jax.lax.while_loop(lambda state: state.going, step, start)[:2]
+    best, other = in_strides(lambda state: state.going, step, start)[:2]
     gap = other.x - best.x
     falls = best.value - other.value > 1e3 * jnp.abs(gap * best.slope) + 1e3 * _noise(best)
     kind = jnp.where(falls, jnp.where(gap > 0, Kind.JUMP_ABOVE, Kind.JUMP_BELOW), Kind.KINK)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxddc._support.devices import is_wide
 from jaxddc._support.peaks.climb import Top, climb
 from jaxddc._support.peaks.surface import Kind, Peak, Place, Surface, at_ends, inset
 from jaxddc._support.trees import epsilon, select
@@ -78,6 +79,26 @@ def _by_a_corner(surface: Surface, cell: float) -> Place:
     return tuple(x[jnp.where(values < jnp.inf, values, -jnp.inf).argmax()] for x in place)
 
 
+def _highest_top(surface: Surface, starts: Place, radius: float) -> Top:
+    """A GPU climbs all the hills at once. A CPU takes them in turn, so none waits for another."""
+    count = surface.dimensions
+    nowhere = (jnp.full((), 0.5),) * count, (jnp.int32(Kind.FIXED),) * count
+    none_yet = Top(*nowhere, jnp.full((), -jnp.inf))
+
+    def higher(best: Top, own: Top) -> Top:
+        return select(own.value > best.value, own, best)
+
+    def up(start: Place) -> Top:
+        return climb(surface, start, radius)
+
+    if not is_wide():
+        return jax.lax.scan(lambda best, start: (higher(best, up(start)), None), none_yet, starts)[
+            0
+        ]
+    tops = jax.vmap(up)(starts)
+    return jax.lax.scan(lambda *pair: (higher(*pair), None), none_yet, tops, unroll=True)[0]
+
+
 def search(
     surface: Surface, points: int, shift: Array | None = None
 ) -> tuple[Peak, Bool[Array, ""]]:
@@ -106,12 +127,7 @@ def search(
         found = zip(starts, _by_a_corner(surface, cell), strict=True)
         starts = tuple(jnp.where((values > -jnp.inf).any(), *pair) for pair in found)
 
-    def higher(best: Top, start: Place) -> tuple[Top, None]:
-        own = climb(surface, start, float(cells[-1]))
-        return select(own.value > best.value, own, best), None
-
-    nowhere = (jnp.full((), 0.5),) * dimensions, (jnp.int32(Kind.FIXED),) * dimensions
-    place, kinds, value = jax.lax.scan(higher, Top(*nowhere, jnp.full((), -jnp.inf)), starts)[0]
+    place, kinds, value = _highest_top(surface, starts, float(cells[-1]))
     there, fault = surface.program(at_ends(place))
     on_ends = (there >= value - math.sqrt(epsilon()) * jnp.abs(value)) & (there < jnp.inf)
     on_ends &= fault == 0
