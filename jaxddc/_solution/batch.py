@@ -1,33 +1,30 @@
-"""Solving for many parameter vectors: in chunks, on every device, in one process or many."""
+"""`solve_batch`: solving for many parameter vectors."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxddc._bellman.defaults import resolve
 from jaxddc._bellman.methods import Method
-from jaxddc._bellman.problem import Problem, design_count
+from jaxddc._bellman.problem import design_count
 from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.situation import covariates_in, parameters_in, situated
-from jaxddc._solution.arguments import Initial, attempt_from, check_arguments, with_one_row
+from jaxddc._solution.arguments import Initial, check_arguments, with_one_row
 from jaxddc._solution.members import split_batch
+from jaxddc._solution.rows import solve_rows
 from jaxddc._solution.solution import Solution, new_solution
-from jaxddc._solution.tables import Tables, stamp
-from jaxddc._support import programs
-from jaxddc._support.chunks import map_chunks, pad_rows, rows_per_chunk
+from jaxddc._solution.tables import Tables
+from jaxddc._support.chunks import row_count
 from jaxddc._support.errors import ModelError, Status, require_count, suggestion, warn
+from jaxddc._support.lengths import is_known
 from jaxddc._support.memory import require_memory
-from jaxddc._support.progress import progress_bar
-from jaxddc._support.threads import in_threads, thread_count
 from jaxddc._support.trees import (
     Packed,
     as_parameters,
-    compiled,
     is_array,
     is_named_by,
     is_traced,
@@ -36,12 +33,6 @@ from jaxddc._support.trees import (
     with_leaves,
 )
 from jaxddc._support.versions import current
-
-# A CPU wants a chunk that stays in cache; an accelerator wants one that fills it.
-_CPU_CHUNK = 64
-_ACCELERATOR_FACTOR = 256
-# A plain call hands each device about this many unknowns at a time, between progress reports.
-_SLAB_UNKNOWNS = 2**16
 
 
 def _batched_leaves(theta: PyTree, over: Sequence[str] | str | None) -> dict[int, Any]:
@@ -63,90 +54,6 @@ def _batched_leaves(theta: PyTree, over: Sequence[str] | str | None) -> dict[int
             "those that vary in `over`; the others are shared."
         )
     return {i: leaves[i][1] for i in labels}
-
-
-@compiled
-def _solve_rows(
-    model: Model,
-    theta: PyTree,
-    rows: tuple[dict[int, Array], list[Array] | None],
-    method: Method | None,
-    solver: Solver,
-    initial: Initial,
-    strict: bool,
-    chunk_size: int | None,
-) -> Tables:
-    def solve_row(row: tuple[dict[int, Array], list[Array] | None]) -> Tables:
-        problem = Problem(model, with_leaves(theta, row[0]), method)
-        start = initial
-        if isinstance(initial, Solution) and row[1] is not None:
-            start = split_batch(initial)[1](row[1])
-        return stamp(problem, attempt_from(problem, solver, start), strict)
-
-    program = programs.trace(solve_row, jax.tree.map(lambda leaf: leaf[0], rows))
-    devices, count = jax.devices(), len(jax.tree.leaves(rows)[0])
-    fitting = rows_per_chunk(program.footprint())
-    on_cpu = devices[0].platform == "cpu"
-    size = chunk_size or (min(fitting, _CPU_CHUNK) if on_cpu else fitting * _ACCELERATOR_FACTOR)
-
-    def solve_share(share: PyTree) -> Tables:
-        return map_chunks(jax.vmap(program), share, size)
-
-    if len(devices) == 1:
-        return solve_share(rows)
-    mesh, split = Mesh(np.array(devices), ("batch",)), PartitionSpec("batch")
-    spread = jax.shard_map(
-        solve_share, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False
-    )
-    tables = spread(pad_rows(rows, count + -count % len(devices)))
-    gathered = jax.lax.with_sharding_constraint(tables, NamedSharding(mesh, PartitionSpec()))
-    return jax.tree.map(lambda leaf: leaf[:count], gathered)
-
-
-def _in_slabs(
-    solve_slab: Any, rows: PyTree, count: int, most: int, progress: bool | None
-) -> Tables:
-    """Equal slabs, so that one compiled program serves them all."""
-    rows, threads = jax.device_get(rows), thread_count()
-    slabs = max(-(-count // most), min(threads, count // _CPU_CHUNK), 1)
-    size = -(-count // slabs)
-
-    def one(first: int) -> Tables:
-        taken = np.minimum(np.arange(first, first + size), count - 1)
-        tables = solve_slab(jax.tree.map(lambda leaf: leaf[taken], rows))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], tables)
-
-    parts = []
-    with progress_bar("Solving", "solve", count, progress) as advance:
-        for part in (in_threads if min(threads, slabs) > 1 else map)(one, range(0, count, size)):
-            parts.append(part)
-            advance(len(part.status), "")
-    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
-
-
-def solve_rows(
-    model: Model,
-    shared: PyTree,
-    rows: tuple[dict[int, Array], list[Array] | None],
-    method: Method | None,
-    solver: Solver,
-    initial: Initial,
-    strict: bool,
-    chunk_size: int | None,
-    progress: bool | None,
-) -> Tables:
-    """`rows` has leaves to put into `shared`, by position, and those of earlier solutions."""
-
-    def solve_slab(rows: PyTree) -> Tables:
-        return _solve_rows(model, shared, rows, method, solver, initial, strict, chunk_size)
-
-    # Inside `jit`, even an operation on constants gives a tracer.
-    if is_traced((shared, rows, method, initial, jax.device_put(0))):
-        return solve_slab(rows)
-    unknowns = design_count(model, resolve(model, shared, method)) * (model.horizon or 1)
-    most = jax.device_count() * max(1, chunk_size or 0, _SLAB_UNKNOWNS // unknowns)
-    most *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-    return _in_slabs(solve_slab, rows, len(jax.tree.leaves(rows)[0]), most, progress)
 
 
 def batch_of(
@@ -197,8 +104,7 @@ def solve_batch(
     if chunk_size is not None:
         require_count(chunk_size, "chunk_size")
     varying = _batched_leaves(theta, over)
-    count = len(next(iter(varying.values())))
-    if not count:
+    if (count := row_count(varying)) == 0:
         raise ModelError("The batch is empty: there is no parameter vector to solve for.")
     # A stand-in row records each parameter's rank, and keeps the batch's length out of the cache.
     shared = as_parameters(
@@ -215,8 +121,9 @@ def solve_batch(
     shared, rows = situated(shared, traits), (varying, earlier)
     unknowns = design_count(model, resolve(model, shared, method)) * (model.horizon or 1)
     # Values and coefficients are held in slabs, then joined, then put on the device.
-    needed = 6 * count * unknowns
-    require_memory(needed, f"A batch of {count:,} solutions", "Solve part of it at a time")
+    if is_known(count):
+        what = f"A batch of {count:,} solutions"
+        require_memory(6 * count * unknowns, what, "Solve part of it at a time")
     tables = solve_rows(model, shared, rows, method, solver, initial, strict, chunk_size, progress)
     if strict and not is_traced(tables) and len(failed := np.flatnonzero(tables.status)):
         warn(

@@ -17,9 +17,10 @@ from jaxddc._model.situation import OfType, Situation, covariates_in, parameters
 from jaxddc._model.states import describe_point
 from jaxddc._model.types import Types, type_count
 from jaxddc._solution.arguments import Initial
-from jaxddc._solution.batch import batch_of, solve_rows
+from jaxddc._solution.batch import batch_of
 from jaxddc._solution.failures import failure
 from jaxddc._solution.members import situation_of, split_batch
+from jaxddc._solution.rows import solve_rows
 from jaxddc._solution.solution import Solution
 from jaxddc._support.distinct import distinct
 from jaxddc._support.errors import ModelError

@@ -1,0 +1,148 @@
+"""Solving the rows of a batch: in slabs between progress reports, by device, and in chunks."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from jaxddc._bellman.defaults import resolve
+from jaxddc._bellman.methods import Method
+from jaxddc._bellman.problem import Problem, design_count
+from jaxddc._fixed_point.solvers import Solver
+from jaxddc._model.model import Model
+from jaxddc._solution.arguments import Initial, attempt_from
+from jaxddc._solution.members import split_batch
+from jaxddc._solution.solution import Solution
+from jaxddc._solution.tables import Tables, stamp
+from jaxddc._support import devices, programs
+from jaxddc._support.chunks import first_rows, map_chunks, pad_rows, row_count, rows_in_step
+from jaxddc._support.progress import progress_bar
+from jaxddc._support.threads import in_threads, thread_count
+from jaxddc._support.trees import compiled, is_traced, with_leaves
+
+# Leaves to put into the shared parameters, by position, and those of any earlier solutions.
+Rows = tuple[dict[int, Array], list[Array] | None]
+
+_CPU_CHUNK = 64
+# A plain call hands each device a slab whose unknowns are this share of a chunk's largest array.
+_SLAB_SHARE = 1 / 8
+
+
+def _in_shares(solve_share: Callable[[Rows], Tables], rows: Rows) -> Tables:
+    """Each device of the mesh solves a share, and all of them get the whole result.
+
+    The mesh is the one that is set, or else that of the rows. Within a `shard_map` the axes that
+    it has mapped over are already shared out.
+    """
+    meshes = (
+        jax.sharding.get_abstract_mesh(),
+        *(jax.typeof(x).sharding.mesh for x in rows[0].values()),
+    )
+    mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+    axes = tuple(axis for axis in mesh.axis_names if axis not in mesh.manual_axes)
+    count, shares = row_count(rows), math.prod(mesh.shape[axis] for axis in axes)
+    if shares == 1:
+        return solve_share(rows)
+    split = PartitionSpec(axes)
+    spread = jax.shard_map(
+        solve_share,
+        mesh=mesh,
+        in_specs=(split,),
+        out_specs=split,
+        axis_names=set(axes),
+        check_vma=False,
+    )
+    tables = spread(pad_rows(rows, (count + shares - 1) // shares * shares))
+    gathered = jax.lax.with_sharding_constraint(tables, NamedSharding(mesh, PartitionSpec()))
+    return first_rows(gathered, count)
+
+
+@compiled
+def _solve_slab(
+    model: Model,
+    theta: PyTree,
+    rows: Rows,
+    method: Method | None,
+    solver: Solver,
+    initial: Initial,
+    strict: bool,
+    chunk_size: int | None,
+) -> Tables:
+    def solve_row(row: Rows) -> Tables:
+        problem = Problem(model, with_leaves(theta, row[0]), method)
+        start = initial
+        if isinstance(initial, Solution) and row[1] is not None:
+            start = split_batch(initial)[1](row[1])
+        return stamp(problem, attempt_from(problem, solver, start), strict)
+
+    def solve_share(share: Rows) -> Tables:
+        program = programs.trace(solve_row, jax.tree.map(lambda leaf: leaf[0], share))
+        size = chunk_size or rows_in_step(program.footprint(), _CPU_CHUNK)
+        return map_chunks(jax.vmap(program), share, size)
+
+    return _in_shares(solve_share, rows)
+
+
+def _in_slabs(
+    solve_slab: Callable[[Rows], Tables], rows: Rows, most: int, progress: bool | None, xp: Any
+) -> Tables:
+    """Equal slabs, so that one compiled program serves them all. The library `xp` joins them."""
+    count, threads = row_count(rows), thread_count()
+    slabs = max(-(-count // most), min(threads, count // _CPU_CHUNK), 1)
+    size = -(-count // slabs)
+
+    def one(first: int) -> Tables:
+        taken = np.minimum(np.arange(first, first + size), count - 1)
+        tables = jax.block_until_ready(solve_slab(jax.tree.map(lambda leaf: leaf[taken], rows)))
+        return jax.tree.map(lambda leaf: xp.asarray(leaf)[: count - first], tables)
+
+    parts = []
+    with progress_bar("Solving", "solve", count, progress) as advance:
+        for part in (in_threads if min(threads, slabs) > 1 else map)(one, range(0, count, size)):
+            parts.append(part)
+            advance(len(part.status), "")
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts) if slabs > 1 else parts[0]
+
+
+def _working_on(chosen: list[Any]) -> contextlib.ExitStack:
+    stack = contextlib.ExitStack()
+    stack.enter_context(
+        jax.set_mesh(Mesh(np.array(chosen), ("batch",)) if len(chosen) > 1 else None)
+    )
+    stack.enter_context(jax.default_device(devices.first_local(chosen)))
+    return stack
+
+
+def solve_rows(
+    model: Model,
+    shared: PyTree,
+    rows: Rows,
+    method: Method | None,
+    solver: Solver,
+    initial: Initial,
+    strict: bool,
+    chunk_size: int | None,
+    progress: bool | None,
+) -> Tables:
+    """A plain call chooses its devices. Under a transformation the caller has done so."""
+
+    def solve_slab(rows: Rows) -> Tables:
+        return _solve_slab(model, shared, rows, method, solver, initial, strict, chunk_size)
+
+    # Inside `jit`, even an operation on constants gives a tracer.
+    if is_traced((shared, rows, method, initial, jax.device_put(0))):
+        return solve_slab(rows)
+    chosen = devices.for_arguments(jax.tree.leaves((shared, rows, initial)))
+    unknowns = design_count(model, resolve(model, shared, method)) * (model.horizon or 1)
+    with _working_on(chosen):
+        each = max(1, chunk_size or 0, int(_SLAB_SHARE * devices.chunk_numbers()) // unknowns)
+        # To copy a GPU's results to the host and back would take longer than to solve for them.
+        xp = jnp if devices.is_wide() and len(chosen) == 1 else np
+        tables = _in_slabs(solve_slab, jax.device_get(rows), len(chosen) * each, progress, xp)
+    return jax.device_put(tables)
