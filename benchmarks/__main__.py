@@ -13,6 +13,7 @@ from benchmarks import (
     designs,
     first_calls,
     fits,
+    gpu,
     indices,
     lifetime,
     mixtures,
@@ -80,6 +81,7 @@ STUDIES = {
     "retirement-fit": savings.recovery,
     "retirement-picture": savings.picture,
     "coverage": coverage.main,
+    "gpu": gpu.main,
 }
 
 parser = argparse.ArgumentParser(

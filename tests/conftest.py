@@ -50,6 +50,12 @@ def optimised():
 
 
 @pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """A GPU's algorithms and chunks, run on the CPU."""
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+
+
+@pytest.fixture
 def general_solvers(monkeypatch):
     """Dense LU and Krylov's methods, as for a model with no structure. The model must be new."""
     monkeypatch.setattr("jaxddc._support.direct.choice.worth_a_look", lambda *_: False)

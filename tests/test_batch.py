@@ -96,6 +96,23 @@ def test_all_local_devices_are_used():
     close([values, slopes], [VALUES, SLOPES], atol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_batch_goes_to_the_devices_of_its_parameters_or_of_the_mesh():
+    found = _output(helpers.run_python("tests/placement_process.py"))
+    assert {name: devices for name, (devices, _, _) in found.items()} == {
+        "all": [0, 1, 2, 3],
+        "committed": [2],
+        "one number committed": [3],
+        "default device": [1],
+        "auto mesh": [0, 1],
+        "explicit mesh": [0, 1, 2, 3],
+        "sharded": [0, 1],
+        "explicitly sharded": [0, 1],
+    }
+    for _, values, slopes in found.values():
+        close([values, slopes], [VALUES, SLOPES], atol=1e-8)
+
+
 def test_two_processes_match_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -1,0 +1,65 @@
+"""Prints a batch's values, and the devices that solved it, for each way to place it on four."""
+
+import contextlib
+import json
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+import jaxddc as ddc  # noqa: E402
+from jaxddc._solution import rows  # noqa: E402
+
+THETA = {"rc": np.linspace(2, 6, 7), "theta11": 200.0, "p": [0.3, 0.5, 0.2]}
+DEVICES, used, solve_slab = jax.devices(), set(), rows._solve_slab
+
+
+def watched(*arguments):
+    tables = solve_slab(*arguments)
+    if not isinstance(tables.status, jax.core.Tracer):
+        used.update(device.id for device in tables.status.devices())
+    return tables
+
+
+def values(theta):
+    return ddc.solve_batch(ddc.examples.rust(12, 0.9), theta, over="rc").value({"mileage": 3})
+
+
+def mesh(kind, shape=(2,)):
+    return jax.make_mesh(shape, ("i", "j")[: len(shape)], (kind,) * len(shape))
+
+
+def sharded(kind):
+    costs = np.append(THETA["rc"], 7.0)
+    return {**THETA, "rc": jax.device_put(costs, NamedSharding(mesh(kind), jax.P("i")))}
+
+
+def anywhere():
+    return contextlib.nullcontext()
+
+
+WAYS = {
+    "all": (anywhere, THETA),
+    "committed": (anywhere, jax.device_put(THETA, DEVICES[2])),
+    "one number committed": (anywhere, {**THETA, "theta11": jax.device_put(200.0, DEVICES[3])}),
+    "default device": (lambda: jax.default_device(DEVICES[1]), THETA),
+    "auto mesh": (lambda: jax.set_mesh(mesh(AxisType.Auto)), THETA),
+    "explicit mesh": (lambda: jax.set_mesh(mesh(AxisType.Explicit, (2, 2))), THETA),
+    "sharded": (anywhere, sharded(AxisType.Auto)),
+    "explicitly sharded": (
+        lambda: jax.set_mesh(mesh(AxisType.Explicit)),
+        sharded(AxisType.Explicit),
+    ),
+}
+
+rows._solve_slab, found = watched, {}
+for name, (context, theta) in WAYS.items():
+    used.clear()
+    with context():
+        plain = np.asarray(values(theta))
+        slopes = np.asarray(jax.jit(jax.grad(lambda t: values(t).sum()))(theta)["rc"])
+    found[name] = sorted(used), plain[:7].tolist(), slopes[:7].tolist()
+print(json.dumps(found))
