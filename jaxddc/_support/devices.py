@@ -15,7 +15,7 @@ import jax
 # The numbers in a chunk's largest array: on a CPU a few megabytes, which stay in its cache.
 _CACHED_NUMBERS = 2**19
 # On a GPU, each such number is allowed so many bytes of the card, for all the chunk's arrays.
-_BYTES_A_NUMBER = 512
+_BYTES_A_NUMBER = 256
 # For a device that does not report its memory.
 _USUAL_MEMORY = 16 * 2**30
 _CPU_MEMORY_LIMIT = 8.0

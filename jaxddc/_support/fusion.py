@@ -83,6 +83,6 @@ def in_many_kernels(code: Int[Array, ""], numbers: int) -> Int[Array, ""]:
     The newer XLA makes one kernel of any loop that it can, without threads or vectors. With a
     sort in it, it cannot.
     """
-    if IS_OLDER_XLA or numbers < _WIDE:
+    if IS_OLDER_XLA or is_wide() or numbers < _WIDE:
         return code
     return jnp.sort(jnp.stack([code, code + 1]))[0]
