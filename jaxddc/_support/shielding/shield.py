@@ -3,6 +3,7 @@
 `custom_jvp` will not do: differentiating a scan strips such rules before the next order needs them.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from jaxddc._support import programs
+from jaxddc._support.batch_axes import vmap_in_place
 from jaxddc._support.shielding.linear_maps import Arrays
 from jaxddc._support.shielding.tangents import Tangents, is_inexact
 
@@ -72,18 +74,11 @@ def _transpose(cotangents: list[Any], *inputs: Any, jaxpr: Any) -> list[Array | 
 
 
 def _batch(inputs: Arrays, axes: Sequence[int | None], jaxpr: Any) -> tuple[Arrays, list[Any]]:
-    """Results keep the batch where their operations put it, or stay without one."""
     found: list[int | None] = []
 
-    def one(*row: Array) -> tuple[Arrays, Arrays]:
-        results = _evaluate(*row, jaxpr=jaxpr)
-        found.extend(getattr(x, "batch_dim", None) for x in results)
-        pairs = list(zip(results, found, strict=True))
-        return [x for x, a in pairs if a is not None], [x for x, a in pairs if a is None]
-
     def batched(*arrays: Array) -> Arrays:
-        own, shared = map(iter, jax.vmap(one, tuple(axes), out_axes=(0, None))(*arrays))
-        return [next(shared) if a is None else jnp.moveaxis(next(own), 0, a) for a in found]
+        results, found[:] = vmap_in_place(functools.partial(_evaluate, jaxpr=jaxpr), arrays, axes)
+        return results
 
     return _call.bind(*inputs, jaxpr=jax.make_jaxpr(batched)(*inputs)), found
 
