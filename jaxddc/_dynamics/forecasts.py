@@ -34,6 +34,7 @@ from jaxddc._solution.stray_reads import stray_read_of_statistic
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import DataError, ModelError, require_option, warn
 from jaxddc._support.memory import require_memory
+from jaxddc._support.meshes import split_like
 from jaxddc._support.trees import compiled, epsilon, is_traced
 from jaxddc._support.versions import current
 
@@ -216,4 +217,4 @@ def forecast(
             problem, statistic, lambda own, _: _forecast(solution, people, rows, own)[0]
         ):
             warn(doubt)
-    return means
+    return split_like(means, solution.status, means.ndim - 2)

@@ -33,6 +33,7 @@ from jaxddc._solution.members import (
     split_batch,
 )
 from jaxddc._solution.solution import Solution
+from jaxddc._solution.states import as_placed
 from jaxddc._solution.stray_reads import stray_read_at_row
 from jaxddc._support.chunks import map_rows
 from jaxddc._support.errors import (
@@ -42,6 +43,7 @@ from jaxddc._support.errors import (
     code_unless,
 )
 from jaxddc._support.memory import require_memory
+from jaxddc._support.meshes import split_like
 from jaxddc._support.numerals import CHOICE_INDEX, names_resemble_indices
 from jaxddc._support.shielding import shielded
 from jaxddc._support.trees import compiled, float_dtype, is_float_array, is_traced
@@ -253,7 +255,8 @@ def simulate_arrays(
 
     def marked(path: Array) -> Array:
         ok = (status == 0).reshape(status.shape + (1,) * (path.ndim - status.ndim))
-        return jnp.where(ok, path, jnp.nan if is_float_array(path) else -1)
+        path = jnp.where(ok, path, jnp.nan if is_float_array(path) else -1)
+        return split_like(path, solution.status, status.ndim - 2, as_placed(initial, people))
 
     return jax.tree.map(marked, paths)
 

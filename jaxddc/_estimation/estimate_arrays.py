@@ -24,7 +24,7 @@ from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._support.errors import DataError, require_option
 from jaxddc._support.precision import is_plain_call
-from jaxddc._support.traced_float64 import always_in_float64
+from jaxddc._support.sealing import always_in_float64
 from jaxddc._support.trees import is_traced
 from jaxddc._support.versions import current
 

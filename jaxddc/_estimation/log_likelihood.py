@@ -21,6 +21,7 @@ from jaxddc._fixed_point.solvers import Solver
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._support.precision import in_float64
+from jaxddc._support.promotion import with_standard_promotion
 from jaxddc._support.trees import as_parameters, float_dtype, is_traced, with_leaves
 from jaxddc._support.versions import current, versions_in
 
@@ -111,6 +112,7 @@ def log_likelihood(
     options = transitions, observation, types, hidden, grid, draws, smoothing, observed
     evaluate = _LogLikelihood(Request.checked(model, method, solver, *options), panel)
 
+    @with_standard_promotion
     @in_float64
     def function(theta: PyTree) -> Array:
         return evaluate(theta)

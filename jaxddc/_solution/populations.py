@@ -24,6 +24,7 @@ from jaxddc._solution.rows import solve_rows
 from jaxddc._solution.solution import Solution
 from jaxddc._support.distinct import distinct
 from jaxddc._support.errors import ModelError
+from jaxddc._support.meshes import unsplit
 from jaxddc._support.trees import is_array, is_traced
 
 _MOST_CHECKED = 8
@@ -60,6 +61,7 @@ def solve_population(
     strict: bool,
 ) -> Solution:
     """Rows that are alike are solved once."""
+    whole = dataclasses.replace(whole, covariates=jax.tree.map(unsplit, whole.covariates))
     own = _own_leaves(whole)
     shape = next(iter(own.values())).shape
     one, flat = _member(whole, (0,) * len(shape)), {i: x.ravel() for i, x in own.items()}

@@ -33,13 +33,15 @@ from jaxddc._solution.members import (
     situation_of,
     split_batch,
 )
-from jaxddc._solution.states import read_states
+from jaxddc._solution.states import as_placed, read_states
 from jaxddc._solution.stray_reads import stray_read_at_row
 from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.errors import DataError, ModelError, Status, require_count, require_option
 from jaxddc._support.memory import require_memory
+from jaxddc._support.meshes import split_like, unsplit
 from jaxddc._support.padding import capacity, pad
+from jaxddc._support.promotion import with_standard_promotion
 from jaxddc._support.trees import Packed, compiled, is_traced, unshared
 from jaxddc._support.versions import as_given
 
@@ -91,6 +93,7 @@ class Solution:
         return unshared(covariates_in(self._inputs.unpack()[1]))
 
     @property
+    @with_standard_promotion
     def method(self) -> Method:
         """The method that was given, or the one that was chosen for this model."""
         model, theta, method, _ = self._inputs.like_one_row().unpack()
@@ -227,9 +230,11 @@ class Solution:
         require_solved_for(self, states)
         padded = not (is_traced((self, states)) or self.status.ndim)
         result, status = (_padded_query if padded else _query)(self, quantity, states, all_seen)
-        if is_traced(result) or not result.is_fully_addressable:
-            return result
-        if self.status.ndim > (names_covariates(self, states) and situation_of(self).has_rows):
+        matched = names_covariates(self, states) and situation_of(self).has_rows
+        result = split_like(
+            result, self.status, self.status.ndim - matched, as_placed(state, states)
+        )
+        if is_traced(result) or not result.is_fully_addressable or self.status.ndim > matched:
             return result
         codes = np.asarray(status)
         if codes.any() and self.converged.all():
@@ -251,7 +256,7 @@ class Solution:
             raise TypeError("This is one solution, not a batch: it cannot be indexed.")
         rows, rebuild = split_batch(self)
         taken = np.arange(len(self.status))[index] if not is_traced(index) else index
-        return rebuild([row[taken] for row in rows])
+        return rebuild([unsplit(row)[taken] for row in rows])
 
     def __repr__(self) -> str:
         if is_traced(self._tables) or not isinstance(

@@ -140,3 +140,9 @@ def read_states(
     except ValueError as error:
         raise DataError(f"The states' shapes do not broadcast together: {shapes}.") from error
     return states
+
+
+def as_placed(given: Any, states: Mapping[str, Any]) -> list[Any]:
+    """The states that were read from `given`, or else the JAX arrays that were read on the host."""
+    own = given if isinstance(given, Mapping) else {}
+    return [own[n] if isinstance(own.get(n), jax.Array) else x for n, x in states.items()]

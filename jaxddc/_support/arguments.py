@@ -7,6 +7,7 @@ from types import ModuleType, NoneType, UnionType
 from typing import ParamSpec, TypeVar, get_args
 
 from jaxddc._support.errors import DataError, ModelError, nearest
+from jaxddc._support.promotion import with_standard_promotion
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -76,7 +77,7 @@ def _explaining(function: Callable[P, R]) -> Callable[P, R]:
                 raise
         raise ArgumentError(misfit)
 
-    return call
+    return with_standard_promotion(call)
 
 
 def _family(kind: type) -> Iterator[type]:
@@ -87,7 +88,10 @@ def _family(kind: type) -> Iterator[type]:
 
 
 def explain_arguments(*modules: ModuleType) -> None:
-    """Covers the functions, constructors and methods that some modules export."""
+    """Covers the functions, constructors and methods that some modules export.
+
+    Since every public call passes here, it is also where standard promotion of dtypes begins.
+    """
     classes: set[type] = set()
     for module in modules:
         for name in module.__all__:

@@ -15,8 +15,10 @@ import jax
 import numpy as np
 
 from jaxddc._support.code_writer import REFLECTIVE, CodeWriter
+from jaxddc._support.meshes import copy_off_mesh
 from jaxddc._support.origins import home_of
 from jaxddc._support.precision import has_float64
+from jaxddc._support.stand_ins import needs_stand_in, off_mesh
 
 _WIDER = {np.dtype(np.float32): np.float64, np.dtype(np.int32): np.int64}
 
@@ -37,8 +39,7 @@ def _in_working_precision(value: Any) -> Any:
         return value
     if not has_float64() or value.dtype not in _WIDER:
         return value
-    with jax.core.eval_context():
-        return jax.device_put(np.asarray(value, _WIDER[value.dtype]))
+    return copy_off_mesh(value, _WIDER[value.dtype])
 
 
 class Contents:
@@ -62,7 +63,7 @@ class Contents:
 
         class Reader(pickle.Unpickler):
             def find_class(self, module: str, name: str) -> Any:
-                return lambda place: _in_working_precision(kept[place])
+                return lambda place: off_mesh(_in_working_precision(kept[place]))
 
         return Reader(io.BytesIO(self.pickled)).load()
 
@@ -110,6 +111,10 @@ class Closure:
         """A new copy of the function, with its tables in the working precision."""
         copy: Callable[..., Any] = self._copied.loaded()
         return copy
+
+    def needs_stand_ins(self) -> bool:
+        """Whether a copy of the function serves only within the trace that it was made in."""
+        return any(map(needs_stand_in, self._copied.kept))
 
     def accept_own_writes(self) -> None:
         """After a call: what shared code wrote, to a counter or a memo, is no change of model."""

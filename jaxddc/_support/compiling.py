@@ -18,6 +18,9 @@ from jaxtyping import PyTree
 
 from jaxddc._support import devices, emitters
 from jaxddc._support.caches import WeakCache
+from jaxddc._support.meshes import fit_for_shard_map, is_typed_by_mesh
+from jaxddc._support.promotion import is_strict_later, with_standard_promotion
+from jaxddc._support.sealing import sealed
 
 # Each kernel takes some memory maps, and Linux ends a process that has too many of them.
 _SHARE_OF_MAPS = 0.7
@@ -47,8 +50,11 @@ class _Code:
 
         def flat(*arrays: Any) -> dict[int, list[Any]]:
             _make_room()
+            function = _BEING_CALLED.get()
+            apart = is_strict_later() or is_typed_by_mesh(jax.tree.leaves(arrays))
             with _without_collecting():
-                leaves, structure = jax.tree.flatten(_BEING_CALLED.get()(arrays))
+                results = sealed(function, arrays) if apart else function(arrays)
+            leaves, structure = jax.tree.flatten(results)
             number = next(numbers)
             structures[number] = structure
             return {number: leaves}
@@ -85,6 +91,7 @@ def _make_room() -> None:
         gc.collect()
 
 
+@with_standard_promotion
 def run_compiled(
     name: str,
     function: Callable[[Sequence[Any]], PyTree],
@@ -97,5 +104,6 @@ def run_compiled(
     The structure of the result is kept with the code, so it must not hold an owner.
     """
     with devices.following(arrays):
-        code = _CODE.get(owners, (settings, devices.is_wide()), lambda: _Code(name))
-        return code(function, arrays)
+        key = settings, devices.is_wide(), is_strict_later()
+        code = _CODE.get(owners, key, lambda: _Code(name))
+        return code(function, fit_for_shard_map(arrays))

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxddc._support.errors import ModelError
+from jaxddc._support.stand_ins import off_mesh
 
 _PLAIN = (str, bytes, int, float, complex, type(None), types.FunctionType, types.MethodType)
 _DATA = (numbers.Number, str, np.ndarray, list, tuple, dict)
@@ -85,7 +86,7 @@ class Snapshot:
 
         class Reader(pickle.Unpickler):
             def persistent_load(self, reference: Any) -> Any:
-                return kept[reference[0]]
+                return off_mesh(kept[reference[0]])
 
         value, shared = Reader(io.BytesIO(self.contents)).load()
         for name, default in shared.items() if hasattr(value, "__dict__") else ():

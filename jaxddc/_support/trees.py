@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from jaxddc._support.caches import identity_and_value
 from jaxddc._support.compiling import run_compiled
 from jaxddc._support.devices import is_committed
+from jaxddc._support.meshes import on_their_mesh
 from jaxddc._support.origins import is_library, package_of
 from jaxddc._support.snapshots import Atom, Snapshot, private_copy, snapshot_if_possible
 from jaxddc._support.versions import CodeInData, FunctionVersion, current_leaf
@@ -266,7 +267,10 @@ def as_parameters(theta: PyTree) -> PyTree:
         if isinstance(leaf, numbers.Real):
             return dtype.type(leaf)
         if isinstance(leaf, list):
-            return jnp.asarray(leaf, dtype) if stays_in_jax(leaf) else np.asarray(leaf, dtype)
+            if not stays_in_jax(leaf):
+                return np.asarray(leaf, dtype)
+            with on_their_mesh(jax.tree.leaves(leaf)):
+                return jnp.asarray(leaf, dtype)
         if is_pandas(leaf, "DataFrame"):
             return {name: leaf[name].to_numpy(dtype, copy=True) for name in leaf.columns}
         if is_pandas(leaf, "Series"):

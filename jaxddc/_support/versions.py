@@ -44,7 +44,7 @@ class _Copies:
 
     def function(self) -> Callable[..., Any] | None:
         """None if it reads an object that can be pickled but not loaded."""
-        if has_float64() not in self._by_precision:
+        if has_float64() not in self._by_precision or self.closure.needs_stand_ins():
             try:
                 self._by_precision[has_float64()] = self.closure.function()
             except Exception:  # Loading runs the code of any library, which may raise anything.
