@@ -5,6 +5,7 @@ Without a GPU it runs a small version, which shows only that the answers agree.
 
 import functools
 import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -183,6 +184,7 @@ def _checked_rows(work, tree):
 
 def _compare(name, work, ours, theirs, on_cpu, in_float32):
     """Prints the times and the gaps, and says whether the answers are right."""
+    again = ours()
     ours, theirs = measure.side_by_side(ours, theirs, seconds=1.0)
     wanted = on_cpu()
     gaps = {
@@ -190,7 +192,8 @@ def _compare(name, work, ours, theirs, on_cpu, in_float32):
         "the CPU": (_gap(_checked_rows(work, ours.result), wanted), 1e-8),
         "the CPU in float32": (_gap(in_float32(), wanted), 2e-3),
     }
-    print(f"{name}: {measure.duration(ours.seconds)}")
+    repeats = "the same bits" if _gap(again, ours.result) == 0 else "other rounding"
+    print(f"{name}: {measure.duration(ours.seconds)}, with {repeats} on a second run")
     print(measure.comparison("plain JAX", ours.seconds, theirs.seconds))
     print("    gaps:", ", ".join(f"{gap:.0e} to {other}" for other, (gap, _) in gaps.items()))
     return all(gap <= most for gap, most in gaps.values())
@@ -218,6 +221,7 @@ def main():
     print(f"On {card.device_kind}, in float64, with a discount factor of {peers.BETA} for buses")
     works = {name.format(**sizes._asdict()): make(sizes) for name, make in WORKS.items()}
     # Everything is compiled first and side by side, so that no timing shares the machine.
+    began = time.perf_counter()
     with ThreadPoolExecutor(8) as pool:
         calls = {
             name: (
@@ -228,6 +232,7 @@ def main():
             )
             for name, work in works.items()
         }
+    print(f"{4 * len(works)} programs compiled in {time.perf_counter() - began:.0f} s")
     wrong = [
         name
         for name, work in works.items()

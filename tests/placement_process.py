@@ -1,4 +1,4 @@
-"""Prints a batch's values, and the devices that solved it, for each way to place it on four."""
+"""Prints a batch's values, the devices that solved it, and whether they share it under jit."""
 
 import contextlib
 import json
@@ -60,6 +60,10 @@ for name, (context, theta) in WAYS.items():
     used.clear()
     with context():
         plain = np.asarray(values(theta))
-        slopes = np.asarray(jax.jit(jax.grad(lambda t: values(t).sum()))(theta)["rc"])
-    found[name] = sorted(used), plain[:7].tolist(), slopes[:7].tolist()
+        lowered = jax.jit(
+            jax.grad(lambda t: (values(t) * (np.arange(len(t["rc"])) < 7)).sum())
+        ).lower(theta)
+        slopes = jax.device_get(lowered.compile()(theta))
+    devices = sorted(used), "manual_computation" in lowered.as_text()
+    found[name] = devices, plain[:7].tolist(), slopes["rc"][:7].tolist(), float(slopes["theta11"])
 print(json.dumps(found))

@@ -15,8 +15,8 @@ from tests.helpers import ENGINE, SMALL_BUS, SMALL_THETA, THETA, close
 COSTS = np.linspace(2, 6, 7)
 
 
-def _exact(rc):
-    return helpers.policy_iteration(*helpers.bus_tables(rc, 200.0, SMALL_THETA["p"], 12), 0.9)[0]
+def _exact(rc, slope=200.0):
+    return helpers.policy_iteration(*helpers.bus_tables(rc, slope, SMALL_THETA["p"], 12), 0.9)[0]
 
 
 VALUES = np.array([_exact(rc)[3] for rc in COSTS])
@@ -99,18 +99,20 @@ def test_all_local_devices_are_used():
 @pytest.mark.slow
 def test_a_batch_goes_to_the_devices_of_its_parameters_or_of_the_mesh():
     found = _output(helpers.run_python("tests/placement_process.py"))
-    assert {name: devices for name, (devices, _, _) in found.items()} == {
-        "all": [0, 1, 2, 3],
-        "committed": [2],
-        "one number committed": [3],
-        "default device": [1],
-        "auto mesh": [0, 1],
-        "explicit mesh": [0, 1, 2, 3],
-        "sharded": [0, 1],
-        "explicitly sharded": [0, 1],
+    assert {name: devices for name, (devices, *_) in found.items()} == {
+        "all": [[0, 1, 2, 3], False],
+        "committed": [[2], False],
+        "one number committed": [[3], False],
+        "default device": [[1], False],
+        "auto mesh": [[0, 1], True],
+        "explicit mesh": [[0, 1, 2, 3], True],
+        "sharded": [[0, 1], True],
+        "explicitly sharded": [[0, 1], True],
     }
-    for _, values, slopes in found.values():
+    shared = sum((_exact(rc, 200.001) - _exact(rc, 199.999))[3] / 0.002 for rc in COSTS)
+    for _, values, slopes, in_shared in found.values():
         close([values, slopes], [VALUES, SLOPES], atol=1e-8)
+        close(in_shared, shared, atol=1e-8)
 
 
 def test_two_processes_match_one():

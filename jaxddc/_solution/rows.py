@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxddc._bellman.defaults import resolve
@@ -20,7 +20,7 @@ from jaxddc._solution.arguments import Initial, attempt_from
 from jaxddc._solution.members import split_batch
 from jaxddc._solution.solution import Solution
 from jaxddc._solution.tables import Tables, stamp
-from jaxddc._support import devices, programs
+from jaxddc._support import devices, meshes, programs
 from jaxddc._support.chunks import first_rows, map_chunks, pad_rows, row_count, rows_in_step
 from jaxddc._support.progress import progress_bar
 from jaxddc._support.threads import in_threads, thread_count
@@ -28,37 +28,38 @@ from jaxddc._support.trees import compiled, is_traced, with_leaves
 
 # Leaves to put into the shared parameters, by position, and those of any earlier solutions.
 Rows = tuple[dict[int, Array], list[Array] | None]
+# The name and the size of each axis of the mesh that rows are shared over.
+Shares = tuple[tuple[Any, int], ...]
 
 _CPU_CHUNK = 64
 # A plain call hands each device a slab whose unknowns are this share of a chunk's largest array.
 _SLAB_SHARE = 1 / 8
 
 
-def _in_shares(solve_share: Callable[[Rows], Tables], rows: Rows) -> Tables:
-    """Each device of the mesh solves a share, and all of them get the whole result.
+def _mesh_of(rows: Rows) -> AbstractMesh:
+    return meshes.mesh_of(map(jax.typeof, rows[0].values()))
 
-    The mesh is the one that is set, or else that of the rows. Within a `shard_map` the axes that
-    it has mapped over are already shared out.
-    """
-    meshes = (
-        jax.sharding.get_abstract_mesh(),
-        *(jax.typeof(x).sharding.mesh for x in rows[0].values()),
-    )
-    mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
-    axes = tuple(axis for axis in mesh.axis_names if axis not in mesh.manual_axes)
-    count, shares = row_count(rows), math.prod(mesh.shape[axis] for axis in axes)
-    if shares == 1:
+
+def _shares(rows: Rows) -> Shares:
+    """Those of the mesh that is set, or of the rows' own. A `shard_map` has shared them out."""
+    mesh = _mesh_of(rows)
+    return () if mesh.manual_axes else tuple(mesh.shape.items())
+
+
+def _in_shares(solve_share: Callable[[Rows], Tables], rows: Rows, shares: Shares) -> Tables:
+    """Each device solves a share of the rows, and all of them get the whole result."""
+    count, parts = row_count(rows), math.prod(size for _, size in shares)
+    if parts == 1:
         return solve_share(rows)
-    split = PartitionSpec(axes)
+    names, sizes = zip(*shares, strict=True)
+    # A sealed call is traced without its mesh.
+    mesh = AbstractMesh(sizes, names, (AxisType.Auto,) * len(names))
+    mesh = mesh if _mesh_of(rows).empty else _mesh_of(rows)
+    split = PartitionSpec(names)
     spread = jax.shard_map(
-        solve_share,
-        mesh=mesh,
-        in_specs=(split,),
-        out_specs=split,
-        axis_names=set(axes),
-        check_vma=False,
+        solve_share, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False
     )
-    tables = spread(pad_rows(rows, (count + shares - 1) // shares * shares))
+    tables = spread(pad_rows(rows, (count + parts - 1) // parts * parts))
     gathered = jax.lax.with_sharding_constraint(tables, NamedSharding(mesh, PartitionSpec()))
     return first_rows(gathered, count)
 
@@ -73,6 +74,7 @@ def _solve_slab(
     initial: Initial,
     strict: bool,
     chunk_size: int | None,
+    shares: Shares,
 ) -> Tables:
     def solve_row(row: Rows) -> Tables:
         problem = Problem(model, with_leaves(theta, row[0]), method)
@@ -86,7 +88,7 @@ def _solve_slab(
         size = chunk_size or rows_in_step(program.footprint(), _CPU_CHUNK)
         return map_chunks(jax.vmap(program), share, size)
 
-    return _in_shares(solve_share, rows)
+    return _in_shares(solve_share, rows, shares)
 
 
 def _in_slabs(
@@ -133,7 +135,8 @@ def solve_rows(
     """A plain call chooses its devices. Under a transformation the caller has done so."""
 
     def solve_slab(rows: Rows) -> Tables:
-        return _solve_slab(model, shared, rows, method, solver, initial, strict, chunk_size)
+        options = method, solver, initial, strict, chunk_size, _shares(rows)
+        return _solve_slab(model, shared, rows, *options)
 
     # Inside `jit`, even an operation on constants gives a tracer.
     if is_traced((shared, rows, method, initial, jax.device_put(0))):

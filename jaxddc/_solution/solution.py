@@ -38,6 +38,7 @@ from jaxddc._solution.stray_reads import stray_read_at_row
 from jaxddc._solution.tables import Tables
 from jaxddc._solution.uncertainty import Band
 from jaxddc._support.errors import DataError, ModelError, Status, require_count, require_option
+from jaxddc._support.lengths import is_known
 from jaxddc._support.memory import require_memory
 from jaxddc._support.meshes import split_like, unsplit
 from jaxddc._support.padding import capacity, pad
@@ -215,8 +216,9 @@ class Solution:
 
     def _require_room(self, quantity: Quantity, states: dict[str, Array]) -> None:
         matched = names_covariates(self, states) and situation_of(self).has_rows
-        count = math.prod(np.broadcast_shapes(*(x.shape for x in states.values())))
-        answers = count * math.prod(self.status.shape[matched:])
+        count = math.prod(jax.lax.broadcast_shapes(*(x.shape for x in states.values())))
+        if not is_known(answers := count * math.prod(self.status.shape[matched:])):
+            return
         width = 1 if quantity == "value" else len(self._model.choices)
         require_memory(
             3 * count * len(states) + 2 * answers * (1 + width),

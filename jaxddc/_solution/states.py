@@ -136,7 +136,7 @@ def read_states(
     check_unknown_keys(domains(model), given, keys)
     shapes = {name: value.shape for name, value in states.items()}
     try:
-        np.broadcast_shapes(*shapes.values())
+        jax.lax.broadcast_shapes(*shapes.values())
     except ValueError as error:
         raise DataError(f"The states' shapes do not broadcast together: {shapes}.") from error
     return states
