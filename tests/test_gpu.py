@@ -11,9 +11,8 @@ import pytest
 
 import jaxddc as ddc
 from benchmarks import gpu, plain
-from jaxddc._support.direct.base import Factors
 from jaxddc._support.direct.borders import Bordered
-from jaxddc._support.direct.reduction import Reduction, plan_reduction
+from jaxddc._support.direct.reduction import Reduction
 from tests import helpers
 from tests.helpers import close, relatively_close
 from tests.test_structure import STEP, WALKS, Walk, X, _plan, _values
@@ -36,26 +35,6 @@ def card(monkeypatch):
         monkeypatch.setattr("jax.devices", lambda *_: [device])
 
     return of
-
-
-@pytest.mark.parametrize("shape", [(7, 11), slow((3, 19)), slow((83, 1)), slow((6, 40))])
-def test_cyclic_reduction_inverts_a_band_and_its_transpose(shape):
-    random, size = np.random.default_rng(0), int(np.prod(shape))
-    a, b = np.indices(shape).reshape(2, 1, -1)
-    steps = [random.integers(-3, 2, (4, size)), random.integers(-1, 3, (4, size))]
-    columns = np.ravel_multi_index((a + steps[0], b + steps[1]), shape, "clip")
-    entries, right = 0.99 * random.dirichlet(np.ones(4), size).T, random.normal(size=(3, size))
-    matrix = np.eye(size)
-    np.subtract.at(matrix, (np.arange(size)[None], columns), entries)
-    matrix[:, 5] += 0.99
-
-    @jax.jit
-    def both(entries):
-        solve = Factors.of(plan_reduction(columns, shape), entries, size, jnp.asarray(5))
-        return [jax.vmap(lambda b, flip=flip: solve(b, flip))(right) for flip in (False, True)]
-
-    for found, own in zip(both(entries), (matrix, matrix.T), strict=True):
-        close(found, np.linalg.solve(own, right.T).T, atol=1e-10)
 
 
 @pytest.mark.parametrize(

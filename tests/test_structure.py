@@ -21,6 +21,7 @@ from jaxddc._support.direct.base import Factors
 from jaxddc._support.direct.borders import Bordered
 from jaxddc._support.direct.elimination import Elimination, plan_elimination
 from jaxddc._support.direct.inversion import dominant_inverse
+from jaxddc._support.direct.reduction import plan_reduction
 from tests import helpers
 from tests.helpers import close, relatively_close
 
@@ -189,8 +190,12 @@ def test_a_constant_matrix_of_probabilities_shows_its_zeros():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("planner", [lambda c, _: plan_elimination(c, 1e9), plan_band])
-def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner, seed):
+@pytest.mark.parametrize(
+    "planner", [lambda c, _: plan_elimination(c, 1e9), plan_band, plan_reduction]
+)
+def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner, seed, request):
+    if planner is plan_reduction:
+        request.getfixturevalue("as_on_a_gpu")
     random, shape = np.random.default_rng(seed), [(7, 11), (3, 19), (41, 2)][seed]
     size, origin = int(np.prod(shape)), 5 * seed
     a, b = np.indices(shape).reshape(2, 1, -1)

@@ -1,6 +1,5 @@
 """Solving the rows of a batch: in slabs between progress reports, by device, and in chunks."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -112,15 +111,6 @@ def _in_slabs(
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts) if slabs > 1 else parts[0]
 
 
-def _working_on(chosen: list[Any]) -> contextlib.ExitStack:
-    stack = contextlib.ExitStack()
-    stack.enter_context(
-        jax.set_mesh(Mesh(np.array(chosen), ("batch",)) if len(chosen) > 1 else None)
-    )
-    stack.enter_context(jax.default_device(devices.first_local(chosen)))
-    return stack
-
-
 def solve_rows(
     model: Model,
     shared: PyTree,
@@ -143,9 +133,11 @@ def solve_rows(
         return solve_slab(rows)
     chosen = devices.for_arguments(jax.tree.leaves((shared, rows, initial)))
     unknowns = design_count(model, resolve(model, shared, method)) * (model.horizon or 1)
-    with _working_on(chosen):
+    mesh = Mesh(np.array(chosen), ("batch",)) if len(chosen) > 1 else None
+    with jax.default_device(devices.first_local(chosen)):
         each = max(1, chunk_size or 0, int(_SLAB_SHARE * devices.chunk_numbers()) // unknowns)
         # To copy a GPU's results to the host and back would take longer than to solve for them.
-        xp = jnp if devices.is_wide() and len(chosen) == 1 else np
-        tables = _in_slabs(solve_slab, jax.device_get(rows), len(chosen) * each, progress, xp)
-    return jax.device_put(tables)
+        xp = jnp if devices.is_wide() and mesh is None else np
+        with jax.set_mesh(mesh):
+            tables = _in_slabs(solve_slab, jax.device_get(rows), len(chosen) * each, progress, xp)
+        return jax.device_put(tables)

@@ -30,10 +30,8 @@ def written_out(
     """The dense matrix, in which the entries of a row that share a column are added up."""
     if is_wide() and len(columns) <= NARROW:
         # A GPU would add scattered entries in whatever order they came, with other rounding.
-        every, pairs = (
-            np.arange(count, dtype=columns.dtype)[None],
-            zip(columns, entries, strict=True),
-        )
+        every = np.arange(count, dtype=columns.dtype)[None]
+        pairs = zip(columns, entries, strict=True)
         parts = (jnp.where(jnp.asarray(own)[:, None] == every, x[:, None], 0) for own, x in pairs)
         return functools.reduce(jnp.add, parts)
     size = columns.shape[1]
