@@ -199,20 +199,23 @@ def _compare(name, work, ours, theirs, on_cpu, in_float32):
     return all(gap <= most for gap, most in gaps.values())
 
 
-def _memory(sizes):
-    """The memory that XLA plans for a batch beside its results, and the time of a plain call."""
-    model = ddc.examples.rust(sizes.bins)
-    for rows in (sizes.most_rows // 4, sizes.most_rows):
-        theta = _spread(rows, rc=10.0, theta11=440 / sizes.bins)
-        solve = functools.partial(_batch, model, {"p": P})
-        plan = jax.jit(solve).lower(theta).compile().memory_analysis()
-        (timing,) = measure.side_by_side(lambda: solve(theta).converged.all(), seconds=0)  # noqa: B023
-        assert timing.result
+def _plan(sizes, rows):
+    """A call that prints the time of a batch, and the memory that XLA has planned for it."""
+    solve = functools.partial(_batch, ddc.examples.rust(sizes.bins), {"p": P})
+    theta = _spread(rows, rc=10.0, theta11=440 / sizes.bins)
+    compiled = jax.jit(solve).lower(theta).compile()
+
+    def report():
+        (timing,) = measure.side_by_side(lambda: compiled(theta).converged, seconds=0)
+        assert np.asarray(timing.result).all()
+        plan = compiled.memory_analysis()
         print(
-            f"{rows:,} buses: {measure.duration(timing.seconds)} in a plain call; under jit, "
+            f"{rows:,} buses: {measure.duration(timing.seconds)}, with "
             f"{plan.temp_size_in_bytes / 2**30:.2f} GiB of working memory beside "
             f"{plan.output_size_in_bytes / 2**30:.2f} GiB of results"
         )
+
+    return report
 
 
 def main():
@@ -222,7 +225,7 @@ def main():
     works = {name.format(**sizes._asdict()): make(sizes) for name, make in WORKS.items()}
     # Everything is compiled first and side by side, so that no timing shares the machine.
     began = time.perf_counter()
-    with ThreadPoolExecutor(8) as pool:
+    with ThreadPoolExecutor() as pool:
         calls = {
             name: (
                 pool.submit(_ready, work.ours, work.theta, card),
@@ -230,14 +233,16 @@ def main():
                 pool.submit(_ready, work.ours, _checked_rows(work, work.theta), cpu),
                 pool.submit(_ready, work.ours, _checked_rows(work, work.theta), card, False),
             )
-            for name, work in works.items()
+            for name, work in reversed(works.items())
         }
-    print(f"{4 * len(works)} programs compiled in {time.perf_counter() - began:.0f} s")
+        plans = [pool.submit(_plan, sizes, sizes.most_rows // part) for part in (4, 1)]
+    print(f"Compiled in {time.perf_counter() - began:.0f} s")
     wrong = [
         name
         for name, work in works.items()
         if not _compare(name, work, *(call.result() for call in calls[name]))
     ]
-    _memory(sizes)
+    for plan in plans:
+        plan.result()()
     if wrong:
         sys.exit(f"The answers differ: {'; '.join(wrong)}.")

@@ -62,9 +62,12 @@ def engine(size, theta):
     points, basis, expected = map(jnp.asarray, peers.engine_matrices(size, 15.0))
     if "scale" in theta:
         nodes, weights = special.roots_jacobi(32, 4, 1)
-        starts = jnp.stack([points, 0 * points])[..., None]
-        reached = _chebyshev(starts + (theta["scale"] * (nodes + 1) / 2)[None, None], size)
-        expected = (reached * (weights / weights.sum())[None, None, :, None]).sum(axis=2)
+        starts = jnp.stack([points, 0 * points])
+        # As a sum over an axis of nodes, this takes XLA more than five minutes to compile.
+        expected = sum(
+            weight * _chebyshev(starts + theta["scale"] * (node + 1) / 2, size)
+            for node, weight in zip(nodes, weights / weights.sum(), strict=True)
+        )
 
     def step(c, given):
         theta, expected = given

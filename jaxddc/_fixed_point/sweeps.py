@@ -45,7 +45,7 @@ def preconditioner(
 def _run(apply: Operator, right: Vector, start: Vector, length: int) -> Vector:
     """A fixed number of Richardson's steps, which add to x a share of `right - apply(x)`."""
     return jax.lax.scan(
-        lambda x, _: (x + _DAMPING * (right - apply(x)), None), start, length=length
+        lambda x, _: (x + _DAMPING * (right - apply(x)), None), start, length=length, unroll=_RUN
     )[0]
 
 

@@ -47,8 +47,8 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
 def in_strides(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop` for many short turns.
 
-    A GPU waits for the host at each test, though not in a loop of known length. So it takes a few
-    turns between tests, and keeps the results of only those that were wanted.
+    A GPU waits for the host at each test. So a few turns are written out between tests, and the
+    results of only those that were wanted are kept.
     """
     if not is_wide():
         return jax.lax.while_loop(going, step, start)
@@ -60,7 +60,7 @@ def in_strides(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
     # Under `vmap`, one test for all rows spares JAX from keeping ended rows a second time.
     return jax.lax.while_loop(
         lambda state: unvmap_any(going(state)),
-        lambda state: jax.lax.scan(turn, state, length=_STRIDE)[0],
+        lambda state: jax.lax.scan(turn, state, length=_STRIDE, unroll=True)[0],
         start,
     )
 

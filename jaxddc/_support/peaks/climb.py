@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -94,7 +95,11 @@ def _within(best: _Probe, other: _Probe, forced: Bool[Array, ""]) -> Scalar:
 
 
 def _climb(
-    probe: Callable[[Scalar, _Probe], _Probe], first: _Probe, radius: float, gropes: bool
+    probe: Callable[[Scalar, _Probe], _Probe],
+    first: _Probe,
+    radius: float,
+    gropes: bool,
+    loop: Callable[..., _Climb] = in_strides,
 ) -> tuple[_Probe, _Probe, Int[Array, ""]]:
     """The top, its neighbour and its kind. `first` holds the start, and `rest` to begin with."""
 
@@ -120,7 +125,7 @@ def _climb(
 
     unknown = first._replace(x=jnp.full((), jnp.nan))
     start = _Climb(first, unknown, first.x, jnp.zeros((), jnp.int32), jnp.ones((), bool))
-    best, other = in_strides(lambda state: state.going, step, start)[:2]
+    best, other = loop(lambda state: state.going, step, start)[:2]
     gap = other.x - best.x
     falls = best.value - other.value > 1e3 * jnp.abs(gap * best.slope) + 1e3 * _noise(best)
     kind = jnp.where(falls, jnp.where(gap > 0, Kind.JUMP_ABOVE, Kind.JUMP_BELOW), Kind.KINK)
@@ -177,7 +182,8 @@ def _on_square(surface: Surface, start: Place, radius: float) -> Top:
         return _Probe(x, best.value, across + drift * best.slope, bend, (best.x, drift, kind, x))
 
     first = _unknown(start[0], start[1], zero, jnp.zeros((), jnp.int32), start[0])
-    best, _, kind = _climb(outer, first, radius, False)
+    # Each of these turns is a whole climb, which is too long to write out several times.
+    best, _, kind = _climb(outer, first, radius, False, jax.lax.while_loop)
     y, drift, inner_kind, tried = best.rest
     # The last Newton step was not tried, and could carry the second coordinate over its jump.
     x = jnp.where(inner_kind > Kind.KINK, tried, best.x)
