@@ -50,7 +50,10 @@ def _card() -> dict[str, int]:
 
 def bytes_left_on_card() -> float:
     """What JAX may still take of a GPU. On a CPU, only the host's memory sets a limit."""
-    return _card()["bytes_limit"] - _card().get("bytes_in_use", 0) if is_wide() else math.inf
+    if not is_wide():
+        return math.inf
+    card = _card()
+    return card["bytes_limit"] - card.get("bytes_in_use", 0)
 
 
 def usual_memory_limit() -> float:

@@ -71,7 +71,7 @@ class Krylov:
     def nanoseconds(self, patterns: Patterns) -> float:
         # A step carries news one link along a state, until discounting has drowned it.
         if is_wide():
-            # With no sweeps to hasten it.
+            # Unlike those of Gauss and Seidel, Jacobi's sweeps carry it no further than that.
             steps = min(10 + 2 * max(patterns.shape), 10 / (1 - self.discount))
             return steps * (10 * _NANOSECONDS_A_STEP + patterns.plain.shape[1] + self.numbers / 100)
         steps = min(10 + max(patterns.shape), 6 / (1 - self.discount) ** 0.5, 200)

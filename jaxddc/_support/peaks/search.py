@@ -85,18 +85,15 @@ def _highest_top(surface: Surface, starts: Place, radius: float) -> Top:
     nowhere = (jnp.full((), 0.5),) * count, (jnp.int32(Kind.FIXED),) * count
     none_yet = Top(*nowhere, jnp.full((), -jnp.inf))
 
-    def higher(best: Top, own: Top) -> Top:
-        return select(own.value > best.value, own, best)
+    def higher(best: Top, own: Top) -> tuple[Top, None]:
+        return select(own.value > best.value, own, best), None
 
     def up(start: Place) -> Top:
         return climb(surface, start, radius)
 
-    if not is_wide():
-        return jax.lax.scan(lambda best, start: (higher(best, up(start)), None), none_yet, starts)[
-            0
-        ]
-    tops = jax.vmap(up)(starts)
-    return jax.lax.scan(lambda *pair: (higher(*pair), None), none_yet, tops, unroll=True)[0]
+    if is_wide():
+        return jax.lax.scan(higher, none_yet, jax.vmap(up)(starts), unroll=True)[0]
+    return jax.lax.scan(lambda best, start: higher(best, up(start)), none_yet, starts)[0]
 
 
 def search(
