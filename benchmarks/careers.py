@@ -12,8 +12,8 @@ from jax.scipy.stats import norm
 
 import jaxddc as ddc
 from benchmarks import measure
-from jaxddc._bellman.nodes import shock_nodes
-from jaxddc._bellman.rules import shock_stream
+from jaxddc._approximation.integration import shock_stream
+from jaxddc._approximation.nodes import shock_nodes
 
 START = ddc.examples.KEANE_WOLPIN_START
 SUBSIDIES = {1: 500, 2: 1000, 3: 2000}

@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxddc as ddc
 from benchmarks import careers, measure, peers, plain
-from jaxddc._bellman.defaults import default_method
+from jaxddc._approximation.ladder.defaults import default_method
 
 P = [0.1, 0.3, 0.4, 0.15, 0.05]
 # The CPU, and the card in float32, repeat so many rows of each batch.

@@ -2,13 +2,20 @@
 
 import sys as _sys
 
-from jaxddc._bellman.bases import BSpline, Chebyshev, CustomBasis, Smolyak
-from jaxddc._bellman.methods import Exact, SelfApproximating, Sieve
-from jaxddc._bellman.rules import MonteCarlo, Quadrature, Sobol, Stratified
-from jaxddc._dynamics.forecasts import forecast
-from jaxddc._dynamics.simulation import simulate, simulate_arrays
+from jaxddc._accuracy.report import Accuracy, projection_norm
+from jaxddc._accuracy.uncertainty import Band
+from jaxddc._api.batch import solve_batch
+from jaxddc._api.forecast import forecast
+from jaxddc._api.refine import refine
+from jaxddc._api.simulate import simulate, simulate_arrays
+from jaxddc._api.solution import Solution
+from jaxddc._api.solve import solve
+from jaxddc._approximation.bases import BSpline, Chebyshev, CustomBasis, Smolyak
+from jaxddc._approximation.integration import MonteCarlo, Quadrature, Sobol, Stratified
+from jaxddc._approximation.methods import Exact, SelfApproximating, Sieve
+from jaxddc._data.panel import Panel
 from jaxddc._dynamics.stationary import Stationary, stationary_distribution
-from jaxddc._estimation.data.panel import Panel
+from jaxddc._errors import AccuracyWarning, DataError, ModelError, SolveError, Status
 from jaxddc._estimation.estimate import estimate
 from jaxddc._estimation.estimate_arrays import Estimates, estimate_arrays
 from jaxddc._estimation.estimate_moments import estimate_moments
@@ -18,7 +25,7 @@ from jaxddc._estimation.inference.fit import Fit, Used
 from jaxddc._estimation.inference.hypotheses import HypothesisTest
 from jaxddc._estimation.log_likelihood import log_likelihood
 from jaxddc._estimation.optimisation.watch import Interrupted, Iterate
-from jaxddc._fixed_point.solvers import Hybrid, Newton, SuccessiveApproximation
+from jaxddc._jax import arguments as _arguments
 from jaxddc._model.composite import Categorical, Mixture, Transformed
 from jaxddc._model.control import Control
 from jaxddc._model.distributions import (
@@ -37,14 +44,7 @@ from jaxddc._model.model import Model
 from jaxddc._model.states import Continuous, Discrete
 from jaxddc._model.taste import Logit, NestedLogit
 from jaxddc._model.types import Types
-from jaxddc._solution.accuracy import Accuracy, projection_norm
-from jaxddc._solution.batch import solve_batch
-from jaxddc._solution.refine import refine
-from jaxddc._solution.solution import Solution
-from jaxddc._solution.solve import solve
-from jaxddc._solution.uncertainty import Band
-from jaxddc._support import arguments as _arguments
-from jaxddc._support.errors import AccuracyWarning, DataError, ModelError, SolveError, Status
+from jaxddc._numerics.fixed_point.solvers import Hybrid, Newton, SuccessiveApproximation
 
 # The examples use the names above.
 from jaxddc import datasets, examples, plots  # isort: skip

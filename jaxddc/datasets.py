@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxddc._support.errors import DataError, require_count
+from jaxddc._errors import DataError, require_count
 
 if TYPE_CHECKING:
     import pandas as pd

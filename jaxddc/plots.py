@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._bellman.methods import Method
-from jaxddc._estimation.data.choices import MISSING
-from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.data.rows import Rows
+from jaxddc._api.solution import Solution, Uncertain
+from jaxddc._api.solve import solve
+from jaxddc._approximation.methods import Method
+from jaxddc._data.choices import MISSING
+from jaxddc._data.panel import Panel
+from jaxddc._data.rows import Rows
+from jaxddc._errors import ModelError, suggestion
 from jaxddc._estimation.inference.fit import Fit
-from jaxddc._fixed_point.solvers import Newton, SuccessiveApproximation
+from jaxddc._estimation.inference.latex import as_latex
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import PERIOD, Discrete
-from jaxddc._solution.solution import Solution, Uncertain
-from jaxddc._solution.solve import solve
-from jaxddc._support.errors import ModelError, suggestion
-from jaxddc._support.latex import as_latex
+from jaxddc._numerics.fixed_point.solvers import Newton, SuccessiveApproximation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

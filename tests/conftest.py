@@ -36,7 +36,7 @@ def data_folder():
 def unchecked(request, monkeypatch):
     """The checks of accuracy compile programs of their own, which most tests can do without."""
     if not request.node.get_closest_marker("checked"):
-        monkeypatch.setattr("jaxddc._solution.solve._check", lambda _: None)
+        monkeypatch.setattr("jaxddc._api.solve._check", lambda _: None)
         monkeypatch.setattr("jaxddc._estimation.pipeline.finer_shift", lambda *_: None)
 
 
@@ -58,7 +58,7 @@ def as_on_a_gpu(monkeypatch):
 @pytest.fixture
 def general_solvers(monkeypatch):
     """Dense LU and Krylov's methods, as for a model with no structure. The model must be new."""
-    monkeypatch.setattr("jaxddc._support.direct.choice.worth_a_look", lambda *_: False)
+    monkeypatch.setattr("jaxddc._numerics.sparse_lu.choice.worth_a_look", lambda *_: False)
 
 
 @pytest.fixture

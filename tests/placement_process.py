@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
 import jaxddc as ddc  # noqa: E402
-from jaxddc._solution import rows  # noqa: E402
+from jaxddc._api import rows
 
 THETA = {"rc": np.linspace(2, 6, 7), "theta11": 200.0, "p": [0.3, 0.5, 0.2]}
 DEVICES, used, solve_slab = jax.devices(), set(), rows._solve_slab

@@ -4,7 +4,7 @@ whose length is not known."""
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from jaxddc._support import programs
+from jaxddc._jax import programs
 
 
 def _may_wait(equation):

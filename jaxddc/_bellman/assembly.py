@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._bellman.axes import Grid, IndicatorAxis
-from jaxddc._bellman.expectation import Expectation, expectation, interpolation
-from jaxddc._bellman.nodes import next_states
+from jaxddc._approximation.axes import Grid, IndicatorAxis
+from jaxddc._approximation.nodes import next_states
 from jaxddc._bellman.payoffs import Payoffs, payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.systems import Expected, ExpectedOnDraws, Integrated, OnSubgrid, System
 from jaxddc._bellman.thresholds import thresholds
+from jaxddc._bellman.transition.expectation import Expectation, expectation, interpolation
+from jaxddc._errors import Status, code_unless
+from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.nan_safe import with_finite_slope
 from jaxddc._model import calls
 from jaxddc._model.states import CHOICE, PERIOD
-from jaxddc._support.chunks import map_rows
-from jaxddc._support.errors import Status, code_unless
-from jaxddc._support.shielding import with_finite_slope
 
 Faults = dict[str, Int[Array, "choices points"]]
 EVERY_STATE = "every state"

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._bellman.axes import Points
-from jaxddc._bellman.nodes import shock_nodes
+from jaxddc._approximation.axes import Points
+from jaxddc._approximation.nodes import shock_nodes
+from jaxddc._approximation.smoothing import bandwidth
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.smoothing import bandwidth
+from jaxddc._errors import Status, code_unless
+from jaxddc._jax import programs
+from jaxddc._jax.trees import Record
 from jaxddc._model import calls
 from jaxddc._model.composite import log_sum
 from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.states import State
 from jaxddc._model.taste import Blocks, Maximum, any_choice, best_of, in_blocks
-from jaxddc._support import programs
-from jaxddc._support.errors import Status, code_unless
-from jaxddc._support.linalg import einsum, matmul
-from jaxddc._support.trees import Record
+from jaxddc._numerics.linalg import einsum, matmul
 
 Future = Float[Array, "choices points"]
 

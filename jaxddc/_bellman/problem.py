@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxddc._bellman.axes import Axis, Grid, Points, Space, indicator_axis
-from jaxddc._bellman.bases import BSpline, basis_axes
-from jaxddc._bellman.controls.cubics import axes_with_controls, is_cubic
-from jaxddc._bellman.defaults import resolve
-from jaxddc._bellman.draws import draw_axis
-from jaxddc._bellman.methods import Method, Scheme
+from jaxddc._approximation.axes import Axis, Grid, Points, Space, indicator_axis
+from jaxddc._approximation.bases import BSpline, basis_axes
+from jaxddc._approximation.cubics import axes_with_controls, is_cubic
+from jaxddc._approximation.draws import draw_axis
+from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.methods import Method, Scheme
+from jaxddc._errors import Status, code_unless
 from jaxddc._model import calls
 from jaxddc._model.model import Model, continuous_states, discrete_count
 from jaxddc._model.states import PERIOD, Discrete, State
 from jaxddc._model.taste import Maximum
-from jaxddc._support.errors import Status, code_unless
 
 # Vectors as long as the design that a solve holds at once, most of them Krylov's.
 _WORKING_VECTORS = 48

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxddc._bellman.axes import Projection
-from jaxddc._bellman.contraction import Contraction
+from jaxddc._approximation.axes import Projection
+from jaxddc._approximation.subgrids import Transfer
 from jaxddc._bellman.payoffs import Payoffs
-from jaxddc._bellman.structure import Structure, find_structure, likely_discount
-from jaxddc._bellman.subgrids import Transfer
+from jaxddc._bellman.transition.contraction import Contraction
+from jaxddc._bellman.transition.structure import Structure, find_structure, likely_discount
+from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.trees import Record
 from jaxddc._model.model import Model
-from jaxddc._support.chunks import map_rows
-from jaxddc._support.direct.base import Factors
-from jaxddc._support.direct.choice import DenseLU, General, Krylov, KrylovByLaws
-from jaxddc._support.linalg import einsum, total
-from jaxddc._support.sparse import NARROW, Sparse, written_out
-from jaxddc._support.trees import Record
+from jaxddc._numerics.linalg import einsum, total
+from jaxddc._numerics.sparse import NARROW, Sparse, written_out
+from jaxddc._numerics.sparse_lu.base import Factors
+from jaxddc._numerics.sparse_lu.choice import DenseLU, General, Krylov, KrylovByLaws
 
 Vector = Float[Array, " unknowns"]
 

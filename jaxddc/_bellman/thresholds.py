@@ -15,13 +15,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxddc._bellman.problem import Problem
+from jaxddc._jax import programs
+from jaxddc._jax.nan_safe import shielded
+from jaxddc._jax.roughness import comparisons
+from jaxddc._jax.trees import Record
 from jaxddc._model import calls
+from jaxddc._model.analysis import stated_payoffs, traits
 from jaxddc._model.states import PERIOD, State
-from jaxddc._model.traits import stated_payoffs, traits
-from jaxddc._support import programs
-from jaxddc._support.roughness import comparisons
-from jaxddc._support.shielding import shielded
-from jaxddc._support.trees import Record
 
 
 class _Crossings(NamedTuple):

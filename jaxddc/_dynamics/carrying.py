@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxddc._approximation.axes import Grid, Points
+from jaxddc._approximation.bases import BSpline
+from jaxddc._approximation.ladder.defaults import TENSOR_STATES, is_rough, spline_method
 from jaxddc._bellman.assembly import operator
-from jaxddc._bellman.axes import Grid, Points
-from jaxddc._bellman.bases import BSpline
-from jaxddc._bellman.defaults import TENSOR_STATES, is_rough, spline_method
+from jaxddc._bellman.cell_shares import cell_maximum, cell_shares, is_hard
 from jaxddc._bellman.payoffs import Payoffs
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
 from jaxddc._bellman.systems import Integrated
 from jaxddc._dynamics.statistics import Entries, Staying
+from jaxddc._errors import TooLarge
+from jaxddc._jax import programs
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import PERIOD, State
-from jaxddc._solution.evaluation import Evaluator
-from jaxddc._support import programs
-from jaxddc._support.errors import TooLarge
+from jaxddc._solvers.evaluation import Evaluator
 
 
 def _statistics(statistic: Entries, choices: int, points: Points, shocks: Points) -> Array:

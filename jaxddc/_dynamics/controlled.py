@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._bellman.axes import Points
+from jaxddc._approximation.axes import Points
+from jaxddc._approximation.integration import Quadrature
+from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.ladder.finer_with_controls import at_least_usual
+from jaxddc._bellman.cell_shares import cell_maximum, cell_shares, is_hard
 from jaxddc._bellman.controls.conduct import Conduct
+from jaxddc._bellman.controls.continuation import Summed
 from jaxddc._bellman.controls.decisions import ONLY_PEAKS
-from jaxddc._bellman.controls.finer import at_least_usual
-from jaxddc._bellman.controls.futures import Summed
-from jaxddc._bellman.defaults import resolve
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.rules import Quadrature
-from jaxddc._bellman.softening import cell_maximum, cell_shares, is_hard
 from jaxddc._dynamics.statistics import Entries, Staying
+from jaxddc._model.analysis import traits
 from jaxddc._model.states import CHOICE, PERIOD
-from jaxddc._model.traits import traits
-from jaxddc._solution.controlled.evaluation import ControlledEvaluator
-from jaxddc._support.linalg import matmul
+from jaxddc._numerics.linalg import matmul
+from jaxddc._solvers.controlled.evaluation import ControlledEvaluator
 
 
 class OnCarrier(NamedTuple):

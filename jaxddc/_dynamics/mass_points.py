@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxddc._bellman.controls.finer import at_least_usual
+from jaxddc._accuracy.verdict import PROBABILITY_LIMIT
+from jaxddc._approximation.ladder.finer_with_controls import at_least_usual
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.statistics import Statistic
+from jaxddc._jax import programs
+from jaxddc._jax.roughness import rough_equations
+from jaxddc._jax.trees import Record
 from jaxddc._model import calls
+from jaxddc._model.analysis import traits
+from jaxddc._model.conditioning import covariates_in
 from jaxddc._model.model import continuous_states
-from jaxddc._model.situation import covariates_in
 from jaxddc._model.states import State
-from jaxddc._model.traits import traits
-from jaxddc._solution.checking.verdict import PROBABILITY_LIMIT
-from jaxddc._support import programs
-from jaxddc._support.roughness import rough_equations
-from jaxddc._support.trees import Record
 
 # In cells of the design. A density moves three times as much between the outer two.
 _SHIFTS = (-4.5, -1.5, 1.5, 4.5, 0.0)

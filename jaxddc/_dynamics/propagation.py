@@ -10,20 +10,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._bellman.axes import Grid, Points
-from jaxddc._bellman.expectation import expectation
+from jaxddc._approximation.axes import Grid, Points
 from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.pruning import LiveBlocks, by_point, live_blocks, over_blocks, unpadded
+from jaxddc._bellman.transition.expectation import expectation
 from jaxddc._dynamics.carrying import Cells, behaviour, fine_carrier, of_stayers, statistic_means
 from jaxddc._dynamics.controlled import propagate_with_controls
 from jaxddc._dynamics.statistics import Entries, Staying
+from jaxddc._errors import ModelError
+from jaxddc._jax import programs
+from jaxddc._jax.chunks import map_chunks
 from jaxddc._model.states import PERIOD
-from jaxddc._solution.controlled.evaluation import ControlledEvaluator
-from jaxddc._solution.evaluation import Evaluator, interpolate
-from jaxddc._solution.pruning import LiveBlocks, by_point, live_blocks, over_blocks, unpadded
-from jaxddc._support import programs
-from jaxddc._support.chunks import map_chunks
-from jaxddc._support.errors import ModelError
-from jaxddc._support.linalg import matmul
+from jaxddc._numerics.linalg import matmul
+from jaxddc._solvers.controlled.evaluation import ControlledEvaluator
+from jaxddc._solvers.evaluation import Evaluator, interpolate
 
 Mass = Float[Array, " design"]
 Sums = Float[Array, " entries"]

@@ -10,30 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxddc._api.members import evaluator_of, for_each
+from jaxddc._api.solution import Solution
+from jaxddc._approximation.axes import Points
+from jaxddc._approximation.bases import BSpline
+from jaxddc._approximation.methods import Sieve, as_scheme
+from jaxddc._approximation.state_scales import Ruler
 from jaxddc._bellman.assembly import operator
-from jaxddc._bellman.axes import Points
-from jaxddc._bellman.bases import BSpline
-from jaxddc._bellman.methods import Sieve, as_scheme
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.rulers import Ruler
 from jaxddc._bellman.systems import Integrated
 from jaxddc._dynamics.carrying import Cells, fine_carrier
 from jaxddc._dynamics.controlled import carrier_of, on_carrier
-from jaxddc._fixed_point.iterative import solve_by_gmres
-from jaxddc._fixed_point.linear import solve_by_lu, solve_linearised
+from jaxddc._errors import ModelError, SolveError, TooLarge
+from jaxddc._jax.memory import require_memory
+from jaxddc._jax.trees import compiled, epsilon, is_traced
+from jaxddc._model.analysis import traits
 from jaxddc._model.model import continuous_states, discrete_count
 from jaxddc._model.states import State
-from jaxddc._model.traits import traits
-from jaxddc._solution.controlled.evaluation import ControlledEvaluator
-from jaxddc._solution.controlled.operators import Operator
-from jaxddc._solution.evaluation import Evaluator
-from jaxddc._solution.members import evaluator_of, for_each
-from jaxddc._solution.solution import Solution
-from jaxddc._support.chains import long_run
-from jaxddc._support.errors import ModelError, SolveError, TooLarge
-from jaxddc._support.linalg import einsum, matmul
-from jaxddc._support.memory import require_memory
-from jaxddc._support.trees import compiled, epsilon, is_traced
+from jaxddc._numerics.chains import long_run
+from jaxddc._numerics.fixed_point.iterative import solve_by_gmres
+from jaxddc._numerics.fixed_point.linear import solve_by_lu, solve_linearised
+from jaxddc._numerics.linalg import einsum, matmul
+from jaxddc._solvers.controlled.evaluation import ControlledEvaluator
+from jaxddc._solvers.controlled.operators import Operator
+from jaxddc._solvers.evaluation import Evaluator
 
 # State reduction costs the cube of the states. It is always used for few, and for more when a
 # plain call finds the linear system too near singular.

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxddc._bellman.nodes import joint_nodes
-from jaxddc._bellman.rules import Quadrature, Stratified, Stream
+from jaxddc._approximation.integration import Quadrature, Stratified, Stream
+from jaxddc._approximation.nodes import joint_nodes
+from jaxddc._jax import programs
+from jaxddc._jax.nan_safe import shielded
+from jaxddc._jax.roughness import merged, readings
 from jaxddc._model import calls
+from jaxddc._model.conditioning import covariates_in
 from jaxddc._model.model import Model, seen_with
-from jaxddc._model.situation import covariates_in
 from jaxddc._model.states import State
 from jaxddc._model.user_functions import call_user
-from jaxddc._support import programs
-from jaxddc._support.linalg import matmul
-from jaxddc._support.roughness import merged, readings
-from jaxddc._support.shielding import shielded
+from jaxddc._numerics.linalg import matmul
 
 Statistic = Callable[[State, Array], Any]
 Entries = Callable[[State, Array], Float[Array, " entries"]]

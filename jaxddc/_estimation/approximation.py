@@ -8,26 +8,26 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._bellman.bases import Chebyshev
-from jaxddc._bellman.controls.finer import finer_with_controls
-from jaxddc._bellman.defaults import is_rough
-from jaxddc._bellman.descriptions import describe
-from jaxddc._bellman.finer import as_method, more_draws, reference
-from jaxddc._bellman.methods import Scheme
+from jaxddc._api.solve import solve
+from jaxddc._approximation.bases import Chebyshev
+from jaxddc._approximation.descriptions import describe
+from jaxddc._approximation.ladder.defaults import is_rough
+from jaxddc._approximation.ladder.finer import as_method, more_draws, reference
+from jaxddc._approximation.ladder.finer_with_controls import finer_with_controls
+from jaxddc._approximation.methods import Scheme
+from jaxddc._errors import TooLarge
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion
 from jaxddc._estimation.criteria.hidden.statement import Hidden
-from jaxddc._estimation.criteria.selection.criterion import Measured
-from jaxddc._estimation.criteria.selection.prospects import future_matters
+from jaxddc._estimation.criteria.measurements.criterion import Measured
+from jaxddc._estimation.criteria.measurements.prospects import future_matters
 from jaxddc._estimation.inference.shifts import Shift
 from jaxddc._estimation.optimisation.coordinates import Vector
-from jaxddc._estimation.optimisation.watched import WatchedSearch
+from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._estimation.plan import Path, Plan
+from jaxddc._model.conditioning import situated
 from jaxddc._model.model import Model, continuous_states, discrete_count, is_approximated
-from jaxddc._model.situation import situated
-from jaxddc._solution.solve import solve
-from jaxddc._support.errors import TooLarge
 
 T = TypeVar("T")
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._estimation.optimisation import shearing
+from jaxddc._estimation.optimisation import decorrelate
 from jaxddc._estimation.optimisation.coordinates import Layout, Vector, off_the_bounds
+from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.steps import CLOSE_ENOUGH
-from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.plan import Path, Plan, extend, maximise
 from jaxddc._estimation.regrouping.trials import assignable, regrouped
 
@@ -62,10 +62,10 @@ def _past_collinearity(first: Best, search: WatchedSearch, paths: Sequence[Path]
     if any(leg.end.steps >= search.limit and not leg.end.converged for leg in path.legs):
         return first
     ends = [(stage.mask(len(path.coordinates)), end.point) for stage, end, _ in path.legs]
-    if (layout := shearing.sheared(plan.layout, plan.counts, ends)) is None:
+    if (layout := decorrelate.sheared(plan.layout, plan.counts, ends)) is None:
         return first
     plan = plan._replace(layout=layout)
-    further = maximise(plan, search, [shearing.into(layout, each.coordinates) for each in paths])
+    further = maximise(plan, search, [decorrelate.into(layout, each.coordinates) for each in paths])
     further = [
         plan.revise(plan, search, new._replace(cautions=old.cautions))
         for old, new in zip(paths, further, strict=True)

@@ -8,8 +8,12 @@ from typing import Literal, get_args
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxddc._bellman.methods import Method, Smoothing
-from jaxddc._estimation import pipeline, revisions, two_steps
+from jaxddc._approximation.methods import Method, Smoothing
+from jaxddc._data.cells import Sample
+from jaxddc._data.panel import Panel
+from jaxddc._data.table import Selection
+from jaxddc._errors import ModelError, require_count, require_option
+from jaxddc._estimation import npl, pipeline, two_steps
 from jaxddc._estimation.attempts import Best, best_path
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_start
@@ -17,13 +21,11 @@ from jaxddc._estimation.criteria.hidden.statement import FirstLaws
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
 from jaxddc._estimation.criteria.pseudo import HotzMiller, Probabilities
 from jaxddc._estimation.criteria.types import Mixture, posterior, with_shares
-from jaxddc._estimation.data.cells import Sample
-from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.data.table import Selection
 from jaxddc._estimation.grids import suited
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.optimisation.coordinates import Vector
+from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.parameters import (
     Constraint,
@@ -34,18 +36,16 @@ from jaxddc._estimation.optimisation.parameters import (
     matching,
 )
 from jaxddc._estimation.optimisation.watch import Callback, watching
-from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Mask
 from jaxddc._estimation.plan import Plan, Revise, Stage, as_found
 from jaxddc._estimation.request import Draws, Request
-from jaxddc._fixed_point.solvers import Solver
+from jaxddc._jax.memory import require_memory
+from jaxddc._jax.precision import in_float64
+from jaxddc._jax.trees import as_parameters
+from jaxddc._jax.versions import current
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
-from jaxddc._support.errors import ModelError, require_count, require_option
-from jaxddc._support.memory import require_memory
-from jaxddc._support.precision import in_float64
-from jaxddc._support.trees import as_parameters
-from jaxddc._support.versions import current
+from jaxddc._numerics.fixed_point.solvers import Solver
 
 Kind = Literal["bhhh", "hessian", "sandwich", "clustered", "bootstrap"]
 
@@ -73,9 +73,9 @@ def _covariance(
 
 def _revision(estimator: str, given: bool, sampled: bool) -> Revise:
     if estimator == "hotz-miller":
-        check = revisions.only_checked if given else revisions.while_it_matters
+        check = npl.only_checked if given else npl.while_it_matters
         return functools.partial(check, sampled=sampled)
-    return revisions.until_settled if estimator == "npl" else as_found
+    return npl.until_settled if estimator == "npl" else as_found
 
 
 def _maximum(

@@ -6,27 +6,27 @@ from typing import NamedTuple, get_args
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxddc._bellman.methods import Method, Smoothing
+from jaxddc._approximation.methods import Method, Smoothing
+from jaxddc._data.arrays import as_cells, check_arrays, has_gaps, lacks_choices
+from jaxddc._data.shocks import Observed
+from jaxddc._errors import DataError, require_option
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws
 from jaxddc._estimation.criteria.hidden.strain import MOST_SLACK
 from jaxddc._estimation.criteria.likelihood import Transitions
 from jaxddc._estimation.criteria.types import with_shares
-from jaxddc._estimation.data.arrays import as_cells, check_arrays, has_gaps, lacks_choices
-from jaxddc._estimation.data.shocks import Observed
 from jaxddc._estimation.grids import suited, with_filter
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.parameters import Constraint, Names, lay_out
 from jaxddc._estimation.pure_fit import Analytic, PureFit, maximum
 from jaxddc._estimation.request import Contents, Draws, Request
-from jaxddc._fixed_point.solvers import Solver
+from jaxddc._jax.precision import is_plain_call
+from jaxddc._jax.sealing import always_in_float64
+from jaxddc._jax.trees import is_traced
+from jaxddc._jax.versions import current
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
-from jaxddc._support.errors import DataError, require_option
-from jaxddc._support.precision import is_plain_call
-from jaxddc._support.sealing import always_in_float64
-from jaxddc._support.trees import is_traced
-from jaxddc._support.versions import current
+from jaxddc._numerics.fixed_point.solvers import Solver
 
 
 class Estimates(NamedTuple):

@@ -7,35 +7,35 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._bellman.methods import Method
+from jaxddc._approximation.methods import Method
+from jaxddc._data.moments import Moments, Statistic, observe
+from jaxddc._data.panel import Panel
+from jaxddc._data.rows import Rows, columns_read
+from jaxddc._errors import DataError, ModelError, SolveError
 from jaxddc._estimation import pipeline
 from jaxddc._estimation.attempts import Best, Explain, best_path
 from jaxddc._estimation.criteria.agents import agents_of, check_agents
 from jaxddc._estimation.criteria.failures import at_the_start
 from jaxddc._estimation.criteria.moments import Distance, about_mass_points
 from jaxddc._estimation.criteria.types import with_shares
-from jaxddc._estimation.data.moments import Moments, Statistic, observe
-from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.data.rows import Rows, columns_read
 from jaxddc._estimation.inference.covariance import OfGaps
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.inference.hypotheses import chi_squared_test
+from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.parameters import Constraint, Names, all_starts, lay_out
 from jaxddc._estimation.optimisation.watch import Callback, watching
-from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.plan import Plan, Stage
 from jaxddc._estimation.weighting import cautions, roots, spread
 from jaxddc._estimation.weighting.roots import Root, Weighting
 from jaxddc._estimation.weighting.surprises import Prediction
-from jaxddc._fixed_point.solvers import Solver
+from jaxddc._jax.precision import in_float64
+from jaxddc._jax.trees import float_dtype
+from jaxddc._jax.versions import current
 from jaxddc._model import calls
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types, of_one_type
-from jaxddc._support.errors import DataError, ModelError, SolveError
-from jaxddc._support.precision import in_float64
-from jaxddc._support.trees import float_dtype
-from jaxddc._support.versions import current
+from jaxddc._numerics.fixed_point.solvers import Solver
 
 # New weights are found until they move the estimate by less than the root of this, in its errors.
 _SETTLED, _MOST_ROUNDS = 0.5, 8

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxddc._data.cells import Cells, Histories
+from jaxddc._errors import ModelError, TooLarge, warn
 from jaxddc._estimation.criteria.hidden.filter import Filter
 from jaxddc._estimation.criteria.hidden.statement import MOST_POINTS, Hidden
 from jaxddc._estimation.criteria.hidden.strain import Strain
 from jaxddc._estimation.criteria.likelihood import Likelihood
 from jaxddc._estimation.criteria.types import Mixture
-from jaxddc._estimation.data.cells import Cells, Histories
+from jaxddc._jax.trees import compiled
 from jaxddc._model.types import of_type
-from jaxddc._support.errors import ModelError, TooLarge, warn
-from jaxddc._support.trees import compiled
 
 # The change in the log likelihood that is let pass: in all, and for each row.
 _IN_ALL, _BY_ROW = 0.1, 1e-5

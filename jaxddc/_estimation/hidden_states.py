@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.methods import Method, Smoothing
+from jaxddc._approximation.methods import Method, Smoothing
+from jaxddc._data.panel import Panel
+from jaxddc._data.rows import Rows
+from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_failure
 from jaxddc._estimation.criteria.hidden.filter import Filter
@@ -15,18 +18,15 @@ from jaxddc._estimation.criteria.hidden.lattice import Lattice
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws
 from jaxddc._estimation.criteria.likelihood import Transitions
 from jaxddc._estimation.criteria.types import Mixture, shares_at
-from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.grids import suited, total_at
 from jaxddc._estimation.optimisation.parameters import Names
 from jaxddc._estimation.request import Draws, Request
-from jaxddc._fixed_point.solvers import Solver
+from jaxddc._jax.precision import in_float64
+from jaxddc._jax.trees import as_parameters, compiled, is_traced
+from jaxddc._jax.versions import current
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types, of_type
-from jaxddc._support.errors import ModelError
-from jaxddc._support.precision import in_float64
-from jaxddc._support.trees import as_parameters, compiled, is_traced
-from jaxddc._support.versions import current
+from jaxddc._numerics.fixed_point.solvers import Solver
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,24 +6,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxddc._bellman.methods import Method, Smoothing
+from jaxddc._approximation.methods import Method, Smoothing
+from jaxddc._data.cells import Sample
+from jaxddc._data.panel import Panel
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_failure
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws, Hidden
 from jaxddc._estimation.criteria.hidden.strain import MOST_SLACK
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.data.cells import Sample
-from jaxddc._estimation.data.panel import Panel
 from jaxddc._estimation.grids import suited, total_at, with_filter
 from jaxddc._estimation.optimisation.parameters import Names
 from jaxddc._estimation.request import Draws, Request
-from jaxddc._fixed_point.solvers import Solver
+from jaxddc._jax.precision import in_float64
+from jaxddc._jax.promotion import with_standard_promotion
+from jaxddc._jax.trees import as_parameters, float_dtype, is_traced, with_leaves
+from jaxddc._jax.versions import current, versions_in
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
-from jaxddc._support.precision import in_float64
-from jaxddc._support.promotion import with_standard_promotion
-from jaxddc._support.trees import as_parameters, float_dtype, is_traced, with_leaves
-from jaxddc._support.versions import current, versions_in
+from jaxddc._numerics.fixed_point.solvers import Solver
 
 
 def _numbers_in(theta: PyTree) -> PyTree | None:

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxddc._data.rows import Rows
+from jaxddc._errors import ModelError
 from jaxddc._estimation.approximation import finer_shift
 from jaxddc._estimation.attempts import Best
-from jaxddc._estimation.data.rows import Rows
 from jaxddc._estimation.inference.covariance import Covariance, Evidence, Failure
 from jaxddc._estimation.inference.diagnoses import Shortfall
 from jaxddc._estimation.inference.draws import draw_covariance
@@ -18,14 +19,13 @@ from jaxddc._estimation.inference.report import Description, Estimate, report
 from jaxddc._estimation.inference.sensitivity import Equations, sensitivity
 from jaxddc._estimation.inference.weights import Weights
 from jaxddc._estimation.optimisation.coordinates import Vector
+from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.objective import Counts, Inner
 from jaxddc._estimation.optimisation.parameters import about_tables
 from jaxddc._estimation.optimisation.search import Search
-from jaxddc._estimation.optimisation.watched import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Mask, outer_product, product
 from jaxddc._estimation.plan import Leg, Path, Plan, Stage, extend
-from jaxddc._support.errors import ModelError
-from jaxddc._support.trees import is_traced
+from jaxddc._jax.trees import is_traced
 
 # Resamples are estimated together while their scores and slopes hold no more numbers than this.
 _BATCH_NUMBERS = 2**24

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxddc._data.arrays import as_cells
 from jaxddc._estimation import pipeline
 from jaxddc._estimation.criteria.likelihood import Likelihood
-from jaxddc._estimation.data.arrays import as_cells
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.report import standard_errors
 from jaxddc._estimation.inference.sensitivity import Equations, sensitivity
@@ -20,7 +20,7 @@ from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.search import TracedSearch
 from jaxddc._estimation.optimisation.whitening import Mask, outer_product, times
 from jaxddc._estimation.plan import Plan, Stage, maximise
-from jaxddc._support.trees import Record, compiled
+from jaxddc._jax.trees import Record, compiled
 
 Analytic = Literal["bhhh", "hessian", "sandwich", "clustered"]
 

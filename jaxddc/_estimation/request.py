@@ -6,28 +6,28 @@ from typing import NamedTuple
 
 from jaxtyping import PyTree
 
-from jaxddc._bellman.methods import Method, Smoothing
-from jaxddc._bellman.rules import Sobol
+from jaxddc._approximation.integration import Sobol
+from jaxddc._approximation.methods import Method, Smoothing
+from jaxddc._data.cells import Columns, Sample
+from jaxddc._data.panel import Panel
+from jaxddc._data.rows import Rows
+from jaxddc._data.shocks import Forms, Observed
+from jaxddc._errors import DataError, ModelError, require_count, suggestion
 from jaxddc._estimation.criteria.agents import agents_of, check_agents, example_in
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.counting import counting_of
-from jaxddc._estimation.criteria.hidden.bridges import require_bridges
+from jaxddc._estimation.criteria.hidden.gaps import require_bridges
 from jaxddc._estimation.criteria.hidden.statement import FirstLaws, Hidden
 from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.criteria.selection.criterion import with_row_draws
+from jaxddc._estimation.criteria.measurements.criterion import with_row_draws
 from jaxddc._estimation.criteria.ties import Ties, ties_of
-from jaxddc._estimation.data.cells import Columns, Sample
-from jaxddc._estimation.data.panel import Panel
-from jaxddc._estimation.data.rows import Rows
-from jaxddc._estimation.data.shocks import Forms, Observed
 from jaxddc._estimation.optimisation.parameters import Names, listed
-from jaxddc._fixed_point.solvers import Solver
+from jaxddc._jax.memory import require_memory
+from jaxddc._model.analysis import traits
+from jaxddc._model.conditioning import situated
 from jaxddc._model.model import Model
-from jaxddc._model.situation import situated
-from jaxddc._model.traits import traits
 from jaxddc._model.types import Types, of_one_type
-from jaxddc._support.errors import DataError, ModelError, require_count, suggestion
-from jaxddc._support.memory import require_memory
+from jaxddc._numerics.fixed_point.solvers import Solver
 
 Draws = int | Sobol | None
 

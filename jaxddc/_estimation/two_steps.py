@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from jaxddc._data.cells import Cells
 from jaxddc._estimation.criteria.likelihood import Likelihood
-from jaxddc._estimation.data.cells import Cells
 from jaxddc._estimation.optimisation.coordinates import Vector, off_the_bounds
 from jaxddc._estimation.optimisation.search import Search
 from jaxddc._estimation.optimisation.whitening import Mask
 from jaxddc._estimation.plan import Plan, Stage
-from jaxddc._support.trees import epsilon
+from jaxddc._jax.trees import epsilon
 
 
 def _places(mask: Mask) -> tuple[int, ...]:

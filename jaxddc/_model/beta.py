@@ -10,8 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxddc._support.linalg import eigh
-from jaxddc._support.trees import epsilon
+from jaxddc._jax.trees import epsilon
+from jaxddc._numerics.linalg import eigh
 
 # The continued fraction needs about the square root of the smaller shape in terms.
 _FRACTION_TERMS = 128

@@ -8,25 +8,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxddc._errors import ModelError, Status, code_unless, suggestion
+from jaxddc._jax.arguments import accepts
+from jaxddc._jax.nan_safe import shielded
+from jaxddc._jax.stray_indices import (
+    Label,
+    Marks,
+    plain_label,
+)
 from jaxddc._model.composite import as_law
+from jaxddc._model.conditioning import covariates_in, parameters_in
 from jaxddc._model.control import Bound
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.empirical import matched_to
 from jaxddc._model.model import Model, continuous_states, domains
 from jaxddc._model.results import filled_where_marked
-from jaxddc._model.situation import covariates_in, parameters_in
 from jaxddc._model.states import PERIOD, State, first_value
 from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
 from jaxddc._model.types import Types, named_leaves, type_count
 from jaxddc._model.user_functions import call_unmarked, call_user, marks_of, numbers_from
-from jaxddc._support.arguments import accepts
-from jaxddc._support.errors import ModelError, Status, code_unless, suggestion
-from jaxddc._support.shielding import shielded
-from jaxddc._support.stray_indices import (
-    Label,
-    Marks,
-    plain_label,
-)
 
 Names = tuple[str, ...]
 Factors = dict[Names, Distribution]

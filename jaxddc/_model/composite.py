@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxddc._errors import ModelError, Status, code_unless
+from jaxddc._jax import programs
+from jaxddc._jax.switches import is_elementwise, is_smooth
+from jaxddc._jax.trees import constant, epsilon
 from jaxddc._model.distributions import (
     Distribution,
     LocationScale,
@@ -19,10 +23,6 @@ from jaxddc._model.distributions import (
 )
 from jaxddc._model.gauss_rules import Rule
 from jaxddc._model.monotone import DATA_ROUNDING, Monotone, Preimage, probe_levels
-from jaxddc._support import programs
-from jaxddc._support.errors import ModelError, Status, code_unless
-from jaxddc._support.switches import is_elementwise, is_smooth
-from jaxddc._support.trees import constant, epsilon
 
 # Among more values than this, a draw is found by bisection.
 _LONGEST_SCANNED = 256

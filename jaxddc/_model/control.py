@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxddc._errors import ModelError
 from jaxddc._model.states import State
 from jaxddc._model.taste import frozen
-from jaxddc._support.errors import ModelError
 
 Bound = float | Callable[[State, Array, PyTree], ArrayLike]
 

@@ -13,12 +13,12 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxddc._errors import ModelError, Status, code_unless
+from jaxddc._jax.trees import epsilon
 from jaxddc._model import beta, gauss_rules
 from jaxddc._model.gauss_rules import Rule, product_rule
 from jaxddc._model.quantile_tails import log_tail_by_quantile
-from jaxddc._support.errors import ModelError, Status, code_unless
-from jaxddc._support.linalg import cholesky, matmul
-from jaxddc._support.trees import epsilon
+from jaxddc._numerics.linalg import cholesky, matmul
 
 
 class Distribution(eqx.Module):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxddc._errors import DataError, ModelError
+from jaxddc._jax.trees import is_traced, opaque
+from jaxddc._model.categories import ORDER_THE_LABELS, without_labels
 from jaxddc._model.composite import Categorical, Mixture
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.gauss_rules import Rule
-from jaxddc._support.categories import ORDER_THE_LABELS, without_labels
-from jaxddc._support.errors import DataError, ModelError
-from jaxddc._support.trees import is_traced, opaque
 
 
 def numbers_or_nan(given: Any, what: str) -> np.ndarray:

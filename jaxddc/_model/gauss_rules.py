@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxddc._support.memory import require_memory
-from jaxddc._support.trees import constant
+from jaxddc._jax.memory import require_memory
+from jaxddc._jax.trees import constant
 
 Rule = tuple[Array, Float[Array, " nodes"]]
 

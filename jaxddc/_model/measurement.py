@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxddc._errors import ModelError
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.states import State
-from jaxddc._support.errors import ModelError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 from jaxtyping import Array, PyTree
 
+from jaxddc._errors import ModelError, Status, require_count, suggestion
+from jaxddc._jax.snapshots import Atom
+from jaxddc._jax.versions import HoldsFunctions
 from jaxddc._model.control import MOST_CONTROLS, Control
 from jaxddc._model.measurement import Measurement
 from jaxddc._model.states import PERIOD, Continuous, Discrete, Domain, State
 from jaxddc._model.taste import Logit, NestedLogit, frozen, nest_indices
-from jaxddc._support.errors import ModelError, Status, require_count, suggestion
-from jaxddc._support.snapshots import Atom
-from jaxddc._support.versions import HoldsFunctions
 
 Laws = Mapping[Any, Any]
 

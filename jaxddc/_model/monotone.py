@@ -14,9 +14,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._support import programs
-from jaxddc._support.switches import is_smooth, switches
-from jaxddc._support.trees import constant, epsilon, float_dtype
+from jaxddc._jax import programs
+from jaxddc._jax.switches import is_smooth, switches
+from jaxddc._jax.trees import constant, epsilon, float_dtype
 
 Scalar = Float[Array, ""]
 Function = Callable[[Scalar], Scalar]

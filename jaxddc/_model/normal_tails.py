@@ -11,8 +11,8 @@ from jax.lax import stop_gradient
 from jax.scipy.special import log_ndtr, logsumexp, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._support.linalg import cholesky
-from jaxddc._support.trees import constant, epsilon
+from jaxddc._jax.trees import constant, epsilon
+from jaxddc._numerics.linalg import cholesky
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]

@@ -6,8 +6,8 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
+from jaxddc._jax.trees import constant, epsilon
 from jaxddc._model.monotone import Function, Monotone, Scalar, probe_levels, slope_of
-from jaxddc._support.trees import constant, epsilon
 
 # The exp-sinh rule on the positive numbers, which suits both light and heavy tails.
 _STEP = 1 / 10

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxddc._jax.stray_indices import Marks
 from jaxddc._model.composite import Transformed
-from jaxddc._support.stray_indices import Marks
 
 
 def _entries(result: Any) -> list[Any]:

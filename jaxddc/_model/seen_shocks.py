@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxddc._errors import ModelError, Status, code_unless
 from jaxddc._model.calls import Factors, Names, by_name, joined
 from jaxddc._model.composite import (
     Categorical,
@@ -27,7 +28,6 @@ from jaxddc._model.distributions import (
     as_floats,
 )
 from jaxddc._model.normal_tails import conditioned
-from jaxddc._support.errors import ModelError, Status, code_unless
 
 Known = Bool[Array | np.ndarray, "..."]
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from jaxddc._errors import DataError, ModelError
 from jaxddc._model import calls
+from jaxddc._model.analysis import traits
 from jaxddc._model.model import Model
 from jaxddc._model.seen_shocks import Seen
-from jaxddc._model.traits import traits
-from jaxddc._support.errors import DataError, ModelError
 
 Shapes = Mapping[str, jax.ShapeDtypeStruct]
 

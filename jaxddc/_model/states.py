@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxddc._support.errors import ModelError, require_count, require_option
-from jaxddc._support.trees import epsilon, float_dtype
+from jaxddc._errors import ModelError, require_count, require_option
+from jaxddc._jax.trees import epsilon, float_dtype
 
 PERIOD = "period"
 # The key of the choice, where it travels with a state.

@@ -5,6 +5,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxddc._jax.trees import is_traced
 from jaxddc._model.composite import (
     Categorical,
     Likelihood,
@@ -22,7 +23,6 @@ from jaxddc._model.distributions import (
 )
 from jaxddc._model.monotone import DATA_ROUNDING
 from jaxddc._model.normal_tails import conditioned, log_orthant
-from jaxddc._support.trees import is_traced
 
 
 def _sides(x: Array, low: Array, high: Array) -> Array:

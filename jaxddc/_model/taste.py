@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxddc._errors import ModelError, suggestion
+from jaxddc._jax.fusion import largest_by_column
+from jaxddc._jax.logarithm import log_of_normal
+from jaxddc._jax.trees import Record
 from jaxddc._model.states import State
-from jaxddc._support import linalg
-from jaxddc._support.errors import ModelError, suggestion
-from jaxddc._support.fusion import largest_by_column
-from jaxddc._support.logarithm import log_of_normal
-from jaxddc._support.trees import Record
+from jaxddc._numerics import linalg
 
 Number = float | Callable[[PyTree], Any]
 NumberByState = Number | Callable[[State, PyTree], Any]

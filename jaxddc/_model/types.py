@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jaxddc._errors import ModelError, suggestion
+from jaxddc._jax.trees import is_array, is_named_by, path_name
+from jaxddc._jax.versions import HoldsFunctions
 from jaxddc._model.states import State
-from jaxddc._support.errors import ModelError, suggestion
-from jaxddc._support.trees import is_array, is_named_by, path_name
-from jaxddc._support.versions import HoldsFunctions
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._model.results import arrays_in, filled_where_marked
-from jaxddc._support.arguments import accepts
-from jaxddc._support.errors import DataError, ModelError, suggestion
-from jaxddc._support.stray_indices import (
+from jaxddc._errors import DataError, ModelError, suggestion
+from jaxddc._jax.arguments import accepts
+from jaxddc._jax.stray_indices import (
     Label,
     Marks,
     describe_stray_index,
     plain_label,
     stray_marks,
 )
-from jaxddc._support.trees import with_jax_arrays
+from jaxddc._jax.trees import with_jax_arrays
+from jaxddc._model.results import arrays_in, filled_where_marked
 
 _CONCRETE_ERRORS = (
     jax.errors.ConcretizationTypeError,

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxddc._bellman.controls.continuation import Summed
 from jaxddc._bellman.controls.decisions import Decisions, Situations
-from jaxddc._bellman.controls.futures import Summed
+from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.nan_safe import shielded
 from jaxddc._model.states import CHOICE, State
-from jaxddc._support.chunks import map_rows
-from jaxddc._support.peaks.surface import Peak, offsets
-from jaxddc._support.shielding import shielded
+from jaxddc._numerics.maximise.surface import Peak, offsets
 
 
 class Conduct(NamedTuple):

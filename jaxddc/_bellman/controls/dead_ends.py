@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._bellman.axes import IndicatorAxis, Space
+from jaxddc._approximation.axes import IndicatorAxis, Space
 
 
 class Mended(NamedTuple):

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxddc._approximation.axes import Points
 from jaxddc._bellman.assembly import Faults
-from jaxddc._bellman.axes import Points
 from jaxddc._bellman.controls.planner import STAGGER, Option, Planner, Today
 from jaxddc._bellman.payoffs import Payoffs, shocks_at, with_utility
+from jaxddc._errors import Status
+from jaxddc._jax import programs
+from jaxddc._jax.chunks import map_chunks, map_rows, rows_in_step
 from jaxddc._model.model import domains
 from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.states import CHOICE
 from jaxddc._model.taste import in_blocks
-from jaxddc._support import programs
-from jaxddc._support.chunks import map_chunks, map_rows, rows_in_step
-from jaxddc._support.errors import Status
-from jaxddc._support.peaks.search import inside, lattice
-from jaxddc._support.peaks.surface import Peak
+from jaxddc._numerics.maximise.search import inside, lattice
+from jaxddc._numerics.maximise.surface import Peak
 
 _PEAKS = "peaks"
 # A checkpoint policy: reverse mode keeps the best controls, and works out all else again.

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._bellman.controls.futures import Summed, future_of
-from jaxddc._bellman.controls.post_decision import bounds_read
+from jaxddc._approximation.post_decision import bounds_read
+from jaxddc._bellman.controls.continuation import Summed, future_of
 from jaxddc._bellman.problem import Problem
+from jaxddc._errors import Status, code_unless
+from jaxddc._jax.nan_safe import shielded
+from jaxddc._jax.trees import epsilon
 from jaxddc._model import calls
+from jaxddc._model.analysis import traits
 from jaxddc._model.model import domains
 from jaxddc._model.states import CHOICE, PERIOD, State
 from jaxddc._model.taste import in_blocks
-from jaxddc._model.traits import traits
-from jaxddc._support.errors import Status, code_unless
-from jaxddc._support.peaks.following import following
-from jaxddc._support.peaks.search import search
-from jaxddc._support.peaks.surface import Peak, Place, Surface
-from jaxddc._support.shielding import shielded
-from jaxddc._support.trees import epsilon
+from jaxddc._numerics.maximise.following import following
+from jaxddc._numerics.maximise.search import search
+from jaxddc._numerics.maximise.surface import Peak, Place, Surface
 
 # The key in a row of how far its first grid is shifted, in cells.
 STAGGER = "(stagger)"

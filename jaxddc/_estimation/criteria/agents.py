@@ -5,25 +5,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.defaults import resolve
-from jaxddc._bellman.methods import Method, Scheme, as_scheme
+from jaxddc._api.arguments import check_arguments
+from jaxddc._api.populations import describe_member
+from jaxddc._api.solve import review_extremes, solve
+from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.methods import Method, Scheme, as_scheme
 from jaxddc._bellman.problem import Problem, build_space, design_count
-from jaxddc._estimation.data.cells import Columns
-from jaxddc._fixed_point.implicit import Guess
-from jaxddc._fixed_point.solvers import Solver
+from jaxddc._data.cells import Columns
+from jaxddc._errors import ModelError, SolveError
+from jaxddc._jax import programs
+from jaxddc._jax.trees import Record, is_float_array, with_leaves
 from jaxddc._model import calls
+from jaxddc._model.conditioning import Situation, situated
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._model.situation import Situation, situated
-from jaxddc._solution.arguments import check_arguments
-from jaxddc._solution.compute import attempt
-from jaxddc._solution.controlled.evaluation import evaluator_for
-from jaxddc._solution.evaluation import Evaluator, WithPayoffs
-from jaxddc._solution.populations import describe_member
-from jaxddc._solution.solve import review_extremes, solve
-from jaxddc._solution.tables import Outcome, stamp
-from jaxddc._support import programs
-from jaxddc._support.errors import ModelError, SolveError
-from jaxddc._support.trees import Record, is_float_array, with_leaves
+from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Solver
+from jaxddc._solvers.compute import attempt
+from jaxddc._solvers.controlled.evaluation import evaluator_for
+from jaxddc._solvers.evaluation import Evaluator, WithPayoffs
+from jaxddc._solvers.tables import Outcome, stamp
 
 
 class Agents(Record):

@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._jax.trees import Record, compiled
 from jaxddc._model.states import State
-from jaxddc._support.trees import Record, compiled
+from jaxddc._numerics.fixed_point.implicit import Guess
 
 Vector = Float[Array, " terms"]
 

@@ -7,16 +7,16 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jaxddc._api.solution import Solution, new_solution
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._jax.chunks import map_rows
 from jaxddc._model import calls
+from jaxddc._model.conditioning import parameters_in
 from jaxddc._model.model import continuous_states
-from jaxddc._model.situation import parameters_in
 from jaxddc._model.states import State
-from jaxddc._solution.solution import Solution, new_solution
-from jaxddc._support.chunks import map_rows
-from jaxddc._support.gradients import sum_by_gradient
+from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.gradients import sum_by_gradient
 
 Observation = Callable[[Solution, State, PyTree], ArrayLike]
 

@@ -6,11 +6,11 @@ take a move or a seen shock as given only if that tells nothing of what the data
 
 from typing import NamedTuple
 
+from jaxddc._data.shocks import Observed
+from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.ties import PARAMETER, TYPE, Tie, Ties, names_in
-from jaxddc._estimation.data.shocks import Observed
 from jaxddc._model.calls import Names
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._support.errors import ModelError
 
 
 class Counting(NamedTuple):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxddc._data.blocks import Blocks
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms, terms_at
-from jaxddc._estimation.data.blocks import Blocks
-from jaxddc._fixed_point.implicit import Guess
-from jaxddc._model.situation import situated
-from jaxddc._support.chunks import map_solves
+from jaxddc._jax.chunks import map_solves
+from jaxddc._model.conditioning import situated
+from jaxddc._numerics.fixed_point.implicit import Guess
 
 # A search keeps the unknowns of all blocks, and their slopes, only up to so many.
 _MOST_UNKNOWNS = 2**16

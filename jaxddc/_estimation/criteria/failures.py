@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from jaxddc._data.cells import Sample
+from jaxddc._data.rows import Rows
+from jaxddc._errors import DataError, ModelError, SolveError
 from jaxddc._estimation.criteria.base import Criterion, terms_at
 from jaxddc._estimation.criteria.types import Mixture, shares_at
-from jaxddc._estimation.data.cells import Sample
-from jaxddc._estimation.data.rows import Rows
 from jaxddc._model.user_functions import stray_read_in
-from jaxddc._solution.stray_reads import stray_read_at_row
-from jaxddc._support.errors import DataError, ModelError, SolveError
+from jaxddc._solvers.stray_reads import stray_read_at_row
 
 
 def _by_row(part: Criterion, theta: PyTree, sample: Sample) -> Float[np.ndarray, " rows"]:

@@ -5,35 +5,35 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.methods import Smoothing
+from jaxddc._api.solve import solve
+from jaxddc._approximation.methods import Smoothing
 from jaxddc._bellman.problem import design_count
+from jaxddc._data.cells import Cells, Histories, Needs, Sample, tabulate
+from jaxddc._data.choices import MISSING
+from jaxddc._data.column_names import is_of_next_row
+from jaxddc._data.rows import Kinds, Rows, columns_read
+from jaxddc._data.shocks import Observed
+from jaxddc._errors import DataError, ModelError
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, OfCells
 from jaxddc._estimation.criteria.choices import Choices, Observation, OwnChoices
 from jaxddc._estimation.criteria.counting import Counting
 from jaxddc._estimation.criteria.covariates import by_covariates
-from jaxddc._estimation.criteria.hidden.bridges import Bridges
 from jaxddc._estimation.criteria.hidden.filter import AtHidden, Filter
+from jaxddc._estimation.criteria.hidden.gaps import Bridges
 from jaxddc._estimation.criteria.hidden.statement import Hidden
 from jaxddc._estimation.criteria.joint import added
+from jaxddc._estimation.criteria.measurements.criterion import Measured
 from jaxddc._estimation.criteria.moves import Moves, OfMove, OwnMoves
-from jaxddc._estimation.criteria.selection.criterion import Measured
 from jaxddc._estimation.criteria.shocks import SeenShocks
 from jaxddc._estimation.criteria.ties import TYPE, Ties
 from jaxddc._estimation.criteria.types import Mixture
-from jaxddc._estimation.data.cells import Cells, Histories, Needs, Sample, tabulate
-from jaxddc._estimation.data.choices import MISSING
-from jaxddc._estimation.data.column_names import is_of_next_row
-from jaxddc._estimation.data.rows import Kinds, Rows, columns_read
-from jaxddc._estimation.data.shocks import Observed
+from jaxddc._jax.caches import WeakCache
+from jaxddc._jax.trees import Packed, Record
 from jaxddc._model import calls
-from jaxddc._model.situation import situated
+from jaxddc._model.conditioning import situated
 from jaxddc._model.types import Types, of_one_type, type_count
 from jaxddc._model.user_functions import call_user
-from jaxddc._solution.solve import solve
-from jaxddc._support.caches import WeakCache
-from jaxddc._support.errors import DataError, ModelError
-from jaxddc._support.trees import Packed, Record
 
 Transitions = bool | OfMove
 

@@ -12,25 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxddc._api.people import states_of
 from jaxddc._bellman.problem import Problem
+from jaxddc._data.exits import Exits
+from jaxddc._data.missing import ByIndividual
+from jaxddc._data.moments import Moments, Statistic, Targets
 from jaxddc._dynamics.mass_points import about_jumps
-from jaxddc._dynamics.people import states_of
 from jaxddc._dynamics.propagation import propagate
 from jaxddc._dynamics.statistics import Entries, and_blanks, entries_of
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, Terms
-from jaxddc._estimation.data.exits import Exits
-from jaxddc._estimation.data.missing import ByIndividual
-from jaxddc._estimation.data.moments import Moments, Statistic, Targets
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._jax.chunks import map_rows, map_solves
+from jaxddc._jax.trees import compiled
 from jaxddc._model import calls
-from jaxddc._model.situation import situated
+from jaxddc._model.conditioning import situated
 from jaxddc._model.states import State
 from jaxddc._model.types import Types, of_one_type, of_type, type_count
-from jaxddc._solution.evaluation import Evaluator
-from jaxddc._support.chunks import map_rows, map_solves
-from jaxddc._support.linalg import einsum, matmul
-from jaxddc._support.trees import compiled
+from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.linalg import einsum, matmul
+from jaxddc._solvers.evaluation import Evaluator
 
 # From weights on first states to the statistic's weighted sums. With exits, a last entry is the
 # weight of those who have a row.

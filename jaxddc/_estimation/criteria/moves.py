@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxddc._data.column_names import FOLLOWED, SUMMED, after
 from jaxddc._estimation.criteria.base import OfCells, Terms
-from jaxddc._estimation.data.column_names import FOLLOWED, SUMMED, after
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.nan_safe import shielded
 from jaxddc._model import calls
 from jaxddc._model.calls import Names
 from jaxddc._model.composite import pieces
@@ -19,8 +20,7 @@ from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import Continuous, State
 from jaxddc._model.tails import clipped_log_density
-from jaxddc._support.chunks import map_rows
-from jaxddc._support.shielding import shielded
+from jaxddc._numerics.fixed_point.implicit import Guess
 
 OfMove = Callable[[State, PyTree], ArrayLike]
 

@@ -9,21 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxddc._bellman.problem import Problem, build_space, design_count
-from jaxddc._bellman.rows import flat_index
+from jaxddc._bellman.transition.rows import flat_index
+from jaxddc._data.cells import Cells
+from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.agents import Agents
-from jaxddc._estimation.data.cells import Cells
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.trees import compiled, epsilon
 from jaxddc._model import calls
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import State
 from jaxddc._model.taste import Logit
 from jaxddc._model.user_functions import call_user
-from jaxddc._solution.infinite import solve_infinite
-from jaxddc._solution.tables import Outcome
-from jaxddc._support.chunks import map_rows
-from jaxddc._support.errors import ModelError
-from jaxddc._support.linalg import matmul
-from jaxddc._support.trees import compiled, epsilon
+from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.linalg import matmul
+from jaxddc._solvers.infinite import solve_infinite
+from jaxddc._solvers.tables import Outcome
 
 Policy = Float[Array | np.ndarray, "choices points"]
 Probabilities = Callable[[State], ArrayLike]

@@ -7,17 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxddc._data.shocks import Observed
 from jaxddc._estimation.criteria.base import OfCells, Terms
-from jaxddc._estimation.data.shocks import Observed
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.nan_safe import shielded
 from jaxddc._model import calls
 from jaxddc._model.calls import Names
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
 from jaxddc._model.seen_shocks import log_density_of_seen
 from jaxddc._model.states import State
-from jaxddc._support.chunks import map_rows
-from jaxddc._support.shielding import shielded
+from jaxddc._numerics.fixed_point.implicit import Guess
 
 
 class SeenShocks(OfCells):

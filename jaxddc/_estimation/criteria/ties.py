@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxddc._errors import ModelError
+from jaxddc._jax import programs
+from jaxddc._jax.trees import is_array, is_named_by, with_leaves
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors, Names
 from jaxddc._model.composite import pieces
 from jaxddc._model.model import Model
 from jaxddc._model.states import PERIOD, State
 from jaxddc._model.types import Types, named_leaves
-from jaxddc._support import programs
-from jaxddc._support.errors import ModelError
-from jaxddc._support.trees import is_array, is_named_by, with_leaves
 
 # Beside columns, a law may read any parameter, and one that differs between types.
 PARAMETER, TYPE = "(parameter)", "(type)"

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxddc._data.cells import Members
 from jaxddc._estimation.criteria.base import Criterion, Terms
-from jaxddc._estimation.data.cells import Members
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._jax.chunks import map_chunks, map_rows
+from jaxddc._jax.trees import compiled
 from jaxddc._model import calls
 from jaxddc._model.composite import safe_log
 from jaxddc._model.states import State
 from jaxddc._model.types import Types, of_type
-from jaxddc._support.chunks import map_chunks, map_rows
-from jaxddc._support.trees import compiled
+from jaxddc._numerics.fixed_point.implicit import Guess
 
 T = TypeVar("T")
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from jaxddc._errors import ModelError
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.inference.lines import Row, missing_error, shown_estimate
 from jaxddc._estimation.inference.tables import Format, Number, Table, write
-from jaxddc._support.errors import ModelError
 
 
 def _merged(lists: Iterable[Iterable[str]]) -> list[str]:

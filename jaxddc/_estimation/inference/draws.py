@@ -4,12 +4,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxddc._bellman.methods import Scheme
+from jaxddc._accuracy.uncertainty import error_terms, is_simulated
+from jaxddc._approximation.methods import Scheme
 from jaxddc._estimation.optimisation.objective import Counts, Inner, Objective, value_and_gradient
 from jaxddc._estimation.optimisation.whitening import Matrix
-from jaxddc._solution.uncertainty import error_terms, is_simulated
-from jaxddc._support.threads import interruptibly
-from jaxddc._support.trees import compiled
+from jaxddc._jax.threads import interruptibly
+from jaxddc._jax.trees import compiled
 
 
 def _is_scheme(node: PyTree) -> bool:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jaxddc._accuracy.uncertainty import Band, critical_value
+from jaxddc._errors import DataError, ModelError, suggestion, warn
 from jaxddc._estimation.inference import recovery, storage, stored_labels, tables
 from jaxddc._estimation.inference.hypotheses import (
     HypothesisTest,
@@ -24,11 +26,9 @@ from jaxddc._estimation.inference.ratios import likelihood_ratio
 from jaxddc._estimation.inference.tables import Format, Number, Table
 from jaxddc._estimation.inference.weights import Weights
 from jaxddc._estimation.optimisation.coordinates import place_entries
+from jaxddc._jax.precision import in_float64
+from jaxddc._jax.trees import as_parameters, is_named_by
 from jaxddc._model.user_functions import numbers_from
-from jaxddc._solution.uncertainty import Band, critical_value
-from jaxddc._support.errors import DataError, ModelError, suggestion, warn
-from jaxddc._support.precision import in_float64
-from jaxddc._support.trees import as_parameters, is_named_by
 
 if TYPE_CHECKING:
     import pandas as pd

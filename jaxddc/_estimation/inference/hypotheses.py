@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxddc._support.errors import ModelError
-from jaxddc._support.trees import epsilon
+from jaxddc._errors import ModelError
+from jaxddc._jax.trees import epsilon
 
 Root = Float[np.ndarray, "entries directions"]
 

@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxddc._accuracy.uncertainty import critical_value
 from jaxddc._estimation.inference.tables import Number
 from jaxddc._estimation.optimisation.parameters import entry_labels, numeric_leaves
-from jaxddc._solution.uncertainty import critical_value
-from jaxddc._support.trees import as_parameters, is_pandas
+from jaxddc._jax.trees import as_parameters, is_pandas
 
 T = TypeVar("T")
 

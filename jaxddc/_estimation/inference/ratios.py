@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool
 
+from jaxddc._errors import ModelError, warn
 from jaxddc._estimation.inference.hypotheses import (
     HypothesisTest,
     chi_squared_test,
@@ -14,7 +15,6 @@ from jaxddc._estimation.inference.hypotheses import (
     rao_scott,
 )
 from jaxddc._estimation.inference.weights import Weights
-from jaxddc._support.errors import ModelError, warn
 
 if TYPE_CHECKING:
     from jaxddc._estimation.inference.fit import Fit

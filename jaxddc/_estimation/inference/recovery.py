@@ -17,10 +17,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxddc._errors import DataError
 from jaxddc._estimation.inference import storage
 from jaxddc._estimation.optimisation.parameters import like_start, numeric_leaves
-from jaxddc._support.errors import DataError
-from jaxddc._support.trees import is_pandas
+from jaxddc._jax.trees import is_pandas
 
 _PANDAS_SCALARS = ("Timestamp", "Timedelta", "Period", "Interval")
 

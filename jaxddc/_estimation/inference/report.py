@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int, PyTree
 
+from jaxddc._errors import warn
 from jaxddc._estimation.inference.covariance import Covariance
 from jaxddc._estimation.inference.diagnoses import Shortfall, diagnose, without_errors
 from jaxddc._estimation.inference.fit import Fit, Used
@@ -16,7 +17,6 @@ from jaxddc._estimation.inference.weights import Weights
 from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector
 from jaxddc._estimation.optimisation.parameters import like_start
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, product
-from jaxddc._support.errors import warn
 
 
 def standard_errors(

@@ -13,7 +13,7 @@ from jaxddc._estimation.optimisation.whitening import (
     product,
     whiten,
 )
-from jaxddc._support.trees import epsilon
+from jaxddc._jax.trees import epsilon
 
 
 class Equations(NamedTuple):

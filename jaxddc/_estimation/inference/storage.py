@@ -22,7 +22,7 @@ from jaxtyping import PyTree
 from jaxddc._estimation.inference import stored_labels
 from jaxddc._estimation.inference.lines import in_users_order
 from jaxddc._estimation.optimisation.parameters import like_start, numeric_leaves
-from jaxddc._support.trees import as_parameters, is_pandas, with_leaves
+from jaxddc._jax.trees import as_parameters, is_pandas, with_leaves
 
 _PUBLIC_MODULES = ("jax.nn", "jax.numpy", "jax.lax", "jax.scipy.special")
 _PYTHON = sys.version_info[:2]

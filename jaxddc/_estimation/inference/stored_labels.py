@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxddc._support.trees import is_pandas
+from jaxddc._jax.trees import is_pandas
 
 _KEPT = {bool, int, float, str, bytes, type(None), decimal.Decimal, uuid.UUID}
 _KEPT |= {datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64}

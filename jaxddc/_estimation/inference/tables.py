@@ -4,8 +4,8 @@ import html
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from jaxddc._support.errors import require_option
-from jaxddc._support.latex import as_latex, printable
+from jaxddc._errors import require_option
+from jaxddc._estimation.inference.latex import as_latex, printable
 
 Format = Literal["text", "latex", "html"]
 Line = Sequence[str]

@@ -5,7 +5,7 @@ import enum
 import numpy as np
 from jaxtyping import Float
 
-from jaxddc._support.errors import warn
+from jaxddc._errors import warn
 
 
 class Weights(enum.StrEnum):

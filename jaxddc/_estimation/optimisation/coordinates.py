@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxddc._support.errors import ModelError
-from jaxddc._support.linalg import matmul
-from jaxddc._support.trees import float_dtype, is_array, is_traced, with_leaves
+from jaxddc._errors import ModelError
+from jaxddc._jax.trees import float_dtype, is_array, is_traced, with_leaves
+from jaxddc._numerics.linalg import matmul
 
 Numbers = Array | np.ndarray
 Vector = Float[Numbers, "... entries"]

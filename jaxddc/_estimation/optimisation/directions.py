@@ -18,8 +18,8 @@ from jaxddc._estimation.optimisation.whitening import (
     product,
     times,
 )
-from jaxddc._support import linalg
-from jaxddc._support.trees import epsilon, float_dtype
+from jaxddc._jax.trees import epsilon, float_dtype
+from jaxddc._numerics import linalg
 
 Scalar = Float[Numbers, "..."]
 Whitener = Callable[[ModuleType, Matrix, Mask, Vector, Scalar], Whitening]

@@ -20,14 +20,14 @@ from jaxddc._estimation.optimisation.coordinates import (
     placed,
 )
 from jaxddc._estimation.optimisation.whitening import Frame, outer_product
-from jaxddc._fixed_point.implicit import Guess, Settled
-from jaxddc._support import programs
-from jaxddc._support.chunks import from_chunks, in_chunks
-from jaxddc._support.devices import chunk_numbers
-from jaxddc._support.lanes import side_by_side
-from jaxddc._support.linalg import einsum
-from jaxddc._support.staging import stage
-from jaxddc._support.trees import Record, compiled, float_dtype
+from jaxddc._jax import programs
+from jaxddc._jax.chunks import from_chunks, in_chunks
+from jaxddc._jax.devices import chunk_numbers
+from jaxddc._jax.staging import stage
+from jaxddc._jax.trees import Record, compiled, float_dtype
+from jaxddc._jax.vmap_last_axis import side_by_side
+from jaxddc._numerics.fixed_point.implicit import Guess, Settled
+from jaxddc._numerics.linalg import einsum
 
 Counts = Float[Numbers, " terms"]
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
 from jaxddc._estimation.optimisation.objective import Counts, Objective
-from jaxddc._support.trees import epsilon, select
+from jaxddc._jax.trees import epsilon, select
 
 
 @runtime_checkable

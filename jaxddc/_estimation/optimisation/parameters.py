@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, PyTree
 
+from jaxddc._errors import ModelError, suggestion
 from jaxddc._estimation.optimisation.coordinates import Block, Layout, Numbers, Simplex, Vector
-from jaxddc._support.errors import ModelError, suggestion
-from jaxddc._support.trees import (
+from jaxddc._jax.trees import (
     as_parameters,
     float_dtype,
     is_array,

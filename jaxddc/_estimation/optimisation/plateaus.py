@@ -26,7 +26,7 @@ from jaxddc._estimation.optimisation.whitening import (
     times,
     whiten,
 )
-from jaxddc._support.trees import epsilon
+from jaxddc._jax.trees import epsilon
 
 # A direction is suspect if a move as large as the parameters has this little information.
 _SUSPECT = 1e-5

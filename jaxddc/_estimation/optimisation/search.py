@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxddc._errors import ModelError, require_count
 from jaxddc._estimation.optimisation import optax_steps, steps
 from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
 from jaxddc._estimation.optimisation.directions import Position, Scalar, Setting, bound_moves
@@ -27,9 +28,8 @@ from jaxddc._estimation.optimisation.objective import (
 )
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, hessian_basis, times, whiten
-from jaxddc._support.errors import ModelError, require_count
-from jaxddc._support.staging import stage
-from jaxddc._support.trees import select
+from jaxddc._jax.staging import stage
+from jaxddc._jax.trees import select
 
 
 class Task(NamedTuple):

@@ -24,10 +24,10 @@ from jaxddc._estimation.optimisation.objective import (
     evaluate,
     forward_gradient,
 )
-from jaxddc._support.caches import WeakCache
-from jaxddc._support.programs import Program
-from jaxddc._support.staging import Staged, stage
-from jaxddc._support.trees import Packed, compiled, float_dtype
+from jaxddc._jax.caches import WeakCache
+from jaxddc._jax.programs import Program
+from jaxddc._jax.staging import Staged, stage
+from jaxddc._jax.trees import Packed, compiled, float_dtype
 
 # Which leaf of theta, and which entry of that leaf.
 Entries = tuple[tuple[int, int], ...]

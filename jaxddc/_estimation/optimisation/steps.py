@@ -22,7 +22,7 @@ from jaxddc._estimation.optimisation.directions import (
 )
 from jaxddc._estimation.optimisation.objective import Aim
 from jaxddc._estimation.optimisation.whitening import Frame, Mask, whiten
-from jaxddc._support.trees import epsilon, float_dtype
+from jaxddc._jax.trees import epsilon, float_dtype
 
 T = TypeVar("T")
 

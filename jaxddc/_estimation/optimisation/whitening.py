@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
-from jaxddc._support import linalg
-from jaxddc._support.trees import epsilon, float_dtype
+from jaxddc._jax.trees import epsilon, float_dtype
+from jaxddc._numerics import linalg
 
 Matrix = Float[Numbers, "... rows columns"]
 Mask = Bool[Numbers, "..."]

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxddc._estimation.optimisation.coordinates import Layout
+from jaxddc._jax.trees import is_array, is_float_array, is_named_by, with_leaves
 from jaxddc._model.types import Types, named_leaves
-from jaxddc._support.trees import is_array, is_float_array, is_named_by, with_leaves
 
 
 def _leaves_named(names: list[str], theta: PyTree) -> dict[int, np.ndarray]:

@@ -18,15 +18,15 @@ from jaxtyping import Int, PyTree
 
 from jaxddc._estimation.criteria.types import Mixture, shares_and_logs
 from jaxddc._estimation.optimisation.coordinates import Vector, off_the_bounds
+from jaxddc._estimation.optimisation.host_loop import Enough, WatchedSearch
 from jaxddc._estimation.optimisation.plateaus import examine
 from jaxddc._estimation.optimisation.search import Maximum, Task
-from jaxddc._estimation.optimisation.watched import Enough, WatchedSearch
 from jaxddc._estimation.optimisation.whitening import whiten
 from jaxddc._estimation.plan import Leg, Path, Plan, Stage
 from jaxddc._estimation.regrouping import labels
 from jaxddc._estimation.regrouping.merges import ByType, Grouping, Merge, merges
 from jaxddc._estimation.regrouping.splits import Split, splits
-from jaxddc._support.trees import as_parameters, float_dtype, is_named_by
+from jaxddc._jax.trees import as_parameters, float_dtype, is_named_by
 
 # A split and a merge are tried if this times the gain, and so many log points, exceed the loss.
 _OPTIMISM, _MARGIN = 2.0, 5.0

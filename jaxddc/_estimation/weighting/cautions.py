@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxddc._data.attendance import BEYOND_CHANCE
+from jaxddc._data.missing import ByIndividual
+from jaxddc._data.moments import Moments
 from jaxddc._estimation.criteria.moments import Distance, expectations
-from jaxddc._estimation.data.attendance import BEYOND_CHANCE
-from jaxddc._estimation.data.missing import ByIndividual
-from jaxddc._estimation.data.moments import Moments
 from jaxddc._estimation.weighting.roots import Root
 from jaxddc._estimation.weighting.spread import Deviations, load
-from jaxddc._support.trees import epsilon
+from jaxddc._jax.trees import epsilon
 
 # With this much more variance than a chi-square has, a 5% test rejects about 8% of the time.
 _MOST_EXCESS = 0.3

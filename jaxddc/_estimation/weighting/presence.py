@@ -7,8 +7,8 @@ censoring are drawn afresh, at the rates of those with the same first state and 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxddc._estimation.data.attendance import has_later
-from jaxddc._estimation.data.exits import Leaving
+from jaxddc._data.attendance import has_later
+from jaxddc._data.exits import Leaving
 
 ByPanel = Float[np.ndarray, "panels individuals periods"]
 Masks = Bool[np.ndarray, "panels individuals periods"]

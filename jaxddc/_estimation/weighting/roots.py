@@ -5,8 +5,8 @@ from typing import Literal, get_args
 import numpy as np
 from jaxtyping import Float
 
-from jaxddc._support.errors import ModelError, require_option
-from jaxddc._support.trees import epsilon
+from jaxddc._errors import ModelError, require_option
+from jaxddc._jax.trees import epsilon
 
 Named = Literal["diagonal", "optimal", "identity"]
 Weighting = Named | np.ndarray

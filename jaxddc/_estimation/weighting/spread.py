@@ -15,18 +15,18 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxddc._dynamics.simulation import simulate_arrays
+from jaxddc._api.simulate import simulate_arrays
+from jaxddc._api.solution import Solution
+from jaxddc._api.solve import solve
+from jaxddc._data.exits import Exits
+from jaxddc._data.missing import ByIndividual, complete
+from jaxddc._data.moments import Moments, Statistic, of_row
+from jaxddc._data.rows import Columns
 from jaxddc._estimation.criteria.moments import Distance
-from jaxddc._estimation.data.exits import Exits
-from jaxddc._estimation.data.missing import ByIndividual, complete
-from jaxddc._estimation.data.moments import Moments, Statistic, of_row
-from jaxddc._estimation.data.rows import Columns
 from jaxddc._estimation.weighting.presence import draw_presence
 from jaxddc._estimation.weighting.surprises import Prediction
-from jaxddc._solution.solution import Solution
-from jaxddc._solution.solve import solve
-from jaxddc._support.padding import capacity, pad
-from jaxddc._support.trees import compiled, epsilon
+from jaxddc._jax.trees import compiled, epsilon
+from jaxddc._numerics.padding import capacity, pad
 
 Deviations = Float[np.ndarray, "panels individuals moments"]
 """Scaled so that the mean over panels of each one's outer product is the gaps' covariance."""

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxddc._data.attendance import Attendance, Mask
+from jaxddc._data.attrition import Rates, influence_on_rates
+from jaxddc._data.missing import ByIndividual
+from jaxddc._data.moments import Moments
 from jaxddc._estimation.criteria.moments import Distance, expectations
-from jaxddc._estimation.data.attendance import Attendance, Mask
-from jaxddc._estimation.data.attrition import Rates, influence_on_rates
-from jaxddc._estimation.data.missing import ByIndividual
-from jaxddc._estimation.data.moments import Moments
 
 _STEP = 1e-6
 

@@ -15,21 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxddc._data.column_names import after, known
+from jaxddc._data.records import Lanes, Records
+from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms
 from jaxddc._estimation.criteria.hidden.lattice import Lattice
 from jaxddc._estimation.criteria.hidden.scaled import Scaled
 from jaxddc._estimation.criteria.hidden.statement import Hidden
 from jaxddc._estimation.criteria.hidden.strain import Strain, precision_after, strain_of
-from jaxddc._estimation.data.column_names import after, known
-from jaxddc._estimation.data.records import Lanes, Records
-from jaxddc._fixed_point.implicit import Guess
+from jaxddc._jax.chunks import map_chunks, map_rows, rows_per_chunk
+from jaxddc._jax.trees import compiled, select
 from jaxddc._model.composite import safe_log
 from jaxddc._model.model import domains
 from jaxddc._model.states import PERIOD, Discrete, State
-from jaxddc._support.chunks import map_chunks, map_rows, rows_per_chunk
-from jaxddc._support.errors import ModelError
-from jaxddc._support.linalg import einsum
-from jaxddc._support.trees import compiled, select
+from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.linalg import einsum
 
 # The moves are tabulated up to so many numbers, and up to so many tables are all multiplied by.
 _MOST_TABULATED, _FEW_TABLES = 2**23, 4

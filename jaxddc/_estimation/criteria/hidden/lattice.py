@@ -11,9 +11,11 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, Int
 
-from jaxddc._bellman.nodes import Nodes, joint_nodes
-from jaxddc._bellman.rules import Quadrature, Stratified, Stream
+from jaxddc._approximation.integration import Quadrature, Stratified, Stream
+from jaxddc._approximation.nodes import Nodes, joint_nodes
+from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.hidden.scaled import Scaled
+from jaxddc._jax.trees import constant, epsilon, select
 from jaxddc._model.calls import Factors, Names
 from jaxddc._model.composite import pieces
 from jaxddc._model.distributions import (
@@ -25,8 +27,6 @@ from jaxddc._model.distributions import (
 )
 from jaxddc._model.states import Continuous, Discrete, Domain, State, admit, admit_all
 from jaxddc._model.tails import clipped_log_density
-from jaxddc._support.errors import ModelError
-from jaxddc._support.trees import constant, epsilon, select
 
 # In steps of the grid. A narrower normal law is interpolated; a wider one is summed on the grid
 # itself, which is exact to about exp(-2 pi^2 width^2).

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._support.logarithm import log_of_normal
-from jaxddc._support.trees import Record, float_dtype
+from jaxddc._jax.logarithm import log_of_normal
+from jaxddc._jax.trees import Record, float_dtype
 
 # A weight of zero may have any scale. This cap on its exponent keeps its slope finite.
 _LARGEST_EXPONENT = 30.0

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
+from jaxddc._data.column_names import after, known
+from jaxddc._errors import ModelError, require_count, suggestion
 from jaxddc._estimation.criteria.hidden.lattice import Lattice
 from jaxddc._estimation.criteria.hidden.scaled import Scaled
-from jaxddc._estimation.data.column_names import after, known
+from jaxddc._jax.nan_safe import shielded
+from jaxddc._jax.trees import Record
 from jaxddc._model import calls
 from jaxddc._model.calls import Names
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import State
 from jaxddc._model.user_functions import call_user
-from jaxddc._support.errors import ModelError, require_count, suggestion
-from jaxddc._support.shielding import shielded
-from jaxddc._support.trees import Record
 
 FirstLaw = Callable[[State, PyTree], Distribution | ArrayLike] | Distribution
 FirstLaws = Mapping[str, FirstLaw] | Mapping[str | Names, FirstLaw]

@@ -1,0 +1,198 @@
+"""The estimate of a solution's error, and the warning that it may call for."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxddc._accuracy import comparison
+from jaxddc._accuracy.sampling import sample
+from jaxddc._accuracy.verdict import (
+    CONTROL_LIMIT,
+    Errors,
+    Numbers,
+    Verdict,
+    judge,
+)
+from jaxddc._approximation.axes import Grid
+from jaxddc._approximation.descriptions import describe
+from jaxddc._approximation.integration import MonteCarlo, Sobol
+from jaxddc._approximation.ladder.defaults import TENSOR_STATES
+from jaxddc._approximation.ladder.finer import is_for_jumps, is_tensor, reference, with_finer_rules
+from jaxddc._approximation.methods import Method, Scheme
+from jaxddc._approximation.state_scales import Ruler
+from jaxddc._bellman.problem import Problem
+from jaxddc._errors import Status, TooLarge
+from jaxddc._jax.trees import is_traced
+from jaxddc._model.model import Model, continuous_states, domains
+from jaxddc._model.states import PERIOD, describe_point
+from jaxddc._solvers.controlled import comparison as controlled
+from jaxddc._solvers.controlled.evaluation import ControlledEvaluator
+from jaxddc._solvers.evaluation import Evaluator
+
+# An estimate can fall a little short, so the warning starts this far below the limits.
+_MARGIN = 0.7
+# Random draws have standard errors of their own, and are warned of only beyond so many limits.
+_FOR_MONTE_CARLO, _FOR_COUNTED_CHOICES = 10.0, 5.0
+# Agents who start close together span fewer values than those who start anywhere.
+_FOR_UNKNOWN_START = 0.7
+_NARROW, _ROUNDING = 0.3, 1e-9
+
+
+class Evidence(NamedTuple):
+    """`states` are those of the `errors`, and `leeway` multiplies the limits of values and of
+    probabilities, and the share of agents for whom they may be passed."""
+
+    errors: Errors
+    density: Float[Array, "periods states"]
+    states: dict[str, Array]
+    status: Int[Array, ""]
+    leeway: Float[Array, " 3"]
+    hard_max: Bool[Array, ""]
+
+
+def _leeway(model: Model, scheme: Scheme) -> tuple[float, float, float]:
+    if any(isinstance(stream.rule, MonteCarlo) for stream in (scheme.states, scheme.shocks)):
+        return _FOR_MONTE_CARLO, _FOR_MONTE_CARLO, 1.0
+    counted = model.taste is None and isinstance(scheme.shocks.rule, Sobol)
+    of_values = _FOR_UNKNOWN_START if model.horizon and continuous_states(model) else 1.0
+    return (
+        of_values,
+        _FOR_COUNTED_CHOICES if counted else 1.0,
+        2.0 if is_for_jumps(scheme.basis) else 1.0,
+    )
+
+
+def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:
+    model, theta = own.problem.model, own.problem.theta
+    if not 0 < len(continuous_states(model)) <= TENSOR_STATES:
+        return None
+    if not is_tensor((finer := reference(model, theta, scheme)).basis):
+        return None
+    try:
+        fine = Problem(model, theta, finer)
+        errors, status = comparison.compare(own, fine)
+    except TooLarge:
+        return None
+    return _on_probes(fine, errors, status)
+
+
+def _with_controls(own: ControlledEvaluator, scheme: Scheme) -> tuple:
+    planner = controlled.finer_planner(own, scheme)
+    return _on_probes(planner.problem, *controlled.compare(own, planner))
+
+
+def _on_probes(fine: Problem, errors: Errors, status: Array) -> tuple:
+    model = fine.model
+    states = {name: x[None] for name, x in Grid(comparison.probes(fine)).flat().items()}
+    if model.horizon is not None:
+        states[PERIOD] = jnp.asarray(comparison.judged_periods(model.horizon))[:, None]
+    return *comparison.where_it_goes(model, fine.space, errors), states, status
+
+
+def _by_sampling(own: Evaluator, scheme: Scheme) -> tuple:
+    model, theta = own.problem.model, own.problem.theta
+    finer = dataclasses.replace(with_finer_rules(model, theta, scheme), memory_limit=math.inf)
+    errors, states, status = sample(own, Problem(model, theta, finer, own.problem.space))
+    return errors, errors.mass, {name: x[None] for name, x in states.items()}, status
+
+
+def gather(own: Evaluator, smoothed: bool) -> Evidence:
+    """With `smoothed`, the method's smoothing counts as part of the model."""
+    model, scheme = own.problem.model, own.problem.scheme
+    if not smoothed:
+        scheme = dataclasses.replace(scheme, smoothing=0.0)
+    if isinstance(own, ControlledEvaluator):
+        errors, density, states, status = _with_controls(own, scheme)
+    else:
+        errors, density, states, status = _by_comparison(own, scheme) or _by_sampling(own, scheme)
+    hard_max = model.taste is None and model.shocks is None and not scheme.smoothing
+    return Evidence(
+        errors, density, states, status, jnp.array(_leeway(model, scheme)), jnp.asarray(hard_max)
+    )
+
+
+def verdict_on(evidence: Evidence) -> Verdict:
+    """In NumPy if it can be, which compiles nothing."""
+    xp = jnp if is_traced(evidence) else np
+    errors, density, _, _, leeway, hard_max = jax.tree.map(xp.asarray, evidence)
+    with np.errstate(all="ignore"):
+        return judge(xp, errors, density, hard_max, leeway)
+
+
+def passes(evidence: Evidence, verdict: Verdict, share: float = _MARGIN) -> bool:
+    """Whether the errors are within this share of their limits."""
+    return bool(not np.asarray(evidence.status) and verdict.excess.max() <= share)
+
+
+def _spans(model: Model, evidence: Evidence, chosen: Numbers) -> dict[str, tuple[float, float]]:
+    each = {
+        n: np.broadcast_to(evidence.states[n], chosen.shape)[chosen]
+        for n in continuous_states(model)
+    }
+    return {name: (float(x.min()), float(x.max())) for name, x in each.items()}
+
+
+def narrow_states(
+    model: Model, evidence: Evidence, verdict: Verdict
+) -> dict[str, tuple[float, float]]:
+    """The states that end up in a small part of their bounds, and that part."""
+    last = verdict.visited & (np.arange(len(verdict.visited)) == len(verdict.visited) - 1)[:, None]
+    found, bounds = {}, continuous_states(model)
+    for name, (low, high) in _spans(model, evidence, last).items():
+        ends = Ruler(bounds[name]).to_unit(np.array([low, high]))
+        if 0 < ends[1] - ends[0] < _NARROW:
+            digits = 2 - math.floor(math.log10(high - low))
+            found[name] = (
+                max(round(low, digits), bounds[name].low),
+                min(round(high, digits), bounds[name].high),
+            )
+    return found
+
+
+def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) -> str:
+    """Why a solution does not pass."""
+    method, kept = describe(used), f", smoothing={used.smoothing!r}" * bool(used.smoothing)
+    if status := int(evidence.status):
+        return (
+            f"Between the points that {method} solved at, the model fails. {Status(status).message}"
+        )
+    advice = f"Pass method=ddc.refine(model, theta{kept}), which finds one that is accurate enough."
+    if not np.isfinite(verdict.excess).all():
+        return f"{method} is too coarse for this model: a finer method disagrees wholly. {advice}"
+    worst = np.unravel_index(verdict.excess.argmax(), verdict.excess.shape)
+    point = {
+        n: np.broadcast_to(evidence.states[n], verdict.excess.shape)[worst] for n in domains(model)
+    }
+    spans = _spans(model, evidence, verdict.excess > _MARGIN)
+    region = " and ".join(f"{n!r} from {low:.3g} to {high:.3g}" for n, (low, high) in spans.items())
+    choices = (
+        f"the choice is wrong for {verdict.probability:.1%} of agents"
+        if evidence.hard_max
+        else f"choice probabilities by {verdict.probability:.2g}"
+    )
+    choices = f", and {choices}" * bool(verdict.probability > _ROUNDING)
+    choices += f", and controls by {verdict.control:.1%}" * bool(
+        verdict.control > CONTROL_LIMIT / 10
+    )
+    hints = [
+        f" The state {name!r} mostly stays from {low:.3g} to {high:.3g}; if agents start there "
+        "too, narrower bounds would help."
+        for name, (low, high) in narrow_states(model, evidence, verdict).items()
+    ]
+    if verdict.control > 10 * CONTROL_LIMIT:
+        hints.append(
+            " If the best control is on a narrow hill, give the method a far larger `search`."
+        )
+    if is_for_jumps(getattr(used, "basis", None)):
+        hints.append(" A state that moves by fixed steps would be exact as a Discrete one.")
+    return (
+        f"{method} is too coarse for this model. Where the state goes, values are off by about "
+        f"{verdict.value:.2g} ({verdict.share:.1%} of their range){choices}. The error is "
+        f"{f'too large for {region}, and ' if region else ''}largest at {describe_point(point)}. "
+        f"{advice}{''.join(hints)}"
+    )

@@ -1,0 +1,96 @@
+"""A solution's errors from its residuals at a sample of states, where no finer grid will fit."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxddc._accuracy.residuals import Residuals, even_states, residuals
+from jaxddc._accuracy.verdict import Errors
+from jaxddc._accuracy.wandering import moved, uniforms, wander
+from jaxddc._approximation.axes import Points
+from jaxddc._bellman.payoffs import payoffs
+from jaxddc._bellman.problem import Problem
+from jaxddc._jax.chunks import map_chunks, on_a_cpu
+from jaxddc._model.model import domains
+from jaxddc._solvers.evaluation import Evaluator
+
+_AGENTS, _SETTLING, _WATCHED = 32, 32, 12
+_SUCCESSORS = 256
+
+
+def _visited(solution: Evaluator) -> dict[str, Array]:
+    """By step and agent."""
+    problem, horizon = solution.problem, solution.problem.model.horizon
+    if problem.space.finite:
+        everywhere = problem.space_over_time(with_end=False)
+        if everywhere.count <= 64:
+            return {name: x[None] for name, x in everywhere.grid().flat().items()}
+        count = min(1024, max(64, everywhere.count // 16))
+        return {
+            n: jnp.asarray(x[None]) for n, x in even_states(domains(problem.model), count).items()
+        }
+    steps, agents = horizon or _SETTLING + _WATCHED, _AGENTS
+    if horizon is not None:
+        agents = max(8, _AGENTS * _WATCHED // horizon)
+    paths = wander(solution, agents, steps)
+    return {name: paths[name][0 if horizon else _SETTLING :] for name in domains(problem.model)}
+
+
+def _successors(problem: Problem, states: Points) -> Points:
+    """By choice, state and draw. The choices share their draws, whose noise then cancels."""
+    count = len(next(iter(states.values())))
+    draws = uniforms(problem, count, max(2, _SUCCESSORS // count // problem.choices))
+    by_draw = jax.vmap(lambda *given: moved(problem, *given), (None, None, 0))
+    by_state = jax.vmap(by_draw, (0, None, 0))
+    return jax.vmap(by_state, (None, 0, None))(dict(states), jnp.arange(problem.choices), draws)
+
+
+def _persistence(deviations: Float[Array, "steps agents"]) -> Array:
+    if len(deviations) == 1:
+        return jnp.zeros(())
+    together = (deviations[1:] * deviations[:-1]).mean()
+    return jnp.clip(together / jnp.maximum((deviations**2).mean(), 1e-30), 0, 1)
+
+
+def sample(own: Evaluator, fine: Problem) -> tuple[Errors, Points, Int[Array, ""]]:
+    """The error is the discounted sum of the residuals to come, as if those were an AR(1)."""
+    visited = _visited(own)
+    shape = next(iter(visited.values())).shape
+    states, count = jax.tree.map(jnp.ravel, visited), math.prod(shape)
+    origins = np.arange(0 if fine.space.finite else 32) * count // 32
+    some = {name: x[origins] for name, x in states.items()}
+    every = states
+    if len(origins):
+        following = _successors(fine, some)
+        every = {name: jnp.concatenate([x, following[name].ravel()]) for name, x in states.items()}
+    everywhere: Residuals = map_chunks(
+        lambda some: residuals(own, fine, some), every, on_a_cpu(128)
+    )
+    found = jax.tree.map(lambda leaf: leaf[:count], everywhere)
+
+    mass = found.alive / jnp.maximum(found.alive.sum(), 1)
+    mean = (mass * found.residual).sum()
+    deviations = jnp.where(found.alive, found.residual - mean, 0)
+    gain = fine.annuity(_persistence(deviations.reshape(shape)))
+    probability = found.probability
+    if len(origins):
+        later = everywhere.residual[count:].reshape(fine.choices, len(origins), -1).mean(axis=-1)
+        today, future = payoffs(fine, some), found.future[origins].T
+        corrected = future + fine.discount * gain * later
+        changes = jnp.exp(today.log_probabilities(corrected)) - jnp.exp(
+            today.log_probabilities(future)
+        )
+        probability = probability.at[origins].add(jnp.abs(changes).max(axis=0))
+    values = jnp.where(found.alive, found.value, 0)
+    taste = fine.shared_maximum.scale if fine.shared_maximum else None
+    flow = jnp.abs((mass * values).sum() + own.tables.level) / fine.annuity()
+    unit = jnp.maximum(flow, 0 if taste is None else taste)
+    errors = jnp.abs(mean * fine.annuity() + gain * deviations)
+    return (
+        Errors(values[None], errors[None], probability[None], mass[None], unit),
+        states,
+        found.status.max(),
+    )

@@ -1,0 +1,135 @@
+"""Clearing a solution by its own coefficients, so that most need no other check."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxddc._accuracy.verdict import PROBABILITY_LIMIT
+from jaxddc._approximation.bases import BSpline, Chebyshev
+from jaxddc._approximation.integration import Quadrature, Stratified
+from jaxddc._approximation.ladder.defaults import is_rough
+from jaxddc._bellman.problem import Problem
+from jaxddc._model.analysis import Law, traits
+from jaxddc._model.model import continuous_states
+from jaxddc._solvers.tables import Outcome
+
+UNKNOWN = math.inf
+# Under a hard max, this share of the values' range stands in for the taste shocks' scale.
+_HARD_SCALE = 0.05
+
+
+def _laws(problem: Problem) -> dict[str, Law]:
+    moves, bounds = traits(problem.model, problem.theta).moves, continuous_states(problem.model)
+    return {name: law for law in moves for name in law.names if name in bounds}
+
+
+def _degrees_integrated(problem: Problem, basis: Chebyshev, name: str, law: Law) -> float:
+    stream = problem.scheme.states
+    if not law.dimensions:
+        return math.inf
+    if isinstance(stream.rule, Stratified):
+        return stream.nodes_per_dimension(law.dimensions) / 2
+    even = continuous_states(problem.model)[name].scale == "linear" and name not in (
+        basis.focus or {}
+    )
+    return 2 * stream.nodes_per_dimension(law.dimensions) * (law.has_gauss_rule and even)
+
+
+def _polynomial_tail(problem: Problem, basis: Chebyshev, outcome: Outcome) -> Array | float:
+    """The coefficients of the highest degrees, and of those that the rule cannot integrate."""
+    model, tables, axes = problem.model, outcome.tables, problem.space.axes
+    if (
+        tables.values is None
+        or basis.complete
+        or is_rough(model, problem.theta, model.taste is None)
+    ):
+        return UNKNOWN
+    cuts = {
+        name: _degrees_integrated(problem, basis, name, law) for name, law in _laws(problem).items()
+    }
+    low = [
+        np.arange(a.size)
+        < (min(cuts[a.names[0]], a.size - max(2, a.size // 8)) if a.names[0] in cuts else a.size)
+        for a in axes
+    ]
+    high = ~functools.reduce(np.multiply.outer, low)
+    sizes = jnp.where(high[None], jnp.abs(tables.coefficients).reshape(-1, *high.shape), 0)
+    tail = sizes.sum(axis=[place for place, a in enumerate(axes, 1) if a.names[0] in cuts]).max()
+    # A bound that stops a move puts a kink in the integrand, which no coefficient need show.
+    nodes = min(
+        problem.scheme.states.nodes_per_dimension(x.dimensions) for x in _laws(problem).values()
+    )
+    return tail + outcome.leaving * jnp.ptp(tables.values) / (8 * nodes)
+
+
+def _spline_tail(problem: Problem, basis: BSpline, outcome: Outcome) -> Array | float:
+    """The fourth differences of V, in which a coarse basis and a coarse rule both show."""
+    found, stream, axes = (
+        traits(problem.model, problem.theta),
+        problem.scheme.states,
+        problem.space.axes,
+    )
+    laws = _laws(problem)
+    dense = isinstance(stream.rule, Stratified) and all(
+        stream.nodes_per_dimension(laws[a.names[0]].dimensions) >= a.size
+        for a in axes
+        if a.names[0] in laws
+    )
+    # The rule's error would be the same at every state if the law were.
+    varied = all(name in law.reading.read and not law.atoms for name, law in laws.items())
+    usual = (
+        basis.degree == 3
+        and problem.spreads
+        and min(a.size for a in axes if a.names[0] in laws) > 8
+    )
+    thresholds = all(
+        a.subgrid for a in axes if a.names[0] in found.payoffs.jumps | found.payoffs.kinks
+    )
+    if not (dense and varied and usual and thresholds) or found.payoffs.hidden_jumps:
+        return UNKNOWN
+    assert outcome.tables.continuation is not None
+    expected, tail = (
+        outcome.tables.continuation.reshape(-1, *(a.count for a in axes)),
+        jnp.zeros(()),
+    )
+    for place, axis in enumerate(axes, 1):
+        if axis.names[0] in laws:
+            # All but the outer two points at each end are evenly spaced.
+            inner = jnp.moveaxis(expected, place, 0)[3:-3]
+            tail += jnp.abs(jnp.diff(inner, 4, axis=0)).max() / 128
+            if axis.subgrid:
+                # Its midpoint rule misses a kink by this, which moves little but the level.
+                bend = (
+                    jnp.abs(jnp.diff(inner, 2, axis=0)).max() / axis.subgrid.splines.shape[1] ** 2
+                )
+                tail += bend / 100
+    return tail
+
+
+def doubt(problem: Problem, outcome: Outcome) -> Float[Array, ""] | float:
+    """A generous measure of the error against its limit. Below 1, there is none that counts."""
+    model, basis, maximum = problem.model, problem.scheme.basis, problem.shared_maximum
+    if model.controls:
+        return UNKNOWN
+    if model.shocks is not None or problem.space.finite:
+        return 0.0 if model.shocks is None else UNKNOWN
+    if maximum is None or not isinstance(problem.scheme.states.rule, Quadrature):
+        return UNKNOWN
+    tail: Array | float = UNKNOWN
+    if isinstance(basis, Chebyshev):
+        tail = _polynomial_tail(problem, basis, outcome)
+    elif isinstance(basis, BSpline):
+        tail = _spline_tail(problem, basis, outcome)
+    if tail is UNKNOWN:
+        return UNKNOWN
+    if maximum.scale is None:
+        assert outcome.tables.continuation is not None
+        scale = _HARD_SCALE * jnp.ptp(outcome.tables.continuation[:, : problem.space.count])
+    else:
+        scale = maximum.scale * (
+            1 if maximum.dissimilarity is None else maximum.dissimilarity.min()
+        )
+    return tail * problem.annuity() / (2 * PROBABILITY_LIMIT * scale)

@@ -1,0 +1,1 @@
+"""What users call: `solve`, `Solution`, batches, populations, simulations and forecasts."""

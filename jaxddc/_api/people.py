@@ -1,0 +1,97 @@
+"""The agents who are followed: their first states, and which solution each of them lives by."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxddc._api.members import require_solved_for, situation_of
+from jaxddc._api.solution import Solution
+from jaxddc._api.states import column_names, read_number, read_states, with_all_columns
+from jaxddc._errors import DataError, require_count
+from jaxddc._jax import programs
+from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.trees import float_dtype, is_traced
+from jaxddc._model import calls
+from jaxddc._model.conditioning import OfType
+from jaxddc._model.model import Model, domains
+from jaxddc._model.states import PERIOD, State
+from jaxddc._model.user_functions import call_user
+
+People = dict[str, Array]
+
+
+def agents(initial: State) -> People:
+    """Initial states as equally long vectors, one entry for each agent."""
+    try:
+        arrays = jnp.broadcast_arrays(*map(jnp.atleast_1d, initial.values()))
+    except (TypeError, ValueError) as error:
+        shapes = {name: jnp.shape(x) for name, x in initial.items()}
+        raise DataError(f"Initial states need one entry for each agent, not {shapes}.") from error
+    if arrays[0].ndim != 1 or not arrays[0].size:
+        raise DataError(
+            f"Initial states need one entry for each agent, not shape {arrays[0].shape}."
+        )
+    return dict(zip(initial, arrays, strict=True))
+
+
+def shares_of(solution: Solution, people: People) -> Float[Array, "agents types"]:
+    """For a solution whose only axis is that of the types. The columns are in its order."""
+    types = situation_of(solution)
+    assert isinstance(types, OfType)
+    own = {name: x[0] for name, x in types.covariates.items()}
+    shares = map_rows(lambda row: calls.type_shares(types.types, types.theta, own | row), people)
+    shares = shares[:, types.number]
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _read_by_shares(solution: Solution, given: Any) -> People:
+    """The further columns that the types' shares are a function of."""
+    model, types = solution._model, solution._inputs.like_one_row().unpack()[1]
+    if not isinstance(types, OfType) or not solution.status.ndim:
+        return {}
+    if not callable(function := types.types.shares):
+        return {}
+    known = calls.example_state(model) | types.covariates
+    names = [name for name in column_names(given) if isinstance(name, str) and name not in known]
+    read = programs.keys_read(
+        lambda row: call_user("shares", function, known | row, types.theta),
+        {name: _like(given[name]) for name in names},
+    )
+    return {name: read_number(name, given[name], "column") for name in names if name in read}
+
+
+def _like(column: Any) -> jax.ShapeDtypeStruct:
+    try:
+        return jax.ShapeDtypeStruct((), jnp.result_type(read_number("", column, "column").dtype))
+    except DataError:
+        return jax.ShapeDtypeStruct((), float_dtype())
+
+
+def _periods(model: Model, states: People, periods: int | None) -> int:
+    left = model.horizon
+    if left is not None and not is_traced(states[PERIOD]) and states[PERIOD].size:
+        left -= int(np.min(states[PERIOD]))
+    periods = require_count(left if periods is None else periods, "periods")
+    if left is not None and periods > left:
+        raise DataError(f"periods is {periods}, but the horizon leaves only {left}.")
+    return periods
+
+
+def read_start(solution: Solution, initial: Any, periods: int | None) -> tuple[People, int]:
+    """Checked initial states, and the number of periods to run."""
+    initial = with_all_columns(initial)
+    states = read_states(solution._model, initial, {PERIOD: 0}, clamp=False)
+    require_solved_for(solution, states)
+    return states | _read_by_shares(solution, initial), _periods(solution._model, states, periods)
+
+
+def head_count(people: People) -> int:
+    return math.prod(np.broadcast_shapes(*(x.shape for x in people.values())))
+
+
+def states_of(model: Model, people: People) -> People:
+    return {name: people[name] for name in domains(model)}

@@ -1,0 +1,190 @@
+"""The space that holds a value function: a tensor product of axes, each over some states."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxddc._approximation.families import Nearby
+from jaxddc._approximation.subgrids import Subgrid, Transfer
+from jaxddc._jax.trees import Record, constant, opaque
+from jaxddc._numerics.linalg import einsum
+
+Points = Mapping[str, Array]
+# Points as an axis lists them. Ranges and NumPy arrays can be read while a program is traced.
+Listed = Mapping[str, Array | np.ndarray | range]
+
+_MOST_FOLDED, _MOST_FOLDED_FUNCTIONS = 2048, 72
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Axis:
+    """Design points for some states, and as many basis functions, or fewer."""
+
+    names: tuple[str, ...]
+    count: int
+    size: int
+    subgrid: Subgrid | None = dataclasses.field(default=None, kw_only=True)
+
+    def points(self) -> Listed:
+        raise NotImplementedError
+
+    def payoff_points(self) -> Listed:
+        return self.points() if self.subgrid is None else {self.names[0]: self.subgrid.points}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class IndicatorAxis(Axis):
+    """One discrete state."""
+
+    def points(self) -> Listed:
+        return {self.names[0]: range(self.count)}
+
+
+def indicator_axis(name: str, n: int) -> IndicatorAxis:
+    return IndicatorAxis((name,), n, n)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FunctionAxis(Axis):
+    """Basis functions of continuous states; `projection` fits them to values at the points."""
+
+    design: Mapping[str, np.ndarray]
+    functions: Callable[[Points], Float[Array, "points size"]]
+    # None if the coefficients are the values at the design points, as for linear splines.
+    projection: Float[np.ndarray, "size count"] | None
+    # A quicker way to `weights @ functions(points)`, if the family has one.
+    sums: Callable[[Points, Array], Array] | None = dataclasses.field(default=None, kw_only=True)
+    # If few functions are not zero at any one point: those.
+    nearby: Callable[[Points], Nearby] | None = dataclasses.field(default=None, kw_only=True)
+
+    def points(self) -> Listed:
+        return self.design
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ProductAxis(FunctionAxis):
+    """Chosen products of one-state functions, whose means factor over independent states.
+
+    Function `k` is the product over the states of `families[name](x)[indices[name][k]]`.
+    """
+
+    families: Mapping[str, Callable[[Array], Array]]
+    indices: Mapping[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DrawAxis(Axis):
+    """Random points for all continuous states, with no functions between them."""
+
+    draws: Points
+    within_bounds: Points
+    log_density: Float[Array, " count"]
+
+    def points(self) -> Points:
+        return self.within_bounds
+
+
+def _as_array(values: Array | np.ndarray | range) -> Array:
+    if isinstance(values, range):
+        return jnp.arange(len(values))
+    is_index = isinstance(values, np.ndarray) and values.dtype.kind == "i"
+    return jnp.asarray(values, int) if is_index else constant(values)
+
+
+def _opaque_array(values: Array | np.ndarray | range) -> Array:
+    is_float = isinstance(values, np.ndarray) and values.dtype.kind == "f"
+    return opaque(values) if is_float else _as_array(values)
+
+
+class Grid:
+    """All combinations of several lists of points, without writing them out."""
+
+    def __init__(self, axes: Sequence[Listed]) -> None:
+        self.axes = tuple(axes)
+        self.shape = tuple(len(next(iter(axis.values()), [0])) for axis in self.axes)
+        self.size = math.prod(self.shape)
+
+    def is_known(self, place: int) -> bool:
+        """Whether this axis's points can be read now."""
+        return all(isinstance(x, range | np.ndarray) for x in self.axes[place].values())
+
+    def first(self) -> dict[str, Any]:
+        return {
+            name: np.int_(0) if isinstance(values, range) else values[0]
+            for axis in self.axes
+            for name, values in axis.items()
+        }
+
+    def at(self, index: Array) -> dict[str, Array]:
+        """The points with these row-major indices."""
+        points: dict[str, Array] = {}
+        stride = self.size
+        for axis, count in zip(self.axes, self.shape, strict=True):
+            stride //= count
+            points |= {name: _as_array(x)[index // stride % count] for name, x in axis.items()}
+        return points
+
+    def flat(self) -> dict[str, Array]:
+        points = {}
+        listed = _opaque_array if self.size > _MOST_FOLDED else _as_array
+        for place, axis in enumerate(self.axes):
+            shape = [-1 if other == place else 1 for other in range(len(self.axes))]
+            for name, values in axis.items():
+                points[name] = jnp.broadcast_to(listed(values).reshape(shape), self.shape).ravel()
+        return points
+
+
+class Projection(Record):
+    """From values at the design points, along the last axis, to coefficients."""
+
+    matrices: tuple[Array | None, ...]
+    counts: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, values: Float[Array, "... points"]) -> Array:
+        tensor = values.reshape(*values.shape[:-1], *self.counts)
+        for place, matrix in enumerate(self.matrices, start=values.ndim - 1):
+            if matrix is not None:
+                moved = einsum("...m,km->...k", jnp.moveaxis(tensor, place, -1), matrix)
+                tensor = jnp.moveaxis(moved, -1, place)
+        return tensor
+
+
+class Space:
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self.axes = tuple(axes)
+        self.count = math.prod(axis.count for axis in self.axes)
+        self.sizes = tuple(axis.size for axis in self.axes)
+        self.finite = all(isinstance(axis, IndicatorAxis) for axis in self.axes)
+        self.interpolates = not any(isinstance(axis, DrawAxis) for axis in self.axes)
+        self.has_subgrid = any(axis.subgrid for axis in self.axes)
+
+    def grid(self, fixed: Mapping[str, Any] | None = None) -> Grid:
+        """The design points, with any `fixed` entries, such as the period, on every one."""
+        return _grid(fixed, [axis.points() for axis in self.axes])
+
+    def payoff_grid(self, fixed: Mapping[str, Any] | None = None) -> Grid:
+        """The same for the points at which payoffs are held: a subgrid's, if there is one."""
+        return _grid(fixed, [axis.payoff_points() for axis in self.axes])
+
+    def projection(self) -> Projection:
+        matrices = [a.projection if isinstance(a, FunctionAxis) else None for a in self.axes]
+        return Projection(
+            tuple(
+                m if m is None else (opaque if len(m) > _MOST_FOLDED_FUNCTIONS else constant)(m)
+                for m in matrices
+            ),
+            tuple(axis.count for axis in self.axes),
+        )
+
+    def transfer(self) -> Transfer:
+        return Transfer.of([a.count for a in self.axes], [a.subgrid for a in self.axes])
+
+
+def _grid(fixed: Mapping[str, Any] | None, axes: Sequence[Listed]) -> Grid:
+    return Grid([*({name: jnp.reshape(x, 1)} for name, x in (fixed or {}).items()), *axes])

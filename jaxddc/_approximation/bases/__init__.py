@@ -1,0 +1,19 @@
+"""Bases for the continuous states."""
+
+from jaxddc._approximation.bases.basis import Basis, TensorBasis, basis_axes
+from jaxddc._approximation.bases.custom import CustomBasis
+from jaxddc._approximation.bases.polynomials import Chebyshev, Smolyak
+from jaxddc._approximation.bases.settings import Bounds, _ByName
+from jaxddc._approximation.bases.splines import BSpline
+
+__all__ = [
+    "BSpline",
+    "Basis",
+    "Bounds",
+    "Chebyshev",
+    "CustomBasis",
+    "Smolyak",
+    "TensorBasis",
+    "_ByName",  # Pickled bases may look for it here.
+    "basis_axes",
+]

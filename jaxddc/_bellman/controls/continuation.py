@@ -1,0 +1,193 @@
+"""Next period's expected value as a function of the controls: by its sum, or from a table."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxddc._approximation import post_decision
+from jaxddc._approximation.axes import Grid, IndicatorAxis, Points, indicator_axis
+from jaxddc._approximation.cubics import CubicAxis, cubic_axis, is_cubic, rulers_and_sizes
+from jaxddc._approximation.interpolant import Coefficients, Interpolant
+from jaxddc._approximation.nodes import Nodes, next_states
+from jaxddc._approximation.post_decision import PostDecision
+from jaxddc._approximation.state_scales import Ruler
+from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.transition.rows import flat_index
+from jaxddc._errors import Status, code_unless
+from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.nan_safe import shielded
+from jaxddc._jax.trees import epsilon
+from jaxddc._model import calls
+from jaxddc._model.model import continuous_states, domains
+from jaxddc._model.states import CHOICE, PERIOD, Continuous, State
+from jaxddc._numerics.indexing import IN_BOUNDS
+from jaxddc._numerics.linalg import matmul
+
+Valued = tuple[Float[Array, ""], Int[Array, ""]]
+# Rows of a state, a choice and controls across their bounds, and which of those are feasible.
+Survey = Callable[[], tuple[Points, Bool[Array, " rows"]]]
+
+
+class Future(Protocol):
+    def prepare(self, values: Array, dead: Array, period: Array | None, survey: Survey) -> PyTree:
+        """What `expected` reads, with a leading axis of one slot. Slots may be joined along it.
+
+        `values` are next period's on the design, and `dead` its discrete states with no choice.
+        """
+
+    def expected(self, ahead: PyTree, slot: Array | int, row: State) -> Valued:
+        """At a state, its controls and the choice; and the move's status."""
+
+
+class _Values(NamedTuple):
+    coefficients: Coefficients
+    dead: Bool[Array, "slots discrete"]
+
+
+class Summed:
+    """Each value of the controls takes its own sum over next period's nodes."""
+
+    def __init__(self, problem: Problem, kept: Collection[str] = ()) -> None:
+        self.problem, self.interpolant = problem, Interpolant(problem.space.axes, kept)
+        self.discrete = [axis for axis in problem.space.axes if isinstance(axis, IndicatorAxis)]
+        self.keys = [key for key in problem.transition_keys() if key[0] in problem.model.states]
+
+    def prepare(self, values: Array, dead: Array, *_: object) -> _Values:
+        return _Values(self.interpolant.fitted(values), dead[None])
+
+    def nodes(self, row: State) -> tuple[Nodes, Float[Array, ""]]:
+        problem = self.problem
+        state = {name: row[name] for name in (*domains(problem.model), *problem.model.controls)}
+        stream = problem.scheme.states
+        return next_states(problem.model, problem.theta, stream, state, row[CHOICE], self.keys)
+
+    def mean(self, coefficients: Coefficients, slot: Array | int, at: Points, by: Array) -> Array:
+        values = jax.vmap(lambda point: self.interpolant.at(coefficients, slot, point))(dict(at))
+        return matmul(by, values)
+
+    def over(self, ahead: _Values, slot: Array | int, at: Points, weights: Array) -> Valued:
+        dead = ahead.dead.at[slot, flat_index(self.discrete, at)].get(**IN_BOUNDS)
+        status = code_unless(~(dead & (weights > 0)).any(), Status.NO_OPEN_CHOICE)
+        return self.mean(ahead.coefficients, slot, at, weights), status
+
+    def expected(self, ahead: _Values, slot: Array | int, row: State) -> Valued:
+        nodes = self.nodes(row)[0]
+        value, status = self.over(ahead, slot, nodes.values, nodes.weights)
+        return value, calls.worst(status, nodes.status)
+
+
+class _Table(NamedTuple):
+    """By choice and discrete state: each free coordinate's lowest value and range; a status."""
+
+    coefficients: Coefficients
+    ranges: dict[int, tuple[Float[Array, "slots cases"], Float[Array, "slots cases"]]]
+    status: Int[Array, "slots cases"]
+
+
+def table_axes(problem: Problem, found: PostDecision) -> list[CubicAxis]:
+    assert problem.scheme.basis is not None
+    like = rulers_and_sizes(problem.scheme.basis, continuous_states(problem.model))
+    even = Ruler(Continuous(0, 1)), 6 + math.isqrt(max(size for _, size in like.values()))
+    return [
+        cubic_axis(f"#{number}", *(like[own.like] if own.like else even))
+        for number, own in enumerate(found.coordinates)
+    ]
+
+
+class Tabulated:
+    """The sum is taken once, at the points of a spline in the post-decision state."""
+
+    def __init__(self, problem: Problem, found: PostDecision) -> None:
+        # A state that moves for certain to one of its own design points needs no interpolation.
+        aligned = is_cubic(problem.scheme.basis, continuous_states(problem.model))
+        self.kept = len(found.certain) * aligned
+        self.problem, self.found = problem, found
+        self.summed = Summed(problem, found.certain[: self.kept])
+        self.cases = [indicator_axis(CHOICE, problem.choices), *self.summed.discrete]
+        self.count = math.prod(axis.count for axis in self.cases)
+        self.axes = table_axes(self.problem, found)
+        self.interpolant = Interpolant([*self.cases, *self.axes])
+        size, periods = self.interpolant.space.count, self.problem.model.horizon or 1
+        self.problem.scheme.require_memory(
+            size * (8 + 2 * periods),
+            f"Expected values at {size:,} post-decision states",
+            "Use a smaller basis",
+        )
+
+    def _locate(self, row: State) -> tuple[list[Array], Array]:
+        return shielded(lambda: self.found.locate(self.problem.model, self.problem.theta, row))
+
+    def _ranges(self, survey: Survey) -> dict[int, tuple[Array, Array]]:
+        free = [number for number, own in enumerate(self.found.coordinates) if not own.is_state]
+        if not free:
+            return {}
+        rows, feasible = survey()
+        case, ranges = flat_index(self.cases, rows), {}
+        everywhere = jax.lax.stop_gradient(map_rows(lambda row: self._locate(row)[0], dict(rows)))
+        by_case = jnp.argsort(case, stable=True).reshape(self.count, -1)
+
+        def extreme(number: int, sign: int) -> Array:
+            """Found again at the one row that has it, for the sake of its derivative."""
+            usable = (feasible & jnp.isfinite(everywhere[number]))[by_case]
+            place = jnp.where(usable, sign * everywhere[number][by_case], -jnp.inf).argmax(axis=1)
+            index = by_case[jnp.arange(self.count), place]
+            own = jax.vmap(self._locate)({name: x[index] for name, x in rows.items()})[0][number]
+            return jnp.where(usable.any(axis=1), own, 1)
+
+        for number in free:
+            low, high = extreme(number, -1), extreme(number, 1)
+            least = epsilon() ** 0.5 * (jnp.abs(low) + epsilon())
+            ranges[number] = low[None], jnp.where(high - low > least, high - low, least)[None]
+        return ranges
+
+    def prepare(self, values: Array, dead: Array, period: Array | None, survey: Survey) -> _Table:
+        later, ranges = self.summed.prepare(values, dead), self._ranges(survey)
+        fixed, certain = {} if period is None else {PERIOD: period}, self.found.certain
+
+        def at(knot: State) -> Valued:
+            case = flat_index(self.cases, knot)
+            place = {n: knot[axis.names[0]] for n, axis in enumerate(self.axes) if n >= self.kept}
+            for number, (low, width) in ranges.items():
+                domain = self.axes[number].ruler.domain
+                share = (place[number] - domain.low) / (domain.high - domain.low)
+                place[number] = low[0, case] + share * width[0, case]
+            given = {axis.names[0]: knot[axis.names[0]] for axis in self.cases} | fixed
+            cut = [x for number, x in place.items() if number >= len(certain)]
+            nodes, weights, status = shielded(lambda: self.found.after(given, cut))
+            nodes |= {
+                certain[n]: jnp.full_like(weights, x) for n, x in place.items() if n < len(certain)
+            }
+            value, reached = self.summed.over(later, 0, nodes, weights)
+            return value, calls.worst(status, reached)
+
+        knots = Grid([axis.points() for axis in (*self.cases, *self.axes[self.kept :])])
+        table, status = map_rows(at, knots.flat())
+        table = table.reshape(self.count, knots.size // self.count, -1).swapaxes(1, 2).ravel()
+        status = status.reshape(1, self.count, -1).max(axis=-1)
+        return _Table(self.interpolant.fitted(table), ranges, status)
+
+    def expected(self, ahead: _Table, slot: Array | int, row: State) -> Valued:
+        (place, valid), case = self._locate(row), flat_index(self.cases, row)
+        for number, ends in ahead.ranges.items():
+            low, width = (x.at[slot, case].get(**IN_BOUNDS) for x in ends)
+            x = self.axes[number].design
+            # Controls between those surveyed may go a little further, and the spline with them.
+            least, most = x[0] - min(x[1] - x[0], abs(x[0]) or x[1]) / 2, 2 * x[-1] - x[-2]
+            own = float(x[0]) + (place[number] - low) * (float(x[-1] - x[0]) / width)
+            place[number] = jnp.where(own > most, most, jnp.where(own >= least, own, least))
+        point = {**row, **{axis.names[0]: x for axis, x in zip(self.axes, place, strict=True)}}
+        status = ahead.status.at[slot, case].get(**IN_BOUNDS)
+        return (
+            self.interpolant.at(ahead.coefficients, slot, point),
+            calls.worst(status, code_unless(valid, Status.BAD_NEXT_STATE)),
+        )
+
+
+def future_of(summed: Summed) -> Future:
+    problem = summed.problem
+    found = post_decision.find(problem.model, problem.theta, problem.scheme.states)
+    return summed if found is None else Tabulated(problem, found)

@@ -1,0 +1,56 @@
+"""Cells in blocks of one width, each of which needs one solve."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxddc._model.model import Model, continuous_states, discrete_count
+from jaxddc._numerics.distinct import distinct
+from jaxddc._numerics.padding import capacity, pad
+
+# A solve costs about as much as so many cells, for each of its states.
+_CELLS_FOR_EACH_STATE = 16
+
+
+class Blocks(NamedTuple):
+    """The `cells` of a block share their covariates. `slot` is each cell's place among them all."""
+
+    cells: Int[Array | np.ndarray, "blocks width"]
+    slot: Int[Array | np.ndarray, " cells"]
+
+    def padded(self, model: Model, cells: int) -> "Blocks":
+        count = len(self.cells)
+        room = capacity(model, "blocks", count, count // 16)
+        places = pad(np.arange(count), room)
+        return Blocks(self.cells[places], pad(self.slot, cells))
+
+
+def _width(model: Model, sizes: Int[np.ndarray, " groups"]) -> int:
+    """Wide blocks waste cells on small groups, and narrow ones solve large groups again."""
+    states = discrete_count(model) * 32 ** min(len(continuous_states(model)), 3)
+    solve = float(_CELLS_FOR_EACH_STATE * states * (model.horizon or 1))
+    lengths, groups = np.unique(sizes, return_counts=True)
+    widths = np.unique(
+        [*np.quantile(sizes, np.linspace(0, 1, 9)), *np.geomspace(1, lengths[-1], 24)]
+    )
+    best = min(np.ceil(widths), key=lambda w: (groups * np.ceil(lengths / w)).sum() * (solve + w))
+    return capacity(model, "width", int(best), 0)
+
+
+def in_blocks(model: Model, columns: Mapping[str, np.ndarray]) -> Blocks | None:
+    """None for a model without covariates."""
+    if not model.covariates:
+        return None
+    group = distinct(columns[name] for name in model.covariates)[1]
+    sizes, order = np.bincount(group), np.argsort(group, kind="stable")
+    width = _width(model, sizes)
+    blocks, starts = -(-sizes // width), np.cumsum(sizes) - sizes
+    slot = np.empty(len(group), int)
+    slot[order] = np.arange(len(group)) + np.repeat(
+        width * (np.cumsum(blocks) - blocks) - starts, sizes
+    )
+    cells = np.repeat(order[starts], blocks * width)
+    cells[slot] = np.arange(len(group))
+    return Blocks(cells.reshape(-1, width), slot)

@@ -1,0 +1,116 @@
+"""Counting the steps between neighbouring rows, and choosing among ways to count them."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxddc._data.time.step import Step
+
+T = TypeVar("T")
+Values = Float[np.ndarray, " pairs"]
+Mask = Bool[np.ndarray, " pairs"]
+
+# How far from a whole number of steps an interval may be: through rounding alone, through the
+# unequal lengths of months, and through the scatter of interview dates.
+EXACT, TIGHT, LOOSE = 1e-6, 0.15, 0.35
+
+
+@dataclasses.dataclass(frozen=True)
+class Pairs:
+    """The distinct pairs of times in an individual's neighbouring rows, and their frequencies."""
+
+    earlier: Int[np.ndarray, " pairs"]
+    later: Int[np.ndarray, " pairs"]
+    counts: Int[np.ndarray, " pairs"]
+    individuals: int
+
+    @property
+    def total(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def strays(self) -> int:
+        """So few pairs that they are taken for slips, and do not set the step."""
+        return min(self.total // 10, max(3, min(self.total // 50, self.individuals // 4)))
+
+    def count(self, where: Mask) -> int:
+        return int(self.counts @ where)
+
+    def across(self, positions: np.ndarray) -> Values:
+        return positions[self.later] - positions[self.earlier]
+
+    def shortest(self, intervals: Values, skipping: int = 0) -> float:
+        if not skipping:
+            return float(intervals.min())
+        kept = min(skipping, len(intervals) - 1)
+        few = np.argpartition(intervals, kept)[: kept + 1]
+        few = few[np.argsort(intervals[few])]
+        return float(intervals[few[np.searchsorted(self.counts[few].cumsum(), skipping + 1)]])
+
+    def typical(self, intervals: Values, tolerance: float) -> float:
+        """The mean of the shortest cluster of intervals."""
+        low = self.shortest(intervals, self.strays)
+        cluster = (intervals >= low) & (intervals <= low * (1 + 2.4 * tolerance))
+        size = low
+        for _ in range(3):
+            if cluster.any():
+                size = float(np.average(intervals[cluster], weights=self.counts[cluster]))
+            cluster = np.abs(intervals - size) <= tolerance * size
+        return size
+
+
+@dataclasses.dataclass(frozen=True)
+class Spacing:
+    """The steps between each pair: a whole number from 1, unless the pair is uneven."""
+
+    step: Step
+    steps: Values
+    assumption: str | None = None
+    is_guess: bool = False
+
+    @property
+    def uneven(self) -> Mask:
+        return (self.steps < 1) | (self.steps != np.rint(self.steps))
+
+
+def in_steps(intervals: Values, size: float, tolerance: float) -> Values:
+    ratios = intervals / size
+    whole = np.rint(ratios)
+    # Errors add up over a long gap, which is a gap however it is rounded.
+    near = (np.abs(ratios - whole) <= tolerance) | ((whole >= 3) & (tolerance > EXACT))
+    return np.where(near & (whole >= 1), whole, ratios)
+
+
+def exact_sizes(pairs: Pairs, intervals: Values) -> Iterator[float]:
+    """The shortest interval, and then the shortest but for strays."""
+    shortest = pairs.shortest(intervals)
+    if shortest > 0:
+        yield shortest
+    if (usual := pairs.shortest(intervals, pairs.strays)) > max(shortest, 0):
+        yield usual
+
+
+def choose(
+    candidates: Iterable[tuple[T, Spacing]], pairs: Pairs, strays: int
+) -> tuple[T, Spacing] | None:
+    """The first candidate that fits without fault, or else the one that fits best."""
+    best, best_single, best_uneven = None, 0, 0
+    best_rank: tuple[int, ...] = ()
+    for source, spacing in candidates:
+        uneven, single = pairs.count(spacing.uneven), pairs.count(spacing.steps == 1)
+        is_usual = 2 * single >= pairs.total
+        if is_usual and not uneven and not spacing.is_guess:
+            return source, spacing
+        rank: tuple[int, ...] = (1, -uneven) if is_usual else (0, not (single or uneven))
+        if single and uneven <= strays:
+            rank = (2, not spacing.is_guess, is_usual)
+        # A less literal count must explain much more, lest it win by closing a few real gaps.
+        is_better = single > 2 * best_single or (
+            single >= best_single and best_uneven > uneven == 0
+        )
+        if rank > best_rank or (rank == best_rank and rank[0] == 2 and is_better):
+            best, best_rank, best_single, best_uneven = (source, spacing), rank, single, uneven
+    return best

@@ -1,0 +1,209 @@
+"""The search that a user can watch and interrupt: only the criterion is compiled."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+import operator
+import time
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
+from typing import ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxddc._estimation.optimisation import optax_steps, steps
+from jaxddc._estimation.optimisation.coordinates import Vector
+from jaxddc._estimation.optimisation.directions import Position, Scalar, Setting
+from jaxddc._estimation.optimisation.gradient_steps import Coaster, coaster
+from jaxddc._estimation.optimisation.jams import JAMMED, unjammed
+from jaxddc._estimation.optimisation.objective import (
+    Aim,
+    Counts,
+    Inner,
+    Objective,
+    Point,
+    Trial,
+    value_and_gradient,
+    value_at,
+)
+from jaxddc._estimation.optimisation.optax_steps import Descent, Optimizer
+from jaxddc._estimation.optimisation.search import Maximum, Search, Task
+from jaxddc._estimation.optimisation.sharing import evaluation, gradient_once
+from jaxddc._estimation.optimisation.watch import Watch
+from jaxddc._estimation.optimisation.whitening import Matrix
+from jaxddc._jax.threads import in_threads, interruptibly, one_blas_thread
+from jaxddc._jax.trees import compiled
+from jaxddc._numerics.gradients import NO_REVERSE_MODE
+
+# Evaluations that may take longer than this together get threads, so that they run side by side.
+_WORTH_THREADS_SECONDS = 0.02
+# A lone one gets a thread only so that Ctrl-C need not wait for it.
+_NOTICEABLE_SECONDS = 0.15
+_STRETCH_SECONDS = 0.3
+_FEW_FOR_FORWARD_MODE = 8
+# To solve for this many slopes takes about as long as to compile a program without them.
+_MANY_SLOPES = 2**20
+
+Enough = Callable[[float, float, int], bool]
+"""Whether to stop short of the top, given the value, the gain that is left and the steps so far."""
+
+_begin_descent, _descend = compiled(optax_steps.begin), compiled(optax_steps.descend)
+
+
+def _stacked(parts: Iterable[tuple]) -> list[np.ndarray]:
+    return [np.array(column) for column in zip(*parts, strict=True)]
+
+
+class _Programs:
+    """Those of one objective."""
+
+    def __init__(self, objective: Objective, example: Trial) -> None:
+        self._given = objective, example
+        self.evaluation = evaluation(objective, example)
+
+    @functools.cached_property
+    def coaster(self) -> Coaster | None:
+        return coaster(*self._given)
+
+
+class _Tried(NamedTuple):
+    point: Point
+    owes_nudge: bool
+
+
+class _Run:
+    """One task's share of a search: what is too large to be stacked with the others'."""
+
+    def __init__(self, task: Task, prepared: dict[int, _Programs]) -> None:
+        self.task, self.first = task, task.first_trial()
+        if id(task.objective) not in prepared:
+            prepared[id(task.objective)] = _Programs(task.objective, self.first)
+        self.programs = prepared[id(task.objective)]
+        self.best: Point | None = None
+        self.failures = 0
+
+    def job(self, state: steps.Climb, aims: Aim, row: int) -> Callable[[], _Tried]:
+        aim = jax.tree.map(operator.itemgetter(row), aims)
+        trial = Trial(aim, self.task.counts, self.best.inner if self.best else self.first.last)
+        evaluate = self.programs.evaluation
+        # Where rounding blurs the flat directions, old information is no guide.
+        sound = state.accepted[row] and not state.proposal.blurred[row]
+        coast = self.programs.coaster if sound else None
+
+        def work() -> _Tried:
+            if coast:
+                own = jax.tree.map(operator.itemgetter(row), state)
+                if found := coast(own, self.task.setting(np), trial):
+                    point = evaluate(found.trial)._replace(gradient=found.gradient)
+                    return _Tried(point, found.owes_nudge)
+            return _Tried(evaluate(trial), bool(state.owes_nudge[row]))
+
+        return work
+
+
+@dataclasses.dataclass
+class WatchedSearch(Search):
+    """Takes the steps in NumPy, for all tasks at once."""
+
+    xp: ClassVar[ModuleType] = np
+
+    watch: Watch
+
+    def maximise(self, tasks: Sequence[Task]) -> list[Maximum]:
+        self.watch.begin()
+        ends = super().maximise(tasks)
+        if self.optimizer is not None:
+            return ends
+        return [unjammed(self, task, end) for task, end in zip(tasks, ends, strict=True)]
+
+    def point(self, task: Task) -> Point:
+        run = _Run(task, {})
+        return interruptibly(run.programs.evaluation, run.first)
+
+    def gradient(self, task: Task) -> Vector:
+        if len(task.start) > _FEW_FOR_FORWARD_MODE:
+            with contextlib.suppress(*NO_REVERSE_MODE):
+                given = task.objective, task.start, task.counts, None
+                if np.isfinite(found := interruptibly(value_and_gradient, *given)[1]).all():
+                    return found
+        return interruptibly(gradient_once, task.objective, task.start, task.counts)
+
+    def value(self, task: Task) -> Scalar:
+        objective = task.objective
+        if len(task.start) * math.prod(objective.criterion.unknowns() or ()) < _MANY_SLOPES:
+            return self.point(task).value
+        return interruptibly(value_at, objective, task.start, task.counts)
+
+    def scores(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+        return interruptibly(super().scores, objective, at, counts)
+
+    def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+        return interruptibly(super().hessian, objective, at, counts)
+
+    def climb(
+        self, tasks: Sequence[Task], limit: int, enough: Enough | None = None
+    ) -> list[Maximum]:
+        prepared: dict[int, _Programs] = {}
+        runs = going = [_Run(task, prepared) for task in tasks]
+        setting = Setting(*_stacked(task.setting(np) for task in tasks))
+        state = steps.begin(np.array([task.start for task in tasks]), tasks[0].near is None)
+        found: dict[_Run, Maximum] = {}
+        seconds = sum(run.programs.evaluation.seconds for run in runs)
+        while going:
+            aims, began = steps.next_trial(np, state, setting), time.perf_counter()
+            jobs = [run.job(state, aims, row) for row, run in enumerate(going)]
+            slow = seconds > (_WORTH_THREADS_SECONDS if len(jobs) > 1 else _NOTICEABLE_SECONDS)
+            points, owed = zip(*(in_threads if slow else map)(operator.call, jobs), strict=True)
+            seconds = time.perf_counter() - began
+            # A failed trial is NaN, and is rejected as such.
+            with np.errstate(all="ignore"), one_blas_thread(len(tasks[0].start)):
+                new = Position(*_stacked((p.inner.coordinates, *p[:3]) for p in points))
+                after = steps.advance(np, state._replace(owes_nudge=np.array(owed)), new, setting)
+            # A nudge on the way to a rejected trial is still owed.
+            state = after._replace(
+                owes_nudge=np.where(after.accepted, after.owes_nudge, state.owes_nudge)
+            )
+
+            gains, more = state.proposal.gain / setting.unit, ~state.done & (state.steps < limit)
+            for row, (run, point) in enumerate(zip(going, points, strict=True)):
+                if state.accepted[row]:
+                    run.best = point
+                    self.watch.saw(
+                        run.task,
+                        point.inner.coordinates,
+                        state.steps[row],
+                        point.value,
+                        gains[row] ** 0.5,
+                    )
+                run.failures += not np.isfinite(point.value)
+                more[row] &= run.failures < JAMMED
+                if enough and state.accepted[row]:
+                    more[row] &= not enough(
+                        float(point.value), float(gains[row]), int(state.steps[row])
+                    )
+                if not more[row]:
+                    best = run.best or point._replace(value=np.array(-np.inf))
+                    found[run] = Maximum(best, gains[row], state.steps[row], state.converged[row])
+            self.watch.worked(len(going))
+            going = list(itertools.compress(going, more))
+            if going and not more.all():
+                state, setting = jax.tree.map(operator.itemgetter(more), (state, setting))
+        return [found[run] for run in runs]
+
+    def descend(self, task: Task, optimizer: Optimizer, limit: int) -> Descent:
+        """optax's steps are compiled with the criterion, and run in stretches."""
+        objective, taken, stretch = task.objective, 0, 1
+        state = _begin_descent(objective, optimizer, task.start)
+        while taken < limit and not state.done:
+            began, until = time.perf_counter(), np.array(min(limit, taken + stretch), np.int32)
+            state = interruptibly(_descend, objective, task.counts, optimizer, state, until)
+            seconds = (time.perf_counter() - began) / (int(state.steps) - taken)
+            if np.isfinite(state.value):
+                self.watch.saw(task, state.coordinates, state.steps, state.value, state.slope)
+            self.watch.worked(int(state.steps) - taken)
+            taken = int(state.steps)
+            stretch = 1 if self.watch.wants_every_step else max(1, int(_STRETCH_SECONDS / seconds))
+        return state

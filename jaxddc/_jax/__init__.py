@@ -1,0 +1,1 @@
+"""The only code that reads a jaxpr, defines a primitive, caches compiled code or steers XLA."""

@@ -1,0 +1,1 @@
+"""Fixed points, linear solvers and a bounded maximiser. They know nothing of economics."""

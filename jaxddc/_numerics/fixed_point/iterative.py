@@ -1,0 +1,131 @@
+"""Matrix-free solves of (I - J) x = b: quickly by BiCGSTAB where that suits, surely by GMRES."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float
+
+from jaxddc._jax.trees import epsilon
+from jaxddc._numerics.fixed_point.bicgstab import Block, bicgstab, lengths
+from jaxddc._numerics.fixed_point.krylov import Operator, gmres
+from jaxddc._numerics.fixed_point.maps import Map, Vector
+from jaxddc._numerics.fixed_point.sweeps import preconditioner
+from jaxddc._numerics.sparse import Sparse
+
+# BiCGSTAB's own residual drifts from the true one, so it is restarted from that.
+_RESTARTS = 3
+
+
+def operator(function: Map, x: Vector, transposed: bool) -> Operator:
+    """I minus the map's Jacobian at `x`, or its transpose."""
+    _, derivative = jax.linearize(function.__call__, x)
+    if transposed:
+        return lambda vector: vector - jax.linear_transpose(derivative, x)(vector)[0]
+    return lambda vector: vector - derivative(vector)
+
+
+class _Problem(NamedTuple):
+    function: Map
+    x: Vector
+    sparse: Sparse | None
+    tolerance: Float[Array, ""]
+
+
+def _surely(
+    problem: _Problem, right: Vector, tolerance: Array, transposed: bool
+) -> tuple[Vector, Bool[Array, ""]]:
+    sparse = problem.sparse or problem.function.sparse_jacobian(problem.x)
+    apply = operator(problem.function, problem.x, transposed)
+    return gmres(apply, right, tolerance, preconditioner(apply, sparse, transposed))
+
+
+def _quickly(
+    problem: _Problem, right: Block, transposed: bool
+) -> tuple[Block, Bool[Array, " sides"]]:
+    """Sides that BiCGSTAB does not finish go on to GMRES, one at a time."""
+    sparse = problem.sparse
+
+    def apply(block: Block) -> Block:
+        if sparse is not None and sparse.is_narrow and not transposed:
+            return block - sparse.times(block)
+        return jax.vmap(operator(problem.function, problem.x, transposed), 1, 1)(block)
+
+    magnitude = jnp.abs(right).max(axis=0, keepdims=True)
+    right = right / jnp.where(magnitude == 0, 1, magnitude)
+    wanted = problem.tolerance * lengths(right)
+
+    def goal(x: Block) -> Array:
+        # Rounding grows with x, but that must not excuse a solution that blew up.
+        rounding = jnp.minimum(16 * epsilon() * lengths(x), epsilon() ** 0.4 * lengths(right))
+        return jnp.maximum(wanted, rounding)
+
+    def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, left = carry
+        trial = x + bicgstab(apply, residual, goal(x) / 2)
+        following = right - apply(trial)
+        better = lengths(following) < lengths(residual)
+        left = jnp.where((lengths(following) < lengths(residual) / 10).any(), left - 1, 0)
+        return jnp.where(better, trial, x), jnp.where(better, following, residual), left
+
+    # A Krylov step carries information one link, where a sweep carries it all along a drift.
+    tries = jnp.where(False if sparse is None else sparse.drifts(), 0, _RESTARTS)
+    start: tuple[Array, ...] = jnp.zeros_like(right), right, tries
+    x, residual, _ = jax.lax.while_loop(
+        lambda carry: (lengths(carry[1]) > goal(carry[0])).any() & (carry[2] > 0), restart, start
+    )
+    shortfall = (goal(x) / lengths(residual))[0]
+    done = (lengths(residual) <= goal(x))[0]
+
+    def finish() -> tuple[Block, Array]:
+        sides = jnp.where(done[:, None], 0, residual.T), jnp.where(done, 1, shortfall)
+        rest, verified = jax.lax.map(
+            lambda side: _surely(problem, side[0], side[1], transposed), sides
+        )
+        return x + rest.T, verified
+
+    x, verified = jax.lax.cond(done.all(), lambda: (x, done), finish)
+    return x * magnitude, verified
+
+
+def solve_by_gmres(function: Map, x: Vector, right: Vector, transposed: bool = False) -> Vector:
+    """For a solve too short to repay compiling BiCGSTAB too. NaN if it cannot be verified."""
+    problem = _Problem(function, x, None, jnp.asarray(epsilon() ** 0.75, x.dtype))
+    solution, verified = _surely(problem, right, problem.tolerance, transposed)
+    return jnp.where(verified, solution, jnp.nan)
+
+
+def solve_iteratively(
+    function: Map,
+    x: Vector,
+    right: Vector,
+    tolerance: Array | float,
+    transposed: bool,
+) -> tuple[Vector, Bool[Array, ""]]:
+    """The solution, and whether its true residual is within the relative tolerance.
+
+    Under `vmap`, right sides that share the matrix are solved as one block. Not differentiable.
+    """
+
+    # Quick products need no entries, which are then written out only if GMRES takes over.
+    sparse = None if function.has_quick_products else function.sparse_jacobian(x)
+
+    def one(problem: _Problem, right: Vector) -> tuple[Vector, Array]:
+        if not (function.has_quick_products or (sparse and sparse.is_narrow)):
+            return _surely(problem, right, problem.tolerance, transposed)
+        solution, verified = _quickly(problem, right[:, None], transposed)
+        return solution[:, 0], verified[0]
+
+    solve = custom_vmap(one)
+
+    @solve.def_vmap
+    def many(size: int, batched: list, problem: _Problem, right: Array) -> tuple[tuple, tuple]:
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
+            return jax.vmap(one, axes)(problem, right), (True, True)
+        solutions, verified = _quickly(problem, right.T, transposed)
+        return (solutions.T, verified), (True, True)
+
+    tolerance = jnp.asarray(tolerance, x.dtype)
+    return solve(_Problem(function, x, sparse, tolerance), right)

@@ -1,0 +1,111 @@
+"""What every factorisation offers, and the solve that is built on it."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxddc._jax.trees import Record, constant, epsilon
+from jaxddc._numerics.indexing import read
+from jaxddc._numerics.linalg import matmul
+from jaxddc._numerics.sparse import row_sums
+
+Vector = Float[Array, " n"]
+Block = Float[Array, "n sides"]
+
+Inverse = Callable[[Vector, bool], Vector]
+"""(A right side, whether the matrix is transposed) -> the solution. It is not differentiable."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Factorisation(abc.ABC):
+    """A plan for matrices with one pattern: a diagonal, minus a few entries in each row.
+
+    `slots` takes those entries to their places in the plan's own storage.
+    """
+
+    slots: Int[np.ndarray, "width n"]
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether it is a long chain of small steps, so that a batch goes a matrix at a time."""
+        return True
+
+    @property
+    def size(self) -> int:
+        return self.slots.shape[1]
+
+    @abc.abstractmethod
+    def factorise(self, diagonal: Vector, entries: Float[Array, "width n"]) -> PyTree: ...
+
+    @abc.abstractmethod
+    def substitute(self, factors: PyTree, right: Block, transposed: bool) -> Block: ...
+
+
+def _as_one_block(
+    plan: Factorisation, solve_block: Callable[[PyTree, Block], Block]
+) -> Callable[[PyTree, Block], Block]:
+    """Under `vmap`, right sides that share the factors are solved as one block."""
+    solve = custom_vmap(solve_block)
+
+    @solve.def_vmap
+    def many(size: int, batched: list, factors: PyTree, right: Array) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
+            each = sequential_vmap(lambda *own: solve(*own)) if plan.is_sequential else solve_block
+            return jax.vmap(each, axes)(factors, right), True
+        block = solve(factors, jax.lax.collapse(right.swapaxes(0, 1), 1))
+        return block.reshape(len(block), size, right.shape[2]).swapaxes(0, 1), True
+
+    return solve
+
+
+def margin() -> float:
+    """It keeps pivots above zero when the discount factor is within rounding of 1."""
+    return epsilon() ** 0.8
+
+
+class Factors(Record):
+    """The `Inverse` of I - J, for J as in `Sparse`. Unknowns beyond `size` are means of the others.
+
+    The origin's column is left out of the factors and restored by Sherman and Morrison's formula.
+    Where the origin is seldom visited, that loses as many digits as 1 / (1 - beta) has.
+    """
+
+    plan: Factorisation = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    parts: PyTree
+    origin: Int[Array, ""]
+
+    @classmethod
+    def of(
+        cls, plan: Factorisation, entries: Float[Array, "width all"], size: int, origin: Array
+    ) -> "Factors":
+        at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
+        diagonal = jnp.maximum(real * (row_sums(entries) + margin()), 1) + at_origin
+        factorise = sequential_vmap(plan.factorise) if plan.is_sequential else plan.factorise
+        return cls(plan, size, factorise(diagonal, entries), origin)
+
+    def _ones(self) -> Block:
+        return constant((np.arange(self.plan.size) < self.size)[:, None])
+
+    def _forwards(self, right: Block) -> Block:
+        both = self.plan.substitute(self.parts, jnp.hstack([right, self._ones()]), False)
+        there, both = read(both, self.origin), both[: self.size]
+        return both[:, :-1] + (1 - both[:, -1:]) * there[None, :-1] / there[-1]
+
+    def _backwards(self, right: Block) -> Block:
+        waits = self.plan.substitute(self.parts, self._ones(), False)
+        at_origin = jnp.arange(len(right))[:, None] == self.origin
+        right += jnp.where(at_origin, matmul(1 - waits.T, right) / waits, 0)
+        return self.plan.substitute(self.parts, right, True)[: self.size]
+
+    def __call__(self, right: Vector, transposed: bool) -> Vector:
+        solve = _as_one_block(self.plan, Factors._backwards if transposed else Factors._forwards)
+        return solve(self, jnp.pad(right, (0, self.plan.size - self.size))[:, None])[:, 0]

@@ -1,1 +1,0 @@
-"""Solving a model, and what a solution can tell about itself."""

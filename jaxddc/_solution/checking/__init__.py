@@ -1,1 +1,0 @@
-"""Estimating a solution's actual error, where the state goes."""
