@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxddc as ddc
 from benchmarks import careers, measure, peers, plain
-from jaxddc._approximation.ladder.defaults import default_method
+from jaxddc._approximation.ladder.ladder import Ladder
 
 P = [0.1, 0.3, 0.4, 0.15, 0.05]
 # The CPU, and the card in float32, repeat so many rows of each batch.
@@ -122,7 +122,7 @@ def two_engines(sizes):
 def keane_wolpin(sizes):
     model, theta = ddc.examples.keane_wolpin(sizes.years), ddc.examples.keane_wolpin_theta(1)
     with jax.default_device("cpu"):
-        shocks = careers.shock_draws(model, theta, default_method(model, theta).integration)
+        shocks = careers.shock_draws(model, theta, Ladder(model, theta).default().integration)
     return Work(
         lambda t: ddc.solve(model, t).value({**careers.START, "period": 0}),
         functools.partial(plain.keane_wolpin, sizes.years, shocks),

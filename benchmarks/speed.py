@@ -212,7 +212,10 @@ def checks():
             )
             return functools.partial(program, theta)
 
-        with mock.patch("jaxddc._solvers.infinite.model_status", return_value=jnp.int32(0)):
+        with (
+            mock.patch("jaxddc._solvers.stationary.worst_of", return_value=jnp.int32(0)),
+            mock.patch("jaxddc._bellman.discrete.period.worst_of", return_value=jnp.int32(0)),
+        ):
             unchecked = compile_solve()
         # The difference is smaller than the machine's drift, so the turns are very short.
         ours, bare = measure.side_by_side(compile_solve(), unchecked, rounds=1000)

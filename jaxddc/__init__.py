@@ -6,6 +6,7 @@ from jaxddc._accuracy.report import Accuracy, projection_norm
 from jaxddc._accuracy.uncertainty import Band
 from jaxddc._api.batch import solve_batch
 from jaxddc._api.forecast import forecast
+from jaxddc._api.long_run import stationary_distribution
 from jaxddc._api.refine import refine
 from jaxddc._api.simulate import simulate, simulate_arrays
 from jaxddc._api.solution import Solution
@@ -14,7 +15,7 @@ from jaxddc._approximation.bases import BSpline, Chebyshev, CustomBasis, Smolyak
 from jaxddc._approximation.integration import MonteCarlo, Quadrature, Sobol, Stratified
 from jaxddc._approximation.methods import Exact, SelfApproximating, Sieve
 from jaxddc._data.panel import Panel
-from jaxddc._dynamics.stationary import Stationary, stationary_distribution
+from jaxddc._dynamics.long_run import Stationary
 from jaxddc._errors import AccuracyWarning, DataError, ModelError, SolveError, Status
 from jaxddc._estimation.estimate import estimate
 from jaxddc._estimation.estimate_arrays import Estimates, estimate_arrays

@@ -54,6 +54,7 @@ class Status(enum.IntEnum):
     BAD_STATE = 13
     ISOLATED_CONTROL = 14
     BAD_CONTROL = 15
+    INFINITE_VALUE = 16
 
     @property
     def message(self) -> str:
@@ -109,8 +110,9 @@ _MESSAGES = {
         "hard max use taste=None."
     ),
     Status.BAD_DISCOUNT: (
-        "The discount factor must be at least 0, and below 1 (in the working precision) unless "
-        "the model has a horizon. Change it, or pass horizon=T."
+        "The discount factor must be a number of at least 0. If it is the same in all states, it "
+        "must also be below 1 (in the working precision) unless the model has a horizon. Change "
+        "it, or pass horizon=T."
     ),
     Status.BAD_STATE: (
         "A state is NaN or out of range. Discrete states and periods are whole numbers from 0 "
@@ -122,6 +124,12 @@ _MESSAGES = {
     ),
     Status.BAD_CONTROL: (
         "A bound of a control is NaN or infinite. Give it finite bounds that hold its best value."
+    ),
+    Status.INFINITE_VALUE: (
+        "The value is not finite: agents spend so much time where the discount factor is 1 or "
+        "more that the present value of a constant payoff has no bound (the spectral radius of "
+        "the discounted transition is not below 1). Lower the discount there, set it to 0 in "
+        "states where the problem has ended, or pass horizon=T."
     ),
 }
 

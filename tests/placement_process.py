@@ -11,10 +11,10 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
 import jaxddc as ddc  # noqa: E402
-from jaxddc._api import rows
+from jaxddc._api import slabs  # noqa: E402
 
 THETA = {"rc": np.linspace(2, 6, 7), "theta11": 200.0, "p": [0.3, 0.5, 0.2]}
-DEVICES, used, solve_slab = jax.devices(), set(), rows._solve_slab
+DEVICES, used, solve_slab = jax.devices(), set(), slabs._solve_slab
 
 
 def watched(*arguments):
@@ -55,7 +55,7 @@ WAYS = {
     ),
 }
 
-rows._solve_slab, found = watched, {}
+slabs._solve_slab, found = watched, {}
 for name, (context, theta) in WAYS.items():
     used.clear()
     with context():

@@ -6,7 +6,10 @@ import pytest
 
 from tests.helpers import ROOT, run_python
 
-LAYERS = ["_support", "_model", "_bellman", "_fixed_point", "_solution", "_dynamics", "_estimation"]
+LAYERS = [
+    *("_errors", "_jax", "_numerics", "_model", "_approximation", "_data", "_bellman", "_solvers"),
+    *("_dynamics", "_accuracy", "_api", "_estimation"),
+]
 
 
 @pytest.mark.slow
@@ -54,7 +57,7 @@ def _imports(folder):
 
 def test_no_layer_imports_a_later_one_and_examples_use_only_public_names():
     allowed = {layer: LAYERS[: rank + 1] for rank, layer in enumerate(LAYERS)}
-    allowed |= {"_fixed_point": ["_support", "_fixed_point"], "examples": ["examples"]}
+    allowed |= {"examples": ["examples"]}
     for layer, earlier in allowed.items():
         for path, name in _imports(layer):
             assert name.split(".")[1] in earlier, (path, name)
@@ -63,11 +66,10 @@ def test_no_layer_imports_a_later_one_and_examples_use_only_public_names():
 @pytest.mark.parametrize(
     ("folder", "unknown"),
     [
-        ("data", "_bellman|_fixed_point|_solution|_dynamics|criteria|optimisation|inference"),
         ("criteria", "optimisation|inference"),
         ("weighting", "optimisation|inference"),
-        ("optimisation", "_model|_bellman|_solution|_dynamics|data|criteria|inference"),
-        ("inference", "data|criteria|steps|optax_steps|directions|search|watch|watched"),
+        ("optimisation", "_model|_bellman|_solvers|_api|_dynamics|_data|criteria|inference"),
+        ("inference", "_data|criteria|steps|optax_steps|directions|search|watch|host_loop"),
     ],
 )
 def test_each_part_of_estimation_keeps_to_its_job(folder, unknown):
@@ -79,4 +81,4 @@ def test_each_part_of_estimation_keeps_to_its_job(folder, unknown):
 
 def test_only_the_data_folder_reads_a_panels_private_fields():
     readers = {p.parent.name for p in ROOT.glob("jaxddc/**/*.py") if "panel._" in p.read_text()}
-    assert readers == {"data"}
+    assert readers == {"_data"}

@@ -21,8 +21,8 @@ from jaxddc._accuracy.verdict import (
 from jaxddc._approximation.axes import Grid
 from jaxddc._approximation.descriptions import describe
 from jaxddc._approximation.integration import MonteCarlo, Sobol
-from jaxddc._approximation.ladder.defaults import TENSOR_STATES
-from jaxddc._approximation.ladder.finer import is_for_jumps, is_tensor, reference, with_finer_rules
+from jaxddc._approximation.ladder.ladder import Ladder
+from jaxddc._approximation.ladder.steps import is_for_jumps
 from jaxddc._approximation.methods import Method, Scheme
 from jaxddc._approximation.state_scales import Ruler
 from jaxddc._bellman.problem import Problem
@@ -30,8 +30,6 @@ from jaxddc._errors import Status, TooLarge
 from jaxddc._jax.trees import is_traced
 from jaxddc._model.model import Model, continuous_states, domains
 from jaxddc._model.states import PERIOD, describe_point
-from jaxddc._solvers.controlled import comparison as controlled
-from jaxddc._solvers.controlled.evaluation import ControlledEvaluator
 from jaxddc._solvers.evaluation import Evaluator
 
 # An estimate can fall a little short, so the warning starts this far below the limits.
@@ -68,27 +66,16 @@ def _leeway(model: Model, scheme: Scheme) -> tuple[float, float, float]:
 
 
 def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:
+    """Returns the errors against a finer solution, or None if no finer grid will fit."""
     model, theta = own.problem.model, own.problem.theta
-    if not 0 < len(continuous_states(model)) <= TENSOR_STATES:
-        return None
-    if not is_tensor((finer := reference(model, theta, scheme)).basis):
+    if (finer := Ladder(model, theta).reference(scheme)) is None:
         return None
     try:
         fine = Problem(model, theta, finer)
         errors, status = comparison.compare(own, fine)
     except TooLarge:
         return None
-    return _on_probes(fine, errors, status)
-
-
-def _with_controls(own: ControlledEvaluator, scheme: Scheme) -> tuple:
-    planner = controlled.finer_planner(own, scheme)
-    return _on_probes(planner.problem, *controlled.compare(own, planner))
-
-
-def _on_probes(fine: Problem, errors: Errors, status: Array) -> tuple:
-    model = fine.model
-    states = {name: x[None] for name, x in Grid(comparison.probes(fine)).flat().items()}
+    states = {name: x[None] for name, x in Grid(comparison.probes(fine.space)).flat().items()}
     if model.horizon is not None:
         states[PERIOD] = jnp.asarray(comparison.judged_periods(model.horizon))[:, None]
     return *comparison.where_it_goes(model, fine.space, errors), states, status
@@ -96,8 +83,8 @@ def _on_probes(fine: Problem, errors: Errors, status: Array) -> tuple:
 
 def _by_sampling(own: Evaluator, scheme: Scheme) -> tuple:
     model, theta = own.problem.model, own.problem.theta
-    finer = dataclasses.replace(with_finer_rules(model, theta, scheme), memory_limit=math.inf)
-    errors, states, status = sample(own, Problem(model, theta, finer, own.problem.space))
+    finer = dataclasses.replace(Ladder(model, theta).finer_rules(scheme), memory_limit=math.inf)
+    errors, states, status = sample(own, own.problem.under(finer))
     return errors, errors.mass, {name: x[None] for name, x in states.items()}, status
 
 
@@ -106,10 +93,7 @@ def gather(own: Evaluator, smoothed: bool) -> Evidence:
     model, scheme = own.problem.model, own.problem.scheme
     if not smoothed:
         scheme = dataclasses.replace(scheme, smoothing=0.0)
-    if isinstance(own, ControlledEvaluator):
-        errors, density, states, status = _with_controls(own, scheme)
-    else:
-        errors, density, states, status = _by_comparison(own, scheme) or _by_sampling(own, scheme)
+    errors, density, states, status = _by_comparison(own, scheme) or _by_sampling(own, scheme)
     hard_max = model.taste is None and model.shocks is None and not scheme.smoothing
     return Evidence(
         errors, density, states, status, jnp.array(_leeway(model, scheme)), jnp.asarray(hard_max)

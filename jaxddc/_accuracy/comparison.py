@@ -1,7 +1,10 @@
-"""A solution beside that of a finer tensor basis, on the finer one's design."""
+"""A solution's errors, as its gaps to the solution of the next rung on the ladder of methods.
 
-import dataclasses
+The gaps are taken on the finer design, and each is weighted by how often agents are there.
+"""
+
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,39 +15,48 @@ from jaxddc._accuracy.verdict import Errors
 from jaxddc._approximation.axes import Axis, Grid, IndicatorAxis, Listed, Space
 from jaxddc._approximation.cubics import CubicAxis
 from jaxddc._approximation.state_scales import Ruler
-from jaxddc._bellman.assembly import build_integrated, operator
 from jaxddc._bellman.cell_shares import probability_gaps
+from jaxddc._bellman.decisions import Decisions, Policy
+from jaxddc._bellman.faults import worst_of
+from jaxddc._bellman.kinds import period_of
 from jaxddc._bellman.payoffs import payoffs
-from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.systems import Integrated
+from jaxddc._bellman.period import Period, PeriodValues, of_period
+from jaxddc._bellman.problem import Problem, in_period
+from jaxddc._bellman.transition.interpolation import interpolation_on
 from jaxddc._jax import programs
-from jaxddc._model.calls import worst
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._model.states import PERIOD
-from jaxddc._numerics.fixed_point.linear import newton_direction, solve_linearised
+from jaxddc._numerics.fixed_point.maps import Vector, WithoutLevel
+from jaxddc._numerics.fixed_point.solvers import Guess, Hybrid
+from jaxddc._solvers.backward import over_periods
 from jaxddc._solvers.evaluation import Evaluator
-from jaxddc._solvers.finite import backwards, fitted_terminal
+from jaxddc._solvers.stationary import find_root
+from jaxddc._solvers.tables import annuity
 
 # The long run still holds this share of newcomers, so that it exists whatever the chain.
 _NEWCOMERS = 1e-4
 _MOST_PERIODS = 8
+# A control's error is set against its own size, and this share of its mean size.
+_LEAST_SIZE = 0.1
+# From so near a start, Newton's method needs a handful of steps to shrink the residual enough.
+_SOLVER, _ENOUGH = Hybrid(max_steps=40), 0.01
 
 
-def probes(fine: Problem) -> list[Listed]:
-    """The design or, if moves start from a subgrid, the points of that which are nearest it."""
+def probes(space: Space) -> list[Listed]:
+    """Returns the states to compare at: the design, or the points of a subgrid nearest to it."""
     return [
-        {a.names[0]: a.subgrid.points[a.subgrid.nearest]}
-        if a.subgrid and not fine.spreads
-        else a.points()
-        for a in fine.space.axes
+        {a.names[0]: a.subgrid.points[a.subgrid.nearest]} if a.subgrid else a.points()
+        for a in space.axes
     ]
 
 
 def judged_periods(horizon: int) -> np.ndarray:
+    """Returns the few periods whose errors are looked at, the first and the last among them."""
     return np.unique(np.linspace(0, horizon - 1, _MOST_PERIODS).round().astype(int))
 
 
 def _cell_sizes(model: Model, space: Space) -> np.ndarray:
+    """Returns the share of the bounds that lies nearest to each design point."""
+
     def widths(axis: Axis) -> np.ndarray:
         if isinstance(axis, IndicatorAxis):
             return np.ones(axis.count)
@@ -56,99 +68,135 @@ def _cell_sizes(model: Model, space: Space) -> np.ndarray:
 
 
 def newcomers(fine: Problem, alive: Array) -> Float[Array, " design"]:
+    """Returns the weights of agents who are spread evenly over the states with an open choice."""
     sizes = jnp.where(alive, jnp.asarray(_cell_sizes(fine.model, fine.space).ravel(), float), 0)
     return sizes / sizes.sum()
 
 
-def _gaps(
-    own: Evaluator,
-    fine: Problem,
-    stored: tuple[Array, Array | None],
-    better: Array,
-    period: Array | None,
-) -> Errors:
-    """From the solution's V and any v, and the finer V, all where the finer moves start."""
-    axes, discount = probes(fine), fine.discount
-    points = Grid([*([] if period is None else [{PERIOD: period[None]}]), *axes]).flat()
-    if not fine.spreads:
-        stored, better = jax.tree.map(fine.space.transfer().sampled, (stored, better))
-    today = finer = payoffs(own.problem, points)
-    if fine.model.shocks is not None or fine.scheme.smoothing != own.problem.scheme.smoothing:
-        finer = payoffs(fine, points)
-    future, better = discount * stored[0], discount * better
-    values = finer.finite_value(better)
-    own_values = today.value(future) if stored[1] is None else stored[1] + own.gain
-    changes = probability_gaps((today, future), (finer, better), fine.space.axes, Grid(axes))
-    alive, taste = today.alive(), finer.maximum.scale
-    unit = jnp.zeros(()) if taste is None else taste.min()
-    gaps = [jnp.where(alive, x, 0) for x in (own_values - values, changes)]
-    return Errors(values, gaps[0], gaps[1], newcomers(fine, alive), unit)
+def _at_probes(decided: Decisions, side: Problem, space: Space, period: Array | None) -> Decisions:
+    """Thins one side's decisions, from all the points of the finer space to its probes."""
+    if not space.has_subgrid:
+        return decided
+    points = Grid([*({n: x[None]} for n, x in in_period(period).items()), *probes(space)]).flat()
+    continuation = space.transfer().sampled(decided.continuation)
+    return Decisions(points, payoffs(side, points), continuation, None)
 
 
-def _policy(system: Integrated, continuation: Array) -> Float[Array, "choices points"]:
-    return jnp.exp(system.payoffs.log_probabilities(system.discount * continuation))
+def _control_gap(own: Decisions, finer: Decisions) -> Float[Array, " points"] | None:
+    """Returns the largest error of a control relative to its size, or None if there are none."""
+    gaps, chances = [], jnp.exp(finer.log_probabilities())
+    for (name, first), second in zip(
+        own.controls().items(), finer.controls().values(), strict=True
+    ):
+        counts = (own.matters(name) | finer.matters(name)) & jnp.isfinite(first - second)
+        size = jnp.where(counts, jnp.abs(second), 0)
+        size += _LEAST_SIZE * size.sum() / jnp.maximum(counts.sum(), 1)
+        gaps.append(jnp.where(counts & (size > 0), chances * jnp.abs(first - second) / size, 0))
+    return jnp.stack(gaps).sum(axis=1).max(axis=0) if gaps else None
 
 
-def _infinite(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
-    """One Newton step of the finer system leaves an error of the second order."""
-    built, discount = build_integrated(fine), fine.discount
-    system = built.system.with_structure(fine.model)
-    assert isinstance(system, Integrated)
-    stored = own.on_grid(fine.origins().axes, None)
-    values = system.fitted(system.today(system.at_points(stored[0])))
-    x = values - discount * system.gain(values - own.gain)
-    image, slopes = system.with_slopes(x)
-    x += newton_direction(system)(x, slopes, image - x, jnp.asarray(1e-3))
-    gain = system.gain(x)
-    better = system.by_origin(x - gain)
-    errors, policy = (
-        _gaps(own, fine, stored, better, None),
-        _policy(system, system.at_points(better)),
+class _Side(NamedTuple):
+    """The solution's decisions at the probes, and its values there plus its gain."""
+
+    decided: Decisions
+    values: Float[Array, " points"]
+
+
+def _side(own: Evaluator, decided: Decisions, space: Space, period: Array | None) -> _Side:
+    decided = _at_probes(decided, own.problem, space, period)
+    if not own.interpolates_values:
+        return _Side(decided, decided.value())
+    assert own.future.values is not None
+    basis = own.problem.space
+    coefficients = basis.projection()(of_period(basis, own.future.values, period))
+    return _Side(
+        decided, interpolation_on(basis, Grid(probes(space)))(coefficients).ravel() + own.gain
     )
-    # Both sides are now net of their own levels, which are compared apart to lose no digits.
-    gap = errors.value + discount * (own.gain - gain) / (1 - discount)
 
-    chain = dataclasses.replace(system, discount=jnp.asarray(1 - _NEWCOMERS), policy=policy)
+
+def _gaps(own: _Side, fine: Problem, better: Decisions, period: Array | None) -> Errors:
+    """Returns the errors at the probes, with the weights of agents who may start anywhere."""
+    finer = _at_probes(better, fine, fine.space, period)
+    alive, taste = finer.payoffs.alive(), finer.payoffs.maximum.scale
+    values = finer.value()
+    gaps = (
+        values,
+        own.values - values,
+        probability_gaps(own.decided, finer, fine.space),
+        _control_gap(own.decided, finer),
+    )
+    values, value, probability, control = jax.tree.map(lambda x: jnp.where(alive, x, 0), gaps)
+    unit = jnp.zeros(()) if taste is None else taste.min()
+    return Errors(values, value, probability, newcomers(fine, alive), unit, control)
+
+
+def _long_run(fine: Period, policy: Policy, reference: Array, first: Vector) -> Vector:
+    """Returns the weights m = (1 - p) first + p m P, where a share 1 - p are newcomers."""
+    chain, linear = fine.chain(policy, 1 - _NEWCOMERS)
     # Solving for the change from the newcomers' law leaves each closed class its share of them.
-    first = jnp.asarray(errors.mass)
-    drift = chain.discount * (system.carried(first, policy) - first)
-    mass = first + solve_linearised(chain, jnp.zeros_like(x), drift, True, jnp.asarray(1e-5))
-    mass = jnp.where(jnp.isfinite(mass) & (errors.mass > 0), mass, errors.mass)
-    errors = errors._replace(value=gap, mass=mass)
-    errors = jax.tree.map(lambda leaf: leaf[None], errors)
-    return errors, worst(*(codes.max() for codes in built.faults.values()))
+    drift = (1 - _NEWCOMERS) * (fine.forward(policy, fine.weights(first, None)) - first)
+    mass = first + linear.estimate(WithoutLevel(chain, reference), 0 * first, drift, True)
+    return jnp.where(jnp.isfinite(mass) & (first > 0), mass, first)
 
 
-def _finite(own: Evaluator, fine: Problem, horizon: int) -> tuple[Errors, Int[Array, ""]]:
-    def back(later: Array, period: Array) -> tuple[Array, tuple[Errors, Array, Array]]:
-        system = operator(fine, period)
-        better = system.by_origin(later)
-        errors = _gaps(own, fine, own.on_grid(fine.origins().axes, period), better, period)
-        policy = _policy(system, continuation := system.at_points(better))
-        status = worst(*(codes.max() for codes in system.payoffs.faults().values()))
-        return system.fitted(system.today(continuation)), (errors, policy, status)
+def _infinite(own: Evaluator, fine: Period) -> tuple[Errors, Int[Array, ""]]:
+    """Solves the finer equation from the solution's own values, most often in one Newton step."""
+    problem, equation, level = fine.problem, fine.equation(), fine.problem.level
+    decided = own.decide_on(problem, None)
+    values = problem.space.transfer().fitted(fine.values(decided, None)[0].values)
+    start = level.unknowns(values, values[equation.reference] - own.gain)
+    root = find_root(problem, equation, _SOLVER, Guess(start, enough=_ENOUGH))
+    better = root.settlement.decisions
+    assert better is not None
+    errors = _gaps(_side(own, decided, problem.space, None), problem, better, None)
+    # Both sides are net of their own levels, which are compared apart to lose no digits.
+    of_levels = level.of_gain(own.gain - root.gain) - (own.gain - root.gain)
+    # A finer solve that stopped short may be nearer the solution than the truth is.
+    left = jnp.abs(root.search.residual) * annuity(own.problem, own.tables)
+    value = jnp.abs(errors.value + of_levels) + jnp.where(root.search.converged, 0, left)
+    policy = better.policy(better.chances()).in_period(None)
+    mass = _long_run(fine, policy, equation.reference, jnp.asarray(errors.mass))
+    errors = jax.tree.map(lambda leaf: leaf[None], errors._replace(value=value, mass=mass))
+    return errors, worst_of(root.settlement.faults)
 
-    numbers = horizon * (fine.choices * fine.space.payoff_grid().size + 5 * fine.space.count)
-    fine.scheme.require_memory(2 * numbers, "Checking the solution", "Use a smaller basis")
-    end = fitted_terminal(fine)
-    errors, policies, status = backwards(back, end, jnp.arange(horizon))[1]
 
-    def forth(given: tuple[Array, tuple[Array, Array]]) -> tuple[Array, Array]:
-        mass, (period, policy) = given
-        return operator(fine, period).carried(mass, policy), mass
+def _finite(own: Evaluator, fine: Period, horizon: int) -> tuple[Errors, Int[Array, ""]]:
+    """Goes backward under the finer scheme, and then carries agents forward under its policy."""
+    problem, space, judged = fine.problem, fine.problem.space, judged_periods(horizon)
+    numbers = horizon * (problem.choices * space.payoff_grid().size + 5 * space.count)
+    problem.scheme.require_memory(2 * numbers, "Checking the solution", "Use a smaller basis")
+    side = programs.hoist(
+        lambda t: _side(own, own.decide_on(problem, t), space, t), jnp.zeros((), int)
+    )
 
-    by_period = jnp.arange(horizon), policies
-    step = programs.hoist(forth, (errors.mass[0], jax.tree.map(lambda x: x[0], by_period)))
-    mass = jax.lax.scan(lambda *given: step(given), errors.mass[0], by_period)[1]
-    errors = errors._replace(mass=jnp.where(errors.mass > 0, mass, 0))
-    return jax.tree.map(lambda leaf: leaf[judged_periods(horizon)], errors), status.max()
+    def back(
+        later: PeriodValues, period: Array
+    ) -> tuple[PeriodValues, tuple[Errors, Policy, Array]]:
+        better = fine.respond(later, period)
+        (now, faults), policy = fine.values(better, period), better.policy(better.chances())
+        gaps = programs.trace(lambda t: _gaps(side(t), problem, better, t), period)
+        skipped = jax.tree.map(jnp.zeros_like, jax.eval_shape(gaps, period))
+        errors = jax.lax.cond(jnp.isin(period, judged), lambda: gaps(period), lambda: skipped)
+        return now, (errors, policy.in_period(period), worst_of(faults))
+
+    def forth(mass: Vector, policy: Policy) -> tuple[Vector, Vector]:
+        return fine.forward(policy, fine.weights(mass, policy.period)), mass
+
+    end, periods = fine.terminal().now, jnp.arange(horizon)
+    errors, policies, status = over_periods(fine, back, end, periods, reverse=True)[1]
+    mass = over_periods(fine, forth, errors.mass[0], policies)[1]
+    errors = errors._replace(value=jnp.abs(errors.value), mass=jnp.where(errors.mass > 0, mass, 0))
+    return jax.tree.map(lambda leaf: leaf[judged], errors), status.max()
 
 
 def compare(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
-    """The errors, and the status of any fault that only the finer points meet."""
-    horizon = fine.model.horizon
-    errors, status = _infinite(own, fine) if horizon is None else _finite(own, fine, horizon)
-    return errors._replace(value=jnp.abs(errors.value), unit=errors.unit.min()), status
+    """Returns the errors at the probes, and the status of any fault that only finer points meet."""
+    horizon, period = (
+        fine.model.horizon,
+        period_of(fine.integrated() if fine.holds_expected_nodes else fine),
+    )
+    errors, status = _infinite(own, period) if horizon is None else _finite(own, period, horizon)
+    return errors._replace(unit=errors.unit.min()), status
 
 
 def _blurred(mass: Array, axis: int) -> Array:

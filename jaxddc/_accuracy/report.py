@@ -1,14 +1,16 @@
 """The report on how far a solution is from the true one."""
 
-from typing import NamedTuple, Self
+import dataclasses
+import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxddc._accuracy.error_bound import residual_and_bound, test_cube, test_states
-from jaxddc._accuracy.residuals import states_at
+from jaxddc._accuracy.error_bound import residual_and_bound
+from jaxddc._accuracy.trial_states import states_at, trial_cube, trial_states
 from jaxddc._approximation.axes import FunctionAxis
 from jaxddc._approximation.bases import Basis
 from jaxddc._approximation.integration import Draws
@@ -21,20 +23,11 @@ from jaxddc._numerics.fixed_point.solvers import Solver
 from jaxddc._solvers.compute import attempt, warm_start
 from jaxddc._solvers.evaluation import Evaluator
 
-_ESTIMATES = "error_estimate", "probability_error", "control_error"
 
-
-class _Entries(NamedTuple):
-    residual: Float[Array, ""]
-    error_bound: Float[Array, ""]
-    leaving_probability: Float[Array, ""]
-    effective_draws: Float[Array, ""]
-    fewest_effective_draws: Float[Array, ""]
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class Accuracy(_Entries):
-    """A report on one solution. It unpacks as the first five of these.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Accuracy:
+    """A report on how far one solution is from the true one.
 
     Attributes:
         residual: The largest Bellman residual that a search off the design finds under finer
@@ -51,38 +44,34 @@ class Accuracy(_Entries):
             who are beside a jump, are left out. It is `None` for a model without any.
     """
 
-    error_estimate: Float[Array, ""] | float = np.nan
-    probability_error: Float[Array, ""] | float = np.nan
-    control_error: Float[Array, ""] | float | None = None
-
-    def with_estimates(self, *estimates: Array | float | None) -> Self:
-        report = type(self)(*self)
-        vars(report).update(zip(_ESTIMATES, estimates, strict=False))
-        return report
-
-    def _replace(self, **changes: Array) -> Self:
-        return super()._replace(**changes).with_estimates(*(getattr(self, n) for n in _ESTIMATES))
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple], None]:
-        names = (*self._fields, *_ESTIMATES)
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: list[Array]) -> Self:
-        return cls(*leaves[: len(cls._fields)]).with_estimates(*leaves[len(cls._fields) :])
+    residual: Float[Array, ""]
+    error_bound: Float[Array, ""]
+    leaving_probability: Float[Array, ""]
+    effective_draws: Float[Array, ""]
+    fewest_effective_draws: Float[Array, ""]
+    error_estimate: Float[Array, ""]
+    probability_error: Float[Array, ""]
+    control_error: Float[Array, ""] | None = None
 
     def __repr__(self) -> str:
-        pairs = self.tree_flatten_with_keys()[0]
-        entries = (f"{key.name}={value}" for key, value in pairs if value is not None)
+        entries = (f"{name}={value}" for name, value in vars(self).items() if value is not None)
         return f"Accuracy({', '.join(entries)})"
+
+
+def with_estimates(report: Accuracy, estimates: Sequence[Array]) -> Accuracy:
+    """Returns the report with the likely errors of values, probabilities and any controls."""
+    names = "error_estimate", "probability_error", "control_error"
+    return dataclasses.replace(report, **dict(zip(names, estimates, strict=False)))
 
 
 def _effective_draws(solution: Evaluator, count: int) -> tuple[Array, Array]:
     """Their median, and the fewest."""
     if not isinstance(solution.problem.scheme.states.rule, Draws):
         return jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float)
-    states = test_states(solution.problem, count)
-    each = map_chunks(solution.effective_draws, states, on_a_cpu(128))
+    states = trial_states(solution.problem, count)
+    each = map_chunks(
+        functools.partial(solution.period.effective_draws, solution.future), states, on_a_cpu(128)
+    )
     return jnp.nanquantile(each, 0.5, method="lower"), jnp.nanmin(each)
 
 
@@ -90,11 +79,11 @@ def accuracy(solution: Evaluator, solver: Solver, count: int, leaving: Array | N
     """Unless the solve kept its `leaving` share, finding that takes another."""
     problem, tables = solution.problem, solution.tables
     if leaving is None:
-        leaving = attempt(problem, solver, warm_start(problem, tables)).leaving
+        leaving = attempt(problem, solver, warm_start(problem, tables)).leaving()
     residual, bound = residual_and_bound(solution, count)
-    report = Accuracy(residual, bound, leaving + tables.taint, *_effective_draws(solution, count))
-    # With nothing approximated, rounding is all that is left.
-    return report.with_estimates(bound, residual)
+    draws = _effective_draws(solution, count)
+    # With nothing approximated, rounding is all that is left, and so serves as the estimates.
+    return Accuracy(residual, bound, leaving + tables.taint, *draws, bound, residual)
 
 
 def projection_norm(model: Model, basis: Basis) -> float:
@@ -107,7 +96,7 @@ def projection_norm(model: Model, basis: Basis) -> float:
     for axis in build_space(model, as_scheme(model, Sieve(basis))).axes:
         if isinstance(axis, FunctionAxis) and axis.projection is not None:
             tests = states_at(
-                {n: model.states[n] for n in axis.names}, test_cube(len(axis.names), 4096)
+                {n: model.states[n] for n in axis.names}, trial_cube(len(axis.names), 4096)
             )
             points = {name: jnp.concatenate([tests[name], axis.design[name]]) for name in tests}
             weights = np.asarray(axis.functions(points)) @ axis.projection

@@ -1,60 +1,26 @@
 """What is left of the Bellman equation at given states, under finer rules than the solve's."""
 
-import itertools
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._approximation.axes import Points
 from jaxddc._approximation.nodes import next_states
-from jaxddc._bellman.payoffs import payoffs
+from jaxddc._bellman.decisions import Decisions
+from jaxddc._bellman.kinds import period_of
+from jaxddc._bellman.payoffs import Continuation, payoffs, terminal_values
+from jaxddc._bellman.period import Period
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.thresholds import thresholds
 from jaxddc._jax.chunks import map_chunks
-from jaxddc._model.calls import worst
-from jaxddc._model.states import PERIOD, Discrete, Domain
+from jaxddc._model import calls
+from jaxddc._model.states import PERIOD
 from jaxddc._solvers.evaluation import Evaluator
-from jaxddc._solvers.finite import fitted_terminal, terminal_values
 
 
-def halton(count: int, dimensions: int) -> Float[np.ndarray, "count dimensions"]:
-    """SciPy has these points, but takes longer to import them than a report takes to compile."""
-    primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, n)))
-    bases = np.fromiter(primes, int, dimensions)
-    points, (rest, _), scale = np.zeros((count, dimensions)), np.indices((count, dimensions)), 1.0
-    while rest.any():
-        (rest, digits), scale = np.divmod(rest, bases), scale / bases
-        points += digits * scale
-    return points
-
-
-def states_at(kinds: Mapping[str, Domain], unit: Array | np.ndarray) -> dict[str, Array]:
-    """From the unit cube, with a column for each state."""
-    xp = np if isinstance(unit, np.ndarray) else jnp
-
-    def along(domain: Domain, share: Array) -> Array:
-        if isinstance(domain, Discrete):
-            return xp.minimum(share * domain.n, domain.n - 1).astype(int)
-        low, high = domain.low, domain.high
-        inner = low * (high / low) ** share if domain.scale == "log" else low + share * (high - low)
-        return xp.clip(inner, low, high)
-
-    return {name: along(d, unit[:, i]) for i, (name, d) in enumerate(kinds.items())}  # type: ignore[arg-type]
-
-
-def even_states(kinds: Mapping[str, Domain], count: int) -> dict[str, Array]:
-    """Halton's points in many dimensions move together at first, so these are shuffled."""
-    random = np.random.default_rng(0)
-    ranks = halton(count, len(kinds)).argsort(axis=0).argsort(axis=0)
-    ranks[:, 3:] = random.permuted(ranks[:, 3:], axis=0)
-    return states_at(kinds, (ranks + 0.5) / count)
-
-
-def _by_nodes(solution: Evaluator, fine: Problem, points: Points) -> Array:
+def _by_nodes(solution: Evaluator, fine: Problem, points: Points) -> Continuation:
+    """Takes the mean of the solution's value at each node, for one that has no fit to v."""
     model, keys = fine.model, fine.transition_keys()
 
     def move(state: Points, choice: Array) -> tuple[Points, Array]:
@@ -73,51 +39,56 @@ def _by_nodes(solution: Evaluator, fine: Problem, points: Points) -> Array:
     return (weights * jnp.where(jnp.isneginf(values), 0, values)).sum(axis=-1)
 
 
-def _on_finer_splines(solution: Evaluator, fine: Problem) -> Array:
-    """The solution's values on the finer subgrid, fitted to the finer splines, for all periods."""
-    space, horizon = fine.space, fine.model.horizon
+def _on_finer_design(solution: Evaluator, fine: Period) -> Float[Array, " design"]:
+    """Returns the solution's values, worked out at the finer points and fitted, for all periods."""
+    problem, horizon = fine.problem, fine.problem.model.horizon
 
     def fitted(period: Array | None) -> Array:
-        ahead, _ = solution.on_grid([axis.payoff_points() for axis in space.axes], period)
-        points = space.payoff_grid(None if period is None else {PERIOD: period}).flat()
-        values = payoffs(solution.problem, points).finite_value(fine.discount * ahead)
-        return space.transfer().fitted(thresholds(fine, period)(values) - solution.gain)
+        now = fine.values(solution.decide_on(problem, period), period)[0]
+        return problem.space.transfer().fitted(now.values - solution.gain)
 
     if horizon is None:
         return fitted(None)
-    end = fitted_terminal(fine)
+    end = fine.terminal().kept.values
+    assert end is not None
     return jnp.concatenate([jax.lax.map(fitted, jnp.arange(horizon)).ravel(), end])
 
 
-def fine_continuation(solution: Evaluator, fine: Problem, points: Points) -> Array:
-    """The mean of the solution's own values next period. `fine` has its space, or finer splines."""
-    tables = solution.tables._replace(continuation=None)
-    if fine.space.has_subgrid:
-        tables = tables._replace(values=_on_finer_splines(solution, fine))
-    elif not solution.interpolates_values:
-        return _by_nodes(solution, fine, points)
-    return Evaluator(fine, tables).continuation(points)[0]
+def _finer_decisions(solution: Evaluator, fine: Problem, points: Points) -> Decisions:
+    """Returns the decisions under the finer scheme, given the solution's own values next period."""
+    period, values = period_of(fine.integrated()), solution.future.values
+    if fine.space.has_subgrid or fine.space is not solution.problem.space:
+        values = _on_finer_design(solution, period)
+    elif values is None or not fine.space.interpolates:
+        return Decisions(
+            dict(points), payoffs(fine, points), _by_nodes(solution, fine, points), None
+        )
+    return period.decide(period.future(values), points)
 
 
 class Residuals(NamedTuple):
-    """`probability` is the most that finer rules change one by; `future` is theirs, discounted."""
+    """At each state, the solution's value v, and the residual T(v) - v under a finer scheme.
+
+    `probability` is the most that the finer scheme changes one by.
+    """
 
     value: Float[Array, " points"]
     residual: Float[Array, " points"]
     probability: Float[Array, " points"]
-    future: Float[Array, "points choices"]
     alive: Bool[Array, " points"]
     status: Int[Array, " points"]
 
 
 def residuals(solution: Evaluator, fine: Problem, points: Points) -> Residuals:
-    today = payoffs(fine, points)
-    future, alive = fine.discount * fine_continuation(solution, fine, points), today.alive()
-    values = solution.value(points)[0]
-    gaps = jnp.where(alive, today.value(future) - solution.gain - values, 0)
-    changes = jnp.exp(today.log_probabilities(future)).T - jnp.exp(
-        solution.log_probabilities(points)[0]
-    )
-    changes = jnp.where(alive, jnp.abs(changes).max(axis=1), 0)
-    status = worst(*today.faults().values()).max(axis=0)
-    return Residuals(values, gaps, changes, future.T, alive, status)
+    """Applies the finer scheme's Bellman operator once to the solution, at a list of states."""
+    own, finer = solution.decide(points), _finer_decisions(solution, fine, points)
+    alive = finer.payoffs.alive()
+    if solution.interpolates_values:
+        values = solution.interpolated_value(points)
+    else:
+        values = own.value() - solution.gain
+    gaps = jnp.where(alive, finer.value() - solution.gain - values, 0)
+    changes = jnp.abs(jnp.exp(finer.log_probabilities()) - jnp.exp(own.log_probabilities()))
+    status = calls.worst(*finer.payoffs.faults().values()).max(axis=0)
+    changes = jnp.where(alive, changes.max(axis=0), 0)
+    return Residuals(values, gaps, changes, alive, status)

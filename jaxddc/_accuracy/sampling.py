@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxddc._accuracy.residuals import Residuals, even_states, residuals
+from jaxddc._accuracy.residuals import Residuals, residuals
+from jaxddc._accuracy.trial_states import even_states, visited_states
 from jaxddc._accuracy.verdict import Errors
-from jaxddc._accuracy.wandering import moved, uniforms, wander
 from jaxddc._approximation.axes import Points
-from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
-from jaxddc._jax.chunks import map_chunks, on_a_cpu
+from jaxddc._dynamics.simulation import moved
+from jaxddc._jax.chunks import map_chunks, on_a_cpu, row_count
 from jaxddc._model.model import domains
 from jaxddc._solvers.evaluation import Evaluator
+from jaxddc._solvers.tables import annuity
 
 _AGENTS, _SETTLING, _WATCHED = 32, 32, 12
 _SUCCESSORS = 256
@@ -35,17 +36,20 @@ def _visited(solution: Evaluator) -> dict[str, Array]:
     steps, agents = horizon or _SETTLING + _WATCHED, _AGENTS
     if horizon is not None:
         agents = max(8, _AGENTS * _WATCHED // horizon)
-    paths = wander(solution, agents, steps)
+    paths = visited_states(solution, agents, steps)
     return {name: paths[name][0 if horizon else _SETTLING :] for name in domains(problem.model)}
 
 
-def _successors(problem: Problem, states: Points) -> Points:
-    """By choice, state and draw. The choices share their draws, whose noise then cancels."""
-    count = len(next(iter(states.values())))
-    draws = uniforms(problem, count, max(2, _SUCCESSORS // count // problem.choices))
-    by_draw = jax.vmap(lambda *given: moved(problem, *given), (None, None, 0))
+def _successors(own: Evaluator, states: Points) -> Points:
+    """Returns next states by choice, state and draw. The choices share draws, so noise cancels."""
+    problem, count = own.problem, row_count(states)
+    keys = jax.random.split(
+        jax.random.key(1), (count, max(2, _SUCCESSORS // count // problem.choices))
+    )
+    by_draw = jax.vmap(lambda *given: moved(problem, *given)[0], (None, None, 0))
     by_state = jax.vmap(by_draw, (0, None, 0))
-    return jax.vmap(by_state, (None, 0, None))(dict(states), jnp.arange(problem.choices), draws)
+    by_choice = jax.vmap(lambda controls, d: by_state({**states, **controls}, d, keys))
+    return by_choice(own.decide(states).controls(), jnp.arange(problem.choices))
 
 
 def _persistence(deviations: Float[Array, "steps agents"]) -> Array:
@@ -64,7 +68,7 @@ def sample(own: Evaluator, fine: Problem) -> tuple[Errors, Points, Int[Array, ""
     some = {name: x[origins] for name, x in states.items()}
     every = states
     if len(origins):
-        following = _successors(fine, some)
+        following = _successors(own, some)
         every = {name: jnp.concatenate([x, following[name].ravel()]) for name, x in states.items()}
     everywhere: Residuals = map_chunks(
         lambda some: residuals(own, fine, some), every, on_a_cpu(128)
@@ -74,21 +78,21 @@ def sample(own: Evaluator, fine: Problem) -> tuple[Errors, Points, Int[Array, ""
     mass = found.alive / jnp.maximum(found.alive.sum(), 1)
     mean = (mass * found.residual).sum()
     deviations = jnp.where(found.alive, found.residual - mean, 0)
-    gain = fine.annuity(_persistence(deviations.reshape(shape)))
+    whole = annuity(fine, own.tables)
+    gain = annuity(fine, own.tables, _persistence(deviations.reshape(shape)))
     probability = found.probability
     if len(origins):
         later = everywhere.residual[count:].reshape(fine.choices, len(origins), -1).mean(axis=-1)
-        today, future = payoffs(fine, some), found.future[origins].T
-        corrected = future + fine.discount * gain * later
-        changes = jnp.exp(today.log_probabilities(corrected)) - jnp.exp(
-            today.log_probabilities(future)
-        )
+        decided = own.decide(some)
+        before = decided.continuation
+        changes = jnp.exp(decided.payoffs.log_probabilities(before + gain * later))
+        changes -= jnp.exp(decided.payoffs.log_probabilities(before))
         probability = probability.at[origins].add(jnp.abs(changes).max(axis=0))
     values = jnp.where(found.alive, found.value, 0)
     taste = fine.shared_maximum.scale if fine.shared_maximum else None
-    flow = jnp.abs((mass * values).sum() + own.tables.level) / fine.annuity()
+    flow = jnp.abs((mass * values).sum() + own.tables.level) / whole
     unit = jnp.maximum(flow, 0 if taste is None else taste)
-    errors = jnp.abs(mean * fine.annuity() + gain * deviations)
+    errors = jnp.abs(mean * whole + gain * deviations)
     return (
         Errors(values[None], errors[None], probability[None], mass[None], unit),
         states,

@@ -10,11 +10,10 @@ from jaxtyping import Array, Float
 from jaxddc._accuracy.verdict import PROBABILITY_LIMIT
 from jaxddc._approximation.bases import BSpline, Chebyshev
 from jaxddc._approximation.integration import Quadrature, Stratified
-from jaxddc._approximation.ladder.defaults import is_rough
 from jaxddc._bellman.problem import Problem
-from jaxddc._model.analysis import Law, traits
+from jaxddc._model.analysis import Law, is_rough, traits
 from jaxddc._model.model import continuous_states
-from jaxddc._solvers.tables import Outcome
+from jaxddc._solvers.tables import Tables, annuity
 
 UNKNOWN = math.inf
 # Under a hard max, this share of the values' range stands in for the taste shocks' scale.
@@ -38,11 +37,13 @@ def _degrees_integrated(problem: Problem, basis: Chebyshev, name: str, law: Law)
     return 2 * stream.nodes_per_dimension(law.dimensions) * (law.has_gauss_rule and even)
 
 
-def _polynomial_tail(problem: Problem, basis: Chebyshev, outcome: Outcome) -> Array | float:
+def _polynomial_tail(
+    problem: Problem, basis: Chebyshev, tables: Tables, leaving: Array
+) -> Array | float:
     """The coefficients of the highest degrees, and of those that the rule cannot integrate."""
-    model, tables, axes = problem.model, outcome.tables, problem.space.axes
+    model, axes = problem.model, problem.space.axes
     if (
-        tables.values is None
+        tables.future.values is None
         or basis.complete
         or is_rough(model, problem.theta, model.taste is None)
     ):
@@ -62,10 +63,10 @@ def _polynomial_tail(problem: Problem, basis: Chebyshev, outcome: Outcome) -> Ar
     nodes = min(
         problem.scheme.states.nodes_per_dimension(x.dimensions) for x in _laws(problem).values()
     )
-    return tail + outcome.leaving * jnp.ptp(tables.values) / (8 * nodes)
+    return tail + leaving * jnp.ptp(tables.future.values) / (8 * nodes)
 
 
-def _spline_tail(problem: Problem, basis: BSpline, outcome: Outcome) -> Array | float:
+def _spline_tail(problem: Problem, basis: BSpline, tables: Tables) -> Array | float:
     """The fourth differences of V, in which a coarse basis and a coarse rule both show."""
     found, stream, axes = (
         traits(problem.model, problem.theta),
@@ -90,9 +91,9 @@ def _spline_tail(problem: Problem, basis: BSpline, outcome: Outcome) -> Array | 
     )
     if not (dense and varied and usual and thresholds) or found.payoffs.hidden_jumps:
         return UNKNOWN
-    assert outcome.tables.continuation is not None
+    assert tables.future.continuation is not None
     expected, tail = (
-        outcome.tables.continuation.reshape(-1, *(a.count for a in axes)),
+        tables.future.continuation.reshape(-1, *(a.count for a in axes)),
         jnp.zeros(()),
     )
     for place, axis in enumerate(axes, 1):
@@ -109,7 +110,7 @@ def _spline_tail(problem: Problem, basis: BSpline, outcome: Outcome) -> Array | 
     return tail
 
 
-def doubt(problem: Problem, outcome: Outcome) -> Float[Array, ""] | float:
+def doubt(problem: Problem, tables: Tables, leaving: Array) -> Float[Array, ""] | float:
     """A generous measure of the error against its limit. Below 1, there is none that counts."""
     model, basis, maximum = problem.model, problem.scheme.basis, problem.shared_maximum
     if model.controls:
@@ -120,16 +121,16 @@ def doubt(problem: Problem, outcome: Outcome) -> Float[Array, ""] | float:
         return UNKNOWN
     tail: Array | float = UNKNOWN
     if isinstance(basis, Chebyshev):
-        tail = _polynomial_tail(problem, basis, outcome)
+        tail = _polynomial_tail(problem, basis, tables, leaving)
     elif isinstance(basis, BSpline):
-        tail = _spline_tail(problem, basis, outcome)
+        tail = _spline_tail(problem, basis, tables)
     if tail is UNKNOWN:
         return UNKNOWN
     if maximum.scale is None:
-        assert outcome.tables.continuation is not None
-        scale = _HARD_SCALE * jnp.ptp(outcome.tables.continuation[:, : problem.space.count])
+        assert tables.future.continuation is not None
+        scale = _HARD_SCALE * jnp.ptp(tables.future.continuation[:, : problem.space.count])
     else:
         scale = maximum.scale * (
             1 if maximum.dissimilarity is None else maximum.dissimilarity.min()
         )
-    return tail * problem.annuity() / (2 * PROBABILITY_LIMIT * scale)
+    return tail * annuity(problem, tables) / (2 * PROBABILITY_LIMIT * scale)

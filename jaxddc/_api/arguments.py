@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._api.members import evaluator_of
+from jaxddc._api.batch_indexing import evaluator_of
 from jaxddc._api.solution import Solution
 from jaxddc._api.states import read_covariates
 from jaxddc._bellman.problem import Problem

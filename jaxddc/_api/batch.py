@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._api.arguments import Initial, check_arguments, with_one_row
-from jaxddc._api.members import split_batch
-from jaxddc._api.rows import solve_rows
+from jaxddc._api.batch_indexing import split_batch
+from jaxddc._api.slabs import solve_rows
 from jaxddc._api.solution import Solution, new_solution
-from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method
 from jaxddc._bellman.problem import design_count
 from jaxddc._errors import ModelError, Status, require_count, suggestion, warn

@@ -1,6 +1,5 @@
 """Where a population goes, by carrying its distribution forward instead of simulating it."""
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -8,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxddc._api import matching
-from jaxddc._api.members import (
+from jaxddc._api.batch_indexing import (
     evaluator_of,
     for_each_population,
     is_one_population,
     names_covariates,
-    rows_for,
     situation_of,
     split_batch,
 )
-from jaxddc._api.people import People, agents, head_count, read_start, shares_of, states_of
+from jaxddc._api.people import agents, head_count, read_start, states_of
+from jaxddc._api.population import People, are_few, of_solutions
 from jaxddc._api.solution import Solution
 from jaxddc._approximation.axes import Points
 from jaxddc._bellman.problem import Problem
@@ -26,7 +24,6 @@ from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.propagation import propagate
 from jaxddc._dynamics.statistics import Statistic, and_blanks, entries_of
 from jaxddc._errors import DataError, ModelError, require_option, warn
-from jaxddc._jax.chunks import map_rows
 from jaxddc._jax.memory import require_memory
 from jaxddc._jax.meshes import split_like
 from jaxddc._jax.trees import compiled, epsilon, is_traced
@@ -41,7 +38,7 @@ from jaxddc._solvers.stray_reads import stray_read_of_statistic
 By = Literal["time", "period"]
 
 
-class _Rows(NamedTuple):
+class _Calendar(NamedTuple):
     """A forecast's rows, and the `cohorts` of agents whose row 0 is the same period.
 
     The cohorts are carried forward side by side, for `steps` periods from the earliest.
@@ -53,16 +50,18 @@ class _Rows(NamedTuple):
     steps: int
 
 
-def _rows(model: Model, people: People, periods: int, by: By) -> _Rows:
+def _rows(model: Model, people: People, periods: int, by: By) -> _Calendar:
     if model.horizon is None or by == "period" or people[PERIOD].size == 1:
-        return _Rows("period", periods, 1, periods)
+        return _Calendar("period", periods, 1, periods)
     if is_traced(starts := people[PERIOD]):
-        return _Rows(by, periods, min(starts.size, model.horizon), model.horizon)
+        return _Calendar(by, periods, min(starts.size, model.horizon), model.horizon)
     first, last = int(starts.min()), int(starts.max())
-    return _Rows(by, periods, len(np.unique(starts)), min(last + periods, model.horizon) - first)
+    return _Calendar(
+        by, periods, len(np.unique(starts)), min(last + periods, model.horizon) - first
+    )
 
 
-def _present(model: Model, states: People, rows: _Rows) -> Int[Array, " #rows"]:
+def _present(model: Model, states: People, rows: _Calendar) -> Int[Array, " #rows"]:
     """How many agents each row is a mean over."""
     if model.horizon is None:
         return jnp.full(1, head_count(states))
@@ -77,7 +76,7 @@ def _present(model: Model, states: People, rows: _Rows) -> Int[Array, " #rows"]:
 def _sums_by_row(
     evaluator: Evaluator,
     statistic: Statistic | None,
-    rows: _Rows,
+    rows: _Calendar,
     states: Points,
     weights: Float[Array, " agents"],
     origins: Int[Array, " agents"],
@@ -99,39 +98,8 @@ def _sums_by_row(
     return jax.vmap(of_cohort)(jnp.unique(origins, size=count, fill_value=-1)).sum(axis=0)
 
 
-def _sums(population: Solution, people: People, carry: Callable[..., Array]) -> Array:
-    """`carry(evaluator, states, weights)`, added up over rows of covariates and types."""
-    model = population._model
-
-    def of_row(row: Solution, people: People, weights: Array) -> Array:
-        states = states_of(model, people)
-        if not row.status.ndim:
-            return carry(evaluator_of(row), states, weights)
-        (leaves, rebuild), shares = split_batch(row), shares_of(row, people).T * weights[None]
-        by_type = map_rows(
-            lambda x: carry(evaluator_of(rebuild(x[0])), states, x[1]), (leaves, shares)
-        )
-        return by_type.sum(axis=0)
-
-    index, solved = rows_for(population, people)
-    mark = jnp.where(solved.all(), 1, jnp.nan)
-    if not situation_of(population).has_rows:
-        return mark * of_row(population, people, jnp.ones(len(index)))
-    leaves, rebuild = split_batch(population)
-    if matching.are_few(leaves):
-        parts = map_rows(
-            lambda x: of_row(rebuild(x[0]), people, (index == x[1]).astype(float)),
-            (leaves, jnp.arange(len(population.status))),
-        )
-    else:
-        parts = matching.by_own_solution(
-            lambda own, one: of_row(rebuild(own), one, jnp.ones(1))[None], leaves, index, people
-        )
-    return mark * parts.sum(axis=0)
-
-
 def _require_room(
-    solution: Solution, people: People, rows: _Rows, statistic: Statistic | None
+    solution: Solution, people: People, rows: _Calendar, statistic: Statistic | None
 ) -> None:
     """Each solution has sums of its own, and so may each agent who is matched to one."""
     model, theta = solution._inputs.like_one_row().unpack()[:2]
@@ -139,7 +107,8 @@ def _require_room(
     entries = jax.eval_shape(entries_of(model, theta, statistic), state, jnp.zeros((), int)).size
     count, copies = head_count(people), solution.status.size
     if situation_of(solution).has_rows and names_covariates(solution, people):
-        copies = copies if matching.are_few(split_batch(solution)[0]) else max(copies, count)
+        few = are_few(split_batch(solution)[0], len(solution.status))
+        copies = copies if few else max(copies, count)
     require_memory(
         rows.length * (4 + entries * copies)
         + rows.cohorts * (2 * rows.steps * entries + 2 * count * len(model.choices))
@@ -151,7 +120,7 @@ def _require_room(
 
 @compiled
 def _forecast(
-    solution: Solution, initial: People, rows: _Rows, statistic: Statistic | None
+    solution: Solution, initial: People, rows: _Calendar, statistic: Statistic | None
 ) -> tuple[Array, Array]:
     """The means, and whether each row's sums were numbers."""
     _require_room(solution, initial, rows, statistic)
@@ -159,14 +128,15 @@ def _forecast(
     states, valid = admit_all(domains(model), people)
     present = _present(model, states, rows)[:, None]
 
-    def carry(evaluator: Evaluator, own: Points, weights: Array) -> Array:
+    def carry(one: Solution, some: People, weights: Array) -> Array:
+        evaluator, own = evaluator_of(one), states_of(model, some)
         origins = jnp.zeros(len(weights), int)
         if model.horizon is not None:
             origins += own[PERIOD] if rows.by == "time" else states[PERIOD].min()
         return _sums_by_row(evaluator, statistic, rows, own, weights, origins)
 
-    def of_one(population: Solution) -> tuple[Array, Array]:
-        sums, blanks = and_blanks(model, _sums(population, people | states, carry))
+    def of_one(batch: Solution) -> tuple[Array, Array]:
+        sums, blanks = and_blanks(model, of_solutions(batch).total(carry, people | states))
         sums *= jnp.where(valid.all(), 1, jnp.nan)
         counted = (present > 0) & (present - blanks > epsilon() ** 0.75 * present)
         means = sums / jnp.where(counted, present - blanks, 1)
@@ -211,7 +181,7 @@ def forecast(
         raise DataError(
             f"An initial state has no open choice, or the statistic is NaN for an open one{shares}."
         )
-    if plain and statistic is not None and solution._model.controls:
+    if plain and statistic is not None:
         problem = Problem(*solution._inputs.like_one_row().unpack()[:3])
         for doubt in about_jumps(
             problem, statistic, lambda own, _: _forecast(solution, people, rows, own)[0]

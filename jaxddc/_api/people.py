@@ -6,22 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from jaxddc._api.members import require_solved_for, situation_of
+from jaxddc._api.batch_indexing import require_solved_for
+from jaxddc._api.population import People
 from jaxddc._api.solution import Solution
 from jaxddc._api.states import column_names, read_number, read_states, with_all_columns
 from jaxddc._errors import DataError, require_count
 from jaxddc._jax import programs
-from jaxddc._jax.chunks import map_rows
 from jaxddc._jax.trees import float_dtype, is_traced
 from jaxddc._model import calls
 from jaxddc._model.conditioning import OfType
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import PERIOD, State
 from jaxddc._model.user_functions import call_user
-
-People = dict[str, Array]
 
 
 def agents(initial: State) -> People:
@@ -36,16 +33,6 @@ def agents(initial: State) -> People:
             f"Initial states need one entry for each agent, not shape {arrays[0].shape}."
         )
     return dict(zip(initial, arrays, strict=True))
-
-
-def shares_of(solution: Solution, people: People) -> Float[Array, "agents types"]:
-    """For a solution whose only axis is that of the types. The columns are in its order."""
-    types = situation_of(solution)
-    assert isinstance(types, OfType)
-    own = {name: x[0] for name, x in types.covariates.items()}
-    shares = map_rows(lambda row: calls.type_shares(types.types, types.theta, own | row), people)
-    shares = shares[:, types.number]
-    return shares / shares.sum(axis=1, keepdims=True)
 
 
 def _read_by_shares(solution: Solution, given: Any) -> People:

@@ -11,16 +11,17 @@ from jaxtyping import Array, PyTree
 from jaxddc._accuracy.check import narrow_states, verdict_on
 from jaxddc._accuracy.error_bound import residual_and_bound
 from jaxddc._api.arguments import check_arguments, with_one_row
-from jaxddc._api.members import evaluator_of
+from jaxddc._api.batch_indexing import evaluator_of
 from jaxddc._api.ridge_basis import localised
 from jaxddc._api.solution import Solution, evidence_on
 from jaxddc._api.solve import solve
 from jaxddc._approximation.bases import BSpline, Chebyshev, Smolyak
 from jaxddc._approximation.descriptions import describe
 from jaxddc._approximation.integration import Sobol
-from jaxddc._approximation.ladder.defaults import TENSOR_STATES, default_method, spline_method
-from jaxddc._approximation.ladder.finer import is_for_jumps
-from jaxddc._approximation.ladder.sequences import ladders, largest_size, next_rung
+from jaxddc._approximation.ladder.family import TENSOR_STATES
+from jaxddc._approximation.ladder.ladder import Ladder
+from jaxddc._approximation.ladder.sequences import sequences
+from jaxddc._approximation.ladder.steps import is_for_jumps, largest_size
 from jaxddc._approximation.methods import FIXED_KEY, Exact, Sieve
 from jaxddc._errors import ModelError, SolveError, Status, TooLarge
 from jaxddc._jax.roughness import Roughness
@@ -41,11 +42,12 @@ _SOLVER = Hybrid(max_steps=1000)
 Method = Sieve | Exact
 
 
-class _Trials:
+class _Candidates:
     """Solves by one method after another, and keeps the least error that it is told of."""
 
     def __init__(self, model: Model, theta: PyTree, options: dict[str, Any]) -> None:
         self.model, self.theta, self.options = model, theta, options
+        self.ladder = Ladder(model, theta)
         self.least, self.best, self.refusal = math.inf, "", ""
 
     def solved(self, method: Method) -> Solution:
@@ -72,13 +74,13 @@ def _bound(solution: Solution, points: int) -> Array:
     return residual_and_bound(evaluator_of(solution), points)[1]
 
 
-def _within_bound(trials: _Trials, tol: float) -> Method:
-    families = list(ladders(trials.model, trials.theta))
-    for ladder in families:
+def _within_bound(trials: _Candidates, tol: float) -> Method:
+    families = list(sequences(trials.ladder))
+    for methods in families:
         least, setbacks = math.inf, 0
         try:
-            for method in ladder:
-                solution, size = trials.solved(method), largest_size(method)
+            for method in methods:
+                solution, size = trials.solved(method), largest_size(getattr(method, "basis", None))
                 points = min(max(1024, 2 * size), 2**15)
                 bound = float(_bound(solution, points)) if solution.converged else math.inf
                 if bound <= tol:
@@ -87,7 +89,7 @@ def _within_bound(trials: _Trials, tol: float) -> Method:
                 least, setbacks = min(least, bound), 0 if bound < 0.6 * least else setbacks + 1
                 # A small basis may not yet have begun to converge.
                 small = size ** len(continuous_states(trials.model)) < 150
-                if setbacks >= (3 if small else 2 if ladder is families[-1] else 1):
+                if setbacks >= (3 if small else 2 if methods is families[-1] else 1):
                     break
         except TooLarge as error:
             trials.refused(error)
@@ -117,17 +119,17 @@ def _focused(method: Method, solution: Solution) -> Method:
     return dataclasses.replace(method, basis=dataclasses.replace(method.basis, focus=focus or None))
 
 
-def _growing(trials: _Trials, method: Method | None) -> Search:
+def _growing(trials: _Candidates, method: Method | None) -> Search:
     least, setbacks = math.inf, 0
     # More knots leave the error beside a jump as large, until few enough states are there.
     patience = math.inf if is_for_jumps(getattr(method, "basis", None)) else 2
     while method is not None and setbacks < patience:
         solution, excess = yield method
         least, setbacks = min(least, excess), 0 if excess < 0.7 * least else setbacks + 1
-        method = next_rung(trials.model, trials.theta, _focused(method, solution))
+        method = trials.ladder.next_method(_focused(method, solution))
 
 
-def _localising(trials: _Trials, usual: Sieve) -> Search:
+def _localising(trials: _Candidates, usual: Sieve) -> Search:
     def sieve(basis: Any, nodes: int) -> Sieve:
         return Sieve(basis, Sobol(nodes, FIXED_KEY), shock_integration=usual.shock_integration)
 
@@ -140,21 +142,20 @@ def _localising(trials: _Trials, usual: Sieve) -> Search:
         solution, _ = yield sieve(localised(solution, with_indices=True), 512 << min(number, 2))
 
 
-def _searches(trials: _Trials) -> list[Search]:
-    model, theta = trials.model, trials.theta
-    usual, dimensions = default_method(model, theta), len(continuous_states(model))
+def _searches(trials: _Candidates) -> list[Search]:
+    usual, dimensions = trials.ladder.default(), len(trials.ladder.bounds)
     if isinstance(usual, Exact) or isinstance(usual.basis, BSpline):
         return [_growing(trials, usual)]
     if dimensions <= TENSOR_STATES:
         return [
             _growing(trials, usual),
-            _growing(trials, spline_method(model, theta, Roughness.KINK)),
+            _growing(trials, trials.ladder.splines(Roughness.KINK)),
         ]
     searches = [_localising(trials, usual), _growing(trials, usual)]
     return searches[::-1] if dimensions <= _FEW_FOR_SMOLYAK else searches
 
 
-def _passing(trials: _Trials) -> Method:
+def _passing(trials: _Candidates) -> Method:
     for search in _searches(trials):
         try:
             method = next(search)
@@ -212,5 +213,5 @@ def refine(
         raise ModelError(f"tol must be positive, not {tol!r}.")
     Sieve(Chebyshev(1), **sieve_options)
     model, sieve_options = current((model, sieve_options))
-    trials = _Trials(model, with_one_row(model, theta, covariates, "refine"), sieve_options)
+    trials = _Candidates(model, with_one_row(model, theta, covariates, "refine"), sieve_options)
     return as_given(_passing(trials) if tol is None else _within_bound(trials, tol))

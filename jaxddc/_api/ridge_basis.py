@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxddc._accuracy.wandering import wander
-from jaxddc._api.members import evaluator_of
+from jaxddc._accuracy.trial_states import visited_states
+from jaxddc._api.batch_indexing import evaluator_of
 from jaxddc._api.solution import Solution
 from jaxddc._approximation import families
 from jaxddc._approximation.axes import Points
 from jaxddc._approximation.bases import Bounds, CustomBasis
-from jaxddc._approximation.ladder.finer import more_draws
+from jaxddc._approximation.ladder.steps import more_draws
 from jaxddc._approximation.state_scales import Ruler
 from jaxddc._bellman.problem import Problem
 from jaxddc._jax.chunks import map_chunks
@@ -49,7 +49,7 @@ def _visits(solution: Solution, with_slopes: bool) -> tuple[Points, Points | Non
     )
     evaluator = Evaluator(Problem(model, own.problem.theta, rough), own.tables)
     agents, periods = _POINTS // 8, model.horizon or _PERIODS
-    paths = wander(evaluator, agents, periods, _EXPLORING)
+    paths = visited_states(evaluator, agents, periods, _EXPLORING)
     times = np.random.default_rng(0).integers(
         0 if model.horizon else periods // 3, periods, _POINTS
     )
@@ -59,8 +59,8 @@ def _visits(solution: Solution, with_slopes: bool) -> tuple[Points, Points | Non
 
     def slopes(points: Points) -> Points:
         def total(smooth: Points) -> Array:
-            today, future, _ = evaluator.today({**points, **smooth})
-            return today.finite_value(future).sum()
+            decided = evaluator.decide({**points, **smooth})
+            return decided.payoffs.finite_value(decided.continuation).sum()
 
         return jax.grad(total)({name: points[name] for name in continuous_states(model)})
 

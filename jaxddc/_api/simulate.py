@@ -1,4 +1,4 @@
-"""Simulating agents who follow a solution."""
+"""`simulate` and `simulate_arrays`: panels of agents who follow a solution."""
 
 import math
 from collections.abc import Iterable
@@ -7,168 +7,66 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxddc._api import matching
-from jaxddc._api.members import (
+from jaxddc._api.batch_indexing import (
     evaluator_of,
     for_each_population,
     is_one_population,
     names_covariates,
-    rows_for,
     situation_of,
-    split_batch,
 )
-from jaxddc._api.people import People, agents, head_count, read_start, shares_of
+from jaxddc._api.people import agents, head_count, read_start
+from jaxddc._api.population import People, of_solutions
 from jaxddc._api.solution import Solution
 from jaxddc._api.states import as_placed
-from jaxddc._approximation.integration import open_uniforms, require_key
-from jaxddc._bellman.controls.planner import Option
+from jaxddc._approximation.integration import require_key
 from jaxddc._data.numerals import CHOICE_INDEX, names_resemble_indices
+from jaxddc._dynamics.simulation import Paths, lives
 from jaxddc._errors import (
     ModelError,
     SolveError,
     Status,
     code_unless,
 )
-from jaxddc._jax.chunks import map_rows
 from jaxddc._jax.memory import require_memory
 from jaxddc._jax.meshes import split_like
-from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.trees import compiled, float_dtype, is_float_array, is_traced
 from jaxddc._model import calls
-from jaxddc._model.calls import Factors
 from jaxddc._model.composite import safe_log
 from jaxddc._model.conditioning import OfType
-from jaxddc._model.model import Model, domains, seen_with
+from jaxddc._model.model import domains
 from jaxddc._model.shock_columns import column_names_of, shock_shapes
-from jaxddc._model.states import PERIOD, State, admit_all, describe_point
+from jaxddc._model.states import PERIOD, describe_point
 from jaxddc._model.types import of_type
-from jaxddc._solvers.controlled.evaluation import ControlledEvaluator
-from jaxddc._solvers.evaluation import Evaluator
 from jaxddc._solvers.stray_reads import stray_read_at_row
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Paths = dict[str, Array]
 
 TYPE = "type"
-# Folded into a key, these give other draws than its three splits do.
-_FOR_TYPES, _FOR_MEASUREMENTS = 99, 100
+# Folded into a key, this gives other draws than a period of a life takes from it.
+_FOR_TYPES = 99
 _FOUND_BEFORE_MOVING = (
     Status.NO_OPEN_CHOICE,
     Status.BAD_UTILITY,
     Status.BAD_TASTE,
+    Status.BAD_DISCOUNT,
     Status.ISOLATED_CONTROL,
     Status.BAD_CONTROL,
 )
 
 
-def _draw(factors: Factors, key: PRNGKeyArray, scalar: bool) -> tuple[Paths, Array]:
-    drawn: Paths = {}
-    for number, (names, law) in enumerate(factors.items()):
-        uniforms = open_uniforms(jax.random.fold_in(key, number), law.uniform_shape)
-        drawn |= calls.by_name(names, law.from_uniform(uniforms), 0, scalar)
-    return drawn, calls.worst(*(law.status() for law in factors.values()))
-
-
-def _measure(
-    model: Model, theta: PyTree, state: State, choice: Array, key: PRNGKeyArray
-) -> tuple[Paths, Array]:
-    seen, codes = {}, []
-    for number, name in enumerate(model.measurements, _FOR_MEASUREMENTS):
-        law = calls.measurement(model, name, theta, state, choice)
-        drawn, status = _draw({(name,): law}, jax.random.fold_in(key, number), scalar=True)
-        status = calls.worst(status, code_unless(~jnp.isnan(drawn[name]), Status.BAD_SCALE))
-        applies = jnp.asarray(seen_with(model, name))[choice]
-        seen[name] = jnp.where(applies, drawn[name].astype(float), jnp.nan)
-        codes.append(jnp.where(applies, status, jnp.int32(0)))
-    return seen, calls.worst(*codes)
-
-
-def _options(evaluator: Evaluator, state: State, continuation: Array | None) -> Option:
-    """By choice, once the shocks in `state` are seen."""
-    problem = evaluator.problem
-    if isinstance(evaluator, ControlledEvaluator):
-        return evaluator.planner.best(evaluator.tables.ahead, state)
-    assert continuation is not None
-    utility = calls.utility(problem.model, problem.theta, state)
-    values = jnp.where(utility == -jnp.inf, utility, utility + problem.discount * continuation)
-    return Option(values, continuation, {}, jnp.zeros(len(values), jnp.int32))
-
-
-def _live(
-    evaluator: Evaluator, state: State, continuation: Array | None, key: PRNGKeyArray
-) -> tuple[Paths, Paths, Array, Array]:
-    """One agent's period: what is recorded, the next state, and the status of each."""
-    problem = evaluator.problem
-    model, theta = problem.model, problem.theta
-    shock_key, choice_key, move_key = jax.random.split(key, 3)
-    shocks, shock_status = shielded(
-        lambda: _draw(calls.shocks(model, theta, state), shock_key, scalar=False)
-    )
-    options = _options(evaluator, {**state, **shocks}, continuation)
-    is_open = calls.available(model, theta, state) & (options.value != -jnp.inf)
-    values = jnp.where(is_open, options.value, 0)
-    maximum = calls.maximum(model, theta, 0.0, state)
-    logs = maximum.log_probabilities((values,), (is_open,))
-    choice = jax.random.categorical(choice_key, logs).astype(int)
-    origin = {**state, **{name: x[choice] for name, x in options.controls.items()}}
-    seen, seen_status = shielded(lambda: _measure(model, theta, {**origin, **shocks}, choice, key))
-    status = calls.worst(
-        options.status.max(),
-        shock_status,
-        jnp.where(is_open.any(), seen_status, jnp.int32(0)),
-        code_unless(is_open.any(), Status.NO_OPEN_CHOICE),
-        code_unless(jnp.isfinite(values).all(), Status.BAD_UTILITY),
-        code_unless(maximum.valid() | ~is_open.any(), Status.BAD_TASTE),
-    )
-
-    moved, move_status = shielded(
-        lambda: _draw(calls.transition(model, theta, origin, choice), move_key, scalar=True)
-    )
-    following, valid = admit_all(domains(model), moved)
-    move_status = calls.worst(move_status, code_unless(valid, Status.BAD_NEXT_STATE))
-    return {**origin, **shocks, **seen, "choice": choice}, following, status, move_status
-
-
 def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Array]:
     """`keys` are by agent and period, as are the results."""
-    evaluator, situation = evaluator_of(one), situation_of(one)
-    state, valid = admit_all(domains(one._model), people)
-    status = calls.worst(one.status, code_unless(valid, Status.BAD_STATE))
-
-    def step(carry: tuple[Paths, Array], keys: PRNGKeyArray) -> tuple[Any, Any]:
-        state, status = carry
-        continuation = None if one._model.controls else evaluator.continuation_by_point(state)[0]
-        lives = map_rows(lambda own: _live(evaluator, *own), (state, continuation, keys))
-        record, following, now, later = lives
-        status = jnp.where(status > 0, status, now)
-        return (following, jnp.where(status > 0, status, later)), (record, status)
-
-    by_period = jax.lax.scan(step, (state, status), keys.swapaxes(0, 1))[1]
-    paths, status = jax.tree.map(lambda path: path.swapaxes(0, 1), by_period)
+    (paths, status), situation = lives(evaluator_of(one), people, keys), situation_of(one)
     if names_resemble_indices(one._model.choices):
         paths[CHOICE_INDEX] = paths["choice"]
     traits = {n: x[:, None] for n, x in people.items() if n not in paths} | situation.covariates
     if isinstance(situation, OfType):
         traits[TYPE] = situation.number
     return paths | {n: jnp.broadcast_to(x, status.shape) for n, x in traits.items()}, status
-
-
-def _of_any_type(row: Solution, given: tuple[People, PRNGKeyArray]) -> tuple[Paths, Array]:
-    if not row.status.ndim:
-        return _lives(row, *given)
-    (leaves, rebuild), shares = split_batch(row), shares_of(row, given[0])
-    drawn = jax.vmap(
-        lambda key, own: jax.random.categorical(jax.random.fold_in(key, _FOR_TYPES), safe_log(own))
-    )(given[1][:, 0], shares)
-    paths, status = matching.by_own_solution(
-        lambda own, some: _lives(rebuild(own), *some), leaves, drawn, given, given[1].shape[1]
-    )
-    invalid = code_unless(~jnp.isnan(shares).any(axis=1, keepdims=True), Status.BAD_PROBABILITIES)
-    return paths, calls.worst(status, invalid)
 
 
 @compiled
@@ -181,20 +79,21 @@ def _simulate(
         jax.random.split(key, periods)
     )
 
-    def of_one(population: Solution) -> tuple[Paths, Array]:
-        index, solved = rows_for(population, people)
-        if situation_of(population).has_rows:
-            leaves, rebuild = split_batch(population)
-            paths, status = matching.by_own_solution(
-                lambda own, some: _of_any_type(rebuild(own), some),
-                leaves,
-                index,
-                (people, keys),
-                periods,
-            )
-        else:
-            paths, status = _of_any_type(population, (people, keys))
-        return paths, calls.worst(status, code_unless(solved[:, None], Status.BAD_STATE))
+    def draw_type(key: PRNGKeyArray, shares: Array) -> Array:
+        return jax.random.categorical(jax.random.fold_in(key, _FOR_TYPES), safe_log(shares))
+
+    def of_one(batch: Solution) -> tuple[Paths, Array]:
+        population = of_solutions(batch)
+        (rows, solved), shares = population.rows_of(people), population.shares_of(people)
+        types = jax.vmap(draw_type)(keys[:, 0], shares)
+        paths, status = population.by_member(
+            lambda one, some: _lives(one, *some), rows, types, (people, keys), periods
+        )
+        return paths, calls.worst(
+            status,
+            code_unless(~jnp.isnan(shares).any(axis=1, keepdims=True), Status.BAD_PROBABILITIES),
+            code_unless(solved[:, None], Status.BAD_STATE),
+        )
 
     return for_each_population(solution, initial, of_one)
 

@@ -6,26 +6,28 @@ import weakref
 from typing import Any, Literal, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._accuracy import uncertainty
 from jaxddc._accuracy.check import Evidence, gather, verdict_on
-from jaxddc._accuracy.report import Accuracy, accuracy
+from jaxddc._accuracy.report import Accuracy, accuracy, with_estimates
 from jaxddc._accuracy.uncertainty import Band
-from jaxddc._api.members import (
+from jaxddc._api.batch_indexing import (
+    Solved,
     evaluator_of,
     for_each,
     for_each_population,
-    matched_query,
     names_covariates,
     require_solved_for,
     situation_of,
     split_batch,
 )
+from jaxddc._api.population import of_solutions
 from jaxddc._api.states import as_placed, read_states
 from jaxddc._approximation.descriptions import describe
-from jaxddc._approximation.ladder.defaults import default_method
+from jaxddc._approximation.ladder.ladder import Ladder
 from jaxddc._approximation.methods import Method, Scheme
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import DataError, ModelError, Status, require_count, require_option
@@ -58,7 +60,7 @@ _IMPOSSIBLE_SHOCKS = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Solved):
     """A solved model, as a pytree.
 
     Its methods take a mapping of state names (with `"period"`, under a horizon) to scalars or
@@ -70,17 +72,10 @@ class Solution:
     are each given to the solution for those, so a batch of covariates then adds no axis.
     """
 
-    _tables: Tables
-    _inputs: Packed
-
     @property
     def model(self) -> Model:
         """The model that was solved; a copy of it as it was, if what it reads has changed since."""
         return as_given(self._model)
-
-    @property
-    def _model(self) -> Model:
-        return self._inputs.unpack()[0]
 
     @property
     def theta(self) -> PyTree:
@@ -99,7 +94,7 @@ class Solution:
         """The method that was given, or the one that was chosen for this model."""
         model, theta, method, _ = self._inputs.like_one_row().unpack()
         return as_given(
-            default_method(model, theta) if method is None else unshared(self._inputs.unpack()[2])
+            Ladder(model, theta).default() if method is None else unshared(self._inputs.unpack()[2])
         )
 
     @property
@@ -115,11 +110,6 @@ class Solution:
     def converged(self) -> Bool[Array, ""]:
         """Whether the model was valid and its solve converged."""
         return self._tables.converged
-
-    @property
-    def status(self) -> Int[Array, ""]:
-        """A `Status` code, which is 0 on convergence."""
-        return self._tables.status
 
     @property
     def steps(self) -> Int[Array, ""]:
@@ -188,10 +178,10 @@ class Solution:
         if not is_approximated(self._model):
             return report
         if self.status.ndim or is_traced(report):
-            return report.with_estimates(*_estimates(self))
+            return with_estimates(report, _estimates(self))
         verdict = verdict_on(evidence_on(self, smoothed=not self.method.smoothing))
         marked = np.array(verdict.estimates(self._model)) + np.asarray(self._tables.taint)
-        return report.with_estimates(*jax.device_put(list(marked)))
+        return with_estimates(report, jax.device_put(list(marked)))
 
     def _shock_shapes(self) -> Shapes:
         if self._model.shocks is None:
@@ -298,13 +288,30 @@ def _shock_names(model: Model, states: dict[str, Array]) -> list[str]:
     return [name for name in states if name not in (*domains(model), *model.covariates)]
 
 
+def _matched_query(
+    batch: Solution, quantity: Quantity, state: PyTree, all_seen: bool
+) -> tuple[Array, Array]:
+    """Answers each state from the solution for its covariates, with a first axis for any types."""
+    shape = np.broadcast_shapes(*(np.shape(x) for x in state.values()))
+    points = {name: jnp.broadcast_to(x, shape).ravel() for name, x in state.items()}
+    rows, solved = (population := of_solutions(batch)).rows_of(points)
+    results, codes = population.by_row(
+        lambda one, some: evaluator_of(one).query(quantity, some, all_seen), rows, points
+    )
+    results = jax.vmap(lambda x, ok: x * jnp.where(ok, 1, jnp.nan))(results, solved)
+    types = batch.status.shape[situation_of(batch).has_rows :]
+    return jax.tree.map(
+        lambda x: x.swapaxes(0, 1).reshape(types + shape + x.shape[2:]), (results, codes)
+    )
+
+
 @compiled
 def _query(
     solution: Solution, quantity: Quantity, state: PyTree, all_seen: bool
 ) -> tuple[Array, Array]:
     if names_covariates(solution, state):
         return for_each_population(
-            solution, state, lambda each: matched_query(each, quantity, state, all_seen)
+            solution, state, lambda each: _matched_query(each, quantity, state, all_seen)
         )
     return for_each(solution, lambda one: evaluator_of(one).query(quantity, state, all_seen))
 

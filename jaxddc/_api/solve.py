@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from jaxddc._accuracy.check import complaint, passes, verdict_on
 from jaxddc._accuracy.screen import doubt
-from jaxddc._api import populations
+from jaxddc._api import heterogeneity
 from jaxddc._api.arguments import Initial, attempt_from, check_arguments, with_covariates
 from jaxddc._api.solution import Solution, evidence_on, new_solution
 from jaxddc._approximation.methods import Method
@@ -39,7 +39,9 @@ def _solve(
     problem = Problem(model, theta, method)
     outcome = attempt_from(problem, solver, initial)
     tables = stamp(problem, outcome, strict)
-    return (tables, outcome.leaving, doubt(problem, outcome)) if plain else (tables, None, 0.0)
+    if not plain:
+        return tables, None, 0.0
+    return tables, (leaving := outcome.leaving()), doubt(problem, outcome.tables, leaving)
 
 
 def _check(solution: Solution) -> str | None:
@@ -84,9 +86,9 @@ def review_extremes(
     """Warns as a plain solve would, of the first of a few members that gives cause."""
     if not continuous_states(model) and not (check and is_approximated(model)):
         return
-    for one in populations.extremes(whole):
+    for one in heterogeneity.extremes(whole):
         if doubts := _solve_one(model, one, method, solver, None, True, check)[1]:
-            warn(f"{populations.describe_member(one)}: {' '.join(doubts)}")
+            warn(f"{heterogeneity.describe_member(one)}: {' '.join(doubts)}")
             return
 
 
@@ -127,15 +129,15 @@ def solve(
     model, method, initial = current((model, method, initial))
     theta = with_covariates(model, theta, covariates)
     if types is not None:
-        theta = populations.with_types(theta, types)
+        theta = heterogeneity.with_types(theta, types)
     if not (isinstance(theta, Situation) and theta.own_axes):
         solution, doubts = _solve_one(model, theta, method, solver, initial, strict, check)
         for message in doubts:
             warn(message)
         return solution
-    batch = populations.solve_population(model, theta, method, solver, initial, strict)
+    batch = heterogeneity.solve_population(model, theta, method, solver, initial, strict)
     if strict and not is_traced(batch):
-        if error := populations.first_failure(batch, method):
+        if error := heterogeneity.first_failure(batch, method):
             raise error
         review_extremes(model, theta, method, solver, check)
     return batch

@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxddc._approximation.families import Nearby
 from jaxddc._approximation.subgrids import Subgrid, Transfer
@@ -26,6 +26,9 @@ _MOST_FOLDED, _MOST_FOLDED_FUNCTIONS = 2048, 72
 class Axis:
     """Design points for some states, and as many basis functions, or fewer."""
 
+    # Whether a move is sure to put its weight only on points near where it ends.
+    is_local: ClassVar[bool] = False
+
     names: tuple[str, ...]
     count: int
     size: int
@@ -41,6 +44,8 @@ class Axis:
 @dataclasses.dataclass(frozen=True, eq=False)
 class IndicatorAxis(Axis):
     """One discrete state."""
+
+    is_local: ClassVar[bool] = True
 
     def points(self) -> Listed:
         return {self.names[0]: range(self.count)}
@@ -146,6 +151,10 @@ class Projection(Record):
     matrices: tuple[Array | None, ...]
     counts: tuple[int, ...] = eqx.field(static=True)
 
+    @property
+    def is_identity(self) -> bool:
+        return all(matrix is None for matrix in self.matrices)
+
     def __call__(self, values: Float[Array, "... points"]) -> Array:
         tensor = values.reshape(*values.shape[:-1], *self.counts)
         for place, matrix in enumerate(self.matrices, start=values.ndim - 1):
@@ -188,3 +197,11 @@ class Space:
 
 def _grid(fixed: Mapping[str, Any] | None, axes: Sequence[Listed]) -> Grid:
     return Grid([*({name: jnp.reshape(x, 1)} for name, x in (fixed or {}).items()), *axes])
+
+
+def flat_index(axes: Sequence[Axis], points: Points) -> Int[Array, " points"]:
+    """Returns the place of each point among all combinations of some discrete axes."""
+    index = jnp.zeros((), jnp.int32)
+    for axis in axes:
+        index = index * axis.size + points[axis.names[0]].astype(jnp.int32)
+    return index

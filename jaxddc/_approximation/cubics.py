@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,8 @@ _REACH = 32
 @dataclasses.dataclass(frozen=True, eq=False)
 class CubicAxis(Axis):
     """Its points are even on the ruler."""
+
+    is_local: ClassVar[bool] = True
 
     ruler: Ruler
 

@@ -149,6 +149,14 @@ class Scheme(Record):
     # For a likelihood that gives each row draws of its own.
     rows: Stream | None = None
     search: int = eqx.field(default=0, static=True)
+    # Whether the first grid of the controls shifts from state to state, as it does in a check.
+    staggered: bool = eqx.field(default=False, static=True)
+
+    def has_subgrid(self, model: Model) -> bool:
+        """Whether payoffs are held on a finer grid than the design."""
+        if not isinstance(self.basis, BSpline):
+            return False
+        return max(self.basis._steps(continuous_states(model)).values(), default=1) > 1
 
     def require_memory(self, numbers: int, what: str, remedy: str) -> None:
         require_memory(numbers, what, remedy, self.memory_limit)
@@ -221,4 +229,21 @@ def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
         method.smoothing if method.smoothing == "auto" else float(method.smoothing),
         method.memory_limit,
         search=(getattr(method, "search", None) or usual_search(model)) * bool(model.controls),
+    )
+
+
+def as_method(model: Model, scheme: Scheme) -> Sieve | Exact:
+    """Returns the method that states a scheme, which must not be self-approximating."""
+    shocks = scheme.shocks.rule if model.shocks else None
+    search = scheme.search or None
+    if scheme.basis is None:
+        return Exact(shocks, scheme.smoothing, memory_limit=scheme.memory_limit, search=search)
+    return Sieve(
+        scheme.basis,
+        scheme.states.rule,
+        scheme.target,
+        scheme.smoothing,
+        shock_integration=shocks,
+        memory_limit=scheme.memory_limit,
+        search=search,
     )

@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._approximation.axes import Axis, Grid, IndicatorAxis
+from jaxddc._approximation.axes import Axis, IndicatorAxis, Space
+from jaxddc._bellman.decisions import Chances, Decisions
 from jaxddc._bellman.payoffs import Payoffs
-from jaxddc._model.taste import Maximum, in_blocks
+from jaxddc._model.taste import Maximum
 
 # A logit's scale, as a share of the gap's change over a cell. With less, derivatives would ripple
 # by over 1% as a cutoff crosses the cell.
 _WIDTH = 0.45
 
 
-def is_hard(today: Payoffs) -> bool:
+def _is_hard(today: Payoffs) -> bool:
     return today.maximum.scale is None and today.weights is None
 
 
@@ -31,15 +32,10 @@ def _change_over_cell(values: Array, axis: int) -> Array:
     return jnp.moveaxis(jnp.where(jnp.isfinite(smaller), smaller, 0), 0, axis)
 
 
-def cell_maximum(
-    today: Payoffs,
-    future: Float[Array, "choices points"],
-    axes: Sequence[Axis],
-    shape: Sequence[int],
-) -> Maximum:
+def _cell_maximum(decided: Decisions, axes: Sequence[Axis], shape: Sequence[int]) -> Maximum:
     """A logit whose scale at each point follows the gap between its two best choices."""
-    is_open = jnp.concatenate(today.is_open)
-    values = jax.lax.stop_gradient(jnp.concatenate(today.choice_values(future)))
+    today, is_open = decided.payoffs, jnp.concatenate(decided.payoffs.is_open)
+    values = jax.lax.stop_gradient(jnp.concatenate(today.choice_values(decided.continuation)))
     values = jnp.where(is_open, values, -jnp.inf)
     best = jax.nn.one_hot(values.argmax(axis=0), len(values), dtype=bool, axis=0)
     second = jax.nn.one_hot(jnp.where(best, -jnp.inf, values).argmax(axis=0), len(values), axis=0)
@@ -52,20 +48,26 @@ def cell_maximum(
     return Maximum(jnp.maximum(_WIDTH * jnp.sqrt(squares), least), fixed_scale=True)
 
 
-def cell_shares(today: Payoffs, future: Array, maximum: Maximum) -> Float[Array, "choices points"]:
-    values = tuple(map(jnp.add, today.utility, in_blocks(future)))
-    shares = jnp.exp(maximum.log_probabilities(values, today.is_open))
+def _shares(decided: Decisions, maximum: Maximum) -> Float[Array, "choices points"]:
+    today = decided.payoffs
+    logs = maximum.log_probabilities(today.choice_values(decided.continuation), today.is_open)
+    shares = jnp.exp(logs)
     # Reverse mode would take a certain choice's slope as the difference of two huge numbers.
     return jnp.where(shares < 1, shares, 1)
 
 
-def probability_gaps(
-    own: tuple[Payoffs, Array], finer: tuple[Payoffs, Array], axes: Sequence[Axis], grid: Grid
-) -> Float[Array, " points"]:
-    """The largest among the choices, between two pairs of payoffs and their futures."""
-    if is_hard(own[0]) and is_hard(finer[0]):
-        soft = cell_maximum(*finer, axes, grid.shape)
-        first, second = (cell_shares(*side, soft) for side in (own, finer))
+def cell_chances(decided: Decisions, space: Space) -> Chances:
+    """Returns the chance of each choice within the cell of each of a space's points."""
+    if space.finite or not _is_hard(decided.payoffs):
+        return decided.chances()
+    return _shares(decided, _cell_maximum(decided, space.axes, space.payoff_grid().shape))
+
+
+def probability_gaps(own: Decisions, finer: Decisions, space: Space) -> Float[Array, " points"]:
+    """Returns the largest gap in a choice's probability, on a grid of the design's shape."""
+    if _is_hard(own.payoffs) and _is_hard(finer.payoffs):
+        soft = _cell_maximum(finer, space.axes, space.grid().shape)
+        first, second = (_shares(side, soft) for side in (own, finer))
     else:
-        first, second = (jnp.exp(today.log_probabilities(future)) for today, future in (own, finer))
+        first, second = (jnp.exp(side.log_probabilities()) for side in (own, finer))
     return jnp.abs(first - second).max(axis=0)

@@ -1,5 +1,6 @@
 """This period's side of the Bellman equation: payoffs by choice, point and any shock node."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxddc._approximation.axes import Points
 from jaxddc._approximation.nodes import shock_nodes
 from jaxddc._approximation.smoothing import bandwidth
+from jaxddc._bellman.discounting import Discount
+from jaxddc._bellman.faults import Faults, where_open
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import Status, code_unless
 from jaxddc._jax import programs
+from jaxddc._jax.chunks import map_rows
 from jaxddc._jax.trees import Record
 from jaxddc._model import calls
 from jaxddc._model.composite import log_sum
@@ -21,7 +25,8 @@ from jaxddc._model.states import State
 from jaxddc._model.taste import Blocks, Maximum, any_choice, best_of, in_blocks
 from jaxddc._numerics.linalg import einsum, matmul
 
-Future = Float[Array, "choices points"]
+Continuation = Float[Array, "choices points"]
+"""Next period's expected value after each choice, E[v' | x, d], not discounted."""
 
 
 def _average(weights: Array, values: Array) -> Array:
@@ -62,6 +67,7 @@ class Payoffs(Record):
     shock_status: Int[Array, " points"]
     maximum: Maximum
     valid_taste: Bool[Array, " points"] | None
+    discount: Discount
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,48 +88,61 @@ class Payoffs(Record):
             ~jnp.concatenate([self._always(~block) for block in self.is_open]) & self.alive()[None]
         )
 
-    def taste_faults(self) -> dict[str, Int[Array, "choices points"]]:
+    def taste_faults(self) -> Faults:
         if self.valid_taste is None:
             return {}
         codes = code_unless(self.valid_taste | ~self.alive(), Status.BAD_TASTE)
         return {"the taste shocks": jnp.broadcast_to(codes, self.shape)}
 
-    def faults(self) -> dict[str, Int[Array, "choices points"]]:
+    def faults(self) -> Faults:
         pairs = zip(self.utility, self.is_open, strict=True)
         finite = jnp.concatenate([self._always(jnp.isfinite(u) | ~o) for u, o in pairs])
         return {
             "the utility": code_unless(finite, Status.BAD_UTILITY),
             "the shocks": jnp.broadcast_to(self.shock_status, self.shape),
             **self.taste_faults(),
+            **self.discount_faults(),
         }
+
+    def discount_faults(self) -> Faults:
+        if self.discount.valid is None:
+            return {}
+        return where_open(self.ever_open(), {"the discount": self.discount.status()})
+
+    def largest_discount(self) -> Float[Array, ""]:
+        return self.discount.largest(self.ever_open())
 
     def best(self) -> Float[Array, " points"]:
         """The highest payoff at each point, for one value of the shocks."""
         best = best_of(self.utility, self.is_open)
         return best if self.weights is None else best[:, 0]
 
-    def choice_values(self, future: Future) -> Blocks:
+    def choice_values(self, continuation: Continuation) -> Blocks:
+        """Returns u + b E[v'] for each choice, point and any shock node."""
+        future = self.discount(continuation)
         future = future if self.weights is None else future[..., None]
         return tuple(map(jnp.add, self.utility, in_blocks(future)))
 
     def mean(self, by_shock: Array) -> Array:
         return by_shock if self.weights is None else _average(self.weights, by_shock)
 
-    def value(self, future: Future) -> Float[Array, " points"]:
-        """The expected maximum, given each choice's discounted future; -inf if none is open."""
-        values = self.maximum.value(self.choice_values(future), self.is_open)
+    def value(self, continuation: Continuation) -> Float[Array, " points"]:
+        """The expected maximum, given each choice's continuation; -inf if none is open."""
+        values = self.maximum.value(self.choice_values(continuation), self.is_open)
         return values if self.weights is None else _average_with_infinities(self.weights, values)
 
-    def finite_value(self, future: Future) -> Float[Array, " points"]:
+    def finite_value(self, continuation: Continuation) -> Float[Array, " points"]:
         """With zero where no choice is open, as a system of equations needs."""
-        values = self.value(future)
+        values = self.value(continuation)
         return jnp.where(values == -jnp.inf, 0, values)
 
-    def log_probabilities_by_shock(self, future: Future) -> Float[Array, "choices points *nodes"]:
-        return self.maximum.log_probabilities(self.choice_values(future), self.is_open)
+    def log_probabilities_by_shock(
+        self, continuation: Continuation
+    ) -> Float[Array, "choices points *nodes"]:
+        return self.maximum.log_probabilities(self.choice_values(continuation), self.is_open)
 
-    def log_probabilities(self, future: Future) -> Float[Array, "choices points"]:
-        logs = self.log_probabilities_by_shock(future)
+    def log_probabilities(self, continuation: Continuation) -> Float[Array, "choices points"]:
+        logs = self.log_probabilities_by_shock(continuation)
         return logs if self.weights is None else log_sum(logs, self.mean, axis=-1)
 
 
@@ -158,7 +177,10 @@ def shocks_at(problem: Problem, points: Points, seen: Seen = NOTHING_SEEN) -> Dr
     return Drawn(shocks, weights, jnp.broadcast_to(status, count), shared)
 
 
-def with_utility(problem: Problem, points: Points, blocks: Blocks, drawn: Drawn) -> Payoffs:
+def with_utility(
+    problem: Problem, points: Points, blocks: Blocks, drawn: Drawn, discount: Discount
+) -> Payoffs:
+    """Completes the payoffs, given the utility of each choice at each point and shock node."""
     model, theta, weights = problem.model, problem.theta, drawn.weights
     available = jax.vmap(lambda s: calls.available(model, theta, s), out_axes=1)(dict(points))
     allowed = in_blocks(available)
@@ -169,14 +191,25 @@ def with_utility(problem: Problem, points: Points, blocks: Blocks, drawn: Drawn)
     if problem.scheme.smoothing == "auto" and model.taste is None and weights is not None:
         maximum = Maximum(bandwidth(problem.scheme.shocks.rule, blocks, is_open, weights)[:, None])
     shocks = drawn.by_point()
-    return Payoffs(blocks, is_open, available, weights, shocks, drawn.status, maximum, valid)
+    return Payoffs(
+        blocks, is_open, available, weights, shocks, drawn.status, maximum, valid, discount
+    )
 
 
 def payoffs(problem: Problem, points: Points, seen: Seen = NOTHING_SEEN) -> Payoffs:
+    """Returns the payoffs of a model without controls, given the shocks that are `seen`."""
+
     def utility(state: State, shocks: State) -> Blocks:
         return in_blocks(calls.utility(problem.model, problem.theta, {**state, **shocks}))
 
     drawn = shocks_at(problem, points, seen)
     by_node = utility if drawn.weights is None else jax.vmap(utility, (None, 0), 1)
     blocks = jax.vmap(by_node, (0, None if drawn.shared else 0), 1)(dict(points), drawn.shocks)
-    return with_utility(problem, points, blocks, drawn)
+    axis = None if problem.constant_discount is not None else 1
+    discount = jax.vmap(problem.discounts, out_axes=axis)(dict(points))
+    return with_utility(problem, points, blocks, drawn, discount)
+
+
+def terminal_values(problem: Problem, points: Points) -> Float[Array, " points"]:
+    """Returns the model's terminal value at each point, or zeros if it has none."""
+    return map_rows(functools.partial(calls.terminal, problem.model, problem.theta), dict(points))

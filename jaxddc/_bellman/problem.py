@@ -1,26 +1,36 @@
 """A model, its parameters and a scheme, bound together while a computation is traced."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxddc._approximation.axes import Axis, Grid, Points, Space, indicator_axis
+from jaxddc._approximation.axes import Axis, Grid, Points, Space, flat_index, indicator_axis
 from jaxddc._approximation.bases import BSpline, basis_axes
 from jaxddc._approximation.cubics import axes_with_controls, is_cubic
 from jaxddc._approximation.draws import draw_axis
-from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method, Scheme
+from jaxddc._bellman.discounting import Discount, Level
 from jaxddc._errors import Status, code_unless
 from jaxddc._model import calls
-from jaxddc._model.model import Model, continuous_states, discrete_count
+from jaxddc._model.analysis import discount_reads
+from jaxddc._model.model import Model, continuous_states, discrete_count, domains
 from jaxddc._model.states import PERIOD, Discrete, State
 from jaxddc._model.taste import Maximum
 
 # Vectors as long as the design that a solve holds at once, most of them Krylov's.
 _WORKING_VECTORS = 48
+
+Lookup = Int[Array, " points"] | slice
+
+
+def in_period(period: Array | int | None) -> dict[str, Any]:
+    """Returns the entry that a state has for its period; there is none without a horizon."""
+    return {} if period is None else {PERIOD: period}
 
 
 def design_count(model: Model, scheme: Scheme) -> int:
@@ -69,7 +79,21 @@ def build_space(model: Model, scheme: Scheme) -> Space:
     return Space(sorted(axes, key=lambda axis: list(model.states).index(axis.names[0])))
 
 
+def constant_discount(model: Model, theta: PyTree) -> tuple[Array | None, Int[Array, ""]]:
+    """Returns the discount factor, or None if it varies within a solve, and its status."""
+    if discount_reads(model, theta):
+        return None, jnp.int32(0)
+    factor = calls.discount(model, theta, calls.example_origin(model), jnp.zeros((), int))
+    limit = 1 if model.horizon is None else jnp.inf
+    return factor, code_unless((factor >= 0) & (factor < limit), Status.BAD_DISCOUNT)
+
+
 class Problem:
+    """A model at given parameters, with the scheme and the space that approximate its values.
+
+    `status` reports a discount or taste shocks that are invalid whatever the state.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -81,13 +105,28 @@ class Problem:
         self.scheme = resolve(model, theta, method)
         self.space = space or build_space(model, self.scheme)
         self.choices = len(model.choices)
-        self.discount, self.status = calls.discount(model, theta)
+        self.constant_discount, self.status = constant_discount(model, theta)
+        self.level = Level(self.constant_discount)
         self._smoothing = 0.0 if self.scheme.smoothing == "auto" else self.scheme.smoothing
         self.shared_maximum = None
         if not calls.taste_reads_state(model):
             self.shared_maximum = calls.maximum(model, theta, self._smoothing, {})
             taste_status = code_unless(self.shared_maximum.valid(), Status.BAD_TASTE)
             self.status = calls.worst(self.status, taste_status)
+
+    def discount(self, state: State, choice: Array) -> Discount:
+        """Returns the discount after one choice at one state, which holds any controls."""
+        if self.constant_discount is not None:
+            return Discount(self.constant_discount)
+        factor = calls.discount(self.model, self.theta, state, choice)
+        return Discount.checked(factor, self.move_matters(state.get(PERIOD)))
+
+    def discounts(self, state: State) -> Discount:
+        """Returns the discount after each choice at one state of a model without controls."""
+        if self.constant_discount is not None:
+            return Discount(self.constant_discount)
+        own = {name: state[name] for name in domains(self.model)}
+        return jax.vmap(self.discount, (None, 0))(own, jnp.arange(self.choices))
 
     def maximum_at(self, points: Points) -> tuple[Maximum, Bool[Array, " points"] | None]:
         """The expected maximum and, if it differs between states, where it is valid."""
@@ -114,24 +153,35 @@ class Problem:
         """Whether moves start from the design alone, and V is interpolated to a subgrid."""
         return self.scheme.target == "expected" and self.space.has_subgrid
 
-    def origins(self, fixed: Mapping[str, Array] | None = None) -> Grid:
-        """The states that moves are worked out from."""
-        return (self.space.grid if self.spreads else self.space.payoff_grid)(fixed)
+    def under(self, scheme: Scheme) -> "Problem":
+        """Returns the same problem under another scheme. With the same basis it has the same space."""
+        space = self.space if scheme.basis == self.scheme.basis else None
+        return Problem(self.model, self.theta, scheme, space)
 
-    def annuity(self, persistence: Array | float = 1.0) -> Float[Array, ""]:
-        """The present value of a flow of 1 that shrinks by this factor each period."""
-        ratio, horizon = self.discount * persistence, self.model.horizon
-        return (
-            1 / (1 - ratio)
-            if horizon is None
-            else (ratio ** jnp.arange(horizon, dtype=float)).sum()
-        )
+    def integrated(self) -> "Problem":
+        """Returns the same problem with v as its unknown, so that moves start from every point."""
+        return self.under(dataclasses.replace(self.scheme, target="integrated"))
+
+    def origins(self, period: Array | None = None) -> Grid:
+        """The states that moves are worked out from."""
+        return (self.space.grid if self.spreads else self.space.payoff_grid)(in_period(period))
 
     def space_over_time(self, with_end: bool) -> Space:
         """The space of a whole solution: with a horizon, a copy for each period."""
         if self.model.horizon is None:
             return self.space
         return Space([indicator_axis(PERIOD, self.model.horizon + with_end), *self.space.axes])
+
+    def points(self, period: Array | int | None) -> dict[str, Array]:
+        """Returns the states at which payoffs are held: the design, or a subgrid under it."""
+        return self.space.payoff_grid(in_period(period)).flat()
+
+    def distinct(self, points: Points) -> tuple[Points, Lookup]:
+        """With more points than there are states, gives each state once, and where to look it up."""
+        space = self.space_over_time(with_end=False)
+        if not space.finite or len(next(iter(points.values()))) <= space.count:
+            return points, slice(None)
+        return space.grid().flat(), flat_index(space.axes, points)
 
     def move_matters(self, period: Array | None) -> Bool[Array, "..."]:
         """Without a terminal value, the last period's moves may be nonsense."""

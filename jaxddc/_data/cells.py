@@ -15,6 +15,7 @@ from jaxddc._data.rows import Rows
 from jaxddc._data.shocks import Observed
 from jaxddc._data.table import Selection
 from jaxddc._errors import DataError
+from jaxddc._estimation.inference.lines import cells
 from jaxddc._jax.trees import Record, float_dtype
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._numerics.distinct import distinct

@@ -1,1 +1,1 @@
-"""What agents who follow a solution do over time."""
+"""Simulation, forecasts and the long run under one solution, for any kind of period."""

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxddc._accuracy.verdict import PROBABILITY_LIMIT
-from jaxddc._approximation.ladder.finer_with_controls import at_least_usual
+from jaxddc._approximation.ladder.ladder import Ladder
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.statistics import Statistic
 from jaxddc._jax import programs
@@ -23,6 +22,8 @@ from jaxddc._model.states import State
 _SHIFTS = (-4.5, -1.5, 1.5, 4.5, 0.0)
 # Of the mean. Less may be no more than one node of the rule.
 _SHARE = 0.1
+# A share of agents below this is within the accuracy that a solve aims for.
+_LEAST = 0.002
 
 
 class _Shifted(Record):
@@ -74,9 +75,9 @@ def about_jumps(
 ) -> list[str]:
     """`forecast` gives the means of a statistic with so many times the entries of this one."""
     model, theta = problem.model, problem.theta
-    if not (compared := _compared(problem, statistic)):
+    if not model.controls or not (compared := _compared(problem, statistic)):
         return []
-    space = Problem(model, theta, at_least_usual(model, theta, problem.scheme)).space
+    space = Problem(model, theta, Ladder(model, theta).carrier(problem.scheme)).space
     designs = {n: np.asarray(x) for a in space.axes for n, x in a.points().items() if n in compared}
     shifted, copies = _Shifted(statistic, designs), len(_SHIFTS)
     # The first period's means are exact.
@@ -85,10 +86,7 @@ def about_jumps(
     )
     piled = np.abs(above - below - (far_above - far_below) / 3)
     missed = any("eq" in tests for tests in compared.values()) and (later == 0).all(axis=0).any()
-    if (
-        not (missed and len(later))
-        and not (piled > PROBABILITY_LIMIT + _SHARE * np.abs(later)).any()
-    ):
+    if not (missed and len(later)) and not (piled > _LEAST + _SHARE * np.abs(later)).any():
         return []
     return [
         f"A statistic jumps at a value of {' or '.join(map(repr, compared))} where agents "

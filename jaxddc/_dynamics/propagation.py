@@ -1,94 +1,83 @@
 """Carrying a distribution of agents forward, period by period, under one solution.
 
-A distribution is held as weights on the design points. On a sieve these are quadrature weights,
-which may be negative: they give accurate means, not a histogram.
+With weights m on the states, a statistic g has the mean sum of m(x) E[g | x], and next period's
+weights are m P, where P is the law of motion under the solution's policy.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxddc._approximation.axes import Grid, Points
+from jaxddc._approximation.axes import Points
+from jaxddc._bellman.decisions import Entries, Policy
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.pruning import LiveBlocks, by_point, live_blocks, over_blocks, unpadded
-from jaxddc._bellman.transition.expectation import expectation
-from jaxddc._dynamics.carrying import Cells, behaviour, fine_carrier, of_stayers, statistic_means
-from jaxddc._dynamics.controlled import propagate_with_controls
-from jaxddc._dynamics.statistics import Entries, Staying
+from jaxddc._bellman.transition.interpolation import interpolate
+from jaxddc._dynamics.carrying import Carrier, carrier_of
+from jaxddc._dynamics.statistics import Staying
 from jaxddc._errors import ModelError
-from jaxddc._jax import programs
 from jaxddc._jax.chunks import map_chunks
 from jaxddc._model.states import PERIOD
 from jaxddc._numerics.linalg import matmul
-from jaxddc._solvers.controlled.evaluation import ControlledEvaluator
-from jaxddc._solvers.evaluation import Evaluator, interpolate
+from jaxddc._solvers.backward import over_periods
+from jaxddc._solvers.evaluation import Evaluator
 
 Mass = Float[Array, " design"]
-Sums = Float[Array, " entries"]
 
 
-def _moved(problem: Problem, grid: Grid, by_choice: Float[Array, "choices points"]) -> Mass:
-    """Next period's weights on the design, from those on the states of a grid."""
-    space = problem.space
-    moves = expectation(problem, space, grid).contraction
+class _Behaviour(NamedTuple):
+    """What agents at some states do: their policy, a statistic's means, and who has a choice."""
 
-    def expected(values: Array) -> Array:
-        return moves(space.projection()(values)).reshape(problem.choices, -1)
+    policy: Policy
+    means: Float[Array, "entries points"]
+    alive: Bool[Array, " points"]
 
-    return jax.linear_transpose(expected, jnp.zeros(space.count))(by_choice)[0]
-
-
-def _unless_stranded(weights: Array, alive: Array) -> Array:
-    return jnp.where(((weights != 0) & ~alive).any(), jnp.nan, 1)
+    def sums(self, weights: Float[Array, " points"]) -> Float[Array, " entries"]:
+        """Returns the weighted sums, which are NaN if any weight is on a state with no choice."""
+        stranded = ((weights != 0) & ~self.alive).any()
+        return jnp.where(stranded, jnp.nan, 1) * matmul(self.means, weights)
 
 
-def _smooth_step(
-    live: LiveBlocks | None,
-    evaluator: Evaluator,
-    statistic: Entries,
-    staying: Staying | None,
-    initial: Points,
-    mass: Mass,
-    joining: Array,
-    period: Array | None,
-) -> tuple[Mass, Sums]:
-    """Behaviour is interpolated like the value, so those who join are shared among the design."""
-    space = evaluator.problem.space
-    mass += jax.linear_transpose(lambda v: interpolate(space, v, initial), mass)(joining)[0]
-    grid = space.grid(None if period is None else {PERIOD: period})
-    at, count = functools.partial(behaviour, evaluator, statistic), grid.size
-    if live is None or period is None:
-        policy, means, alive = map_chunks(at, grid.flat())
-    else:
-        blocks = live[period]
-        found = over_blocks(lambda index: at(grid.at(unpadded(index, count))), blocks, count)
-        policy, means, alive = by_point(found, blocks, count)
-    following = _moved(evaluator.problem, grid, of_stayers(policy.T, staying, grid) * mass[None])
-    return following, _unless_stranded(mass, alive) * matmul(mass, means)
+def _at_states(
+    evaluator: Evaluator, entries: Entries, mapped: Callable[[Callable], PyTree]
+) -> _Behaviour:
+    """`mapped` applies a function of a list of states to all states, a part at a time."""
+
+    def of_some(points: Points) -> PyTree:
+        decided = evaluator.decide(points)
+        policy = decided.policy(chances := decided.chances())
+        by_choice = policy.shares, policy.controls, decided.mean(entries, chances)
+        return jax.tree.map(lambda x: x.swapaxes(0, 1), by_choice), decided.payoffs.alive()
+
+    by_point, alive = mapped(of_some)
+    shares, controls, means = jax.tree.map(lambda x: x.swapaxes(0, 1), by_point)
+    return _Behaviour(Policy(shares, controls), means, alive)
 
 
-def _rough_step(
-    carrier: Problem,
-    evaluator: Evaluator,
-    statistic: Entries,
-    staying: Staying | None,
-    initial: Points,
-    mass: Mass,
-    joining: Array,
-    period: Array | None,
-) -> tuple[Mass, Sums]:
-    """Behaviour jumps, so those who join choose and move from exactly where they are."""
-    cells = Cells.of(evaluator, carrier, period)
-    today, weights = cells.system.payoffs, cells.weights(mass)
-    sums = matmul(statistic_means(statistic, today, cells.points, cells.chances), weights)
-    policy, means, alive = map_chunks(functools.partial(behaviour, evaluator, statistic), initial)
-    following = cells.system.carried(mass, of_stayers(cells.policy, staying, Grid([cells.points])))
-    listed = Grid([initial])
-    following += _moved(carrier, listed, of_stayers(policy.T, staying, listed) * joining[None])
-    stranded = _unless_stranded(weights, today.alive()) * _unless_stranded(joining, alive)
-    return following, stranded * (sums + matmul(joining, means))
+def _on_carrier(
+    evaluator: Evaluator, carrier: Carrier, entries: Entries, period: Array | None
+) -> _Behaviour:
+    problem = carrier.period.problem
+    if carrier.has_cells:
+        decided = evaluator.decide_on(problem, period)
+        chances, alive = carrier.chances(decided), carrier.period.values(decided, period)[0].alive
+        policy = carrier.policy(decided, chances, period)
+        return _Behaviour(policy, decided.mean(entries, chances), alive)
+    found = _at_states(evaluator, entries, functools.partial(carrier.period.over_design, period))
+    return found._replace(policy=found.policy.in_period(period))
+
+
+def _of_stayers(problem: Problem, policy: Policy, staying: Staying | None) -> Policy:
+    """Returns the policy with the chance of making each choice and of being followed after it."""
+    if staying is None:
+        return policy
+    by_choice = jax.vmap(jax.vmap(staying, (0, None)), (None, 0))
+    chances = by_choice(policy.points(problem), jnp.arange(problem.choices))
+    return dataclasses.replace(policy, shares=policy.shares * chances[..., None])
 
 
 def propagate(
@@ -100,32 +89,43 @@ def propagate(
     entries: Entries,
     staying: Staying | None = None,
 ) -> Float[Array, "periods entries"]:
-    """The weighted sums of the entries by period. Under a horizon, agents join in their own.
+    """Returns the weighted sums of the entries by period. Rows past a horizon mean nothing.
 
-    With `staying`, only that share of those in each state and choice goes on to the next period.
-    Rows past the horizon mean nothing.
+    Under a horizon, agents join in their own first period. With `staying`, only that share of those
+    in each state and choice goes on to the next period.
     """
     if not evaluator.problem.space.interpolates:
         raise ModelError("Carrying a distribution forward needs a Sieve or Exact.")
-    if isinstance(evaluator, ControlledEvaluator):
-        every = first_period + jnp.arange(periods)
-        return propagate_with_controls(evaluator, entries, staying, initial, weights, every)
-    horizon, carrier = evaluator.problem.model.horizon, fine_carrier(evaluator)
+    carrier, horizon = carrier_of(evaluator), evaluator.problem.model.horizon
+    motion, problem = carrier.period, carrier.period.problem
     joins = initial[PERIOD] if horizon else jnp.zeros(len(weights), int)
-    if carrier is not None:
-        advance = functools.partial(_rough_step, carrier)
-    else:
-        live = None if horizon is None else live_blocks(evaluator.problem, horizon)
-        advance = functools.partial(_smooth_step, live)
 
-    def step(pair: tuple[Array, Array]) -> tuple[Mass, Sums]:
-        mass, period = pair
+    def forward(found: _Behaviour, weights: Array) -> Mass:
+        return motion.forward(_of_stayers(problem, found.policy, staying), weights)
+
+    def advance(mass: Mass, period: Array | None) -> tuple[Mass, Array]:
+        found, weights = (
+            _on_carrier(evaluator, carrier, entries, period),
+            motion.weights(mass, period),
+        )
+        return forward(found, weights), found.sums(weights)
+
+    def step(mass: Mass, period: Array) -> tuple[Mass, Array]:
         mass = mass if horizon is None else jnp.where(period < horizon, mass, 0)
-        joining = jnp.where(joins == period, weights, 0)
         within = None if horizon is None else jnp.minimum(period, horizon - 1)
-        return advance(evaluator, entries, staying, dict(initial), mass, joining, within)
+        joining = jnp.where(joins == period, weights, 0)
+        if not carrier.has_cells:
+            # Behaviour is interpolated like the value, so those who join are shared among the design.
+            spread = jax.linear_transpose(lambda v: interpolate(problem.space, v, initial), mass)
+            return advance(mass + spread(joining)[0], within)
+        # Behaviour jumps, so those who join choose and move from exactly where they are.
+        first = _at_states(evaluator, entries, lambda work: map_chunks(work, dict(initial)))
+        first = first._replace(policy=dataclasses.replace(first.policy, listed=dict(initial)))
+        joined = jax.lax.cond(
+            (joins == period).any(), lambda: forward(first, joining), lambda: 0 * mass
+        )
+        following, sums = advance(mass, within)
+        return following + joined, sums + first.sums(joining)
 
-    zero = jnp.zeros((carrier or evaluator.problem).space.count)
-    hoisted = programs.hoist(step, (zero, first_period))
-    body = jax.checkpoint(lambda mass, period: hoisted((mass, period)), prevent_cse=False)
-    return jax.lax.scan(body, zero, first_period + jnp.arange(periods))[1] + evaluator.tables.taint
+    nobody, every = jnp.zeros(problem.space.count), first_period + jnp.arange(periods)
+    return over_periods(motion, step, nobody, every)[1] + evaluator.tables.taint

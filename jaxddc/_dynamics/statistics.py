@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxddc._approximation.integration import Quadrature, Stratified, Stream
 from jaxddc._approximation.nodes import joint_nodes
+from jaxddc._bellman.decisions import Entries
 from jaxddc._jax import programs
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.roughness import merged, readings
@@ -21,7 +22,6 @@ from jaxddc._model.user_functions import call_user
 from jaxddc._numerics.linalg import matmul
 
 Statistic = Callable[[State, Array], Any]
-Entries = Callable[[State, Array], Float[Array, " entries"]]
 # The chance that an agent is still followed next period, given the discrete states and the choice.
 Staying = Callable[[State, Array], Float[Array, ""]]
 

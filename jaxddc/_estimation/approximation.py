@@ -11,10 +11,9 @@ from jaxtyping import PyTree
 from jaxddc._api.solve import solve
 from jaxddc._approximation.bases import Chebyshev
 from jaxddc._approximation.descriptions import describe
-from jaxddc._approximation.ladder.defaults import is_rough
-from jaxddc._approximation.ladder.finer import as_method, more_draws, reference
-from jaxddc._approximation.ladder.finer_with_controls import finer_with_controls
-from jaxddc._approximation.methods import Scheme
+from jaxddc._approximation.ladder.ladder import Ladder
+from jaxddc._approximation.ladder.steps import more_draws
+from jaxddc._approximation.methods import Scheme, as_method
 from jaxddc._errors import TooLarge
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion
@@ -26,6 +25,7 @@ from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._estimation.plan import Path, Plan
+from jaxddc._model.analysis import is_rough
 from jaxddc._model.conditioning import situated
 from jaxddc._model.model import Model, continuous_states, discrete_count, is_approximated
 
@@ -83,11 +83,8 @@ def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) ->
         changed = stage._replace(criterion=_with_each(criterion, Agents, lambda _: solving))
         return search.gradient(plan.task(changed, z))
 
-    if model.controls:
-        finer = finer_with_controls(model, theta, scheme)
-    else:
-        finer = reference(model, theta, scheme, at_least_default=True)
-        finer = _for_rows(model, theta, finer, np.size(plan.counts))
+    finer = Ladder(model, theta).finer(scheme, at_least_default=True)
+    finer = _for_rows(model, theta, finer, np.size(plan.counts))
     criterion = _with_each(stage.criterion, Hidden, Hidden.finer)
     settings = [f"grid={each.grid}" for each in _all_of(Hidden, criterion)[:1] if each.grid]
     if scheme.rows is not None:

@@ -171,7 +171,7 @@ def estimate_moments(
             if name == "optimal" and (spare := int(root.any(axis=1).sum()) - identified) > 0:
                 test = chi_squared_test(-2 * best.values[0], spare)
                 doubts += cautions.about_hansen(observed, deviations, root, spare)
-        if check and model.controls:
+        if check:
             doubts += about_mass_points(distance, best.theta)
         parts = Prediction.at(distance, observed, best.theta).surprises(observed)
         doubts += cautions.about_attrition(distance, observed, best.theta)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxddc._api.population import of_parameters
 from jaxddc._data.cells import Cells, Histories
 from jaxddc._errors import ModelError, TooLarge, warn
 from jaxddc._estimation.criteria.hidden.filter import Filter
@@ -17,7 +18,6 @@ from jaxddc._estimation.criteria.hidden.strain import Strain
 from jaxddc._estimation.criteria.likelihood import Likelihood
 from jaxddc._estimation.criteria.types import Mixture
 from jaxddc._jax.trees import compiled
-from jaxddc._model.types import of_type
 
 # The change in the log likelihood that is let pass: in all, and for each row.
 _IN_ALL, _BY_ROW = 0.1, 1e-5
@@ -42,12 +42,8 @@ def _largest_strain(likelihood: Likelihood, cells: Cells, theta: PyTree) -> Stra
     whole = likelihood.whole(cells, theta)
     inner = whole.inner if isinstance(whole, Mixture) else whole
     assert isinstance(inner, Filter)
-    if not isinstance(whole, Mixture):
-        return jax.tree.map(jnp.nanmax, inner.run(theta, None)[0].strain)
-    by_type = jax.lax.map(
-        lambda number: inner.run(of_type(whole.types, theta, number), None)[0].strain,
-        jnp.arange(whole.type_count),
-    )
+    population = of_parameters(theta, whole.types if isinstance(whole, Mixture) else None)
+    by_type = population.map(lambda own: inner.run(own, None)[0].strain, together=1)
     return jax.tree.map(jnp.nanmax, by_type)
 
 

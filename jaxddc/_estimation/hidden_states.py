@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxddc._api.population import of_parameters
 from jaxddc._approximation.methods import Method, Smoothing
 from jaxddc._data.panel import Panel
 from jaxddc._data.rows import Rows
@@ -25,7 +26,7 @@ from jaxddc._jax.precision import in_float64
 from jaxddc._jax.trees import as_parameters, compiled, is_traced
 from jaxddc._jax.versions import current
 from jaxddc._model.model import Model
-from jaxddc._model.types import Types, of_type
+from jaxddc._model.types import Types
 from jaxddc._numerics.fixed_point.solvers import Solver
 
 if TYPE_CHECKING:
@@ -78,9 +79,7 @@ def _over_types(mixture: Mixture, rows: Rows, theta: PyTree) -> list[np.ndarray]
     from scipy.special import softmax
 
     assert isinstance(mixture.inner, Filter)
-    found = [
-        _laws(mixture.inner, of_type(mixture.types, theta, k)) for k in range(mixture.type_count)
-    ]
+    found = [_laws(mixture.inner, own) for own in of_parameters(theta, mixture.types)]
     filtered, smoothed, of_row, of_move = map(np.array, zip(*found, strict=True))
     steps = np.maximum(of_row + of_move, -1e6)
     before = np.cumsum(steps, axis=1) - steps

@@ -28,7 +28,7 @@ from jaxddc._model.distributions import (
     Uniform,
 )
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._model.states import State
+from jaxddc._model.states import CHOICE, State
 
 T = TypeVar("T")
 
@@ -64,6 +64,7 @@ class Traits(NamedTuple):
 
 _WITH_GAUSS_RULES = (Beta, Exponential, Gumbel, MultivariateNormal, Normal, Uniform)
 _TRAITS: WeakCache[Traits] = WeakCache()
+_DISCOUNTS: WeakCache[frozenset[str]] = WeakCache()
 
 
 def _law(names: Names, law: Distribution) -> Law:
@@ -122,12 +123,14 @@ def _laws(
 
 
 def stated_payoffs(model: Model, theta: PyTree, state: State, with_shocks: State) -> list[PyTree]:
-    """The utility, what is available, and the taste shocks' parameters, as the user wrote them."""
+    """Returns the utility, what is available, the taste shocks' parameters and the discounts."""
+    discounts = jax.vmap(lambda choice: calls.discount(model, theta, state, choice))
     utility = calls.call_at("utility", model.utility, theta, with_shocks)
     return [
         calls.per_choice(model, "utility", utility, float),
         calls.available(model, theta, state),
         jax.tree.leaves(calls.maximum(model, theta, 0.0, state)),
+        discounts(jnp.arange(len(model.choices))) if calls.reads_state(model.discount) else [],
     ]
 
 
@@ -167,6 +170,25 @@ def traits(model: Model, theta: PyTree) -> Traits:
     return by_form(_TRAITS, model, theta, lambda packed: _trace(model, packed))
 
 
+def discount_reads(model: Model, theta: PyTree) -> frozenset[str]:
+    """Returns the states and controls that the discount depends on, and `CHOICE` if it reads that.
+
+    If there are none, the discount is one number throughout a solve.
+    """
+
+    def discount(row: State, _: Array, theta: PyTree) -> list[Array]:
+        state = {name: x for name, x in row.items() if name != CHOICE}
+        return [calls.discount(model, theta, state, row[CHOICE])]
+
+    def find(packed: Packed) -> frozenset[str]:
+        row = jax.eval_shape(lambda: calls.example_origin(model) | {CHOICE: jnp.zeros((), int)})
+        return frozenset(_read(discount, row, packed)[0][0].read)
+
+    if not calls.reads_state(model.discount):
+        return frozenset()
+    return by_form(_DISCOUNTS, model, theta, find)
+
+
 def value_roughness(model: Model, found: Traits, hard_max: bool) -> Mapping[str, Roughness]:
     """Of the value function, in each continuous state."""
     both = merged([found.payoffs, found.transition])
@@ -194,3 +216,10 @@ def shock_dimensions(found: Traits) -> int:
 def shock_points(found: Traits) -> int:
     """The points that go with each draw of the shocks, which their atoms multiply."""
     return math.prod(law.atoms + law.densities for law in found.shocks)
+
+
+def is_rough(model: Model, theta: PyTree, hard_max: bool) -> bool:
+    """Whether the value has kinks or jumps in a continuous state."""
+    return bool(continuous_states(model)) and any(
+        value_roughness(model, traits(model, theta), hard_max).values()
+    )

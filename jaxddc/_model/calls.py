@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._errors import ModelError, Status, code_unless, suggestion
+from jaxddc._errors import ModelError, suggestion
 from jaxddc._jax.arguments import accepts
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.stray_indices import (
@@ -182,15 +182,18 @@ def control_bounds(
     return at(model.controls[name].low), at(model.controls[name].high)
 
 
-def _number(what: str, number: NumberByState, theta: PyTree, state: State) -> Any:
+def _number(what: str, number: NumberByState, theta: PyTree, state: State, *choice: Array) -> Any:
+    """Evaluates a setting that is a number, or a function of theta and perhaps of more."""
     if not callable(number):
         return number
-    if _reads_state(number):
-        return shielded(lambda: jnp.asarray(call_at(what, number, theta, state), float))
-    return shielded(lambda: jnp.asarray(call_user(what, number, parameters_in(theta)), float))
+    if not reads_state(number):
+        return shielded(lambda: jnp.asarray(call_user(what, number, parameters_in(theta)), float))
+    choice = () if accepts(number, 2) else choice
+    return shielded(lambda: jnp.asarray(call_at(what, number, theta, state, *choice), float))
 
 
-def _reads_state(number: NumberByState) -> bool:
+def reads_state(number: NumberByState) -> bool:
+    """Whether a setting is a function that is given the state."""
     return callable(number) and not accepts(number, 1)
 
 
@@ -201,24 +204,20 @@ def _dissimilarities(taste: Logit | NestedLogit) -> Sequence[NumberByState]:
 
 def taste_reads_state(model: Model) -> bool:
     taste = model.taste
-    return taste is not None and any(map(_reads_state, [taste.scale, *_dissimilarities(taste)]))
+    return taste is not None and any(map(reads_state, [taste.scale, *_dissimilarities(taste)]))
 
 
-def numbers_of(model: Model) -> list[tuple[str, Callable[..., Any], bool]]:
-    """The functions that give the discount and the taste shocks, and whether each reads a state."""
+def numbers_of(model: Model) -> list[tuple[str, Callable[..., Any]]]:
+    """Returns the functions that give the discount and the taste shocks, with their names."""
     named: list[tuple[str, NumberByState]] = [("discount", model.discount)]
     if (taste := model.taste) is not None:
         named += [("scale", taste.scale), *(("dissimilarity", x) for x in _dissimilarities(taste))]
-    return [(what, each, _reads_state(each)) for what, each in named if callable(each)]
+    return [(what, each) for what, each in named if callable(each)]
 
 
-def discount(model: Model, theta: PyTree) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """The discount factor and its status."""
-    if _reads_state(model.discount) and not model.covariates:
-        raise ModelError("`discount` must be a function of (theta), as there are no covariates.")
-    value = as_scalar("discount", _number("discount", model.discount, theta, {}))
-    limit = 1 if model.horizon is None else jnp.inf
-    return value, code_unless((value >= 0) & (value < limit), Status.BAD_DISCOUNT)
+def discount(model: Model, theta: PyTree, state: State, choice: Array) -> Float[Array, ""]:
+    """Returns the discount factor between this period and the next. `state` holds any controls."""
+    return as_scalar("discount", _number("discount", model.discount, theta, state, choice))
 
 
 def maximum(model: Model, theta: PyTree, smoothing: float, state: State) -> Maximum:

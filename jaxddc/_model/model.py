@@ -33,7 +33,8 @@ class Model(Atom, HoldsFunctions):
         utility: `(state, theta)` -> one payoff for each choice. `-inf` closes a choice.
         transition: `(state, choice, theta)` -> name -> the law of that state's next value, or a
             plain value. A tuple of names takes a joint law. Entries are independent.
-        discount: A number, a function of theta, or one of `(covariates, theta)`.
+        discount: A number, or a function of `theta`, of `(state, theta)` or of
+            `(state, choice, theta)`. `state` holds any period, covariates and controls too.
         taste: `Logit()`, `NestedLogit(...)`, or `None` for a hard max.
         shocks: `(state, theta)` -> name -> law, for shocks that are independent over time.
             `utility` finds them in `state`.
@@ -154,7 +155,7 @@ class Model(Atom, HoldsFunctions):
     def __repr__(self) -> str:
         states = ", ".join(f"{name}: {domain}" for name, domain in self.states.items())
         choices = ", ".join(self.choices[:6]) + (", ..." if len(self.choices) > 6 else "")
-        discount = "from theta" if callable(self.discount) else self.discount
+        discount = "from a function" if callable(self.discount) else self.discount
         taste = "no" if self.taste is None else type(self.taste).__name__
         horizon = "infinite horizon" if self.horizon is None else f"{self.horizon} periods"
         for kind in ("controls", "covariates", "measurements"):

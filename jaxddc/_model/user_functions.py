@@ -33,7 +33,7 @@ _ARGUMENTS = {
     **dict.fromkeys(["transitions", "shares", "hidden"], "(row, theta)"),
     **dict.fromkeys(["statistic", "moments"], "(state, choice)"),
     "function": "(theta)",
-    "discount": "(theta) or (covariates, theta)",
+    "discount": "(theta), (state, theta) or (state, choice, theta)",
     "proposal": "the same arguments as the law that it stands in for",
     **dict.fromkeys(["utility", "shocks", "terminal"], "(state, theta)"),
     **dict.fromkeys(["available", "initial", "probabilities", "functions"], "(state)"),

@@ -42,11 +42,14 @@ def written_out(
 
 
 class Sparse(NamedTuple):
-    """The matrix that takes v to the sum of `entries * (v[columns] - v[origin])` in each row."""
+    """The matrix that takes v to the sum of `entries * (v[columns] - v[origin])` in each row.
+
+    With no origin, nothing is subtracted.
+    """
 
     columns: Int[Array, "width n"]
     entries: Float[Array, "width n"]
-    origin: Int[Array, ""]
+    origin: Int[Array, ""] | None
 
     @property
     def is_narrow(self) -> bool:
@@ -57,6 +60,8 @@ class Sparse(NamedTuple):
             return block.at[index].get(**IN_BOUNDS)
 
         terms = (w[:, None] * rows(i) for i, w in zip(self.columns, self.entries, strict=True))
+        if self.origin is None:
+            return functools.reduce(jnp.add, terms)
         level = row_sums(self.entries)[:, None] * rows(self.origin)[None]
         return functools.reduce(jnp.add, terms, -level)
 

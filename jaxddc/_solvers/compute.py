@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxddc._bellman.controls.planner import Planner
+from jaxddc._bellman.kinds import period_of
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import ModelError
 from jaxddc._jax.chunks import map_rows
@@ -13,14 +13,10 @@ from jaxddc._model.conditioning import covariates_in
 from jaxddc._model.model import domains
 from jaxddc._model.states import State
 from jaxddc._model.user_functions import call_user
-from jaxddc._numerics.fixed_point.implicit import Guess
-from jaxddc._numerics.fixed_point.solvers import Solver
-from jaxddc._solvers.controlled.evaluation import evaluator_for
-from jaxddc._solvers.controlled.finite import solve_finite_with_controls
-from jaxddc._solvers.controlled.infinite import solve_infinite_with_controls
+from jaxddc._numerics.fixed_point.solvers import Guess, Solver
+from jaxddc._solvers.backward import backward_induction
 from jaxddc._solvers.evaluation import Evaluator
-from jaxddc._solvers.finite import solve_finite
-from jaxddc._solvers.infinite import solve_infinite
+from jaxddc._solvers.stationary import solve_stationary
 from jaxddc._solvers.tables import Outcome, Tables, stamp
 
 
@@ -28,9 +24,9 @@ def warm_start(problem: Problem, tables: Tables) -> Guess | None:
     """A guess from tables that were made on this problem's design points."""
     if problem.model.horizon is not None:
         return None
-    relative = tables.continuation if tables.values is None else tables.values
+    relative = tables.future.continuation if tables.future.values is None else tables.future.values
     assert relative is not None
-    return Guess(relative + (1 - problem.discount) * tables.level)
+    return Guess(relative + problem.level.gain(tables.level))
 
 
 def guess_from(
@@ -53,7 +49,7 @@ def guess_from(
             lambda s: jnp.asarray(call_user("initial", initial, traits | s), float).reshape(()),
             points,
         )
-    return Guess(values - problem.discount * jnp.where(jnp.isfinite(values[0]), values[0], 0))
+    return Guess(problem.level.unknowns(values, jnp.where(jnp.isfinite(values[0]), values[0], 0)))
 
 
 def _same_design(first: Problem, second: Problem) -> bool:
@@ -67,15 +63,14 @@ def _same_design(first: Problem, second: Problem) -> bool:
 
 
 def attempt(problem: Problem, solver: Solver, guess: Guess | None) -> Outcome:
-    horizon = problem.model.horizon
-    if problem.model.controls and horizon is None:
-        return solve_infinite_with_controls(Planner(problem), solver, guess)
-    if problem.model.controls and horizon is not None:
-        return solve_finite_with_controls(Planner(problem), horizon)
-    if horizon is None:
-        return solve_infinite(problem, solver, guess)
-    return solve_finite(problem, horizon)
+    """Solves a problem by the driver that its horizon calls for. A failure is in the status."""
+    period, horizon = period_of(problem), problem.model.horizon
+    if horizon is not None:
+        return backward_induction(period, horizon)
+    equation = period.equation(0 if guess is None else guess.directions)
+    return solve_stationary(problem, equation, solver, guess)
 
 
 def solved(problem: Problem, solver: Solver, guess: Guess | None = None) -> Evaluator:
-    return evaluator_for(problem, stamp(problem, attempt(problem, solver, guess), strict=True))
+    """Solves a problem, and returns what answers queries. They are NaN after a failure."""
+    return Evaluator(problem, stamp(problem, attempt(problem, solver, guess), strict=True))

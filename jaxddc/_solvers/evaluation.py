@@ -1,7 +1,7 @@
 """A solution's values and probabilities at any list of states."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Literal
 
 import jax
@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jaxtyping import Array, Float, Int
 
-from jaxddc._approximation.axes import Grid, Listed, Points, Space
-from jaxddc._bellman.payoffs import Payoffs, payoffs
-from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.transition.expectation import expectation, interpolation, interpolation_on
-from jaxddc._bellman.transition.rows import flat_index
+from jaxddc._approximation.axes import Points, flat_index
+from jaxddc._bellman.decisions import Decisions
+from jaxddc._bellman.kinds import period_of
+from jaxddc._bellman.payoffs import payoffs
+from jaxddc._bellman.problem import Lookup, Problem
+from jaxddc._bellman.transition.interpolation import interpolate
 from jaxddc._errors import Status, code_unless
 from jaxddc._jax.chunks import map_chunks, map_rows
 from jaxddc._jax.lengths import is_known
@@ -21,155 +22,105 @@ from jaxddc._model import calls
 from jaxddc._model.model import domains
 from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.shock_columns import seen_in, shock_columns, shock_shapes
-from jaxddc._model.states import PERIOD, admit_all
+from jaxddc._model.states import admit_all
 from jaxddc._solvers.tables import Tables
 
 Quantity = Literal[
     "value", "expected_value", "choice_probabilities", "log_choice_probabilities", "controls"
 ]
 Codes = Int[Array, " points"]
-Lookup = Int[Array, " points"] | slice
-
-
-def interpolate(space: Space, table: Float[Array, "... design"], points: Points) -> Array:
-    at_points = interpolation(space, points)
-    coefficients = space.projection()(table)
-    return (
-        at_points(coefficients)
-        if table.ndim == 1
-        else jax.vmap(lambda c: at_points(c))(coefficients)
-    )
 
 
 class Evaluator:
-    """Its methods take vectors of valid states, and give results net of the level."""
+    """A solved problem. Apart from `query`, methods take vectors of valid states.
 
-    def __init__(self, problem: Problem, tables: Tables) -> None:
-        self.problem, self.tables = problem, tables
-        self.space = problem.space_over_time(with_end=tables.values is not None)
+    Within the program of a solve, the decisions at every state may be known already. Given as
+    `everywhere`, they need not be worked out again.
+    """
+
+    def __init__(
+        self, problem: Problem, tables: Tables, everywhere: Decisions | None = None
+    ) -> None:
+        self.problem, self.tables, self.everywhere = problem, tables, everywhere
+        self.period, self.future = period_of(problem), tables.future
 
     @property
     def gain(self) -> Float[Array, ""]:
         """The flow whose present value is the level."""
-        return (1 - self.problem.discount) * self.tables.level
+        return self.problem.level.gain(self.tables.level)
 
     @property
     def interpolates_values(self) -> bool:
         """A fit to a subgrid blurs jumps, which one step of the Bellman operator has exactly."""
-        space = self.space
-        return self.tables.values is not None and space.interpolates and not space.has_subgrid
+        space, is_kept = self.problem.space, self.future.values is not None
+        smooth = space.interpolates and not space.has_subgrid
+        return is_kept and smooth and self.period.interpolates_values
 
-    def continuation(self, points: Points) -> tuple[Float[Array, "choices points"], Array]:
-        """The expected value, and the status of each choice's move."""
-        problem, tables = self.problem, self.tables
-        if tables.continuation is not None and tables.undefined is not None:
-            undefined = interpolate(self.space, tables.undefined.astype(float), points) > 0.5
-            codes = code_unless(~undefined, Status.BAD_NEXT_STATE)
-            return interpolate(self.space, tables.continuation, points), codes
-        assert tables.values is not None
-        moves = expectation(problem, self.space, Grid([points]))
-        matters = jnp.reshape(problem.move_matters(points.get(PERIOD)), (1, -1))
-        codes = jnp.where(matters, calls.worst(*moves.faults.values()), jnp.int32(0))
-        return moves.contraction(self.space.projection()(tables.values)), codes
+    def decide(self, points: Points, seen: Seen = NOTHING_SEEN) -> Decisions:
+        """Returns the decisions at a list of states. Their future is net of the level."""
+        return self.period.decide(self.future, points, seen)
 
-    def continuation_by_point(self, points: Points) -> tuple[Float[Array, "points choices"], Array]:
-        """The same, in bounded memory."""
-        return self.in_chunks(
-            lambda some: jax.tree.map(jnp.transpose, self.continuation(some)), points
-        )
+    def decide_on(self, other: Problem, period: Array | None) -> Decisions:
+        """Returns the decisions at the points of the same model under another scheme."""
+        return self.period.decide_on(self.future, other, period)
 
-    def today(
-        self, points: Points, seen: Seen = NOTHING_SEEN
-    ) -> tuple[Payoffs, Float[Array, "choices points"], Codes]:
-        """Payoffs, each choice's discounted future, and each point's status."""
-        today = payoffs(self.problem, points, seen)
-        # Points that differ only in their shocks have the same future.
-        states, index = self.distinct(points) if seen.values else (points, slice(None))
-        continuation, codes = (each[:, index] for each in self.continuation(states))
-        codes = calls.worst(
-            jnp.where(today.ever_open(), codes, jnp.int32(0)), *today.faults().values()
-        )
-        return today, self.problem.discount * continuation, codes.max(axis=0)
-
-    def bellman_value(self, today: Payoffs, future: Array) -> Float[Array, " points"]:
-        return today.value(future) - self.gain
-
-    def on_grid(
-        self, axes: Sequence[Listed], period: Array | None
-    ) -> tuple[Float[Array, "choices points"], Float[Array, " points"] | None]:
-        """V, and v if that is interpolated, at all combinations of each state's listed values."""
-        problem, space, tables = self.problem, self.problem.space, self.tables
-
-        def coefficients(table: Array, ahead: int = 0) -> Array:
-            by_period = table.reshape(*table.shape[:-1], -1, space.count)
-            return space.projection()(by_period[..., 0 if period is None else period + ahead, :])
-
-        if tables.continuation is not None:
-            at_points = interpolation_on(space, Grid(axes))
-            expected = jax.vmap(lambda each: at_points(each))(coefficients(tables.continuation))
-        else:
-            assert tables.values is not None
-            grid = Grid([*([] if period is None else [{PERIOD: period[None]}]), *axes])
-            expected = expectation(problem, space, grid).contraction(coefficients(tables.values, 1))
-        values = None
-        if tables.values is not None and self.interpolates_values:
-            values = interpolation_on(space, Grid(axes))(coefficients(tables.values)).ravel()
-        return expected.reshape(problem.choices, -1), values
+    def interpolated_value(self, points: Points) -> Float[Array, " points"]:
+        """Returns the fit to v, net of the level. Under a horizon it has the terminal value too."""
+        assert self.future.values is not None
+        return interpolate(self.problem.space_over_time(with_end=True), self.future.values, points)
 
     def value(
         self, points: Points, seen: Seen = NOTHING_SEEN
     ) -> tuple[Float[Array, " points"], Codes]:
-        """The integrated value; -inf where no choice is open."""
-        if self.tables.values is not None and self.interpolates_values and not seen.values:
-            today = payoffs(self.problem, points)
-            values = interpolate(self.space, self.tables.values, points)
+        """Returns v net of the level, or -inf where no choice is open, and each state's status."""
+        if self.interpolates_values and not seen.values:
+            today, values = payoffs(self.problem, points), self.interpolated_value(points)
             codes = calls.worst(*today.faults().values()).max(axis=0)
         else:
-            today, future, codes = self.today(points, seen)
-            values = self.bellman_value(today, future)
+            decided = self.decide(points, seen)
+            today, values, codes = decided.payoffs, decided.value() - self.gain, decided.status()
         return jnp.where(today.alive(), values, -jnp.inf), codes
-
-    def log_probabilities(
-        self, points: Points, seen: Seen = NOTHING_SEEN
-    ) -> tuple[Float[Array, "points choices"], Codes]:
-        today, future, codes = self.today(points, seen)
-        return today.log_probabilities(future).T, codes
-
-    def effective_draws(self, points: Points) -> Float[Array, "points moves"]:
-        """NaN for a move that is closed."""
-        problem = self.problem
-        moves = expectation(problem, problem.space, Grid([points]))
-        return jnp.where(payoffs(problem, points).ever_open(), moves.effective_draws, jnp.nan).T
 
     def _quantity(self, quantity: Quantity, points: Points, seen: Seen) -> tuple[Array, Codes]:
         if quantity == "value":
             values, codes = self.value(points, seen)
             return values + self.tables.level, codes
+        decided = self.decide(points, seen)
         if quantity == "expected_value":
-            continuation, moves = self.continuation(points)
-            marks = jnp.where(moves == 0, 0, jnp.nan)
-            return (continuation + self.tables.level + marks).T, self.today(points, seen)[2]
-        logs, codes = self.log_probabilities(points, seen)
-        return (jnp.exp(logs) if quantity == "choice_probabilities" else logs), codes
-
-    def distinct(self, points: Points) -> tuple[Points, Lookup]:
-        """With more points than there are states, each state once, and where to look them up."""
-        space = self.problem.space_over_time(with_end=False)
-        if not space.finite or len(next(iter(points.values()))) <= space.count:
-            return points, slice(None)
-        return space.grid().flat(), flat_index(space.axes, points)
+            found = decided.expected_value().T + self.tables.level
+        elif quantity == "controls":
+            controls = decided.controls()
+            found = jnp.stack([controls[name].T for name in self.problem.model.controls], axis=-1)
+        else:
+            found = decided.log_probabilities().T
+            found = jnp.exp(found) if quantity == "choice_probabilities" else found
+        return found, decided.status()
 
     def log_probability_table(
         self, states: Points, all_seen: bool = False
     ) -> tuple[Float[Array, "choices _"], Lookup]:
-        """For the `distinct` among some states or, if they come with shocks, for each."""
-        points, index = (states, slice(None)) if self.shocks_in(states) else self.distinct(states)
+        """Returns log probabilities by choice, and the column that each of the states has."""
+        if self.everywhere is not None and not self.shocks_in(states):
+            return self._looked_up(self.everywhere, states)
+        points, index = (
+            (states, slice(None)) if self.shocks_in(states) else self.problem.distinct(states)
+        )
         return self.query("log_choice_probabilities", points, all_seen)[0].T, index
+
+    def _looked_up(
+        self, everywhere: Decisions, states: Points
+    ) -> tuple[Float[Array, "choices _"], Lookup]:
+        logs, space = everywhere.log_probabilities() + self.tables.taint, self.problem.space
+        points, valid = admit_all(domains(self.problem.model), states)
+        index = flat_index(space.axes, points)
+        if len(index) > space.count:
+            return logs, index
+        return logs[:, index] * jnp.where(valid, 1, jnp.nan)[None], slice(None)
 
     def in_chunks(
         self, function: Callable[[Points], tuple[Array, Codes]], points: Points
     ) -> tuple[Array, Codes]:
-        points, index = self.distinct(points)
+        points, index = self.problem.distinct(points)
         results, codes = map_chunks(function, dict(points))
         return results[index], codes[index]
 
@@ -230,25 +181,3 @@ class Evaluator:
         factor = jnp.where(codes == 0, 1, jnp.nan).reshape(-1, *[1] * (results.ndim - 1))
         results = (results + self.tables.taint) * factor
         return results.reshape(shape + results.shape[1:]), codes.reshape(shape)
-
-
-class WithPayoffs(Evaluator):
-    """Within the program of a solve, whose payoffs at every state need not be worked out again."""
-
-    def __init__(self, problem: Problem, tables: Tables, everywhere: Payoffs) -> None:
-        super().__init__(problem, tables)
-        self.everywhere = everywhere
-
-    def log_probability_table(
-        self, states: Points, all_seen: bool = False
-    ) -> tuple[Float[Array, "choices _"], Lookup]:
-        if self.shocks_in(states):
-            return super().log_probability_table(states, all_seen)
-        assert self.tables.continuation is not None
-        future = self.problem.discount * self.tables.continuation
-        logs = self.everywhere.log_probabilities(future) + self.tables.taint
-        points, valid = admit_all(domains(self.problem.model), states)
-        index = flat_index(self.space.axes, points)
-        if len(index) > self.space.count:
-            return logs, index
-        return logs[:, index] * jnp.where(valid, 1, jnp.nan)[None], slice(None)

@@ -1,6 +1,5 @@
 """Turning a failed solve into an error that names its cause and its place."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from jaxddc._approximation.methods import Method, Sieve
 from jaxddc._approximation.nodes import next_states
-from jaxddc._bellman.assembly import EVERY_STATE
+from jaxddc._bellman.faults import EVERY_STATE
 from jaxddc._bellman.payoffs import payoffs
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import ModelError, SolveError, Status
@@ -41,13 +40,15 @@ _WITH_CONTROLS = {
 
 
 @compiled
-def _faults(model: Model, theta: PyTree, method: Method | None) -> tuple[PyTree, PyTree, Array]:
+def _faults(
+    model: Model, theta: PyTree, method: Method | None
+) -> tuple[PyTree, PyTree, Array | None]:
     problem = Problem(model, theta, method)
     if problem.spreads:  # Moves from every point show where a fault is.
-        problem = Problem(model, theta, dataclasses.replace(problem.scheme, target="integrated"))
+        problem = problem.integrated()
     faults = attempt(problem, Hybrid(max_steps=0), None).faults
     points = {what: problem.space.payoff_grid().at(fault.point) for what, fault in faults.items()}
-    return faults, points, problem.discount
+    return faults, points, problem.constant_discount
 
 
 @compiled
@@ -89,7 +90,8 @@ def _explanation(
             return f"In {what}, at {describe_point(point)}{choice}: {cause}"
     if status in (Status.BAD_DISCOUNT, Status.BAD_TASTE):
         cause = stray_read(model, theta, method, example_state(model), 0) or cause
-    return f"The discount is {discount}. " * (status == Status.BAD_DISCOUNT) + cause
+    named = status == Status.BAD_DISCOUNT and discount is not None
+    return f"The discount is {discount}. " * named + cause
 
 
 def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) -> Exception:

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method, Scheme
 from jaxddc._approximation.nodes import next_states, shock_nodes
+from jaxddc._jax.arguments import accepts
 from jaxddc._jax.stray_indices import Label, describe_stray_index
 from jaxddc._jax.trees import with_jax_arrays
 from jaxddc._model import calls
@@ -69,6 +70,12 @@ def _searches(
 
         return "shocks" if of_shocks else what, over_rows(marks_at)
 
+    def of_number(what: str, function: Any) -> _Search:
+        if not calls.reads_state(function):
+            return search(what, function, parameters)
+        rest = (parameters,) if accepts(function, 2) else (choice, parameters)
+        return what, over_rows(lambda row, label: marks_of(what, function, (row, *rest), {}, label))
+
     def unsure(label: Label) -> PyTree:
         marks = calls.marks_by_choice(model, "available", (own,), {}, label)
         return None if marks is None else marks[number]
@@ -84,8 +91,7 @@ def _searches(
     if model.horizon is not None and state[PERIOD] == model.horizon:
         yield search("terminal", model.terminal, own, parameters)
         return
-    for what, function, reads_state in calls.numbers_of(model):
-        yield search(what, function, *[own] * reads_state, parameters)
+    yield from (of_number(*each) for each in calls.numbers_of(model))
     yield "available", unsure
     if not calls.available(model, theta, state)[number]:
         return

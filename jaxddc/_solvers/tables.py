@@ -1,56 +1,68 @@
 """The numbers that a solve produces, and how a failure is stamped on them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from jaxddc._bellman.assembly import Fault
-from jaxddc._bellman.payoffs import Payoffs
+from jaxddc._bellman.decisions import Decisions
+from jaxddc._bellman.faults import Fault
+from jaxddc._bellman.period import Future
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import Status
 from jaxddc._jax.trees import is_float_array
-from jaxddc._model.calls import worst
 
 
 class Tables(NamedTuple):
-    """What a solution keeps: v, V or both at the design points, net of `level`, and how it went.
+    """What a solution keeps: its `future`, which is net of `level`, and how the solve went.
 
+    Where the discount varies, `discount` is a constant one that looks at least as far ahead.
     `stamp` fills in the last two. `taint` is zero, or NaN in value and slope after a failure.
     """
 
-    values: Float[Array, " points"] | None
-    continuation: Float[Array, "choices points"] | None
-    undefined: Bool[Array, "choices points"] | None
+    future: Future
     level: Float[Array, ""]
+    discount: Float[Array, ""] | None
     coefficients: Array
     steps: Int[Array, ""]
     residual: Float[Array, ""]
     status: Int[Array, ""]
     converged: Any = None
     taint: Any = None
-    # With controls, what a search reads of each period's future.
-    ahead: PyTree = None
 
 
 class Outcome(NamedTuple):
-    """Tables not yet stamped, with findings that only plain calls pay for."""
+    """Tables not yet stamped, with findings that cost nothing unless a caller reads them.
+
+    Attributes:
+        tables: What the solution keeps.
+        faults: The place of each kind of fault.
+        leaving: Gives the discounted share of periods in which a bound stops a move.
+        unknowns: With no horizon, the fixed point as the solver holds it.
+        decisions: Those at every state, if the states are finitely many and were all held at once.
+    """
 
     tables: Tables
     faults: dict[str, Fault]
-    leaving: Float[Array, ""]
-    # With no horizon, the fixed point as the solver holds it.
+    leaving: Callable[[], Float[Array, ""]]
     unknowns: Float[Array, " unknowns"] | None = None
-    # Those of every state, if the states are finitely many and the solve has held them all.
-    payoffs: Payoffs | None = None
+    decisions: Decisions | None = None
 
 
-def model_status(problem: Problem, codes: Iterable[Array]) -> Int[Array, ""]:
-    """The worst of the problem's own status and of some arrays of codes that broadcast."""
-    return worst(problem.status, worst(*codes).max())
+def bounding_discount(problem: Problem, tables: Tables) -> Float[Array, ""]:
+    """Returns the constant discount factor by which errors may be bounded."""
+    found = tables.discount if problem.constant_discount is None else problem.constant_discount
+    assert found is not None
+    return found
+
+
+def annuity(problem: Problem, tables: Tables, persistence: Array | float = 1.0) -> Array:
+    """Returns the present value, at most, of a flow of 1 that shrinks by this factor each period."""
+    ratio, horizon = bounding_discount(problem, tables) * persistence, problem.model.horizon
+    return 1 / (1 - ratio) if horizon is None else (ratio ** jnp.arange(horizon, dtype=float)).sum()
 
 
 @jax.custom_jvp
@@ -68,11 +80,18 @@ taint.defjvp(_taint_derivative, symbolic_zeros=True)
 
 
 def stamp(problem: Problem, outcome: Outcome, strict: bool) -> Tables:
+    """Makes the results of a failed solve NaN. Unless `strict`, an unfinished search is shown."""
     tables = outcome.tables
     converged = tables.status == Status.CONVERGED
     shown = converged if strict else tables.status <= Status.DIVERGED
     parameters = [leaf for leaf in jax.tree.leaves(problem.theta) if is_float_array(leaf)]
     mark = taint(shown, converged, tables.coefficients, *parameters)
-    results = {x: getattr(tables, x) for x in ("values", "continuation", "level", "coefficients")}
-    marked = jax.tree.map(lambda array: array + mark, results)
-    return tables._replace(converged=converged, taint=mark, **marked)
+    results = tables.future.values, tables.future.continuation, tables.level, tables.coefficients
+    values, continuation, level, coefficients = jax.tree.map(lambda array: array + mark, results)
+    return tables._replace(
+        future=tables.future._replace(values=values, continuation=continuation),
+        level=level,
+        coefficients=coefficients,
+        converged=converged,
+        taint=mark,
+    )

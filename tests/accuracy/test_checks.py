@@ -41,7 +41,7 @@ def test_a_coarse_method_is_warned_of_with_the_place_and_the_size(horizon):
     report, true = solution.accuracy(), _largest_errors(solution, form, theta)
     close(np.array([report.error_estimate, report.probability_error]) / true, 1, atol=0.35)
     assert f"about {report.error_estimate:.2g} " in str(seen[0].message)
-    assert report.error_bound > true[0] and len(report) == 5
+    assert report.error_bound > true[0]
 
 
 def test_the_check_can_be_turned_off_and_is_absent_where_it_cannot_speak(monkeypatch):

@@ -12,7 +12,7 @@ from scipy import special, stats
 import jaxddc as ddc
 from benchmarks import defaults, fine_grid
 from benchmarks.families import FAMILIES
-from jaxddc._approximation.ladder.defaults import default_method
+from jaxddc._approximation.ladder.ladder import Ladder
 from tests.helpers import KEY, close, relatively_close
 
 pytestmark = pytest.mark.checked
@@ -58,7 +58,7 @@ BENEFIT_THETA = {"size": 2.0, "at": 0.37}
     ],
 )
 def test_the_basis_follows_from_the_form_of_the_model(payoff, options, family):
-    assert type(default_method(_one_state(payoff, **options), BENEFIT_THETA).basis) is family
+    assert type(Ladder(_one_state(payoff, **options), BENEFIT_THETA).default().basis) is family
 
 
 def _namesake():

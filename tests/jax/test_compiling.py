@@ -10,7 +10,7 @@ from scipy.stats import qmc
 import jaxddc as ddc
 from benchmarks import first_calls
 from benchmarks.fits import PANTRY, PANTRY_THETA
-from jaxddc._accuracy.residuals import halton
+from jaxddc._accuracy.trial_states import halton
 from tests import helpers
 from tests.helpers import close, relatively_close
 

@@ -208,7 +208,7 @@ def test_work_that_is_sent_to_the_cpu_gets_the_cpus_algorithms(monkeypatch, way)
 
 
 def test_slabs_are_joined_on_the_card(monkeypatch):
-    monkeypatch.setattr("jaxddc._api.rows._SLAB_SHARE", 2**-20)
+    monkeypatch.setattr("jaxddc._api.slabs._SLAB_SHARE", 2**-20)
     costs = np.linspace(2, 6, 7)
     batch = ddc.solve_batch(helpers.SMALL_BUS, {**helpers.SMALL_THETA, "rc": costs}, over="rc")
     for rc, values in zip(costs, batch.coefficients, strict=True):

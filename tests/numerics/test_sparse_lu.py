@@ -12,12 +12,12 @@ import pytest
 import jaxddc as ddc
 from benchmarks import designs, textbook
 from benchmarks.fits import Lattice
-from jaxddc._bellman.assembly import build_system
+from jaxddc._bellman.kinds import period_of
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.transition.expectation import expectation
-from jaxddc._numerics.fixed_point.implicit import Guess, fixed_point
+from jaxddc._model.calls import Factors
+from jaxddc._numerics.fixed_point.linear import Factorised
 from jaxddc._numerics.sparse_lu.bands import Banded, plan_band
-from jaxddc._numerics.sparse_lu.base import Factors
 from jaxddc._numerics.sparse_lu.borders import Bordered
 from jaxddc._numerics.sparse_lu.elimination import Elimination, plan_elimination
 from jaxddc._numerics.sparse_lu.inversion import dominant_inverse
@@ -85,14 +85,18 @@ WALKS = {
 X = np.array([0.8, 2.0, 0.25, 0.97])
 
 
-def _plan(model, theta):
+def _linear_solver(model, theta, directions=0):
     found = []
+    jax.eval_shape(
+        lambda t: found.append(period_of(Problem(model, t, None)).equation(directions).linear),
+        theta,
+    )
+    return found[0]
 
-    def build(theta):
-        found.append(build_system(Problem(model, theta, None)).system.with_structure(model))
 
-    jax.eval_shape(build, theta)
-    return found[0].structure and type(found[0].structure.factorisation)
+def _plan(model, theta):
+    linear = _linear_solver(model, theta)
+    return type(linear.factorise.args[0].factorisation) if isinstance(linear, Factorised) else None
 
 
 def _values(model, x):
@@ -245,29 +249,6 @@ def test_a_nearly_singular_block_is_inverted_without_pivoting(size):
     relatively_close(jax.jit(dominant_inverse)(matrix), np.linalg.inv(matrix), 1e-9)
 
 
-@pytest.mark.slow
-def test_rough_slopes_use_newtons_last_factors_only_where_those_are_near_enough():
-    lattice, w = Lattice(2, (30, 6, 4), 0.99), np.array([0.7, -0.4])
-
-    def settled(w, start, slack):
-        built = build_system(Problem(lattice.model, {"w": w}, None))
-        system = built.system.with_structure(lattice.model, directions=2)
-        assert system.has_factors
-        return fixed_point(system, Guess(start, slack), ddc.Hybrid(tol=1e-7), True).x
-
-    @jax.jit
-    def with_slope(start, slack):
-        return jax.jvp(lambda w, x: settled(w, x, slack), (w, start), (np.ones(2), 0 * start))
-
-    x, exact = with_slope(np.zeros(720), 0.0)
-    wanted = helpers.differences(lambda h: jax.jit(settled)(w + h[0], x, 0.0), [0.0], 1e-4)
-    relatively_close(exact, np.ravel(wanted), 1e-5)
-    # From the fixed point no step is taken, so there are no factors to use.
-    relatively_close(with_slope(x, 0.01)[1], exact, 1e-12)
-    rough = with_slope(x + 1e-5 * np.sin(np.arange(720)), 0.01)[1]
-    assert 1e-10 < np.abs(rough - exact).max() / np.abs(exact).max() < 1e-4
-
-
 def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart(monkeypatch):
     monkeypatch.setattr("jaxddc._numerics.sparse_lu.choice._MOST_PRODUCTS", 0)
     design = designs.routes(40, 6, horizon=400)
@@ -301,12 +282,8 @@ def test_a_band_is_factorised_only_where_iterating_would_be_slow(discount, plan)
 
 @pytest.mark.parametrize(("directions", "factorised"), [(6, False), (400, True)])
 def test_a_wide_band_is_worth_its_cost_for_many_scores(directions, factorised):
-    model = Lattice(2).model
-
-    def build(theta):
-        return build_system(Problem(model, theta, None)).system.with_structure(model, directions)
-
-    assert jax.eval_shape(build, {"w": np.zeros(2)}).is_structured == factorised
+    linear = _linear_solver(Lattice(2).model, {"w": np.zeros(2)}, directions)
+    assert isinstance(linear, Factorised) == factorised
 
 
 @pytest.mark.slow
@@ -364,10 +341,7 @@ def test_textbook_models_and_their_gradients_agree_with_code_by_hand(build):
 def test_independent_moves_are_not_written_out_as_all_their_pairs():
     """But for GMRES's sweeps, in a branch that is seldom taken."""
     design = textbook.durables()
-    system = jax.eval_shape(
-        lambda t: build_system(Problem(design.model, t, None)).system, design.theta
-    )
-    assert system.has_quick_products and not system.is_dense
+    assert _linear_solver(design.model, design.theta).quick_products
 
 
 @pytest.mark.slow
@@ -405,7 +379,7 @@ def test_splines_at_the_nodes_give_what_their_table_gives(monkeypatch, degree, r
 
 
 def test_blocks_of_states_that_overlap_give_the_values_and_slopes_of_one_block(monkeypatch):
-    monkeypatch.setattr("jaxddc._bellman.pruning.rows_per_chunk", lambda _: 40)
+    monkeypatch.setattr("jaxddc._bellman.discrete.pruning.rows_per_chunk", lambda _: 40)
     design = designs.migration(5, 3)  # 125 states, in four blocks of 32.
 
     def total(home):

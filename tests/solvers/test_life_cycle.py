@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 
 import jaxddc as ddc
 from benchmarks import careers
+from jaxddc._bellman.discrete.pruning import blocks_to_solve
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.pruning import blocks_to_solve
 from tests import helpers
 from tests.helpers import KEY, close
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxddc as ddc
-from jaxddc._bellman.assembly import build_system
+from jaxddc._bellman.kinds import period_of
 from jaxddc._bellman.problem import Problem
 from tests import helpers
 from tests.helpers import KEY, close, every_state
@@ -41,7 +41,7 @@ def _operators(theta, key, values):
         ddc.Sieve(linear, ddc.MonteCarlo(7, key), "expected"),
     ]
     return jnp.stack(
-        [build_system(Problem(FIRM, theta, m)).system.bellman(values) for m in methods]
+        [period_of(Problem(FIRM, theta, m)).equation().operator(values) for m in methods]
     )
 
 

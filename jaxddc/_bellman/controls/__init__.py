@@ -1,1 +1,1 @@
-"""The Bellman operator of a model with continuous choices."""
+"""The period of a model with continuous choices, each of which takes a search."""

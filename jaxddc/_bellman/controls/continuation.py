@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._approximation import post_decision
-from jaxddc._approximation.axes import Grid, IndicatorAxis, Points, indicator_axis
+from jaxddc._approximation.axes import Grid, IndicatorAxis, Points, flat_index, indicator_axis
 from jaxddc._approximation.cubics import CubicAxis, cubic_axis, is_cubic, rulers_and_sizes
 from jaxddc._approximation.interpolant import Coefficients, Interpolant
 from jaxddc._approximation.nodes import Nodes, next_states
 from jaxddc._approximation.post_decision import PostDecision
 from jaxddc._approximation.state_scales import Ruler
 from jaxddc._bellman.problem import Problem
-from jaxddc._bellman.transition.rows import flat_index
 from jaxddc._errors import Status, code_unless
 from jaxddc._jax.chunks import map_rows
 from jaxddc._jax.nan_safe import shielded
@@ -32,7 +31,9 @@ Valued = tuple[Float[Array, ""], Int[Array, ""]]
 Survey = Callable[[], tuple[Points, Bool[Array, " rows"]]]
 
 
-class Future(Protocol):
+class Expectations(Protocol):
+    """A way to find E[v' | x, d, controls] for one value of the controls at a time."""
+
     def prepare(self, values: Array, dead: Array, period: Array | None, survey: Survey) -> PyTree:
         """What `expected` reads, with a leading axis of one slot. Slots may be joined along it.
 
@@ -43,7 +44,7 @@ class Future(Protocol):
         """At a state, its controls and the choice; and the move's status."""
 
 
-class _Values(NamedTuple):
+class _Fitted(NamedTuple):
     coefficients: Coefficients
     dead: Bool[Array, "slots discrete"]
 
@@ -56,8 +57,8 @@ class Summed:
         self.discrete = [axis for axis in problem.space.axes if isinstance(axis, IndicatorAxis)]
         self.keys = [key for key in problem.transition_keys() if key[0] in problem.model.states]
 
-    def prepare(self, values: Array, dead: Array, *_: object) -> _Values:
-        return _Values(self.interpolant.fitted(values), dead[None])
+    def prepare(self, values: Array, dead: Array, *_: object) -> _Fitted:
+        return _Fitted(self.interpolant.fitted(values), dead[None])
 
     def nodes(self, row: State) -> tuple[Nodes, Float[Array, ""]]:
         problem = self.problem
@@ -69,18 +70,18 @@ class Summed:
         values = jax.vmap(lambda point: self.interpolant.at(coefficients, slot, point))(dict(at))
         return matmul(by, values)
 
-    def over(self, ahead: _Values, slot: Array | int, at: Points, weights: Array) -> Valued:
+    def over(self, ahead: _Fitted, slot: Array | int, at: Points, weights: Array) -> Valued:
         dead = ahead.dead.at[slot, flat_index(self.discrete, at)].get(**IN_BOUNDS)
         status = code_unless(~(dead & (weights > 0)).any(), Status.NO_OPEN_CHOICE)
         return self.mean(ahead.coefficients, slot, at, weights), status
 
-    def expected(self, ahead: _Values, slot: Array | int, row: State) -> Valued:
+    def expected(self, ahead: _Fitted, slot: Array | int, row: State) -> Valued:
         nodes = self.nodes(row)[0]
         value, status = self.over(ahead, slot, nodes.values, nodes.weights)
         return value, calls.worst(status, nodes.status)
 
 
-class _Table(NamedTuple):
+class _PostDecisionTable(NamedTuple):
     """By choice and discrete state: each free coordinate's lowest value and range; a status."""
 
     coefficients: Coefficients
@@ -144,7 +145,9 @@ class Tabulated:
             ranges[number] = low[None], jnp.where(high - low > least, high - low, least)[None]
         return ranges
 
-    def prepare(self, values: Array, dead: Array, period: Array | None, survey: Survey) -> _Table:
+    def prepare(
+        self, values: Array, dead: Array, period: Array | None, survey: Survey
+    ) -> _PostDecisionTable:
         later, ranges = self.summed.prepare(values, dead), self._ranges(survey)
         fixed, certain = {} if period is None else {PERIOD: period}, self.found.certain
 
@@ -168,9 +171,9 @@ class Tabulated:
         table, status = map_rows(at, knots.flat())
         table = table.reshape(self.count, knots.size // self.count, -1).swapaxes(1, 2).ravel()
         status = status.reshape(1, self.count, -1).max(axis=-1)
-        return _Table(self.interpolant.fitted(table), ranges, status)
+        return _PostDecisionTable(self.interpolant.fitted(table), ranges, status)
 
-    def expected(self, ahead: _Table, slot: Array | int, row: State) -> Valued:
+    def expected(self, ahead: _PostDecisionTable, slot: Array | int, row: State) -> Valued:
         (place, valid), case = self._locate(row), flat_index(self.cases, row)
         for number, ends in ahead.ranges.items():
             low, width = (x.at[slot, case].get(**IN_BOUNDS) for x in ends)
@@ -187,7 +190,8 @@ class Tabulated:
         )
 
 
-def future_of(summed: Summed) -> Future:
+def expectations_of(summed: Summed) -> Expectations:
+    """Returns a table over the post-decision state if the model has one, or else the plain sums."""
     problem = summed.problem
     found = post_decision.find(problem.model, problem.theta, problem.scheme.states)
     return summed if found is None else Tabulated(problem, found)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxddc._approximation.axes import IndicatorAxis, Space
+from jaxddc._bellman.faults import Faults
+from jaxddc._errors import Status, code_unless
 
 
 class Mended(NamedTuple):
@@ -14,8 +16,10 @@ class Mended(NamedTuple):
 
     values: Float[Array, " design"]
     alive: Bool[Array, " design"]
-    dead: Bool[Array, " discrete"]
     holes: Bool[Array, " design"]
+
+    def faults(self) -> Faults:
+        return {"the states' bounds": code_unless(~self.holes, Status.NO_OPEN_CHOICE)[None]}
 
 
 def _with_ends(values: Array, alive: Array) -> tuple[Array, Array]:
@@ -30,7 +34,14 @@ def _with_ends(values: Array, alive: Array) -> tuple[Array, Array]:
     return mended, living
 
 
+def dead_states(space: Space, alive: Bool[Array, " design"]) -> Bool[Array, " discrete"]:
+    """Returns the combinations of the discrete states that have no open choice anywhere."""
+    smooth = [place for place, axis in enumerate(space.axes) if not isinstance(axis, IndicatorAxis)]
+    return ~alive.reshape([axis.count for axis in space.axes]).any(axis=smooth).ravel()
+
+
 def mended(space: Space, values: Float[Array, " design"]) -> Mended:
+    """Replaces values of -inf by finite ones, and says where that leaves a fault."""
     alive = jnp.isfinite(values).reshape([axis.count for axis in space.axes])
     values, smooth = jnp.where(alive, values.reshape(alive.shape), 0), []
     for place, axis in enumerate(space.axes):
@@ -39,4 +50,4 @@ def mended(space: Space, values: Float[Array, " design"]) -> Mended:
             along = _with_ends(jnp.moveaxis(values, place, 0), jnp.moveaxis(alive, place, 0))
             values, alive = (jnp.moveaxis(x, 0, place) for x in along)
     somewhere = alive.any(axis=smooth, keepdims=True)
-    return Mended(values.ravel(), alive.ravel(), ~somewhere.ravel(), (somewhere & ~alive).ravel())
+    return Mended(values.ravel(), alive.ravel(), (somewhere & ~alive).ravel())

@@ -1,26 +1,29 @@
 """The best controls at many states, for every choice and shock node."""
 
 import functools
-from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxddc._approximation.axes import Points
-from jaxddc._bellman.assembly import Faults
 from jaxddc._bellman.controls.planner import STAGGER, Option, Planner, Today
-from jaxddc._bellman.payoffs import Payoffs, shocks_at, with_utility
+from jaxddc._bellman.decisions import Chances, Decisions, Entries, Policy
+from jaxddc._bellman.discounting import Discount
+from jaxddc._bellman.faults import Faults
+from jaxddc._bellman.payoffs import Continuation, shocks_at, with_utility
 from jaxddc._errors import Status
 from jaxddc._jax import programs
 from jaxddc._jax.chunks import map_chunks, map_rows, rows_in_step
+from jaxddc._jax.nan_safe import shielded
 from jaxddc._model.model import domains
 from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
-from jaxddc._model.states import CHOICE
+from jaxddc._model.states import CHOICE, State
 from jaxddc._model.taste import in_blocks
 from jaxddc._numerics.maximise.search import inside, lattice
-from jaxddc._numerics.maximise.surface import Peak
+from jaxddc._numerics.maximise.surface import Kind, Peak
 
 _PEAKS = "peaks"
 # A checkpoint policy: reverse mode keeps the best controls, and works out all else again.
@@ -29,24 +32,20 @@ _GOLDEN = (5**0.5 - 1) / 2
 _MOST_ROWS = 1024
 
 
-class Decisions(NamedTuple):
-    """Arrays are by choice, point and any shock node. The payoffs include the future."""
+class ControlledDecisions(Decisions):
+    """Arrays are by choice, point and any shock node.
 
-    payoffs: Payoffs
+    The best controls tie today's utility to the future. So `payoffs` hold the whole worth of each
+    choice, and `continuation` is zero.
+    """
+
     options: Option
     peaks: Peak
+    rows: dict[str, Array]
+    ahead: PyTree
+    names: tuple[str, ...] = eqx.field(static=True)
 
-    @property
-    def no_future(self) -> Float[Array, "choices points"]:
-        return jnp.zeros(self.payoffs.shape)
-
-    def value(self) -> Float[Array, " points"]:
-        return self.payoffs.value(self.no_future)
-
-    def chances(self) -> Float[Array, "choices points *nodes"]:
-        return jnp.exp(self.payoffs.log_probabilities_by_shock(self.no_future))
-
-    def given_choice(self, by_shock: Array) -> Float[Array, "choices points"]:
+    def _given_choice(self, by_shock: Array) -> Float[Array, "choices points"]:
         """The mean among those who make each choice or, if none does, who could; else NaN."""
         today, is_open = self.payoffs, jnp.concatenate(self.payoffs.is_open)
         weights = is_open.astype(float)
@@ -61,13 +60,46 @@ class Decisions(NamedTuple):
         codes = self.options.status.reshape(*self.payoffs.shape, -1).max(axis=-1)
         places = {"the utility": codes == Status.BAD_UTILITY}
         places["the controls"] = codes >= Status.ISOLATED_CONTROL
-        places["the transition"] = ~(places["the utility"] | places["the controls"])
+        places["the discount"] = codes == Status.BAD_DISCOUNT
+        places["the transition"] = ~functools.reduce(jnp.logical_or, places.values())
         found = {what: jnp.where(there, codes, jnp.int32(0)) for what, there in places.items()}
         return self.payoffs.faults() | found
 
+    def expected_value(self) -> Continuation:
+        return self._given_choice(self.options.expected)
+
+    def controls(self) -> dict[str, Float[Array, "choices points"]]:
+        return {name: self._given_choice(x) for name, x in self.options.controls.items()}
+
+    def matters(self, control: str) -> Bool[Array, "choices points"]:
+        kinds = self.peaks.kinds[self.names.index(control)]
+        return (kinds != Kind.FIXED).reshape(*self.payoffs.shape, -1).any(axis=-1)
+
+    def policy(self, chances: Chances) -> Policy:
+        shape, weights = (*self.payoffs.shape, -1), self.payoffs.weights
+        shares = chances.reshape(shape)
+        shares *= 1 if weights is None else jnp.broadcast_to(weights, shares.shape)
+        controls = {name: x.reshape(shape) for name, x in self.options.controls.items()}
+        return Policy(shares, controls, listed=self.points)
+
+    def mean(self, statistic: Entries, chances: Chances) -> Float[Array, "entries points"]:
+        def of_row(row: State) -> Array:
+            state = {name: x for name, x in row.items() if name != CHOICE}
+            return shielded(lambda: statistic(state, row[CHOICE]))
+
+        rows = self.rows | {name: x.ravel() for name, x in self.options.controls.items()}
+        return over_rows(self.policy(chances), map_rows(of_row, rows)).T
+
+
+def over_rows(policy: Policy, by_row: Array) -> Float[Array, "points ..."]:
+    """Returns each point's mean of something that is listed by choice, point and shock node."""
+    shares = policy.shares.reshape(policy.shares.shape + (1,) * (by_row.ndim - 1))
+    by_row = by_row.reshape(policy.shares.shape + by_row.shape[1:])
+    return (shares * jnp.where(shares != 0, by_row, 0)).sum(axis=(0, 2))
+
 
 class Situations:
-    """Some states, as rows for the planner."""
+    """Some states as rows for the planner, with one row for each choice and shock node."""
 
     def __init__(self, planner: Planner, points: Points, seen: Seen = NOTHING_SEEN) -> None:
         problem = planner.problem
@@ -105,11 +137,11 @@ class Situations:
             today = self.survey(planner.problem.scheme.search if planner.jumps else few)
             return jax.tree.map(jnp.ravel, (today.origin, today.utility > -jnp.inf))
 
-        return planner.future.prepare(values, dead, period, survey)
+        return planner.expectations.prepare(values, dead, period, survey)
 
     def peaks(self, ahead: PyTree) -> Peak:
         rows, count = jax.lax.stop_gradient(self.rows), len(self.rows[CHOICE])
-        if self.planner.staggered:
+        if self.planner.problem.scheme.staggered:
             rows[STAGGER] = jnp.arange(count, dtype=float) * _GOLDEN % 1 - 0.5
         one = jax.tree.map(lambda leaf: leaf[0], rows)
         program = programs.trace(functools.partial(self.planner.peak, ahead), one).without_slopes()
@@ -118,15 +150,15 @@ class Situations:
 
     def decisions(
         self, ahead: PyTree, peaks: Peak | None = None, frozen: bool = False
-    ) -> Decisions:
-        peaks = self.peaks(ahead) if peaks is None else peaks
+    ) -> ControlledDecisions:
+        """Searches for the best controls unless `peaks` gives them. See `Planner.option`."""
+        planner, peaks = self.planner, self.peaks(ahead) if peaks is None else peaks
         options = self._shaped(
-            map_rows(
-                lambda pair: self.planner.option(ahead, pair[0], pair[1], frozen),
-                (self.rows, peaks),
-            )
+            map_rows(lambda own: planner.option(ahead, own[0], own[1], frozen), (self.rows, peaks))
         )
-        blocks = in_blocks(options.value)
-        return Decisions(
-            with_utility(self.planner.problem, self.points, blocks, self.drawn), options, peaks
+        blocks, none = in_blocks(options.value), jnp.zeros(self.shape[:2])
+        today = with_utility(planner.problem, self.points, blocks, self.drawn, Discount(none))
+        names = tuple(planner.model.controls)
+        return ControlledDecisions(
+            self.points, today, none, None, options, peaks, self.rows, ahead, names
         )

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._approximation.post_decision import bounds_read
-from jaxddc._bellman.controls.continuation import Summed, future_of
-from jaxddc._bellman.problem import Problem
+from jaxddc._bellman.controls.continuation import Summed, expectations_of
+from jaxddc._bellman.discounting import Discount
 from jaxddc._errors import Status, code_unless
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.trees import epsilon
@@ -27,18 +27,20 @@ STAGGER = "(stagger)"
 
 
 class Option(NamedTuple):
-    """A choice with its controls. `value` is -inf if it is closed; `expected` is not discounted."""
+    """A choice with its controls. `value` is u + b E[v'], or -inf if the choice is closed."""
 
     value: Float[Array, "..."]
     expected: Float[Array, "..."]
     controls: dict[str, Float[Array, "..."]]
     status: Int[Array, "..."]
+    discount: Float[Array, "..."]
 
 
 class Today(NamedTuple):
     """What some controls give in this period. `origin` is what the transition sees."""
 
     utility: Float[Array, ""]
+    discount: Discount
     origin: dict[str, Array]
     status: Int[Array, ""]
 
@@ -60,11 +62,10 @@ class Planner:
     """A row holds a state, any shocks and the choice. Controls are searched for as shares of the
     way between their bounds, so a bound that binds carries its own derivative."""
 
-    def __init__(self, problem: Problem, staggered: bool = False) -> None:
-        self.staggered = staggered
+    def __init__(self, summed: Summed) -> None:
+        problem = summed.problem
         self.problem, self.model, self.theta = problem, problem.model, problem.theta
-        self.summed = Summed(problem)
-        self.future = future_of(self.summed)
+        self.summed, self.expectations = summed, expectations_of(summed)
         found, tied = traits(self.model, self.theta), bounds_read(self.model, self.theta)
         read = (found.payoffs.jumps | found.transition.jumps).union(*tied.values())
         self.jumps = not read.isdisjoint(self.model.controls)
@@ -85,24 +86,27 @@ class Planner:
         utility = _chosen(calls.utility(model, theta, seen | controls), choice)
         # Bounds that meet leave nothing between them, and on them the utility may be NaN.
         is_open &= ~(pinned & jnp.isnan(utility))
+        discount = self.problem.discount(state | controls, choice)
         status = calls.worst(
+            jnp.where(is_open & (utility > -jnp.inf), discount.status(), jnp.int32(0)),
             code_unless(bounded, Status.BAD_CONTROL),
             code_unless(~is_open | (utility < jnp.inf), Status.BAD_UTILITY),
         )
         origin = {**state, **controls, CHOICE: choice}
-        return Today(jnp.where(is_open, utility, -jnp.inf), origin, status)
+        return Today(jnp.where(is_open, utility, -jnp.inf), discount, origin, status)
 
     def _option(self, ahead: PyTree, row: State, shares: Place) -> Option:
         today, period = self.today(row, shares), row.get(PERIOD) if self.model.horizon else None
         slot = 0 if period is None or len(ahead.coefficients) == 1 else period
-        expected, move = self.future.expected(ahead, slot, today.origin)
+        expected, move = self.expectations.expected(ahead, slot, today.origin)
         matters: Bool[Array, ""] = self.problem.move_matters(period) & (today.utility > -jnp.inf)
         expected = jnp.where(matters, expected, 0)
         return Option(
-            today.utility + self.problem.discount * expected,
+            today.utility + today.discount(expected),
             expected,
             {name: today.origin[name] for name in self.model.controls},
             calls.worst(today.status, jnp.where(matters, move, jnp.int32(0))),
+            today.discount.factor,
         )
 
     def _surface(self, ahead: PyTree, row: State) -> Surface:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxddc._approximation.axes import Axis, FunctionAxis, Grid, IndicatorAxis, Points, Space
+from jaxddc._approximation.axes import Axis, FunctionAxis, Grid, Space
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.transition.contraction import Contraction
 from jaxddc._bellman.transition.distinct_rows import distinct_starts
@@ -32,7 +32,6 @@ from jaxddc._model.calls import Names
 from jaxddc._model.model import Model
 from jaxddc._model.states import CHOICE, PERIOD, State
 
-_TOO_MANY_FOR_A_TABLE = 128
 # A table of splines repays its building if it serves more values of the other states than this.
 _FEW_USES = 8
 _MOST_AT_NODES = 2**22
@@ -184,42 +183,3 @@ def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
     staying = functools.reduce(jnp.multiply, [1 - result.leaving for result in results])
     effective = functools.reduce(jnp.minimum, [result.effective_draws for result in results])
     return Expectation(contraction, faults, by_row(1 - staying), by_row(effective))
-
-
-def interpolation(space: Space, points: Points) -> Contraction:
-    """The map from coefficients to the function's values at a list of points."""
-    count = len(next(iter(points.values())))
-    factors: list[Factor] = []
-    listed: list[Successors] = []
-    for place, axis in enumerate(space.axes):
-        if isinstance(axis, IndicatorAxis):
-            index = points[axis.names[0]].astype(jnp.int32)[None]
-            listed.append(Successors((0,), (place,), jnp.ones((1, count)), index))
-        elif isinstance(axis, FunctionAxis) and axis.nearby and axis.size >= MANY_FUNCTIONS:
-            numbers, values = axis.nearby(points).listed()
-            listed.append(Successors((0,), (place,), values, numbers))
-        elif isinstance(axis, FunctionAxis):
-            factors.append(Table((0,), (place,), axis.functions(points)))
-    if listed:
-        factors.append(merge(listed, space.sizes))
-    return Contraction.of(factors, (count,), space.sizes)
-
-
-def interpolation_on(space: Space, grid: Grid) -> Contraction:
-    """The same map at all points of a grid, whose axes are the states one by one."""
-    names = [name for axis in grid.axes for name in axis]
-    factors: list[Factor] = []
-    for place, axis in enumerate(space.axes):
-        rows = tuple(sorted(map(names.index, axis.names)))
-        own = Grid([grid.axes[row] for row in rows])
-        if isinstance(axis, FunctionAxis) and axis.nearby and axis.size >= _TOO_MANY_FOR_A_TABLE:
-            numbers, values = axis.nearby(own.flat()).listed()
-            factors.append(Successors(rows, (place,), values, numbers))
-        elif isinstance(axis, FunctionAxis):
-            factors.append(
-                Table(rows, (place,), axis.functions(own.flat()).reshape(*own.shape, -1))
-            )
-        else:
-            stays: Any = np.ones((1, axis.size)), np.arange(axis.size, dtype=np.int32)[None]
-            factors.append(Successors(rows, (place,), *stays))
-    return Contraction.of(factors, grid.shape, space.sizes)

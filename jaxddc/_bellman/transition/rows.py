@@ -2,12 +2,11 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxddc._approximation.axes import (
     Axis,
@@ -16,6 +15,7 @@ from jaxddc._approximation.axes import (
     IndicatorAxis,
     Points,
     ProductAxis,
+    flat_index,
 )
 from jaxddc._approximation.draws import weights_on_draws
 from jaxddc._approximation.integration import Quadrature, state_stream
@@ -47,13 +47,6 @@ def _functions(axis: Axis, points: Points) -> Float[Array, "points size"]:
     if isinstance(axis, FunctionAxis):
         return axis.functions(points)
     return jax.nn.one_hot(points[axis.names[0]], axis.size, dtype=float)
-
-
-def flat_index(axes: Sequence[Axis], points: Points) -> Int[Array, " points"]:
-    index = jnp.zeros((), jnp.int32)
-    for axis in axes:
-        index = index * axis.size + points[axis.names[0]].astype(jnp.int32)
-    return index
 
 
 def effective_count(weights: Array) -> Array:

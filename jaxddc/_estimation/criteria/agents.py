@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxddc._api.arguments import check_arguments
-from jaxddc._api.populations import describe_member
+from jaxddc._api.heterogeneity import describe_member
 from jaxddc._api.solve import review_extremes, solve
-from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method, Scheme, as_scheme
 from jaxddc._bellman.problem import Problem, build_space, design_count
 from jaxddc._data.cells import Columns
@@ -18,11 +18,9 @@ from jaxddc._jax.trees import Record, is_float_array, with_leaves
 from jaxddc._model import calls
 from jaxddc._model.conditioning import Situation, situated
 from jaxddc._model.model import Model, continuous_states
-from jaxddc._numerics.fixed_point.implicit import Guess
-from jaxddc._numerics.fixed_point.solvers import Solver
+from jaxddc._numerics.fixed_point.solvers import Guess, Solver
 from jaxddc._solvers.compute import attempt
-from jaxddc._solvers.controlled.evaluation import evaluator_for
-from jaxddc._solvers.evaluation import Evaluator, WithPayoffs
+from jaxddc._solvers.evaluation import Evaluator
 from jaxddc._solvers.tables import Outcome, stamp
 
 
@@ -55,9 +53,7 @@ class Agents(Record):
         problem = Problem(self.model, theta, self.scheme)
         outcome = self.outcome(problem, guess)
         tables = stamp(problem, outcome, strict=True)
-        if outcome.payoffs is None:
-            return evaluator_for(problem, tables), outcome.unknowns
-        return WithPayoffs(problem, tables, outcome.payoffs), outcome.unknowns
+        return Evaluator(problem, tables, outcome.decisions), outcome.unknowns
 
     def revised(self, theta: PyTree) -> tuple["Agents", bool] | None:
         return None

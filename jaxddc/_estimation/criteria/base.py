@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxddc._jax.trees import Record, compiled
 from jaxddc._model.states import State
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 
 Vector = Float[Array, " terms"]
 

@@ -15,7 +15,7 @@ from jaxddc._model import calls
 from jaxddc._model.conditioning import parameters_in
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import State
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.gradients import sum_by_gradient
 
 Observation = Callable[[Solution, State, PyTree], ArrayLike]

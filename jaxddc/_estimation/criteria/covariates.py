@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxddc._api.population import of_parameters
 from jaxddc._data.blocks import Blocks
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms, terms_at
-from jaxddc._jax.chunks import map_solves
-from jaxddc._model.conditioning import situated
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 
 # A search keeps the unknowns of all blocks, and their slopes, only up to so many.
 _MOST_UNKNOWNS = 2**16
@@ -28,15 +27,15 @@ class ByCovariates(Criterion):
         return self.inner.failure
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        columns = jax.tree.map(jnp.asarray, self.inner.columns)
+        columns, cells = jax.tree.map(jnp.asarray, (self.inner.columns, self.blocks.cells))
+        rows = {name: columns[name][cells[:, 0]] for name in self.agents.example}
 
-        def of_block(pair: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
-            own = {name: column[pair[0]] for name, column in columns.items()}
-            situation = situated(theta, {name: own[name][0] for name in self.agents.example})
-            found = self.inner.on(own).terms(situation, guess and guess._replace(x=pair[1]))
+        def of_block(own: PyTree, index: Array, start: Array | None) -> tuple[Array, Array | None]:
+            block = self.inner.on({name: column[index] for name, column in columns.items()})
+            found = block.terms(own, guess and guess._replace(x=start))
             return found.values, found.unknowns if self.unknowns() else None
 
-        values, unknowns = map_solves(of_block, (jnp.asarray(self.blocks.cells), guess and guess.x))
+        values, unknowns = of_parameters(theta, None, rows).map(of_block, cells, guess and guess.x)
         return Terms(values.reshape(-1, *values.shape[2:])[self.blocks.slot], unknowns)
 
     def unknowns(self) -> tuple[int, ...] | None:

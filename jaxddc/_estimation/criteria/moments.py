@@ -13,22 +13,23 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxddc._api.people import states_of
+from jaxddc._api.population import of_parameters
+from jaxddc._bellman.decisions import Entries
 from jaxddc._bellman.problem import Problem
 from jaxddc._data.exits import Exits
 from jaxddc._data.missing import ByIndividual
 from jaxddc._data.moments import Moments, Statistic, Targets
 from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.propagation import propagate
-from jaxddc._dynamics.statistics import Entries, and_blanks, entries_of
+from jaxddc._dynamics.statistics import and_blanks, entries_of
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, Terms
-from jaxddc._jax.chunks import map_rows, map_solves
+from jaxddc._jax.chunks import map_rows
 from jaxddc._jax.trees import compiled
-from jaxddc._model import calls
 from jaxddc._model.conditioning import situated
 from jaxddc._model.states import State
-from jaxddc._model.types import Types, of_one_type, of_type, type_count
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._model.types import Types, of_one_type
+from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.linalg import einsum, matmul
 from jaxddc._solvers.evaluation import Evaluator
 
@@ -79,62 +80,47 @@ class Distance(Criterion):
 
         return totals
 
-    def _over_types(
-        self, theta: PyTree, guess: Guess | None, people: State, work: Callable[[Totals], Array]
-    ) -> tuple[Array, Array | None]:
-        """For people who share their covariates. `work` must be linear in the totals."""
-        covariates = {name: people[name][0] for name in self.agents.example}
+    def _by_block(
+        self, theta: PyTree, guess: Guess | None, work: Callable[[Totals, Array], Array]
+    ) -> tuple[Float[Array, "blocks ..."], Array | None]:
+        """Applies `work` to each block of first states that share covariates, and sums over types.
 
-        def of_one(own: PyTree, shares: Array) -> tuple[Array, Array | None]:
-            evaluator, unknowns = self.agents.behaviour(situated(own, covariates), guess)
-            return work(self._totals(evaluator, people, shares)), unknowns
-
-        if (types := self.types) is None:
-            return of_one(theta, jnp.ones(()))
-        shares = map_rows(lambda row: calls.type_shares(types, theta, row), dict(people)).T
-        pairs = jnp.arange(len(shares)), shares
-        return map_solves(lambda x: of_one(of_type(types, theta, x[0]), x[1])[0], pairs).sum(
-            axis=0
-        ), None
-
-    def _by_block(self, theta: PyTree, work: Callable[[Totals, Array], Array]) -> Array:
-        """`work` also gets the populations' weights on the block's first states."""
+        `work` is linear in the totals, and also gets the populations' weights on the block.
+        """
         initial, populations, blocks = jax.tree.map(
             jnp.asarray, (self.targets.initial, self.targets.populations, self.targets.blocks)
         )
-        is_own = blocks.slot[blocks.cells] == jnp.arange(blocks.cells.size).reshape(
-            blocks.cells.shape
-        )
+        cells = jnp.arange(populations.shape[1])[None]
+        is_own = jnp.ones(cells.shape, bool)
+        if blocks is not None:
+            cells = blocks.cells
+            is_own = blocks.slot[cells] == jnp.arange(cells.size).reshape(cells.shape)
+        rows = {name: initial[name][cells[:, 0]] for name in self.agents.example}
+        everyone = of_parameters(theta, self.types, rows)
+        shares = everyone.shares_of(dict(initial))
 
-        def of_block(pair: tuple[Array, Array]) -> Array:
-            people, weights = {n: x[pair[0]] for n, x in initial.items()}, populations[:, pair[0]]
-            return self._over_types(
-                theta, None, people, lambda f: work(f, weights * pair[1][None])
-            )[0]
+        def of_one(own: PyTree, row: Array, kind: Array) -> tuple[Array, Array | None]:
+            evaluator, unknowns = self.agents.behaviour(own, guess)
+            people = {name: x[cells[row]] for name, x in initial.items()}
+            totals = self._totals(evaluator, people, shares[cells[row], kind])
+            weights = jnp.where(is_own[row][None], populations[:, cells[row]], 0)
+            return work(totals, weights), unknowns if self.unknowns() else None
 
-        return map_solves(of_block, (blocks.cells, is_own))
+        found, unknowns = everyone.map(of_one, *everyone.places())
+        by_block = found.reshape(*everyone.shape, *found.shape[1:]).sum(axis=1)
+        return by_block, None if unknowns is None else unknowns[0]
 
     def predicted(
         self, theta: PyTree, guess: Guess | None
     ) -> tuple[Float[Array, "periods entries"], Array | None]:
-        initial, populations = jax.tree.map(
-            jnp.asarray, (self.targets.initial, self.targets.populations)
-        )
         if self.targets.exits is not None:
+            populations = jnp.asarray(self.targets.populations)
             totals, unknowns = self._by_first_state(theta, guess)
             impossible = ((populations.T > 0) & (totals[..., -1] == 0)).any()
             means = einsum("tf,fte->te", populations, _per_survivor(totals))
             return means + jnp.where(impossible, jnp.nan, 0), unknowns
-        if self.targets.blocks is None:
-            totals, unknowns = self._over_types(
-                theta, guess, initial, lambda f: jax.vmap(f)(populations)
-            )
-        else:
-            totals, unknowns = (
-                self._by_block(theta, lambda f, own: jax.vmap(f)(own)).sum(axis=0),
-                None,
-            )
-        return einsum("tp,pte->te", self.targets.mixes, totals), unknowns
+        totals, unknowns = self._by_block(theta, guess, lambda f, own: jax.vmap(f)(own))
+        return einsum("tp,pte->te", self.targets.mixes, totals.sum(axis=0)), unknowns
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         means, unknowns = self.predicted(theta, guess)
@@ -155,13 +141,9 @@ class Distance(Criterion):
             found = map_rows(lambda row: backward(row)[0], jnp.eye(outputs)).T + 0 * sums[None]
             return found.reshape(firsts, periods, -1)
 
-        if (blocks := self.targets.blocks) is not None:
-            found = self._by_block(theta, slopes)
-            return found.reshape(blocks.cells.size, periods, -1)[blocks.slot], None
-        initial, populations = jax.tree.map(
-            jnp.asarray, (self.targets.initial, self.targets.populations)
-        )
-        return self._over_types(theta, guess, initial, lambda f: slopes(f, populations))
+        found, unknowns = self._by_block(theta, guess, slopes)
+        slot = slice(None) if self.targets.blocks is None else self.targets.blocks.slot
+        return found.reshape(-1, *found.shape[2:])[slot], unknowns
 
     def given_first_states(self, theta: PyTree) -> Float[Array, "firsts periods entries"]:
         totals = self._by_first_state(theta, None)[0]
@@ -179,11 +161,8 @@ class Distance(Criterion):
         return -0.5 * jnp.sum(counts * terms**2)
 
     def parts(self, theta: PyTree) -> Iterator[tuple[Criterion, PyTree]]:
-        if self.types is None:
-            yield self, theta
-            return
-        for number in range(type_count(self.types, theta)):
-            yield dataclasses.replace(self, types=None), of_type(self.types, theta, number)
+        for own in of_parameters(theta, self.types):
+            yield dataclasses.replace(self, types=None), own
 
     def review(self, theta: PyTree, failed: bool) -> None:
         if self.targets.blocks is None:

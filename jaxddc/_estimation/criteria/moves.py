@@ -20,7 +20,7 @@ from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
 from jaxddc._model.states import Continuous, State
 from jaxddc._model.tails import clipped_log_density
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 
 OfMove = Callable[[State, PyTree], ArrayLike]
 

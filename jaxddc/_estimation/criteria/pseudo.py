@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxddc._approximation.axes import flat_index
+from jaxddc._bellman.discrete.period import DiscreteChoice
 from jaxddc._bellman.problem import Problem, build_space, design_count
-from jaxddc._bellman.transition.rows import flat_index
 from jaxddc._data.cells import Cells
 from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.agents import Agents
@@ -20,9 +21,9 @@ from jaxddc._model.model import continuous_states
 from jaxddc._model.states import State
 from jaxddc._model.taste import Logit
 from jaxddc._model.user_functions import call_user
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.linalg import matmul
-from jaxddc._solvers.infinite import solve_infinite
+from jaxddc._solvers.stationary import solve_stationary
 from jaxddc._solvers.tables import Outcome
 
 Policy = Float[Array | np.ndarray, "choices points"]
@@ -38,7 +39,9 @@ class HotzMiller(Agents):
         return (design_count(self.model, self.scheme),)
 
     def outcome(self, problem: Problem, guess: Guess | None) -> Outcome:
-        return solve_infinite(problem, self.solver, guess, jnp.asarray(self.policy))
+        directions = 0 if guess is None else guess.directions
+        equation = DiscreteChoice(problem).equation(directions, jnp.asarray(self.policy))
+        return solve_stationary(problem, equation, self.solver, guess)
 
     def revised(self, theta: PyTree) -> tuple[Agents, bool]:
         """The policy becomes what they chose."""
@@ -77,7 +80,7 @@ class HotzMiller(Agents):
 @compiled
 def _best_response(agents: HotzMiller, theta: PyTree) -> Policy:
     evaluator = agents.behaviour(theta, None)[0]
-    return evaluator.query("choice_probabilities", evaluator.space.payoff_grid().flat())[0].T
+    return evaluator.query("choice_probabilities", evaluator.problem.points(None))[0].T
 
 
 def _local_counts(agents: Agents, cells: Cells, points: State) -> Float[Array, "points choices"]:

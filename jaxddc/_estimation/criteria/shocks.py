@@ -17,7 +17,7 @@ from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
 from jaxddc._model.seen_shocks import log_density_of_seen
 from jaxddc._model.states import State
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 
 
 class SeenShocks(OfCells):

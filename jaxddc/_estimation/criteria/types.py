@@ -1,5 +1,6 @@
 """Unobserved types: a finite mixture of another criterion."""
 
+import types
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
@@ -9,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxddc._api.population import of_parameters
 from jaxddc._data.cells import Members
 from jaxddc._estimation.criteria.base import Criterion, Terms
-from jaxddc._jax.chunks import map_chunks, map_rows
 from jaxddc._jax.trees import compiled
-from jaxddc._model import calls
 from jaxddc._model.composite import safe_log
 from jaxddc._model.states import State
-from jaxddc._model.types import Types, of_type
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._model.types import Types
+from jaxddc._numerics.fixed_point.solvers import Guess
 
 T = TypeVar("T")
 
@@ -75,19 +75,18 @@ class Mixture(Criterion):
     assigned: Float[Array | np.ndarray, "types individuals"] | None = None
 
     def shares(self, theta: PyTree) -> Float[Array, "types #individuals"]:
+        population = of_parameters(theta, self.types)
         if not callable(self.types.shares):
-            return calls.type_shares(self.types, theta, {})[:, None]
-        return map_rows(lambda row: calls.type_shares(self.types, theta, row), self.firsts).T
+            return population.shares({})[:, None]
+        return population.shares_of(dict(self.firsts)).T
 
     def by_type(self, theta: PyTree, guess: Guess | None) -> ByType:
 
-        def of_one(pair: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
-            own = guess and guess._replace(x=pair[1])
-            return self.inner.terms(of_type(self.types, theta, pair[0]), own)[:2]
+        def of_one(own: PyTree, start: Array | None) -> tuple[Array, Array | None]:
+            return self.inner.terms(own, guess and guess._replace(x=start))[:2]
 
-        pairs = jnp.arange(self.type_count), guess and guess.x
-        terms, unknowns = map_chunks(
-            jax.vmap(of_one), pairs, self.type_count if self.together else 1
+        terms, unknowns = of_parameters(theta, self.types).map(
+            of_one, guess and guess.x, together=self.type_count if self.together else 1
         )
         sums = jnp.zeros((self.type_count, len(self.members.first)))
         sums = sums.at[:, self.members.individual].add(terms[:, self.members.cell])
@@ -141,12 +140,12 @@ class Mixture(Criterion):
         return inner and (self.type_count, *inner)
 
     def brakes(self, theta: PyTree, counts: Array) -> list[Array]:
-        each = (of_type(self.types, theta, number) for number in range(self.type_count))
+        each = of_parameters(theta, self.types)
         return [brake for own in each for brake in self.inner.brakes(own, counts)]
 
     def parts(self, theta: PyTree) -> Iterator[tuple[Criterion, PyTree]]:
-        for number in range(self.type_count):
-            yield from self.inner.parts(of_type(self.types, theta, number))
+        for own in of_parameters(theta, self.types):
+            yield from self.inner.parts(own)
 
 
 shares_at = compiled(Mixture.shares)

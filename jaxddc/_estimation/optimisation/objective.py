@@ -26,7 +26,8 @@ from jaxddc._jax.devices import chunk_numbers
 from jaxddc._jax.staging import stage
 from jaxddc._jax.trees import Record, compiled, float_dtype
 from jaxddc._jax.vmap_last_axis import side_by_side
-from jaxddc._numerics.fixed_point.implicit import Guess, Settled
+from jaxddc._numerics.fixed_point.implicit import Settled
+from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.linalg import einsum
 
 Counts = Float[Numbers, " terms"]

@@ -20,7 +20,7 @@ BySide = Float[Array, "1 sides"]
 _PATIENCE = 100
 
 
-class _State(NamedTuple):
+class _Recurrence(NamedTuple):
     x: Block
     residual: Block
     direction: Block
@@ -54,7 +54,7 @@ def bicgstab(apply: Callable[[Block], Block], right: Block, goal: BySide) -> Blo
     """Brings the length of each side's residual below its goal, if it can."""
     shadow = _noise(len(right)).astype(right.dtype)
 
-    def step(state: _State) -> _State:
+    def step(state: _Recurrence) -> _Recurrence:
         going = state.length > goal
         image = apply(state.direction)
         stride = jnp.where(going, _ratio(state.overlap, matmul(shadow, image)), 0)
@@ -65,7 +65,7 @@ def bicgstab(apply: Callable[[Block], Block], right: Block, goal: BySide) -> Blo
         overlap, length = matmul(shadow, residual), lengths(residual)
         carried = _ratio(overlap, state.overlap) * _ratio(stride, damping)
         closer = going & (length < state.milestone / 10)
-        return _State(
+        return _Recurrence(
             state.x + stride * state.direction + damping * halfway,
             residual,
             residual + carried * (state.direction - damping * image),
@@ -76,7 +76,7 @@ def bicgstab(apply: Callable[[Block], Block], right: Block, goal: BySide) -> Blo
         )
 
     length = lengths(right)
-    start = _State(
+    start = _Recurrence(
         jnp.zeros_like(right),
         right,
         right,

@@ -1,30 +1,19 @@
-"""The fixed point as a differentiable function of its map."""
+"""The fixed point as a differentiable function of its map.
 
-from typing import Any, NamedTuple
+If x = f(x, theta), the implicit function theorem gives dx = (I - f_x)^-1 f_theta dtheta. That is
+the only rule of differentiation, so the search that found x need not be differentiable.
+"""
+
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import ArrayLike
 
-from jaxddc._numerics.fixed_point.linear import improve, is_factorised, solve_linearised
-from jaxddc._numerics.fixed_point.maps import Map, Vector
-from jaxddc._numerics.fixed_point.reuse import LastFactors
-from jaxddc._numerics.fixed_point.solvers import Iterate, Solver, search
-
-
-class Guess(NamedTuple):
-    """Where a search starts.
-
-    With `slack`, the derivative of `x` is a guess of the fixed point's, whose error need only
-    shrink by that factor. Along a sequence of solves that converges, each started from the last,
-    the derivatives then converge to the exact ones. Only first derivatives in forward mode exist.
-    They will be taken in so many `directions`.
-    """
-
-    x: Any
-    slack: Float[Array, ""] | None = None
-    directions: int = 0
+from jaxddc._numerics.fixed_point.linear import LinearSolver, solve_linearised
+from jaxddc._numerics.fixed_point.maps import Map, Vector, linearised
+from jaxddc._numerics.fixed_point.solvers import Guess, Progress, Solver, search
 
 
 class Settled(Guess):
@@ -33,34 +22,38 @@ class Settled(Guess):
 
 @eqx.filter_custom_jvp
 def _as_fixed_point(
-    function: Map, x: Vector, guess: Guess | None, last: LastFactors | None
+    function: Map, x: Vector, guess: Guess | None, *, linear: LinearSolver
 ) -> Vector:
     return x
 
 
 @_as_fixed_point.def_jvp
 def _implicit_derivative(
-    primals: tuple[Map, Vector, Guess | None, LastFactors | None], tangents: Any
+    primals: tuple[Map, Vector, Guess | None], tangents: Any, *, linear: LinearSolver
 ) -> tuple[Vector, Vector]:
     # The rule calls the function it defines, which makes derivatives of every order exact.
-    (function, _, guess, last), x = primals, _as_fixed_point(*primals)
+    (function, _, guess), x = primals, _as_fixed_point(*primals, linear=linear)
     _, change = eqx.filter_jvp(lambda function: function(x), primals[:1], tangents[:1])
     if change is None:
         return x, jnp.zeros_like(x)
-    if guess is None or guess.slack is None or tangents[2].x is None:
-        return x, solve_linearised(function, x, change)
-    return x, improve(function, x, change, tangents[2].x, guess.slack, last)
+    if guess is None or guess.slack is None or (last := tangents[2].x) is None:
+        return x, solve_linearised(function, linear, x, change)
+    apply = linearised(function, x, False)
+    return x, last + linear.solver(function, x, guess.slack)(apply, change - apply(last), False)
 
 
 def fixed_point(
-    function: Map, start: Guess, solver: Solver, worthwhile: Bool[Array, ""]
-) -> Iterate:
-    """Solves `x = function(x)`. Derivatives of `x` come from the implicit function theorem."""
+    function: Map, linear: LinearSolver, start: Guess, solver: Solver, worthwhile: ArrayLike = True
+) -> tuple[Progress, Map]:
+    """Solves x = f(x), unless the search is known not to be `worthwhile`.
+
+    It returns the last iterate, whose `x` has derivatives of every order, and the map `near` it.
+    """
     if isinstance(start, Settled):
-        x = _as_fixed_point(function, jax.lax.stop_gradient(start.x), None, None)
-        zero, none = jnp.zeros(()), jnp.zeros((), int)
-        return Iterate(x, jnp.zeros_like(x), zero, zero, none, none, worthwhile)
-    rough = start.slack is not None
-    found, last = search(*jax.lax.stop_gradient((function, start.x)), solver, worthwhile, rough)
-    guess = start if rough and (last is not None or not is_factorised(function)) else None
-    return found._replace(x=_as_fixed_point(function, found.x, guess, last))
+        x, zero, none = jax.lax.stop_gradient(start.x), jnp.zeros(()), jnp.zeros((), int)
+        found = Progress(x, jnp.zeros_like(x), zero, zero, none, none, jnp.asarray(worthwhile))
+    else:
+        found = search(function, linear, start, solver, worthwhile)
+    function = function.near(found.x)
+    guess = None if start.slack is None or linear.has_exact_steps else start
+    return found._replace(x=_as_fixed_point(function, found.x, guess, linear=linear)), function

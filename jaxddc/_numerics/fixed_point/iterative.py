@@ -1,48 +1,49 @@
 """Matrix-free solves of (I - J) x = b: quickly by BiCGSTAB where that suits, surely by GMRES."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._jax.trees import epsilon
+from jaxddc._jax.trees import Record, epsilon
 from jaxddc._numerics.fixed_point.bicgstab import Block, bicgstab, lengths
-from jaxddc._numerics.fixed_point.krylov import Operator, gmres
-from jaxddc._numerics.fixed_point.maps import Map, Vector
+from jaxddc._numerics.fixed_point.krylov import gmres
+from jaxddc._numerics.fixed_point.maps import Map, Vector, linearised
 from jaxddc._numerics.fixed_point.sweeps import preconditioner
 from jaxddc._numerics.sparse import Sparse
 
 # BiCGSTAB's own residual drifts from the true one, so it is restarted from that.
 _RESTARTS = 3
 
-
-def operator(function: Map, x: Vector, transposed: bool) -> Operator:
-    """I minus the map's Jacobian at `x`, or its transpose."""
-    _, derivative = jax.linearize(function.__call__, x)
-    if transposed:
-        return lambda vector: vector - jax.linear_transpose(derivative, x)(vector)[0]
-    return lambda vector: vector - derivative(vector)
+SparseJacobian = Callable[[Map, Vector], Sparse | None]
+"""(A map, x) -> its Jacobian there, if that has few enough entries in each row."""
 
 
-class _Problem(NamedTuple):
+def no_entries(function: Map, x: Vector) -> None:
+    """Stands for a Jacobian that is known only by its products."""
+
+
+class _System(Record):
     function: Map
     x: Vector
     sparse: Sparse | None
     tolerance: Float[Array, ""]
+    entries: SparseJacobian = eqx.field(static=True)
 
 
 def _surely(
-    problem: _Problem, right: Vector, tolerance: Array, transposed: bool
+    problem: _System, right: Vector, tolerance: Array, transposed: bool
 ) -> tuple[Vector, Bool[Array, ""]]:
-    sparse = problem.sparse or problem.function.sparse_jacobian(problem.x)
-    apply = operator(problem.function, problem.x, transposed)
+    sparse = problem.sparse or problem.entries(problem.function, problem.x)
+    apply = linearised(problem.function, problem.x, transposed)
     return gmres(apply, right, tolerance, preconditioner(apply, sparse, transposed))
 
 
 def _quickly(
-    problem: _Problem, right: Block, transposed: bool
+    problem: _System, right: Block, transposed: bool
 ) -> tuple[Block, Bool[Array, " sides"]]:
     """Sides that BiCGSTAB does not finish go on to GMRES, one at a time."""
     sparse = problem.sparse
@@ -50,7 +51,7 @@ def _quickly(
     def apply(block: Block) -> Block:
         if sparse is not None and sparse.is_narrow and not transposed:
             return block - sparse.times(block)
-        return jax.vmap(operator(problem.function, problem.x, transposed), 1, 1)(block)
+        return jax.vmap(linearised(problem.function, problem.x, transposed), 1, 1)(block)
 
     magnitude = jnp.abs(right).max(axis=0, keepdims=True)
     right = right / jnp.where(magnitude == 0, 1, magnitude)
@@ -89,15 +90,10 @@ def _quickly(
     return x * magnitude, verified
 
 
-def solve_by_gmres(function: Map, x: Vector, right: Vector, transposed: bool = False) -> Vector:
-    """For a solve too short to repay compiling BiCGSTAB too. NaN if it cannot be verified."""
-    problem = _Problem(function, x, None, jnp.asarray(epsilon() ** 0.75, x.dtype))
-    solution, verified = _surely(problem, right, problem.tolerance, transposed)
-    return jnp.where(verified, solution, jnp.nan)
-
-
 def solve_iteratively(
     function: Map,
+    entries: SparseJacobian,
+    quick_products: bool,
     x: Vector,
     right: Vector,
     tolerance: Array | float,
@@ -109,10 +105,10 @@ def solve_iteratively(
     """
 
     # Quick products need no entries, which are then written out only if GMRES takes over.
-    sparse = None if function.has_quick_products else function.sparse_jacobian(x)
+    sparse = None if quick_products else entries(function, x)
 
-    def one(problem: _Problem, right: Vector) -> tuple[Vector, Array]:
-        if not (function.has_quick_products or (sparse and sparse.is_narrow)):
+    def one(problem: _System, right: Vector) -> tuple[Vector, Array]:
+        if not (quick_products or (sparse and sparse.is_narrow)):
             return _surely(problem, right, problem.tolerance, transposed)
         solution, verified = _quickly(problem, right[:, None], transposed)
         return solution[:, 0], verified[0]
@@ -120,7 +116,7 @@ def solve_iteratively(
     solve = custom_vmap(one)
 
     @solve.def_vmap
-    def many(size: int, batched: list, problem: _Problem, right: Array) -> tuple[tuple, tuple]:
+    def many(size: int, batched: list, problem: _System, right: Array) -> tuple[tuple, tuple]:
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
             return jax.vmap(one, axes)(problem, right), (True, True)
@@ -128,4 +124,4 @@ def solve_iteratively(
         return (solutions.T, verified), (True, True)
 
     tolerance = jnp.asarray(tolerance, x.dtype)
-    return solve(_Problem(function, x, sparse, tolerance), right)
+    return solve(_System(function, x, sparse, tolerance, entries), right)

@@ -9,10 +9,9 @@ from jaxtyping import Array, Bool
 
 from jaxddc._jax.devices import is_wide
 from jaxddc._jax.trees import epsilon
-from jaxddc._numerics.fixed_point.maps import Vector
+from jaxddc._numerics.fixed_point.maps import Operator, Vector
 from jaxddc._numerics.linalg import matmul
 
-Operator = Callable[[Vector], Vector]
 Preconditioner = Callable[[Vector, Array], Vector]
 
 _MOST_CYCLES = 200

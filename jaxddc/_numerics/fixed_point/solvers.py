@@ -1,4 +1,8 @@
-"""Successive approximation, Newton-Kantorovich, and the hybrid of the two."""
+"""Successive approximation, Newton-Kantorovich, and the hybrid of the two.
+
+A successive step goes from x to f(x), and Newton's to x + (I - f'(x))^-1 (f(x) - x). All three
+solvers are one loop, and differ only in the schedule that says which kind of step comes next.
+"""
 
 import abc
 import dataclasses
@@ -6,19 +10,48 @@ import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxddc._errors import ModelError, require_count
 from jaxddc._jax.trees import Record, epsilon, select
 from jaxddc._numerics import loops
-from jaxddc._numerics.fixed_point.linear import is_factorised, newton_direction
+from jaxddc._numerics.fixed_point.linear import LinearSolver
 from jaxddc._numerics.fixed_point.maps import Map, Vector
-from jaxddc._numerics.fixed_point.reuse import LastFactors
 
 
-class Iterate(NamedTuple):
+class Guess(NamedTuple):
+    """Where a search starts.
+
+    With `slack`, the derivative of `x` is a guess of the fixed point's, whose error need only
+    shrink by that factor. Along a sequence of solves that converges, each started from the last,
+    the derivatives then converge to the exact ones. Only first derivatives in forward mode exist.
+    They will be taken in so many `directions`.
+
+    A search also ends once its error is down to the share `enough` of the start's.
+    """
+
+    x: Any
+    slack: Float[Array, ""] | None = None
+    directions: int = 0
+    enough: float | None = None
+
+
+class Progress(NamedTuple):
+    """A point of a search, and how close it is.
+
+    Attributes:
+        x: The point.
+        residual: f(x) - x.
+        error: The largest residual, relative to the size of its entry.
+        best: The smallest of the largest residuals so far.
+        stale: The steps since that last improved.
+        steps: The steps so far.
+        converged: Whether the point is accepted.
+    """
+
     x: Vector
     residual: Vector
     error: Float[Array, ""]
@@ -35,32 +68,32 @@ class _Schedule(Record):
     uses_newton: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def wants_newton(self, state: Iterate) -> Array: ...
+    def wants_newton(self, state: Progress) -> Array: ...
 
-    def review(self, state: Iterate, limit: Array) -> tuple[Iterate, "_Schedule"]:
+    def review(self, state: Progress, limit: Array) -> tuple[Progress, "_Schedule"]:
         """Where to go on from, after a step has led to `state`; by Newton only from that itself."""
         return state, self
 
-    def gives_up(self, state: Iterate) -> Array | bool:
+    def gives_up(self, state: Progress) -> Array | bool:
         return False
 
 
 class _Successive(_Schedule):
     uses_newton: ClassVar[bool] = False
 
-    def wants_newton(self, state: Iterate) -> Array:
+    def wants_newton(self, state: Progress) -> Array:
         return jnp.zeros((), bool)
 
 
-class _Newton(_Schedule):
+class _AlwaysNewton(_Schedule):
     """Gives up after `patience` steps in a row that come no closer."""
 
     patience: int = eqx.field(static=True)
 
-    def wants_newton(self, state: Iterate) -> Array:
+    def wants_newton(self, state: Progress) -> Array:
         return state.steps >= 0
 
-    def gives_up(self, state: Iterate) -> Array:
+    def gives_up(self, state: Progress) -> Array:
         return state.stale >= self.patience
 
 
@@ -68,14 +101,14 @@ class _Restarts(_Schedule):
     """Newton's steps from the `safe` iterate, which successive ones move on `until` a step."""
 
     patience: int = eqx.field(static=True)
-    safe: Iterate
+    safe: Progress
     until: Int[Array, ""]
     burst: Int[Array, ""]
 
-    def wants_newton(self, state: Iterate) -> Array:
+    def wants_newton(self, state: Progress) -> Array:
         return state.steps >= self.until
 
-    def review(self, state: Iterate, limit: Array) -> tuple[Iterate, "_Schedule"]:
+    def review(self, state: Progress, limit: Array) -> tuple[Progress, "_Schedule"]:
         bold = state.steps > self.until
         lost = (state.stale >= self.patience) | ~jnp.isfinite(state.error)
         failed = bold & lost & ~state.converged & (state.steps < limit)
@@ -88,8 +121,8 @@ class _Restarts(_Schedule):
 
 
 def _measure(
-    x: Vector, residual: Vector, scale: Array, previous: Iterate, newton: Array, tol: float
-) -> Iterate:
+    x: Vector, residual: Vector, scale: Array, previous: Progress, newton: Array, tol: Array | float
+) -> Progress:
     """Stops at the tolerance, or at rounding level once steps of this kind no longer gain."""
     gain, wait = jnp.where(newton, 0.7, 1.0), jnp.where(newton, 1, 100)
     sizes = jnp.maximum(jnp.abs(x) + scale, jnp.finfo(x.dtype).tiny)
@@ -100,11 +133,13 @@ def _measure(
     rounding = (stale >= wait) & (largest <= 2 * epsilon() ** 0.75 * size)
     converged = (error <= tol) | (rounding & jnp.isfinite(error))
     best = jnp.minimum(largest, previous.best)
-    return Iterate(x, residual, error, best, stale, previous.steps + 1, converged)
+    return Progress(x, residual, error, best, stale, previous.steps + 1, converged)
 
 
 @dataclasses.dataclass(frozen=True)
 class Solver(abc.ABC):
+    """A way to search for a fixed point."""
+
     tol: float | None = None
     max_steps: int = 500_000
 
@@ -114,14 +149,14 @@ class Solver(abc.ABC):
             raise ModelError(f"tol must be None or a plain number, 0 or more, not {self.tol!r}.")
 
     @abc.abstractmethod
-    def _schedule(self, function: Map, start: Iterate) -> _Schedule: ...
+    def _schedule(self, function: Map, linear: LinearSolver, start: Progress) -> _Schedule: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class SuccessiveApproximation(Solver):
     """Applies the Bellman operator until nothing changes. Arguments as for `Hybrid`."""
 
-    def _schedule(self, function: Map, start: Iterate) -> _Schedule:
+    def _schedule(self, function: Map, linear: LinearSolver, start: Progress) -> _Schedule:
         return _Successive()
 
 
@@ -131,8 +166,8 @@ class Newton(Solver):
 
     max_steps: int = 100
 
-    def _schedule(self, function: Map, start: Iterate) -> _Schedule:
-        return _Newton(self.max_steps + 1)
+    def _schedule(self, function: Map, linear: LinearSolver, start: Progress) -> _Schedule:
+        return _AlwaysNewton(self.max_steps + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,56 +184,49 @@ class Hybrid(Solver):
         max_steps: The most steps of both kinds together.
     """
 
-    def _schedule(self, function: Map, start: Iterate) -> _Schedule:
-        if function.newton_is_safe and is_factorised(function):
+    def _schedule(self, function: Map, linear: LinearSolver, start: Progress) -> _Schedule:
+        if function.is_monotone and linear.has_exact_steps:
             # Under a hard max, a step may mend only one unknown.
-            return _Newton(50 + len(start.x))
+            return _AlwaysNewton(50 + len(start.x))
         zero = jnp.zeros((), int)
-        return _Restarts(30 if function.newton_is_safe else 10, start, zero, zero + 20)
-
-
-_Turn = tuple[Iterate, _Schedule, Vector, LastFactors | None]
+        return _Restarts(30 if function.is_monotone else 10, start, zero, zero + 20)
 
 
 def search(
-    function: Map, start: Vector, solver: Solver, worthwhile: Bool[Array, ""], keeps_factors: bool
-) -> tuple[Iterate, LastFactors | None]:
+    function: Map, linear: LinearSolver, start: Guess, solver: Solver, worthwhile: ArrayLike
+) -> Progress:
     """Runs a solver, unless the search is known not to be worthwhile. Not differentiable.
 
     It is one loop, so that the map is compiled once: each turn measures a point and finds the next.
     """
-    tol = max(1e-13, 2 * epsilon()) if solver.tol is None else solver.tol
+    function, origin = jax.lax.stop_gradient((function, start.x))
+    wanted = max(1e-13, 2 * epsilon()) if solver.tol is None else solver.tol
     limit, scalars = jnp.where(worthwhile, solver.max_steps, 0), (1.0, np.inf, 0, -1, False)
-    before: Any = Iterate(start, jnp.zeros_like(start), *scalars)  # type: ignore[arg-type]
-    first = solver._schedule(function, before)
-    direction = newton_direction(function) if first.uses_newton else None
-    keeps_factors &= first.uses_newton and function.has_factors
+    before: Any = Progress(origin, jnp.zeros_like(origin), *scalars)  # type: ignore[arg-type]
+    first = solver._schedule(function, linear, before)
+    newton = linear.stepper(function) if first.uses_newton else None
 
-    def going(state: Iterate, schedule: _Schedule) -> Array:
+    def going(state: Progress, schedule: _Schedule) -> Array:
         ended = state.converged | ~jnp.isfinite(state.error) | schedule.gives_up(state)
         return ~ended & (state.steps < limit)
 
-    def step(carry: _Turn) -> _Turn:
-        last, schedule, x, kept = carry
+    def step(carry: tuple[Progress, _Schedule, Vector, Array | None]) -> tuple:
+        last, schedule, x, goal = carry
         image, slopes = function.with_slopes(x)
+        tol = wanted if goal is None else jnp.maximum(wanted, goal)
         found = _measure(x, image - x, function.scale(x), last, schedule.wants_newton(last), tol)
+        if goal is not None:
+            goal = jnp.where(found.steps == 0, (start.enough or 0) * found.error, goal)
+            tol = jnp.maximum(wanted, goal)
         state, following = schedule.review(found, limit)
         move = state.residual
-        if direction is not None:
+        if newton is not None:
             # An iterative solve need only keep up with the quadratic convergence around it.
             forcing = jnp.maximum(jnp.minimum(state.error, 1e-3), 0.01 * tol / state.error)
             # Under vmap, rows that have ended come here too.
-            wanted = following.wants_newton(state) & going(state, following) & going(last, schedule)
+            bold = following.wants_newton(state) & going(state, following) & going(last, schedule)
+            move = loops.only_if(bold, lambda right: newton(x, slopes, right, forcing), move)
+        return state, following, state.x + move, goal
 
-            def newton(given: tuple[Vector, LastFactors | None]) -> tuple:
-                if not keeps_factors:
-                    return direction(x, slopes, given[0], forcing), None
-                factors = LastFactors.at(function, slopes)
-                return factors.inverse(given[0], False), factors
-
-            move, kept = loops.only_if(wanted, newton, (move, kept))
-        return state, following, state.x + move, kept
-
-    kept = LastFactors.none_yet(function, start) if keeps_factors else None
-    end = loops.while_loop(lambda carry: going(*carry[:2]), step, (before, first, start, kept))
-    return end[0], end[3]
+    goal = None if start.enough is None else jnp.zeros(())
+    return loops.while_loop(lambda carry: going(*carry[:2]), step, (before, first, origin, goal))[0]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxddc._jax.devices import is_wide
-from jaxddc._numerics.fixed_point.krylov import Operator, Preconditioner
-from jaxddc._numerics.fixed_point.maps import Vector
+from jaxddc._numerics.fixed_point.krylov import Preconditioner
+from jaxddc._numerics.fixed_point.maps import Operator, Vector
 from jaxddc._numerics.indexing import IN_BOUNDS, read, write
 from jaxddc._numerics.loops import each
 from jaxddc._numerics.sparse import Sparse

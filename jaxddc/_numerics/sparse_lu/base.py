@@ -71,7 +71,7 @@ def margin() -> float:
     return epsilon() ** 0.8
 
 
-class Factors(Record):
+class SparseInverse(Record):
     """The `Inverse` of I - J, for J as in `Sparse`. Unknowns beyond `size` are means of the others.
 
     The origin's column is left out of the factors and restored by Sherman and Morrison's formula.
@@ -81,14 +81,20 @@ class Factors(Record):
     plan: Factorisation = eqx.field(static=True)
     size: int = eqx.field(static=True)
     parts: PyTree
-    origin: Int[Array, ""]
+    origin: Int[Array, ""] | None
 
     @classmethod
     def of(
-        cls, plan: Factorisation, entries: Float[Array, "width all"], size: int, origin: Array
-    ) -> "Factors":
-        at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
-        diagonal = jnp.maximum(real * (row_sums(entries) + margin()), 1) + at_origin
+        cls,
+        plan: Factorisation,
+        entries: Float[Array, "width all"],
+        size: int,
+        origin: Array | None,
+    ) -> "SparseInverse":
+        diagonal = jnp.ones(plan.size, entries.dtype)
+        if origin is not None:
+            at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
+            diagonal = jnp.maximum(real * (row_sums(entries) + margin()), 1) + at_origin
         factorise = sequential_vmap(plan.factorise) if plan.is_sequential else plan.factorise
         return cls(plan, size, factorise(diagonal, entries), origin)
 
@@ -96,16 +102,21 @@ class Factors(Record):
         return constant((np.arange(self.plan.size) < self.size)[:, None])
 
     def _forwards(self, right: Block) -> Block:
+        if self.origin is None:
+            return self.plan.substitute(self.parts, right, False)[: self.size]
         both = self.plan.substitute(self.parts, jnp.hstack([right, self._ones()]), False)
         there, both = read(both, self.origin), both[: self.size]
         return both[:, :-1] + (1 - both[:, -1:]) * there[None, :-1] / there[-1]
 
     def _backwards(self, right: Block) -> Block:
-        waits = self.plan.substitute(self.parts, self._ones(), False)
-        at_origin = jnp.arange(len(right))[:, None] == self.origin
-        right += jnp.where(at_origin, matmul(1 - waits.T, right) / waits, 0)
+        if self.origin is not None:
+            waits = self.plan.substitute(self.parts, self._ones(), False)
+            at_origin = jnp.arange(len(right))[:, None] == self.origin
+            right += jnp.where(at_origin, matmul(1 - waits.T, right) / waits, 0)
         return self.plan.substitute(self.parts, right, True)[: self.size]
 
     def __call__(self, right: Vector, transposed: bool) -> Vector:
-        solve = _as_one_block(self.plan, Factors._backwards if transposed else Factors._forwards)
+        solve = _as_one_block(
+            self.plan, SparseInverse._backwards if transposed else SparseInverse._forwards
+        )
         return solve(self, jnp.pad(right, (0, self.plan.size - self.size))[:, None])[:, 0]

@@ -28,7 +28,7 @@ from jaxddc._jax.trees import compiled, select
 from jaxddc._model.composite import safe_log
 from jaxddc._model.model import domains
 from jaxddc._model.states import PERIOD, Discrete, State
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.linalg import einsum
 
 # The moves are tabulated up to so many numbers, and up to so many tables are all multiplied by.

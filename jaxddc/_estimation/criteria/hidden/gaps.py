@@ -22,7 +22,7 @@ from jaxddc._jax.nan_safe import shielded
 from jaxddc._model import calls
 from jaxddc._model.model import continuous_states
 from jaxddc._model.states import PERIOD, State
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.linalg import einsum
 from jaxddc._solvers.evaluation import Evaluator
 

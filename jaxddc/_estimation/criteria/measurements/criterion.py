@@ -19,7 +19,7 @@ from jaxddc._estimation.criteria.choices import OfAgents
 from jaxddc._estimation.criteria.measurements.points import own_points
 from jaxddc._estimation.criteria.measurements.prospects import (
     Prospects,
-    choices_move_states,
+    choices_shape_the_future,
     future_matters,
     prospects,
     stand_in,
@@ -36,7 +36,7 @@ from jaxddc._model.conditioning import situated
 from jaxddc._model.distributions import Distribution, MultivariateNormal
 from jaxddc._model.model import Model, continuous_states, domains
 from jaxddc._model.states import State
-from jaxddc._numerics.fixed_point.implicit import Guess
+from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.gradients import map_by_gradient
 from jaxddc._numerics.linalg import matmul
 from jaxddc._solvers.evaluation import Evaluator
@@ -107,7 +107,7 @@ def with_row_draws(
         grown = min(usual * 2 ** math.ceil(math.log(max(rows / served, 1), 4)), _MOST_BY_DEFAULT)
         rule = draws if isinstance(draws, Sobol) else Sobol(draws or grown, FIXED_KEY)
         scheme = dataclasses.replace(scheme, rows=Stream(rule, 2))
-    if not (continuous_states(model) or choices_move_states(model, theta)):
+    if not (continuous_states(model) or choices_shape_the_future(model, theta)):
         # A static model is not solved, so the method's draws add no error that needs measuring.
         states, shocks = state_stream(Quadrature()), shock_stream(Quadrature(1))
         scheme = dataclasses.replace(scheme, states=states, shocks=shocks)

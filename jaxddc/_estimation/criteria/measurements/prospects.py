@@ -1,21 +1,21 @@
 """What each choice is worth to one row, as a function of its shocks."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxddc._bellman.controls.planner import Option
+from jaxddc._bellman.problem import constant_discount
 from jaxddc._jax import programs
 from jaxddc._model import calls
+from jaxddc._model.analysis import discount_reads
 from jaxddc._model.gauss_rules import Rule
 from jaxddc._model.model import Model
-from jaxddc._model.states import State
-from jaxddc._solvers.controlled.evaluation import ControlledEvaluator
+from jaxddc._model.states import CHOICE, State
 from jaxddc._solvers.evaluation import Evaluator
 
 
@@ -30,10 +30,6 @@ class Worth(NamedTuple):
 Prospect = Callable[[State], Worth]
 
 
-def _worth(option: Option) -> Worth:
-    return Worth(option.value, jnp.where(option.status > 0, jnp.nan, 0), option.controls)
-
-
 @dataclasses.dataclass(frozen=True)
 class Prospects:
     """`by_row` is the work that no shock affects, and `of_row` makes a prospect of a row's part."""
@@ -46,9 +42,9 @@ def _with_future(model: Model, theta: PyTree) -> Callable[[Array], Prospect]:
     return lambda future: lambda state: Worth(calls.utility(model, theta, state), future, {})
 
 
-def choices_move_states(model: Model, theta: PyTree) -> bool:
+def choices_shape_the_future(model: Model, theta: PyTree) -> bool:
     """If not, the model is static: what lies ahead is the same whatever is chosen."""
-    if model.controls:
+    if model.controls or CHOICE in discount_reads(model, theta):
         return True
 
     def moves(chosen: dict[str, Array]) -> list[Rule]:
@@ -60,12 +56,15 @@ def choices_move_states(model: Model, theta: PyTree) -> bool:
 
 def future_matters(model: Model, theta: PyTree) -> bool:
     is_myopic = isinstance(model.discount, numbers.Real) and model.discount == 0
-    return bool(model.controls) or (not is_myopic and choices_move_states(model, theta))
+    # A discount that varies may favour a choice, or be invalid, which only a solve can tell.
+    if model.controls or discount_reads(model, theta):
+        return True
+    return not is_myopic and choices_shape_the_future(model, theta)
 
 
 def without_future(model: Model, theta: PyTree) -> Prospects:
     """For a model in which it does not matter, and which therefore need not be solved."""
-    future = jnp.full(len(model.choices), jnp.where(calls.discount(model, theta)[1], jnp.nan, 0))
+    future = jnp.full(len(model.choices), jnp.where(constant_discount(model, theta)[1], jnp.nan, 0))
     return Prospects(None, lambda _: _with_future(model, theta)(future))
 
 
@@ -82,15 +81,12 @@ def stand_in(model: Model, theta: PyTree) -> Prospect:
 
 
 def prospects(evaluator: Evaluator, states: State) -> Prospects:
-    problem = evaluator.problem
-    if not isinstance(evaluator, ControlledEvaluator):
-        expected, codes = evaluator.continuation_by_point(states)
-        return Prospects(
-            problem.discount * expected + jnp.where(codes > 0, jnp.nan, 0),
-            _with_future(problem.model, problem.theta),
-        )
-    planner, ahead = evaluator.planner, evaluator.tables.ahead
-    if problem.model.shocks is not None:
-        return Prospects(None, lambda _: lambda state: _worth(planner.best(ahead, state)))
-    worth = _worth(evaluator.decide(states)[1].options)
-    return Prospects(jax.tree.map(jnp.transpose, worth), lambda own: lambda _: own)
+    """Returns the prospects of agents at these states, under a solution."""
+    outlook = evaluator.period.outlook(evaluator.future, states)
+
+    def worth(own: PyTree, state: State) -> Worth:
+        options = outlook.options(own, state)
+        marks = jnp.where((options.status == 0) & options.is_defined, 0, jnp.nan)
+        return Worth(options.flow, options.future + marks, options.controls)
+
+    return Prospects(outlook.by_agent, lambda own: functools.partial(worth, own))

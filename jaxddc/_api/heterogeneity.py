@@ -10,10 +10,10 @@ from jaxtyping import PyTree
 
 from jaxddc._api.arguments import Initial
 from jaxddc._api.batch import batch_of
-from jaxddc._api.members import situation_of, split_batch
-from jaxddc._api.rows import solve_rows
+from jaxddc._api.batch_indexing import situation_of, split_batch
+from jaxddc._api.slabs import solve_rows
 from jaxddc._api.solution import Solution
-from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method
 from jaxddc._bellman.problem import design_count
 from jaxddc._errors import ModelError

@@ -1,5 +1,6 @@
-"""The method for a model with controls that is given none."""
+"""Cubic splines through many points, the default where each point takes a search for controls."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -8,14 +9,13 @@ from jaxtyping import PyTree
 from jaxddc._approximation import post_decision
 from jaxddc._approximation.bases import BSpline
 from jaxddc._approximation.bases.settings import one_or_each
-from jaxddc._approximation.integration import Integration, Quadrature, Sobol, Stratified, Stream
-from jaxddc._approximation.methods import FIXED_KEY, Exact, Sieve, usual_search
+from jaxddc._approximation.integration import Integration, Quadrature, Sobol, Stratified
+from jaxddc._approximation.ladder.family import Family, node_count
+from jaxddc._approximation.methods import FIXED_KEY, Sieve, usual_search
 from jaxddc._approximation.post_decision import PostDecision
-from jaxddc._jax.caches import WeakCache
 from jaxddc._jax.trees import epsilon
 from jaxddc._model.analysis import (
     Traits,
-    by_form,
     shock_dimensions,
     shock_points,
     steered_states,
@@ -35,14 +35,8 @@ _SHARP_POINTS, _SHARP_BUDGET = 4096, 1e8
 _MOST_IN_FLOAT32 = 128
 _NEWTON_STEPS = 10
 
-_METHODS: WeakCache[Sieve | Exact] = WeakCache()
 
-
-def _count(rule: Integration | None, dimensions: int) -> int:
-    return Stream(rule or Quadrature(), 0).node_count(dimensions)
-
-
-def _shock_rule(model: Model, found: Traits, thrift: float) -> Integration | None:
+def searched_shock_rule(model: Model, found: Traits, thrift: float) -> Integration | None:
     """Each node takes a search of its own."""
     if not (dimensions := shock_dimensions(found)):
         return None
@@ -73,13 +67,14 @@ def _focus(model: Model, found: Traits, sharp: bool) -> dict[str, tuple[float, f
 
 
 def _work(model: Model, found: Traits, table: PostDecision | None, method: Sieve) -> float:
+    """Returns a rough count of the values of the objective that a solve takes."""
     assert isinstance(method.basis, BSpline) and method.search
     bounds = continuous_states(model)
     sizes = {name: size for name, (size, _) in method.basis._settings(bounds).items()}
     dimensions = sum(law.dimensions for law in found.moves)
-    nodes = _count(method.integration, dimensions)
+    nodes = node_count(method.integration, dimensions)
     nodes *= math.prod(law.atoms + law.densities for law in found.moves)
-    shocks = shock_points(found) * _count(method.shock_integration, shock_dimensions(found))
+    shocks = shock_points(found) * node_count(method.shock_integration, shock_dimensions(found))
     work = math.prod(sizes.values()) * shocks * evaluations(method.search, len(model.controls))
     if table is None:
         work *= nodes
@@ -94,13 +89,14 @@ def _work(model: Model, found: Traits, table: PostDecision | None, method: Sieve
 
 
 def _is_sharp(model: Model, found: Traits) -> bool:
+    """Whether later choices leave kinks in the value that nothing blurs."""
     steered = steered_states(model, found)
     blurred = all(law.densities for law in found.moves if not steered.isdisjoint(law.names))
     hard = len(model.choices) > 1 and model.taste is None and model.shocks is None
     return not blurred and (hard or bool(found.payoffs.jumps & {*model.controls, *steered}))
 
 
-def _ladder(model: Model, found: Traits, table: PostDecision | None) -> Iterator[Sieve]:
+def _rungs(model: Model, found: Traits, table: PostDecision | None) -> Iterator[Sieve]:
     """From the finest down."""
     bounds, sharp = continuous_states(model), _is_sharp(model, found)
     steered, dimensions = steered_states(model, found), sum(law.dimensions for law in found.moves)
@@ -122,23 +118,17 @@ def _ladder(model: Model, found: Traits, table: PostDecision | None) -> Iterator
         yield Sieve(
             BSpline(one_or_each(sizes), 3, focus=_focus(model, found, sharp) or None),
             rule,
-            shock_integration=_shock_rule(model, found, thrift),
+            shock_integration=searched_shock_rule(model, found, thrift),
             search=64 if sharp and alone else usual_search(model),
         )
 
 
-def _choose(model: Model, theta: PyTree) -> Sieve | Exact:
-    found, count = traits(model, theta), len(continuous_states(model))
-    if not count:
-        return Exact(_shock_rule(model, found, 1), search=2 * usual_search(model))
-    table = post_decision.find(model, theta)
-    budget = _BUDGETS[min(count, 3)] * (4 if len(model.controls) > 1 or model.shocks else 1)
+def searched(model: Model, theta: PyTree) -> Family:
+    """Returns the splines for a model with controls and continuous states."""
+    found, table = traits(model, theta), post_decision.find(model, theta)
+    budget = _BUDGETS[min(len(continuous_states(model)), 3)]
+    budget *= 4 if len(model.controls) > 1 or model.shocks else 1
     budget = max(budget, _SHARP_BUDGET * _is_sharp(model, found))
-    for method in _ladder(model, found, table):
-        if _work(model, found, table, method) <= budget:
-            break
-    return method
-
-
-def default_with_controls(model: Model, theta: PyTree) -> Sieve | Exact:
-    return by_form(_METHODS, model, theta, lambda _: _choose(model, theta))
+    return Family(
+        _rungs(model, found, table), functools.partial(_work, model, found, table), budget
+    )

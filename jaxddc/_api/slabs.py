@@ -11,9 +11,9 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jaxtyping import Array, PyTree
 
 from jaxddc._api.arguments import Initial, attempt_from
-from jaxddc._api.members import split_batch
+from jaxddc._api.batch_indexing import split_batch
 from jaxddc._api.solution import Solution
-from jaxddc._approximation.ladder.defaults import resolve
+from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method
 from jaxddc._bellman.problem import Problem, design_count
 from jaxddc._jax import devices, meshes, programs

@@ -66,11 +66,6 @@ def _listed(live: np.ndarray, size: int) -> LiveBlocks:
     return jnp.asarray(index.reshape(horizon, -1, size))
 
 
-def live_blocks(problem: Problem, horizon: int) -> LiveBlocks | None:
-    live = _live_points(problem, horizon)
-    return None if live is None else _listed(live, rows_per_chunk(_payoffs_per_point(problem)))
-
-
 def _whole_grid_fits(problem: Problem) -> bool:
     """The moves from a grid take no more room than those from a list of its points."""
     space, grid = problem.space, problem.space.payoff_grid({PERIOD: 0})
@@ -140,3 +135,9 @@ def by_point(results: PyTree, blocks: Int[Array, "blocks size"], count: int) -> 
         return empty.at[blocks.ravel()].set(array.reshape(blocks.size, *rest), mode="drop")
 
     return jax.tree.map(placed, results)
+
+
+def live_blocks(problem: Problem) -> LiveBlocks | None:
+    """Returns the live blocks, if they are known before running and are worth finding."""
+    live = _live_points(problem, problem.model.horizon or 0)
+    return None if live is None else _listed(live, rows_per_chunk(_payoffs_per_point(problem)))

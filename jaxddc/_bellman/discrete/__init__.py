@@ -1,0 +1,1 @@
+"""The period of a model whose choices are all discrete."""

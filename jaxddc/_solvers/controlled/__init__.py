@@ -1,1 +1,0 @@
-"""Solving, querying and checking a model with continuous choices."""
