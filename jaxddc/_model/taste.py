@@ -12,8 +12,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxddc._errors import ModelError, suggestion
-from jaxddc._jax.fusion import largest_by_column
-from jaxddc._jax.logarithm import log_of_normal
 from jaxddc._jax.trees import Record
 from jaxddc._model.states import State
 from jaxddc._numerics import linalg
@@ -105,10 +103,10 @@ def any_choice(is_open: Blocks) -> Bool[Array, "..."]:
 def best_of(values: Blocks, is_open: Blocks) -> Array:
     """The largest open value, or -inf. It has no derivative."""
     tops = (
-        jnp.where(mask, block, -jnp.inf)[0] if len(block) == 1 else largest_by_column(block, mask)
+        jnp.where(mask, block, -jnp.inf)
         for block, mask in zip(jax.lax.stop_gradient(values), is_open, strict=True)
     )
-    return functools.reduce(jnp.maximum, tops)
+    return _fold(jnp.max, jnp.maximum, tops)
 
 
 def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
@@ -140,7 +138,7 @@ def _logit(
     bounded = gaps if fixed else [jnp.maximum(gap, floor) for gap in gaps]
     terms = [jnp.exp(jnp.where(o, g, floor) / unit) for g, o in zip(bounded, is_open, strict=True)]
     total = _fold(linalg.total, jnp.add, terms)
-    log_sum = log_of_normal(jnp.where(total == 0, 1, total))
+    log_sum = jnp.log(jnp.where(total == 0, 1, total))
     return best + scale * log_sum, tuple(gap / unit - log_sum[None] for gap in gaps)
 
 

@@ -26,7 +26,7 @@ from jaxddc._bellman.transition.contraction import Contraction
 from jaxddc._bellman.transition.expectation import expectation
 from jaxddc._errors import Status
 from jaxddc._jax import programs
-from jaxddc._jax.fusion import in_many_kernels, once
+from jaxddc._jax.fusion import once
 from jaxddc._jax.trees import without_slopes
 from jaxddc._model import calls
 
@@ -101,7 +101,6 @@ def _choose(problem: Problem, points: Points, ahead: _Ahead, index: Array) -> _O
         leaving = jax.jvp(lambda f: frozen.value(f), (at,), (ahead.leaving,))[1]
     now = PeriodValues(jnp.where(usable, values, 0), values != -jnp.inf, leaving)
     faults = locate(today.faults() | where_open(today.ever_open(), ahead.faults))
-    status = in_many_kernels(status, future.size)
     faults = {what: f._replace(point=index[f.point]) for what, f in faults.items()}
     return _OnPoints(now, status, faults, today.largest_discount())
 

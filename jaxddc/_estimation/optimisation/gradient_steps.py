@@ -22,7 +22,6 @@ from jaxddc._estimation.optimisation.objective import (
 )
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, Whitening, whiten
 from jaxddc._jax.staging import Staged, stage
-from jaxddc._jax.threads import one_blas_thread
 from jaxddc._jax.trees import compiled
 from jaxddc._numerics.gradients import NO_REVERSE_MODE
 
@@ -76,7 +75,7 @@ class Coaster:
             value, gradient, unknowns = self._staged.run(trial._replace(aim=aim))
             value, gradient = np.asarray(value), np.asarray(gradient)
             new = Position(aim.coordinates, value, gradient, state.best.information)
-            with np.errstate(all="ignore"), one_blas_thread(len(gradient)):
+            with np.errstate(all="ignore"):
                 state = steps.advance(np, state, new, setting, whitener)
             if state.accepted:
                 last = trial.last._replace(coordinates=aim.coordinates, unknowns=unknowns)

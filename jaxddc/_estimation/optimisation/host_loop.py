@@ -34,7 +34,7 @@ from jaxddc._estimation.optimisation.search import Maximum, Search, Task
 from jaxddc._estimation.optimisation.sharing import evaluation, gradient_once
 from jaxddc._estimation.optimisation.watch import Watch
 from jaxddc._estimation.optimisation.whitening import Matrix
-from jaxddc._jax.threads import in_threads, interruptibly, one_blas_thread
+from jaxddc._jax.threads import in_threads, interruptibly
 from jaxddc._jax.trees import compiled
 from jaxddc._numerics.gradients import NO_REVERSE_MODE
 
@@ -159,7 +159,7 @@ class WatchedSearch(Search):
             points, owed = zip(*(in_threads if slow else map)(operator.call, jobs), strict=True)
             seconds = time.perf_counter() - began
             # A failed trial is NaN, and is rejected as such.
-            with np.errstate(all="ignore"), one_blas_thread(len(tasks[0].start)):
+            with np.errstate(all="ignore"):
                 new = Position(*_stacked((p.inner.coordinates, *p[:3]) for p in points))
                 after = steps.advance(np, state._replace(owes_nudge=np.array(owed)), new, setting)
             # A nudge on the way to a rejected trial is still owed.

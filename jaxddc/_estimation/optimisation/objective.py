@@ -25,7 +25,6 @@ from jaxddc._jax.chunks import from_chunks, in_chunks
 from jaxddc._jax.devices import chunk_numbers
 from jaxddc._jax.staging import stage
 from jaxddc._jax.trees import Record, compiled, float_dtype
-from jaxddc._jax.vmap_last_axis import side_by_side
 from jaxddc._numerics.fixed_point.implicit import Settled
 from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.linalg import einsum
@@ -208,7 +207,7 @@ def _along(
     )
     fitting = max(room, chunk_numbers()) // one.footprint(as_directions=True)
     groups = -(-count // max(1, min(_MOST_DIRECTIONS, fitting)))
-    together = side_by_side(one, count // groups)
+    together = jax.vmap(one, out_axes=(None, 0))
     if groups == 1:
         return together(directions)
     stacked = in_chunks(directions, -(-count // groups))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._jax.logarithm import log_of_normal
 from jaxddc._jax.trees import Record, float_dtype
 
 # A weight of zero may have any scale. This cap on its exponent keeps its slope finite.
@@ -52,7 +51,7 @@ class Scaled(Record):
         """The same weights with factors of size 1 or 0, as sums and products need them."""
         size = jax.lax.stop_gradient(jnp.abs(self.factor))
         size = jnp.where(size > 0, jnp.maximum(size, math.exp(-log_range())), 1)
-        return Scaled(self.factor * (1 / size), self.log_scale + log_of_normal(size))
+        return Scaled(self.factor * (1 / size), self.log_scale + jnp.log(size))
 
     def relative(self, axis: int | tuple[int, ...]) -> tuple[Array, Array]:
         """Plain weights, relative to the largest scale along an axis; and that scale."""

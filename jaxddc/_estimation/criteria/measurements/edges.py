@@ -15,7 +15,6 @@ from jaxddc._estimation.criteria.measurements.axes import Slopes
 from jaxddc._estimation.criteria.measurements.limits import Limit, Shape, Tangent
 from jaxddc._estimation.criteria.measurements.normals import Gaussian, Matrix, scattered, times
 from jaxddc._estimation.criteria.measurements.truncated import UNBOUNDED, Each, Ends, draw_within
-from jaxddc._jax.logarithm import log_of_normal
 from jaxddc._jax.trees import epsilon
 
 _PROBES = 24
@@ -165,7 +164,7 @@ class Edges(NamedTuple):
             1 - jnp.exp(-jnp.clip(gap, 4 * epsilon(), 40))
             for gap in ((y - low) / below, (high - y) / above)
         )
-        down, up = -log_of_normal(lower), -log_of_normal(upper)
+        down, up = -jnp.log(lower), -jnp.log(upper)
         move = above * up - below * down
-        log_weight = log_mass + log_of_normal(1 / lower + 1 / upper - 1) - move * (y + move / 2)
+        log_weight = log_mass + jnp.log(1 / lower + 1 / upper - 1) - move * (y + move / 2)
         return y + move, log_weight, slack + down + up

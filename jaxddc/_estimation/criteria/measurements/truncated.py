@@ -7,7 +7,6 @@ from jax.lax import stop_gradient
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._jax.logarithm import log_of_normal
 from jaxddc._jax.trees import epsilon, float_dtype
 from jaxddc._model.composite import log_sum
 
@@ -29,7 +28,7 @@ def _tail(x: Array) -> tuple[Array, Array]:
     w = far**-2
     series = (1 + w * (-1 + w * (3 + w * (-15 + w * (105 - 945 * w))))) / far
     factor = jnp.where(is_far, series, erfc(near / math.sqrt(2)) / 2)
-    log = log_of_normal(factor) - jnp.where(is_far, far**2 / 2 + _LOG_ROOT, 0)
+    log = jnp.log(factor) - jnp.where(is_far, far**2 / 2 + _LOG_ROOT, 0)
     return log, factor * jnp.where(is_far, 1, jnp.exp(near**2 / 2 + _LOG_ROOT))
 
 
@@ -40,7 +39,7 @@ def _exceeded_with(log_tail: Array) -> Array:
     """
     fixed = jnp.minimum(stop_gradient(log_tail), -4 * epsilon())
     is_negative = fixed > -math.log(2)
-    t = jnp.sqrt(-2 * jnp.where(is_negative, log_of_normal(1 - jnp.exp(fixed)), fixed))
+    t = jnp.sqrt(-2 * jnp.where(is_negative, jnp.log(1 - jnp.exp(fixed)), fixed))
     x = t - (2.515517 + t * (0.802853 + 0.010328 * t)) / (
         1 + t * (1.432788 + t * (0.189269 + 0.001308 * t))
     )
@@ -66,7 +65,7 @@ def draw_within(lows: Ends, highs: Ends, level: Each, summed: Bool[Array, ""]) -
     gap = _tail(jnp.where(mirrored, -lows, highs))[0] - inner
     empty |= gap > -epsilon()
     inside = 1 - jnp.exp(jnp.where(empty, -1, jnp.maximum(gap, -80)))
-    masses = jnp.where(empty, -jnp.inf, inner + log_of_normal(inside))
+    masses = jnp.where(empty, -jnp.inf, inner + jnp.log(inside))
     if len(lows) == 1:
         mass, mirrored, inner, inside = masses[0], mirrored[0], inner[0], inside[0]
     else:
@@ -82,5 +81,5 @@ def draw_within(lows: Ends, highs: Ends, level: Each, summed: Bool[Array, ""]) -
         level = (level - (end - share)) / share
         mass = jnp.where(summed, total, mass - jnp.log(share))
     level = jnp.clip(jnp.where(mirrored, 1 - level, level), epsilon(), 1 - epsilon())
-    x = _exceeded_with(inner + log_of_normal(1 - level * inside))
+    x = _exceeded_with(inner + jnp.log(1 - level * inside))
     return jnp.where(mirrored, -x, x), mass
