@@ -111,6 +111,8 @@ def solve_stationary(
     status, discount = calls.worst(problem.status, worst_of(settlement.faults)), None
     if problem.constant_discount is None:
         discount, is_finite = _bounding_discount(equation, root)
+        # Where the equation has no solution at all, the search gives up before its step limit.
+        is_finite &= found.converged | (found.steps >= solver.max_steps) | (equation.discount < 1)
         status = calls.worst(status, code_unless(is_finite | (status > 0), Status.INFINITE_VALUE))
     finite = jnp.isfinite(found.error) & jnp.isfinite(coefficients).all()
     status = calls.worst(
