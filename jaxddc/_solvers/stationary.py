@@ -119,10 +119,12 @@ def solve_stationary(
         status, code_unless(found.converged, Status.MAX_STEPS), code_unless(finite, Status.DIVERGED)
     )
     residual = jnp.abs(found.residual).max()
+    # Only decisions that are made from a table of V have derivatives, which a likelihood needs.
+    is_table = problem.space.finite and settlement.future.continuation is not None
     return Outcome(
         Tables(settlement.future, level, discount, coefficients, found.steps, residual, status),
         locate(settlement.faults),
         lambda: _leaving_share(problem, equation, root),
         found.x,
-        settlement.decisions if problem.space.finite else None,
+        settlement.decisions if is_table else None,
     )
