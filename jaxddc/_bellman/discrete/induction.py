@@ -1,5 +1,6 @@
 """One step of backward induction, v = G(u + b E v'), in blocks of points that fit in memory."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxddc._approximation.axes import Grid, Points
+from jaxddc._bellman.discounting import Discount
 from jaxddc._bellman.discrete.moves import anywhere_near, dead_ends, faults_at_points
 from jaxddc._bellman.discrete.pruning import (
     blocks_to_solve,
@@ -97,7 +99,10 @@ def _choose(problem: Problem, points: Points, ahead: _Ahead, index: Array) -> _O
     ).max()
     leaving, usable = jnp.zeros_like(values), jnp.isfinite(values)
     if not problem.space.finite:
-        frozen, at = jax.lax.stop_gradient((today, future))
+        # The derivative of the expected maximum is a mean over the choices. Moves are counted
+        # without discounting, so the discount is applied before that derivative is taken.
+        undiscounted = dataclasses.replace(today, discount=Discount(jnp.ones(())))
+        frozen, at = jax.lax.stop_gradient((undiscounted, today.discount(future)))
         leaving = jax.jvp(lambda f: frozen.value(f), (at,), (ahead.leaving,))[1]
     now = PeriodValues(jnp.where(usable, values, 0), values != -jnp.inf, leaving)
     faults = locate(today.faults() | where_open(today.ever_open(), ahead.faults))
