@@ -1,4 +1,9 @@
-"""The estimate of a solution's error, and the warning that it may call for."""
+"""The estimate of a solution's error, and the warning that it may call for.
+
+`gather` finds the errors at many states: by comparison with a finer solution if one fits in memory,
+and otherwise from a sample of Bellman residuals. `verdict_on` sets them against their limits, and
+`complaint` puts a failure into words.
+"""
 
 import dataclasses
 import math
@@ -38,12 +43,24 @@ _MARGIN = 0.7
 _FOR_MONTE_CARLO, _FOR_COUNTED_CHOICES = 10.0, 5.0
 # Agents who start close together span fewer values than those who start anywhere.
 _FOR_UNKNOWN_START = 0.7
+# A state is narrow if it keeps to this share of its bounds. Smaller errors than the second number
+# are not mentioned.
 _NARROW, _ROUNDING = 0.3, 1e-9
 
 
 class Evidence(NamedTuple):
-    """`states` are those of the `errors`, and `leeway` multiplies the limits of values and of
-    probabilities, and the share of agents for whom they may be passed."""
+    """A solution's errors at many states, with all that is needed to judge them.
+
+    Attributes:
+        errors: The errors, and the share of agents at each state.
+        density: That share relative to the size of the state's cell.
+        states: The states that the errors were found at.
+        status: Any fault of the model that only those states reveal.
+        leeway: Factors on the limit for values, on that for probabilities and controls, and on the
+            share of agents whose errors may exceed them.
+        hard_max: Whether choices are certain, so that a probability is either right or wholly
+            wrong.
+    """
 
     errors: Errors
     density: Float[Array, "periods states"]
@@ -54,6 +71,7 @@ class Evidence(NamedTuple):
 
 
 def _leeway(model: Model, scheme: Scheme) -> tuple[float, float, float]:
+    """Returns the three factors of `Evidence.leeway` that suit this model and scheme."""
     if any(isinstance(stream.rule, MonteCarlo) for stream in (scheme.states, scheme.shocks)):
         return _FOR_MONTE_CARLO, _FOR_MONTE_CARLO, 1.0
     counted = model.taste is None and isinstance(scheme.shocks.rule, Sobol)
@@ -82,6 +100,7 @@ def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:
 
 
 def _by_sampling(own: Evaluator, scheme: Scheme) -> tuple:
+    """Returns the errors that the Bellman residuals at a sample of states imply."""
     model, theta = own.problem.model, own.problem.theta
     finer = dataclasses.replace(Ladder(model, theta).finer_rules(scheme), memory_limit=math.inf)
     errors, states, status = sample(own, own.problem.under(finer))
@@ -89,7 +108,10 @@ def _by_sampling(own: Evaluator, scheme: Scheme) -> tuple:
 
 
 def gather(own: Evaluator, smoothed: bool) -> Evidence:
-    """With `smoothed`, the method's smoothing counts as part of the model."""
+    """Returns the evidence on a solution's error.
+
+    With `smoothed`, the method's smoothing counts as part of the model, and not as an error.
+    """
     model, scheme = own.problem.model, own.problem.scheme
     if not smoothed:
         scheme = dataclasses.replace(scheme, smoothing=0.0)
@@ -101,7 +123,7 @@ def gather(own: Evaluator, smoothed: bool) -> Evidence:
 
 
 def verdict_on(evidence: Evidence) -> Verdict:
-    """In NumPy if it can be, which compiles nothing."""
+    """Judges the evidence, in NumPy unless it is traced, so that nothing needs compiling."""
     xp = jnp if is_traced(evidence) else np
     errors, density, _, _, leeway, hard_max = jax.tree.map(xp.asarray, evidence)
     with np.errstate(all="ignore"):
@@ -109,11 +131,12 @@ def verdict_on(evidence: Evidence) -> Verdict:
 
 
 def passes(evidence: Evidence, verdict: Verdict, share: float = _MARGIN) -> bool:
-    """Whether the errors are within this share of their limits."""
+    """Whether the model has no fault, and the errors are safely within their limits."""
     return bool(not np.asarray(evidence.status) and verdict.excess.max() <= share)
 
 
 def _spans(model: Model, evidence: Evidence, chosen: Numbers) -> dict[str, tuple[float, float]]:
+    """Returns the lowest and highest value of each continuous state among the `chosen` states."""
     each = {
         n: np.broadcast_to(evidence.states[n], chosen.shape)[chosen]
         for n in continuous_states(model)
@@ -124,7 +147,7 @@ def _spans(model: Model, evidence: Evidence, chosen: Numbers) -> dict[str, tuple
 def narrow_states(
     model: Model, evidence: Evidence, verdict: Verdict
 ) -> dict[str, tuple[float, float]]:
-    """The states that end up in a small part of their bounds, and that part."""
+    """Returns the states that end up in a small part of their bounds, each with that part."""
     last = verdict.visited & (np.arange(len(verdict.visited)) == len(verdict.visited) - 1)[:, None]
     found, bounds = {}, continuous_states(model)
     for name, (low, high) in _spans(model, evidence, last).items():
@@ -139,7 +162,7 @@ def narrow_states(
 
 
 def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) -> str:
-    """Why a solution does not pass."""
+    """Returns the warning that says why a solution does not pass, and what to do about it."""
     method, kept = describe(used), f", smoothing={used.smoothing!r}" * bool(used.smoothing)
     if status := int(evidence.status):
         return (

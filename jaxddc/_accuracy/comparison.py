@@ -96,13 +96,14 @@ def _control_gap(own: Decisions, finer: Decisions) -> Float[Array, " points"] | 
 
 
 class _Side(NamedTuple):
-    """The solution's decisions at the probes, and its values there plus its gain."""
+    """The checked solution's decisions at the probes, and its values there plus its gain."""
 
     decided: Decisions
     values: Float[Array, " points"]
 
 
 def _side(own: Evaluator, decided: Decisions, space: Space, period: Array | None) -> _Side:
+    """Returns the solution's side of the comparison, with the values that a query would give."""
     decided = _at_probes(decided, own.problem, space, period)
     if not own.interpolates_values:
         return _Side(decided, decided.value())
@@ -133,7 +134,8 @@ def _gaps(own: _Side, fine: Problem, better: Decisions, period: Array | None) ->
 def _long_run(fine: Period, policy: Policy, reference: Array, first: Vector) -> Vector:
     """Returns the weights m = (1 - p) first + p m P, where a share 1 - p are newcomers."""
     chain, linear = fine.chain(policy, 1 - _NEWCOMERS)
-    # Solving for the change from the newcomers' law leaves each closed class its share of them.
+    # The unknown is the change from `first`, so that each class of states that agents never leave
+    # keeps its share of them.
     drift = (1 - _NEWCOMERS) * (fine.forward(policy, fine.weights(first, None)) - first)
     mass = first + linear.estimate(WithoutLevel(chain, reference), 0 * first, drift, True)
     return jnp.where(jnp.isfinite(mass) & (first > 0), mass, first)
@@ -190,7 +192,7 @@ def _finite(own: Evaluator, fine: Period, horizon: int) -> tuple[Errors, Int[Arr
 
 
 def compare(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
-    """Returns the errors at the probes, and the status of any fault that only finer points meet."""
+    """Returns the errors at the probes, and the status of any fault that only they reveal."""
     horizon, period = (
         fine.model.horizon,
         period_of(fine.integrated() if fine.holds_expected_nodes else fine),
@@ -200,7 +202,10 @@ def compare(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
 
 
 def _blurred(mass: Array, axis: int) -> Array:
-    """A sieve's weights alternate in sign about a peak, and neighbours cancel that."""
+    """Averages each weight with its two neighbours along an axis.
+
+    A sieve's weights alternate in sign around a peak, and this cancels that.
+    """
     moved = jnp.moveaxis(mass, axis, 0)
     padded = jnp.concatenate([moved[:1], moved, moved[-1:]])
     return jnp.moveaxis((padded[:-2] + padded[2:]) / 4 + moved / 2, 0, axis)
@@ -209,7 +214,11 @@ def _blurred(mass: Array, axis: int) -> Array:
 def where_it_goes(
     model: Model, space: Space, errors: Errors
 ) -> tuple[Errors, Float[Array, "periods states"]]:
-    """With positive masses that do not slight the way to the long run; and their density."""
+    """Returns the errors with weights that say how much each state matters, and their density.
+
+    The weights are the agents' mass, made positive. They are raised for states that hold few agents
+    in the long run, but that agents pass through on the way there.
+    """
     sizes = jnp.asarray(_cell_sizes(model, space)[None], float)
     mass = jnp.reshape(errors.mass, (-1, *sizes.shape[1:]))
     alive = mass != 0
@@ -219,7 +228,8 @@ def where_it_goes(
         if isinstance(own, CubicAxis) or getattr(own, "projection", None) is not None:
             mass = _blurred(mass, axis)
     mass = jnp.where(alive & jnp.isfinite(mass), jnp.maximum(mass, 0), 0)
-    # Those who have yet to enter an absorbing discrete state are few, but they are the model.
+    # Few agents may be outside an absorbing discrete state, yet theirs are the choices that matter.
+    # This evens out the mass between the discrete states.
     mass = mass / jnp.sqrt(jnp.maximum(mass.sum(axis=smooth, keepdims=True), 1e-30))
     if model.horizon is None and smooth:
         # If a state ends at one point, as a cake does, it matters all the way there.

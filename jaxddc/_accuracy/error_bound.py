@@ -26,11 +26,16 @@ from jaxddc._model.states import PERIOD, Continuous, Domain
 from jaxddc._solvers.evaluation import Evaluator
 from jaxddc._solvers.tables import bounding_discount
 
+# The states that are tested at once, the worst ones that are kept, and the rounds around those.
 _CHUNK, _LEADERS, _ROUNDS = 128, 8, 4
 
 
 def _search(sizes: Callable[[Points], Array], kinds: Mapping[str, Domain], count: int) -> Array:
-    """The largest size at the test states, and then ever closer around the leading few."""
+    """Returns the largest of the `sizes` that a search over the states finds, or NaN if one is.
+
+    It tries `count` states that are spread over the bounds, and then ever closer ones around the
+    worst few.
+    """
     smooth = np.array([isinstance(domain, Continuous) for domain in kinds.values()])
     cube = trial_cube(len(kinds), count)
     chunks = np.resize(cube, (-(-count // _CHUNK), _CHUNK, len(kinds)))
@@ -59,7 +64,7 @@ def _search(sizes: Callable[[Points], Array], kinds: Mapping[str, Domain], count
 
 
 def _terminal_residual(solution: Evaluator, count: int) -> Array:
-    """Where the last period's moves met a fit to the terminal value, and not that itself."""
+    """Returns the largest error of the fit to the terminal value, if the solve used such a fit."""
     problem, model, values = solution.problem, solution.problem.model, solution.future.values
     if model.terminal is None or problem.space.finite or not solution.interpolates_values:
         return jnp.zeros(())
@@ -75,10 +80,13 @@ def _terminal_residual(solution: Evaluator, count: int) -> Array:
 
 
 def _enough_for_jumps(solution: Evaluator) -> int:
-    """Beside a jump, an interpolant is wrong in a single cell, which some test state must hit."""
+    """Returns the fewest test states that will find the error beside a jump or a kink.
+
+    An interpolant is wrong there in a single cell, which some test state must hit.
+    """
     problem = solution.problem
     if not solution.period.interpolates_values:
-        # Its kinks are too many to be smoothed over, so every cell is tested.
+        # A value with controls may have kinks anywhere, so there is a test state for each cell.
         return 3 * problem.space_over_time(with_end=False).count // 2
     if problem.space.finite or not solution.interpolates_values:
         return 0
@@ -98,6 +106,7 @@ def residual_and_bound(solution: Evaluator, count: int) -> tuple[Array, Array]:
     fines = [problem.under(scheme) for scheme in schemes]
 
     def sizes(points: Points) -> Array:
+        """Returns the residual's size, plus twice its change under a second finer scheme."""
         first, *others = (residuals(solution, fine, points).residual for fine in fines)
         return sum((2 * jnp.abs(other - first) for other in others), jnp.abs(first))
 

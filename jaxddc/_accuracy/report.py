@@ -65,7 +65,7 @@ def with_estimates(report: Accuracy, estimates: Sequence[Array]) -> Accuracy:
 
 
 def _effective_draws(solution: Evaluator, count: int) -> tuple[Array, Array]:
-    """Their median, and the fewest."""
+    """Returns the median and the smallest effective number of draws; infinite under quadrature."""
     if not isinstance(solution.problem.scheme.states.rule, Draws):
         return jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float)
     states = trial_states(solution.problem, count)
@@ -76,7 +76,11 @@ def _effective_draws(solution: Evaluator, count: int) -> tuple[Array, Array]:
 
 
 def accuracy(solution: Evaluator, solver: Solver, count: int, leaving: Array | None) -> Accuracy:
-    """Unless the solve kept its `leaving` share, finding that takes another."""
+    """Returns the report on a solution, with a bound from about `count` states.
+
+    If the solve did not keep its `leaving` share, the model is solved again to find it. For an
+    approximated model, the caller replaces the estimates by `with_estimates`.
+    """
     problem, tables = solution.problem, solution.tables
     if leaving is None:
         leaving = attempt(problem, solver, warm_start(problem, tables)).leaving()
@@ -87,7 +91,7 @@ def accuracy(solution: Evaluator, solver: Solver, count: int, leaving: Array | N
 
 
 def projection_norm(model: Model, basis: Basis) -> float:
-    """The factor by which fitting the basis to values can magnify their largest one.
+    """Returns the factor by which fitting the basis to values can magnify their largest one.
 
     Below `1 / beta` the sieve's operator is sure to be a contraction. The norm is taken over the
     design points and 4,096 test states.

@@ -1,4 +1,4 @@
-"""What is left of the Bellman equation at given states, under finer rules than the solve's."""
+"""The Bellman residual T(v) - v at given states, with T under finer rules than the solve's."""
 
 from typing import NamedTuple
 
@@ -69,7 +69,7 @@ def _finer_decisions(solution: Evaluator, fine: Problem, points: Points) -> Deci
 class Residuals(NamedTuple):
     """At each state, the solution's value v, and the residual T(v) - v under a finer scheme.
 
-    `probability` is the most that the finer scheme changes one by.
+    `probability` is the largest change that the finer scheme makes to a choice's probability.
     """
 
     value: Float[Array, " points"]

@@ -18,12 +18,17 @@ from jaxddc._model.model import domains
 from jaxddc._solvers.evaluation import Evaluator
 from jaxddc._solvers.tables import annuity
 
+# The agents who are simulated, the periods in which they settle, and those that are then used.
 _AGENTS, _SETTLING, _WATCHED = 32, 32, 12
+# About so many next states are drawn in all, to see how errors there affect today's choices.
 _SUCCESSORS = 256
 
 
 def _visited(solution: Evaluator) -> dict[str, Array]:
-    """By step and agent."""
+    """Returns the states to test, by step and agent.
+
+    They are spread evenly if all states are discrete, and are otherwise those of simulated agents.
+    """
     problem, horizon = solution.problem, solution.problem.model.horizon
     if problem.space.finite:
         everywhere = problem.space_over_time(with_end=False)
@@ -53,6 +58,7 @@ def _successors(own: Evaluator, states: Points) -> Points:
 
 
 def _persistence(deviations: Float[Array, "steps agents"]) -> Array:
+    """Returns the first autocorrelation of the residuals along agents' paths, from 0 to 1."""
     if len(deviations) == 1:
         return jnp.zeros(())
     together = (deviations[1:] * deviations[:-1]).mean()
@@ -60,7 +66,13 @@ def _persistence(deviations: Float[Array, "steps agents"]) -> Array:
 
 
 def sample(own: Evaluator, fine: Problem) -> tuple[Errors, Points, Int[Array, ""]]:
-    """The error is the discounted sum of the residuals to come, as if those were an AR(1)."""
+    """Returns the estimated errors at a sample of states, those states, and any fault at them.
+
+    The error of v is the discounted sum of the residuals to come. If those follow an AR(1) with
+    mean m and autocorrelation rho, a state with the residual r has the error
+
+        m / (1 - beta) + (r - m) / (1 - beta rho).
+    """
     visited = _visited(own)
     shape = next(iter(visited.values())).shape
     states, count = jax.tree.map(jnp.ravel, visited), math.prod(shape)

@@ -1,4 +1,8 @@
-"""Clearing a solution by its own coefficients, so that most need no other check."""
+"""A quick test of a solution's accuracy, from its own coefficients.
+
+If the highest-order coefficients are tiny and the rule of integration is fine enough, the error is
+too small to matter and no further check runs. Where the test does not apply, it answers `UNKNOWN`.
+"""
 
 import functools
 import math
@@ -21,11 +25,13 @@ _HARD_SCALE = 0.05
 
 
 def _laws(problem: Problem) -> dict[str, Law]:
+    """Returns the law that moves each continuous state."""
     moves, bounds = traits(problem.model, problem.theta).moves, continuous_states(problem.model)
     return {name: law for law in moves for name in law.names if name in bounds}
 
 
 def _degrees_integrated(problem: Problem, basis: Chebyshev, name: str, law: Law) -> float:
+    """Returns how many of a state's polynomials the rule integrates accurately under its law."""
     stream = problem.scheme.states
     if not law.dimensions:
         return math.inf
@@ -40,7 +46,10 @@ def _degrees_integrated(problem: Problem, basis: Chebyshev, name: str, law: Law)
 def _polynomial_tail(
     problem: Problem, basis: Chebyshev, tables: Tables, leaving: Array
 ) -> Array | float:
-    """The coefficients of the highest degrees, and of those that the rule cannot integrate."""
+    """Returns an estimate of the Bellman residual under a Chebyshev basis.
+
+    It sums the coefficients of the highest degrees, and of those that the rule cannot integrate.
+    """
     model, axes = problem.model, problem.space.axes
     if (
         tables.future.values is None
@@ -67,7 +76,10 @@ def _polynomial_tail(
 
 
 def _spline_tail(problem: Problem, basis: BSpline, tables: Tables) -> Array | float:
-    """The fourth differences of V, in which a coarse basis and a coarse rule both show."""
+    """Returns an estimate of the Bellman residual under cubic splines.
+
+    It rests on the fourth differences of V, in which a coarse basis and a coarse rule both show.
+    """
     found, stream, axes = (
         traits(problem.model, problem.theta),
         problem.scheme.states,
@@ -79,7 +91,8 @@ def _spline_tail(problem: Problem, basis: BSpline, tables: Tables) -> Array | fl
         for a in axes
         if a.names[0] in laws
     )
-    # The rule's error would be the same at every state if the law were.
+    # If the law were the same at every state, so would the rule's error be, and no difference would
+    # show it.
     varied = all(name in law.reading.read and not law.atoms for name, law in laws.items())
     usual = (
         basis.degree == 3
@@ -102,7 +115,8 @@ def _spline_tail(problem: Problem, basis: BSpline, tables: Tables) -> Array | fl
             inner = jnp.moveaxis(expected, place, 0)[3:-3]
             tail += jnp.abs(jnp.diff(inner, 4, axis=0)).max() / 128
             if axis.subgrid:
-                # Its midpoint rule misses a kink by this, which moves little but the level.
+                # The subgrid's midpoint rule misses a kink by about this. That error mostly shifts
+                # all values alike, so only a little of it counts.
                 bend = (
                     jnp.abs(jnp.diff(inner, 2, axis=0)).max() / axis.subgrid.splines.shape[1] ** 2
                 )
@@ -111,7 +125,10 @@ def _spline_tail(problem: Problem, basis: BSpline, tables: Tables) -> Array | fl
 
 
 def doubt(problem: Problem, tables: Tables, leaving: Array) -> Float[Array, ""] | float:
-    """A generous measure of the error against its limit. Below 1, there is none that counts."""
+    """Returns a generous estimate of the error of choice probabilities, relative to its limit.
+
+    Below 1, the solution needs no further check.
+    """
     model, basis, maximum = problem.model, problem.scheme.basis, problem.shared_maximum
     if model.controls:
         return UNKNOWN

@@ -18,7 +18,10 @@ from jaxddc._solvers.evaluation import Evaluator
 
 
 def halton(count: int, dimensions: int) -> Float[np.ndarray, "count dimensions"]:
-    """SciPy has these points, but takes longer to import them than a report takes to compile."""
+    """Returns the first points of Halton's sequence, which fill the unit cube evenly.
+
+    SciPy has these points, but takes longer to import than a report takes to compile.
+    """
     primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, n)))
     bases = np.fromiter(primes, int, dimensions)
     points, (rest, _), scale = np.zeros((count, dimensions)), np.indices((count, dimensions)), 1.0
@@ -29,7 +32,7 @@ def halton(count: int, dimensions: int) -> Float[np.ndarray, "count dimensions"]
 
 
 def states_at(kinds: Mapping[str, Domain], unit: Array | np.ndarray) -> dict[str, Array]:
-    """From the unit cube, with a column for each state."""
+    """Returns the states at points of the unit cube, which has a column for each state."""
     xp = np if isinstance(unit, np.ndarray) else jnp
 
     def along(domain: Domain, share: Array) -> Array:
@@ -43,7 +46,10 @@ def states_at(kinds: Mapping[str, Domain], unit: Array | np.ndarray) -> dict[str
 
 
 def even_states(kinds: Mapping[str, Domain], count: int) -> dict[str, Array]:
-    """Halton's points in many dimensions move together at first, so these are shuffled."""
+    """Returns states that are spread evenly over the bounds, as a Latin hypercube.
+
+    Halton's first points move together in the higher dimensions, so those are shuffled.
+    """
     random = np.random.default_rng(0)
     ranks = halton(count, len(kinds)).argsort(axis=0).argsort(axis=0)
     ranks[:, 3:] = random.permuted(ranks[:, 3:], axis=0)
@@ -51,7 +57,10 @@ def even_states(kinds: Mapping[str, Domain], count: int) -> dict[str, Array]:
 
 
 def trial_cube(dimensions: int, count: int) -> Float[np.ndarray, "count dimensions"]:
-    """Half spread evenly, and half pushed towards the bounds, where errors gather."""
+    """Returns points in the unit cube: half spread evenly, and half pushed towards its faces.
+
+    Errors of approximation tend to be largest near the bounds.
+    """
     even = halton(count, dimensions)
     pushed = (1 - np.cos(np.pi * even[: count // 2])) / 2
     unit = np.concatenate([even[: count - count // 2], pushed])
@@ -68,7 +77,7 @@ def trial_states(problem: Problem, count: int) -> Points:
 
 
 def _first_states(problem: Problem, count: int) -> Points:
-    """Spread over the bounds, or over the design if that has been placed."""
+    """Returns first states that are spread over the bounds, or over a custom basis's points."""
     model, basis = problem.model, problem.scheme.basis
     states = even_states(model.states, count)
     if isinstance(basis, CustomBasis):

@@ -1,4 +1,9 @@
-"""The error that random draws put into anything computed from a solution."""
+"""The error that random draws put into anything computed from a solution.
+
+A statistic is given as a function of the scheme. Under independent draws, its variance is the sum
+of the squared influence of each draw, as in the delta method. Under Sobol points, it is the
+variance over fresh scrambles of them.
+"""
 
 import dataclasses
 import math
@@ -16,6 +21,7 @@ from jaxddc._jax.chunks import map_rows
 from jaxddc._jax.memory import require_memory
 from jaxddc._numerics.linalg import matmul
 
+# The scrambles of Sobol points, the groups of a jackknife, and the draws behind a uniform band.
 _SCRAMBLES = 16
 _GROUPS = 20
 _MULTIPLIER_DRAWS = 4000
@@ -31,23 +37,29 @@ class Band(NamedTuple):
 
 
 def _with_streams(scheme: Scheme, kind: type, change: Callable[[str, Stream], Stream]) -> Scheme:
+    """Returns the scheme with a change made to each stream whose rule is of this kind."""
     streams = {name: change(name, stream) for name, stream in _streams(scheme, kind).items()}
     return dataclasses.replace(scheme, **streams)  # type: ignore[arg-type]
 
 
 def _streams(scheme: Scheme, kind: type) -> dict[str, Stream]:
+    """Returns the scheme's streams whose rule is of this kind, by name."""
     streams = {"states": scheme.states, "shocks": scheme.shocks, "rows": scheme.rows}
     return {name: x for name, x in streams.items() if x is not None and isinstance(x.rule, kind)}
 
 
 def is_simulated(scheme: Scheme) -> bool:
+    """Whether any of the scheme's integrals rests on random draws."""
     return bool(_streams(scheme, MonteCarlo) or _streams(scheme, Sobol))
 
 
 def _influence(
     statistic: Callable[[Scheme], Array], scheme: Scheme
 ) -> Float[Array, "draws outputs"]:
-    """The derivative in each draw's weight, which the implicit rule takes through (I - T')^-1."""
+    """Returns the influence of each draw: the statistic's derivative in that draw's weight.
+
+    The fixed point's implicit rule carries it through (I - T')^-1, so no solve is repeated.
+    """
     counts = {name: stream.rule.n or 0 for name, stream in _streams(scheme, MonteCarlo).items()}
     total = sum(counts.values())
 
@@ -81,7 +93,10 @@ def _influence(
 def _scrambles(
     statistic: Callable[[Scheme], Array], scheme: Scheme
 ) -> Float[Array, "scrambles outputs"]:
-    """Sobol points are not independent, but whole scrambles of them are."""
+    """Returns the statistic's scaled deviations from its mean, over fresh scrambles.
+
+    Sobol points are not independent of each other, but whole scrambles of them are.
+    """
 
     def rescrambled(number: Array) -> Array:
         def change(_: str, stream: Stream) -> Stream:
@@ -98,7 +113,7 @@ def _scrambles(
 def error_terms(
     statistic: Callable[[Scheme], Array], scheme: Scheme, size: int
 ) -> Float[Array, "terms outputs"]:
-    """Rows whose outer products add up to the covariance of a vector-valued statistic."""
+    """Returns rows whose outer products add up to the covariance of a vector-valued statistic."""
     draws = sum(stream.rule.n or 0 for stream in _streams(scheme, MonteCarlo).values())
     draws += _SCRAMBLES * bool(_streams(scheme, Sobol))
     what = f"The influence of {draws:,} draws on {size:,} results"
@@ -114,7 +129,7 @@ def error_terms(
 def _left_out(
     statistic: Callable[[Scheme], Array], scheme: Scheme
 ) -> Float[Array, "groups outputs"]:
-    """The statistic without each group of the draws in turn."""
+    """Returns the statistic without each group of the draws in turn, for a jackknife."""
     groups = min(_GROUPS, scheme.states.rule.n or 0)
 
     def without(group: Array) -> Array:
@@ -128,10 +143,11 @@ def _left_out(
 
 
 def _moved_limits(found: Band, left_out: Float[Array, "groups outputs"], critical: Array) -> Band:
-    """Self-normalised weights are biased, and the jackknife says by how much.
+    """Returns the band with its limits moved by the jackknife's estimate of the bias.
 
-    If its spread far exceeds the standard error, single draws decide the answer. Then neither the
-    estimate nor its correction can be preferred, and the limits hold both.
+    Self-normalised weights are biased. If the jackknife's spread far exceeds the standard error,
+    single draws decide the answer. Then neither the estimate nor its correction can be preferred,
+    and the limits hold both.
     """
     groups, (estimate, error, *_) = len(left_out), found
     corrected = estimate - (groups - 1) * (left_out.mean(axis=0).reshape(estimate.shape) - estimate)
@@ -150,11 +166,12 @@ def _moved_limits(found: Band, left_out: Float[Array, "groups outputs"], critica
 
 
 def root(variance: Array) -> Array:
-    """A square root whose derivative at zero is zero."""
+    """Returns the square root, with a derivative of zero at zero."""
     return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
 
 
 def critical_value(level: float, freedom: float = math.inf) -> float:
+    """Returns the two-sided critical value of Student's t, by default that of the normal law."""
     from scipy.special import stdtrit
 
     if not 0 < level < 1:
@@ -169,12 +186,18 @@ def band(
     level: float,
     uniform: bool,
 ) -> Band:
+    """Returns the standard errors and confidence limits of an estimate.
+
+    `statistic` works out the same estimate, as a vector, under any scheme. With `uniform`, the
+    limits hold for all its entries at once.
+    """
     terms = error_terms(statistic, scheme, estimate.size)
     errors = root((terms**2).sum(axis=0))
     freedom = _SCRAMBLES - 1 if _streams(scheme, Sobol) else math.inf
     critical = jnp.asarray(critical_value(level, freedom))
     if uniform:
-        # Gaussian multipliers on the terms reproduce the limit process; its sup sets the width.
+        # Normal multipliers on the terms simulate the errors' joint law. A quantile of the largest
+        # standardised error sets the width.
         normal_key, chi_key = jax.random.split(jax.random.key(0))
         multipliers = jax.random.normal(normal_key, (_MULTIPLIER_DRAWS, len(terms)), float)
         scaled = jnp.where(errors[None] > 0, terms / jnp.where(errors > 0, errors, 1)[None], 0)

@@ -1,4 +1,7 @@
-"""From errors at many states to the largest where the state goes, in NumPy or in JAX."""
+"""Judging errors at many states by the largest among the states that agents visit.
+
+The functions take the array library as `xp`, so that they run in NumPy or in JAX.
+"""
 
 from types import ModuleType
 from typing import NamedTuple
@@ -8,14 +11,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxddc._model.model import Model
 
+# The errors that are accepted: of a value, relative to the range of values; of a probability; and
+# of a control, relative to its size.
 VALUE_LIMIT = 0.005
 PROBABILITY_LIMIT = 0.002
 CONTROL_LIMIT = 0.01
 
-# The least likely states that are left out, and the worst: beside a jump, some always are wrong.
+# The shares of agents that are left out: those at the least likely states, and those with the worst
+# errors, since beside a jump some states are always wrong.
 _UNLIKELY = 0.005
 _WORST = 0.001
-# A best control itself jumps, wherever a later choice does.
+# More are left out for controls, since a best control jumps wherever a later choice does.
 _WORST_CONTROLS = 0.02
 # Values that hardly vary where the state goes are judged by this share of their whole range.
 _LEAST_RANGE = 0.005
@@ -24,7 +30,16 @@ Numbers = Array | np.ndarray
 
 
 class Errors(NamedTuple):
-    """At some states in some periods. `unit` is a size of payoffs that counts as no small one."""
+    """A solution's errors at some states in some periods.
+
+    Attributes:
+        values: The value function itself, whose range its errors are set against.
+        value: The error of the value.
+        probability: The largest error of a choice's probability.
+        mass: The weight of each state, which is about the share of agents there.
+        unit: A typical size of the payoffs. The range is taken to be at least this.
+        control: The largest error of a control relative to its size, if there are controls.
+    """
 
     values: Float[Numbers, "periods states"]
     value: Float[Numbers, "periods states"]
@@ -36,7 +51,16 @@ class Errors(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`share` is a value's error against the range, and `excess` any error against its limit."""
+    """The largest errors among the states that agents visit.
+
+    Attributes:
+        value: The largest error of a value.
+        share: The same, relative to the range of the values.
+        probability: The largest error of a choice's probability.
+        visited: The states that count.
+        excess: At each state, the largest ratio of an error to its limit.
+        control: The largest relative error of a control.
+    """
 
     value: Float[Numbers, ""]
     share: Float[Numbers, ""]
@@ -46,10 +70,12 @@ class Verdict(NamedTuple):
     control: Float[Numbers, ""]
 
     def estimates(self, model: Model) -> list[Numbers]:
+        """Returns the errors of values, of probabilities and, if the model has any, of controls."""
         return [self.value, self.probability, *[self.control] * bool(model.controls)]
 
 
 def _quantile(xp: ModuleType, sizes: Numbers, mass: Numbers, share: Numbers | float) -> Numbers:
+    """Returns a quantile of the sizes in each period, with states weighted by their mass."""
     order = xp.argsort(sizes, axis=1)
     below = xp.cumsum(xp.take_along_axis(mass, order, axis=1), axis=1)
     place = xp.argmax(below >= share * below[:, -1:], axis=1, keepdims=True)
@@ -57,6 +83,7 @@ def _quantile(xp: ModuleType, sizes: Numbers, mass: Numbers, share: Numbers | fl
 
 
 def _range(xp: ModuleType, values: Numbers, counted: Numbers) -> Numbers:
+    """Returns the range of the values in each period, over the states that are counted."""
     high = xp.where(counted, values, -np.inf).max(axis=1, keepdims=True)
     return xp.maximum(high - xp.where(counted, values, np.inf).min(axis=1, keepdims=True), 0)
 
@@ -64,7 +91,10 @@ def _range(xp: ModuleType, values: Numbers, counted: Numbers) -> Numbers:
 def judge(
     xp: ModuleType, errors: Errors, density: Numbers, hard_max: Numbers, leeway: Numbers
 ) -> Verdict:
-    """Under a hard max, the error of a probability is the share of states with the wrong choice."""
+    """Returns the verdict on some errors. The arguments are the fields of `Evidence`.
+
+    Under a hard max, the error of a probability is the share of agents who make the wrong choice.
+    """
     visited = (density >= _quantile(xp, density, errors.mass, _UNLIKELY)) & (errors.mass > 0)
     mass = xp.where(visited, errors.mass, 0)
 

@@ -1,4 +1,4 @@
-"""The arguments that `solve` and its kin share."""
+"""Checking and preparing the arguments that `solve`, `solve_batch` and `refine` share."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +26,7 @@ DEFAULT_SOLVER = Hybrid()
 
 
 def check_arguments(model: Model, solver: Solver | None, initial: Initial = None) -> Solver:
+    """Refuses arguments of the wrong kind, and returns the solver or the default one."""
     if not isinstance(model, Model):
         raise ModelError(f"Expected a jaxddc.Model, not a {type(model).__name__}.")
     if not isinstance(solver, Solver | None):
@@ -38,6 +39,7 @@ def check_arguments(model: Model, solver: Solver | None, initial: Initial = None
 
 
 def attempt_from(problem: Problem, solver: Solver, initial: Initial) -> Outcome:
+    """Solves a problem from the user's `initial`. A failure is in the outcome's status."""
     if isinstance(initial, Solution) and initial.status.ndim:
         raise ModelError("`initial` is a batch of solutions: pass one of them, such as batch[0].")
     start = evaluator_of(initial) if isinstance(initial, Solution) else initial
@@ -45,7 +47,7 @@ def attempt_from(problem: Problem, solver: Solver, initial: Initial) -> Outcome:
 
 
 def with_covariates(model: Model, theta: PyTree, given: Any) -> PyTree:
-    """The parameters, with covariates that are all scalars or all equally long vectors."""
+    """Returns the parameters with the covariates, all scalars or all equally long vectors."""
     if isinstance(theta, Situation):
         return theta
     if given is not None and not model.covariates:
@@ -67,6 +69,7 @@ def with_covariates(model: Model, theta: PyTree, given: Any) -> PyTree:
 
 
 def with_one_row(model: Model, theta: PyTree, given: Any, function: str) -> PyTree:
+    """Returns the same for a `function` that takes only one value of each covariate."""
     theta = with_covariates(model, theta, given)
     if isinstance(theta, Situation) and theta.has_rows:
         raise DataError(f"`{function}` takes one number for each covariate, and `solve` arrays.")

@@ -36,7 +36,7 @@ from jaxddc._solvers.tables import Tables
 
 
 def _batched_leaves(theta: PyTree, over: Sequence[str] | str | None) -> dict[int, Any]:
-    """The leaves of `theta` that carry the batch axis, by their position."""
+    """Returns the leaves of `theta` that carry the batch axis, by their position."""
     leaves = jax.tree.leaves_with_path(theta)
     labels = {i: path_name(path) for i, (path, leaf) in enumerate(leaves) if is_array(leaf)}
     if over is not None:
@@ -59,7 +59,10 @@ def _batched_leaves(theta: PyTree, over: Sequence[str] | str | None) -> dict[int
 def batch_of(
     tables: Tables, model: Model, one: PyTree, whole: PyTree, method: Method | None, solver: Solver
 ) -> Solution:
-    """`one` stands for a row of `whole`, and records each leaf's rank."""
+    """Returns a batch of solutions from their tables and the `whole` batch's parameters.
+
+    `one` holds the parameters of a single row. Its shapes tell which leaves have batch axes.
+    """
     ranks = new_solution(tables, model, one, method, solver)._inputs.static
     return Solution(
         tables, Packed(Packed.of((model, whole, unshared(method), solver)).arrays, ranks)
@@ -106,7 +109,8 @@ def solve_batch(
     varying = _batched_leaves(theta, over)
     if (count := row_count(varying)) == 0:
         raise ModelError("The batch is empty: there is no parameter vector to solve for.")
-    # A stand-in row records each parameter's rank, and keeps the batch's length out of the cache.
+    # One row of zeros stands for the batch. It records each parameter's rank, and lets batches of
+    # any length share compiled code.
     shared = as_parameters(
         with_leaves(theta, {i: np.zeros(x.shape[1:], x.dtype) for i, x in varying.items()})
     )

@@ -51,7 +51,7 @@ def evaluator_of(solution: Solved) -> Evaluator:
 
 
 def split_batch(solution: S) -> tuple[list[Array], Callable[[list[Array]], S]]:
-    """The leaves that carry the batch axis, and a function that puts others in their place."""
+    """Returns the leaves that carry the batch axis, and a function that swaps in others."""
     leaves = jax.tree.leaves(solution)
     flags = [True] * (len(leaves) - len(solution._inputs.arrays)) + solution._inputs.batched()
     places = [place for place, flag in enumerate(flags) if flag]
@@ -71,13 +71,17 @@ def for_each(solution: S, function: Callable[[S], T]) -> T:
 
 
 def situation_of(solution: Solved) -> Situation:
-    """With neither covariates nor types, one that has no axes of its own."""
+    """Returns the parameters with their covariates and types, of which there may be none."""
     theta = solution._inputs.unpack()[1]
     return theta if isinstance(theta, Situation) else Situation(theta, {}, np.zeros(()))
 
 
 def for_each_population(solution: S, states: PyTree, function: Callable[[S], T]) -> T:
-    """As `for_each`, but types stay together, and so do covariates if the states name them."""
+    """Applies a function to each population in a batch.
+
+    A population holds all the types. It holds all rows of covariates too if the states name
+    covariates, since each state then picks its own row.
+    """
     situation = situation_of(solution)
     apart = situation.has_rows and not names_covariates(solution, states)
     if solution.status.ndim == situation.own_axes and not apart:
@@ -94,6 +98,7 @@ def is_one_population(solution: Solved, states: PyTree) -> bool:
 
 
 def names_covariates(solution: Solved, states: PyTree) -> bool:
+    """Whether the states come with any of the model's covariates."""
     return any(name in states for name in solution._model.covariates)
 
 

@@ -51,6 +51,7 @@ class _Calendar(NamedTuple):
 
 
 def _rows(model: Model, people: People, periods: int, by: By) -> _Calendar:
+    """Returns the layout of a forecast for agents who may start in different periods."""
     if model.horizon is None or by == "period" or people[PERIOD].size == 1:
         return _Calendar("period", periods, 1, periods)
     if is_traced(starts := people[PERIOD]):
@@ -62,7 +63,7 @@ def _rows(model: Model, people: People, periods: int, by: By) -> _Calendar:
 
 
 def _present(model: Model, states: People, rows: _Calendar) -> Int[Array, " #rows"]:
-    """How many agents each row is a mean over."""
+    """Returns the number of agents that each row is a mean over."""
     if model.horizon is None:
         return jnp.full(1, head_count(states))
     starts = states[PERIOD]
@@ -81,7 +82,10 @@ def _sums_by_row(
     weights: Float[Array, " agents"],
     origins: Int[Array, " agents"],
 ) -> Float[Array, "rows entries"]:
-    """Row k sums over the agents in the period `origins + k`, if that is within the horizon."""
+    """Returns the weighted sums of the statistic under one solution, for each row.
+
+    Row k counts each agent in the period `origins + k`, if that is within the horizon.
+    """
     model, first = evaluator.problem.model, origins.min()
     entries = entries_of(model, evaluator.problem.theta, statistic)
     count = min(rows.cohorts, len(weights))
@@ -101,7 +105,10 @@ def _sums_by_row(
 def _require_room(
     solution: Solution, people: People, rows: _Calendar, statistic: Statistic | None
 ) -> None:
-    """Each solution has sums of its own, and so may each agent who is matched to one."""
+    """Refuses a forecast that would not fit in memory.
+
+    Each solution has sums of its own, and so may each agent who is matched to one.
+    """
     model, theta = solution._inputs.like_one_row().unpack()[:2]
     state = calls.example_origin(model) | dict(shock_shapes(model, theta))
     entries = jax.eval_shape(entries_of(model, theta, statistic), state, jnp.zeros((), int)).size
@@ -122,7 +129,7 @@ def _require_room(
 def _forecast(
     solution: Solution, initial: People, rows: _Calendar, statistic: Statistic | None
 ) -> tuple[Array, Array]:
-    """The means, and whether each row's sums were numbers."""
+    """Returns the means, and whether all the sums behind them were numbers."""
     _require_room(solution, initial, rows, statistic)
     model, people = solution._model, agents(initial)
     states, valid = admit_all(domains(model), people)
@@ -153,7 +160,7 @@ def forecast(
     *,
     by: By = "time",
 ) -> Float[Array, "periods entries"]:
-    """Choice shares, or the mean of any statistic, period by period: exact and differentiable.
+    """Forecasts choice shares, or any statistic's mean, by period: exactly and differentiably.
 
     Row k is the mean that `simulate`'s panel would have at time k, were it infinitely large: the
     mean k periods after each agent's start, over those who are still within the horizon.

@@ -31,7 +31,7 @@ _MOST_CHECKED = 8
 
 
 def with_types(theta: PyTree, types: Types) -> OfType:
-    """Every row of covariates gains an axis for the types."""
+    """Returns the parameters with a last axis for the types, beside any rows of covariates."""
     parameters, covariates = parameters_in(theta), covariates_in(theta)
     count, xp = type_count(types, parameters), jnp if is_traced(covariates) else np
     shape = (*next(iter(covariates.values()), np.zeros(())).shape, count)
@@ -41,13 +41,14 @@ def with_types(theta: PyTree, types: Types) -> OfType:
 
 
 def _own_leaves(whole: Situation) -> dict[int, PyTree]:
-    """Those that carry the batch's axes, by their position."""
+    """Returns the leaves that carry the axes of covariates and types, by their position."""
     first = len(jax.tree.leaves(whole.theta))
     leaves = enumerate(jax.tree.leaves(whole))
     return {i: x for i, x in leaves if i >= first and is_array(x) and x.ndim}
 
 
 def _member(whole: Situation, place: tuple[int, ...]) -> Situation:
+    """Returns the parameters of the one row of covariates and type at this place in the batch."""
     one = dataclasses.replace(whole, covariates={n: x[place] for n, x in whole.covariates.items()})
     return dataclasses.replace(one, number=one.number[place]) if isinstance(one, OfType) else one
 
@@ -60,7 +61,7 @@ def solve_population(
     initial: Initial,
     strict: bool,
 ) -> Solution:
-    """Rows that are alike are solved once."""
+    """Returns a solution for each row of covariates and each type. Equal rows are solved once."""
     whole = dataclasses.replace(whole, covariates=jax.tree.map(unsplit, whole.covariates))
     own = _own_leaves(whole)
     shape = next(iter(own.values())).shape
@@ -92,11 +93,13 @@ def solve_population(
 
 
 def describe_member(one: Situation) -> str:
+    """Returns the words that name a member's type and covariates in a message."""
     kind = [f"type {int(one.number)}"] if isinstance(one, OfType) else []
     return "For " + " with ".join(filter(None, [*kind, describe_point(one.covariates)]))
 
 
 def first_failure(batch: Solution, method: Method | None) -> Exception | None:
+    """Returns the error of the first member whose solve failed, or None if none did."""
     if not len(failed := np.argwhere(np.asarray(batch.status))):
         return None
     place = tuple(failed[0])
@@ -107,7 +110,7 @@ def first_failure(batch: Solution, method: Method | None) -> Exception | None:
 
 
 def extremes(whole: Situation) -> list[Situation]:
-    """A few members to check the approximation on: the ends of each covariate, and the types."""
+    """Returns a few members to check accuracy on: the ends of each covariate, and the types."""
     own = list(_own_leaves(whole).values())
     ends = [pick(x) for x in own for pick in (np.argmin, np.argmax)]
     types = range(whole.number.shape[-1] if isinstance(whole, OfType) else 0)

@@ -32,7 +32,7 @@ def _stationary(solution: Solution, most_reduced: int) -> Stationary:
 
 
 def stationary_distribution(solution: Solution) -> Stationary:
-    """The long-run distribution, choice shares and welfare, differentiable in the parameters.
+    """Returns the long-run distribution, choice shares and welfare, differentiable in `theta`.
 
     If it depends on where agents start, a plain call raises an error and a transformed one
     gives NaN.

@@ -1,4 +1,4 @@
-"""The agents who are followed: their first states, and which solution each of them lives by."""
+"""Reading the first states of the agents that a simulation or a forecast follows."""
 
 import math
 from typing import Any
@@ -22,7 +22,7 @@ from jaxddc._model.user_functions import call_user
 
 
 def agents(initial: State) -> People:
-    """Initial states as equally long vectors, one entry for each agent."""
+    """Returns the initial states as equally long vectors, with one entry for each agent."""
     try:
         arrays = jnp.broadcast_arrays(*map(jnp.atleast_1d, initial.values()))
     except (TypeError, ValueError) as error:
@@ -36,7 +36,7 @@ def agents(initial: State) -> People:
 
 
 def _read_by_shares(solution: Solution, given: Any) -> People:
-    """The further columns that the types' shares are a function of."""
+    """Returns the columns, other than states and covariates, that the types' shares read."""
     model, types = solution._model, solution._inputs.like_one_row().unpack()[1]
     if not isinstance(types, OfType) or not solution.status.ndim:
         return {}
@@ -52,6 +52,7 @@ def _read_by_shares(solution: Solution, given: Any) -> People:
 
 
 def _like(column: Any) -> jax.ShapeDtypeStruct:
+    """Returns the shape and type of one entry of a column; a float if it holds no numbers."""
     try:
         return jax.ShapeDtypeStruct((), jnp.result_type(read_number("", column, "column").dtype))
     except DataError:
@@ -59,6 +60,7 @@ def _like(column: Any) -> jax.ShapeDtypeStruct:
 
 
 def _periods(model: Model, states: People, periods: int | None) -> int:
+    """Returns the number of periods to run, by default all that the horizon leaves."""
     left = model.horizon
     if left is not None and not is_traced(states[PERIOD]) and states[PERIOD].size:
         left -= int(np.min(states[PERIOD]))
@@ -69,7 +71,7 @@ def _periods(model: Model, states: People, periods: int | None) -> int:
 
 
 def read_start(solution: Solution, initial: Any, periods: int | None) -> tuple[People, int]:
-    """Checked initial states, and the number of periods to run."""
+    """Returns the checked initial states, and the number of periods to run."""
     initial = with_all_columns(initial)
     states = read_states(solution._model, initial, {PERIOD: 0}, clamp=False)
     require_solved_for(solution, states)
@@ -77,6 +79,7 @@ def read_start(solution: Solution, initial: Any, periods: int | None) -> tuple[P
 
 
 def head_count(people: People) -> int:
+    """Returns the number of agents, whose columns may still need broadcasting."""
     return math.prod(np.broadcast_shapes(*(x.shape for x in people.values())))
 
 

@@ -186,7 +186,7 @@ def of_solutions(batch: S) -> Population[S]:
 def _find(
     known: Mapping[str, Array], wanted: Mapping[str, Array]
 ) -> tuple[Int[Array, " wanted"], Bool[Array, " wanted"]]:
-    """The place of each wanted row among the known ones, and whether it is there."""
+    """Returns the place of each wanted row among the known ones, and whether it is there."""
     keys = [jnp.concatenate([known[n], wanted[n]], dtype=float) for n in known]
     count, places = len(next(iter(known.values()))), jnp.arange(len(keys[0]))
     # Among equals the known come first, so each wanted row follows its match.
@@ -197,7 +197,10 @@ def _find(
 
 
 def are_few(parts: PyTree, count: int, periods: int = 1) -> bool:
-    """Whether each of so many members had better see all agents than each agent copy a member."""
+    """Whether so many members are few enough for each to work on all the agents.
+
+    The alternative is to copy each agent's own member, which costs more if members are large.
+    """
     size = sum(leaf.size for leaf in jax.tree.leaves(parts)) // count
     return count <= max(2, size // (periods * _COST_OF_ROW))
 
@@ -210,7 +213,10 @@ def _by_own(
     data: PyTree,
     periods: int = 1,
 ) -> T:
-    """Gives each agent's data to `work`, with the slice of the parts that the agent's index names."""
+    """Applies `work` to each agent's data, with the slice of the parts at that agent's index.
+
+    If the slices are few, each works on all agents, who then keep the results of their own.
+    """
 
     def own(number: Array | int) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[number], parts)

@@ -1,4 +1,8 @@
-"""Finding a method that is accurate enough."""
+"""`refine`: finding a method that is accurate enough, by trying ever finer ones.
+
+With a tolerance, a method must have a small enough error bound. Without one, it must pass the check
+that `solve` makes, with room to spare.
+"""
 
 import dataclasses
 import math
@@ -43,7 +47,7 @@ Method = Sieve | Exact
 
 
 class _Candidates:
-    """Solves by one method after another, and keeps the least error that it is told of."""
+    """Solves by one method after another, and remembers the best for an error message."""
 
     def __init__(self, model: Model, theta: PyTree, options: dict[str, Any]) -> None:
         self.model, self.theta, self.options = model, theta, options
@@ -51,6 +55,7 @@ class _Candidates:
         self.least, self.best, self.refusal = math.inf, "", ""
 
     def solved(self, method: Method) -> Solution:
+        """Solves by a method with the user's options. An invalid model raises an error."""
         given = {
             n: x for n, x in self.options.items() if isinstance(method, Sieve) or hasattr(method, n)
         }
@@ -62,10 +67,12 @@ class _Candidates:
         return solution
 
     def note(self, solution: Solution, error: float) -> None:
+        """Remembers this solution's method if its error is the least so far."""
         if error < self.least:
             self.least, self.best = error, describe(solution.method)
 
     def refused(self, error: TooLarge) -> None:
+        """Remembers that a method did not fit in memory."""
         self.refusal = f" {error}"
 
 
@@ -75,6 +82,10 @@ def _bound(solution: Solution, points: int) -> Array:
 
 
 def _within_bound(trials: _Candidates, tol: float) -> Method:
+    """Returns the first method whose error bound is within `tol`.
+
+    Each family is climbed until its bound stops falling, and then the next is tried.
+    """
     families = list(sequences(trials.ladder))
     for methods in families:
         least, setbacks = math.inf, 0
@@ -105,6 +116,7 @@ Search = Generator[Method, tuple[Solution, float], None]
 
 
 def _focused(method: Method, solution: Solution) -> Method:
+    """Returns the method with its basis focused on where the solution's agents go."""
     if (
         not solution.converged
         or not isinstance(method, Sieve)
@@ -120,6 +132,7 @@ def _focused(method: Method, solution: Solution) -> Method:
 
 
 def _growing(trials: _Candidates, method: Method | None) -> Search:
+    """Yields ever finer methods of one family, until their errors stop falling."""
     least, setbacks = math.inf, 0
     # More knots leave the error beside a jump as large, until few enough states are there.
     patience = math.inf if is_for_jumps(getattr(method, "basis", None)) else 2
@@ -130,6 +143,7 @@ def _growing(trials: _Candidates, method: Method | None) -> Search:
 
 
 def _localising(trials: _Candidates, usual: Sieve) -> Search:
+    """Yields bases for many states, each placed where the last solution's agents go."""
     def sieve(basis: Any, nodes: int) -> Sieve:
         return Sieve(basis, Sobol(nodes, FIXED_KEY), shock_integration=usual.shock_integration)
 
@@ -143,6 +157,7 @@ def _localising(trials: _Candidates, usual: Sieve) -> Search:
 
 
 def _searches(trials: _Candidates) -> list[Search]:
+    """Returns the searches that suit the model, in the order to try them."""
     usual, dimensions = trials.ladder.default(), len(trials.ladder.bounds)
     if isinstance(usual, Exact) or isinstance(usual.basis, BSpline):
         return [_growing(trials, usual)]
@@ -156,6 +171,7 @@ def _searches(trials: _Candidates) -> list[Search]:
 
 
 def _passing(trials: _Candidates) -> Method:
+    """Returns the first method whose errors, where the state goes, are within the aim."""
     for search in _searches(trials):
         try:
             method = next(search)

@@ -28,6 +28,7 @@ from jaxddc._model.states import State
 from jaxddc._numerics.linalg import matmul
 from jaxddc._solvers.evaluation import Evaluator
 
+# The design points, the periods that agents are followed for, and the points with a gradient.
 _POINTS, _PERIODS, _GRADIENTS = 2048, 48, 256
 # By the number of indices, their total degree, and that of their products with each state.
 _DEGREES = {1: (14, 2), 2: (10, 2), 3: (7, 1), 4: (6, 1)}
@@ -41,7 +42,7 @@ _EXPLORING = 0.3
 
 @compiled
 def _visits(solution: Solution, with_slopes: bool) -> tuple[Points, Points | None]:
-    """States that agents reach and, at the first few, the slopes of the value."""
+    """Returns states that agents reach and, if asked, the value's gradient at the first few."""
     model, own = solution._model, evaluator_of(solution)
     # Neither needs a fine rule.
     rough = dataclasses.replace(
@@ -68,12 +69,17 @@ def _visits(solution: Solution, with_slopes: bool) -> tuple[Points, Points | Non
 
 
 def _up_to(degree: int, count: int) -> np.ndarray:
+    """Returns all vectors of so many degrees whose sum is at most `degree`, the lowest first."""
     every = itertools.product(range(degree + 1), repeat=count)
     return np.array(sorted((each for each in every if sum(each) <= degree), key=sum))
 
 
 class _Ridges:
-    """Polynomials in squashed indices, so that far from the design they grow only linearly."""
+    """Basis functions that are polynomials in a few linear indices of the states.
+
+    The indices are the principal components of the value's `slopes`. Each passes through tanh, so
+    that far from the design the functions grow only linearly. With no slopes, the basis is linear.
+    """
 
     def __init__(self, bounds: Bounds, unit: np.ndarray, slopes: np.ndarray | None) -> None:
         self.rulers = {name: Ruler(domain) for name, domain in bounds.items()}
@@ -97,14 +103,14 @@ class _Ridges:
         squashed = jnp.tanh(matmul(standard, constant(self.indices)) / 3)
         each, degrees = families.chebyshev(degree + 1, (squashed + 1) / 2), _up_to(degree, count)
         products = jnp.stack([each[i, degrees[:, i]] for i in range(count)]).prod(axis=0)
-        # These mend, to the first order, any error in the indices.
+        # Products with each state correct, to the first order, any error in the indices.
         tilts = jnp.outer(products[: len(_up_to(with_states, count))], standard).ravel()
         bends = jnp.sqrt(9 + standard**2)
         return jnp.concatenate([products, tilts, bends])[self.kept]
 
 
 def _independent(matrix: np.ndarray) -> np.ndarray:
-    """The constant column, and a set of others that the rows can tell apart."""
+    """Returns the indices of the constant column, and of others that are linearly independent."""
     from scipy.linalg import qr
 
     others = (matrix - matrix.mean(axis=0)) / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
@@ -114,6 +120,7 @@ def _independent(matrix: np.ndarray) -> np.ndarray:
 
 
 def _along_rulers(bounds: Bounds, states: Points, slopes: Points) -> np.ndarray:
+    """Returns the value's slopes in the states as measured on the unit interval."""
     columns = [
         slopes[name]
         * (
@@ -127,6 +134,10 @@ def _along_rulers(bounds: Bounds, states: Points, slopes: Points) -> np.ndarray:
 
 
 def localised(solution: Solution, with_indices: bool) -> CustomBasis:
+    """Returns a basis whose points are where the solution's agents go.
+
+    It is linear in the states or, `with_indices`, has polynomials in the directions that matter.
+    """
     bounds = continuous_states(solution._model)
     states, slopes = jax.device_get(_visits(solution, with_indices))
     rulers = [Ruler(domain) for domain in bounds.values()]

@@ -48,6 +48,7 @@ if TYPE_CHECKING:
 TYPE = "type"
 # Folded into a key, this gives other draws than a period of a life takes from it.
 _FOR_TYPES = 99
+# These faults belong to the period that reports them. Others come from the move before it.
 _FOUND_BEFORE_MOVING = (
     Status.NO_OPEN_CHOICE,
     Status.BAD_UTILITY,
@@ -59,7 +60,10 @@ _FOUND_BEFORE_MOVING = (
 
 
 def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Array]:
-    """`keys` are by agent and period, as are the results."""
+    """Returns the paths of agents who follow one solution, with their covariates and type.
+
+    `keys` are by agent and period, as are the paths and their status.
+    """
     (paths, status), situation = lives(evaluator_of(one), people, keys), situation_of(one)
     if names_resemble_indices(one._model.choices):
         paths[CHOICE_INDEX] = paths["choice"]
@@ -73,6 +77,7 @@ def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Ar
 def _simulate(
     solution: Solution, key: PRNGKeyArray, initial: People, periods: int
 ) -> tuple[Paths, Array]:
+    """Draws each agent's type, and returns the paths and their status under that solution."""
     people = agents(initial)
     count = len(next(iter(people.values())))
     keys = jax.vmap(lambda key: jax.random.split(key, count), out_axes=1)(
@@ -99,6 +104,7 @@ def _simulate(
 
 
 def _check_names(solution: Solution, added: Iterable[str]) -> None:
+    """Refuses a model that uses the name of a column that the simulation adds."""
     model, is_typed = solution._model, isinstance(situation_of(solution), OfType)
     for name in ("choice", *added, *[TYPE] * is_typed):
         if name in (*model.states, *model.covariates, *model.measurements, *model.controls):
@@ -110,6 +116,7 @@ def _check_names(solution: Solution, added: Iterable[str]) -> None:
 
 
 def _shock_count(solution: Solution) -> int:
+    """Returns how many numbers one agent's shocks take in one period."""
     def example() -> Array:
         shapes = shock_shapes(*solution._inputs.like_one_row().unpack()[:2])
         return jnp.zeros(sum(shock.size for shock in shapes.values()))
@@ -118,7 +125,11 @@ def _shock_count(solution: Solution) -> int:
 
 
 def _require_room(solution: Solution, people: People, periods: int, as_frame: bool) -> None:
-    """The numbers for each row are measured peaks: arrays are copied once, and a frame's again."""
+    """Refuses a simulation that would not fit in memory.
+
+    The numbers for each row come from measured peaks: arrays are copied once, and again for a
+    frame.
+    """
     model, situation = solution._model, situation_of(solution)
     together = situation.own_axes - (situation.has_rows and not names_covariates(solution, people))
     count = math.prod(solution.status.shape[: solution.status.ndim - together]) * head_count(people)
@@ -140,7 +151,7 @@ def _require_room(solution: Solution, people: People, periods: int, as_frame: bo
 def simulate_arrays(
     solution: Solution, key: PRNGKeyArray, initial: Any, periods: int | None = None
 ) -> Paths:
-    """`simulate` as a pure function, for `jit` and `vmap`.
+    """Does what `simulate` does, as a pure function for `jit` and `vmap`.
 
     It returns `simulate`'s columns and any shocks, each of shape (agents, periods). Once a path
     fails or passes the horizon, its integers are -1 and its floats NaN. A batch adds its leading

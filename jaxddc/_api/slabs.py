@@ -1,4 +1,9 @@
-"""Solving the rows of a batch: in slabs between progress reports, by device, and in chunks."""
+"""Solving the rows of a batch, on all devices and in bounded memory.
+
+The rows are divided three times. A slab is what one compiled call solves, between two reports of
+progress. Each device takes a share of the slab, and solves it in chunks that go together under
+`vmap`.
+"""
 
 import math
 from collections.abc import Callable
@@ -40,13 +45,16 @@ def _mesh_of(rows: Rows) -> AbstractMesh:
 
 
 def _shares(rows: Rows) -> Shares:
-    """Those of the mesh that is set, or of the rows' own. A `shard_map` has shared them out."""
+    """Returns the axes of the mesh to share the rows over: the one that is set, or their own.
+
+    Within a `shard_map` there are none, since it has shared the rows out already.
+    """
     mesh = _mesh_of(rows)
     return () if mesh.manual_axes else tuple(mesh.shape.items())
 
 
 def _in_shares(solve_share: Callable[[Rows], Tables], rows: Rows, shares: Shares) -> Tables:
-    """Each device solves a share of the rows, and all of them get the whole result."""
+    """Lets each device solve a share of the rows, and gives all of them the whole result."""
     count, parts = row_count(rows), math.prod(size for _, size in shares)
     if parts == 1:
         return solve_share(rows)
@@ -75,6 +83,7 @@ def _solve_slab(
     chunk_size: int | None,
     shares: Shares,
 ) -> Tables:
+    """Solves one slab of rows in a single program."""
     def solve_row(row: Rows) -> Tables:
         problem = Problem(model, with_leaves(theta, row[0]), method)
         start = initial
@@ -93,7 +102,10 @@ def _solve_slab(
 def _in_slabs(
     solve_slab: Callable[[Rows], Tables], rows: Rows, most: int, progress: bool | None, xp: Any
 ) -> Tables:
-    """Equal slabs, so that one compiled program serves them all. The library `xp` joins them."""
+    """Solves the rows in slabs of at most `most`, which the array library `xp` then joins.
+
+    The slabs are equally long, so that one compiled program serves them all.
+    """
     count, threads = row_count(rows), thread_count()
     slabs = max(-(-count // most), min(threads, count // _CPU_CHUNK), 1)
     size = -(-count // slabs)
@@ -122,7 +134,10 @@ def solve_rows(
     chunk_size: int | None,
     progress: bool | None,
 ) -> Tables:
-    """A plain call chooses its devices. Under a transformation the caller has done so."""
+    """Returns the tables of every row, each solved with its leaves put into the `shared` ones.
+
+    A plain call chooses its devices. Under a transformation the caller has done so.
+    """
 
     def solve_slab(rows: Rows) -> Tables:
         options = method, solver, initial, strict, chunk_size, _shares(rows)

@@ -1,4 +1,4 @@
-"""The result of a solve."""
+"""`Solution`, the result of a solve, and the compiled programs that answer its queries."""
 
 import dataclasses
 import math
@@ -67,9 +67,9 @@ class Solution(Solved):
     arrays that broadcast; a DataFrame will do. If it also names some of the model's `shocks`, the
     answer is conditional on them, except where they are NaN.
 
-    A batch of solutions adds its leading axis to
-    every field and result, and `batch[i]` picks one. But states that come with their covariates
-    are each given to the solution for those, so a batch of covariates then adds no axis.
+    A batch of solutions adds its leading axis to every field and result, and `batch[i]` picks one.
+    But states that come with their covariates are each given to the solution for those, so a batch
+    of covariates then adds no axis.
     """
 
     @property
@@ -99,10 +99,11 @@ class Solution(Solved):
 
     @property
     def coefficients(self) -> Array:
-        """One axis for each state; first one for the period, and for V a last one for the choice.
+        """The coefficients of the value function in its basis.
 
-        A basis that is not a tensor product, and the self-approximating draws, have one axis for
-        all continuous states.
+        There is one axis for each state; first one for the period, and for V a last one for the
+        choice. A basis that is not a tensor product, and the self-approximating draws, have one
+        axis for all continuous states.
         """
         return self._tables.coefficients
 
@@ -122,23 +123,23 @@ class Solution(Solved):
         return self._tables.residual
 
     def value(self, state: Any) -> Float[Array, "..."]:
-        """The integrated value v: the expected best of the choices, over the shocks not given."""
+        """Returns the integrated value v: the expected best choice, over the shocks not given."""
         return self._query("value", state)
 
     def expected_value(self, state: Any) -> Float[Array, "... choices"]:
-        """The expected value V: next period's v given each choice, not discounted."""
+        """Returns the expected value V: next period's v given each choice, not discounted."""
         return self._query("expected_value", state)
 
     def choice_probabilities(self, state: Any) -> Float[Array, "... choices"]:
-        """The probability of each choice."""
+        """Returns the probability of each choice."""
         return self._query("choice_probabilities", state)
 
     def log_choice_probabilities(self, state: Any) -> Float[Array, "... choices"]:
-        """Their logs, accurate even where the probabilities underflow."""
+        """Returns the log probability of each choice, accurate even where that underflows."""
         return self._query("log_choice_probabilities", state)
 
     def controls(self, state: Any) -> dict[str, Float[Array, "... choices"]]:
-        """Each control's best value for each choice; NaN where that choice is closed.
+        """Returns each control's best value for each choice; NaN where that choice is closed.
 
         Over any `shocks` that are not given, it is the mean among those who make the choice.
         """
@@ -148,7 +149,7 @@ class Solution(Solved):
         return {name: found[..., place] for place, name in enumerate(self._model.controls)}
 
     def standard_error(self, state: Any, of: Uncertain = "value") -> Array:
-        """The standard error, due to random draws, of `value` or of the quantity named by `of`.
+        """Returns the standard error, due to random draws, of the quantity named by `of`.
 
         It is zero under quadrature. It leaves out the bias of a sieve, which `accuracy` covers.
         """
@@ -158,7 +159,7 @@ class Solution(Solved):
     def confidence_band(
         self, state: Any, of: Uncertain = "value", level: float = 0.95, uniform: bool = False
     ) -> Band:
-        """Confidence limits for the error due to random draws.
+        """Returns confidence limits for the error due to random draws.
 
         With `uniform`, they hold at all the given states and choices at once. Under
         `SelfApproximating` they allow for its bias, and so are not centred on the estimate.
@@ -167,7 +168,7 @@ class Solution(Solved):
         return _band(self, of, *self._states_of_one_row(state), float(level), uniform)
 
     def accuracy(self, points: int = 1024) -> Accuracy:
-        """A bound on the error, from the Bellman equation at `points` states, and an estimate."""
+        """Returns an estimate of the error, and a bound from the residual at `points` states."""
         model, points = self._model, require_count(points, "points", 2)
         most = (
             math.inf if continuous_states(model) else discrete_count(model) * (model.horizon or 1)
@@ -189,12 +190,13 @@ class Solution(Solved):
         return shock_shapes(*self._inputs.like_one_row().unpack()[:2])
 
     def _read(self, state: Any) -> tuple[dict[str, Any], bool]:
-        """The states with any covariates and shocks, and whether no shock can be NaN."""
+        """Returns the states with any covariates and shocks, and whether no shock can be NaN."""
         states = read_states(self._model, state, shocks=self._shock_shapes())
         shocks = [states[name] for name in _shock_names(self._model, states)]
         return states, not any(is_traced(x) or np.isnan(x).any() for x in shocks)
 
     def _states_of_one_row(self, state: Any) -> tuple[dict[str, Array], bool]:
+        """Reads states as `_read` does, but refuses those that pick among rows of covariates."""
         states, all_seen = self._read(state)
         if names_covariates(self, states) and situation_of(self).has_rows:
             raise DataError(
@@ -205,6 +207,7 @@ class Solution(Solved):
         return states, all_seen
 
     def _require_room(self, quantity: Quantity, states: dict[str, Array]) -> None:
+        """Refuses a query whose answers would not fit in memory."""
         matched = names_covariates(self, states) and situation_of(self).has_rows
         count = math.prod(jax.lax.broadcast_shapes(*(x.shape for x in states.values())))
         if not is_known(answers := count * math.prod(self.status.shape[matched:])):
@@ -217,6 +220,7 @@ class Solution(Solved):
         )
 
     def _query(self, quantity: Quantity, state: Any) -> Array:
+        """Returns a quantity at the user's states. A plain call raises an error at a faulty one."""
         states, all_seen = self._read(state)
         self._require_room(quantity, states)
         require_solved_for(self, states)
@@ -236,6 +240,7 @@ class Solution(Solved):
         return result
 
     def _failure_at(self, point: dict[str, Any], status: Status) -> Exception:
+        """Returns the error that says why a query has no answer at this point."""
         shocks, place = _shock_names(self._model, point), describe_point(point)
         if shocks and status in _OF_IMPOSSIBLE_SHOCKS:
             return DataError(f"At {place}: {_IMPOSSIBLE_SHOCKS}")
@@ -266,7 +271,8 @@ class Solution(Solved):
         )
 
 
-# What plain solves found. As a field, it would set their solutions apart from other pytrees.
+# The share of moves that bounds stop, as plain solves found it. If it were a field, their solutions
+# would differ in structure, as pytrees, from those of transformed solves.
 _LEAVING: weakref.WeakKeyDictionary[Solution, Array] = weakref.WeakKeyDictionary()
 
 
@@ -278,6 +284,7 @@ def new_solution(
     solver: Solver,
     leaving: Array | None = None,
 ) -> Solution:
+    """Returns the solution with these tables, and remembers any `leaving` share for `accuracy`."""
     solution = Solution(tables, Packed.of((model, theta, unshared(method), solver)))
     if leaving is not None:
         _LEAVING[solution] = leaving
@@ -309,6 +316,7 @@ def _matched_query(
 def _query(
     solution: Solution, quantity: Quantity, state: PyTree, all_seen: bool
 ) -> tuple[Array, Array]:
+    """Returns a quantity and its status, for one solution or for each in a batch."""
     if names_covariates(solution, state):
         return for_each_population(
             solution, state, lambda each: _matched_query(each, quantity, state, all_seen)
@@ -319,7 +327,7 @@ def _query(
 def _padded_query(
     solution: Solution, quantity: Quantity, state: dict[str, np.ndarray], all_seen: bool
 ) -> tuple[Array, Array | np.ndarray]:
-    """Any shape of states as one list with room to spare, so that nearby sizes share a program."""
+    """Answers a query on a flat, padded list of states, so that similar sizes share a program."""
     shape = np.broadcast_shapes(*(x.shape for x in state.values()))
     model, count = solution._model, math.prod(shape)
     if not (shape and count):
@@ -345,6 +353,7 @@ def _band(
     level: float,
     uniform: bool,
 ) -> Band:
+    """Returns the confidence band of a quantity, for one solution or for each in a batch."""
     def of_one(one: Solution) -> Band:
         model, theta, _, solver = one._inputs.unpack()
         evaluator = evaluator_of(one)
@@ -365,17 +374,19 @@ def _band(
 
 @compiled
 def _standard_error(solution: Solution, quantity: Quantity, state: PyTree, all_seen: bool) -> Array:
-    """A program of its own, which leaves out the work that only the limits need."""
+    """Returns the standard errors, from a program without the work that only the limits need."""
     return _band(solution, quantity, state, all_seen, 0.95, False).standard_error
 
 
 @compiled
 def evidence_on(solution: Solution, smoothed: bool) -> Evidence:
+    """Returns the evidence on one solution's error; see `gather`."""
     return gather(evaluator_of(solution), smoothed)
 
 
 @compiled
 def _estimates(solution: Solution) -> list[Array]:
+    """Returns the estimated errors within a program, as a batch or a traced solution needs."""
     def of_one(one: Solution) -> list[Array]:
         verdict = verdict_on(gather(evaluator_of(one), smoothed=False))
         return [each + one._tables.taint for each in verdict.estimates(one._model)]

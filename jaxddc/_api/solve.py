@@ -22,6 +22,7 @@ from jaxddc._numerics.fixed_point.solvers import Solver
 from jaxddc._solvers.failures import failure
 from jaxddc._solvers.tables import Tables, stamp
 
+# A plain solve warns if bounds stop the state in more than this share of periods.
 _LEAVING_LIMIT = 0.05
 
 
@@ -35,7 +36,11 @@ def _solve(
     strict: bool,
     plain: bool,
 ) -> tuple[Tables, Array | None, Array | float]:
-    """For a `plain` call, also the share of moves that bounds stop, and the screen's doubt."""
+    """Returns the tables of one solve, and two findings that only a `plain` call pays for.
+
+    Those are the share of moves that bounds stop, and the quick estimate of the error against its
+    limit.
+    """
     problem = Problem(model, theta, method)
     outcome = attempt_from(problem, solver, initial)
     tables = stamp(problem, outcome, strict)
@@ -45,6 +50,7 @@ def _solve(
 
 
 def _check(solution: Solution) -> str | None:
+    """Returns a warning if the solution's estimated error is too large, and otherwise None."""
     evidence = evidence_on(solution, smoothed=True)
     if passes(evidence, verdict := verdict_on(evidence)):
         return None
@@ -60,7 +66,7 @@ def _solve_one(
     strict: bool,
     check: bool,
 ) -> tuple[Solution, list[str]]:
-    """The solution, and what to warn of."""
+    """Returns one solution and the warnings that it calls for. A plain call raises on failure."""
     plain = strict and not is_traced((theta, method, initial))
     tables, leaving, doubtful = _solve(model, theta, method, solver, initial, strict, plain)
     if leaving is None or is_traced(tables):
@@ -83,7 +89,7 @@ def _solve_one(
 def review_extremes(
     model: Model, whole: Situation, method: Method | None, solver: Solver, check: bool
 ) -> None:
-    """Warns as a plain solve would, of the first of a few members that gives cause."""
+    """Checks a few members of a batch as a plain solve would, and warns of the first that fails."""
     if not continuous_states(model) and not (check and is_approximated(model)):
         return
     for one in heterogeneity.extremes(whole):

@@ -1,4 +1,8 @@
-"""The space that holds a value function: a tensor product of axes, each over some states."""
+"""The space that holds a value function: a tensor product of axes, each over some states.
+
+A function is held as its values at the design, which is all combinations of the axes' points. A
+`Projection` turns those values into the coefficients of the basis functions.
+"""
 
 import dataclasses
 import math
@@ -19,12 +23,14 @@ Points = Mapping[str, Array]
 # Points as an axis lists them. Ranges and NumPy arrays can be read while a program is traced.
 Listed = Mapping[str, Array | np.ndarray | range]
 
+# Larger grids and bases than these are hidden from XLA, which would be slow to fold them as
+# constants.
 _MOST_FOLDED, _MOST_FOLDED_FUNCTIONS = 2048, 72
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Axis:
-    """Design points for some states, and as many basis functions, or fewer."""
+    """Some states' part of a space: `count` design points and `size` basis functions."""
 
     # Whether a move is sure to put its weight only on points near where it ends.
     is_local: ClassVar[bool] = False
@@ -35,15 +41,17 @@ class Axis:
     subgrid: Subgrid | None = dataclasses.field(default=None, kw_only=True)
 
     def points(self) -> Listed:
+        """Returns the design points, by the name of each state."""
         raise NotImplementedError
 
     def payoff_points(self) -> Listed:
+        """Returns the points at which payoffs are held: the subgrid's, or else the design's."""
         return self.points() if self.subgrid is None else {self.names[0]: self.subgrid.points}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class IndicatorAxis(Axis):
-    """One discrete state."""
+    """One discrete state, with an indicator function for each of its values."""
 
     is_local: ClassVar[bool] = True
 
@@ -65,7 +73,7 @@ class FunctionAxis(Axis):
     projection: Float[np.ndarray, "size count"] | None
     # A quicker way to `weights @ functions(points)`, if the family has one.
     sums: Callable[[Points, Array], Array] | None = dataclasses.field(default=None, kw_only=True)
-    # If few functions are not zero at any one point: those.
+    # If only a few functions are non-zero at any point, as with splines, this gives just those.
     nearby: Callable[[Points], Nearby] | None = dataclasses.field(default=None, kw_only=True)
 
     def points(self) -> Listed:
@@ -96,6 +104,7 @@ class DrawAxis(Axis):
 
 
 def _as_array(values: Array | np.ndarray | range) -> Array:
+    """Returns an axis's listed values as a JAX array."""
     if isinstance(values, range):
         return jnp.arange(len(values))
     is_index = isinstance(values, np.ndarray) and values.dtype.kind == "i"
@@ -103,6 +112,7 @@ def _as_array(values: Array | np.ndarray | range) -> Array:
 
 
 def _opaque_array(values: Array | np.ndarray | range) -> Array:
+    """Returns the same, with floats hidden from XLA's constant folding."""
     is_float = isinstance(values, np.ndarray) and values.dtype.kind == "f"
     return opaque(values) if is_float else _as_array(values)
 
@@ -116,10 +126,11 @@ class Grid:
         self.size = math.prod(self.shape)
 
     def is_known(self, place: int) -> bool:
-        """Whether this axis's points can be read now."""
+        """Whether this axis's points can be read while a program is traced."""
         return all(isinstance(x, range | np.ndarray) for x in self.axes[place].values())
 
     def first(self) -> dict[str, Any]:
+        """Returns the first point, which serves as an example for tracing."""
         return {
             name: np.int_(0) if isinstance(values, range) else values[0]
             for axis in self.axes
@@ -127,7 +138,7 @@ class Grid:
         }
 
     def at(self, index: Array) -> dict[str, Array]:
-        """The points with these row-major indices."""
+        """Returns the points with these row-major indices."""
         points: dict[str, Array] = {}
         stride = self.size
         for axis, count in zip(self.axes, self.shape, strict=True):
@@ -136,6 +147,7 @@ class Grid:
         return points
 
     def flat(self) -> dict[str, Array]:
+        """Returns all the points as one list, in row-major order."""
         points = {}
         listed = _opaque_array if self.size > _MOST_FOLDED else _as_array
         for place, axis in enumerate(self.axes):
@@ -146,7 +158,10 @@ class Grid:
 
 
 class Projection(Record):
-    """From values at the design points, along the last axis, to coefficients."""
+    """The linear map from values at the design points, along the last axis, to coefficients.
+
+    It has a matrix for each axis of the space, or None where the values are the coefficients.
+    """
 
     matrices: tuple[Array | None, ...]
     counts: tuple[int, ...] = eqx.field(static=True)
@@ -165,6 +180,16 @@ class Projection(Record):
 
 
 class Space:
+    """The functions that a value may be approximated by: all products of one from each axis.
+
+    Attributes:
+        count: The number of design points.
+        sizes: The number of basis functions on each axis.
+        finite: Whether all states are discrete, so that the space holds any function exactly.
+        interpolates: Whether a function has values between the design points. On draws it has none.
+        has_subgrid: Whether payoffs are held on a finer grid than the design.
+    """
+
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.axes = tuple(axes)
         self.count = math.prod(axis.count for axis in self.axes)
@@ -174,14 +199,15 @@ class Space:
         self.has_subgrid = any(axis.subgrid for axis in self.axes)
 
     def grid(self, fixed: Mapping[str, Any] | None = None) -> Grid:
-        """The design points, with any `fixed` entries, such as the period, on every one."""
+        """Returns the design points, with any `fixed` entries, such as the period, on every one."""
         return _grid(fixed, [axis.points() for axis in self.axes])
 
     def payoff_grid(self, fixed: Mapping[str, Any] | None = None) -> Grid:
-        """The same for the points at which payoffs are held: a subgrid's, if there is one."""
+        """Returns the same for the points at which payoffs are held: a subgrid's, if it has one."""
         return _grid(fixed, [axis.payoff_points() for axis in self.axes])
 
     def projection(self) -> Projection:
+        """Returns the map from values on the design to coefficients."""
         matrices = [a.projection if isinstance(a, FunctionAxis) else None for a in self.axes]
         return Projection(
             tuple(
@@ -192,6 +218,7 @@ class Space:
         )
 
     def transfer(self) -> Transfer:
+        """Returns the maps between the design and the points at which payoffs are held."""
         return Transfer.of([a.count for a in self.axes], [a.subgrid for a in self.axes])
 
 

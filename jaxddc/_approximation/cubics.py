@@ -1,4 +1,8 @@
-"""Cubic splines through evenly spaced points, fitted in time that is linear in their number."""
+"""Cubic splines through evenly spaced points, fitted in time that is linear in their number.
+
+Models with controls use them, since they need thousands of points. A spline is held as its value
+and its slope at each point, so reading it takes four numbers.
+"""
 
 import dataclasses
 import functools
@@ -20,7 +24,7 @@ _REACH = 32
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CubicAxis(Axis):
-    """Its points are even on the ruler."""
+    """One state's cubic spline, whose points are evenly spaced on the `ruler`'s unit interval."""
 
     is_local: ClassVar[bool] = True
 
@@ -40,12 +44,13 @@ def cubic_axis(name: str, ruler: Ruler, count: int) -> CubicAxis:
 
 
 def is_cubic(basis: Basis | None, bounds: Bounds) -> bool:
+    """Whether the basis is cubic splines in every state, with no points of the user's own."""
     plain = isinstance(basis, BSpline) and basis.points is None
     return plain and set(basis._degrees(bounds).values()) == {3}  # type: ignore[union-attr]
 
 
 def rulers_and_sizes(basis: Basis, bounds: Bounds) -> dict[str, tuple[Ruler, int]]:
-    """By state: the ruler, and the points that a cubic spline needs to keep up with the basis."""
+    """Returns each state's ruler, and the points that make a cubic spline as fine as the basis."""
     if not isinstance(basis, TensorBasis):
         return {name: (Ruler(domain), 256 // len(bounds) ** 2) for name, domain in bounds.items()}
     factor = 1 if isinstance(basis, BSpline) else 16 // len(bounds) ** 2 + 1
@@ -54,6 +59,7 @@ def rulers_and_sizes(basis: Basis, bounds: Bounds) -> dict[str, tuple[Ruler, int
 
 
 def axes_with_controls(basis: Basis, bounds: Bounds) -> list[Axis]:
+    """Returns a basis's axes for a model with controls, where cubic splines get a `CubicAxis`."""
     if not is_cubic(basis, bounds):
         return list(basis_axes(basis, tuple(bounds.items())))
     return [cubic_axis(name, *each) for name, each in rulers_and_sizes(basis, bounds).items()]
@@ -61,12 +67,14 @@ def axes_with_controls(basis: Basis, bounds: Bounds) -> list[Axis]:
 
 @functools.lru_cache(maxsize=32)
 def _slope_matrix(count: int) -> Float[np.ndarray, "count count"]:
+    """Returns the matrix that takes values at 0, 1, 2, ... to their spline's slopes there."""
     from scipy.interpolate import CubicSpline
 
     return CubicSpline(np.arange(count), np.eye(count))(np.arange(count), 1)
 
 
 def _slopes(values: Float[Array, "... count"]) -> Float[Array, "... count"]:
+    """Returns the slopes of the cubic spline through values along the last axis."""
     def mixed(some: Array, matrix: np.ndarray) -> Array:
         return einsum("...m,km->...k", some, opaque(matrix))
 
@@ -88,9 +96,11 @@ def _slopes(values: Float[Array, "... count"]) -> Float[Array, "... count"]:
 
 
 def _tamed(slopes: Array, values: Array) -> Array:
-    """Hyman's filter. Beside a steep fall a spline overshoots, and a search would seek that out.
+    """Returns the slopes, limited by Hyman's filter so that the spline does not overshoot.
 
-    The slopes of the three parabolas through a point widen its limit, so smooth turns pass.
+    Beside a steep fall a spline overshoots, and a search for controls would seek that out. The
+    slopes of the three parabolas through a point widen its limit, so that smooth turns are left
+    alone.
     """
     steps = jnp.diff(values)
     steps = jnp.pad(steps, [*[(0, 0)] * (values.ndim - 1), (2, 2)], mode="edge")
@@ -107,13 +117,17 @@ def _tamed(slopes: Array, values: Array) -> Array:
 
 
 def coefficients(values: Float[Array, "... count"], linear: bool) -> Float[Array, "... 2*count"]:
-    """Each point's value and slope in turn. If `linear` in the values, the spline may overshoot."""
+    """Returns each point's value and slope in turn.
+
+    If the result must be `linear` in the values, the slopes are not limited and the spline may
+    overshoot.
+    """
     slopes = _slopes(values) if linear else _tamed(_slopes(values), values)
     return jnp.stack([values, slopes], axis=-1).reshape(*values.shape[:-1], -1)
 
 
 def within_span(share: Array, start: Array, leaving: Array, end: Array, arriving: Array) -> Array:
-    """From the value and the slope at each end of a span."""
+    """Returns the cubic at a `share` of a span, from the value and the slope at each end."""
     rise = end - start
     square, cubic = 3 * rise - 2 * leaving - arriving, leaving + arriving - 2 * rise
     return start + share * (leaving + share * (square + share * cubic))

@@ -11,7 +11,11 @@ _POSITIONAL = {"basis", "size", "degree", "level", "n", "key", "draws", "integra
 
 
 def describe(setting: object, as_code: bool = False) -> str:
-    """Leaves out the settings that have their defaults. Any key is shown as the same one."""
+    """Returns a method, or one of its settings, as the call that would state it.
+
+    Settings that have their defaults are left out, and every random key is shown alike. With
+    `as_code`, the text can be pasted into a program.
+    """
     if isinstance(setting, jax.Array | np.ndarray):
         return "jax.random.key(0)" if as_code else "key"
     if isinstance(setting, CustomBasis):

@@ -1,4 +1,11 @@
-"""The self-approximating method's random design, and its weights."""
+"""The self-approximating method's random design, and its weights.
+
+With draws x_j from a density q, and a transition with the density f,
+
+    E[v(x') | x, d] = sum of w_j v(x_j), with w_j proportional to f(x_j | x, d) / q(x_j).
+
+Only values at the draws enter, so no basis is needed.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,12 +33,14 @@ _NODES_BESIDE_ATOM = 4
 
 
 def _even_law(domain: Continuous) -> Distribution:
+    """Returns the law that is uniform over a state's bounds, on that state's scale."""
     if domain.scale == "linear":
         return Uniform(domain.low, domain.high)
     return Transformed(Uniform(math.log(domain.low), math.log(domain.high)), jnp.exp)
 
 
 def draw_axis(bounds: Bounds, sampler: Factors, stream: Stream) -> DrawAxis:
+    """Returns draws of the continuous states from the sampler's laws, or else uniform ones."""
     named = [name for key in sampler for name in key]
     for name in named:
         if name not in bounds:
@@ -65,9 +74,10 @@ def weights_on_draws(
     choice: Array,
     keys: Sequence[Names],
 ) -> tuple[Float[Array, " draws"], Int[Array, ""]]:
-    """Self-normalised importance weights for the part of a move that has a density.
+    """Returns the probability of moving to each draw, and the move's status.
 
-    The rest, and all of a move whose support holds no draw, goes to the nearest draws.
+    The part of the move that has a density gets self-normalised importance weights. The rest, and
+    all of a move whose support holds no draw, goes to the nearest draws.
     """
     if any(name not in axis.names for key in keys for name in key):
         raise ModelError(

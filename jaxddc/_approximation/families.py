@@ -14,9 +14,10 @@ from jaxddc._numerics.linalg import matmul
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def chebyshev(size: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
-    """T0 to T(size - 1), each by doubling its degree bit by bit.
+    """Returns the Chebyshev polynomials T(0) to T(size - 1) at points of the unit interval.
 
-    It takes no cosines and, unlike the usual recurrence, no loop.
+    Each degree is reached bit by bit, through T(2n) = 2 T(n)^2 - 1 and T(2n + 1) = 2 T(n) T(n + 1)
+    - T(1). That takes no cosines and, unlike the usual recurrence, no loop.
     """
     t, degrees = (2 * x - 1)[None], np.arange(size)[:, None]
     low, high = jnp.ones((size, len(x)), x.dtype), t
@@ -37,17 +38,19 @@ def _chebyshev_derivative(
 
 
 def chebyshev_slopes(size: int) -> np.ndarray:
+    """Returns the matrix whose column k gives the derivative of T(k) in the polynomials."""
     slopes = np.zeros((size, size))
     slopes[: max(size - 1, 1)] = np.polynomial.chebyshev.chebder(np.eye(size), scl=2)
     return slopes
 
 
 def chebyshev_matrix(size: int, x: np.ndarray) -> np.ndarray:
+    """Returns what `chebyshev` does, in NumPy."""
     return np.polynomial.chebyshev.chebvander(2 * x - 1, size - 1)
 
 
 def chebyshev_nodes(count: int, expanded: bool) -> np.ndarray:
-    """The roots of T(count), or those roots stretched until the outer two reach the ends."""
+    """Returns the roots of T(count) in [0, 1], if `expanded` stretched to reach the ends."""
     roots = -np.cos(np.pi * (np.arange(count) + 0.5) / count)
     if not expanded:
         return (roots + 1) / 2
@@ -55,12 +58,16 @@ def chebyshev_nodes(count: int, expanded: bool) -> np.ndarray:
 
 
 class Nearby(NamedTuple):
-    """At each point, the first function that is not zero, and the values from that one on."""
+    """The few basis functions that are non-zero at each of some points.
+
+    They are consecutive: `first` is the number of the first, and `heights` are their values.
+    """
 
     first: Int[Array, " n"]
     heights: tuple[Float[Array, " n"], ...]
 
     def listed(self) -> tuple[Int[Array, "few n"], Float[Array, "few n"]]:
+        """Returns the numbers of those functions and their values, as two arrays."""
         steps = jnp.arange(len(self.heights), dtype=jnp.int32)[:, None]
         # XLA would work out a concatenation one entry at a time.
         stacked = self.heights[0][None]
@@ -74,7 +81,7 @@ def _knots(size: int, degree: int) -> np.ndarray:
 
 
 def bspline_nearby(size: int, degree: int, x: Float[Array, " n"]) -> Nearby:
-    """The `degree` + 1 splines that are not zero at each point."""
+    """Returns the `degree` + 1 splines that are non-zero at each point, by de Boor's recurrence."""
     spans = size - degree
     span = jnp.clip(jnp.floor(x * spans), 0, spans - 1)
     values = [jnp.ones_like(x)]
@@ -92,7 +99,7 @@ def bspline_nearby(size: int, degree: int, x: Float[Array, " n"]) -> Nearby:
 
 
 def bspline(size: int, degree: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
-    """B-splines on evenly spaced, clamped knots."""
+    """Returns all the B-splines on evenly spaced, clamped knots, at each point."""
     first, heights = bspline_nearby(size, degree, x)
     steps = jnp.arange(size, dtype=jnp.int32)[None] - first[:, None]
     return functools.reduce(
@@ -101,13 +108,14 @@ def bspline(size: int, degree: int, x: Float[Array, " n"]) -> Float[Array, "n si
 
 
 def bspline_matrix(size: int, degree: int, x: np.ndarray) -> np.ndarray:
+    """Returns what `bspline` does, in NumPy."""
     from scipy.interpolate import BSpline
 
     return BSpline.design_matrix(x, _knots(size, degree), degree).toarray()
 
 
 def bspline_nearby_matrix(size: int, degree: int, x: np.ndarray) -> np.ndarray:
-    """For each point, the values of the splines that touch its span."""
+    """Returns, for each point, the values of the splines that touch its span."""
     from scipy.interpolate import BSpline
 
     return BSpline.design_matrix(x, _knots(size, degree), degree).data.reshape(len(x), -1)
@@ -115,7 +123,7 @@ def bspline_nearby_matrix(size: int, degree: int, x: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def bspline_peaks(size: int, degree: int) -> np.ndarray:
-    """Where each spline is highest; for degree 0, the middle of its step."""
+    """Returns where each spline is highest; for degree 0, the middle of its step."""
     knots = _knots(size, degree)
     if degree <= 1:
         return (knots[1 : size + 1] + knots[degree : size + degree]) / 2

@@ -37,19 +37,28 @@ class Quadrature(eqx.Module):
             require_count(self.n, f"{type(self).__name__}'s n")
 
     def _per_dimension(self, dimensions: int) -> int:
+        """Returns the nodes in each dimension of an integral that has so many."""
         return self.n or _DEFAULT_NODES.get(dimensions, 3)
 
     def _nodes(self, law: Distribution, count: int) -> Rule:
+        """Returns a law's nodes and weights, with `count` nodes in each dimension."""
         return law.quadrature(count)
 
     def _numbers_to_build(self, count: int) -> int:
-        """A Gauss rule comes from the eigenvectors of a matrix with a row for each node."""
+        """Returns the memory that building the rule takes, as a count of numbers.
+
+        A Gauss rule comes from the eigenvectors of a matrix with a row for each node.
+        """
         return 5 * count**2
 
 
 @functools.cache
 def _strata(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The midpoint rule in t, where u = Phi(3 Phi^-1(t)), so that tails converge as fast."""
+    """Returns the quantiles u and the weights of a stratified rule in one dimension.
+
+    It is the midpoint rule in t, where u = Phi(3 Phi^-1(t)). That stretches the nodes into the
+    tails, which then converge as fast as the middle.
+    """
     from scipy.special import ndtr, ndtri
 
     z = ndtri((np.arange(count) + 0.5) / count)
@@ -80,13 +89,14 @@ class Stratified(Quadrature):
 
 
 def require_key(key: Any) -> None:
+    """Refuses anything but a JAX random key, typed or raw."""
     typed = is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not typed and not (is_array(key) and key.dtype == np.uint32 and key.ndim):
         raise ModelError(f"Expected a JAX random key, such as jax.random.key(0), not {key!r}.")
 
 
 def open_uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Uniforms that are never 0 or 1, where quantile functions are infinite."""
+    """Returns uniform draws that are never 0 or 1, where quantile functions are infinite."""
     return jnp.maximum(jax.random.uniform(key, shape, float), epsilon() / 2)
 
 
@@ -103,7 +113,8 @@ class Draws(eqx.Module):
         require_key(self.key)
 
     @abc.abstractmethod
-    def _uniforms(self, key: PRNGKeyArray, dimensions: int) -> Float[Array, "n dimensions"]: ...
+    def _uniforms(self, key: PRNGKeyArray, dimensions: int) -> Float[Array, "n dimensions"]:
+        """Returns the rule's `n` points in the unit cube."""
 
 
 class MonteCarlo(Draws):
@@ -150,10 +161,16 @@ Integration = Quadrature | Draws
 
 
 class Stream(Record):
-    """A rule in one of its two uses, for states or for shocks, whose draws are independent.
+    """A rule of integration in one of its two uses: for next states or for shocks.
 
-    `emphasis` weighs each draw. It is all ones, and is there to be differentiated: the
-    derivative of a result in it is the influence of each draw on that result.
+    Attributes:
+        rule: The rule.
+        number: Folded into the rule's key, so that the two uses have independent draws.
+        proposal: Gives the laws to draw from, for importance sampling.
+        emphasis: A weight on each draw. It is all ones, and is there to be differentiated: the
+            derivative of a result in it is the influence of each draw on that result.
+        refinement: A factor on a quadrature's nodes in each dimension.
+        memory_limit: The method's limit, in GiB.
     """
 
     rule: Integration
@@ -168,7 +185,7 @@ class Stream(Record):
         return math.ceil(self.refinement * self.rule._per_dimension(dimensions))
 
     def node_count(self, dimensions: int) -> int:
-        """For one law with a density."""
+        """Returns the number of nodes for one law that has a density in so many dimensions."""
         if isinstance(self.rule, Quadrature):
             return self.nodes_per_dimension(dimensions) ** dimensions
         return self.rule.n if dimensions else 1
@@ -183,6 +200,7 @@ class Stream(Record):
         require_memory(numbers, what, "Use fewer nodes or draws", self.memory_limit)
 
     def uniforms(self, dimensions: int) -> Float[Array, "n dimensions"]:
+        """Returns this stream's draws in the unit cube, which are the same at every call."""
         assert isinstance(self.rule, Draws)
         self.require_room(dimensions)
         return self.rule._uniforms(jax.random.fold_in(self.rule.key, self.number), dimensions)

@@ -1,4 +1,8 @@
-"""A function on a space, to be read at one point at a time."""
+"""Reading a fitted function at one point at a time, as a search for controls does.
+
+Along a local axis, such as a spline's or a discrete state's, only a few coefficients matter at any
+point. Along a dense one, such as a polynomial's, all do.
+"""
 
 import functools
 import math
@@ -32,6 +36,7 @@ def _is_dense(axis: Axis) -> bool:
 
 
 def _window(axis: Axis, point: State) -> _Window:
+    """Returns the coefficients of a local axis that matter at a point, and how they combine."""
     x = point[axis.names[0]]
     if isinstance(axis, CubicAxis):
         along = axis.ruler.to_unit(x) * (axis.count - 1)
@@ -48,7 +53,10 @@ def _window(axis: Axis, point: State) -> _Window:
 
 
 class Interpolant:
-    """Cubic axes may be `kept`: the function is then read at all of their points at once."""
+    """Fits a function on some axes, and reads it at single points.
+
+    Cubic axes may be `kept`. The function is then read at all of their design points at once.
+    """
 
     def __init__(self, axes: Sequence[Axis], kept: Collection[str] = ()) -> None:
         self.space = Space(axes)
@@ -59,6 +67,10 @@ class Interpolant:
         self.local = sorted(local, key=lambda axis: not isinstance(axis, IndicatorAxis))
 
     def fitted(self, values: Float[Array, " points"], linear: bool = False) -> Coefficients:
+        """Returns the coefficients for values on the design.
+
+        If they must be `linear` in the values, cubic splines are not kept from overshooting.
+        """
         tensor = self.space.projection()(values)
         for place, axis in enumerate(self.space.axes):
             if isinstance(axis, CubicAxis) and axis in self.local:
@@ -70,6 +82,7 @@ class Interpolant:
     def at(
         self, coefficients: Coefficients, slot: Array | int, point: State
     ) -> Float[Array, "*kept"]:
+        """Returns the value at one point of the function in this slot of the coefficients."""
         windows = [_window(axis, point) for axis in self.local]
         rows = coefficients.reshape(-1, *coefficients.shape[2:] if self.dense or self.kept else ())
 

@@ -32,6 +32,8 @@ FIXED_KEY: Any = np.zeros(2, np.uint32)
 
 
 class _Method(eqx.Module):
+    """The checks on the settings that the three methods share."""
+
     def __check_init__(self) -> None:
         settings = vars(self)
         require_option(settings.get("target", "expected"), "target", get_args(Target))
@@ -137,7 +139,20 @@ Method = Sieve | SelfApproximating | Exact
 
 
 class Scheme(Record):
-    """A method with every default filled in. With a sampler, it is self-approximating."""
+    """A method with every default filled in, which is the form that the solvers read.
+
+    Attributes:
+        basis: The basis for the continuous states, if the method is a sieve.
+        sampler: The laws to draw the design from, if the method is self-approximating.
+        states: The rule for next period's states.
+        shocks: The rule for the shocks.
+        target: Whether the unknown is v or V.
+        smoothing: The scale of the smooth max.
+        memory_limit: The limit in GiB, or None for the device's default.
+        rows: The rule of a likelihood that gives each row draws of its own.
+        search: The points of the first grid in each control; zero if there are no controls.
+        staggered: Whether that grid shifts from state to state, as it does in a check.
+    """
 
     basis: Basis | None
     sampler: Factors | None
@@ -159,14 +174,17 @@ class Scheme(Record):
         return max(self.basis._steps(continuous_states(model)).values(), default=1) > 1
 
     def require_memory(self, numbers: int, what: str, remedy: str) -> None:
+        """Raises `TooLarge` if so many numbers exceed this scheme's limit."""
         require_memory(numbers, what, remedy, self.memory_limit)
 
 
 def usual_search(model: Model) -> int:
+    """Returns the default number of points in each control for a search's first grid."""
     return (0, 32, 16)[len(model.controls)]
 
 
 def _check_for_controls(model: Model, method: Method) -> None:
+    """Refuses a method that cannot serve a model with controls."""
     if isinstance(method, SelfApproximating):
         raise ModelError(
             "Controls move the state to any value, where SelfApproximating has none: use a Sieve."
@@ -188,6 +206,7 @@ def _check_for_controls(model: Model, method: Method) -> None:
 
 
 def as_scheme(model: Model, method: Method | Scheme) -> Scheme:
+    """Returns a method's scheme, and refuses a method that does not suit the model."""
     if isinstance(method, Scheme):
         return method
     if not isinstance(method, Method):

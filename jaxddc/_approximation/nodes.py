@@ -1,4 +1,4 @@
-"""Turning laws into finitely many weighted points."""
+"""Turning laws into finitely many weighted points, so that E g(x) is a sum of w_j g(x_j)."""
 
 import functools
 from collections.abc import Sequence
@@ -22,7 +22,11 @@ from jaxddc._model.states import State, admit_all, any_beyond_bounds
 
 
 class Nodes(NamedTuple):
-    """Weighted points. While laws are being combined, arrays are (draws, points per draw)."""
+    """Weighted points, and which of them are atoms of their law.
+
+    While laws are being combined, the arrays have two leading axes: the draw, and the points that
+    go with each draw. A quadrature counts as one draw.
+    """
 
     values: dict[str, Array]
     weights: Float[Array, " nodes"]
@@ -31,7 +35,7 @@ class Nodes(NamedTuple):
 
 
 def normalised(log_weights: Float[Array, " n"], stream: Stream) -> tuple[Array, Bool[Array, ""]]:
-    """Self-normalised weights of mean 1, before emphasis, and whether any was positive."""
+    """Returns self-normalised weights of mean 1, before emphasis, and whether any was positive."""
     top = jax.lax.stop_gradient(log_weights.max())
     found = jnp.isfinite(top)
     weights = jnp.exp(jnp.where(found, log_weights - top, 0))
@@ -41,7 +45,11 @@ def normalised(log_weights: Float[Array, " n"], stream: Stream) -> tuple[Array, 
 def _law_nodes(
     law: Distribution, proposal: Distribution | None, stream: Stream, source: Any
 ) -> tuple[Array, Array, Array, Array]:
-    """Values, weights, atom flags and status. `source` is a node count or the uniforms."""
+    """Returns one law's values, weights, flags for atoms, and status.
+
+    `source` is the number of nodes of a quadrature, or the uniforms behind draws. Atoms are always
+    listed exactly.
+    """
     parts, status = [], law.status()
     smooth = [(share, piece) for share, piece in pieces(law) if not piece.discrete]
     for share, piece in pieces(law):
@@ -85,7 +93,10 @@ def _law_nodes(
 
 
 def _combine(first: Nodes, second: Nodes) -> Nodes:
-    """Independent laws: their draws pair up, and their other points multiply out."""
+    """Returns the joint nodes of two independent laws.
+
+    Their draws are paired one to one, and their other points are combined in every way.
+    """
     weights = first.weights[:, :, None] * second.weights[:, None, :]
 
     def spread(array: Array, new_axis: int) -> Array:
@@ -105,7 +116,10 @@ def _combine(first: Nodes, second: Nodes) -> Nodes:
 def joint_nodes(
     factors: Factors, keys: Sequence[Names], stream: Stream, proposals: Factors, scalar: bool
 ) -> Nodes:
-    """Nodes for the factors named by `keys`. Each factor has uniforms of its own."""
+    """Returns the joint nodes of the independent laws that `keys` names.
+
+    Each law has uniforms of its own, which do not depend on which of the others are asked for.
+    """
     for key, proposal in proposals.items():
         if key not in factors:
             raise ModelError(f"A proposal names the unknown {key}; {suggestion(key, factors)}")
@@ -140,6 +154,7 @@ def joint_nodes(
 
 
 def _proposals(stream: Stream, theta: PyTree, state: State, *choice: Array) -> Factors:
+    """Returns the laws that the user's proposal gives at this state, if there is one."""
     if stream.proposal is None:
         return {}
     return calls.as_factors(
@@ -150,7 +165,7 @@ def _proposals(stream: Stream, theta: PyTree, state: State, *choice: Array) -> F
 def shock_nodes(
     model: Model, theta: PyTree, stream: Stream, state: State, seen: Seen = NOTHING_SEEN
 ) -> Nodes:
-    """Nodes for all the shocks, conditional on those that are `seen`."""
+    """Returns the nodes of all the shocks, conditional on those that are `seen`."""
 
     def evaluate() -> Nodes:
         factors, status = seen.laws(calls.shocks(model, theta, state))
@@ -167,14 +182,18 @@ def shock_nodes(
 def next_states(
     model: Model, theta: PyTree, stream: Stream, state: State, choice: Array, keys: Sequence[Names]
 ) -> tuple[Nodes, Float[Array, ""]]:
-    """Where some of the states move, kept within bounds, and the mass that the bounds stop."""
+    """Returns the next values of the states in `keys`, and the chance that a bound stops them.
+
+    A node beyond a bound is moved onto it.
+    """
 
     def evaluate() -> Nodes:
         factors = calls.transition(model, theta, state, choice)
         proposals = _proposals(stream, theta, state, choice)
         return joint_nodes(factors, keys, stream, proposals, scalar=True)
 
-    # Whether this move is closed is known only after its weights have multiplied the values.
+    # A closed choice's move may have infinite derivatives. They are made finite here, since they
+    # will have multiplied the values before the choice is known to be closed.
     nodes = jax.tree.map(with_finite_slope, shielded(evaluate))
     moved = {name: domains(model, after_move=True)[name] for name in nodes.values}
     values, legitimate = admit_all(moved, nodes.values)

@@ -17,7 +17,10 @@ _RANDOM, _EVEN = (0.6, -1 / 3), (0.6, -1 / 2)
 def bandwidth(
     rule: Integration, utility: Blocks, is_open: Blocks, weights: Float[Array, "*points nodes"]
 ) -> Float[Array, " points"]:
-    """A share of the standard deviation, over the shocks, of the gap between two open payoffs."""
+    """Returns the scale of the smooth max at each point, for `smoothing="auto"`.
+
+    It is a share of the standard deviation, over the shocks, of the gap between two open payoffs.
+    """
     payoffs, weights = jnp.concatenate(utility), jnp.atleast_2d(weights)[None]
     counted = (jnp.concatenate(is_open) & jnp.isfinite(payoffs)).all(axis=-1, keepdims=True)
     payoffs, count = (

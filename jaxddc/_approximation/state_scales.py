@@ -16,11 +16,12 @@ _EVEN_SHARE = 0.3
 
 @dataclasses.dataclass(frozen=True)
 class Ruler:
-    """Even in the state, or in its log."""
+    """A map of a state's bounds onto the unit interval, linear in the state or in its log."""
 
     domain: Continuous
 
     def to_unit(self, x: X) -> X:
+        """Returns the place of each value on the unit interval, in NumPy or in JAX."""
         given: Any = x
         low, high = self.domain.low, self.domain.high
         if self.domain.scale == "linear":
@@ -29,6 +30,7 @@ class Ruler:
         return xp.log(given / low) / float(np.log(high / low))
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Returns the state's values at places on the unit interval."""
         low, high = self.domain.low, self.domain.high
         if self.domain.scale == "linear":
             return np.clip(low + unit * (high - low), low, high)
@@ -37,7 +39,7 @@ class Ruler:
 
 @dataclasses.dataclass(frozen=True)
 class Focused(Ruler):
-    """Finest within `focus`, and coarser in proportion to the distance from there."""
+    """A map that gives `focus` the most room, and other parts less the farther they are from it."""
 
     focus: tuple[float, float]
 
@@ -54,6 +56,7 @@ class Focused(Ruler):
         return _EVEN_SHARE * even(x) + (1 - _EVEN_SHARE) * graded
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Inverts `to_unit` by bisection."""
         even, below, above = Ruler(self.domain), np.zeros_like(unit), np.ones_like(unit)
         for _ in range(80):
             middle = (below + above) / 2

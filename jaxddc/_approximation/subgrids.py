@@ -19,7 +19,17 @@ from jaxddc._numerics.linalg import einsum
 
 
 class Subgrid(NamedTuple):
-    """One state's grid. The last axis of `splines` and `tests` has those that touch a span."""
+    """One state's fine grid, and the matrices that fit splines to values on it.
+
+    Attributes:
+        points: The grid.
+        nearest: The place in it that is nearest to each design point.
+        splines: The values at its points of the few splines that touch each span.
+        tests: The functions that the fit's error is orthogonal to. They are the splines, except
+            that the first and the last look only at the bound.
+        projection: The map from values at the design points to coefficients.
+        fit: The map from a function's sums against the tests to its fit at the design points.
+    """
 
     points: Float[np.ndarray, " fine"]
     nearest: Int[np.ndarray, " design"]
@@ -38,7 +48,10 @@ def subgrid(
     projection: Float[np.ndarray, "size design"],
     from_unit: Callable[[np.ndarray], np.ndarray],
 ) -> Subgrid:
-    """`steps` points between every two knots. `design` is on the unit interval."""
+    """Returns the subgrid with `steps` points between every two knots.
+
+    `design` is on the unit interval, and `from_unit` takes that to the state's bounds.
+    """
     spans = size - degree
     unit = (np.arange(spans * steps) + 0.5) / (spans * steps)
     # Moves pile up on the bounds, so the fit goes through the values there.
@@ -55,7 +68,7 @@ def subgrid(
 
 
 class _Along(Record):
-    """A subgrid's maps, along the last axis."""
+    """One state's `Subgrid` in JAX arrays, with the maps of `Transfer` along the last axis."""
 
     splines: Array
     tests: Array
@@ -89,7 +102,7 @@ class _Along(Record):
 
 
 class Transfer(Record):
-    """Between arrays whose last axis runs over the design, and over the points of payoffs.
+    """The maps between arrays whose last axis runs over the design, and over a subgrid's points.
 
     With no subgrid the two are the same, and nothing is done.
     """
@@ -105,6 +118,7 @@ class Transfer(Record):
         return cls(tuple(along), tuple(counts), tuple(points))
 
     def _each(self, how: Callable[[_Along, Array], Array], array: Array, shape: tuple) -> Array:
+        """Applies one of the maps along each state that has a subgrid."""
         if not any(self.along):
             return array
         tensor = array.reshape(*array.shape[:-1], *shape)
@@ -114,11 +128,13 @@ class Transfer(Record):
         return tensor.reshape(*array.shape[:-1], -1)
 
     def spread(self, values: Float[Array, "... design"]) -> Float[Array, "... points"]:
+        """Returns the interpolant of values on the design, at the subgrid's points."""
         return self._each(_Along.spread, values, self.design)
 
     def fitted(self, values: Float[Array, "... points"]) -> Float[Array, "... design"]:
+        """Returns the least-squares fit to values at the subgrid's points, on the design."""
         return self._each(_Along.fitted, values, self.points)
 
     def sampled(self, values: Array) -> Array:
-        """The entries at the points that are nearest the design."""
+        """Returns the entries at the points that are nearest the design."""
         return self._each(_Along.sampled, values, self.points)

@@ -1,6 +1,8 @@
-"""A hard max on a grid, as the share of each point's cell in which each choice is best.
+"""Choice probabilities under a hard max, as the share of a grid cell where each choice is best.
 
-Points alone would place a cutoff only to the nearest one, with no derivative in the parameters.
+At the grid's points alone every probability is 0 or 1. A cutoff would then be placed only to the
+nearest point, and would have no derivative in the parameters. So the max is replaced by a logit
+whose scale matches the width of each point's cell.
 """
 
 from collections.abc import Sequence
@@ -20,11 +22,15 @@ _WIDTH = 0.45
 
 
 def _is_hard(today: Payoffs) -> bool:
+    """Whether choices are certain, with neither taste shocks nor other shocks to smooth them."""
     return today.maximum.scale is None and today.weights is None
 
 
 def _change_over_cell(values: Array, axis: int) -> Array:
-    """The smaller of the changes to the two neighbours, so that a jump stays sharp."""
+    """Returns the change in the values from one cell to the next along an axis.
+
+    It is the smaller of the changes to the two neighbours, so that a jump stays sharp.
+    """
     steps = jnp.moveaxis(jnp.diff(values, axis=axis), axis, 0)
     steps = jnp.where(jnp.isfinite(steps), steps, jnp.inf)
     before, after = jnp.concatenate([steps[:1], steps]), jnp.concatenate([steps, steps[-1:]])
@@ -33,7 +39,7 @@ def _change_over_cell(values: Array, axis: int) -> Array:
 
 
 def _cell_maximum(decided: Decisions, axes: Sequence[Axis], shape: Sequence[int]) -> Maximum:
-    """A logit whose scale at each point follows the gap between its two best choices."""
+    """Returns a logit whose scale is the change, over a cell, in the lead of the best choice."""
     today, is_open = decided.payoffs, jnp.concatenate(decided.payoffs.is_open)
     values = jax.lax.stop_gradient(jnp.concatenate(today.choice_values(decided.continuation)))
     values = jnp.where(is_open, values, -jnp.inf)
@@ -49,6 +55,7 @@ def _cell_maximum(decided: Decisions, axes: Sequence[Axis], shape: Sequence[int]
 
 
 def _shares(decided: Decisions, maximum: Maximum) -> Float[Array, "choices points"]:
+    """Returns the choice probabilities under another `maximum` than the model's own."""
     today = decided.payoffs
     logs = maximum.log_probabilities(today.choice_values(decided.continuation), today.is_open)
     shares = jnp.exp(logs)

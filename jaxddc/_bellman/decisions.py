@@ -38,6 +38,7 @@ class Policy(Record):
         return Policy(self.shares, self.controls, period)
 
     def points(self, problem: Problem) -> dict[str, Array]:
+        """Returns the states that the agents are at."""
         return problem.points(self.period) if self.listed is None else self.listed
 
 
@@ -57,6 +58,7 @@ class Decisions(Record):
         return self.payoffs.value(self.continuation)
 
     def log_probabilities(self) -> Float[Array, "choices points"]:
+        """Returns the log probability of each choice, with any shocks integrated out."""
         return self.payoffs.log_probabilities(self.continuation)
 
     def chances(self) -> Chances:
@@ -64,6 +66,7 @@ class Decisions(Record):
         return jnp.exp(self.payoffs.log_probabilities_by_shock(self.continuation))
 
     def faults(self) -> Faults:
+        """Returns all that is wrong with the payoffs, and with the moves of open choices."""
         if self.moves is None:
             return self.payoffs.faults()
         return self.payoffs.faults() | where_open(
@@ -104,7 +107,7 @@ class Decisions(Record):
 
 
 def _statistics(statistic: Entries, choices: int, points: Points, shocks: Points) -> Array:
-    """By entry, choice, point and any shock node."""
+    """Returns the statistic by entry, choice, point and any shock node."""
 
     def one(state: State, shock: State, choice: Array) -> Array:
         return statistic({**state, **shock}, choice)
@@ -115,7 +118,7 @@ def _statistics(statistic: Entries, choices: int, points: Points, shocks: Points
 
 
 def _without_shocks(statistic: Entries, points: Points, shocks: Points) -> Entries | None:
-    """The statistic as a function of the states alone, if it reads no shock."""
+    """Returns the statistic as a function of the states alone, or None if it reads a shock."""
     unread = {name: jnp.zeros(x.shape[2:], x.dtype) for name, x in shocks.items()}
     example = {name: x[0] for name, x in points.items()} | unread
     read = programs.keys_read(lambda state: statistic(state, jnp.zeros((), int)), example)

@@ -1,4 +1,12 @@
-"""This period's side of the Bellman equation: payoffs by choice, point and any shock node."""
+"""This period's side of the Bellman equation: payoffs by choice, point and any shock node.
+
+Given each choice's continuation value V, they yield the integrated value
+
+    v(x) = E max over d of { u(x, d, shocks) + b(x, d) V(x, d) + taste shock },
+
+and the choice probabilities. The mean over the taste shocks has a closed form. That over any other
+shocks is a weighted sum over nodes.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -30,6 +38,7 @@ Continuation = Float[Array, "choices points"]
 
 
 def _average(weights: Array, values: Array) -> Array:
+    """Returns the weighted mean over the last axis, which runs over the shocks' nodes."""
     # With the weights on the left, XLA would transpose a batch of derivatives, ten times slower.
     if weights.ndim == 1:
         return matmul(values, weights)
@@ -38,6 +47,7 @@ def _average(weights: Array, values: Array) -> Array:
 
 @jax.custom_jvp
 def _average_with_infinities(weights: Array, values: Array) -> Array:
+    """Returns the same mean, ignoring infinite values at nodes that have no weight."""
     return _average(weights, jnp.where(jnp.broadcast_to(weights > 0, values.shape), values, 0))
 
 
@@ -57,7 +67,19 @@ _average_with_infinities.defjvp(_average_derivative, symbolic_zeros=True)
 
 
 class Payoffs(Record):
-    """Utility by point, and by shock node if there are shocks. Where closed, it may be anything."""
+    """All that a choice depends on at some states, apart from next period's values.
+
+    Attributes:
+        utility: By choice, point and any shock node. It may be anything where the choice is closed.
+        is_open: Where the choice is available and its utility is not -inf.
+        available: What the model's `available` says, which no shock affects.
+        weights: The probabilities of the shocks' nodes, or None if there are no shocks.
+        shocks: The shocks' values, by point and node.
+        shock_status: The status of the shocks' laws.
+        maximum: The expected maximum over the taste shocks.
+        valid_taste: Where its parameters are valid, if they differ between states.
+        discount: The discount factor.
+    """
 
     utility: Blocks
     is_open: Blocks
@@ -75,15 +97,17 @@ class Payoffs(Record):
         return self.available.shape
 
     def _always(self, holds: Array) -> Array:
+        """Returns where a condition holds at every shock node that has some weight."""
         if self.weights is None:
             return holds
         return (holds | jnp.broadcast_to(self.weights <= 0, holds.shape)).all(axis=-1)
 
     def alive(self) -> Bool[Array, " points"]:
-        """Whether some choice is open whatever the shock."""
+        """Returns the points at which some choice is open, whatever the shocks."""
         return self._always(any_choice(self.is_open))
 
     def ever_open(self) -> Bool[Array, "choices points"]:
+        """Returns the choices that are open for some shocks, at points that are alive."""
         return (
             ~jnp.concatenate([self._always(~block) for block in self.is_open]) & self.alive()[None]
         )
@@ -95,6 +119,7 @@ class Payoffs(Record):
         return {"the taste shocks": jnp.broadcast_to(codes, self.shape)}
 
     def faults(self) -> Faults:
+        """Returns all that is wrong with the utility, the shocks and the discount."""
         pairs = zip(self.utility, self.is_open, strict=True)
         finite = jnp.concatenate([self._always(jnp.isfinite(u) | ~o) for u, o in pairs])
         return {
@@ -113,7 +138,7 @@ class Payoffs(Record):
         return self.discount.largest(self.ever_open())
 
     def best(self) -> Float[Array, " points"]:
-        """The highest payoff at each point, for one value of the shocks."""
+        """Returns the highest utility at each point, at the first node of any shocks."""
         best = best_of(self.utility, self.is_open)
         return best if self.weights is None else best[:, 0]
 
@@ -124,24 +149,27 @@ class Payoffs(Record):
         return tuple(map(jnp.add, self.utility, in_blocks(future)))
 
     def mean(self, by_shock: Array) -> Array:
+        """Returns the mean over the shocks' nodes, if there are any."""
         return by_shock if self.weights is None else _average(self.weights, by_shock)
 
     def value(self, continuation: Continuation) -> Float[Array, " points"]:
-        """The expected maximum, given each choice's continuation; -inf if none is open."""
+        """Returns the expected maximum given each choice's continuation; -inf if none is open."""
         values = self.maximum.value(self.choice_values(continuation), self.is_open)
         return values if self.weights is None else _average_with_infinities(self.weights, values)
 
     def finite_value(self, continuation: Continuation) -> Float[Array, " points"]:
-        """With zero where no choice is open, as a system of equations needs."""
+        """Returns the same with zero where no choice is open, as a system of equations needs."""
         values = self.value(continuation)
         return jnp.where(values == -jnp.inf, 0, values)
 
     def log_probabilities_by_shock(
         self, continuation: Continuation
     ) -> Float[Array, "choices points *nodes"]:
+        """Returns the log probability of each choice, given each node of any shocks."""
         return self.maximum.log_probabilities(self.choice_values(continuation), self.is_open)
 
     def log_probabilities(self, continuation: Continuation) -> Float[Array, "choices points"]:
+        """Returns the log probability of each choice, with any shocks integrated out."""
         logs = self.log_probabilities_by_shock(continuation)
         return logs if self.weights is None else log_sum(logs, self.mean, axis=-1)
 
@@ -155,11 +183,13 @@ class Drawn(NamedTuple):
     shared: bool
 
     def by_point(self) -> dict[str, Array]:
+        """Returns the shocks' values with a leading axis for the points, shared or not."""
         count = (len(self.status),) * self.shared
         return {name: jnp.broadcast_to(x, (*count, *x.shape)) for name, x in self.shocks.items()}
 
 
 def shocks_at(problem: Problem, points: Points, seen: Seen = NOTHING_SEEN) -> Drawn:
+    """Returns the nodes of the shocks at a list of states, given those that are `seen`."""
     model, count = problem.model, len(next(iter(points.values())))
     if model.shocks is None:
         return Drawn({}, None, jnp.zeros(count, jnp.int32), True)

@@ -74,7 +74,8 @@ class Settlement(NamedTuple):
         unknown: The function that was solved for, net of the level: v, or V by choice.
         faults: All that is wrong with the model at this solution.
         leaving: Gives, for each equation, the chance that a bound stops the next move.
-        decisions: Those at the period's points, unless V was solved for.
+        decisions: Those at the period's points, unless V was solved for. With controls they serve
+            only for reports, and have no derivatives.
         alive: The equations whose states have an open choice, if the others would distort a mean.
     """
 

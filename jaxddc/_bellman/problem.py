@@ -34,7 +34,10 @@ def in_period(period: Array | int | None) -> dict[str, Any]:
 
 
 def design_count(model: Model, scheme: Scheme) -> int:
-    """The number of design points, checked against the memory limit before anything is built."""
+    """Returns the number of design points, and refuses a solution that would not fit in memory.
+
+    It builds nothing, so the refusal comes before any large array is made.
+    """
     bounds = continuous_states(model)
     if scheme.sampler is not None:
         shapes = [(scheme.states.rule.n or 0, 0)]
@@ -65,6 +68,7 @@ def design_count(model: Model, scheme: Scheme) -> int:
 
 
 def build_space(model: Model, scheme: Scheme) -> Space:
+    """Returns the space of the value function, with its axes in the order of the model's states."""
     design_count(model, scheme)
     bounds = continuous_states(model)
     discrete = {name: d.n for name, d in model.states.items() if isinstance(d, Discrete)}
@@ -129,7 +133,7 @@ class Problem:
         return jax.vmap(self.discount, (None, 0))(own, jnp.arange(self.choices))
 
     def maximum_at(self, points: Points) -> tuple[Maximum, Bool[Array, " points"] | None]:
-        """The expected maximum and, if it differs between states, where it is valid."""
+        """Returns the expected maximum over taste shocks and, if it varies, where it is valid."""
         if self.shared_maximum is not None:
             return self.shared_maximum, None
 
@@ -154,7 +158,7 @@ class Problem:
         return self.scheme.target == "expected" and self.space.has_subgrid
 
     def under(self, scheme: Scheme) -> "Problem":
-        """Returns the same problem under another scheme. With the same basis it has the same space."""
+        """Returns the same problem under another scheme. An equal basis shares the space."""
         space = self.space if scheme.basis == self.scheme.basis else None
         return Problem(self.model, self.theta, scheme, space)
 
@@ -163,11 +167,14 @@ class Problem:
         return self.under(dataclasses.replace(self.scheme, target="integrated"))
 
     def origins(self, period: Array | None = None) -> Grid:
-        """The states that moves are worked out from."""
+        """Returns the states that moves start from: the design if V `spreads`, else every point."""
         return (self.space.grid if self.spreads else self.space.payoff_grid)(in_period(period))
 
     def space_over_time(self, with_end: bool) -> Space:
-        """The space of a whole solution: with a horizon, a copy for each period."""
+        """Returns the space of a whole solution, which under a horizon has an axis for the period.
+
+        If `with_end`, that axis has one more entry, for the terminal value.
+        """
         if self.model.horizon is None:
             return self.space
         return Space([indicator_axis(PERIOD, self.model.horizon + with_end), *self.space.axes])
@@ -177,20 +184,26 @@ class Problem:
         return self.space.payoff_grid(in_period(period)).flat()
 
     def distinct(self, points: Points) -> tuple[Points, Lookup]:
-        """With more points than there are states, gives each state once, and where to look it up."""
+        """Returns the states to work at, and the place of each of the points among them.
+
+        If the states are finitely many and the points are more, each state is listed once.
+        """
         space = self.space_over_time(with_end=False)
         if not space.finite or len(next(iter(points.values()))) <= space.count:
             return points, slice(None)
         return space.grid().flat(), flat_index(space.axes, points)
 
     def move_matters(self, period: Array | None) -> Bool[Array, "..."]:
-        """Without a terminal value, the last period's moves may be nonsense."""
+        """Returns whether the period's moves affect its values.
+
+        The last period's do not unless there is a terminal value, and they may then be nonsense.
+        """
         if period is None or self.model.horizon is None or self.model.terminal is not None:
             return jnp.ones(jnp.shape(0 if period is None else period), bool)
         return period < self.model.horizon - 1
 
     def transition_keys(self) -> list[calls.Names]:
-        """The names that the transition's independent factors move."""
+        """Returns the names of the states that each of the transition's independent laws moves."""
         keys: list[calls.Names] = []
         state = calls.example_origin(self.model)
         jax.eval_shape(

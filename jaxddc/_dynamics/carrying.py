@@ -37,6 +37,7 @@ class Carrier(NamedTuple):
         return decided.chances()
 
     def policy(self, decided: Decisions, chances: Chances, period: Array | None) -> Policy:
+        """Returns the policy of agents at the carrier's points who choose with these chances."""
         return decided.policy(chances).in_period(period)
 
 

@@ -51,7 +51,7 @@ class Stationary(NamedTuple):
     welfare: Float[Array, ""]
 
     def mean(self, function: Callable[[State], Any]) -> Array:
-        """The long-run mean of a function of one state."""
+        """Returns the long-run mean of a function of one state."""
         if self.weights.ndim > 1:
             return jax.vmap(lambda one: one.mean(function))(self)
         values = jax.vmap(lambda state: jnp.asarray(function(state), float))(self.states)
@@ -61,7 +61,7 @@ class Stationary(NamedTuple):
 def _balance(
     chain: WithoutLevel, size: int, solve: Callable[..., Array]
 ) -> tuple[Float[Array, " design"], Float[Array, ""]]:
-    """Returns the weights that a period leaves alone, and roughly the periods it takes to get there."""
+    """Returns the weights m with m P = m, and roughly the periods that it takes to reach them."""
     zero = jnp.zeros(size)
     weights = solve(chain, zero, zero.at[chain.reference].set(1), True)
     # With several closed classes that matrix is singular, and a generic right side blows up.
@@ -71,6 +71,7 @@ def _balance(
 
 
 def _is_unique(periods: Array) -> Bool[Array, ""]:
+    """Whether the chain forgets its start soon enough to be told from one that never does."""
     return periods < epsilon() ** -0.75
 
 
@@ -80,14 +81,22 @@ def _reference(motion: Period, decided: Decisions) -> Int[Array, ""]:
 
 
 def _by_reduction(motion: Period, decided: Decisions, policy: Policy) -> Float[Array, " states"]:
-    """State reduction subtracts nothing, so it is accurate however rare some moves are."""
+    """Returns the long run of a finite chain by state reduction.
+
+    That method subtracts nothing, so it is accurate however rare some moves are.
+    """
     moves = map_rows(motion.evaluation(policy), jnp.eye(motion.problem.space.count)).T
     # A state with no open choice is never reached, and must not count as a class.
     return long_run(moves.at[:, _reference(motion, decided)].add(~decided.payoffs.alive()))
 
 
 def _has_one_long_run(evaluator: Evaluator, states: Points, weights: Array) -> Array | bool:
-    """A sieve leaks between closed classes. Linear splines, whose weights are local, do not."""
+    """Whether a second chain, on linear splines, confirms that the long run is unique.
+
+    A sieve's weights leak between classes of states that agents never leave, and so can suggest one
+    long run where there are several. The weights of linear splines are local, and do not. If the
+    second chain mixes slowly, its mean state must also agree with that under `weights`.
+    """
     own, ladder = evaluator.problem, Ladder(evaluator.problem.model, evaluator.problem.theta)
     if (scheme := ladder.local(own.scheme)) is None:
         return True

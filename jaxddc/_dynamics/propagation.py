@@ -45,7 +45,10 @@ class _Behaviour(NamedTuple):
 def _at_states(
     evaluator: Evaluator, entries: Entries, mapped: Callable[[Callable], PyTree]
 ) -> _Behaviour:
-    """`mapped` applies a function of a list of states to all states, a part at a time."""
+    """Returns what agents do at exactly the given states.
+
+    `mapped` applies a function of a list of states to all those states, a part at a time.
+    """
 
     def of_some(points: Points) -> PyTree:
         decided = evaluator.decide(points)
@@ -61,6 +64,7 @@ def _at_states(
 def _on_carrier(
     evaluator: Evaluator, carrier: Carrier, entries: Entries, period: Array | None
 ) -> _Behaviour:
+    """Returns what agents do at the points that carry the distribution."""
     problem = carrier.period.problem
     if carrier.has_cells:
         decided = evaluator.decide_on(problem, period)
@@ -111,11 +115,12 @@ def propagate(
         return forward(found, weights), found.sums(weights)
 
     def step(mass: Mass, period: Array) -> tuple[Mass, Array]:
+        """Lets this period's agents join, and returns next period's mass and this period's sums."""
         mass = mass if horizon is None else jnp.where(period < horizon, mass, 0)
         within = None if horizon is None else jnp.minimum(period, horizon - 1)
         joining = jnp.where(joins == period, weights, 0)
         if not carrier.has_cells:
-            # Behaviour is interpolated like the value, so those who join are shared among the design.
+            # Behaviour is smooth, so those who join are shared among the design's points.
             spread = jax.linear_transpose(lambda v: interpolate(problem.space, v, initial), mass)
             return advance(mass + spread(joining)[0], within)
         # Behaviour jumps, so those who join choose and move from exactly where they are.

@@ -72,7 +72,7 @@ def _live(
     key: PRNGKeyArray,
     exploring: float,
 ) -> tuple[Paths, Paths, Array, Array]:
-    """Lives one agent's period. Returns what is recorded, the next state, and the status of each."""
+    """Simulates one agent's period: returns the record, the next state, and each one's status."""
     model, theta = problem.model, problem.theta
     shock_key, choice_key, move_key = jax.random.split(key, 3)
     shocks, shock_status = shielded(

@@ -61,7 +61,8 @@ def backward_induction(period: Period, horizon: int) -> Outcome:
     status = calls.worst(problem.status, status.max(), end.status, worst_of(at_start), finite)
 
     def leaving() -> Array:
-        # The best start is the measure. Others, such as the young with long careers, may never be.
+        # The start with the fewest such moves is reported, since others may never occur: nobody
+        # begins life with a long career behind them.
         return jnp.clip(jnp.where(first.alive, first.leaving, horizon).min() / horizon, 0, 1)
 
     discount = discounts.max() if problem.constant_discount is None else None

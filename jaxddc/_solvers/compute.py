@@ -21,7 +21,7 @@ from jaxddc._solvers.tables import Outcome, Tables, stamp
 
 
 def warm_start(problem: Problem, tables: Tables) -> Guess | None:
-    """A guess from tables that were made on this problem's design points."""
+    """Returns a first guess from the tables of a solution on this problem's design points."""
     if problem.model.horizon is not None:
         return None
     relative = tables.future.continuation if tables.future.values is None else tables.future.values
@@ -32,7 +32,10 @@ def warm_start(problem: Problem, tables: Tables) -> Guess | None:
 def guess_from(
     problem: Problem, initial: Evaluator | Callable[[State], Any] | None
 ) -> Guess | None:
-    """Values at the design points, from an earlier solution or from a function of the state."""
+    """Returns a first guess from an earlier solution or from a function of the state.
+
+    Backward induction needs none, so under a horizon the result is None.
+    """
     if initial is None or problem.model.horizon is not None:
         return None
     points = problem.space.grid().flat()
@@ -53,6 +56,7 @@ def guess_from(
 
 
 def _same_design(first: Problem, second: Problem) -> bool:
+    """Whether the unknowns of one problem mean the same as those of the other."""
     return (
         first.scheme.basis == second.scheme.basis
         and first.scheme.target == second.scheme.target

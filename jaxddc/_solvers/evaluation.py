@@ -51,7 +51,10 @@ class Evaluator:
 
     @property
     def interpolates_values(self) -> bool:
-        """A fit to a subgrid blurs jumps, which one step of the Bellman operator has exactly."""
+        """Whether v is read from its fit, instead of from one step of the Bellman operator.
+
+        A fit to a subgrid blurs jumps, which that step has exactly.
+        """
         space, is_kept = self.problem.space, self.future.values is not None
         smooth = space.interpolates and not space.has_subgrid
         return is_kept and smooth and self.period.interpolates_values
@@ -82,6 +85,7 @@ class Evaluator:
         return jnp.where(today.alive(), values, -jnp.inf), codes
 
     def _quantity(self, quantity: Quantity, points: Points, seen: Seen) -> tuple[Array, Codes]:
+        """Returns a public quantity, with the level added back, and each point's status."""
         if quantity == "value":
             values, codes = self.value(points, seen)
             return values + self.tables.level, codes
@@ -110,6 +114,7 @@ class Evaluator:
     def _looked_up(
         self, everywhere: Decisions, states: Points
     ) -> tuple[Float[Array, "choices _"], Lookup]:
+        """Returns the same table from the decisions that are known at every state."""
         logs, space = everywhere.log_probabilities() + self.tables.taint, self.problem.space
         points, valid = admit_all(domains(self.problem.model), states)
         index = flat_index(space.axes, points)
@@ -120,12 +125,13 @@ class Evaluator:
     def in_chunks(
         self, function: Callable[[Points], tuple[Array, Codes]], points: Points
     ) -> tuple[Array, Codes]:
+        """Applies a function to a list of states in bounded memory, skipping repeated work."""
         points, index = self.problem.distinct(points)
         results, codes = map_chunks(function, dict(points))
         return results[index], codes[index]
 
     def shocks_in(self, state: Points) -> dict[str, Array]:
-        """The columns of the model's shocks among some states."""
+        """Returns those columns of the states that hold the model's shocks."""
         model = self.problem.model
         if state.keys() <= domains(model).keys():
             return {}
@@ -134,6 +140,7 @@ class Evaluator:
     def _given_shocks(
         self, quantity: Quantity, points: Points, shocks: Points, all_seen: bool
     ) -> tuple[Array, Codes]:
+        """Returns a quantity conditional on some shocks, integrating over any that are NaN."""
         def answer(complete: bool) -> tuple[Array, Codes]:
             seen, valid = seen_in(self.problem.model, self.problem.theta, shocks, complete)
             rows = dict(points), seen
@@ -152,7 +159,9 @@ class Evaluator:
     def query(
         self, quantity: Quantity, state: Points, all_seen: bool = False
     ) -> tuple[Array, Int[Array, "..."]]:
-        """A public quantity at states of any shape: NaN in value and slope where it has none.
+        """Returns a public quantity and its status at states of any shape.
+
+        Where the status is not zero, the quantity and its derivatives are NaN.
 
         It is conditional on any shocks that `state` names. Where one is NaN it is integrated
         over; `all_seen` promises that none is, which saves compiling that case.

@@ -43,6 +43,7 @@ _WITH_CONTROLS = {
 def _faults(
     model: Model, theta: PyTree, method: Method | None
 ) -> tuple[PyTree, PyTree, Array | None]:
+    """Returns the worst fault of each kind, the state that has it, and any constant discount."""
     problem = Problem(model, theta, method)
     if problem.spreads:  # Moves from every point show where a fault is.
         problem = problem.integrated()
@@ -55,6 +56,7 @@ def _faults(
 def _likeliest_dead_end(
     model: Model, theta: PyTree, method: Method | None, state: State, choice: Array
 ) -> tuple[State, Array]:
+    """Returns the likeliest next state that has no open choice, and its probability."""
     problem = Problem(model, theta, method)
     nodes, _ = next_states(
         model, theta, problem.scheme.states, state, choice, problem.transition_keys()
@@ -66,6 +68,7 @@ def _likeliest_dead_end(
 def _dead_end(
     model: Model, theta: PyTree, method: Method | None, state: State, choice: Array
 ) -> str:
+    """Returns the clause of an error message that names such a state, if there is one."""
     reached, weight = _likeliest_dead_end(model, theta, method, state, choice)
     return f", which leads to {describe_point(reached)}" if weight > 0 else ""
 
@@ -73,7 +76,10 @@ def _dead_end(
 def _explanation(
     model: Model, theta: PyTree, method: Method | None, status: Status, cause: str
 ) -> str:
-    """The place of a fault and its cause, unless a read beyond a table is found to be that."""
+    """Returns a message with the place of a fault and its cause.
+
+    If a function of the model reads beyond a table there, that is given as the cause instead.
+    """
     faults, points, discount = jax.device_get(_faults(model, theta, method))
     for what, fault in faults.items():
         if what != EVERY_STATE and np.max(fault.status) == status:
@@ -95,7 +101,7 @@ def _explanation(
 
 
 def failure(model: Model, theta: PyTree, method: Method | None, tables: Tables) -> Exception:
-    """The error that names why one solve failed, and where."""
+    """Returns the error that says why one solve failed, and where."""
     status = Status(int(tables.status))
     if status <= Status.DIVERGED:
         return SolveError(

@@ -1,4 +1,9 @@
-"""Naming the index by which a model's function reads beyond a table, once something has failed."""
+"""Naming the index by which a model's function reads beyond a table, once something has failed.
+
+Such a read shows up in a solve only as a fault at some state. The functions here call the model
+again at that state, one function at a time, with marks that trace each result back to the reads
+behind it.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -24,11 +29,12 @@ from jaxddc._model.user_functions import marks_of
 # The values of each control that are tried, from one bound to the other.
 _TRIALS = 9
 
+# The name of one of the model's functions, and a way to get the marks on its result.
 _Search = tuple[str, Callable[[Label], PyTree]]
 
 
 def _situations(model: Model, theta: PyTree, scheme: Scheme, state: State, choice: Array) -> State:
-    """Vectors that hold the state with each node of the shocks and some values of the controls."""
+    """Returns rows that pair the state with each shock node and some values of the controls."""
     rows = {name: x[None] for name, x in state.items()}
 
     def repeated(count: int) -> dict[str, Array]:
@@ -46,7 +52,7 @@ def _situations(model: Model, theta: PyTree, scheme: Scheme, state: State, choic
 def _searches(
     model: Model, theta: PyTree, scheme: Scheme, state: State, number: int
 ) -> Iterator[_Search]:
-    """Each function that has a say in this choice, with its marks for any label."""
+    """Yields each function that bears on the choice of this `number`, in the order to try them."""
     choice, covariates, parameters = jnp.asarray(number), covariates_in(theta), parameters_in(theta)
     own = covariates | dict(state)
 
@@ -111,7 +117,10 @@ def _searches(
 def stray_read(
     model: Model, theta: PyTree, method: Method | None, state: Mapping[str, Any], choice: int | None
 ) -> str | None:
-    """A sentence on a read beyond a table that bears on this choice, or on any, at one state."""
+    """Returns a sentence on a read beyond a table at one state, or None if there is no such read.
+
+    Only reads that bear on the `choice` count or, if that is None, on any choice.
+    """
     scheme, theta = resolve(model, theta, method), with_jax_arrays(theta)
     state = {name: jnp.asarray(state[name]) for name in domains(model)}
     for number in range(len(model.choices)) if choice is None else [int(choice)]:
@@ -124,7 +133,7 @@ def stray_read(
 def stray_read_of_statistic(
     model: Model, theta: PyTree, statistic: Callable[..., Any]
 ) -> str | None:
-    """The same for a function of `(state, choice)`, at any of the discrete states and choices."""
+    """Returns such a sentence for a function of `(state, choice)`, at any discrete state."""
     sizes = {name: x.n for name, x in domains(model).items() if isinstance(x, Discrete)}
     *values, choices = jnp.indices((*sizes.values(), len(model.choices))).reshape(
         len(sizes) + 1, -1
@@ -142,7 +151,10 @@ def stray_read_of_statistic(
 
 
 def stray_read_at_row(model: Model, theta: PyTree, row: Mapping[str, Any]) -> str | None:
-    """The same for one type's `theta` and a row with states, covariates and perhaps a choice."""
+    """Returns such a sentence for a row of states, covariates and perhaps a choice.
+
+    `theta` holds the parameters of one type.
+    """
     if any(name not in row for name in (*domains(model), *model.covariates)):
         return None
     theta = situated(theta, {name: row[name] for name in model.covariates})

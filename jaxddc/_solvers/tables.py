@@ -67,7 +67,11 @@ def annuity(problem: Problem, tables: Tables, persistence: Array | float = 1.0) 
 
 @jax.custom_jvp
 def taint(value_ok: Array, slope_ok: Array, *sources: Array) -> Float[Array, ""]:
-    """Zero or NaN, with derivatives of every order, in every source, that are zero or NaN."""
+    """Returns zero or NaN, to be added to results so that a failure shows in them.
+
+    The value is NaN unless `value_ok`. Its derivatives of every order, in every source, are NaN
+    unless `slope_ok`, and zero otherwise.
+    """
     return jnp.where(value_ok, jnp.zeros(()), jnp.nan)
 
 

@@ -37,6 +37,7 @@ class CustomBasis(Basis, HoldsFunctions):
         object.__setattr__(self, "points", own)
 
     def _design(self, bounds: Bounds) -> dict[str, np.ndarray]:
+        """Returns the design points, checked against the bounds."""
         given = per_state(dict(self.points), bounds, "The basis's points")
         design = {name: checked_points(name, bounds[name], given[name]) for name in bounds}
         if len({len(points) for points in design.values()}) > 1:
@@ -44,6 +45,7 @@ class CustomBasis(Basis, HoldsFunctions):
         return design
 
     def _evaluate(self, at: Points) -> Array:
+        """Returns the user's functions at a list of points, with a row for each point."""
         def one(state: State) -> Array:
             return jnp.asarray(call_user("functions", self.functions, state), float).ravel()
 

@@ -27,7 +27,7 @@ _MOST_COUNTED_ENTRIES, _MOST_COUNTED_LEVEL = 2**30, 40
 
 
 def _within_budget(limits: Sequence[int], budget: Fraction) -> Iterator[tuple[int, ...]]:
-    """All index vectors whose entries, each as a share of its limit, add up to the budget."""
+    """Yields all vectors of whole numbers i with sum(i / limits) at most the budget."""
     if not limits:
         yield ()
         return
@@ -37,7 +37,7 @@ def _within_budget(limits: Sequence[int], budget: Fraction) -> Iterator[tuple[in
 
 
 def _count_within_budget(limits: Sequence[int], ways: Callable[[int], int]) -> int:
-    """How many products those vectors stand for, if entry `i` stands for `ways(i)`."""
+    """Counts the functions behind those vectors, if an entry `i` stands for `ways(i)` of them."""
     counts = {Fraction(1): 1}
     for limit in limits:
         following: dict[Fraction, int] = {}
@@ -52,7 +52,11 @@ def _count_within_budget(limits: Sequence[int], ways: Callable[[int], int]) -> i
 def _chebyshev_products(
     rulers: Mapping[str, Ruler], degrees: np.ndarray, design: np.ndarray
 ) -> ProductAxis:
-    """Products of the given degrees (functions, states), fitted at points (points, states)."""
+    """Returns the axis of some products of Chebyshev polynomials, fitted at given points.
+
+    `degrees` has a row for each function, `design` one for each point, and both a column for each
+    state.
+    """
     indices = dict(zip(rulers, degrees.T, strict=True))
     points = dict(zip(rulers, design.T, strict=True))
 
@@ -74,6 +78,7 @@ def _chebyshev_products(
 
 
 def _combinations(vectors: Sequence[np.ndarray]) -> np.ndarray:
+    """Returns all combinations of one entry from each vector, as rows."""
     rows = np.zeros((1, 0), vectors[0].dtype)
     for vector in vectors:
         rows = np.column_stack([np.repeat(rows, len(vector), axis=0), np.tile(vector, len(rows))])
@@ -136,7 +141,7 @@ class Chebyshev(TensorBasis):
 
 
 def _added_by_level(level: int) -> tuple[np.ndarray, np.ndarray]:
-    """The degrees, and the nested Chebyshev extrema in (0, 1), that a level adds."""
+    """Returns the degrees, and the Chebyshev extrema in [0, 1], that a Smolyak level adds."""
     if level <= 1:
         return (
             (np.array([1, 2]), np.array([0.0, 1.0])) if level else (np.array([0]), np.array([0.5]))

@@ -19,6 +19,10 @@ class _ByName(dict[str, Any]):
 
 
 def freeze(setting: Any, what: str, least: int, arrays: bool = False) -> Any:
+    """Checks a count, or one for each state, and returns it in a hashable form.
+
+    With `arrays`, a vector of points or None may take a count's place.
+    """
     if isinstance(setting, Mapping):
         return _ByName({name: freeze(s, what, least, arrays) for name, s in setting.items()})
     if arrays and np.ndim(setting) == 1:
@@ -27,6 +31,7 @@ def freeze(setting: Any, what: str, least: int, arrays: bool = False) -> Any:
 
 
 def require_states(setting: Mapping[str, Any], bounds: Bounds, what: str) -> None:
+    """Refuses a setting that names anything but continuous states."""
     for name in setting:
         if name not in bounds:
             raise ModelError(
@@ -35,6 +40,7 @@ def require_states(setting: Mapping[str, Any], bounds: Bounds, what: str) -> Non
 
 
 def per_state(setting: Any, bounds: Bounds, what: str) -> dict[str, Any]:
+    """Returns a setting with an entry for each continuous state, in the states' order."""
     if not isinstance(setting, Mapping):
         return dict.fromkeys(bounds, setting)
     require_states(setting, bounds, what)
@@ -48,10 +54,12 @@ def for_state(setting: int | Mapping[str, int], name: str) -> int:
 
 
 def one_or_each(setting: Mapping[str, int]) -> int | Mapping[str, int]:
+    """Returns the one value that all states share, or else the setting as it is."""
     return next(iter(setting.values())) if len(set(setting.values())) == 1 else setting
 
 
 def freeze_focus(focus: Any) -> _ByName | None:
+    """Checks a basis's focus, and returns it in a hashable form."""
     if focus is None:
         return None
     if not isinstance(focus, Mapping) or any(np.shape(ends) != (2,) for ends in focus.values()):
@@ -60,6 +68,7 @@ def freeze_focus(focus: Any) -> _ByName | None:
 
 
 def checked_points(name: str, domain: Continuous, points: Any) -> np.ndarray:
+    """Returns a state's design points as a vector, and refuses any beyond its bounds."""
     points = np.asarray(points, float)
     if points.ndim != 1 or not ((points >= domain.low) & (points <= domain.high)).all():
         raise ModelError(f"The design points of {name!r} must be a vector within {domain}.")

@@ -1,4 +1,4 @@
-"""B-splines."""
+"""The basis of B-splines: piecewise polynomials, each of which is non-zero on only a few spans."""
 
 import dataclasses
 import functools
@@ -77,6 +77,7 @@ class BSpline(TensorBasis):
         return per_state(self.degree, bounds, "The basis's degree")
 
     def _steps(self, bounds: Bounds) -> dict[str, int]:
+        """Returns the number of subgrid points between two knots, for each state."""
         return per_state(self.subgrid, bounds, "The basis's subgrid")
 
     def _payoff_count(self, bounds: Bounds) -> int:
@@ -98,7 +99,7 @@ class BSpline(TensorBasis):
         degree, square = for_state(self.degree, name), len(design) == size
         at_peaks = square and (degree <= 1 or size > _MANY_SPLINES)
         if at_peaks and np.allclose(design, self._nodes(name, size, size), rtol=0, atol=1e-13):
-            # Splines at their peaks are always told apart, which an SVD takes long to confirm.
+            # The matrix of splines at their peaks is never singular, so the slow SVD is skipped.
             return np.linalg.inv(self._family(name, size)[1](design)) if degree > 1 else None
         return super()._projection(name, size, design)
 

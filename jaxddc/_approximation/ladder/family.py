@@ -24,7 +24,7 @@ _MOST_PAYOFFS = 2**22
 
 
 class Family(NamedTuple):
-    """Methods of one kind, a rough count of each one's `work`, and the work that a default may take."""
+    """Methods of one kind from the finest down, each one's `work`, and a default's `budget`."""
 
     rungs: Iterator[Sieve]
     work: Callable[[Sieve], float]
@@ -44,7 +44,10 @@ def node_count(rule: Integration | None, dimensions: int) -> int:
 
 
 def shock_rule(model: Model, found: Traits, states: int) -> Integration | None:
-    """As many nodes as probabilities need, if there is room for them at so many states."""
+    """Returns a rule for the shocks that is as fine as probabilities need, or as room allows.
+
+    The payoffs must be held at each of its nodes for so many `states`.
+    """
     if not (dimensions := shock_dimensions(found)):
         return None
     room = _MOST_PAYOFFS // (states * len(model.choices) * shock_points(found))
@@ -58,7 +61,7 @@ def shock_rule(model: Model, found: Traits, states: int) -> Integration | None:
 
 
 def operations(model: Model, found: Traits, method: Sieve) -> float:
-    """A rough count of a solve's operations; infinite if a table would be too large."""
+    """Returns a rough count of a solve's operations; infinite if a table would be too large."""
     basis, bounds = method.basis, continuous_states(model)
     assert isinstance(basis, TensorBasis)
     sizes = {name: size for name, (size, _) in basis._settings(bounds).items()}
@@ -91,7 +94,10 @@ def with_shock_rule(model: Model, found: Traits, method: Sieve) -> Sieve:
 
 
 def focus_near_zero(model: Model, found: Traits) -> dict[str, tuple[float, float]]:
-    """A log or a power of a state that comes near zero bends most there."""
+    """Returns a focus on the low end of each state that nears zero under a log or a power.
+
+    The value bends most there.
+    """
     singular = found.payoffs.singular | found.transition.singular
     return {
         name: (d.low, max(3 * d.low, 1e-6 * d.high) if d.low else d.high / 200)
@@ -101,7 +107,10 @@ def focus_near_zero(model: Model, found: Traits) -> dict[str, tuple[float, float
 
 
 def steps_across(model: Model, found: Traits) -> dict[str, float]:
-    """How many typical moves span each state's bounds, where the law's scale is a plain number."""
+    """Returns how many typical moves span each state's bounds, or 0 if that is not known.
+
+    It is known where the scale of the state's law is a plain number.
+    """
     bounds, steps = continuous_states(model), dict.fromkeys(continuous_states(model), 0.0)
     for law in found.moves:
         if law.spread and (d := bounds.get(law.names[0])) and d.scale == "linear":

@@ -39,7 +39,7 @@ from jaxddc._model.model import Model, continuous_states, discrete_count, is_app
 _DEFAULTS: WeakCache[Sieve | Exact] = WeakCache()
 MOST_NODES = 2**15
 _MOST_SEARCHED = 2**12
-# Test states, choices and nodes together, for a bound.
+# For a bound, the most that the product of the numbers of test states, choices and nodes may be.
 _MOST_FOR_A_BOUND = 2**23
 # By the number of continuous states, the knots of a chain that shows where moves can lead.
 _KNOTS = {1: 160, 2: 40, 3: 16, 4: 10}
@@ -67,6 +67,7 @@ class Ladder:
         return by_form(_DEFAULTS, self.model, self.theta, lambda _: self._choose())
 
     def _choose(self) -> Sieve | Exact:
+        """Picks the family from the form of the model, and returns its default."""
         model, found = self.model, self.traits
         if model.controls and self.bounds:
             return searched(model, self.theta).affordable()
@@ -85,6 +86,7 @@ class Ladder:
         return splines(self.model, self.traits, least).affordable()
 
     def _usual(self) -> Scheme:
+        """Returns the default method's scheme."""
         return as_scheme(self.model, self.default())
 
     def finer_rules(self, scheme: Scheme) -> Scheme:
@@ -104,7 +106,7 @@ class Ladder:
         return dataclasses.replace(scheme, states=states, shocks=shocks, search=search)
 
     def _to_refine(self, scheme: Scheme, at_least_default: bool) -> Scheme:
-        """Returns the scheme itself, unless the default is of a family that suits the model better."""
+        """Returns the scheme to go up from: this one, unless the default suits the model better."""
         basis = scheme.basis
         if scheme.search or not 0 < len(self.bounds) <= TENSOR_STATES:
             return scheme
@@ -125,7 +127,11 @@ class Ladder:
         return basis._payoff_count(self.bounds) < usual._payoff_count(self.bounds)
 
     def _fit_for_a_search(self, scheme: Scheme) -> Scheme:
-        """Only cubic splines with the default's many points follow the kinks that controls leave."""
+        """Returns a scheme with controls on cubic splines that are at least as fine as the default.
+
+        No other basis follows the kinks that controls leave. A scheme without controls is left as
+        it is.
+        """
         if not (scheme.search and scheme.basis and self.bounds):
             return scheme
         keeps = is_cubic(scheme.basis, self.bounds) and not self._is_coarser(scheme.basis)

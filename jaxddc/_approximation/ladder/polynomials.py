@@ -18,18 +18,18 @@ from jaxddc._approximation.methods import FIXED_KEY, Sieve
 from jaxddc._model.analysis import Traits
 from jaxddc._model.model import Model, continuous_states, discrete_count
 
-# By the number of continuous states. Polynomials: the most and the fewest for each.
+# By the number of continuous states, the most and the fewest polynomials for each.
 _POLYNOMIALS = {1: (64, 48), 2: (36, 22), 3: (22, 12), 4: (14, 8)}
 _MOST_SMOLYAK = 4000
 
 
 def _wide_rule(found: Traits) -> Integration | None:
-    """Gauss rules have too many nodes for a law of more than three dimensions."""
+    """Returns Sobol points if a law has over three dimensions, too many for a Gauss rule."""
     return Sobol(1024, FIXED_KEY) if any(law.dimensions > 3 for law in found.moves) else None
 
 
 def _rungs(model: Model, found: Traits) -> Iterator[Sieve]:
-    """From the finest down."""
+    """Yields the methods from the finest down."""
     focus, across = focus_near_zero(model, found), steps_across(model, found)
     most, fewest = _POLYNOMIALS[len(across)]
     laws = [law for law in found.moves if law.names[0] in across]

@@ -37,7 +37,10 @@ _NEWTON_STEPS = 10
 
 
 def searched_shock_rule(model: Model, found: Traits, thrift: float) -> Integration | None:
-    """Each node takes a search of its own."""
+    """Returns a rule for the shocks with few nodes, since each takes a search of its own.
+
+    `thrift`, at most 1, scales their number down further.
+    """
     if not (dimensions := shock_dimensions(found)):
         return None
     hard = model.taste is None and len(model.choices) > 1
@@ -52,7 +55,10 @@ def _short(number: float, digits: int) -> float:
 
 
 def _focus(model: Model, found: Traits, sharp: bool) -> dict[str, tuple[float, float]]:
-    """A log or a power of a control bends the value most where the state leaves least of it."""
+    """Returns the part of each state's range where the spline's points should gather.
+
+    A log or a power of a control bends the value most where the state leaves least of that control.
+    """
     singular, bounds = found.payoffs.singular | found.transition.singular, continuous_states(model)
     if not singular.isdisjoint(model.controls):
         singular |= steered_states(model, found)
@@ -97,7 +103,7 @@ def _is_sharp(model: Model, found: Traits) -> bool:
 
 
 def _rungs(model: Model, found: Traits, table: PostDecision | None) -> Iterator[Sieve]:
-    """From the finest down."""
+    """Yields the methods from the finest down."""
     bounds, sharp = continuous_states(model), _is_sharp(model, found)
     steered, dimensions = steered_states(model, found), sum(law.dimensions for law in found.moves)
     kind, alone = min(len(bounds), 3), len(bounds) == len(model.controls) == 1

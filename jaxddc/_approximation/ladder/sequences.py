@@ -19,13 +19,14 @@ _MOST_GAUSS_NODES = 128
 
 
 def _upwards(ladder: Ladder, first: Sieve | Exact | None) -> Methods:
+    """Yields a method and each finer one, to the top of the ladder."""
     while first is not None:
         yield first
         first = ladder.next_method(first)
 
 
 def _gauss(dimensions: int) -> Methods:
-    """Polynomials with Gauss rules converge fastest if the value is smooth."""
+    """Yields polynomials with Gauss rules, which converge fastest if the value is smooth."""
     size = 12 if dimensions < 3 else 5
     for level in itertools.count(2):
         basis = Chebyshev(size) if dimensions <= TENSOR_STATES else Smolyak(level)
@@ -35,7 +36,10 @@ def _gauss(dimensions: int) -> Methods:
 
 
 def _stratified(dimensions: int) -> Methods:
-    """For a kink where a bound stops a move, which Gauss rules are slow to resolve."""
+    """Yields polynomials with stratified rules, for the kink where a bound stops a move.
+
+    Gauss rules are slow to resolve such a kink.
+    """
     size, nodes = 96 // dimensions, 1024
     while size <= MOST_FUNCTIONS:
         yield Sieve(Chebyshev(size), Stratified(nodes))

@@ -19,7 +19,8 @@ from jaxddc._model.analysis import Traits, value_roughness
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import Continuous
 
-# Splines' spans and subgrid, for each kind of roughness in a state.
+# By the number of continuous states, and then by a state's `Roughness`: its spans, and the subgrid
+# points in each.
 _SPLINES = {
     1: ((192, 1), (192, 4), (192, 4), (192, 48)),
     2: ((40, 1), (64, 3), (64, 3), (64, 24)),
@@ -31,7 +32,10 @@ _LINEAR_SPANS = {1: (4000,), 2: (1000, 400), 3: (400, 100, 60), 4: (100, 60, 40,
 
 
 def _round_spans(domain: Continuous, wanted: float) -> int:
-    """Spans of a round length if those fit, so that steps of a round size land on knots."""
+    """Returns about the `wanted` number of spans, of a round length if that divides the bounds.
+
+    Moves of a round size then land on knots.
+    """
     width = domain.high - domain.low
     power = 10.0 ** math.floor(math.log10(width / wanted))
     counts = [width / (length * power) for length in (1, 2.5, 5, 10)]

@@ -13,7 +13,8 @@ from jaxddc._approximation.integration import Draws, Quadrature, Sobol, Stratifi
 from jaxddc._approximation.methods import FIXED_KEY, Scheme
 from jaxddc._model.analysis import Law, Traits
 
-# By the number of continuous states: a finer basis's size, as a multiple and at least a sum.
+# By the number of continuous states: the factor by which a basis grows in each, and the fewest
+# functions that it gains.
 _GROWTH = {1: (1.5, 8), 2: (1.4, 6), 3: (1.3, 3), 4: (1.25, 2)}
 _MOST_SMOLYAK = 3000
 # The most Chebyshev polynomials and cubic splines for one state, and linear splines in all.
@@ -31,7 +32,7 @@ def is_for_jumps(basis: Basis | None) -> bool:
 
 
 def grown(basis: Basis, bounds: Bounds, growth: float | None = None) -> Basis:
-    """Of the same family, or the same basis if none that is larger can be had."""
+    """Returns a larger basis of the same family, or the same one if there is none."""
     if isinstance(basis, Smolyak):
         levels = dict(zip(bounds, (level + 1 for level in basis._levels(bounds)), strict=True))
         larger = Smolyak(one_or_each(levels))
@@ -42,7 +43,8 @@ def grown(basis: Basis, bounds: Bounds, growth: float | None = None) -> Basis:
     own = {name: size for name, (size, _) in basis._settings(bounds).items()}
     sizes = {n: max(size + least, math.ceil((growth or usual) * size)) for n, size in own.items()}
     if isinstance(basis, BSpline):
-        # Spans in twice an odd number: few knots are shared, and the middle is one of them.
+        # The number of spans is made twice an odd number. Then few knots are shared with the
+        # coarser basis, and the middle of the bounds is one of them.
         degrees = basis._degrees(bounds)
         sizes = {name: size + (2 - size + degrees[name]) % 4 for name, size in sizes.items()}
         if basis.rounded:
@@ -77,7 +79,7 @@ def doubled(basis: Basis, bounds: Bounds) -> Basis | None:
 
 
 def more_draws(stream: Stream, count: int, number: int = 99) -> Stream:
-    """Sobol points that are independent of the stream's own draws."""
+    """Returns a stream of `count` Sobol points that are independent of this one's draws."""
     key = stream.rule.key if isinstance(stream.rule, Draws) else FIXED_KEY
     proposals = {name: getattr(stream.rule, name, None) for name in ("proposal", "shock_proposal")}
     rule = Sobol(count, jax.random.fold_in(key, number), **proposals)
@@ -110,7 +112,7 @@ def finer_stream(stream: Stream, dimensions: int, rough: bool, thrifty: bool = F
 
 
 def strict_stream(stream: Stream, dimensions: int, rough: bool, room: int, second: bool) -> Stream:
-    """Returns a rule that is fine enough for a bound, with up to `room` nodes for a rough integrand.
+    """Returns a rule fine enough for a bound, with up to `room` nodes for a rough integrand.
 
     The `second` is a somewhat coarser one, whose gap to the first shows the error that is left.
     """
@@ -134,7 +136,11 @@ def widest(laws: tuple[Law, ...]) -> int:
 
 
 def joint_dimensions(found: Traits, scheme: Scheme) -> int:
-    """Of the largest integral over next states. Only products of functions split it by law."""
+    """Returns the dimensions of the largest integral over next states.
+
+    The integral splits into one for each independent law only if it is of products of one-state
+    functions. Otherwise it covers all the laws together.
+    """
     by_nodes = scheme.target == "expected" and getattr(scheme.basis, "subgrid", 1) == 1
     together = (
         by_nodes

@@ -1,4 +1,9 @@
-"""Next period's expected value as a function of the controls: by its sum, or from a table."""
+"""Next period's expected value E[v'(x') | x, d, c], as a function of the controls c.
+
+A search asks for it at many values of c. `Summed` integrates over x' each time. `Tabulated` serves
+models in which x and c matter only through a post-decision state, such as savings: it integrates
+once on a grid of that state, and interpolates.
+"""
 
 import math
 from collections.abc import Callable, Collection
@@ -26,8 +31,10 @@ from jaxddc._model.states import CHOICE, PERIOD, Continuous, State
 from jaxddc._numerics.indexing import IN_BOUNDS
 from jaxddc._numerics.linalg import matmul
 
+# An expected value, and the status of the move behind it.
 Valued = tuple[Float[Array, ""], Int[Array, ""]]
-# Rows of a state, a choice and controls across their bounds, and which of those are feasible.
+# Gives rows that try each state and choice with controls across their bounds, and says which of
+# those rows are feasible.
 Survey = Callable[[], tuple[Points, Bool[Array, " rows"]]]
 
 
@@ -35,22 +42,28 @@ class Expectations(Protocol):
     """A way to find E[v' | x, d, controls] for one value of the controls at a time."""
 
     def prepare(self, values: Array, dead: Array, period: Array | None, survey: Survey) -> PyTree:
-        """What `expected` reads, with a leading axis of one slot. Slots may be joined along it.
+        """Returns what `expected` reads, made once from next period's `values` on the design.
 
-        `values` are next period's on the design, and `dead` its discrete states with no choice.
+        `dead` marks next period's discrete states that have no open choice. Each array has a
+        leading axis with one slot, along which those of several periods may be joined.
         """
 
     def expected(self, ahead: PyTree, slot: Array | int, row: State) -> Valued:
-        """At a state, its controls and the choice; and the move's status."""
+        """Returns E[v'] and the move's status, for a row with a state, a choice and controls."""
 
 
 class _Fitted(NamedTuple):
+    """The fit to next period's values, and the discrete states that have no open choice then."""
+
     coefficients: Coefficients
     dead: Bool[Array, "slots discrete"]
 
 
 class Summed:
-    """Each value of the controls takes its own sum over next period's nodes."""
+    """Finds E[v'] as a weighted sum over next period's nodes, for each value of the controls.
+
+    The sums are taken at all design points of the `kept` states at once; see `Interpolant`.
+    """
 
     def __init__(self, problem: Problem, kept: Collection[str] = ()) -> None:
         self.problem, self.interpolant = problem, Interpolant(problem.space.axes, kept)
@@ -61,16 +74,19 @@ class Summed:
         return _Fitted(self.interpolant.fitted(values), dead[None])
 
     def nodes(self, row: State) -> tuple[Nodes, Float[Array, ""]]:
+        """Returns the next states from a row, and the probability that a bound stops the move."""
         problem = self.problem
         state = {name: row[name] for name in (*domains(problem.model), *problem.model.controls)}
         stream = problem.scheme.states
         return next_states(problem.model, problem.theta, stream, state, row[CHOICE], self.keys)
 
     def mean(self, coefficients: Coefficients, slot: Array | int, at: Points, by: Array) -> Array:
+        """Returns the mean of a fitted function `at` some points, weighted `by` their chances."""
         values = jax.vmap(lambda point: self.interpolant.at(coefficients, slot, point))(dict(at))
         return matmul(by, values)
 
     def over(self, ahead: _Fitted, slot: Array | int, at: Points, weights: Array) -> Valued:
+        """Returns the mean of v' over given nodes, with a fault if one has no open choice."""
         dead = ahead.dead.at[slot, flat_index(self.discrete, at)].get(**IN_BOUNDS)
         status = code_unless(~(dead & (weights > 0)).any(), Status.NO_OPEN_CHOICE)
         return self.mean(ahead.coefficients, slot, at, weights), status
@@ -82,7 +98,12 @@ class Summed:
 
 
 class _PostDecisionTable(NamedTuple):
-    """By choice and discrete state: each free coordinate's lowest value and range; a status."""
+    """A spline of E[v'] in the post-decision state, for each choice and discrete state.
+
+    Each such combination is a case. `ranges` holds the lowest value and the width of each
+    coordinate that is no state, and so has no bounds of its own. `status` holds the worst fault of
+    the moves.
+    """
 
     coefficients: Coefficients
     ranges: dict[int, tuple[Float[Array, "slots cases"], Float[Array, "slots cases"]]]
@@ -90,6 +111,7 @@ class _PostDecisionTable(NamedTuple):
 
 
 def table_axes(problem: Problem, found: PostDecision) -> list[CubicAxis]:
+    """Returns a spline's axis for each post-decision coordinate, like that of a related state."""
     assert problem.scheme.basis is not None
     like = rulers_and_sizes(problem.scheme.basis, continuous_states(problem.model))
     even = Ruler(Continuous(0, 1)), 6 + math.isqrt(max(size for _, size in like.values()))
@@ -100,7 +122,7 @@ def table_axes(problem: Problem, found: PostDecision) -> list[CubicAxis]:
 
 
 class Tabulated:
-    """The sum is taken once, at the points of a spline in the post-decision state."""
+    """Finds E[v'] from a spline in the post-decision state, at whose points it is summed once."""
 
     def __init__(self, problem: Problem, found: PostDecision) -> None:
         # A state that moves for certain to one of its own design points needs no interpolation.
@@ -120,9 +142,11 @@ class Tabulated:
         )
 
     def _locate(self, row: State) -> tuple[list[Array], Array]:
+        """Returns the post-decision coordinates of a row, and whether they are valid."""
         return shielded(lambda: self.found.locate(self.problem.model, self.problem.theta, row))
 
     def _ranges(self, survey: Survey) -> dict[int, tuple[Array, Array]]:
+        """Returns each free coordinate's lowest value and width, over the feasible controls."""
         free = [number for number, own in enumerate(self.found.coordinates) if not own.is_state]
         if not free:
             return {}
@@ -132,7 +156,7 @@ class Tabulated:
         by_case = jnp.argsort(case, stable=True).reshape(self.count, -1)
 
         def extreme(number: int, sign: int) -> Array:
-            """Found again at the one row that has it, for the sake of its derivative."""
+            """Returns each case's extreme, found again at its own row to get its derivative."""
             usable = (feasible & jnp.isfinite(everywhere[number]))[by_case]
             place = jnp.where(usable, sign * everywhere[number][by_case], -jnp.inf).argmax(axis=1)
             index = by_case[jnp.arange(self.count), place]
@@ -148,6 +172,7 @@ class Tabulated:
     def prepare(
         self, values: Array, dead: Array, period: Array | None, survey: Survey
     ) -> _PostDecisionTable:
+        """Takes the mean of next period's values from each knot, and fits the spline to those."""
         later, ranges = self.summed.prepare(values, dead), self._ranges(survey)
         fixed, certain = {} if period is None else {PERIOD: period}, self.found.certain
 
@@ -174,6 +199,7 @@ class Tabulated:
         return _PostDecisionTable(self.interpolant.fitted(table), ranges, status)
 
     def expected(self, ahead: _PostDecisionTable, slot: Array | int, row: State) -> Valued:
+        """Reads the spline at the row's post-decision state."""
         (place, valid), case = self._locate(row), flat_index(self.cases, row)
         for number, ends in ahead.ranges.items():
             low, width = (x.at[slot, case].get(**IN_BOUNDS) for x in ends)

@@ -1,4 +1,8 @@
-"""States where no choice is open, which a spline cannot pass through."""
+"""Handling values of -inf, at states with no open choice, which no spline can pass through.
+
+Such a value is harmless on a bound, as at zero wealth, and at a discrete state that is never
+reached. Anywhere else it is a fault of the model.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +16,11 @@ from jaxddc._errors import Status, code_unless
 
 
 class Mended(NamedTuple):
-    """`values` are finite. `holes` are dead points among living ones, and so are a fault."""
+    """Finite `values` on the design, with zero where the state is not `alive`.
+
+    `holes` are points with no open choice that share their discrete states with points that have
+    one. They are a fault, since a spline would have to pass through them.
+    """
 
     values: Float[Array, " design"]
     alive: Bool[Array, " design"]
@@ -23,7 +31,10 @@ class Mended(NamedTuple):
 
 
 def _with_ends(values: Array, alive: Array) -> tuple[Array, Array]:
-    """Along the first axis. A value of -inf on a bound, as of no wealth, continues the curve."""
+    """Returns the values and their flags, with a dead point at either end of axis 0 filled in.
+
+    The parabola through the three nearest values is continued to the bound.
+    """
     place = jax.lax.broadcasted_iota(int, values.shape, 0)
     ends = {0: (1, 2, 3), len(values) - 1: (-2, -3, -4)}
     mended, living = values, alive

@@ -33,10 +33,17 @@ _MOST_ROWS = 1024
 
 
 class ControlledDecisions(Decisions):
-    """Arrays are by choice, point and any shock node.
+    """The decisions at some states of a model with controls.
 
     The best controls tie today's utility to the future. So `payoffs` hold the whole worth of each
-    choice, and `continuation` is zero.
+    choice, u + b E[v'], and `continuation` is zero.
+
+    Attributes:
+        options: The best controls and their worth, by choice, point and any shock node.
+        peaks: Where the search ended, for each of the `rows`.
+        rows: The state, shocks and choice of each search, in the same order but flat.
+        ahead: What the search read of next period's values.
+        names: The controls, in the model's order.
     """
 
     options: Option
@@ -46,7 +53,11 @@ class ControlledDecisions(Decisions):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def _given_choice(self, by_shock: Array) -> Float[Array, "choices points"]:
-        """The mean among those who make each choice or, if none does, who could; else NaN."""
+        """Returns the mean over the shocks among the agents who make each choice.
+
+        If nobody makes it, the mean is among those to whom it is open. If it is open to nobody, the
+        result is NaN.
+        """
         today, is_open = self.payoffs, jnp.concatenate(self.payoffs.is_open)
         weights = is_open.astype(float)
         if today.weights is not None:
@@ -57,6 +68,7 @@ class ControlledDecisions(Decisions):
         return jnp.where(total > 0, mean / jnp.where(total > 0, total, 1), jnp.nan)
 
     def faults(self) -> Faults:
+        """Returns the searches' faults, each under the part of the model that it points to."""
         codes = self.options.status.reshape(*self.payoffs.shape, -1).max(axis=-1)
         places = {"the utility": codes == Status.BAD_UTILITY}
         places["the controls"] = codes >= Status.ISOLATED_CONTROL
@@ -121,14 +133,14 @@ class Situations:
         return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), by_row)
 
     def survey(self, points: int) -> Today:
-        """By row, and then by point of an even grid of the controls."""
+        """Returns this period's results for each row, on an even grid of the controls."""
         shares = inside(lattice(points, len(self.planner.model.controls)))
         return map_rows(
             lambda row: jax.vmap(lambda own: self.planner.today(row, own))(shares), self.rows
         )
 
     def prepare(self, values: Array, dead: Array, period: Array | None) -> PyTree:
-        """What the planner needs of next period, for these states and all between them."""
+        """Returns what the planner reads of next period, for these states and all between them."""
         planner = self.planner
 
         def survey() -> tuple[Points, Bool[Array, " rows"]]:
@@ -140,8 +152,10 @@ class Situations:
         return planner.expectations.prepare(values, dead, period, survey)
 
     def peaks(self, ahead: PyTree) -> Peak:
+        """Searches for the best controls in every row. The results have no derivatives."""
         rows, count = jax.lax.stop_gradient(self.rows), len(self.rows[CHOICE])
         if self.planner.problem.scheme.staggered:
+            # Multiples of the golden ratio spread the shifts evenly over a cell.
             rows[STAGGER] = jnp.arange(count, dtype=float) * _GOLDEN % 1 - 0.5
         one = jax.tree.map(lambda leaf: leaf[0], rows)
         program = programs.trace(functools.partial(self.planner.peak, ahead), one).without_slopes()

@@ -14,14 +14,15 @@ _DENSE_SIZE = 256
 
 
 def solver_for_controls(size: int) -> LinearSolver:
+    """Returns the linear solver for an operator with controls on so many unknowns."""
     return Dense() if size <= _DENSE_SIZE else Gmres()
 
 
 class _WithPeaks(Map):
-    """Both closures take values and the peaks of the objective, and return new values.
+    """An operator that is given the best controls, which are the peaks of the objective.
 
-    `keep` holds the controls at the peaks. `follow` lets them move as a maximum does, which
-    derivatives of the second order need.
+    Both functions take values and peaks, and return new values. `keep` holds the controls at the
+    peaks. `follow` lets them move as a maximum does, which derivatives of the second order need.
     """
 
     keep: TracedFunction

@@ -1,6 +1,6 @@
 """The period of a model with controls c, in which each choice d is worth
 
-the maximum over c of u(x, d, c) + b(x, d, c) E[v'(x') | x, d, c].
+    max over c of { u(x, d, c) + b(x, d, c) E[v'(x') | x, d, c] }.
 """
 
 import functools
@@ -51,7 +51,8 @@ class ControlledChoice(Period):
     """A planner searches for the best controls at each state, choice and shock node."""
 
     saved = staticmethod(ONLY_PEAKS)
-    # The value has kinks wherever a bound starts to bind, which a search has exactly.
+    # The value has a kink wherever a bound starts to bind. A search finds it exactly, while a
+    # spline would blur it.
     interpolates_values = False
 
     @functools.cached_property
@@ -100,6 +101,11 @@ class ControlledChoice(Period):
         return Induction(now, kept, worst_of(faults), locate(faults), discount)
 
     def equation(self, directions: int = 0) -> Equation:
+        """Returns v = T(v), with one unknown for each design point.
+
+        Before any search, a grid of the controls shows which states have no open choice, which has
+        the best utility and so can serve as the reference, and how large the discount gets.
+        """
         problem, space, own = self.problem, self.problem.space, self._situations(None)
         survey = jax.lax.stop_gradient(own.survey(problem.scheme.search))
         utility = jnp.where(survey.utility < jnp.inf, survey.utility, 0)
@@ -134,6 +140,7 @@ class ControlledChoice(Period):
         )
 
     def future(self, values: Float[Array, " design"]) -> Future:
+        """Returns the values with what a search reads of them, taking every state to be alive."""
         space, horizon = self.problem.space, self.problem.model.horizon
         dead = dead_states(space, jnp.ones(space.count, bool))
         if horizon is None:
@@ -152,6 +159,7 @@ class ControlledChoice(Period):
         return Situations(self._planner, points, seen).decisions(future.ahead)
 
     def outlook(self, future: Future, states: Points) -> Outlook:
+        """Searches for all agents at once or, if the model has shocks, for each in turn."""
         def as_options(best: Option) -> ChoiceValues:
             none, defined = jnp.zeros_like(best.value), jnp.ones(best.value.shape, bool)
             return ChoiceValues(best.value, none, best.controls, best.status, defined)

@@ -37,7 +37,11 @@ class Option(NamedTuple):
 
 
 class Today(NamedTuple):
-    """What some controls give in this period. `origin` is what the transition sees."""
+    """What given controls yield in this period.
+
+    `utility` is -inf if the choice is closed. `origin` holds the state, the controls and the
+    choice, from which the transition starts.
+    """
 
     utility: Float[Array, ""]
     discount: Discount
@@ -46,7 +50,10 @@ class Today(NamedTuple):
 
 
 def _chosen(by_choice: Array, choice: Array) -> Array:
-    """Picked entry by entry if there are few, so that XLA never builds the user's array."""
+    """Returns one choice's entry of an array.
+
+    With few choices it selects among the entries, so that XLA never has to build the array.
+    """
     blocks = in_blocks(by_choice)
     if len(blocks) < len(by_choice):
         return by_choice[choice]
@@ -59,8 +66,12 @@ def _chosen(by_choice: Array, choice: Array) -> Array:
 
 
 class Planner:
-    """A row holds a state, any shocks and the choice. Controls are searched for as shares of the
-    way between their bounds, so a bound that binds carries its own derivative."""
+    """Maximises u + b E[v'] over the controls, for one row: a state, any shocks and a choice.
+
+    Each control is searched for as a share s of the way between its bounds, c = (1 - s) low + s
+    high. A control on a bound therefore has that bound's derivative. `jumps` says whether the
+    objective may be discontinuous in the controls.
+    """
 
     def __init__(self, summed: Summed) -> None:
         problem = summed.problem
@@ -71,6 +82,7 @@ class Planner:
         self.jumps = not read.isdisjoint(self.model.controls)
 
     def today(self, row: State, shares: Place) -> Today:
+        """Returns the utility and the discount when the controls are at these shares."""
         model, theta, choice = self.model, self.theta, row[CHOICE]
         state = {name: row[name] for name in domains(model)}
         seen = {name: x for name, x in row.items() if name != CHOICE}
@@ -96,6 +108,7 @@ class Planner:
         return Today(jnp.where(is_open, utility, -jnp.inf), discount, origin, status)
 
     def _option(self, ahead: PyTree, row: State, shares: Place) -> Option:
+        """Returns u + b E[v'] when the controls are at these shares."""
         today, period = self.today(row, shares), row.get(PERIOD) if self.model.horizon else None
         slot = 0 if period is None or len(ahead.coefficients) == 1 else period
         expected, move = self.expectations.expected(ahead, slot, today.origin)
@@ -110,6 +123,7 @@ class Planner:
         )
 
     def _surface(self, ahead: PyTree, row: State) -> Surface:
+        """Returns the row's objective as a function of the shares."""
         def function(shares: Place) -> tuple[Array, Array]:
             option = self._option(ahead, row, shares)
             return option.value, option.status
@@ -117,20 +131,24 @@ class Planner:
         return Surface.of(function, len(self.model.controls), self.jumps)
 
     def peak(self, ahead: PyTree, row: State) -> Peak:
-        """Not differentiable, until `option` follows it."""
+        """Searches for the best shares. They have no derivatives until `option` gives them some."""
         surface = self._surface(ahead, {n: x for n, x in row.items() if n != STAGGER})
         peak, passed_over = search(surface, self.problem.scheme.search, row.get(STAGGER))
         status = calls.worst(peak.status, code_unless(~passed_over, Status.ISOLATED_CONTROL))
         return peak._replace(status=status)
 
     def option(self, ahead: PyTree, row: State, peak: Peak, frozen: bool = False) -> Option:
-        """If `frozen`, the controls keep their shares, which leaves slopes in `ahead` right."""
+        """Returns the worth of the row's choice at the best controls, with its derivatives.
+
+        If `frozen`, the shares are held fixed. By the envelope theorem, first derivatives of the
+        worth in next period's values are still right.
+        """
         shares = peak.settled(peak.place) if frozen else following(self._surface(ahead, row), peak)
         option = shielded(lambda: self._option(ahead, row, shares))
         return option._replace(status=calls.worst(option.status, peak.status))
 
     def best(self, ahead: PyTree, row: State) -> Option:
-        """By choice, for a row that holds none."""
+        """Returns the best option for each choice, from a row that holds a state and shocks."""
 
         def of_choice(choice: Array) -> Option:
             own = {**row, CHOICE: choice}

@@ -1,4 +1,9 @@
-"""The Bellman equation with the expected value as its unknown, V = E G(u + b V)."""
+"""The Bellman equation with the expected value as its unknown, V = E G(u + b V).
+
+G is the expected maximum over the choices, and E the mean over next period's states. Since E
+smooths the kinks that G leaves, V is often easier to approximate than v. The price is that payoffs
+must be held at every state that a move can reach.
+"""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +31,17 @@ from jaxddc._numerics.fixed_point.maps import Map, Vector
 
 
 class _Built(NamedTuple):
-    """The operator on a sieve, and what was found while building it, by choice and design point."""
+    """The operator on a sieve, and what was found while building it.
+
+    Attributes:
+        operator: The map V -> E G(u + b V).
+        nodes: The next states of all the moves, in one list.
+        needed: The choices that are open somewhere among the points with the same discrete states.
+        faults: All that is wrong today, or after a move that is needed.
+        undefined: Where V means nothing, because a move with the same discrete states is faulty.
+        leaving: The probability that a bound stops each move.
+        discount: The largest factor that an open choice has, today or at the nodes.
+    """
 
     operator: ExpectedAtNodes
     nodes: dict[str, Array]
@@ -63,6 +78,7 @@ def _build(problem: Problem, period: Array | None) -> _Built:
     tomorrow = payoffs(problem, points)
 
     def by_origin(codes: Array) -> Array:
+        """Returns each move's worst code among the nodes that it can reach."""
         counts = (nodes.weights > 0) & ~ended
         worst = jnp.where(counts, codes.reshape(counts.shape), jnp.int32(0)).max(axis=1)
         return worst.reshape(problem.choices, -1)

@@ -34,7 +34,7 @@ from jaxddc._model import calls
 
 
 class _OnPoints(NamedTuple):
-    """The results on some points. All but `now` may have leading axes for several blocks."""
+    """One step's results on some points. All but `now` may have leading axes for blocks."""
 
     now: PeriodValues
     status: Int[Array, ""]
@@ -43,7 +43,7 @@ class _OnPoints(NamedTuple):
 
 
 class _Ahead(NamedTuple):
-    """By choice and point: the next period's means, and what is wrong with the move there."""
+    """The means of next period's `PeriodValues` after each choice, and the moves' faults."""
 
     values: Float[Array, "choices points"]
     leaving: Float[Array, "choices points"]
@@ -61,7 +61,7 @@ def _look_ahead(problem: Problem, later: PeriodValues, matters: Array, grid: Gri
     now, contraction, then = without_slopes((moves.leaving, moves.contraction, later.leaving))
     leaving = jnp.where(matters, now, 0)
     if not space.finite:
-        # Where bounds are wide enough, this spares half of the work.
+        # If no later move meets a bound, this mean is zero. Skipping it saves half of the work.
         leaving += jax.lax.cond(
             then.any(), lambda: expected(contraction, then), lambda: jnp.zeros_like(leaving)
         )
@@ -70,6 +70,7 @@ def _look_ahead(problem: Problem, later: PeriodValues, matters: Array, grid: Gri
 
 
 def _at_points(problem: Problem, ahead: _Ahead) -> _Ahead:
+    """Interpolates the means from the design to the subgrid, if moves start from the design."""
     if not problem.spreads:
         return ahead
     spread = problem.space.transfer().spread
@@ -89,7 +90,7 @@ def _choose(problem: Problem, points: Points, ahead: _Ahead, index: Array) -> _O
         today.available, calls.worst(*ahead.faults.values(), today.discount.status()), jnp.int32(0)
     )
     future = ahead.values + jnp.where(of_move > 0, jnp.nan, 0)
-    # Choices that are held apart each read it.
+    # If each choice has its own array, XLA would compute the expectation again for each of them.
     future = once(future) if len(today.utility) > 1 else future
     values = once(today.value(future))
     cause = jnp.where(of_move.max(axis=0) > 0, of_move.max(axis=0), jnp.int32(Status.BAD_UTILITY))
@@ -115,7 +116,8 @@ def _on_live_points(
 ) -> _OnPoints:
     """Works only on the listed blocks of points, and gives the others no open choice."""
     count = grid.size
-    # The whole grid shares work between its points, unless most of them are left out.
+    # With continuous states, moves from the whole grid share their tables and are taken at once.
+    # With discrete ones, most points may be left out, so moves start from the live ones alone.
     everywhere = None if problem.space.finite else look_ahead(grid)
 
     def ahead_of(index: Array) -> _Ahead:
@@ -127,7 +129,11 @@ def _on_live_points(
         return _choose(problem, grid.at(index), ahead, index)
 
     def of_group(group: Array) -> _OnPoints:
-        """Reverse mode fills an array of all next period's values for each look ahead."""
+        """Takes one expectation for a whole group of blocks, and then chooses in each block.
+
+        In reverse mode every expectation fills an array as long as next period's values, so there
+        should be few of them.
+        """
         ahead = ahead_of(unpadded(group.ravel(), count))
         by_block = jax.tree.map(lambda x: x.reshape(len(x), *group.shape).swapaxes(0, 1), ahead)
         return over_blocks(of_block, group, count, by_block)
@@ -141,7 +147,10 @@ def _on_live_points(
 
 
 def _on_all_points(problem: Problem, grid: Grid, ahead: _Ahead, size: int) -> _OnPoints:
-    """The last block reaches back into the one before, so that each is a plain slice."""
+    """Works on the whole grid, in blocks of at most `size` points.
+
+    The last block overlaps the one before it, so that each is a slice of the same length.
+    """
     count, blocks = grid.size, -(-grid.size // size)
     size = -(-count // blocks)
 
@@ -161,7 +170,10 @@ def _on_all_points(problem: Problem, grid: Grid, ahead: _Ahead, size: int) -> _O
 
 
 def backward_step(problem: Problem, later: PeriodValues, period: Array) -> Induction:
-    """Works on the whole grid or, if that is quicker, on the states that have an open choice."""
+    """Applies the Bellman operator to next period's values.
+
+    It works on the whole grid or, if that is quicker, only on the states that have an open choice.
+    """
     space, (live, size) = problem.space, blocks_to_solve(problem, problem.model.horizon or 0)
     grid = space.payoff_grid(in_period(period))
     look_ahead = functools.partial(_look_ahead, problem, later, problem.move_matters(period))

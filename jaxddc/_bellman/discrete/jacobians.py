@@ -27,17 +27,24 @@ from jaxddc._numerics.sparse_lu.choice import DenseLU, General, Krylov, KrylovBy
 # Systems up to this size are factorised. So are larger ones that are stored densely anyway.
 _DENSE_SIZE = 512
 _DENSE_SIZE_UNSTRUCTURED = 2048
+# With a subgrid, a dense Jacobian is built from tables of at most so many entries.
 _MOST_SUBGRID_ENTRIES = 2**23
+# The most entries in a row of a Jacobian that is held as a sparse matrix.
 _MOST_SUCCESSORS = 256
+# From this discount on, an iterative solve is expected to need sweeps.
 _PATIENT = 0.995
+# Up to so many choices, their terms of the Jacobian are added one by one.
 _MOST_UNROLLED = 64
+# A row has few successors if the states are at least so many times more.
 _FEW_SUCCESSORS = 8
+# The most entries of a sparse Jacobian in all.
 _MOST_SUCCESSOR_ENTRIES = 2**26
 
 Slopes = Float[Array, "choices points"]
 
 
 def _parts(function: Map) -> tuple[Moves, Int[Array, ""] | None]:
+    """Returns the moves of an operator, and its reference if the level has been taken out."""
     inner, reference = unwrapped(function)
     assert isinstance(inner, ThroughMoves)
     return inner.moves, reference
@@ -78,6 +85,7 @@ def _from_tables(moves: Moves, reference: Array | None) -> Jacobian:
 
 
 def _dense(function: Map) -> Jacobian:
+    """Returns the quicker of the two ways to write out the Jacobian."""
     moves, reference = _parts(function)
     few = moves.is_monotone and _FEW_SUCCESSORS * moves.expectation.successor_count() < moves.size
     return (_from_successors if few else _from_tables)(moves, reference)
@@ -97,12 +105,14 @@ def _entries(function: Map, x: Vector) -> Sparse:
 
 
 def _factors(structure: Structure, function: Map, slopes: Slopes) -> SparseInverse:
+    """Returns the sparse LU factors of I - J, by a plan that was made from its pattern."""
     jacobian, weights = _sparse(function, slopes)
     entries = structure.with_renewals(jacobian.entries, weights)
     return SparseInverse.of(structure.factorisation, entries, weights.shape[-1], jacobian.origin)
 
 
 def _is_dense(moves: Moves) -> bool:
+    """Whether the system is small enough for a dense LU to beat an iterative solver."""
     if moves.has_subgrid:
         entries = moves.size * moves.choices * math.prod(moves.transfer.points)
         return moves.size <= _DENSE_SIZE and entries <= _MOST_SUBGRID_ENTRIES
@@ -118,7 +128,8 @@ def _general(moves: Moves, discount: float) -> tuple[LinearSolver, General]:
     is_sparse = moves.is_monotone and width <= min(
         _MOST_SUCCESSORS, _MOST_SUCCESSOR_ENTRIES // size
     )
-    # Independent moves are applied one after another, and not as all their pairs.
+    # A product applies independent laws one after another. That can take less work than a pass over
+    # the entries, which pair each successor under one law with each under another.
     work = moves.expectation.work() + moves.choices * size
     quick = moves.is_monotone and width > NARROW and work < width * size
     solver = Iterative(_entries if is_sparse else no_entries, quick)

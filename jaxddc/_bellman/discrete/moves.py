@@ -57,12 +57,14 @@ class Moves(Record):
         return self.expectation(self.projection(values)).reshape(self.choices, -1)
 
     def at_points(self, by_origin: Float[Array, "... origins"]) -> Float[Array, "... points"]:
+        """Interpolates means from the states that moves start at to the points of the payoffs."""
         return self.transfer.spread(by_origin) if self.spreads else by_origin
 
     def __call__(self, values: Vector) -> Continuation:
         return self.at_points(self.by_origin(values))
 
     def fitted(self, by_point: Float[Array, "... points"]) -> Float[Array, "... design"]:
+        """Returns the values on the design that best fit those at the points of the payoffs."""
         return self.transfer.fitted(self.sharpened(by_point))
 
 
@@ -75,7 +77,7 @@ def moves_in(problem: Problem, period: Array | None) -> tuple[Moves, Expectation
 
 
 def dead_ends(problem: Problem, moves: Expectation, alive: Bool[Array, " points"]) -> Faults:
-    """The moves that put weight on a state with no open choice."""
+    """Returns a fault for each move that can reach a state with no open choice."""
     contraction, shape, space = moves.contraction, moves.leaving.shape, problem.space
 
     def reached() -> Array:
@@ -90,9 +92,10 @@ def dead_ends(problem: Problem, moves: Expectation, alive: Bool[Array, " points"
 
 
 def _worst_near(problem: Problem, codes: Array, shape: tuple[int, ...]) -> Array:
-    """V is interpolated across all continuous points, so it must be right at all or none.
+    """Returns, on a grid of this shape, the worst code of the design at the same discrete states.
 
-    From the design to a grid of the given shape.
+    V is interpolated across all the continuous points, so it is either right at all of them or at
+    none.
     """
     axes = problem.space.axes
     smooth = [place for place, a in enumerate(axes, 1) if not isinstance(a, IndicatorAxis)]
@@ -106,7 +109,7 @@ def anywhere_near(problem: Problem, flags: Array) -> Array:
 
 
 def faults_at_points(problem: Problem, of_moves: Faults) -> Faults:
-    """From the states that moves start at to the points of the payoffs."""
+    """Carries faults from the states that moves start at to the points of the payoffs."""
     if not problem.spreads:
         return of_moves
     shape = problem.space.payoff_grid().shape

@@ -55,6 +55,7 @@ class DiscreteChoice(Period):
 
     @functools.cached_property
     def _stationary_moves(self) -> tuple[Moves, Expectation]:
+        """The moves of a model without a horizon, which are built once and then shared."""
         return moves_in(self.problem, None)
 
     def _moves(self, period: Array | None) -> Moves:
@@ -73,7 +74,10 @@ class DiscreteChoice(Period):
         return backward_step(self.problem, later, period)
 
     def equation(self, directions: int = 0, policy: Array | None = None) -> Equation:
-        """With a `policy` of choice probabilities, the equation gives the value of following it."""
+        """Returns v = T(v) or, for the self-approximating method with that target, V's equation.
+
+        With a `policy` of choice probabilities, the equation gives the value of following it.
+        """
         problem, points = self.problem, self.problem.points(None)
         today, (moves, reports) = payoffs(problem, points), self._stationary_moves
         of_moves = reports.faults | dead_ends(problem, reports, today.alive())
@@ -144,7 +148,10 @@ class DiscreteChoice(Period):
         return Decisions(dict(points), payoffs(self.problem, points, seen), continuation, codes)
 
     def decide_on(self, future: Future, other: Problem, period: Array | None) -> Decisions:
-        """On a grid, each state's table is built only over the states that its law reads."""
+        """Returns the decisions on another scheme's grid, at less cost than for a list of states.
+
+        On a grid, the table of each state's law is built only over the states that the law reads.
+        """
         problem, space, points = self.problem, self.problem.space, other.points(period)
         if future.continuation is not None:
             if any(len(axis.names) > 1 for axis in other.space.axes):
@@ -162,7 +169,7 @@ class DiscreteChoice(Period):
         return Decisions(points, payoffs(problem, points), expected, None)
 
     def over_design(self, period: Array | None, work: Callable[[Points], PyTree]) -> PyTree:
-        """The results are zero at states that are known to have no available choice."""
+        """Applies a function to the design, giving zero at states known to have no choice."""
         if period is None or (live := live_blocks(self.problem)) is None:
             return super().over_design(period, work)
         grid, blocks = self.problem.space.grid(in_period(period)), live[period]
@@ -172,6 +179,7 @@ class DiscreteChoice(Period):
         return by_point(found, blocks, grid.size)
 
     def outlook(self, future: Future, states: Points) -> Outlook:
+        """Finds E[v'] once for each distinct state, since the shocks affect only the utility."""
         problem, (points, index) = self.problem, self.problem.distinct(states)
 
         def options(own: tuple[Array, Array], state: State) -> ChoiceValues:
@@ -199,6 +207,7 @@ class DiscreteChoice(Period):
         return Chain(moves, persistence * policy.shares[..., 0]), linear
 
     def weights(self, mass: Vector, period: Array | None) -> Float[Array, " points"]:
+        """Applies the transpose of the fit from a subgrid to the design, if there is a subgrid."""
         space = self.problem.space
         if not space.has_subgrid:
             return mass
@@ -217,7 +226,7 @@ class ExpectedValues(DiscreteChoice):
     """The same period with V as the unknown of a sieve, so that `PeriodValues` hold V by choice."""
 
     def terminal(self) -> Induction:
-        """The last period's moves meet the terminal value itself, so nothing is handed to it."""
+        """Returns zeros, since the last period works out the terminal value at its own nodes."""
         end = as_values(jnp.zeros(self.problem.choices * self.problem.space.count))
         return Induction(end, Future(None), jnp.int32(0), {}, jnp.zeros(()))
 

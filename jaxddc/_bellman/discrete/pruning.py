@@ -1,4 +1,9 @@
-"""Under a horizon, working on only those states where some choice is available."""
+"""Under a horizon, working on only those states where some choice is available.
+
+In a life-cycle model most states cannot occur in most periods: nobody has more experience than age.
+If `available` says so, and reads no parameter, the other states, which are called live, are listed
+before the solve. They are worked on in blocks of one size, so that one program serves every period.
+"""
 
 from collections.abc import Callable
 
@@ -21,11 +26,13 @@ from jaxddc._model.states import PERIOD
 
 # Below this many states over all periods, leaving some out saves less than finding them costs.
 _WORTH_PRUNING = 20_000
+# The fullest period is cut into at least so many blocks, so that emptier ones can skip most.
 _FEWEST_BLOCKS = 8
 _FEWEST_GROUPS = 16
-# Listed points share no work, so that each move takes as long as this many payoffs.
+# A list of points cannot share tables as a grid does, so each move from it takes as long as this
+# many payoffs.
 _COST_OF_LISTING = 3
-# Of the memory limit, for each number in the largest array.
+# The bytes of the memory limit that are set aside for each number in the largest array.
 _BYTES_FOR_A_NUMBER = 128
 
 # The live points of each period in blocks of one size, padded with an index past the end.
@@ -33,7 +40,10 @@ LiveBlocks = Int[Array, "periods blocks size"]
 
 
 def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
-    """By period and point, whether any choice is available, if that is known before running."""
+    """Returns whether any choice is available, by period and point.
+
+    It returns None if that cannot be known before the program runs, or is not worth finding.
+    """
     model, space = problem.model, problem.space
     if model.available is None or not space.interpolates or horizon * space.count < _WORTH_PRUNING:
         return None
@@ -52,11 +62,13 @@ def _live_points(problem: Problem, horizon: int) -> np.ndarray | None:
 
 
 def _payoffs_per_point(problem: Problem) -> int:
+    """Returns the number of choices times the number of the shocks' nodes."""
     example = jax.tree.map(lambda value: value[None], calls.example_state(problem.model))
     return sum(x.size for x in jax.eval_shape(lambda p: payoffs(problem, p).utility, example))
 
 
 def _listed(live: np.ndarray, size: int) -> LiveBlocks:
+    """Returns the indices of each period's live points, in blocks of at most this size."""
     (horizon, count), most = live.shape, max(1, int(live.sum(axis=1).max()))
     # A block is skipped if it is all padding, but on a GPU that test is a wait for the host.
     size = min(size, most if is_wide() else -(-most // _FEWEST_BLOCKS))
@@ -67,7 +79,10 @@ def _listed(live: np.ndarray, size: int) -> LiveBlocks:
 
 
 def _whole_grid_fits(problem: Problem) -> bool:
-    """The moves from a grid take no more room than those from a list of its points."""
+    """Whether the moves from all the grid's points fit in memory.
+
+    It counts those from a list of the points, which take at least as much room.
+    """
     space, grid = problem.space, problem.space.payoff_grid({PERIOD: 0})
 
     def ahead(index: Array) -> Array:
@@ -79,7 +94,7 @@ def _whole_grid_fits(problem: Problem) -> bool:
 
 
 def blocks_to_solve(problem: Problem, horizon: int) -> tuple[LiveBlocks | None, int]:
-    """The live blocks if they are quicker than the whole grid, and the most points in a block."""
+    """Returns the live blocks, or None if the whole grid is quicker, and a block's largest size."""
     per_point, live = _payoffs_per_point(problem), _live_points(problem, horizon)
     size = min(problem.space.payoff_grid().size, rows_per_chunk(per_point))
     if live is None:
@@ -94,7 +109,10 @@ def blocks_to_solve(problem: Problem, horizon: int) -> tuple[LiveBlocks | None, 
 
 
 def over_blocks(work: Callable[..., PyTree], blocks: Array, count: int, *own: PyTree) -> PyTree:
-    """Maps over blocks, and any arguments of their `own`, skipping those of only padding."""
+    """Maps `work` over blocks of indices, and over any further arguments of their `own`.
+
+    An index of `count` or more is padding. A block of nothing else is skipped, and gives zeros.
+    """
     first = jax.tree.map(lambda leaf: leaf[0], (blocks, *own))
     if len(blocks) == 1:
         return jax.tree.map(lambda leaf: leaf[None], work(*first))
@@ -104,7 +122,7 @@ def over_blocks(work: Callable[..., PyTree], blocks: Array, count: int, *own: Py
     def one(given: tuple[PyTree, ...]) -> PyTree:
         return jax.lax.cond(
             given[0].min() < count,
-            # Without a checkpoint within the branch, all that reverse mode needs would leave it.
+            # Without this checkpoint, reverse mode would store all that the branch computes.
             jax.checkpoint(lambda: hoisted(given), prevent_cse=False),
             lambda: jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), nothing),
         )
@@ -115,7 +133,7 @@ def over_blocks(work: Callable[..., PyTree], blocks: Array, count: int, *own: Py
 def in_groups(
     blocks: Int[Array, "blocks size"], count: int, numbers_per_point: int
 ) -> Int[Array, "groups blocks size"]:
-    """As few groups as memory allows, but enough that most of the padding is skipped."""
+    """Gathers blocks into as few groups as memory allows, but enough to skip most padding."""
     (length, size), fitting = blocks.shape, rows_per_chunk(numbers_per_point)
     each = max(1, min(length // _FEWEST_GROUPS, fitting // size))
     padded = jnp.pad(blocks, [(0, -length % each), (0, 0)], constant_values=count)
@@ -123,11 +141,12 @@ def in_groups(
 
 
 def unpadded(index: Int[Array, " size"], count: int) -> Int[Array, " size"]:
+    """Replaces the padding in a block by its first index, which is a valid point."""
     return jnp.where(index < count, index, index[0])
 
 
 def by_point(results: PyTree, blocks: Int[Array, "blocks size"], count: int) -> PyTree:
-    """The results of `over_blocks` on all points, with zero at those that were left out."""
+    """Returns the results of `over_blocks` at all points, with zero at those left out."""
 
     def placed(array: Array) -> Array:
         rest = array.shape[2:]

@@ -1,4 +1,8 @@
-"""Reading the pattern of a system's Jacobian from its transition, before any solve."""
+"""Planning a sparse factorisation of I - J from the transition's pattern, before any solve.
+
+A renewal is a law of the next state that many states and choices share, as after an engine is
+replaced. Treating its mean as one more unknown keeps the factors sparse.
+"""
 
 import dataclasses
 from typing import Any
@@ -22,7 +26,7 @@ _USUAL_DISCOUNT = 0.99
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
-    """A plan to factorise by. The mean under each of the `renewals` is an unknown of its own.
+    """A plan for the factorisation, in which the mean under each renewal is an extra unknown.
 
     However many states a renewal can lead to, it then costs the factors a single column.
     """
@@ -33,6 +37,7 @@ class Structure:
     def with_renewals(
         self, entries: Float[Array, "width n"], weights: Float[Array, "successors choices n"]
     ) -> Float[Array, "width all"]:
+        """Returns the Jacobian's entries with one more equation for each renewal's mean."""
         if not len(self.renewals):
             return entries
         laws = weights[:, *np.divmod(self.renewals, weights.shape[2])]
@@ -40,9 +45,10 @@ class Structure:
 
 
 def _pattern(moves: Contraction) -> tuple[np.ndarray, np.ndarray] | None:
-    """Successors and weights by flat row. Noise stands in for weights that are not yet known.
+    """Returns the successors and weights of each state and choice, if the successors are known.
 
-    So two rows are equal here only if they are equal whatever the parameters.
+    Random numbers stand in for weights that depend on the parameters. So two rows are equal here
+    only if they are equal whatever the parameters.
     """
     random = np.random.default_rng(0)
 
@@ -57,26 +63,28 @@ def _pattern(moves: Contraction) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _renewals(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One row for each widely shared law, and for each row the number of its law, or -1."""
+    """Returns a row that has each widely shared law, and the number of each row's law or -1."""
     noise = np.random.default_rng(0).uniform(1, 2, (2, len(columns), 1))
     marks = (noise[0] * columns + noise[1] * weights).sum(axis=0)
     _, firsts, kinds, counts = np.unique(marks, True, True, True)
-    # Marks only propose: a row that differs from the first of its kind keeps its own entries.
+    # Different rows may have the same hash, so each is compared with the first of its kind.
     same = ((columns == columns[:, firsts[kinds]]) & (weights == weights[:, firsts[kinds]])).all(0)
-    # Elimination finds a renewal to a single state by itself, but a GPU has only bands.
+    # Sparse elimination copes with a renewal to a single state by itself, but the banded
+    # factorisation that a GPU uses does not.
     fewest = 1 if is_wide() else 2
     shared = (counts >= _SHARED) & (np.count_nonzero(weights[:, firsts], axis=0) >= fewest)
     return firsts[shared], np.where(same & shared[kinds], (shared.cumsum() - 1)[kinds], -1)
 
 
 def likely_discount(model: Model) -> float:
+    """Returns the discount if it is a plain number, and otherwise a typical one to plan for."""
     return model.discount if isinstance(model.discount, int | float) else _USUAL_DISCOUNT
 
 
 def find_structure(
     moves: Contraction, general: choice.General, model: Model, directions: int
 ) -> Structure | None:
-    """A plan for these moves, if one beats the `general` method."""
+    """Returns a plan for these moves, if one is expected to beat the `general` method."""
     size, choices = int(np.prod(moves.sizes)), moves.choices
     width = moves.successor_count() * choices
     if not choice.worth_a_look(width, size) or (pattern := _pattern(moves)) is None:

@@ -17,7 +17,7 @@ from jaxddc._numerics.fixed_point.maps import Map, Vector
 
 
 def _taste_scale(today: Payoffs) -> Float[Array, ""]:
-    """Values that differ by much less than the taste shocks' scale lead to the same choices."""
+    """Returns the taste shocks' scale, below which a difference in values hardly matters."""
     return jnp.zeros(()) if today.maximum.scale is None else today.maximum.scale.max()
 
 
@@ -30,7 +30,8 @@ class ThroughMoves(Map):
     moves: Moves
 
     @abc.abstractmethod
-    def today(self, continuation: Continuation) -> Float[Array, " points"]: ...
+    def today(self, continuation: Continuation) -> Float[Array, " points"]:
+        """Returns the value at each point, given the continuation value of each choice there."""
 
     def __call__(self, x: Vector) -> Vector:
         return self.moves.fitted(self.today(self.moves(x)))
@@ -57,9 +58,9 @@ class Integrated(ThroughMoves):
 
 
 class OfPolicy(Integrated):
-    """The value of choosing with given probabilities P under logit shocks of scale s,
+    """The value of choosing with given probabilities P under logit shocks of scale s.
 
-    v -> sum over d of P(d) (u(d) + b E v - s log P(d)).
+        v -> sum over d of P(d) (u(d) + b E v - s log P(d))
     """
 
     probabilities: Float[Array, "choices points"]
@@ -108,7 +109,7 @@ class Expected(Map):
 
 
 class ExpectedOnDraws(Expected):
-    """For the self-approximating method, whose moves end on the design points themselves."""
+    """The operator of the self-approximating method, whose moves end on the design points."""
 
     expectation: Contraction
 
@@ -120,7 +121,7 @@ class ExpectedOnDraws(Expected):
 
 
 class ExpectedAtNodes(Expected):
-    """For a sieve, which interpolates V at every node of every move."""
+    """The operator of a sieve, which interpolates V at every node of every move."""
 
     interpolation: Contraction
     weights: Float[Array, "unknowns nodes"]

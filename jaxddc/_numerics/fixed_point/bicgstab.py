@@ -21,6 +21,18 @@ _PATIENCE = 100
 
 
 class _Recurrence(NamedTuple):
+    """The state of the iteration, with one column for each right side.
+
+    Attributes:
+        x: The solution so far.
+        residual: b - A x, as the recurrence updates it.
+        direction: The direction of the next step.
+        overlap: The inner product of the residual with the fixed shadow vector.
+        length: The residual's length.
+        milestone: That length when it last fell by a factor of ten.
+        patience: The steps that are left before the iteration gives up.
+    """
+
     x: Block
     residual: Block
     direction: Block
@@ -35,6 +47,7 @@ def _dot(a: Block, b: Block) -> BySide:
 
 
 def lengths(block: Block) -> BySide:
+    """Returns the Euclidean length of each column."""
     return jnp.sqrt(_dot(block, block))
 
 
@@ -43,7 +56,11 @@ def _ratio(a: Array, b: Array) -> Array:
 
 
 def _noise(size: int) -> Float[Array, "1 n"]:
-    """A hash of the index. The usual shadow, the first residual, stalls far more often."""
+    """Returns a fixed vector that looks random, made by hashing each index.
+
+    It serves as the method's shadow residual. The usual choice, the first residual, stalls far more
+    often.
+    """
     bits = jnp.arange(1, size + 1, dtype=jnp.uint32)[None]
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
@@ -51,7 +68,7 @@ def _noise(size: int) -> Float[Array, "1 n"]:
 
 
 def bicgstab(apply: Callable[[Block], Block], right: Block, goal: BySide) -> Block:
-    """Brings the length of each side's residual below its goal, if it can."""
+    """Solves `apply(x) = right`, until each side's residual is below its goal or stalls."""
     shadow = _noise(len(right)).astype(right.dtype)
 
     def step(state: _Recurrence) -> _Recurrence:

@@ -17,13 +17,14 @@ from jaxddc._numerics.fixed_point.solvers import Guess, Progress, Solver, search
 
 
 class Settled(Guess):
-    """The fixed point itself, from an earlier search. Another need not even be compiled."""
+    """A start that is the fixed point itself, so that no search is run or even compiled."""
 
 
 @eqx.filter_custom_jvp
 def _as_fixed_point(
     function: Map, x: Vector, guess: Guess | None, *, linear: LinearSolver
 ) -> Vector:
+    """Returns `x` unchanged, with the derivatives that it has as the map's fixed point."""
     return x
 
 
@@ -31,6 +32,7 @@ def _as_fixed_point(
 def _implicit_derivative(
     primals: tuple[Map, Vector, Guess | None], tangents: Any, *, linear: LinearSolver
 ) -> tuple[Vector, Vector]:
+    """Solves (I - f_x) dx = f_theta dtheta, or with a `Guess.slack` improves a guess of dx."""
     # The rule calls the function it defines, which makes derivatives of every order exact.
     (function, _, guess), x = primals, _as_fixed_point(*primals, linear=linear)
     _, change = eqx.filter_jvp(lambda function: function(x), primals[:1], tangents[:1])

@@ -1,4 +1,8 @@
-"""Matrix-free solves of (I - J) x = b: quickly by BiCGSTAB where that suits, surely by GMRES."""
+"""Solving (I - J) y = b from products with J alone, for systems too large to factorise.
+
+BiCGSTAB is tried first where products are cheap. GMRES, which is slower but does not break down,
+solves the other systems and finishes any that BiCGSTAB leaves.
+"""
 
 from collections.abc import Callable
 
@@ -15,7 +19,8 @@ from jaxddc._numerics.fixed_point.maps import Map, Vector, linearised
 from jaxddc._numerics.fixed_point.sweeps import preconditioner
 from jaxddc._numerics.sparse import Sparse
 
-# BiCGSTAB's own residual drifts from the true one, so it is restarted from that.
+# The residual that BiCGSTAB updates drifts from the true one, so the method is restarted from the
+# true residual, at most so many times.
 _RESTARTS = 3
 
 SparseJacobian = Callable[[Map, Vector], Sparse | None]
@@ -27,6 +32,8 @@ def no_entries(function: Map, x: Vector) -> None:
 
 
 class _System(Record):
+    """The matrix I - f'(x), with its `sparse` entries if those have been written out."""
+
     function: Map
     x: Vector
     sparse: Sparse | None
@@ -37,6 +44,7 @@ class _System(Record):
 def _surely(
     problem: _System, right: Vector, tolerance: Array, transposed: bool
 ) -> tuple[Vector, Bool[Array, ""]]:
+    """Returns the solution by preconditioned GMRES, and whether it meets the tolerance."""
     sparse = problem.sparse or problem.entries(problem.function, problem.x)
     apply = linearised(problem.function, problem.x, transposed)
     return gmres(apply, right, tolerance, preconditioner(apply, sparse, transposed))
@@ -45,7 +53,11 @@ def _surely(
 def _quickly(
     problem: _System, right: Block, transposed: bool
 ) -> tuple[Block, Bool[Array, " sides"]]:
-    """Sides that BiCGSTAB does not finish go on to GMRES, one at a time."""
+    """Returns the solution for each right side, and whether it meets the tolerance.
+
+    BiCGSTAB works on all the sides at once. Those that it does not finish go on to GMRES, one at a
+    time.
+    """
     sparse = problem.sparse
 
     def apply(block: Block) -> Block:
@@ -70,7 +82,8 @@ def _quickly(
         left = jnp.where((lengths(following) < lengths(residual) / 10).any(), left - 1, 0)
         return jnp.where(better, trial, x), jnp.where(better, following, residual), left
 
-    # A Krylov step carries information one link, where a sweep carries it all along a drift.
+    # A Krylov step passes information only between neighbouring states. If the chain drifts one
+    # way, BiCGSTAB is therefore skipped for GMRES, whose sweeps pass it along the whole chain.
     tries = jnp.where(False if sparse is None else sparse.drifts(), 0, _RESTARTS)
     start: tuple[Array, ...] = jnp.zeros_like(right), right, tries
     x, residual, _ = jax.lax.while_loop(
@@ -99,12 +112,12 @@ def solve_iteratively(
     tolerance: Array | float,
     transposed: bool,
 ) -> tuple[Vector, Bool[Array, ""]]:
-    """The solution, and whether its true residual is within the relative tolerance.
+    """Returns the solution, and whether its true residual is within the relative tolerance.
 
     Under `vmap`, right sides that share the matrix are solved as one block. Not differentiable.
     """
 
-    # Quick products need no entries, which are then written out only if GMRES takes over.
+    # If products with J are quick, its entries are written out only when GMRES needs them.
     sparse = None if quick_products else entries(function, x)
 
     def one(problem: _System, right: Vector) -> tuple[Vector, Array]:

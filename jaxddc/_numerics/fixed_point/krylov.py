@@ -1,4 +1,8 @@
-"""Restarted GMRES that judges itself by the true residual."""
+"""Restarted GMRES, which solves A x = b from products with A.
+
+Each cycle finds the correction with the smallest residual among the combinations of r, A r, A A r
+and so on, where r is the residual so far. Convergence is judged by the true residual, b - A x.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -46,7 +50,10 @@ def _divide(a: Array, b: Array) -> Array:
 
 
 def _in_turn(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]:
-    """Modified Gram-Schmidt, which reads only the first `count` vectors of the basis."""
+    """Returns the vector less its projection on the basis, and that projection's weights.
+
+    This is modified Gram-Schmidt, which reads only the first `count` vectors of the basis.
+    """
 
     def remove(i: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         vector, overlaps = carry
@@ -57,7 +64,10 @@ def _in_turn(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]
 
 
 def _all_at_once(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]:
-    """Classical Gram-Schmidt, which has no loop. It is as accurate when it is done twice."""
+    """Does the same by classical Gram-Schmidt, which has no loop and so suits a GPU.
+
+    Done twice, it is as accurate as the modified method.
+    """
     filled, overlaps = jnp.arange(len(basis)) < count, jnp.zeros(len(basis), vector.dtype)
     for _ in range(2):
         more = jnp.where(filled, matmul(basis, vector), 0)
@@ -66,7 +76,7 @@ def _all_at_once(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Ar
 
 
 def _extend(apply: Operator, state: _Arnoldi) -> _Arnoldi:
-    """Adds one vector to the basis, and rotates its column into the triangle."""
+    """Adds one vector to the basis, and updates the QR factors by a Givens rotation."""
     j, orthogonalise = state.filled, _all_at_once if is_wide() else _in_turn
     vector, column = orthogonalise(apply(state.basis[j]), state.basis, j + 1)
     length, places = _norm(vector), jnp.arange(len(column))
@@ -85,7 +95,10 @@ def _extend(apply: Operator, state: _Arnoldi) -> _Arnoldi:
 
 
 def _cycle(apply: Operator, residual: Vector, goal: Array, basis: Array) -> tuple[Vector, Array]:
-    """The best correction within one Krylov space. The basis is reused to spare clearing it."""
+    """Returns the best correction within one Krylov space, and the array of its basis.
+
+    The next cycle writes over that array, which saves clearing a new one.
+    """
     length, empty = _norm(residual), jnp.zeros((len(basis),) * 2, residual.dtype)
     state = jax.lax.while_loop(
         lambda s: (s.filled < len(basis) - 1) & (length * jnp.abs(s.last_row[0]) > goal),

@@ -66,6 +66,7 @@ class LinearSolver(abc.ABC):
 
 
 def _by_differentiation(function: Map) -> Jacobian:
+    """Returns the function that writes out J by multiplying it with each unit vector."""
     return lambda x, slopes: map_rows(function.derivative(x, slopes), jnp.eye(len(x))).T
 
 
@@ -88,7 +89,11 @@ class Dense(LinearSolver):
 
 
 def refined(inverse: Inverse) -> Solve:
-    """Corrects a solution by its true residual until that is rounding; NaN if it never is."""
+    """Returns a solver that improves an approximate inverse by iterative refinement.
+
+    It corrects the solution by its true residual until that is down to rounding, and gives NaN if
+    it never is.
+    """
 
     def solve(apply: Operator, right: Vector, transposed: bool) -> Vector:
         def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:

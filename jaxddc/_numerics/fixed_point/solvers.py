@@ -62,23 +62,31 @@ class Progress(NamedTuple):
 
 
 class _Schedule(Record):
-    """Which kind of step comes next. It is carried along with the iterate."""
+    """A rule for which kind of step comes next. Its state is carried with the iterate."""
 
     # Whether any step can be Newton's, and so needs compiling.
     uses_newton: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def wants_newton(self, state: Progress) -> Array: ...
+    def wants_newton(self, state: Progress) -> Array:
+        """Returns whether the step from this point is Newton's."""
 
     def review(self, state: Progress, limit: Array) -> tuple[Progress, "_Schedule"]:
-        """Where to go on from, after a step has led to `state`; by Newton only from that itself."""
+        """Returns the point to go on from after a step has led to `state`, and the new schedule.
+
+        If that is an earlier point, the next step must not be Newton's, since the slopes at hand
+        are those of `state`.
+        """
         return state, self
 
     def gives_up(self, state: Progress) -> Array | bool:
+        """Returns whether the search should end without an answer."""
         return False
 
 
 class _Successive(_Schedule):
+    """Every step is one of successive approximation."""
+
     uses_newton: ClassVar[bool] = False
 
     def wants_newton(self, state: Progress) -> Array:
@@ -86,7 +94,7 @@ class _Successive(_Schedule):
 
 
 class _AlwaysNewton(_Schedule):
-    """Gives up after `patience` steps in a row that come no closer."""
+    """Every step is Newton's. It gives up after `patience` in a row that come no closer."""
 
     patience: int = eqx.field(static=True)
 
@@ -98,7 +106,14 @@ class _AlwaysNewton(_Schedule):
 
 
 class _Restarts(_Schedule):
-    """Newton's steps from the `safe` iterate, which successive ones move on `until` a step."""
+    """Newton's steps, with a return to successive approximation whenever they fail.
+
+    Attributes:
+        patience: The steps without progress after which an attempt by Newton has failed.
+        safe: The last point that successive approximation reached, to which a failure returns.
+        until: The step at which Newton's method takes over again.
+        burst: The number of successive steps after the next failure. It grows each time.
+    """
 
     patience: int = eqx.field(static=True)
     safe: Progress
@@ -123,7 +138,11 @@ class _Restarts(_Schedule):
 def _measure(
     x: Vector, residual: Vector, scale: Array, previous: Progress, newton: Array, tol: Array | float
 ) -> Progress:
-    """Stops at the tolerance, or at rounding level once steps of this kind no longer gain."""
+    """Returns the progress at a new point, which `newton` says how the search reached.
+
+    The point is accepted if its error is within the tolerance. It is also accepted if the residual
+    is as small as rounding allows and steps of this kind have stopped gaining.
+    """
     gain, wait = jnp.where(newton, 0.7, 1.0), jnp.where(newton, 1, 100)
     sizes = jnp.maximum(jnp.abs(x) + scale, jnp.finfo(x.dtype).tiny)
     # A reduction may drop NaN, so it is made infinite first.
@@ -149,7 +168,8 @@ class Solver(abc.ABC):
             raise ModelError(f"tol must be None or a plain number, 0 or more, not {self.tol!r}.")
 
     @abc.abstractmethod
-    def _schedule(self, function: Map, linear: LinearSolver, start: Progress) -> _Schedule: ...
+    def _schedule(self, function: Map, linear: LinearSolver, start: Progress) -> _Schedule:
+        """Returns this solver's rule for the kind of each step."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -186,7 +206,8 @@ class Hybrid(Solver):
 
     def _schedule(self, function: Map, linear: LinearSolver, start: Progress) -> _Schedule:
         if function.is_monotone and linear.has_exact_steps:
-            # Under a hard max, a step may mend only one unknown.
+            # Newton's method is then policy iteration, which needs no safeguard. Under a hard max a
+            # step may correct the choice at only one state, so it is given many steps.
             return _AlwaysNewton(50 + len(start.x))
         zero = jnp.zeros((), int)
         return _Restarts(30 if function.is_monotone else 10, start, zero, zero + 20)
@@ -223,7 +244,7 @@ def search(
         if newton is not None:
             # An iterative solve need only keep up with the quadratic convergence around it.
             forcing = jnp.maximum(jnp.minimum(state.error, 1e-3), 0.01 * tol / state.error)
-            # Under vmap, rows that have ended come here too.
+            # Under `vmap` this also runs for rows that have ended, which need no linear solve.
             bold = following.wants_newton(state) & going(state, following) & going(last, schedule)
             move = loops.only_if(bold, lambda right: newton(x, slopes, right, forcing), move)
         return state, following, state.x + move, goal

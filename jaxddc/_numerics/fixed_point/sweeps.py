@@ -1,8 +1,9 @@
-"""Sweeps over all the unknowns, to precondition systems that mix slowly.
+"""Sweeps over all the unknowns, to precondition the systems of chains that mix slowly.
 
-A Krylov step carries information one link. A Gauss-Seidel sweep carries it along the whole order of
-the unknowns, which turns a chain that only drifts forward into a few iterations. But it goes an
-entry at a time, so a GPU makes many of Jacobi's sweeps instead, each of which is one wide step.
+A Krylov step passes information only between states that are one move apart. A Gauss-Seidel sweep
+passes it along the whole order of the unknowns, so a chain that only drifts forward takes a few
+iterations. But such a sweep handles one entry at a time. A GPU therefore makes many of Jacobi's
+sweeps instead, each of which handles all entries at once.
 """
 
 import jax
@@ -16,7 +17,7 @@ from jaxddc._numerics.indexing import IN_BOUNDS, read, write
 from jaxddc._numerics.loops import each
 from jaxddc._numerics.sparse import Sparse
 
-# The sweeps in a run: through the map itself, and over entries, which takes a single kernel.
+# The number of sweeps in a run: by products with the map itself, and over the Jacobian's entries.
 _RUN, _JACOBI_RUN = 8, 48
 _MOST_DOUBLINGS = 7
 # A sweep goes this share of the way. Whole steps could cancel out on a chain with a cycle.
@@ -26,9 +27,9 @@ _DAMPING = 0.9
 def preconditioner(
     apply: Operator, jacobian: Sparse | None, transposed: bool
 ) -> Preconditioner | None:
-    """An approximate inverse of `apply`, which is I minus the Jacobian or its transpose.
+    """Returns an approximate inverse of `apply`, which is I - J or its transpose, if one pays.
 
-    Sweeps over the Jacobian's entries ignore its origin.
+    Sweeps over the Jacobian's entries leave out its `origin`, the column that takes out the level.
     """
     if jacobian is None:
         # GMRES's own work on a vector takes a GPU several times as many steps as `apply` does.
@@ -43,14 +44,14 @@ def preconditioner(
 
 
 def _run(apply: Operator, right: Vector, start: Vector, length: int) -> Vector:
-    """A fixed number of Richardson's steps, which add to x a share of `right - apply(x)`."""
+    """Takes a fixed number of Richardson's steps, which add to x a share of b - A x."""
     return jax.lax.scan(
         lambda x, _: (x + _DAMPING * (right - apply(x)), None), start, length=length, unroll=_RUN
     )[0]
 
 
 def _jacobi(columns: Array, entries: Array, diagonal: Vector, transposed: bool) -> Preconditioner:
-    """Each cycle of GMRES that is not enough doubles the number of sweeps."""
+    """Returns a preconditioner of Jacobi's sweeps, whose number doubles with each GMRES cycle."""
 
     def of_others(x: Vector) -> Vector:
         return (entries * x.at[columns].get(**IN_BOUNDS)).sum(axis=0)
@@ -69,6 +70,7 @@ def _jacobi(columns: Array, entries: Array, diagonal: Vector, transposed: bool) 
 def _gauss_seidel(
     columns: Array, entries: Array, diagonal: Vector, transposed: bool
 ) -> Preconditioner:
+    """Returns a preconditioner that sweeps once through each triangle of the Jacobian."""
     width, targets, weights = (
         columns.shape[1],
         columns.ravel(),
