@@ -1,8 +1,8 @@
 """The estimate of a solution's error, and the warning that it may call for.
 
-`gather` finds the errors at many states: by comparison with a finer solution if one fits in memory,
+`gather_evidence` finds the errors at many states: by comparison with a finer solution if one fits in memory,
 and otherwise from a sample of Bellman residuals. `verdict_on` sets them against their limits, and
-`complaint` puts a failure into words.
+`warning_about` puts a failure into words.
 """
 
 import dataclasses
@@ -24,11 +24,10 @@ from jaxddc._accuracy.verdict import (
     judge,
 )
 from jaxddc._approximation.axes import Grid
-from jaxddc._approximation.descriptions import describe
 from jaxddc._approximation.integration import MonteCarlo, Sobol
 from jaxddc._approximation.ladder.ladder import Ladder
 from jaxddc._approximation.ladder.steps import is_for_jumps
-from jaxddc._approximation.methods import Method, Scheme
+from jaxddc._approximation.methods import Method, Scheme, describe
 from jaxddc._approximation.state_scales import Ruler
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import Status, TooLarge
@@ -96,7 +95,7 @@ def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:
     states = {name: x[None] for name, x in Grid(comparison.probes(fine.space)).flat().items()}
     if model.horizon is not None:
         states[PERIOD] = jnp.asarray(comparison.judged_periods(model.horizon))[:, None]
-    return *comparison.where_it_goes(model, fine.space, errors), states, status
+    return *comparison.weighted_by_visits(model, fine.space, errors), states, status
 
 
 def _by_sampling(own: Evaluator, scheme: Scheme) -> tuple:
@@ -107,7 +106,7 @@ def _by_sampling(own: Evaluator, scheme: Scheme) -> tuple:
     return errors, errors.mass, {name: x[None] for name, x in states.items()}, status
 
 
-def gather(own: Evaluator, smoothed: bool) -> Evidence:
+def gather_evidence(own: Evaluator, smoothed: bool) -> Evidence:
     """Returns the evidence on a solution's error.
 
     With `smoothed`, the method's smoothing counts as part of the model, and not as an error.
@@ -130,9 +129,9 @@ def verdict_on(evidence: Evidence) -> Verdict:
         return judge(xp, errors, density, hard_max, leeway)
 
 
-def passes(evidence: Evidence, verdict: Verdict, share: float = _MARGIN) -> bool:
+def passes(evidence: Evidence, verdict: Verdict) -> bool:
     """Whether the model has no fault, and the errors are safely within their limits."""
-    return bool(not np.asarray(evidence.status) and verdict.excess.max() <= share)
+    return bool(not np.asarray(evidence.status) and verdict.excess.max() <= _MARGIN)
 
 
 def _spans(model: Model, evidence: Evidence, chosen: Numbers) -> dict[str, tuple[float, float]]:
@@ -161,7 +160,7 @@ def narrow_states(
     return found
 
 
-def complaint(model: Model, evidence: Evidence, verdict: Verdict, used: Method) -> str:
+def warning_about(model: Model, evidence: Evidence, verdict: Verdict, used: Method) -> str:
     """Returns the warning that says why a solution does not pass, and what to do about it."""
     method, kept = describe(used), f", smoothing={used.smoothing!r}" * bool(used.smoothing)
     if status := int(evidence.status):

@@ -67,7 +67,7 @@ def _cell_sizes(model: Model, space: Space) -> np.ndarray:
     return functools.reduce(np.multiply.outer, map(widths, space.axes))
 
 
-def newcomers(fine: Problem, alive: Array) -> Float[Array, " design"]:
+def _newcomers(fine: Problem, alive: Array) -> Float[Array, " design"]:
     """Returns the weights of agents who are spread evenly over the states with an open choice."""
     sizes = jnp.where(alive, jnp.asarray(_cell_sizes(fine.model, fine.space).ravel(), float), 0)
     return sizes / sizes.sum()
@@ -128,7 +128,7 @@ def _gaps(own: _Side, fine: Problem, better: Decisions, period: Array | None) ->
     )
     values, value, probability, control = jax.tree.map(lambda x: jnp.where(alive, x, 0), gaps)
     unit = jnp.zeros(()) if taste is None else taste.min()
-    return Errors(values, value, probability, newcomers(fine, alive), unit, control)
+    return Errors(values, value, probability, _newcomers(fine, alive), unit, control)
 
 
 def _long_run(fine: Period, policy: Policy, reference: Array, first: Vector) -> Vector:
@@ -193,10 +193,8 @@ def _finite(own: Evaluator, fine: Period, horizon: int) -> tuple[Errors, Int[Arr
 
 def compare(own: Evaluator, fine: Problem) -> tuple[Errors, Int[Array, ""]]:
     """Returns the errors at the probes, and the status of any fault that only they reveal."""
-    horizon, period = (
-        fine.model.horizon,
-        period_of(fine.integrated() if fine.holds_expected_nodes else fine),
-    )
+    horizon = fine.model.horizon
+    period = period_of(fine.integrated() if fine.holds_expected_nodes else fine)
     errors, status = _infinite(own, period) if horizon is None else _finite(own, period, horizon)
     return errors._replace(unit=errors.unit.min()), status
 
@@ -211,7 +209,7 @@ def _blurred(mass: Array, axis: int) -> Array:
     return jnp.moveaxis((padded[:-2] + padded[2:]) / 4 + moved / 2, 0, axis)
 
 
-def where_it_goes(
+def weighted_by_visits(
     model: Model, space: Space, errors: Errors
 ) -> tuple[Errors, Float[Array, "periods states"]]:
     """Returns the errors with weights that say how much each state matters, and their density.

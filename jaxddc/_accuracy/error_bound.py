@@ -115,10 +115,8 @@ def residual_and_bound(solution: Evaluator, count: int) -> tuple[Array, Array]:
         residual = jnp.where(jnp.isnan(each).any(), jnp.nan, each.max())
     else:
         residual = _search(sizes, domains(model), count)
-    residual, discount = (
-        margin * residual + solution.tables.taint,
-        bounding_discount(problem, solution.tables),
-    )
+    residual = margin * residual + solution.tables.taint
+    discount = bounding_discount(problem, solution.tables)
     if model.horizon is None:
         return residual, residual / (1 - discount)
     powers = discount ** jnp.arange(model.horizon, dtype=float)

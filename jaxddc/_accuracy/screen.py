@@ -124,7 +124,7 @@ def _spline_tail(problem: Problem, basis: BSpline, tables: Tables) -> Array | fl
     return tail
 
 
-def doubt(problem: Problem, tables: Tables, leaving: Array) -> Float[Array, ""] | float:
+def quick_error_ratio(problem: Problem, tables: Tables, leaving: Array) -> Float[Array, ""] | float:
     """Returns a generous estimate of the error of choice probabilities, relative to its limit.
 
     Below 1, the solution needs no further check.

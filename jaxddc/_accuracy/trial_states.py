@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxddc._approximation.axes import Points
 from jaxddc._approximation.bases import CustomBasis
 from jaxddc._bellman.problem import Problem
-from jaxddc._dynamics.simulation import lives
+from jaxddc._dynamics.simulation import simulate_paths
 from jaxddc._model.model import domains
 from jaxddc._model.states import PERIOD, Discrete, Domain, admit_all
 from jaxddc._solvers.evaluation import Evaluator
@@ -91,5 +91,5 @@ def visited_states(
 ) -> Points:
     """Returns the states, by period and agent, of agents who start anywhere."""
     problem, keys = solution.problem, jax.random.split(jax.random.key(0), (agents, periods))
-    paths = lives(solution, _first_states(problem, agents), keys, exploring)[0]
+    paths = simulate_paths(solution, _first_states(problem, agents), keys, exploring)[0]
     return {name: paths[name].T for name in domains(problem.model)}

@@ -20,13 +20,12 @@ from jaxddc._api.ridge_basis import localised
 from jaxddc._api.solution import Solution, evidence_on
 from jaxddc._api.solve import solve
 from jaxddc._approximation.bases import BSpline, Chebyshev, Smolyak
-from jaxddc._approximation.descriptions import describe
 from jaxddc._approximation.integration import Sobol
 from jaxddc._approximation.ladder.family import TENSOR_STATES
 from jaxddc._approximation.ladder.ladder import Ladder
 from jaxddc._approximation.ladder.sequences import sequences
 from jaxddc._approximation.ladder.steps import is_for_jumps, largest_size
-from jaxddc._approximation.methods import FIXED_KEY, Exact, Sieve
+from jaxddc._approximation.methods import FIXED_KEY, Exact, Sieve, describe
 from jaxddc._errors import ModelError, SolveError, Status, TooLarge
 from jaxddc._jax.roughness import Roughness
 from jaxddc._jax.trees import compiled, is_traced
@@ -144,6 +143,7 @@ def _growing(trials: _Candidates, method: Method | None) -> Search:
 
 def _localising(trials: _Candidates, usual: Sieve) -> Search:
     """Yields bases for many states, each placed where the last solution's agents go."""
+
     def sieve(basis: Any, nodes: int) -> Sieve:
         return Sieve(basis, Sobol(nodes, FIXED_KEY), shock_integration=usual.shock_integration)
 
@@ -170,7 +170,7 @@ def _searches(trials: _Candidates) -> list[Search]:
     return searches[::-1] if dimensions <= _FEW_FOR_SMOLYAK else searches
 
 
-def _passing(trials: _Candidates) -> Method:
+def _first_that_passes(trials: _Candidates) -> Method:
     """Returns the first method whose errors, where the state goes, are within the aim."""
     for search in _searches(trials):
         try:
@@ -230,4 +230,4 @@ def refine(
     Sieve(Chebyshev(1), **sieve_options)
     model, sieve_options = current((model, sieve_options))
     trials = _Candidates(model, with_one_row(model, theta, covariates, "refine"), sieve_options)
-    return as_given(_passing(trials) if tol is None else _within_bound(trials, tol))
+    return as_given(_first_that_passes(trials) if tol is None else _within_bound(trials, tol))

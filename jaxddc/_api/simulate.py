@@ -22,7 +22,7 @@ from jaxddc._api.solution import Solution
 from jaxddc._api.states import as_placed
 from jaxddc._approximation.integration import require_key
 from jaxddc._data.numerals import CHOICE_INDEX, names_resemble_indices
-from jaxddc._dynamics.simulation import Paths, lives
+from jaxddc._dynamics.simulation import Paths, simulate_paths
 from jaxddc._errors import (
     ModelError,
     SolveError,
@@ -59,12 +59,12 @@ _FOUND_BEFORE_MOVING = (
 )
 
 
-def _lives(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Array]:
+def _paths_under(one: Solution, people: People, keys: PRNGKeyArray) -> tuple[Paths, Array]:
     """Returns the paths of agents who follow one solution, with their covariates and type.
 
     `keys` are by agent and period, as are the paths and their status.
     """
-    (paths, status), situation = lives(evaluator_of(one), people, keys), situation_of(one)
+    (paths, status), situation = simulate_paths(evaluator_of(one), people, keys), situation_of(one)
     if names_resemble_indices(one._model.choices):
         paths[CHOICE_INDEX] = paths["choice"]
     traits = {n: x[:, None] for n, x in people.items() if n not in paths} | situation.covariates
@@ -92,7 +92,7 @@ def _simulate(
         (rows, solved), shares = population.rows_of(people), population.shares_of(people)
         types = jax.vmap(draw_type)(keys[:, 0], shares)
         paths, status = population.by_member(
-            lambda one, some: _lives(one, *some), rows, types, (people, keys), periods
+            lambda one, some: _paths_under(one, *some), rows, types, (people, keys), periods
         )
         return paths, calls.worst(
             status,
@@ -117,6 +117,7 @@ def _check_names(solution: Solution, added: Iterable[str]) -> None:
 
 def _shock_count(solution: Solution) -> int:
     """Returns how many numbers one agent's shocks take in one period."""
+
     def example() -> Array:
         shapes = shock_shapes(*solution._inputs.like_one_row().unpack()[:2])
         return jnp.zeros(sum(shock.size for shock in shapes.values()))

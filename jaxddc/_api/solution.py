@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._accuracy import uncertainty
-from jaxddc._accuracy.check import Evidence, gather, verdict_on
+from jaxddc._accuracy.check import Evidence, gather_evidence, verdict_on
 from jaxddc._accuracy.report import Accuracy, accuracy, with_estimates
 from jaxddc._accuracy.uncertainty import Band
 from jaxddc._api.batch_indexing import (
@@ -26,9 +26,8 @@ from jaxddc._api.batch_indexing import (
 )
 from jaxddc._api.population import of_solutions
 from jaxddc._api.states import as_placed, read_states
-from jaxddc._approximation.descriptions import describe
 from jaxddc._approximation.ladder.ladder import Ladder
-from jaxddc._approximation.methods import Method, Scheme
+from jaxddc._approximation.methods import Method, Scheme, describe
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import DataError, ModelError, Status, require_count, require_option
 from jaxddc._jax.lengths import is_known
@@ -354,6 +353,7 @@ def _band(
     uniform: bool,
 ) -> Band:
     """Returns the confidence band of a quantity, for one solution or for each in a batch."""
+
     def of_one(one: Solution) -> Band:
         model, theta, _, solver = one._inputs.unpack()
         evaluator = evaluator_of(one)
@@ -380,15 +380,16 @@ def _standard_error(solution: Solution, quantity: Quantity, state: PyTree, all_s
 
 @compiled
 def evidence_on(solution: Solution, smoothed: bool) -> Evidence:
-    """Returns the evidence on one solution's error; see `gather`."""
-    return gather(evaluator_of(solution), smoothed)
+    """Returns the evidence on one solution's error; see `gather_evidence`."""
+    return gather_evidence(evaluator_of(solution), smoothed)
 
 
 @compiled
 def _estimates(solution: Solution) -> list[Array]:
     """Returns the estimated errors within a program, as a batch or a traced solution needs."""
+
     def of_one(one: Solution) -> list[Array]:
-        verdict = verdict_on(gather(evaluator_of(one), smoothed=False))
+        verdict = verdict_on(gather_evidence(evaluator_of(one), smoothed=False))
         return [each + one._tables.taint for each in verdict.estimates(one._model)]
 
     return for_each(jax.lax.stop_gradient(solution), of_one)

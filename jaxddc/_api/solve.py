@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxddc._accuracy.check import complaint, passes, verdict_on
-from jaxddc._accuracy.screen import doubt
+from jaxddc._accuracy.check import passes, verdict_on, warning_about
+from jaxddc._accuracy.screen import quick_error_ratio
 from jaxddc._api import heterogeneity
 from jaxddc._api.arguments import Initial, attempt_from, check_arguments, with_covariates
 from jaxddc._api.solution import Solution, evidence_on, new_solution
@@ -46,7 +46,11 @@ def _solve(
     tables = stamp(problem, outcome, strict)
     if not plain:
         return tables, None, 0.0
-    return tables, (leaving := outcome.leaving()), doubt(problem, outcome.tables, leaving)
+    return (
+        tables,
+        (leaving := outcome.leaving()),
+        quick_error_ratio(problem, outcome.tables, leaving),
+    )
 
 
 def _check(solution: Solution) -> str | None:
@@ -54,7 +58,7 @@ def _check(solution: Solution) -> str | None:
     evidence = evidence_on(solution, smoothed=True)
     if passes(evidence, verdict := verdict_on(evidence)):
         return None
-    return complaint(solution._model, evidence, verdict, solution.method)
+    return warning_about(solution._model, evidence, verdict, solution.method)
 
 
 def _solve_one(
@@ -68,7 +72,7 @@ def _solve_one(
 ) -> tuple[Solution, list[str]]:
     """Returns one solution and the warnings that it calls for. A plain call raises on failure."""
     plain = strict and not is_traced((theta, method, initial))
-    tables, leaving, doubtful = _solve(model, theta, method, solver, initial, strict, plain)
+    tables, leaving, error_ratio = _solve(model, theta, method, solver, initial, strict, plain)
     if leaving is None or is_traced(tables):
         return new_solution(tables, model, theta, method, solver), []
     # This is put together while the solve is still running.
@@ -81,7 +85,7 @@ def _solve_one(
             "and is held there, which changes the answer. Widen the bounds, or clip the "
             "transition yourself if they are part of the model."
         )
-    if check and not np.asarray(doubtful) < 1 and (message := _check(solution)):
+    if check and not np.asarray(error_ratio) < 1 and (message := _check(solution)):
         doubts.append(message)
     return solution, doubts
 

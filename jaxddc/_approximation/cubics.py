@@ -75,6 +75,7 @@ def _slope_matrix(count: int) -> Float[np.ndarray, "count count"]:
 
 def _slopes(values: Float[Array, "... count"]) -> Float[Array, "... count"]:
     """Returns the slopes of the cubic spline through values along the last axis."""
+
     def mixed(some: Array, matrix: np.ndarray) -> Array:
         return einsum("...m,km->...k", some, opaque(matrix))
 
@@ -95,7 +96,7 @@ def _slopes(values: Float[Array, "... count"]) -> Float[Array, "... count"]:
     return jnp.concatenate(pieces, axis=-1)
 
 
-def _tamed(slopes: Array, values: Array) -> Array:
+def _limited(slopes: Array, values: Array) -> Array:
     """Returns the slopes, limited by Hyman's filter so that the spline does not overshoot.
 
     Beside a steep fall a spline overshoots, and a search for controls would seek that out. The
@@ -122,7 +123,7 @@ def coefficients(values: Float[Array, "... count"], linear: bool) -> Float[Array
     If the result must be `linear` in the values, the slopes are not limited and the spline may
     overshoot.
     """
-    slopes = _slopes(values) if linear else _tamed(_slopes(values), values)
+    slopes = _slopes(values) if linear else _limited(_slopes(values), values)
     return jnp.stack([values, slopes], axis=-1).reshape(*values.shape[:-1], -1)
 
 

@@ -1,13 +1,15 @@
 """The three ways to make the Bellman equation finite, and the one scheme they all reduce to."""
 
+import dataclasses
 import numbers
 from typing import Any, Literal, get_args
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxddc._approximation.bases import Basis, BSpline
+from jaxddc._approximation.bases import Basis, BSpline, CustomBasis
 from jaxddc._approximation.integration import (
     Integration,
     MonteCarlo,
@@ -29,6 +31,8 @@ Smoothing = float | Literal["auto"]
 
 # Plain NumPy, so that importing the package starts no device.
 FIXED_KEY: Any = np.zeros(2, np.uint32)
+# The settings that `describe` shows without their names.
+_POSITIONAL = {"basis", "size", "degree", "level", "n", "key", "draws", "integration"}
 
 
 class _Method(eqx.Module):
@@ -266,3 +270,24 @@ def as_method(model: Model, scheme: Scheme) -> Sieve | Exact:
         memory_limit=scheme.memory_limit,
         search=search,
     )
+
+
+def describe(setting: object, as_code: bool = False) -> str:
+    """Returns a method, or one of its settings, as the call that would state it.
+
+    Settings that have their defaults are left out, and every random key is shown alike. With
+    `as_code`, the text can be pasted into a program.
+    """
+    if isinstance(setting, jax.Array | np.ndarray):
+        return "jax.random.key(0)" if as_code else "key"
+    if isinstance(setting, CustomBasis):
+        return "CustomBasis(...)"
+    if not dataclasses.is_dataclass(setting):
+        return "..." if len(text := repr(setting)) > 200 else text
+    shown = []
+    for field in dataclasses.fields(setting):
+        value, positional = getattr(setting, field.name), field.name in _POSITIONAL
+        is_default = isinstance(value, int | float | str | None) and value == field.default
+        if not is_default or (positional and value is not None):
+            shown.append(("" if positional else f"{field.name}=") + describe(value, as_code))
+    return f"{'ddc.' * as_code}{type(setting).__name__}({', '.join(shown)})"

@@ -17,15 +17,15 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._approximation.axes import Points
+from jaxddc._approximation.integration import Integration, MonteCarlo
 from jaxddc._approximation.nodes import shock_nodes
-from jaxddc._approximation.smoothing import bandwidth
 from jaxddc._bellman.discounting import Discount
 from jaxddc._bellman.faults import Faults, where_open
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import Status, code_unless
 from jaxddc._jax import programs
 from jaxddc._jax.chunks import map_rows
-from jaxddc._jax.trees import Record
+from jaxddc._jax.trees import Record, epsilon
 from jaxddc._model import calls
 from jaxddc._model.composite import log_sum
 from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
@@ -35,6 +35,12 @@ from jaxddc._numerics.linalg import einsum, matmul
 
 Continuation = Float[Array, "choices points"]
 """Next period's expected value after each choice, E[v' | x, d], not discounted."""
+
+# The smooth max is a logistic kernel on the gap between two payoffs. Its bias is of the order of
+# the scale squared, and it cuts the variance of a probability by the order of the scale over N.
+# So the best scale for independent draws falls as N^(-1/3). Even points have less noise to cut.
+# A normal gap would ask for 0.7 times that; less leaves room for the bias that values pass on.
+_RANDOM, _EVEN = (0.6, -1 / 3), (0.6, -1 / 2)
 
 
 def _average(weights: Array, values: Array) -> Array:
@@ -207,6 +213,26 @@ def shocks_at(problem: Problem, points: Points, seen: Seen = NOTHING_SEEN) -> Dr
     return Drawn(shocks, weights, jnp.broadcast_to(status, count), shared)
 
 
+def _bandwidth(
+    rule: Integration, utility: Blocks, is_open: Blocks, weights: Float[Array, "*points nodes"]
+) -> Float[Array, " points"]:
+    """Returns the scale of the smooth max at each point, for `smoothing="auto"`.
+
+    It is a share of the standard deviation, over the shocks, of the gap between two open payoffs.
+    """
+    payoffs, weights = jnp.concatenate(utility), jnp.atleast_2d(weights)[None]
+    counted = (jnp.concatenate(is_open) & jnp.isfinite(payoffs)).all(axis=-1, keepdims=True)
+    payoffs, count = (
+        jnp.where(counted, payoffs, 0),
+        jnp.maximum(counted.sum(axis=0), 2).astype(float),
+    )
+    surprises = payoffs - (weights * payoffs).sum(axis=-1, keepdims=True)
+    spread = (surprises**2).sum(axis=0) - surprises.sum(axis=0) ** 2 / count
+    variance = 2 * (weights[0] * spread).sum(axis=-1) / (count[:, 0] - 1)
+    share, rate = _RANDOM if isinstance(rule, MonteCarlo) else _EVEN
+    return share * weights.shape[-1] ** rate * jnp.sqrt(jnp.maximum(variance, epsilon() ** 2))
+
+
 def with_utility(
     problem: Problem, points: Points, blocks: Blocks, drawn: Drawn, discount: Discount
 ) -> Payoffs:
@@ -219,7 +245,8 @@ def with_utility(
     is_open = tuple(a & (u != -jnp.inf) for a, u in zip(allowed, blocks, strict=True))
     maximum, valid = problem.maximum_at(points)
     if problem.scheme.smoothing == "auto" and model.taste is None and weights is not None:
-        maximum = Maximum(bandwidth(problem.scheme.shocks.rule, blocks, is_open, weights)[:, None])
+        scale = _bandwidth(problem.scheme.shocks.rule, blocks, is_open, weights)
+        maximum = Maximum(scale[:, None])
     shocks = drawn.by_point()
     return Payoffs(
         blocks, is_open, available, weights, shocks, drawn.status, maximum, valid, discount

@@ -189,6 +189,5 @@ class Period(abc.ABC):
 
 def of_period(space: Space, table: Float[Array, "... all"], period: Array | None) -> Array:
     """Returns one period's part of a table that holds the design of each period in a row."""
-    return table.reshape(*table.shape[:-1], -1, space.count)[
-        ..., 0 if period is None else period, :
-    ]
+    by_period = table.reshape(*table.shape[:-1], -1, space.count)
+    return by_period[..., 0 if period is None else period, :]

@@ -108,10 +108,8 @@ def propagate(
         return motion.forward(_of_stayers(problem, found.policy, staying), weights)
 
     def advance(mass: Mass, period: Array | None) -> tuple[Mass, Array]:
-        found, weights = (
-            _on_carrier(evaluator, carrier, entries, period),
-            motion.weights(mass, period),
-        )
+        found = _on_carrier(evaluator, carrier, entries, period)
+        weights = motion.weights(mass, period)
         return forward(found, weights), found.sums(weights)
 
     def step(mass: Mass, period: Array) -> tuple[Mass, Array]:

@@ -65,7 +65,7 @@ def moved(problem: Problem, origin: State, choice: Array, key: PRNGKeyArray) -> 
     return following, calls.worst(status, code_unless(valid, Status.BAD_NEXT_STATE))
 
 
-def _live(
+def _simulate_period(
     problem: Problem,
     options_given: Callable[[State], ChoiceValues],
     state: State,
@@ -101,7 +101,7 @@ def _live(
     return {**origin, **shocks, **seen, "choice": choice}, following, status, move_status
 
 
-def lives(
+def simulate_paths(
     evaluator: Evaluator, first: Points, keys: PRNGKeyArray, exploring: float = 0.0
 ) -> tuple[Paths, Int[Array, "agents periods"]]:
     """Follows agents from their first states. `keys` are by agent and period, as are the results.
@@ -118,7 +118,7 @@ def lives(
 
         def of_agent(own: tuple[PyTree, State, PRNGKeyArray]) -> PyTree:
             options = functools.partial(outlook.options, own[0])
-            return _live(evaluator.problem, options, own[1], own[2], exploring)
+            return _simulate_period(evaluator.problem, options, own[1], own[2], exploring)
 
         record, following, now, later = map_rows(of_agent, (outlook.by_agent, state, keys))
         status = jnp.where(status > 0, status, now)

@@ -10,10 +10,9 @@ from jaxtyping import PyTree
 
 from jaxddc._api.solve import solve
 from jaxddc._approximation.bases import Chebyshev
-from jaxddc._approximation.descriptions import describe
 from jaxddc._approximation.ladder.ladder import Ladder
 from jaxddc._approximation.ladder.steps import more_draws
-from jaxddc._approximation.methods import Scheme, as_method
+from jaxddc._approximation.methods import Scheme, as_method, describe
 from jaxddc._errors import TooLarge
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion

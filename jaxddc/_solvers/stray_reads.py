@@ -33,7 +33,7 @@ _TRIALS = 9
 _Search = tuple[str, Callable[[Label], PyTree]]
 
 
-def _situations(model: Model, theta: PyTree, scheme: Scheme, state: State, choice: Array) -> State:
+def _trial_rows(model: Model, theta: PyTree, scheme: Scheme, state: State, choice: Array) -> State:
     """Returns rows that pair the state with each shock node and some values of the controls."""
     rows = {name: x[None] for name, x in state.items()}
 
@@ -61,7 +61,7 @@ def _searches(
 
     def over_rows(marks_at: Callable[[State, Label], PyTree]) -> Callable[[Label], PyTree]:
         def marks(label: Label) -> PyTree:
-            rows = _situations(model, theta, scheme, state, choice)
+            rows = _trial_rows(model, theta, scheme, state, choice)
             return jax.vmap(lambda row: marks_at(covariates | dict(row), label))(rows)
 
         return marks

@@ -60,7 +60,7 @@ def bounding_discount(problem: Problem, tables: Tables) -> Float[Array, ""]:
 
 
 def annuity(problem: Problem, tables: Tables, persistence: Array | float = 1.0) -> Array:
-    """Returns the present value, at most, of a flow of 1 that shrinks by this factor each period."""
+    """Returns a bound on the present value of a flow of 1 that decays by this factor a period."""
     ratio, horizon = bounding_discount(problem, tables) * persistence, problem.model.horizon
     return 1 / (1 - ratio) if horizon is None else (ratio ** jnp.arange(horizon, dtype=float)).sum()
 

@@ -3,7 +3,7 @@
 from jaxddc._approximation.bases.basis import Basis, TensorBasis, basis_axes
 from jaxddc._approximation.bases.custom import CustomBasis
 from jaxddc._approximation.bases.polynomials import Chebyshev, Smolyak
-from jaxddc._approximation.bases.settings import Bounds, _ByName
+from jaxddc._approximation.bases.settings import Bounds
 from jaxddc._approximation.bases.splines import BSpline
 
 __all__ = [
@@ -14,6 +14,5 @@ __all__ = [
     "CustomBasis",
     "Smolyak",
     "TensorBasis",
-    "_ByName",  # Pickled bases may look for it here.
     "basis_axes",
 ]

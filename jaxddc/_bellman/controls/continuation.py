@@ -110,7 +110,7 @@ class _PostDecisionTable(NamedTuple):
     status: Int[Array, "slots cases"]
 
 
-def table_axes(problem: Problem, found: PostDecision) -> list[CubicAxis]:
+def _table_axes(problem: Problem, found: PostDecision) -> list[CubicAxis]:
     """Returns a spline's axis for each post-decision coordinate, like that of a related state."""
     assert problem.scheme.basis is not None
     like = rulers_and_sizes(problem.scheme.basis, continuous_states(problem.model))
@@ -132,7 +132,7 @@ class Tabulated:
         self.summed = Summed(problem, found.certain[: self.kept])
         self.cases = [indicator_axis(CHOICE, problem.choices), *self.summed.discrete]
         self.count = math.prod(axis.count for axis in self.cases)
-        self.axes = table_axes(self.problem, found)
+        self.axes = _table_axes(self.problem, found)
         self.interpolant = Interpolant([*self.cases, *self.axes])
         size, periods = self.interpolant.space.count, self.problem.model.horizon or 1
         self.problem.scheme.require_memory(

@@ -110,7 +110,7 @@ def over_rows(policy: Policy, by_row: Array) -> Float[Array, "points ..."]:
     return (shares * jnp.where(shares != 0, by_row, 0)).sum(axis=(0, 2))
 
 
-class Situations:
+class SearchRows:
     """Some states as rows for the planner, with one row for each choice and shock node."""
 
     def __init__(self, planner: Planner, points: Points, seen: Seen = NOTHING_SEEN) -> None:

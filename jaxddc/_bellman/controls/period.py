@@ -1,6 +1,6 @@
 """The period of a model with controls c, in which each choice d is worth
 
-    max over c of { u(x, d, c) + b(x, d, c) E[v'(x') | x, d, c] }.
+max over c of { u(x, d, c) + b(x, d, c) E[v'(x') | x, d, c] }.
 """
 
 import functools
@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxddc._approximation.axes import Points
 from jaxddc._bellman.controls.continuation import Summed
-from jaxddc._bellman.controls.dead_ends import dead_states, mended
+from jaxddc._bellman.controls.dead_ends import dead_states, made_finite
 from jaxddc._bellman.controls.decisions import (
     ONLY_PEAKS,
     ControlledDecisions,
-    Situations,
+    SearchRows,
     over_rows,
 )
 from jaxddc._bellman.controls.operators import Following, Searching, solver_for_controls
@@ -63,23 +63,26 @@ class ControlledChoice(Period):
     def _planner(self) -> Planner:
         return Planner(self._summed)
 
-    def _situations(self, period: Array | None) -> Situations:
-        return Situations(self._planner, self.problem.points(period))
+    def _search_rows(self, period: Array | None) -> SearchRows:
+        return SearchRows(self._planner, self.problem.points(period))
 
     def terminal(self) -> Induction:
         problem = self.problem
         final = terminal_values(problem, problem.points(problem.model.horizon))
-        end, finite = mended(problem.space, final), code_unless(final < jnp.inf, Status.BAD_UTILITY)
+        end, finite = (
+            made_finite(problem.space, final),
+            code_unless(final < jnp.inf, Status.BAD_UTILITY),
+        )
         faults = {"the terminal value": calls.worst(finite[None], *end.faults().values())}
         now = PeriodValues(end.values, end.alive, jnp.zeros_like(final))
         return Induction(now, Future(end.values), worst_of(faults), locate(faults), jnp.zeros(()))
 
     def respond(self, later: PeriodValues, period: Array) -> ControlledDecisions:
-        own, dead = self._situations(period), dead_states(self.problem.space, later.alive)
+        own, dead = self._search_rows(period), dead_states(self.problem.space, later.alive)
         return own.decisions(own.prepare(later.values, dead, period))
 
     def values(self, decided: Decisions, period: Array | None) -> tuple[PeriodValues, Faults]:
-        now = mended(self.problem.space, decided.value())
+        now = made_finite(self.problem.space, decided.value())
         return PeriodValues(
             now.values, now.alive, jnp.zeros_like(now.values)
         ), decided.faults() | now.faults()
@@ -106,15 +109,15 @@ class ControlledChoice(Period):
         Before any search, a grid of the controls shows which states have no open choice, which has
         the best utility and so can serve as the reference, and how large the discount gets.
         """
-        problem, space, own = self.problem, self.problem.space, self._situations(None)
+        problem, space, own = self.problem, self.problem.space, self._search_rows(None)
         survey = jax.lax.stop_gradient(own.survey(problem.scheme.search))
         utility = jnp.where(survey.utility < jnp.inf, survey.utility, 0)
         best = utility.reshape(*own.shape[:2], -1).max(axis=(0, 2))
-        dead, zeros = dead_states(space, mended(space, best).alive), jnp.zeros(space.count)
+        dead, zeros = dead_states(space, made_finite(space, best).alive), jnp.zeros(space.count)
 
         def bellman(frozen: bool, values: Vector, peaks: Peak) -> Vector:
             decided = own.decisions(own.prepare(values, dead, None), peaks, frozen)
-            return mended(space, decided.value()).values
+            return made_finite(space, decided.value()).values
 
         def settle(operator: Map, relative: Vector, gain: Array) -> Settlement:
             assert isinstance(operator, Following)
@@ -144,11 +147,11 @@ class ControlledChoice(Period):
         space, horizon = self.problem.space, self.problem.model.horizon
         dead = dead_states(space, jnp.ones(space.count, bool))
         if horizon is None:
-            return Future(values, ahead=self._situations(None).prepare(values, dead, None))
+            return Future(values, ahead=self._search_rows(None).prepare(values, dead, None))
 
         def ahead(period: Array) -> PyTree:
             later = of_period(space, values, period + 1)
-            found = self._situations(period).prepare(later, dead, period)
+            found = self._search_rows(period).prepare(later, dead, period)
             return jax.tree.map(lambda leaf: leaf[0], found)
 
         return Future(values, ahead=jax.lax.map(ahead, jnp.arange(horizon)))
@@ -156,10 +159,11 @@ class ControlledChoice(Period):
     def decide(
         self, future: Future, points: Points, seen: Seen = NOTHING_SEEN
     ) -> ControlledDecisions:
-        return Situations(self._planner, points, seen).decisions(future.ahead)
+        return SearchRows(self._planner, points, seen).decisions(future.ahead)
 
     def outlook(self, future: Future, states: Points) -> Outlook:
         """Searches for all agents at once or, if the model has shocks, for each in turn."""
+
         def as_options(best: Option) -> ChoiceValues:
             none, defined = jnp.zeros_like(best.value), jnp.ones(best.value.shape, bool)
             return ChoiceValues(best.value, none, best.controls, best.status, defined)

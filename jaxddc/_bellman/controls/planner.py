@@ -76,7 +76,7 @@ class Planner:
     def __init__(self, summed: Summed) -> None:
         problem = summed.problem
         self.problem, self.model, self.theta = problem, problem.model, problem.theta
-        self.summed, self.expectations = summed, expectations_of(summed)
+        self.expectations = expectations_of(summed)
         found, tied = traits(self.model, self.theta), bounds_read(self.model, self.theta)
         read = (found.payoffs.jumps | found.transition.jumps).union(*tied.values())
         self.jumps = not read.isdisjoint(self.model.controls)
@@ -124,6 +124,7 @@ class Planner:
 
     def _surface(self, ahead: PyTree, row: State) -> Surface:
         """Returns the row's objective as a function of the shares."""
+
         def function(shares: Place) -> tuple[Array, Array]:
             option = self._option(ahead, row, shares)
             return option.value, option.status

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxddc._approximation.axes import Grid
 from jaxddc._approximation.nodes import next_states
 from jaxddc._bellman.discrete.jacobians import solver_for_expected
-from jaxddc._bellman.discrete.moves import Moves, anywhere_near
+from jaxddc._bellman.discrete.moves import Moves, by_discrete_state
 from jaxddc._bellman.discrete.systems import ExpectedAtNodes, ExpectedOnDraws
 from jaxddc._bellman.faults import Faults, all_dead, locate, where_open, worst_of
 from jaxddc._bellman.payoffs import Payoffs, payoffs, terminal_values
@@ -63,7 +63,7 @@ def _build(problem: Problem, period: Array | None) -> _Built:
 
     nodes, leaving = map_rows(move, Grid([{CHOICE: range(problem.choices)}, *grid.axes]).flat())
     today = payoffs(problem, grid.flat())
-    needed = anywhere_near(problem, today.ever_open())
+    needed = by_discrete_state(problem, today.ever_open())
     # Moves that nobody makes have equations too, and one wild slope would spoil the linear solve.
     values, weights = jax.tree.map(
         lambda array: with_finite_slope(array, needed.reshape(-1, 1)), (nodes.values, nodes.weights)
@@ -97,7 +97,7 @@ def _build(problem: Problem, period: Array | None) -> _Built:
         points,
         needed,
         faults | where_open(needed & problem.move_matters(period), of_moves),
-        anywhere_near(problem, calls.worst(*of_moves.values()) > 0),
+        by_discrete_state(problem, calls.worst(*of_moves.values()) > 0),
         leaving.reshape(problem.choices, -1),
         jnp.maximum(today.largest_discount(), tomorrow.largest_discount()),
     )

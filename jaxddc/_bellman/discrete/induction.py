@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._approximation.axes import Grid, Points
 from jaxddc._bellman.discounting import Discount
-from jaxddc._bellman.discrete.moves import anywhere_near, dead_ends, faults_at_points
+from jaxddc._bellman.discrete.moves import by_discrete_state, dead_ends, faults_at_points
 from jaxddc._bellman.discrete.pruning import (
     blocks_to_solve,
     by_point,
@@ -184,7 +184,7 @@ def backward_step(problem: Problem, later: PeriodValues, period: Array) -> Induc
     now, status, faults, discount = _on_all_points(problem, grid, _at_points(problem, ahead), size)
     now = now._replace(values=thresholds(problem, period)(now.values))
     if problem.spreads:
-        undefined = anywhere_near(problem, calls.worst(*ahead.faults.values()) > 0)
+        undefined = by_discrete_state(problem, calls.worst(*ahead.faults.values()) > 0)
         kept = Future(None, ahead.values, undefined)
     else:
         kept = Future(space.transfer().fitted(now.values))

@@ -91,7 +91,7 @@ def dead_ends(problem: Problem, moves: Expectation, alive: Bool[Array, " points"
     return {"the move": code_unless(~found, Status.NO_OPEN_CHOICE)}
 
 
-def _worst_near(problem: Problem, codes: Array, shape: tuple[int, ...]) -> Array:
+def _worst_by_discrete_state(problem: Problem, codes: Array, shape: tuple[int, ...]) -> Array:
     """Returns, on a grid of this shape, the worst code of the design at the same discrete states.
 
     V is interpolated across all the continuous points, so it is either right at all of them or at
@@ -103,9 +103,9 @@ def _worst_near(problem: Problem, codes: Array, shape: tuple[int, ...]) -> Array
     return jnp.broadcast_to(worst, (len(worst), *shape)).reshape(len(worst), -1)
 
 
-def anywhere_near(problem: Problem, flags: Array) -> Array:
+def by_discrete_state(problem: Problem, flags: Array) -> Array:
     """Spreads flags on the design to all points that share their discrete states."""
-    return _worst_near(problem, flags, problem.space.grid().shape)
+    return _worst_by_discrete_state(problem, flags, problem.space.grid().shape)
 
 
 def faults_at_points(problem: Problem, of_moves: Faults) -> Faults:
@@ -113,4 +113,6 @@ def faults_at_points(problem: Problem, of_moves: Faults) -> Faults:
     if not problem.spreads:
         return of_moves
     shape = problem.space.payoff_grid().shape
-    return {what: _worst_near(problem, codes, shape) for what, codes in of_moves.items()}
+    return {
+        what: _worst_by_discrete_state(problem, codes, shape) for what, codes in of_moves.items()
+    }

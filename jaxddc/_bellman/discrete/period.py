@@ -19,7 +19,7 @@ from jaxddc._bellman.discrete.induction import backward_step
 from jaxddc._bellman.discrete.jacobians import general_solver, quickest_solver
 from jaxddc._bellman.discrete.moves import (
     Moves,
-    anywhere_near,
+    by_discrete_state,
     dead_ends,
     faults_at_points,
     moves_in,
@@ -84,7 +84,7 @@ class DiscreteChoice(Period):
         faults = today.faults() | all_dead(today.alive())
         faults |= where_open(today.ever_open(), faults_at_points(problem, of_moves))
         undefined = calls.worst(*of_moves.values()) > 0
-        undefined = anywhere_near(problem, undefined) if problem.spreads else undefined
+        undefined = by_discrete_state(problem, undefined) if problem.spreads else undefined
         leaving = jnp.where(undefined, 0, reports.leaving)
         # The state with the best payoff is never one that a huge penalty marks as forbidden.
         reference = jnp.argmax(moves.transfer.sampled(today.best()))
@@ -212,9 +212,8 @@ class DiscreteChoice(Period):
         if not space.has_subgrid:
             return mass
         sharpened, example = thresholds(self.problem, period), jnp.zeros(space.payoff_grid().size)
-        return jax.linear_transpose(lambda x: space.transfer().fitted(sharpened(x)), example)(mass)[
-            0
-        ]
+        transposed = jax.linear_transpose(lambda x: space.transfer().fitted(sharpened(x)), example)
+        return transposed(mass)[0]
 
     def effective_draws(self, future: Future, points: Points) -> Float[Array, "points moves"]:
         problem = self.problem

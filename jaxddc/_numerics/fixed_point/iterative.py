@@ -41,7 +41,7 @@ class _System(Record):
     entries: SparseJacobian = eqx.field(static=True)
 
 
-def _surely(
+def _by_gmres(
     problem: _System, right: Vector, tolerance: Array, transposed: bool
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Returns the solution by preconditioned GMRES, and whether it meets the tolerance."""
@@ -50,7 +50,7 @@ def _surely(
     return gmres(apply, right, tolerance, preconditioner(apply, sparse, transposed))
 
 
-def _quickly(
+def _by_bicgstab(
     problem: _System, right: Block, transposed: bool
 ) -> tuple[Block, Bool[Array, " sides"]]:
     """Returns the solution for each right side, and whether it meets the tolerance.
@@ -95,7 +95,7 @@ def _quickly(
     def finish() -> tuple[Block, Array]:
         sides = jnp.where(done[:, None], 0, residual.T), jnp.where(done, 1, shortfall)
         rest, verified = jax.lax.map(
-            lambda side: _surely(problem, side[0], side[1], transposed), sides
+            lambda side: _by_gmres(problem, side[0], side[1], transposed), sides
         )
         return x + rest.T, verified
 
@@ -122,8 +122,8 @@ def solve_iteratively(
 
     def one(problem: _System, right: Vector) -> tuple[Vector, Array]:
         if not (quick_products or (sparse and sparse.is_narrow)):
-            return _surely(problem, right, problem.tolerance, transposed)
-        solution, verified = _quickly(problem, right[:, None], transposed)
+            return _by_gmres(problem, right, problem.tolerance, transposed)
+        solution, verified = _by_bicgstab(problem, right[:, None], transposed)
         return solution[:, 0], verified[0]
 
     solve = custom_vmap(one)
@@ -133,7 +133,7 @@ def solve_iteratively(
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
             return jax.vmap(one, axes)(problem, right), (True, True)
-        solutions, verified = _quickly(problem, right.T, transposed)
+        solutions, verified = _by_bicgstab(problem, right.T, transposed)
         return (solutions.T, verified), (True, True)
 
     tolerance = jnp.asarray(tolerance, x.dtype)

@@ -49,7 +49,7 @@ def _divide(a: Array, b: Array) -> Array:
     return a / jnp.where(b == 0, 1, b)
 
 
-def _in_turn(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]:
+def _modified_gram_schmidt(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]:
     """Returns the vector less its projection on the basis, and that projection's weights.
 
     This is modified Gram-Schmidt, which reads only the first `count` vectors of the basis.
@@ -63,7 +63,7 @@ def _in_turn(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]
     return jax.lax.fori_loop(0, count, remove, (vector, jnp.zeros(len(basis), vector.dtype)))
 
 
-def _all_at_once(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]:
+def _classical_gram_schmidt(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Array]:
     """Does the same by classical Gram-Schmidt, which has no loop and so suits a GPU.
 
     Done twice, it is as accurate as the modified method.
@@ -77,7 +77,8 @@ def _all_at_once(vector: Vector, basis: Array, count: Array) -> tuple[Vector, Ar
 
 def _extend(apply: Operator, state: _Arnoldi) -> _Arnoldi:
     """Adds one vector to the basis, and updates the QR factors by a Givens rotation."""
-    j, orthogonalise = state.filled, _all_at_once if is_wide() else _in_turn
+    j = state.filled
+    orthogonalise = _classical_gram_schmidt if is_wide() else _modified_gram_schmidt
     vector, column = orthogonalise(apply(state.basis[j]), state.basis, j + 1)
     length, places = _norm(vector), jnp.arange(len(column))
     rotated, corner = matmul(state.rotation, column), _dot(state.last_row, column)
