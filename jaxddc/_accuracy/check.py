@@ -1,8 +1,8 @@
 """The estimate of a solution's error, and the warning that it may call for.
 
-`gather_evidence` finds the errors at many states: by comparison with a finer solution if one fits in memory,
-and otherwise from a sample of Bellman residuals. `verdict_on` sets them against their limits, and
-`warning_about` puts a failure into words.
+`gather_evidence` finds the errors at many states: by comparison with a finer solution if one fits
+in memory, and otherwise from a sample of Bellman residuals. `verdict_on` sets them against their
+limits, and `warning_about` puts a failure into words.
 """
 
 import dataclasses

@@ -84,6 +84,7 @@ def _solve_slab(
     shares: Shares,
 ) -> Tables:
     """Solves one slab of rows in a single program."""
+
     def solve_row(row: Rows) -> Tables:
         problem = Problem(model, with_leaves(theta, row[0]), method)
         start = initial

@@ -141,6 +141,7 @@ class Evaluator:
         self, quantity: Quantity, points: Points, shocks: Points, all_seen: bool
     ) -> tuple[Array, Codes]:
         """Returns a quantity conditional on some shocks, integrating over any that are NaN."""
+
         def answer(complete: bool) -> tuple[Array, Codes]:
             seen, valid = seen_in(self.problem.model, self.problem.theta, shocks, complete)
             rows = dict(points), seen

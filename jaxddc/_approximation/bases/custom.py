@@ -46,6 +46,7 @@ class CustomBasis(Basis, HoldsFunctions):
 
     def _evaluate(self, at: Points) -> Array:
         """Returns the user's functions at a list of points, with a row for each point."""
+
         def one(state: State) -> Array:
             return jnp.asarray(call_user("functions", self.functions, state), float).ravel()
 

@@ -60,7 +60,7 @@ class Integrated(ThroughMoves):
 class OfPolicy(Integrated):
     """The value of choosing with given probabilities P under logit shocks of scale s.
 
-        v -> sum over d of P(d) (u(d) + b E v - s log P(d))
+    v -> sum over d of P(d) (u(d) + b E v - s log P(d))
     """
 
     probabilities: Float[Array, "choices points"]
