@@ -1,6 +1,8 @@
 """The package as a whole: its command line, its imports and its layers."""
 
 import ast
+import collections
+import graphlib
 
 import pytest
 
@@ -82,3 +84,50 @@ def test_each_part_of_estimation_keeps_to_its_job(folder, unknown):
 def test_only_the_data_folder_reads_a_panels_private_fields():
     readers = {p.parent.name for p in ROOT.glob("jaxddc/**/*.py") if "panel._" in p.read_text()}
     assert readers == {"_data"}
+
+
+def _modules():
+    """The syntax tree of each module of the package, by its dotted name."""
+    return {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+            path.read_text()
+        )
+        for path in ROOT.glob("jaxddc/**/*.py")
+    }
+
+
+def test_no_files_import_each_other_even_by_way_of_others():
+    modules = _modules()
+    imported = {
+        name: {
+            full if (full := f"{node.module}.{alias.name}") in modules else node.module
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom) and node.module in modules
+            for alias in node.names
+        }
+        for name, tree in modules.items()
+        if name.startswith("jaxddc._") and name != "jaxddc.__main__"
+    }
+    assert set(graphlib.TopologicalSorter(imported).static_order()) >= set(imported)
+
+
+def test_no_two_classes_share_a_name():
+    classes = [n for tree in _modules().values() for n in tree.body if isinstance(n, ast.ClassDef)]
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_every_module_and_class_and_every_function_of_some_length_says_what_it_is_for():
+    def is_explained(node):
+        is_long = isinstance(node, ast.FunctionDef) and node.end_lineno - node.lineno > 12
+        return ast.get_docstring(node) or not (
+            is_long or isinstance(node, ast.Module | ast.ClassDef)
+        )
+
+    silent = [
+        (name, getattr(node, "name", ""))
+        for name, tree in _modules().items()
+        for node in (tree, *tree.body)
+        if not is_explained(node)
+    ]
+    assert silent == []

@@ -91,6 +91,9 @@ def _by_comparison(own: Evaluator, scheme: Scheme) -> tuple | None:
         fine = Problem(model, theta, finer)
         errors, status = comparison.compare(own, fine)
     except TooLarge:
+        if not own.period.interpolates_values:
+            # A sample of residuals would say nothing of the errors of controls.
+            raise
         return None
     states = {name: x[None] for name, x in Grid(comparison.probes(fine.space)).flat().items()}
     if model.horizon is not None:

@@ -53,8 +53,7 @@ def _successors(own: Evaluator, states: Points) -> Points:
     )
     by_draw = jax.vmap(lambda *given: moved(problem, *given)[0], (None, None, 0))
     by_state = jax.vmap(by_draw, (0, None, 0))
-    by_choice = jax.vmap(lambda controls, d: by_state({**states, **controls}, d, keys))
-    return by_choice(own.decide(states).controls(), jnp.arange(problem.choices))
+    return jax.vmap(by_state, (None, 0, None))(dict(states), jnp.arange(problem.choices), keys)
 
 
 def _persistence(deviations: Float[Array, "steps agents"]) -> Array:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxddc._accuracy.verdict import PROBABILITY_LIMIT
 from jaxddc._approximation.bases import BSpline, Chebyshev
 from jaxddc._approximation.integration import Quadrature, Stratified
+from jaxddc._bellman.kinds import period_of
 from jaxddc._bellman.problem import Problem
 from jaxddc._model.analysis import Law, is_rough, traits
 from jaxddc._model.model import continuous_states
@@ -130,7 +131,7 @@ def quick_error_ratio(problem: Problem, tables: Tables, leaving: Array) -> Float
     Below 1, the solution needs no further check.
     """
     model, basis, maximum = problem.model, problem.scheme.basis, problem.shared_maximum
-    if model.controls:
+    if not period_of(problem).interpolates_values:
         return UNKNOWN
     if model.shocks is not None or problem.space.finite:
         return 0.0 if model.shocks is None else UNKNOWN

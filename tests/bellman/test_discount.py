@@ -278,3 +278,14 @@ def test_a_discount_that_reads_only_covariates_must_be_below_one():
 def test_a_logit_model_whose_equation_has_no_solution_is_refused_for_that_reason():
     with pytest.raises(ddc.ModelError, match="value is not finite"):
         ddc.solve(dataclasses.replace(STAY_OR_SETTLE, taste=ddc.Logit()), {"u": 0.5, "b": 1.001})
+
+
+def test_a_value_that_grows_slowly_is_refused_at_every_rate():
+    """Stopping is a fixed point, with a spectral radius of 0, that Newton's method may jump to."""
+    model = dataclasses.replace(
+        STAY_OR_SETTLE,
+        utility=lambda s, t: jnp.array([-1000.0, 1.0]),
+        discount=lambda s, d, t: t["b"] * d,
+    )
+    batch = ddc.solve_batch(model, {"b": np.linspace(1.003, 1.06, 400)}, strict=False)
+    assert (batch.status == ddc.Status.INFINITE_VALUE).all()

@@ -13,7 +13,7 @@ from scipy import special, stats
 import jaxddc as ddc
 from tests import control_models as known
 from tests.bellman.test_controls import CAKE, SMALL
-from tests.helpers import KEY
+from tests.helpers import KEY, differences
 
 pytestmark = pytest.mark.slow
 
@@ -214,3 +214,18 @@ def test_a_forecast_warns_of_a_threshold_where_agents_pile_up_and_of_no_other():
     saved = 0.6 - solution.controls({**start, "period": 0})["c"][0, 0]
     found = ddc.forecast(solution, start, 2, lambda s, _: s["cash"] <= 0.8)[1, 0]
     assert_allclose(found, stats.lognorm.sf(saved + 0.9, 0.3), atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_likelihood_with_controls_on_discrete_states_has_the_slope_of_its_differences():
+    model = ddc.Model(
+        {"x": ddc.Discrete(3)},
+        ("work", "rest"),
+        lambda s, t: jnp.array([t[0] * s["effort"] - s["effort"] ** 2 + 0.3 * s["x"], 0]),
+        lambda s, choice, t: {"x": jnp.clip(s["x"] + 2 * choice - 1, 0, 2)},
+        0.9,
+        controls={"effort": ddc.Control(0, 2)},
+    )
+    rows = {"id": np.arange(6), "time": np.zeros(6), "x": np.arange(6) % 3, "choice": [0, 1] * 3}
+    likelihood, theta = ddc.log_likelihood(model, ddc.Panel(rows)), np.array([1.3])
+    np.testing.assert_allclose(jax.grad(likelihood)(theta), differences(likelihood, theta), 1e-6)

@@ -223,3 +223,16 @@ def test_states_that_cannot_occur_do_no_harm_whether_skipped_or_not(kinds, memor
     )
     close(value, by_numpy(x), atol=1e-11)
     helpers.relatively_close(slopes, helpers.differences(by_numpy, x), 1e-6)
+
+
+def test_the_share_of_moves_that_a_bound_stops_is_not_discounted_under_a_horizon():
+    model = ddc.Model(
+        {"x": ddc.Continuous(0, 1)},
+        ("drift",),
+        lambda s, t: s["x"],
+        lambda s, choice, t: {"x": s["x"] + 2},
+        0.5,
+        horizon=10,
+    )
+    with pytest.warns(ddc.AccuracyWarning, match="In 90% of periods"):
+        ddc.solve(model, {}, check=False)
