@@ -1,12 +1,11 @@
 """Public data sets."""
 
-import codecs
 import csv
 import numbers
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -92,29 +91,38 @@ def _find(folder: str | os.PathLike[str], name: str) -> Path:
     raise DataError(f"The folder {folder} holds no {name}.")
 
 
-def _text(path: Path) -> str:
+def _read_csv(path: Path, **options: Any) -> "pd.DataFrame":
+    """Returns all the fields of a file as text, with any header as the first row."""
+    import pandas as pd
+
     try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}.") from error
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").rstrip().rstrip("\x1a")
+        return pd.read_csv(
+            path, header=None, dtype=str, keep_default_na=False, encoding="utf-8-sig", **options
+        )
+    except UnicodeDecodeError as error:
+        raise DataError(f"{path} is not text in UTF-8 ({error}). Save it as UTF-8.") from error
+    except (OSError, ValueError, csv.Error) as error:
+        raise DataError(f"{path} cannot be read as a table: {str(error).strip()}") from error
 
 
-def _read(path: Path, file: _File) -> np.ndarray:
-    """One row for each bus."""
-    values = []
-    for number, line in enumerate(_text(path).splitlines(), start=1):
-        if entry := line.strip():
-            if not (entry.isascii() and entry.isdigit()):
-                raise DataError(f"Line {number} of {path} is {entry[:40]!r}, not a whole number.")
-            values.append(int(entry))
+def _read_buses(path: Path, file: _File) -> np.ndarray:
+    """Returns one row for each bus: a header, and then its odometer in each month."""
+    # Files from DOS end with the character 26.
+    table = _read_csv(path, sep=r"\s+", comment="\x1a")
+    if table.shape[1] > 1:
+        raise DataError(f"{path} must hold one number on each line, not {table.iloc[0].tolist()}.")
+    values = table[0]
+    if len(wrong := values[~values.str.fullmatch("[0-9]{1,9}")]):
+        raise DataError(
+            f"Value {wrong.index[0] + 1} of {path} is {wrong.iloc[0][:40]!r}, not a whole number "
+            "of at most nine digits."
+        )
     if len(values) != file.values_per_bus * file.buses:
         raise DataError(
             f"{path} holds {len(values)} values, not the {file.values_per_bus * file.buses} of "
             f"{file.buses} buses: it is truncated or is another file. Get a fresh copy."
         )
-    buses = np.array(values).reshape(file.buses, file.values_per_bus)
+    buses = values.astype(int).to_numpy().reshape(file.buses, file.values_per_bus)
     if len(falls := np.argwhere(np.diff(buses[:, _HEADER_LENGTH:]) < 0)):
         raise DataError(
             f"In {path}, the odometer of bus {buses[falls[0, 0], 0]} runs backwards in month "
@@ -172,46 +180,42 @@ def rust_buses(
             path = _download(_SOURCE, file.name, file.sha256, "rust_buses")
         else:
             path = _find(folder, file.name)
-        histories += [_history(record, bins) for record in _read(path, file)]
+        histories += [_history(record, bins) for record in _read_buses(path, file)]
     return pd.DataFrame(
         {name: np.concatenate([h[name] for h in histories]) for name in histories[0]}
     )
 
 
-def _career_row(fields: dict[str, str]) -> tuple[int, int, int, int, float]:
-    *whole, pay = (fields[name.lower()].strip() for name in _CAREER_COLUMNS)
-    person, age, school, choice = (int(x.removesuffix(".0")) for x in whole)
-    wage = np.nan if pay in ("", "NA", ".") else float(pay)
-    if choice not in _CAREER_CHOICES or wage <= 0 or np.isinf(wage) or not 7 <= school <= 20:
-        raise ValueError
-    return person, age, school, choice, wage
+def _read_careers(path: Path) -> "pd.DataFrame":
+    """Returns the file's rows as checked numbers, in the order of id and age."""
+    import pandas as pd
 
-
-def _career_rows(path: Path) -> list[tuple[int, int, int, int, float]]:
-    numbered = enumerate(_text(path).splitlines(), start=1)
-    lines = [(number, line) for number, line in numbered if line.strip(" ,;\t")]
-    mark = max(",;\t", key=(lines[0][1] if lines else "").count)
-    try:
-        header, *records = list(csv.reader((x for _, x in lines), delimiter=mark)) or [[]]
-    except csv.Error as error:
-        raise DataError(f"{path} is not a table of comma-separated values: {error}.") from error
-    header, rows = [name.strip().lower() for name in header], []
+    table = _read_csv(path, sep=None, engine="python").apply(lambda column: column.str.strip())
+    table = table[table.fillna("").ne("").any(axis=1)]
+    header = table.iloc[0].str.lower().tolist() if len(table) else []
     if any(header.count(name.lower()) != 1 for name in _CAREER_COLUMNS):
         raise DataError(f"The first line of {path} must name the columns {_CAREER_COLUMNS}.")
-    for (number, line), record in zip(lines[1:], records, strict=False):
-        try:
-            rows.append(_career_row(dict(zip(header, record, strict=True))))
-        except ValueError:
-            raise DataError(
-                f"Line {number} of {path} is {line[:60]!r}. It should hold an id, an age, 7 to 20 "
-                "years of school, a choice from 1 to 5, and a positive wage or none."
-            ) from None
+    fields = table.iloc[1:, [header.index(name.lower()) for name in _CAREER_COLUMNS]]
+    fields.columns = pd.Index([*(whole := ["id", "age", "school", "choice"]), "wage"])
+    rows = fields.apply(pd.to_numeric, errors="coerce").astype(float)
+    is_valid = (
+        (rows[whole] % 1 == 0).all(axis=1)
+        & rows["school"].between(7, 20)
+        & rows["choice"].isin(_CAREER_CHOICES)
+        & (fields["wage"].isin(["", "NA", "."]) | rows["wage"].between(0, np.inf, "neither"))
+    )
+    if len(wrong := fields[~is_valid]):
+        raise DataError(
+            f"Row {wrong.index[0] + 1} of {path} is {wrong.iloc[0].dropna().tolist()}. It should "
+            "hold an id, an age, 7 to 20 years of school, a choice from 1 to 5, and a positive "
+            "wage or an empty field. Numbers take a decimal point, and no other mark."
+        )
     if len(rows) != _CAREER_ROWS:
         raise DataError(
             f"{path} holds {len(rows)} rows, not {_CAREER_ROWS}: it is truncated or is another "
             "file. Get a fresh copy."
         )
-    return sorted(rows)
+    return rows.astype(dict.fromkeys(whole, int)).sort_values(["id", "age"], ignore_index=True)
 
 
 def keane_wolpin_careers(folder: str | os.PathLike[str] | None = None) -> "pd.DataFrame":
@@ -234,7 +238,7 @@ def keane_wolpin_careers(folder: str | os.PathLike[str] | None = None) -> "pd.Da
         path = _find(folder, _CAREERS)
     else:
         raise DataError(f"folder must be a path, not {folder!r}.")
-    rows = pd.DataFrame(_career_rows(path), columns=["id", "age", "school", "choice", "wage"])
+    rows = _read_careers(path)
     if len(broken := rows[rows["age"] != 15 + rows.groupby("id").cumcount()]):
         raise DataError(
             f"In {path}, the ages of man {broken['id'].iloc[0]} do not run year by year from 15, "

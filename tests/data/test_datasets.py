@@ -30,7 +30,6 @@ def test_rows_and_increments_are_the_published_ones(folder):
     [
         lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: text.encode("utf-8-sig"),
-        lambda text: text.encode("utf-16"),
         lambda text: (text + "\x1a").encode(),
         lambda text: text.replace("\n", "  \n\n").encode(),
     ],
@@ -46,7 +45,10 @@ def test_other_copies_of_the_files(folder, tmp_path, change):
     [
         (lambda lines: lines[:-5], "235 values, not the 240.*truncated"),
         (lambda lines: [*lines[:-1], lines[-1][:-2]], "runs backwards.*truncated"),
-        (lambda lines: [*lines[:20], "12,5", *lines[21:]], "Line 21.*'12,5'"),
+        (lambda lines: [*lines[:20], "12,5", *lines[21:]], "Value 21.*'12,5'"),
+        (lambda lines: [*lines[:20], "12 5", *lines[21:]], r"rt50\.asc cannot be read.*line 21"),
+        (lambda lines: ["12 5", *lines[1:]], "one number on each line"),
+        (lambda lines: [], r"rt50\.asc cannot be read"),
     ],
 )
 def test_damaged_files(folder, tmp_path, change, message):
@@ -119,7 +121,7 @@ def test_the_nlsy_file_in_another_order_and_encoding(careers, tmp_path):
     def as_exported(lines):
         return [x.replace(",", ";") for x in (lines[0].upper(), ",,,,", *lines[:0:-1])]
 
-    found = _careers_from(careers, tmp_path, as_exported, "utf-16")
+    found = _careers_from(careers, tmp_path, as_exported, "utf-8-sig")
     pd.testing.assert_frame_equal(found, datasets.keane_wolpin_careers(careers))
 
 
@@ -127,11 +129,18 @@ def test_the_nlsy_file_in_another_order_and_encoding(careers, tmp_path):
     ("change", "message"),
     [
         (lambda x: x[:-3], "13729 rows.*truncated"),
-        (lambda x: [], "must name the columns"),
-        (lambda x: [*x[:2], "6,16,11,9,", *x[3:]], "Line 3.*'6,16,11,9,'"),
+        (lambda x: [], r"DATA\.csv cannot be read"),
+        (lambda x: x[1:], "must name the columns"),
+        (lambda x: [*x[:2], "6,16,11,1", *x[3:]], "Row 3"),
+        (lambda x: [*x[:2], "6,16,11,9,", *x[3:]], "Row 3.*'6', '16', '11', '9'"),
         (lambda x: [*x[:2], x[1], *x[3:]], "ages of man 6"),
     ],
 )
 def test_damaged_nlsy_files(careers, tmp_path, change, message):
     with pytest.raises(ddc.DataError, match=message):
         _careers_from(careers, tmp_path, change)
+
+
+def test_a_file_in_another_encoding_is_named(careers, tmp_path):
+    with pytest.raises(ddc.DataError, match=r"KW_97_DATA\.csv is not text in UTF-8"):
+        _careers_from(careers, tmp_path, list, "utf-16")
