@@ -1,5 +1,6 @@
 """Keys of a query that name no state or shock: slips, or columns that merely came along."""
 
+import difflib
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -19,12 +20,13 @@ def _letters(name: str) -> str:
 
 
 def _is_slip(word: str, meant: str) -> bool:
-    """One letter added, dropped, changed or swapped. Short words differ so on purpose."""
-    if len(meant) < 5 or word[:1] != meant[0]:
-        return False
-    while word and meant and word[0] == meant[0]:
-        word, meant = word[1:], meant[1:]
-    return word[1:] in (meant, meant[1:]) or meant[1:] == word or word[1::-1] + word[2:] == meant
+    """Returns whether a word looks like a mistyping of another, as "peroid" does of "period".
+
+    Short words differ by a letter on purpose ("wage" and "wave"), and so do words with another
+    beginning or a longer ending ("school" and "schooling").
+    """
+    is_comparable = len(meant) >= 5 and word[:1] == meant[0] and abs(len(word) - len(meant)) <= 1
+    return is_comparable and bool(difflib.get_close_matches(word, [meant], cutoff=0.8))
 
 
 def _is_typo(key: str, name: str) -> bool:
