@@ -1,7 +1,5 @@
 """Differentiable solvers and estimators for dynamic discrete choice models."""
 
-import sys as _sys
-
 from jaxddc._accuracy.report import Accuracy, projection_norm
 from jaxddc._accuracy.uncertainty import Band
 from jaxddc._api.batch import solve_batch
@@ -26,7 +24,6 @@ from jaxddc._estimation.inference.fit import Fit, Used
 from jaxddc._estimation.inference.hypotheses import HypothesisTest
 from jaxddc._estimation.log_likelihood import log_likelihood
 from jaxddc._estimation.optimisation.watch import Interrupted, Iterate
-from jaxddc._jax import arguments as _arguments
 from jaxddc._model.composite import Categorical, Mixture, Transformed
 from jaxddc._model.control import Control
 from jaxddc._model.distributions import (
@@ -120,5 +117,3 @@ __all__ = [
     "solve_batch",
     "stationary_distribution",
 ]
-
-_arguments.explain_arguments(_sys.modules[__name__], datasets, examples, plots)

@@ -169,6 +169,14 @@ def require_option(value: object, what: str, options: Iterable[str]) -> None:
         raise ModelError(f"{what} is one of {options}, not {value!r}{nearest(value, options)}")
 
 
+def require_kind(value: object, kind: type, name: str) -> None:
+    """Refuses an argument that is not of the class that it must be."""
+    if not isinstance(value, kind):
+        raise ModelError(
+            f"`{name}` must be a jaxddc.{kind.__name__}, not a {type(value).__name__}."
+        )
+
+
 def require_count(value: Any, what: str, least: int = 1) -> int:
     """Returns `value` as an int, or refuses it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

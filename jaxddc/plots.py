@@ -13,7 +13,7 @@ from jaxddc._approximation.methods import Method
 from jaxddc._data.choices import MISSING
 from jaxddc._data.panel import Panel
 from jaxddc._data.rows import Rows
-from jaxddc._errors import ModelError, suggestion
+from jaxddc._errors import ModelError, require_kind, suggestion
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.inference.latex import as_latex
 from jaxddc._model.model import Model, domains
@@ -88,6 +88,7 @@ def _span(model: Model, name: str, count: int = _POINTS) -> np.ndarray:
 
 
 def _require_one(solution: Solution) -> None:
+    require_kind(solution, Solution, "solution")
     if shape := solution.status.shape:
         raise ModelError(
             f"This plot shows one solution, not a batch of shape {shape} such as covariates and "
@@ -104,9 +105,9 @@ def _curves(
     level: float,
     ax: "Axes | None",
 ) -> tuple["Axes", list[Any]]:
+    _require_one(solution)
     over = _state(solution.model, over)
     x = _span(solution.model, over)
-    _require_one(solution)
     band = jax.device_get(solution.confidence_band({**(at or {}), over: x}, of, level))
     ax, lines = _axes(ax, over, label), []
     for y, error, low, high in zip(
@@ -193,6 +194,7 @@ def convergence(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The residual after each step of successive approximation and of Newton's method."""
+    require_kind(model, Model, "model")
     if model.horizon is not None:
         raise ModelError("A model with a horizon is solved in one pass: nothing converges.")
     ax, lines = _axes(ax, "step", "residual"), []
@@ -220,6 +222,7 @@ def fitted_choices(
 
     The bars span two binomial standard errors either way, under the fitted probabilities.
     """
+    require_kind(solution, Solution, "solution")
     model = solution.model
     over, choice = _state(model, over), model.choices[-1] if choice is None else choice
     rows, index = Rows(panel, model), _choice(model, choice)
@@ -258,6 +261,7 @@ def counterfactual(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """`outcome(theta, setting)` over a vector of settings, with a band by the delta method."""
+    require_kind(fit, Fit, "fit")
     x = np.asarray(settings, float)
     band = fit.delta_method(jax.jit(lambda theta: jax.vmap(outcome, (None, 0))(theta, x)), level)
     ax = _axes(ax, xlabel, ylabel)
@@ -270,6 +274,7 @@ def counterfactual(
 
 def life_cycle(model: Model, panel: Panel, ax: "Axes | None" = None) -> "Axes":
     """Each choice's share by period, in an observed or simulated panel."""
+    require_kind(model, Model, "model")
     rows = Rows(panel, model)
     counts = np.zeros((rows.periods.max() + 1, len(model.choices)))
     np.add.at(counts, (rows.periods, rows.choices), rows.weights * (rows.choices != MISSING))

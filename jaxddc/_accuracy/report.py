@@ -16,7 +16,9 @@ from jaxddc._approximation.bases import Basis
 from jaxddc._approximation.integration import Draws
 from jaxddc._approximation.methods import Sieve, as_scheme
 from jaxddc._bellman.problem import build_space
+from jaxddc._errors import require_kind
 from jaxddc._jax.chunks import map_chunks, on_a_cpu
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.versions import current
 from jaxddc._model.model import Model
 from jaxddc._numerics.fixed_point.solvers import Solver
@@ -90,12 +92,14 @@ def accuracy(solution: Evaluator, solver: Solver, count: int, leaving: Array | N
     return Accuracy(residual, bound, leaving + tables.taint, *draws, bound, residual)
 
 
+@with_standard_promotion
 def projection_norm(model: Model, basis: Basis) -> float:
     """Returns the factor by which fitting the basis to values can magnify their largest one.
 
     Below `1 / beta` the sieve's operator is sure to be a contraction. The norm is taken over the
     design points and 4,096 test states.
     """
+    require_kind(model, Model, "model")
     norm, (model, basis) = 1.0, current((model, basis))
     for axis in build_space(model, as_scheme(model, Sieve(basis))).axes:
         if isinstance(axis, FunctionAxis) and axis.projection is not None:

@@ -18,6 +18,7 @@ from jaxddc._errors import ModelError, Status, require_count, suggestion, warn
 from jaxddc._jax.chunks import row_count
 from jaxddc._jax.lengths import is_known
 from jaxddc._jax.memory import require_memory
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import (
     Packed,
     as_parameters,
@@ -69,6 +70,7 @@ def batch_of(
     )
 
 
+@with_standard_promotion
 def solve_batch(
     model: Model,
     theta: PyTree,

@@ -23,9 +23,10 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.propagation import propagate
 from jaxddc._dynamics.statistics import Statistic, and_blanks, entries_of
-from jaxddc._errors import DataError, ModelError, require_option, warn
+from jaxddc._errors import DataError, ModelError, require_kind, require_option, warn
 from jaxddc._jax.memory import require_memory
 from jaxddc._jax.meshes import split_like
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import compiled, epsilon, is_traced
 from jaxddc._jax.versions import current
 from jaxddc._model import calls
@@ -152,6 +153,7 @@ def _forecast(
     return for_each_population(solution, initial, of_one)
 
 
+@with_standard_promotion
 def forecast(
     solution: Solution,
     initial: Any,
@@ -175,6 +177,7 @@ def forecast(
         by: With `"period"`, agents are grouped by age instead. Row k is then the model's period
             `min(initial["period"]) + k`, and a mean over those who have started by then.
     """
+    require_kind(solution, Solution, "solution")
     require_option(by, "by", get_args(By))
     people, periods = read_start(solution, initial, periods)
     rows, statistic = _rows(solution._model, people, periods, by), current(statistic)

@@ -5,8 +5,9 @@ import numpy as np
 from jaxddc._api.batch_indexing import evaluator_of, for_each
 from jaxddc._api.solution import Solution
 from jaxddc._dynamics.long_run import Stationary, long_run_of
-from jaxddc._errors import ModelError, SolveError
+from jaxddc._errors import ModelError, SolveError, require_kind
 from jaxddc._jax.memory import require_memory
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import compiled, is_traced
 from jaxddc._model.model import continuous_states, discrete_count
 
@@ -31,12 +32,14 @@ def _stationary(solution: Solution, most_reduced: int) -> Stationary:
     return for_each(solution, of_one)
 
 
+@with_standard_promotion
 def stationary_distribution(solution: Solution) -> Stationary:
     """Returns the long-run distribution, choice shares and welfare, differentiable in `theta`.
 
     If it depends on where agents start, a plain call raises an error and a transformed one
     gives NaN.
     """
+    require_kind(solution, Solution, "solution")
     model = solution._model
     if model.horizon is not None:
         raise ModelError("A model with a horizon has no stationary distribution: use forecast.")

@@ -27,6 +27,7 @@ from jaxddc._approximation.ladder.sequences import sequences
 from jaxddc._approximation.ladder.steps import is_for_jumps, largest_size
 from jaxddc._approximation.methods import FIXED_KEY, Exact, Sieve, describe
 from jaxddc._errors import ModelError, SolveError, Status, TooLarge
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.roughness import Roughness
 from jaxddc._jax.trees import compiled, is_traced
 from jaxddc._jax.versions import as_given, current
@@ -200,6 +201,7 @@ def _first_that_passes(trials: _Candidates) -> Method:
     )
 
 
+@with_standard_promotion
 def refine(
     model: Model,
     theta: PyTree,

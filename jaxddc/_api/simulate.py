@@ -28,9 +28,11 @@ from jaxddc._errors import (
     SolveError,
     Status,
     code_unless,
+    require_kind,
 )
 from jaxddc._jax.memory import require_memory
 from jaxddc._jax.meshes import split_like
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import compiled, float_dtype, is_float_array, is_traced
 from jaxddc._model import calls
 from jaxddc._model.composite import safe_log
@@ -149,6 +151,7 @@ def _require_room(solution: Solution, people: People, periods: int, as_frame: bo
     )
 
 
+@with_standard_promotion
 def simulate_arrays(
     solution: Solution, key: PRNGKeyArray, initial: Any, periods: int | None = None
 ) -> Paths:
@@ -158,6 +161,7 @@ def simulate_arrays(
     fails or passes the horizon, its integers are -1 and its floats NaN. A batch adds its leading
     axis, unless it is one of covariates and `initial` holds them.
     """
+    require_kind(solution, Solution, "solution")
     require_key(key)
     _check_names(solution, ())
     people, periods = read_start(solution, initial, periods)
@@ -172,6 +176,7 @@ def simulate_arrays(
     return jax.tree.map(marked, paths)
 
 
+@with_standard_promotion
 def simulate(
     solution: Solution,
     key: PRNGKeyArray,
@@ -197,6 +202,7 @@ def simulate(
     """
     import pandas as pd
 
+    require_kind(solution, Solution, "solution")
     model, situation = solution._model, situation_of(solution)
     if is_traced((solution, key)) or solution.status.ndim > situation.own_axes:
         raise ModelError("Under a transformation, or for a batch, use simulate_arrays.")

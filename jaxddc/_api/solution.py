@@ -147,6 +147,7 @@ class Solution(Solved):
         found = self._query("controls", state)
         return {name: found[..., place] for place, name in enumerate(self._model.controls)}
 
+    @with_standard_promotion
     def standard_error(self, state: Any, of: Uncertain = "value") -> Array:
         """Returns the standard error, due to random draws, of the quantity named by `of`.
 
@@ -155,6 +156,7 @@ class Solution(Solved):
         require_option(of, "of", get_args(Uncertain))
         return _standard_error(self, of, *self._states_of_one_row(state))
 
+    @with_standard_promotion
     def confidence_band(
         self, state: Any, of: Uncertain = "value", level: float = 0.95, uniform: bool = False
     ) -> Band:
@@ -166,6 +168,7 @@ class Solution(Solved):
         require_option(of, "of", get_args(Uncertain))
         return _band(self, of, *self._states_of_one_row(state), float(level), uniform)
 
+    @with_standard_promotion
     def accuracy(self, points: int = 1024) -> Accuracy:
         """Returns an estimate of the error, and a bound from the residual at `points` states."""
         model, points = self._model, require_count(points, "points", 2)
@@ -218,6 +221,7 @@ class Solution(Solved):
             "Ask about fewer states at a time",
         )
 
+    @with_standard_promotion
     def _query(self, quantity: Quantity, state: Any) -> Array:
         """Returns a quantity at the user's states. A plain call raises an error at a faulty one."""
         states, all_seen = self._read(state)

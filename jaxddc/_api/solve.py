@@ -13,6 +13,7 @@ from jaxddc._api.solution import Solution, evidence_on, new_solution
 from jaxddc._approximation.methods import Method
 from jaxddc._bellman.problem import Problem
 from jaxddc._errors import warn
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import compiled, is_traced
 from jaxddc._jax.versions import current
 from jaxddc._model.conditioning import Situation
@@ -102,6 +103,7 @@ def review_extremes(
             return
 
 
+@with_standard_promotion
 def solve(
     model: Model,
     theta: PyTree,

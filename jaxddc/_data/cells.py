@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxddc._data import cells
 from jaxddc._data.blocks import Blocks, in_blocks
 from jaxddc._data.choices import MISSING
 from jaxddc._data.column_names import FOLLOWED, SUMMED, after
@@ -15,7 +16,6 @@ from jaxddc._data.rows import Rows
 from jaxddc._data.shocks import Observed
 from jaxddc._data.table import Selection
 from jaxddc._errors import DataError
-from jaxddc._estimation.inference.lines import cells
 from jaxddc._jax.trees import Record, float_dtype
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._numerics.distinct import distinct

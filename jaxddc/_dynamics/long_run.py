@@ -22,6 +22,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.carrying import carrier_of
 from jaxddc._errors import TooLarge
 from jaxddc._jax.chunks import map_rows
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import epsilon
 from jaxddc._model.model import discrete_count
 from jaxddc._model.states import State
@@ -50,6 +51,7 @@ class Stationary(NamedTuple):
     choice_shares: Float[Array, " choices"]
     welfare: Float[Array, ""]
 
+    @with_standard_promotion
     def mean(self, function: Callable[[State], Any]) -> Array:
         """Returns the long-run mean of a function of one state."""
         if self.weights.ndim > 1:

@@ -41,6 +41,7 @@ from jaxddc._estimation.plan import Plan, Revise, Stage, as_found
 from jaxddc._estimation.request import Draws, Request
 from jaxddc._jax.memory import require_memory
 from jaxddc._jax.precision import in_float64
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import as_parameters
 from jaxddc._jax.versions import current
 from jaxddc._model.model import Model
@@ -104,6 +105,7 @@ def _maximum(
         starts = [best.plain, *starts[1:]]
 
 
+@with_standard_promotion
 @in_float64
 def estimate(
     model: Model,

@@ -21,6 +21,7 @@ from jaxddc._estimation.optimisation.parameters import Constraint, Names, lay_ou
 from jaxddc._estimation.pure_fit import Analytic, PureFit, maximum
 from jaxddc._estimation.request import Contents, Draws, Request
 from jaxddc._jax.precision import is_plain_call
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.sealing import always_in_float64
 from jaxddc._jax.trees import is_traced
 from jaxddc._jax.versions import current
@@ -39,6 +40,7 @@ class Estimates(NamedTuple):
     steps: Int[Array, ""]
 
 
+@with_standard_promotion
 @always_in_float64
 def estimate_arrays(
     model: Model,

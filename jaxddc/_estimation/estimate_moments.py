@@ -30,6 +30,7 @@ from jaxddc._estimation.weighting import cautions, roots, spread
 from jaxddc._estimation.weighting.roots import Root, Weighting
 from jaxddc._estimation.weighting.surprises import Prediction
 from jaxddc._jax.precision import in_float64
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import float_dtype
 from jaxddc._jax.versions import current
 from jaxddc._model import calls
@@ -90,6 +91,7 @@ def _reweighed(
     return best, root, deviations
 
 
+@with_standard_promotion
 @in_float64
 def estimate_moments(
     model: Model,

@@ -23,6 +23,7 @@ from jaxddc._estimation.grids import suited, total_at
 from jaxddc._estimation.optimisation.parameters import Names
 from jaxddc._estimation.request import Draws, Request
 from jaxddc._jax.precision import in_float64
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import as_parameters, compiled, is_traced
 from jaxddc._jax.versions import current
 from jaxddc._model.model import Model
@@ -105,6 +106,7 @@ def _on_the_grid(laws: np.ndarray, lattice: Lattice, name: str, values: np.ndarr
     return np.moveaxis(table, -1, axis).reshape(laws.shape)
 
 
+@with_standard_promotion
 @in_float64
 def hidden_states(
     model: Model,

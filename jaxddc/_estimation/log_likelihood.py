@@ -86,6 +86,7 @@ class _LogLikelihood:
         return found
 
 
+@with_standard_promotion
 def log_likelihood(
     model: Model,
     panel: Panel,

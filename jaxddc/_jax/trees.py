@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxddc._errors import ModelError
 from jaxddc._jax.caches import identity_and_value
 from jaxddc._jax.compiling import run_compiled
 from jaxddc._jax.devices import is_committed
@@ -256,6 +257,11 @@ def as_parameters(theta: PyTree) -> PyTree:
     Integer arrays stay as they are, since they may be index tables. The result shares nothing
     with `theta` that could be changed later.
     """
+    is_ours = type(theta).__module__.startswith("jaxddc.") and not isinstance(theta, Record)
+    if is_ours and hasattr(theta, "theta"):
+        raise ModelError(
+            f"Parameters are needed here: pass this {type(theta).__name__}'s `.theta`."
+        )
     dtype = float_dtype()
 
     def stays_in_jax(leaf: Any) -> bool:

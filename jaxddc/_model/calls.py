@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._errors import ModelError, suggestion
-from jaxddc._jax.arguments import accepts
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.stray_indices import (
     Label,
@@ -26,7 +25,7 @@ from jaxddc._model.results import filled_where_marked
 from jaxddc._model.states import PERIOD, State, first_value
 from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
 from jaxddc._model.types import Types, named_leaves, type_count
-from jaxddc._model.user_functions import call_unmarked, call_user, marks_of, numbers_from
+from jaxddc._model.user_functions import accepts, call_unmarked, call_user, marks_of, numbers_from
 
 Names = tuple[str, ...]
 Factors = dict[Names, Distribution]

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxddc._errors import ModelError, Status, code_unless
 from jaxddc._jax import programs
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.switches import is_elementwise, is_smooth
 from jaxddc._jax.trees import constant, epsilon
 from jaxddc._model.distributions import (
@@ -144,6 +145,7 @@ class Categorical(Distribution):
     def quadrature(self, n: int) -> Rule:
         return constant(self.values), constant(self.probs / self.probs.sum())
 
+    @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
         return safe_log(_mass_at(self, x))
 
@@ -214,6 +216,7 @@ class Mixture(Distribution):
             jnp.concatenate([share * weights for share, _, weights in rules]),
         )
 
+    @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
         """On an atom, the log of its probability; elsewhere, the log density."""
         return log_mixed([(share, likelihood_of(piece, x)) for share, piece in pieces(self)])
@@ -251,13 +254,16 @@ class Transformed(Distribution):
     def _apply(self, x: Array) -> Array:
         return _as_numbers(self.fn(x))
 
+    @with_standard_promotion
     def from_uniform(self, u: Array) -> Array:
         return self._apply(self.base.from_uniform(u))
 
+    @with_standard_promotion
     def quadrature(self, n: int) -> Rule:
         nodes, weights = self.base.quadrature(n)
         return jax.vmap(lambda x: self._apply(x))(nodes), weights
 
+    @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
         """On an atom, the log of its probability; elsewhere, the log density."""
         return log_mixed([(share, likelihood_of(piece, x)) for share, piece in pieces(self)])

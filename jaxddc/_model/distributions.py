@@ -14,6 +14,7 @@ from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxddc._errors import ModelError, Status, code_unless
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import epsilon
 from jaxddc._model import beta, gauss_rules
 from jaxddc._model.gauss_rules import Rule, product_rule
@@ -136,6 +137,7 @@ class LocationScale(Distribution):
         z, weights = product_rule(self._rules(n, math.prod(self.uniform_shape)), self.uniform_shape)
         return self._spread(self.loc)[None] + self._spread(self.scale)[None] * z, weights
 
+    @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
         scale = self._spread(self.scale)
         z = (as_floats(x) - self._spread(self.loc)) / scale
@@ -191,6 +193,7 @@ class LogNormal(Normal):
         nodes, weights = super().quadrature(n)
         return jnp.exp(nodes), weights
 
+    @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
         positive = as_floats(x) > 0
         logs = jnp.log(jnp.where(positive, x, 1.0))
@@ -345,6 +348,7 @@ class MultivariateNormal(Distribution):
         z, weights = product_rule([gauss_rules.hermite(n)] * len(self.mean), self.mean.shape)
         return self.mean[None] + matmul(z, self._factor().T), weights
 
+    @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
         factor, rest = self._factor(), as_floats(x) - self.mean
         total = jnp.zeros(())

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxddc._errors import ModelError, suggestion
+from jaxddc._errors import ModelError, require_kind, suggestion
 from jaxddc._jax.trees import is_array, is_named_by, path_name
 from jaxddc._jax.versions import HoldsFunctions
 from jaxddc._model.states import State
@@ -47,8 +47,7 @@ def _varies(types: Types, label: str, leaf: PyTree) -> bool:
 
 def type_count(types: Types, theta: PyTree) -> int:
     """Also checks that `theta` has what the types need."""
-    if not isinstance(types, Types):
-        raise ModelError(f"`types` must be a jaxddc.Types, not a {type(types).__name__}.")
+    require_kind(types, Types, "types")
     leaves, shares = named_leaves(theta), [types.shares] if isinstance(types.shares, str) else []
     for name in (*types.varying, *shares):
         if not any(is_named_by(label, name) for label in leaves):

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxddc._errors import DataError, ModelError, suggestion
-from jaxddc._jax.arguments import accepts
 from jaxddc._jax.stray_indices import (
     Label,
     Marks,
@@ -39,6 +38,19 @@ _ARGUMENTS = {
     **dict.fromkeys(["available", "initial", "probabilities", "functions"], "(state)"),
     **dict.fromkeys(["scale", "dissimilarity"], "(theta) or (state, theta)"),
 }
+
+
+def accepts(function: Callable[..., object], count: int) -> bool:
+    """Whether a function takes so many arguments, as far as its signature tells."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
 
 
 def _parameters(function: Callable[..., Any]) -> str:

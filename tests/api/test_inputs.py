@@ -63,8 +63,10 @@ def test_other_columns_may_come_along(given):
 
 
 def test_names_that_differ_on_purpose_are_no_typos():
-    states = {name: ddc.Discrete(2) for name in ("wage", "exp_a", "k", "price")}
-    given = dict.fromkeys([*states, "age", "wave", "exp_b", "K", "price2", "log_price"], 1)
+    states = {name: ddc.Discrete(2) for name in ("wage", "exp_a", "k", "price", "school")}
+    given = dict.fromkeys(
+        [*states, "age", "wave", "exp_b", "K", "price2", "log_price", "schooling"], 1
+    )
     assert list(read_states(dataclasses.replace(SMALL_BUS, states=states), given)) == list(states)
 
 
@@ -115,24 +117,52 @@ def test_bad_arrays(change, options, message):
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    "call",
     [
-        (lambda: ddc.solve(SMALL_BUS, SMALL_THETA, metod=None), "`solve` .* mean 'method'"),
-        (lambda: ddc.solve(SMALL_BUS), r"missing .* 'theta'. It takes \(model, theta, "),
-        (lambda: ddc.Panel({}, weights="w"), "`Panel` has no argument 'weights'.* 'weight'"),
-        (lambda: ddc.Hybrid(maxsteps=3), "did you mean 'max_steps'"),
-        (lambda: ddc.Normal(0.0, 1.0, 2.0), "too many positional"),
-        (lambda: ddc.solve(SMALL_BUS, SMALL_THETA).value(states={}), "did you mean 'state'"),
-        (lambda: ddc.refine(ddc.examples.engine(), {}, 1e-3, targt=""), "did you mean 'target'"),
-        (lambda: ddc.simulate(SMALL_BUS, KEY, {"mileage": 0}, 3), "needs a Solution as `solution`"),
-        (lambda: ddc.solve(SMALL_BUS, ddc.solve(SMALL_BUS, SMALL_THETA)), "Solution's `.theta`"),
-        (lambda: ddc.examples.rust(bin=12), "did you mean 'bins'"),
+        lambda model: ddc.simulate(model, KEY, {"mileage": 0}, 3),
+        lambda model: ddc.simulate_arrays(model, KEY, {"mileage": 0}, 3),
+        lambda model: ddc.forecast(model, {"mileage": 0}, 3),
+        ddc.stationary_distribution,
+        ddc.plots.value,
+        ddc.plots.controls,
+        lambda model: ddc.plots.fitted_choices(model, None),
     ],
 )
-def test_a_call_that_does_not_fit_is_told_what_does(call, message):
-    with pytest.raises(ddc.ModelError, match=message) as caught:
-        call()
-    assert isinstance(caught.value, TypeError)
+def test_a_model_in_place_of_a_solution(call):
+    with pytest.raises(ddc.ModelError, match=r"must be a jaxddc\.Solution, not a Model"):
+        call(SMALL_BUS)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda theta: ddc.solve(SMALL_BUS, theta),
+        lambda theta: ddc.solve_batch(SMALL_BUS, theta, {"rc": [1.0]}),
+        lambda theta: ddc.refine(SMALL_BUS, theta),
+        lambda theta: ddc.estimate(SMALL_BUS, ddc.Panel(small_fleet()), theta),
+        lambda theta: ddc.estimate_arrays(SMALL_BUS, _arrays(), theta),
+        lambda theta: ddc.log_likelihood(SMALL_BUS, ddc.Panel(small_fleet()))(theta),
+    ],
+)
+def test_a_solution_in_place_of_parameters(call):
+    with pytest.raises(ddc.ModelError, match=r"Solution's `\.theta`"):
+        call(ddc.solve(SMALL_BUS, SMALL_THETA))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, panel: ddc.estimate(model, panel, SMALL_THETA),
+        lambda model, panel: ddc.estimate_moments(model, panel, SMALL_THETA, lambda s, c: c),
+        ddc.log_likelihood,
+        ddc.plots.life_cycle,
+    ],
+)
+def test_a_model_or_a_panel_of_the_wrong_kind(call):
+    with pytest.raises(ddc.DataError, match=r"jaxddc\.Panel.*not a DataFrame"):
+        call(SMALL_BUS, small_fleet())
+    with pytest.raises(ddc.ModelError, match=r"jaxddc\.Model, not a Solution"):
+        call(ddc.solve(SMALL_BUS, SMALL_THETA), ddc.Panel(small_fleet()))
 
 
 @pytest.mark.parametrize("module", [ddc, ddc.datasets, ddc.examples, ddc.plots])
@@ -141,7 +171,7 @@ def test_every_function_refuses_an_unknown_option_and_pickles(module):
     assert functions
     for function in functions:
         assert pickle.loads(pickle.dumps(function)) is function
-        with pytest.raises(ddc.ModelError, match="has no argument 'colour'"):
+        with pytest.raises(TypeError, match=rf"{function.__name__}\(\) "):
             function(colour="red")
 
 
@@ -155,7 +185,7 @@ def test_a_users_own_type_error_is_left_alone():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"types": 2}, "needs a Types as `types`"),
+        ({"types": 2}, r"`types` must be a jaxddc\.Types"),
         ({"constraints": "positive"}, "maps names to constraints"),
         ({"observation": "wage"}, "`observation` must be a function"),
         ({"transitions": "False"}, "a bool or a function"),

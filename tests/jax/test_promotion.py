@@ -32,6 +32,20 @@ def test_a_solve_is_differentiated_and_batched_after_its_call_has_ended(x64):
     np.testing.assert_allclose(found, [values, slopes], 1e-7 if x64 else 1e-4)
 
 
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda: ddc.LogNormal(),
+        lambda: ddc.Categorical([0.5, 0.5]),
+        lambda: ddc.Transformed(ddc.Normal(), lambda x: x + jnp.array(1, int)),
+    ],
+)
+@pytest.mark.parametrize("kind", [int, float])
+def test_a_law_gives_its_density_at_any_kind_of_number(law, kind):
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(lambda: law().log_density(jnp.array(1, kind))).dtype.kind == "f"
+
+
 def _study():
     solution = ddc.solve(SMALL_BUS, SMALL_THETA)
     panel = ddc.Panel(ddc.simulate(solution, KEY, {"mileage": np.arange(60) % 12}, 10))

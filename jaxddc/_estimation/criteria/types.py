@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxddc._api.population import of_parameters
 from jaxddc._data.cells import Members
+from jaxddc._errors import require_kind
 from jaxddc._estimation.criteria.base import Criterion, Terms
 from jaxddc._jax.trees import compiled
 from jaxddc._model.composite import safe_log
@@ -33,6 +34,7 @@ def with_shares(
     """The constraints, with the shares in a simplex unless the user says otherwise."""
     if types is None or not isinstance(constraints, Mapping | None):
         return constraints
+    require_kind(types, Types, "types")
     own = {} if callable(types.shares) else {types.shares: "simplex"}
     return {**own, **(constraints or {})}
 

@@ -27,6 +27,7 @@ from jaxddc._estimation.inference.tables import Format, Number, Table
 from jaxddc._estimation.inference.weights import Weights
 from jaxddc._estimation.optimisation.coordinates import place_entries
 from jaxddc._jax.precision import in_float64
+from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import as_parameters, is_named_by
 from jaxddc._model.user_functions import numbers_from
 
@@ -298,6 +299,7 @@ class Fit:
         flat = np.abs(jacobian @ self._flat) > 1e-6 * (np.abs(jacobian) @ np.abs(self._flat))
         return value, jacobian, flat.any(axis=1)
 
+    @with_standard_promotion
     @in_float64
     def delta_method(self, function: Callable[[PyTree], Any], level: float = 0.95) -> Band:
         """Any differentiable function of theta, such as a counterfactual, with its errors."""
@@ -322,6 +324,7 @@ class Fit:
             nulls |= zip(labels, np.broadcast_to(values, len(labels)).tolist(), strict=True)
         return nulls
 
+    @with_standard_promotion
     @in_float64
     def wald_test(
         self, restrictions: Mapping[str, ArrayLike] | Callable[[PyTree], Any]

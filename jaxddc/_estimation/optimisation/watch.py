@@ -12,8 +12,8 @@ from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
 from jaxddc._estimation.optimisation.objective import Objective
 from jaxddc._estimation.optimisation.parameters import like_start
 from jaxddc._estimation.optimisation.search import Task
-from jaxddc._jax.arguments import accepts
 from jaxddc._jax.progress import Advance, progress_bar
+from jaxddc._model.user_functions import accepts
 
 
 class Iterate(NamedTuple):
