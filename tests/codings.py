@@ -151,7 +151,6 @@ LABELS = {
         f"quarters as {form}": lambda t, i, form=form: text(form, 1998 + t // 4, t % 4 + 1)
         for form in ("{}Q{}", "{}-q{}", "Q{1} {0}", "{1}Q{0}")
     },
-    "quarters as 1Q99": lambda t, i: text("{}Q{:02}", t % 4 + 1, (1998 + t // 4) % 100),
     "half-years": lambda t, i: text("{}H{}", 1998 + t // 2, t % 2 + 1),
     "weeks": lambda t, i: text("{}-W{:02}", *np.divmod(iso_weeks(t), 100)),
     "1980.1 to 1980.12": lambda t, i: text("{}.{}", 1980 + t // 12, t % 12 + 1),
@@ -167,7 +166,6 @@ LABELS = {
     "polars enum": lambda t, i: pl.Series(np.array(_names(t))[t], dtype=pl.Enum(_names(t))),
 }
 SEVERAL = {
-    "years of two digits": lambda t, i: {"year": (80 + t) % 100},
     "year, month": lambda t, i: {"year": 1999 + t // 12, "month": t % 12 + 1},
     "month, year": lambda t, i: {"m": t % 12 + 1, "y": 1999 + t // 12},
     "year, month's name": lambda t, i: {"year": 1999 + t // 12, "name": MONTHS[t % 12]},

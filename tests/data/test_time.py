@@ -112,7 +112,6 @@ TRADING = pd.bdate_range("2021-12-01", periods=20).drop(["2021-12-24"])
         (SURVEY, 15, "70 of 220 pairs.*time = 1994.*time = 1996"),
         (pd.to_datetime([f"{year}-06-01" for year in SURVEY]), 15, "steps of 1 year.*70 of 220"),
         (pd.to_datetime([f"{y}-01-01" for y in (1979, *range(1980, 2020, 2))]), 1, "190 of 200"),
-        ([97, 98, 99, 0, 1], 3, "give them four digits"),
         (QUARTERS, 7, "taken for quarters, not months"),
         ([202051, 202052, 202101, 202102], 3, "2020 was taken to have no week 53"),
         (TRADING, 17, "gaps, not holidays"),
@@ -126,6 +125,31 @@ def test_an_ambiguous_spacing_is_stated_and_can_be_confirmed(times, moves, messa
         assert _rows(times).has_next.sum() == 10 * moves
     advised = re.search(r"Panel\(\.\.\., step='?(.*?)'?\)", str(said[0].message))[1]
     assert _rows(times, advised).has_next.sum() == 10 * moves
+
+
+@pytest.mark.parametrize("name", ["time", "seq", "yearmonth"])
+def test_the_name_of_a_column_does_not_settle_its_coding(name):
+    panel = ddc.Panel({"id": 0, name: QUARTERS, "mileage": 0, "choice": 0}, time=name)
+    with pytest.warns(ddc.AccuracyWarning, match="taken for quarters, not months"):
+        assert Rows(panel, SMALL_BUS).has_next.sum() == 7
+
+
+@pytest.mark.parametrize(
+    ("times", "advice"),
+    [
+        ([97, 98, 99, 0, 1], "give them four digits"),
+        (["4Q99", "1Q00", "2Q00"], "pd.to_datetime"),
+        (["01/02/2020", "02/03/2020"], "pd.to_datetime"),
+        ([1022020, 2032020, 3012021], "order is unclear"),
+        (["13/02/2020", "02/13/2020"], "pd.to_datetime"),
+        (["20-01-31", "20-02-01"], "pd.to_datetime"),
+        (["31/12/68", "31/01/69"], "pd.to_datetime"),
+        (["Jan-30", "Jan-31", "Feb-01"], "pd.to_datetime"),
+    ],
+)
+def test_a_coding_whose_order_is_unclear_is_refused(times, advice):
+    with pytest.raises(ddc.DataError, match=advice):
+        _rows(times)
 
 
 @pytest.mark.parametrize("step", [None, "3 years"])
@@ -168,6 +192,10 @@ STARTS = dates(np.array([0, 1, 2, 4, 5]), "MS")
         ([43831, 43862, 43891, 43952], "month", [0, 1, 2, 4]),
         (STARTS + pd.to_timedelta([27, 0, 20, 3, 9], "D"), "month", [0, 1, 2, 4, 5]),
         (STARTS + late(STARTS, 3), "MS", [0, 1, 2, 4, 5]),
+        (dates(np.array([0, 1, 3]), "QE"), "QS", [0, 1, 3]),
+        (dates(np.array([0, 1, 3]), "2YS"), "2YE", [0, 1, 3]),
+        (dates(np.array([0, 1, 3]), "15min"), "15min", [0, 1, 3]),
+        (TRADING[:5], pd.offsets.BDay(), range(5)),
         (STARTS, pd.DateOffset(months=1), [0, 1, 2, 4, 5]),
         (STARTS, pd.offsets.MonthEnd(), [0, 1, 2, 4, 5]),
         (STARTS, pd.Timedelta(days=30), [0, 1, 2, 4, 5]),

@@ -1,16 +1,30 @@
-"""Numbers as times: plain, or codes for dates such as 198012, 1980.4 and 19801231."""
+"""Reads numbers as times: plain ones, and codes for dates such as 198012, 1980.4 and 19801231.
+
+A column of numbers does not say what it is. Each function here gives the scales that its values
+could lie on, the likeliest first, and `Timeline` takes the one on which the rows are evenly spaced.
+"""
 
 import datetime
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxddc._data.time.dates import Dates, SerialDates, SerialWorkdays
-from jaxddc._data.time.scales import Measurements, Numbers, OnRequest, Scale, Times
+from jaxddc._data.time.scales import (
+    Dates,
+    OnRequest,
+    PlainNumbers,
+    RoughNumbers,
+    Scale,
+    SerialDates,
+    SerialWorkdays,
+    Times,
+)
 from jaxddc._data.time.step import DAY, WEEK, YEAR
 
 # Days from 1970 to the day that each program counts from.
 _SPREADSHEET, _STATA, _R = -25_569, -3_653, 0
+
+_TAKEN_FOR_QUARTERS = "Its last digits were taken for quarters, not months."
 
 
 def are_years(values: np.ndarray) -> bool:
@@ -21,23 +35,44 @@ def are_whole(values: np.ndarray) -> bool:
     return bool(np.abs(values - np.rint(values)).max() < 1e-9 and np.abs(values).max() < 2**62)
 
 
-def four_digit_years(years: np.ndarray) -> np.ndarray:
-    """Two digits run on from the end of the longest stretch of years that is absent."""
-    seen = np.unique(years % 100)
-    first = seen[np.diff(seen, prepend=seen[-1] - 100).argmax()]
-    return np.where(
-        years < 100, (1900 if first >= 50 else 2000) + first + (years - first) % 100, years
-    )
+def parse_dates(texts: Iterable[str], form: str) -> np.ndarray | None:
+    """Returns the seconds from 1970 to some dates, or None unless all are in this format."""
+    import pandas as pd
+
+    try:
+        dates = pd.to_datetime(list(texts), format=form)
+    except ValueError:
+        return None
+    seconds = None if dates.hasnans else dates.to_numpy("M8[s]").astype(float)
+    # pandas puts the year 68 in 2068 and 69 in 1969, which would tear such a panel apart.
+    return None if seconds is None or ("%y" in form and np.ptp(seconds) > 60 * YEAR) else seconds
 
 
-def _begin_with_years(codes: np.ndarray, more_digits: int) -> bool:
-    return are_years(codes[:1] // 10**more_digits) and are_years(codes // 10**more_digits)
+def parse_either_way(texts: list[str], form: str) -> np.ndarray | None:
+    """Returns `parse_dates` with the day first, as in `form`, or with the day and month swapped.
+
+    If both readings fit, and one of the two fields never changes, they give the same order, and
+    that field is taken for the day. If both fields change, the dates are ambiguous: this is None.
+    """
+    swapped = form.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m")
+    readings = [x for each in (form, swapped) if (x := parse_dates(texts, each)) is not None]
+    if len(readings) > 1:
+        days = (x.astype("M8[s]") - x.astype("M8[s]").astype("M8[M]") for x in readings)
+        readings = [x for x, day in zip(readings, days, strict=True) if (day == day[0]).all()]
+    return readings[0] if readings else None
+
+
+def _digits(codes: np.ndarray, width: int) -> list[str]:
+    return [f"{code:0{width}}" for code in codes.tolist()]
 
 
 def parts_of_years(
     years: np.ndarray, parts: np.ndarray, per_year: int, assumption: str | None = None
 ) -> Dates | None:
-    """Half-years, quarters, months or weeks, which are numbered within the year from 1 or 0."""
+    """Returns the scale of half-years, quarters, months or weeks, or None if a part is no such one.
+
+    The parts are numbered within their year from 1, or from 0 if a 0 occurs.
+    """
     if per_year == 52:
         return _weeks(years, parts) if parts.min() >= 0 and parts.max() <= 53 else None
     parts = parts - (parts.min() > 0)
@@ -66,74 +101,50 @@ def _weeks(years: np.ndarray, weeks: np.ndarray) -> Dates:
     return Dates("year-weeks", counted * WEEK, WEEK, assumption=assumption)
 
 
-def calendar_days(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray | None:
-    """Seconds from 1970, if all these dates exist."""
-    month = (12 * (years - 1970) + months - 1).astype("M8[M]")
-    dates = month.astype("M8[D]") + (days - 1).astype("m8[D]")
-    if months.min() < 1 or months.max() > 12 or (dates.astype("M8[M]") != month).any():
-        return None
-    return dates.astype("M8[s]").astype(float)
-
-
-def days_either_way(years: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
-    """Seconds from 1970, if the dates show which of two fields is the month."""
-    month_first, day_first = calendar_days(years, a, b), calendar_days(years, b, a)
-    if month_first is None or day_first is None:
-        return day_first if month_first is None else month_first
-    if np.ptp(a) and np.ptp(b):
-        return None
-    # Both give one order. A field that never changes is the day.
-    return day_first if np.ptp(b) else month_first
-
-
-def _two_digit_parts(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
+def _two_digit_parts(codes: np.ndarray) -> Iterator[Dates | None]:
+    """Yields the readings of 198012: months, and before them quarters if only four parts occur."""
     years, parts = np.divmod(codes, 100)
-    months = parts_of_years(years, parts, 12)
     if parts.max() in (3, 4) and np.ptp(parts) == 3 and np.ptp(years):
-        hinted = "q" in column.lower()
-        assumption = None if hinted else "Its last digits were taken for quarters, not months."
-        quarters = parts_of_years(years, parts, 4, assumption)
-        yield from (months, quarters) if "month" in column.lower() else (quarters, months)
-    else:
-        yield months
+        yield parts_of_years(years, parts, 4, _TAKEN_FOR_QUARTERS)
+    yield parts_of_years(years, parts, 12)
 
 
 def _one_digit_parts(codes: np.ndarray) -> Iterator[Dates | None]:
+    """Yields the reading of 19804 as a quarter, unless the codes are spaced like serial days."""
     years, parts = np.divmod(codes, 10)
-    if np.ptp(parts) and np.diff(np.unique(codes)).min() <= 10:  # Else they may be serial days.
+    if np.ptp(parts) and np.diff(np.unique(codes)).min() <= 10:
         yield parts_of_years(years, parts, 4)
 
 
-def _whole_codes(codes: np.ndarray, column: str) -> Iterator[Dates | None]:
-    if _begin_with_years(codes, 1):
+def _year_first(codes: np.ndarray) -> Iterator[Dates | None]:
+    """Yields the readings of whole numbers that begin with a year, by how many digits follow it."""
+    more = len(str(codes[0])) - 4
+    if more < 1 or not are_years(codes // 10**more):
+        return
+    if more == 1:
         yield from _one_digit_parts(codes)
-    elif _begin_with_years(codes, 2):
-        yield from _two_digit_parts(codes, column)
+    elif more == 2:
+        yield from _two_digit_parts(codes)
         if (codes % 100).max() > 12 and (np.diff(np.sort(codes)) <= 4).any():
             yield parts_of_years(codes // 100, codes % 100, 52)
-    elif _begin_with_years(codes, 3):
-        years, days = np.divmod(codes, 1000)
-        if days.min() >= 1 and days.max() <= 366:
-            first = (years - 1970).astype("M8[Y]").astype("M8[s]").astype(float)
-            yield Dates("days of the year", first + (days - 1) * DAY, DAY)
-    else:
-        yield from _dates_with_clock(codes)
+    elif more == 3:
+        if (seconds := parse_dates(_digits(codes, 7), "%Y%j")) is not None:
+            yield Dates("days of the year", seconds, DAY)
+    elif more in (4, 6, 8, 10):
+        # The clock is added apart, since some data number the hours from 1 to 24.
+        day, clock = np.divmod(codes * 10 ** (10 - more), 10**6)
+        hour, minute, second = clock // 10**4, clock // 100 % 100, clock % 100
+        is_clock = hour.max() <= 24 and max(minute.max(), second.max()) < 60
+        if is_clock and (seconds := parse_dates(_digits(day, 8), "%Y%m%d")) is not None:
+            unit = {4: DAY, 6: 3600.0, 8: 60.0, 10: 1.0}[more]
+            yield Dates("dates", seconds + 3600 * hour + 60 * minute + second, unit)
 
 
-def _dates_with_clock(codes: np.ndarray) -> Iterator[Dates]:
-    """YYYYMMDD, and then any of the hour, minute and second."""
-    for fields in range(4):
-        if _begin_with_years(codes, 4 + 2 * fields):
-            day, clock = np.divmod(codes, 100**fields)
-            seconds = calendar_days(day // 10_000, day // 100 % 100, day % 100)
-            hour, minute, second = (clock * 100 ** (3 - fields) // n % 100 for n in (10**4, 100, 1))
-            if seconds is not None and hour.max() <= 24 and max(minute.max(), second.max()) < 60:
-                seconds += 3600 * hour + 60 * minute + second
-                yield Dates("dates", seconds, (DAY, 3600.0, 60.0, 1.0)[fields])
+def _decimal_codes(values: np.ndarray) -> Iterator[Dates | None]:
+    """Yields the readings of years that have their quarter, month or week after the point.
 
-
-def _decimal_codes(values: np.ndarray, column: str) -> Iterator[Dates | None]:
-    """Years with the quarter, month or week after the point. Single precision blurs them."""
+    Single precision blurs such codes, so they need only be near a whole number of hundredths.
+    """
     tenths, hundredths = (np.rint(values * n).astype(np.int64) for n in (10, 100))
     if np.abs(values * 100 - hundredths).max() > 0.02:
         return
@@ -142,45 +153,58 @@ def _decimal_codes(values: np.ndarray, column: str) -> Iterator[Dates | None]:
         if parts[0] > 0:
             yield from _one_digit_parts(tenths)
     elif parts[0] > 0 or len(parts) > 2:
-        yield from _two_digit_parts(hundredths, column)
+        yield from _two_digit_parts(hundredths)
         if len(parts) > 12:
             yield parts_of_years(hundredths // 100, hundredths % 100, 52)
 
 
-def _out_of_order(codes: np.ndarray, column: str) -> Times | None:
-    """Codes that do not sort as their dates do: the year comes last, or has lost its century."""
+def _year_last(codes: np.ndarray) -> bool:
+    """Returns whether numbers may be a month, or a day and a month, followed by a year."""
     front, years = np.divmod(codes, 10_000)
-    scale = None
-    if are_years(years) and front.min() > 0 and np.ptp(front):
+    return are_years(years) and bool(front.min() > 0 and np.ptp(front))
+
+
+def _out_of_order(codes: np.ndarray) -> Dates | None:
+    """Returns the scale of codes that do not sort as their dates do, such as 121980 and 9912."""
+    front, years = np.divmod(codes, 10_000)
+    if _year_last(codes):
         if front.max() <= 12:
-            scale = parts_of_years(years, front, 12)
-        elif (seconds := days_either_way(years, *np.divmod(front, 100))) is not None:
-            scale = Dates("dates", seconds, DAY)
-    elif codes.min() < 0 or codes.max() >= 10_000:
+            return parts_of_years(years, front, 12)
+        seconds = parse_either_way(_digits(codes, 8), "%d%m%Y")
+        return None if seconds is None else Dates("dates", seconds, DAY)
+    years, months = np.divmod(codes, 100)
+    # Four digits are a year and a month only if some December is followed by its January.
+    if front.any() or not np.isin((codes[months == 12] + 89) % 10_000, codes).any():
         return None
-    elif np.isin((codes[codes % 100 == 12] + 89) % 10_000, codes).any():  # December, January.
-        scale = parts_of_years(four_digit_years(codes // 100), codes % 100, 12)
-    if scale is None and _passes_2000(codes):
-        if "year" in column.lower() or "yr" in column.lower():
-            return from_numbers(four_digit_years(codes), column)
-        assumption = "It was taken to run from 0 to 99. If these are years, give them four digits."
-        return Times(codes, [Numbers("numbers", codes.astype(float), assumption=assumption)])
-    return None if scale is None else Times(scale.positions, [scale])
+    return parts_of_years(_with_century(years), months, 12)
 
 
-def _passes_2000(codes: np.ndarray) -> bool:
-    """Whether 0 follows 99 as closely as other times follow each other, after a long lull."""
-    intervals = np.diff(np.unique(codes))
-    if len(intervals) < 2 or codes.max() > 99:
+def _with_century(years: np.ndarray) -> np.ndarray:
+    """Returns years of two digits with four. They begin where the longest absence of years ends."""
+    seen = np.unique(years)
+    first = seen[np.diff(seen, prepend=seen[-1] - 100).argmax()]
+    return (1900 if first >= 50 else 2000) + first + (years - first) % 100
+
+
+def may_pass_2000(values: np.ndarray) -> bool:
+    """Returns whether numbers look like years of two digits on both sides of 2000.
+
+    They do if 0 follows 99 as closely as other times follow each other, and a long stretch of the
+    numbers between them is absent.
+    """
+    intervals = np.diff(np.unique(values))
+    if len(intervals) < 2 or values.min() < 0 or values.max() > 99 or not are_whole(values):
         return False
-    return bool(intervals.max() >= 30 and 100 - np.ptp(codes) <= np.sort(intervals)[-2] <= 10)
+    return bool(intervals.max() >= 30 and 100 - np.ptp(values) <= np.sort(intervals)[-2] <= 10)
 
 
 def _origins(days: np.ndarray) -> list[int]:
+    """Returns the days, from 1970, that serial dates of this size may be counted from."""
     return [_SPREADSHEET, _STATA, _R] if days.min() > 25_000 else [_STATA, _R]
 
 
 def _serial_dates(values: np.ndarray) -> Iterator[Scale]:
+    """Yields the readings as days from a program's origin, and as Unix times in any unit."""
     low, high = values.min(), values.max()
     if low >= 1000 and high < 80_000 and not are_years(values):
         for origin in _origins(values):
@@ -190,27 +214,31 @@ def _serial_dates(values: np.ndarray) -> Iterator[Scale]:
             yield SerialDates("Unix times", values / per_second)
 
 
-def from_numbers(given: np.ndarray, column: str) -> Times:
+def from_numbers(given: np.ndarray) -> Times | None:
+    """Returns the order of some distinct numbers, and the scales that they may lie on.
+
+    It is None for dates such as 01022020 that do not show which number is the month.
+    """
     values = given.astype(float)
     is_whole = given.dtype.kind == "i" or are_whole(values)
     # Subtracted first, since large integers lose digits as floats.
     is_large = given.dtype.kind != "f" and np.abs(values).max() > 2**53
     positions = (given - given.min()).astype(float) if is_large else values
     unit = YEAR if are_years(values) else None
-    found: list[Scale | None] = []
+    found: list[Scale] = []
     if is_whole:
         codes = (given if given.dtype.kind == "i" else np.rint(values)).astype(np.int64)
-        found += _whole_codes(codes, column)
-        if not any(found) and (times := _out_of_order(codes, column)):
-            return times
-        if not any(found) and codes.min() >= 5000 and codes.max() < 80_000:
+        if dated := [*filter(None, _year_first(codes))]:
+            return Times(given, [*dated, OnRequest("numbers", positions)])
+        if scale := _out_of_order(codes):
+            return Times(scale.positions, [scale])
+        if _year_last(codes) and parse_dates(_digits(codes, 8), "%d%m%Y") is not None:
+            return None
+        if codes.min() >= 5000 and codes.max() < 80_000:
             found.append(SerialWorkdays("serial days", codes + _origins(values)[0]))
-    elif unit and (decimal := [*filter(None, _decimal_codes(values, column))]):
+    elif unit and (decimal := [*filter(None, _decimal_codes(values))]):
         return Times(given, [*decimal])
-    if codes_found := [scale for scale in found if isinstance(scale, Dates)]:
-        return Times(given, [*codes_found, OnRequest("numbers", positions)])
-    found.append(Numbers("numbers", positions, unit))
+    found.append(PlainNumbers("numbers", positions, unit))
     if unit and not is_whole:
         found.append(SerialDates("fractional years", (values - 1970) * YEAR))
-    found += [*_serial_dates(values), Measurements("numbers", positions)]
-    return Times(given, [scale for scale in found if scale])
+    return Times(given, [*found, *_serial_dates(values), RoughNumbers("numbers", positions)])

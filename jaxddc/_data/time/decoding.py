@@ -10,13 +10,13 @@ from jaxddc._data.column import Column, combine
 from jaxddc._data.time.codes import (
     are_whole,
     are_years,
-    calendar_days,
     from_numbers,
+    may_pass_2000,
+    parse_dates,
     parts_of_years,
 )
-from jaxddc._data.time.dates import Dates, Durations
 from jaxddc._data.time.labels import from_dates, from_labels, month_numbers
-from jaxddc._data.time.scales import MonthNames, Numbers, Ranks, Times
+from jaxddc._data.time.scales import Dates, Durations, MonthNames, PlainNumbers, Ranks, Times
 from jaxddc._data.time.step import DAY, MONTH, SECONDS, familiar
 from jaxddc._errors import DataError
 
@@ -27,13 +27,13 @@ _PER_YEAR = {"half": 2, "semester": 2, "quarter": 4, "qtr": 4, "month": 12, "wee
 _SHORT_NAMES = {"q": 4, "m": 12, "mm": 12, "mo": 12, "mon": 12, "wk": 52}
 
 
-def _from_periods(periods: "pd.PeriodIndex", name: str) -> Times:
+def _from_periods(periods: "pd.PeriodIndex") -> Times:
     ordinals = np.array([period.ordinal for period in periods])
     try:
         starts = periods.to_timestamp()
         length = ((periods[0] + 1).start_time - starts[0]).total_seconds()
     except (ValueError, OverflowError):  # Beyond the years that pandas has dates for.
-        return Times(ordinals, [Numbers("periods", ordinals)])
+        return Times(ordinals, [PlainNumbers("periods", ordinals)])
     unit = DAY if periods.freqstr == "B" else familiar(length, 0.1) or length
     return Times(ordinals, from_dates(starts, unit).scales)
 
@@ -46,7 +46,7 @@ def _whole_numbers(labels: list[Any]) -> list[Any]:
     return [int(label) - origin for label in labels]
 
 
-def _from_values(values: "pd.Index", name: str) -> Times | None:
+def _from_values(values: "pd.Index") -> Times | None:
     import pandas as pd
 
     if not isinstance(values, pd.DatetimeIndex | pd.PeriodIndex) and (
@@ -54,16 +54,16 @@ def _from_values(values: "pd.Index", name: str) -> Times | None:
     ):
         values = pd.Index(_whole_numbers(values.tolist()), tupleize_cols=False)
     if isinstance(values, pd.PeriodIndex):
-        return _from_periods(values, name)
+        return _from_periods(values)
     if isinstance(values, pd.DatetimeIndex):
         return from_dates(values)
     if isinstance(values, pd.TimedeltaIndex):
         seconds = values.total_seconds().to_numpy()
         return Times(values.to_numpy(), [Durations("durations", seconds)])
     if values.dtype.kind in "biuf":
-        return from_numbers(values.to_numpy(int if values.dtype.kind == "b" else None), name)
+        return from_numbers(values.to_numpy(int if values.dtype.kind == "b" else None))
     texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
-    return from_labels(texts, name)
+    return from_labels(texts)
 
 
 def _from_ordered(values: "pd.CategoricalIndex", spelt: Times | None) -> Times:
@@ -78,7 +78,7 @@ def _from_ordered(values: "pd.CategoricalIndex", spelt: Times | None) -> Times:
     if (months := month_numbers([str(label) for label in categories])) is not None:
         # As in a school year, which runs on past December.
         counted = (np.diff(months, prepend=months[0]) % 12).cumsum()[values.codes]
-        return Times(counted, [Numbers("months", counted, MONTH)])
+        return Times(counted, [PlainNumbers("months", counted, MONTH)])
     ranks = values.codes.astype(float)
     return Times(ranks, [Ranks("ordered categories", ranks)])
 
@@ -99,7 +99,7 @@ def _unclear(column: Column, values: "pd.Index") -> DataError:
     shapes = texts.str.replace(r"\d+", "0", regex=True).to_numpy(object)
     kinds, counts = np.unique(shapes, return_counts=True)
     usual = shapes == kinds[counts.argmax()]
-    if 1 < usual.sum() < len(values) and _from_values(values[usual], column.name):
+    if 1 < usual.sum() < len(values) and _from_values(values[usual]):
         wrong = column.values.isin(values[~usual]).to_numpy(bool)
         return column.error(wrong, f"it is not written as {values[usual][0]!r} is. {advice}")
     return DataError(
@@ -116,12 +116,18 @@ def _decode_one(column: Column) -> tuple[np.ndarray, Times, "pd.Index"]:
     if may_be_infinite and (wrong := values.isin([np.inf, -np.inf])).any():
         raise column.error(wrong[codes], "a time must be finite")
     if isinstance(values, pd.CategoricalIndex):
-        times = _from_values(values.categories[values.codes], column.name)
+        times = _from_values(values.categories[values.codes])
         times = _from_ordered(values, times) if values.ordered else times
     else:
-        times = _from_values(values, column.name)
+        times = _from_values(values)
     if times is None:
         raise _unclear(column, values)
+    if type(times.scales[0]) is PlainNumbers and may_pass_2000(times.keys.astype(float)):
+        raise DataError(
+            f"The time column {column.name!r} holds numbers near 0 and near 99, and none for long "
+            "between them, so its order is unclear. If these are years, give them four digits. If "
+            "they run from 0 to 99, add 100 to them."
+        )
     return codes, times, values
 
 
@@ -146,12 +152,16 @@ def _from_fields(fields: dict[str, Any], dated: dict[str, Dates]) -> Dates | Non
     if len(others) == 1 and others[0].lower() in ("day", "doy", "dayofyear", "day_of_year"):
         first = (years - 1970).astype("M8[Y]").astype("M8[s]").astype(float)
         return Dates("dates", first + (parts - 1) * DAY, DAY)
-    if len(others) == 2 and (seconds := calendar_days(years, parts, fields[others[1]])) is not None:
-        return Dates("dates", seconds, DAY)
+    if len(others) == 2:
+        # pandas has no dates in the first centuries, and the calendar repeats every 400 years.
+        shifted = years if are_years(years) else years + 2000
+        texts = map("{}-{}-{}".format, shifted, parts, fields[others[1]])
+        if (seconds := parse_dates(texts, "%Y-%m-%d")) is not None:
+            return Dates("dates", seconds, DAY)
     return None
 
 
-def _as_digits(keys: dict[str, np.ndarray]) -> Numbers:
+def _as_digits(keys: dict[str, np.ndarray]) -> PlainNumbers:
     """Columns as the digits of a counter, each of which runs through the values that it has."""
     names = sorted(keys, key=lambda name: not are_years(keys[name]))
     positions, ranges = np.zeros(len(keys[names[0]])), []
@@ -161,7 +171,7 @@ def _as_digits(keys: dict[str, np.ndarray]) -> Numbers:
         ranges.append(f"{digits.max() + 1:g} values of {name!r}")
     assumption = f"Each {names[0]!r} was taken to have {' of '.join(ranges[:0:-1])}."
     wraps = sum(np.ptp(digits) > 0 for digits in keys.values()) > 1
-    return Numbers("a counter", positions, assumption=assumption if wraps else None)
+    return PlainNumbers("a counter", positions, assumption=assumption if wraps else None)
 
 
 def _decode_several(columns: list[Column]) -> tuple[np.ndarray, Times]:
@@ -174,7 +184,7 @@ def _decode_several(columns: list[Column]) -> tuple[np.ndarray, Times]:
         numbers = times.keys if months is None else months
         if isinstance(scale, Dates) and months is None:
             dated[name] = Dates("dates", scale.positions[picked])
-        elif isinstance(scale, Numbers | Ranks) and are_whole(numbers.astype(float)):
+        elif isinstance(scale, PlainNumbers | Ranks) and are_whole(numbers.astype(float)):
             fields[name] = keys[name] = np.rint(numbers[picked].astype(float)).astype(np.int64)
             if months is not None and "month" not in name.lower():
                 fields[f"{name} month"] = fields.pop(name)

@@ -7,10 +7,10 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxddc._data.time.step import Step
+from jaxddc._data.time.step import TimeStep
 
 T = TypeVar("T")
-Values = Float[np.ndarray, " pairs"]
+Intervals = Float[np.ndarray, " pairs"]
 Mask = Bool[np.ndarray, " pairs"]
 
 # How far from a whole number of steps an interval may be: through rounding alone, through the
@@ -19,7 +19,7 @@ EXACT, TIGHT, LOOSE = 1e-6, 0.15, 0.35
 
 
 @dataclasses.dataclass(frozen=True)
-class Pairs:
+class Neighbours:
     """The distinct pairs of times in an individual's neighbouring rows, and their frequencies."""
 
     earlier: Int[np.ndarray, " pairs"]
@@ -39,10 +39,10 @@ class Pairs:
     def count(self, where: Mask) -> int:
         return int(self.counts @ where)
 
-    def across(self, positions: np.ndarray) -> Values:
+    def across(self, positions: np.ndarray) -> Intervals:
         return positions[self.later] - positions[self.earlier]
 
-    def shortest(self, intervals: Values, skipping: int = 0) -> float:
+    def shortest(self, intervals: Intervals, skipping: int = 0) -> float:
         if not skipping:
             return float(intervals.min())
         kept = min(skipping, len(intervals) - 1)
@@ -50,7 +50,7 @@ class Pairs:
         few = few[np.argsort(intervals[few])]
         return float(intervals[few[np.searchsorted(self.counts[few].cumsum(), skipping + 1)]])
 
-    def typical(self, intervals: Values, tolerance: float) -> float:
+    def typical(self, intervals: Intervals, tolerance: float) -> float:
         """The mean of the shortest cluster of intervals."""
         low = self.shortest(intervals, self.strays)
         cluster = (intervals >= low) & (intervals <= low * (1 + 2.4 * tolerance))
@@ -66,8 +66,8 @@ class Pairs:
 class Spacing:
     """The steps between each pair: a whole number from 1, unless the pair is uneven."""
 
-    step: Step
-    steps: Values
+    step: TimeStep
+    steps: Intervals
     assumption: str | None = None
     is_guess: bool = False
 
@@ -76,7 +76,7 @@ class Spacing:
         return (self.steps < 1) | (self.steps != np.rint(self.steps))
 
 
-def in_steps(intervals: Values, size: float, tolerance: float) -> Values:
+def in_steps(intervals: Intervals, size: float, tolerance: float) -> Intervals:
     ratios = intervals / size
     whole = np.rint(ratios)
     # Errors add up over a long gap, which is a gap however it is rounded.
@@ -84,7 +84,7 @@ def in_steps(intervals: Values, size: float, tolerance: float) -> Values:
     return np.where(near & (whole >= 1), whole, ratios)
 
 
-def exact_sizes(pairs: Pairs, intervals: Values) -> Iterator[float]:
+def exact_sizes(pairs: Neighbours, intervals: Intervals) -> Iterator[float]:
     """The shortest interval, and then the shortest but for strays."""
     shortest = pairs.shortest(intervals)
     if shortest > 0:
@@ -94,7 +94,7 @@ def exact_sizes(pairs: Pairs, intervals: Values) -> Iterator[float]:
 
 
 def choose(
-    candidates: Iterable[tuple[T, Spacing]], pairs: Pairs, strays: int
+    candidates: Iterable[tuple[T, Spacing]], pairs: Neighbours, strays: int
 ) -> tuple[T, Spacing] | None:
     """The first candidate that fits without fault, or else the one that fits best."""
     best, best_single, best_uneven = None, 0, 0

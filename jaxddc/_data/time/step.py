@@ -25,20 +25,9 @@ SECONDS = {
     "minute": 60.0,
     "second": 1.0,
 }
-_PANDAS_ALIASES = {
-    "B?[YA][SE]?(-[A-Z]{3})?|yearly|annual": "year",
-    "B?Q[SE]?(-[A-Z]{3})?|quarterly": "quarter",
-    "B?M[SE]?|monthly": "month",
-    "W(-[A-Z]{3})?|weekly": "week",
-    "[Dd]|daily": "day",
-    "B": "business day",
-    "[Hh]|hourly": "hour",
-    "min": "minute",
-    "s": "second",
-}
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """So many of the time column's own units, or of another."""
 
     size: float
@@ -71,47 +60,59 @@ def familiar(seconds: float, tolerance: float) -> float | None:
     return next((each for each in lengths if abs(seconds / each - 1) <= tolerance), None)
 
 
-def _from_words(words: str) -> Step:
+def _from_words(words: str) -> TimeStep:
+    """Returns the step that "2", "2 years", "wave" or a frequency of pandas such as "QS" states."""
+    from pandas.tseries.frequencies import to_offset
+
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+)?\s*(.*)", words.strip(), re.S)
     assert match
-    count, unit = float(match[1] or 1), match[2]
-    if match[1] and not unit:
-        return Step(count)
-    aliased = (name for alias, name in _PANDAS_ALIASES.items() if re.fullmatch(alias, unit))
-    unit = next(aliased, unit.lower().removesuffix("s"))
+    count, unit = float(match[1] or 1), match[2].lower().removesuffix("s")
+    if match[1] and not match[2]:
+        return TimeStep(count)
     if unit in SECONDS:
-        return Step(count * SECONDS[unit], "second")
+        return TimeStep(count * SECONDS[unit], "second")
     if unit == "business day":
-        return Step(count, "business day")
+        return TimeStep(count, "business day")
     if unit == "wave":
-        return Step(count, "wave")
-    known = [*SECONDS, "business day", "wave"]
-    raise DataError(f"`step` is {words!r}, whose unit is unknown; {suggestion(unit, known)}")
+        return TimeStep(count, "wave")
+    try:
+        return _from_offset(to_offset(words))
+    except ValueError:
+        advice = suggestion(unit, [*SECONDS, "business day", "wave"])
+        raise DataError(f"`step` is {words!r}, whose unit is unknown; {advice}") from None
 
 
-def _from_offset(offset: Any) -> Step:
+def _from_offset(offset: Any) -> TimeStep:
+    """Returns the length of an offset of pandas, on average where months or years differ."""
     import pandas as pd
 
-    if type(offset) is not pd.DateOffset:
-        return _from_words(offset.freqstr)
-    lengths = (n * SECONDS.get(unit[:-1], math.nan) for unit, n in offset.kwds.items())
-    return Step(offset.n * (sum(lengths) if offset.kwds else DAY), "second")
+    if type(offset) is pd.offsets.BusinessDay:
+        return TimeStep(offset.n, "business day")
+    if type(offset) is pd.DateOffset:
+        lengths = (n * SECONDS.get(unit[:-1], math.nan) for unit, n in offset.kwds.items())
+        return TimeStep(offset.n * (sum(lengths) if offset.kwds else DAY), "second")
+    start = offset.rollforward(pd.Timestamp("2000-01-01"))
+    mean = (start + 48 * offset.base - start) / pd.Timedelta(seconds=48)
+    # Other lengths, such as that of a business hour, are not the same from one step to the next.
+    return TimeStep(offset.n * (familiar(mean, 0.01) or (mean if mean < 1 else math.nan)), "second")
 
 
-def read_step(given: Any) -> Step:
+def read_step(given: Any) -> TimeStep:
     import pandas as pd
 
-    step = Step(math.nan)
+    step = TimeStep(math.nan)
     if isinstance(given, str):
         step = _from_words(given)
     elif isinstance(given, pd.offsets.BaseOffset):
         step = _from_offset(given)
     elif isinstance(given, datetime.timedelta):
-        step = Step(given.total_seconds(), "second")
+        step = TimeStep(given.total_seconds(), "second")
     elif isinstance(given, np.timedelta64):
-        step = Step(float(given.astype("m8[us]").astype(np.int64)) / 1e6, "second")
+        step = TimeStep(float(given.astype("m8[us]").astype(np.int64)) / 1e6, "second")
     elif np.isscalar(given) or getattr(given, "shape", None) == ():
-        step = Step(float(number)) if (number := np.asarray(given)).dtype.kind in "iuf" else step
+        step = (
+            TimeStep(float(number)) if (number := np.asarray(given)).dtype.kind in "iuf" else step
+        )
     if not 0 < step.size < math.inf:
         raise DataError(
             "`step` must be a positive number, a length such as 'month' or '30 days', or 'wave', "

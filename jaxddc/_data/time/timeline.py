@@ -6,25 +6,24 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxddc._data.column import factorize_integers
-from jaxddc._data.time.dates import Durations
-from jaxddc._data.time.scales import Numbers, Ranks, Scale, Times
-from jaxddc._data.time.spacing import Pairs, Spacing, choose
-from jaxddc._data.time.step import Step
+from jaxddc._data.time.scales import Durations, PlainNumbers, Ranks, Scale, Times
+from jaxddc._data.time.spacing import Neighbours, Spacing, choose
+from jaxddc._data.time.step import TimeStep
 from jaxddc._errors import DataError
 
 RowMask = Bool[np.ndarray, " rows"]
 
 
-def _as_inferred(times: Times, pairs: Pairs) -> tuple[Scale, Spacing]:
+def _as_inferred(times: Times, pairs: Neighbours) -> tuple[Scale, Spacing]:
     candidates = ((scale, way) for scale in times.scales for way in scale.inferred(pairs))
     if found := choose(candidates, pairs, pairs.strays):
         return found
     # Instants too close for seconds in floating point to tell apart.
-    ticks = Numbers("ticks", times.keys)
+    ticks = PlainNumbers("ticks", times.keys)
     return ticks, next(ticks.inferred(pairs))
 
 
-def _as_stated(times: Times, pairs: Pairs, step: Step, name: str) -> tuple[Scale, Spacing]:
+def _as_stated(times: Times, pairs: Neighbours, step: TimeStep, name: str) -> tuple[Scale, Spacing]:
     scales = times.scales
     if step.unit == "wave":
         scales = [Ranks("waves", np.unique(times.keys, return_inverse=True)[1])]
@@ -56,7 +55,7 @@ class Timeline:
         times: Times,
         codes: Int[np.ndarray, " rows"],
         continues: RowMask,
-        step: Step | None,
+        step: TimeStep | None,
         example: Callable[[int], str],
     ) -> None:
         self._name, self._continues, self._example = name, continues, example
@@ -69,7 +68,7 @@ class Timeline:
             pair_of_row, both = factorize_integers((codes[:-1] * count + codes[1:])[continues[:-1]])
             earlier, later = np.divmod(both, count)
             individuals = int((~continues).sum())
-            self._pairs = Pairs(earlier, later, np.bincount(pair_of_row), individuals)
+            self._pairs = Neighbours(earlier, later, np.bincount(pair_of_row), individuals)
             self._reading = (
                 _as_inferred(times, self._pairs)
                 if step is None
