@@ -21,7 +21,7 @@ from jaxddc._api.population import People, of_solutions
 from jaxddc._api.solution import Solution
 from jaxddc._api.states import as_placed
 from jaxddc._approximation.integration import require_key
-from jaxddc._data.numerals import CHOICE_INDEX, names_resemble_indices
+from jaxddc._data.choices import CHOICE_INDEX, names_resemble_indices
 from jaxddc._dynamics.simulation import Paths, simulate_paths
 from jaxddc._errors import (
     ModelError,

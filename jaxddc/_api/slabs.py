@@ -31,7 +31,7 @@ from jaxddc._numerics.fixed_point.solvers import Solver
 from jaxddc._solvers.tables import Tables, stamp
 
 # Leaves to put into the shared parameters, by position, and those of any earlier solutions.
-Rows = tuple[dict[int, Array], list[Array] | None]
+BatchRows = tuple[dict[int, Array], list[Array] | None]
 # The name and the size of each axis of the mesh that rows are shared over.
 Shares = tuple[tuple[Any, int], ...]
 
@@ -40,11 +40,11 @@ _CPU_CHUNK = 64
 _SLAB_SHARE = 1 / 8
 
 
-def _mesh_of(rows: Rows) -> AbstractMesh:
+def _mesh_of(rows: BatchRows) -> AbstractMesh:
     return meshes.mesh_of(map(jax.typeof, rows[0].values()))
 
 
-def _shares(rows: Rows) -> Shares:
+def _shares(rows: BatchRows) -> Shares:
     """Returns the axes of the mesh to share the rows over: the one that is set, or their own.
 
     Within a `shard_map` there are none, since it has shared the rows out already.
@@ -53,7 +53,9 @@ def _shares(rows: Rows) -> Shares:
     return () if mesh.manual_axes else tuple(mesh.shape.items())
 
 
-def _in_shares(solve_share: Callable[[Rows], Tables], rows: Rows, shares: Shares) -> Tables:
+def _in_shares(
+    solve_share: Callable[[BatchRows], Tables], rows: BatchRows, shares: Shares
+) -> Tables:
     """Lets each device solve a share of the rows, and gives all of them the whole result."""
     count, parts = row_count(rows), math.prod(size for _, size in shares)
     if parts == 1:
@@ -75,7 +77,7 @@ def _in_shares(solve_share: Callable[[Rows], Tables], rows: Rows, shares: Shares
 def _solve_slab(
     model: Model,
     theta: PyTree,
-    rows: Rows,
+    rows: BatchRows,
     method: Method | None,
     solver: Solver,
     initial: Initial,
@@ -85,14 +87,14 @@ def _solve_slab(
 ) -> Tables:
     """Solves one slab of rows in a single program."""
 
-    def solve_row(row: Rows) -> Tables:
+    def solve_row(row: BatchRows) -> Tables:
         problem = Problem(model, with_leaves(theta, row[0]), method)
         start = initial
         if isinstance(initial, Solution) and row[1] is not None:
             start = split_batch(initial)[1](row[1])
         return stamp(problem, attempt_from(problem, solver, start), strict)
 
-    def solve_share(share: Rows) -> Tables:
+    def solve_share(share: BatchRows) -> Tables:
         program = programs.trace(solve_row, jax.tree.map(lambda leaf: leaf[0], share))
         size = chunk_size or rows_in_step(program.footprint(), _CPU_CHUNK)
         return map_chunks(jax.vmap(program), share, size)
@@ -101,7 +103,11 @@ def _solve_slab(
 
 
 def _in_slabs(
-    solve_slab: Callable[[Rows], Tables], rows: Rows, most: int, progress: bool | None, xp: Any
+    solve_slab: Callable[[BatchRows], Tables],
+    rows: BatchRows,
+    most: int,
+    progress: bool | None,
+    xp: Any,
 ) -> Tables:
     """Solves the rows in slabs of at most `most`, which the array library `xp` then joins.
 
@@ -127,7 +133,7 @@ def _in_slabs(
 def solve_rows(
     model: Model,
     shared: PyTree,
-    rows: Rows,
+    rows: BatchRows,
     method: Method | None,
     solver: Solver,
     initial: Initial,
@@ -140,7 +146,7 @@ def solve_rows(
     A plain call chooses its devices. Under a transformation the caller has done so.
     """
 
-    def solve_slab(rows: Rows) -> Tables:
+    def solve_slab(rows: BatchRows) -> Tables:
         options = method, solver, initial, strict, chunk_size, _shares(rows)
         return _solve_slab(model, shared, rows, *options)
 

@@ -14,9 +14,15 @@ from jaxddc._model.categories import ORDER_THE_LABELS, without_labels
 from jaxddc._model.conditioning import as_covariate
 from jaxddc._model.empirical import numbers_or_nan
 from jaxddc._model.model import Model, domains
-from jaxddc._model.rounding import without_rounding_error
 from jaxddc._model.shock_columns import Shapes, column_names_of, shock_columns
-from jaxddc._model.states import Continuous, Discrete, Domain, describe_domain, misfits
+from jaxddc._model.states import (
+    Continuous,
+    Discrete,
+    Domain,
+    describe_domain,
+    misfits,
+    without_rounding_error,
+)
 
 
 def column_names(table: Any) -> list[Any]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 from jaxddc._data.choices import MISSING, read_choices
 from jaxddc._data.column import Column, combine
 from jaxddc._data.groups import group
-from jaxddc._data.table import Table
+from jaxddc._data.table import UserTable
 from jaxddc._data.text import clean_name, fold, is_unseen, to_number, visible
 from jaxddc._errors import DataError
 from jaxddc._model.model import Model
@@ -84,7 +84,7 @@ def occasions_of(keys: list[Column]) -> Codes:
     return combine([column.distinct()[0] for column in keys])[0]
 
 
-def column_of_alternatives(table: Table, occasions: Codes, choice: Column) -> str | None:
+def column_of_alternatives(table: UserTable, occasions: Codes, choice: Column) -> str | None:
     """The column that names the alternatives, if the table seems to have a row for each."""
     sizes = np.bincount(occasions)
     if np.median(sizes) < 2:
@@ -145,7 +145,7 @@ class Picks:
     def take(self, order: np.ndarray) -> "Picks":
         return Picks(self.labels, self.taken[order], self.offered[order])
 
-    def indices(self, model: Model, table: Table) -> Int[np.ndarray, " occasions"]:
+    def indices(self, model: Model, table: UserTable) -> Int[np.ndarray, " occasions"]:
         """An occasion with no mark has the model's one choice that is no alternative."""
         indices = read_choices([self.labels], model.choices)
         if (wrong := (indices == MISSING) | _repeats(np.zeros_like(indices), indices)).any():
@@ -163,7 +163,7 @@ class Picks:
         # The last two entries are those of _UNMARKED and MISSING.
         return np.array([*indices, *(others[:1] or [MISSING]), MISSING])[self.taken]
 
-    def _require_closing(self, model: Model, table: Table) -> None:
+    def _require_closing(self, model: Model, table: UserTable) -> None:
         read = set(map(fold, (*model.states, *model.covariates)))
         for alternative in np.flatnonzero(~self.offered.all(axis=0)).tolist():
             name = _spelling(self.labels.at(alternative))
@@ -255,7 +255,7 @@ class Occasions:
             raise column.error(wrong, "the rows with one id and time must have one weight")
         return values[self.firsts]
 
-    def spread(self, table: Table, skipped: set[str]) -> Table:
+    def spread(self, table: UserTable, skipped: set[str]) -> UserTable:
         """One row for each occasion, where `price` becomes `price_red` and so on if it varies."""
         kept: dict[str, Any] = {}
         added: dict[str, Any] = {}

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxddc._data.blocks import Blocks
+from jaxddc._data.blocks import CovariateBlocks
 from jaxddc._data.cells import Cells, Histories, Members, Needs
-from jaxddc._data.choices import MISSING, indices_of, indices_of_numbers
+from jaxddc._data.choices import CHOICE_INDEX, MISSING, indices_of, indices_of_numbers
 from jaxddc._data.column_names import FOLLOWED, SUMMED, after, known
-from jaxddc._data.numerals import CHOICE_INDEX
 from jaxddc._data.records import Lanes, Records
 from jaxddc._data.text import clean_name, is_blank, is_unseen, to_number
 from jaxddc._errors import DataError, suggestion
@@ -20,8 +19,13 @@ from jaxddc._jax.trees import is_array, is_traced
 from jaxddc._model.categories import without_stata_missing
 from jaxddc._model.conditioning import as_covariate
 from jaxddc._model.model import Model, domains, seen_with
-from jaxddc._model.rounding import without_rounding_error
-from jaxddc._model.states import Discrete, admit_all, any_beyond_bounds, first_value
+from jaxddc._model.states import (
+    Discrete,
+    admit_all,
+    any_beyond_bounds,
+    first_value,
+    without_rounding_error,
+)
 
 
 def _as_array(name: str, given: Any) -> Any:
@@ -209,7 +213,7 @@ def _by_choice(model: Model, cells: Cells) -> tuple[Cells, Array]:
     columns = {**cells.columns, SUMMED: made[:, 0] == MISSING}
     columns = {name: jnp.repeat(x, count, axis=0) for name, x in columns.items()}
     columns["choice"], places = jnp.tile(jnp.arange(count), len(made)), jnp.arange(possible.size)
-    blocks = cells.blocks and Blocks(places.reshape(len(cells.blocks.cells), -1), places)
+    blocks = cells.blocks and CovariateBlocks(places.reshape(len(cells.blocks.cells), -1), places)
     kind = jnp.where(possible, places.reshape(possible.shape), -1)
     return Cells(columns, None, jnp.ones(len(places)), cells.unit, blocks), kind
 
@@ -243,7 +247,7 @@ def as_cells(
         counts = weights.max(axis=1)
         individual = jnp.where(seen, jnp.arange(shape[0])[:, None], shape[0])
         members = Members(places.ravel(), individual.ravel(), places[:, 0] + seen.argmax(axis=1))
-    blocks = Blocks(places, places.ravel()) if model.covariates else None
+    blocks = CovariateBlocks(places, places.ravel()) if model.covariates else None
     cells = Cells(columns, members, counts, weights.mean(), blocks)
     if not (is_hidden or needs.sums_choices):
         return cells, valid

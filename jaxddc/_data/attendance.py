@@ -70,8 +70,7 @@ class Attendance:
     def strata(self, fewest: int = _FEWEST_TO_COMPARE) -> Int[np.ndarray, "individuals periods"]:
         """A number for each period and first state. States of fewer individuals are pooled."""
         kinds = distinct(self.initial.values())[1]
-        cells = distinct([np.where(np.bincount(kinds)[kinds] < fewest, 0, kinds + 1), self.joins])[
-            1
-        ]
+        pooled = np.where(np.bincount(kinds)[kinds] < fewest, 0, kinds + 1)
+        cells = distinct([pooled, self.joins])[1]
         periods = self.present.shape[1]
         return cells[:, None] * periods + np.arange(periods)

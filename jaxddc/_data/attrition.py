@@ -28,7 +28,7 @@ def _over(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sample:
+class _RowsAtRisk:
     """The rows that tell of the rates, as vectors."""
 
     individuals: np.ndarray
@@ -38,7 +38,7 @@ class _Sample:
     stays: np.ndarray
 
     @classmethod
-    def of(cls, attendance: Attendance, rows: Mask) -> "_Sample":
+    def of(cls, attendance: Attendance, rows: Mask) -> "_RowsAtRisk":
         who, strata = (
             rows.nonzero()[0],
             np.unique(attendance.strata()[rows], return_inverse=True)[1],
@@ -78,7 +78,7 @@ def rates_by_choice(
     """
     if not rows.any():
         return None
-    sample = _Sample.of(attendance, rows)
+    sample = _RowsAtRisk.of(attendance, rows)
     made = [sample.choices == choice for choice in np.unique(sample.choices)]
     strongest = max(association(x, sample.stays, sample.strata) for x in made)
     if strongest <= NOTICEABLE:
@@ -101,7 +101,7 @@ def influence_on_rates(
     attendance: Attendance, rows: Mask, rates: Rates
 ) -> Float[np.ndarray, "individuals choices"]:
     """What each individual adds to the error in the rates' logs."""
-    sample, count = _Sample.of(attendance, rows), len(rates)
+    sample, count = _RowsAtRisk.of(attendance, rows), len(rates)
     chances, table = sample.chances(rates), sample.table(rates[sample.choices], count)
     shares = _over(table, table.sum(axis=1, keepdims=True))
     centred = np.eye(count)[sample.choices] - shares[sample.strata]

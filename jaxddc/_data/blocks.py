@@ -14,17 +14,17 @@ from jaxddc._numerics.padding import capacity, pad
 _CELLS_FOR_EACH_STATE = 16
 
 
-class Blocks(NamedTuple):
+class CovariateBlocks(NamedTuple):
     """The `cells` of a block share their covariates. `slot` is each cell's place among them all."""
 
     cells: Int[Array | np.ndarray, "blocks width"]
     slot: Int[Array | np.ndarray, " cells"]
 
-    def padded(self, model: Model, cells: int) -> "Blocks":
+    def padded(self, model: Model, cells: int) -> "CovariateBlocks":
         count = len(self.cells)
         room = capacity(model, "blocks", count, count // 16)
         places = pad(np.arange(count), room)
-        return Blocks(self.cells[places], pad(self.slot, cells))
+        return CovariateBlocks(self.cells[places], pad(self.slot, cells))
 
 
 def _width(model: Model, sizes: Int[np.ndarray, " groups"]) -> int:
@@ -39,7 +39,7 @@ def _width(model: Model, sizes: Int[np.ndarray, " groups"]) -> int:
     return capacity(model, "width", int(best), 0)
 
 
-def in_blocks(model: Model, columns: Mapping[str, np.ndarray]) -> Blocks | None:
+def in_blocks(model: Model, columns: Mapping[str, np.ndarray]) -> CovariateBlocks | None:
     """None for a model without covariates."""
     if not model.covariates:
         return None
@@ -53,4 +53,4 @@ def in_blocks(model: Model, columns: Mapping[str, np.ndarray]) -> Blocks | None:
     )
     cells = np.repeat(order[starts], blocks * width)
     cells[slot] = np.arange(len(group))
-    return Blocks(cells.reshape(-1, width), slot)
+    return CovariateBlocks(cells.reshape(-1, width), slot)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxddc._data import cells
-from jaxddc._data.blocks import Blocks, in_blocks
+from jaxddc._data.blocks import CovariateBlocks, in_blocks
 from jaxddc._data.choices import MISSING
 from jaxddc._data.column_names import FOLLOWED, SUMMED, after
-from jaxddc._data.records import Options, Records, pad_options, records_of
+from jaxddc._data.records import PossibleChoices, Records, pad_options, records_of
 from jaxddc._data.rows import Rows
 from jaxddc._data.shocks import Observed
 from jaxddc._data.table import Selection
@@ -48,7 +48,7 @@ class Cells(Record):
     members: Members | None
     counts: Float[Vector, " terms"]
     unit: Float[Vector, ""]
-    blocks: Blocks | None
+    blocks: CovariateBlocks | None
 
     def padded(self, model: Model) -> "Cells":
         """The same with spare cells, rows and individuals, which count for nothing."""
@@ -174,7 +174,11 @@ def _merged(
 
 
 def _histories(rows: Rows, needs: Needs, cells: Cells, bridged: bool) -> Histories:
-    options, columns, missing = Options.of(rows), dict(cells.columns), rows.choices == MISSING
+    options, columns, missing = (
+        PossibleChoices.of(rows),
+        dict(cells.columns),
+        rows.choices == MISSING,
+    )
     pairs = options.columns(columns | {SUMMED: missing} if rows.lacks_choices else columns)
     own, kind = _merged(rows, needs, pairs, rows.individual[options.row])
     shared = Cells(own, None, np.ones(kind.max() + 1), cells.unit, in_blocks(rows.model, own))

@@ -10,13 +10,29 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxddc._data.column import Column
-from jaxddc._data.numerals import named_numbers
 from jaxddc._data.text import fold, is_blank, is_unseen, to_number
 from jaxddc._errors import DataError, suggestion
 from jaxddc._jax.trees import is_traced
 from jaxddc._model.categories import ordered_categorical
-from jaxddc._model.rounding import without_rounding_error
-from jaxddc._model.states import Discrete, misfits
+from jaxddc._model.states import Discrete, misfits, without_rounding_error
+
+CHOICE_INDEX = "choice_index"
+"""A simulation's copy of its choices, which shows that they are indices and not names."""
+
+_NUMERAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+
+
+def named_numbers(names: Sequence[str]) -> Float[np.ndarray, " names"]:
+    """The number that each name spells, or NaN."""
+    spellings = (name.replace("\N{MINUS SIGN}", "-") for name in names)
+    return np.array([float(x) if _NUMERAL.fullmatch(x) else np.nan for x in spellings])
+
+
+def names_resemble_indices(names: Sequence[str]) -> bool:
+    """Whether one choice is named by another's index, as the first of "1", "2" and "3" is."""
+    numbers, indices = named_numbers(names), np.arange(len(names))
+    return bool((np.isin(numbers, indices) & (numbers != indices)).any())
+
 
 MISSING = -1
 """The index of a choice that was not seen."""

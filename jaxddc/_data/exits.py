@@ -7,21 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxddc._data.absorption import endings
+from jaxddc._data.absorption import NextValues, endings
 from jaxddc._data.attendance import BEYOND_CHANCE, Attendance, Mask, association
 from jaxddc._data.attrition import rates_by_choice
 from jaxddc._data.rows import Columns
-from jaxddc._data.successors import Successors
 from jaxddc._jax.trees import Record
 from jaxddc._model.model import Model
 from jaxddc._model.states import Discrete
 
-Tables = dict[str, Float[np.ndarray, " values"]]
+Chances = dict[str, Float[np.ndarray, " values"]]
 
 _FEWEST_ROWS = 10
 
 
-def _product(tables: Tables, state: Any, choice: Any) -> Any:
+def _product(tables: Chances, state: Any, choice: Any) -> Any:
     row = {**state, "choice": choice}
     return math.prod(table[row[name]] for name, table in tables.items())
 
@@ -32,8 +31,8 @@ class Exits(Record):
     Each is a product of tables, for the choice and for some discrete states.
     """
 
-    recorded: Tables
-    staying: Tables
+    recorded: Chances
+    staying: Chances
 
     def records(self, state: Any, choice: Any) -> Any:
         return _product(self.recorded, state, choice)
@@ -98,7 +97,7 @@ def find_leaving(model: Model, theta: PyTree, attendance: Attendance, columns: C
     sizes = {name: kind.n for name, kind in model.states.items() if isinstance(kind, Discrete)}
     for name, size in sizes.items() if is_gappy else ():
         counts, goes_on = np.ones(size, bool), ~_final_values(attendance, columns[name], size, rows)
-        if found := endings(Successors(model, theta, name), size, attendance, columns, rows):
+        if found := endings(NextValues(model, theta, name), size, attendance, columns, rows):
             counts, goes_on = found.recorded, goes_on & found.staying
             recorded["choice"] *= ~found.unrecorded_choices
             may_vanish[rows] |= found.may_vanish

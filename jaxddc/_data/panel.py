@@ -15,12 +15,11 @@ from jaxddc._data.alternatives import (
     occasions_of,
     refuse_alternatives_as_keys,
 )
-from jaxddc._data.choices import read_choices
+from jaxddc._data.choices import CHOICE_INDEX, read_choices
 from jaxddc._data.column import Column, combine
 from jaxddc._data.frames import as_frame
 from jaxddc._data.groups import group
-from jaxddc._data.numerals import CHOICE_INDEX
-from jaxddc._data.table import Selection, Table
+from jaxddc._data.table import Selection, UserTable
 from jaxddc._data.text import fold
 from jaxddc._data.time.decoding import decode
 from jaxddc._data.time.step import read_step
@@ -43,21 +42,21 @@ def _neighbours(times: list[Column], order: np.ndarray, place: int) -> str:
     return " and ".join(f"{times[0].row(row)} ({_values(times, row)})" for row in rows)
 
 
-def _read_table(data: Any) -> Table:
+def _read_table(data: Any) -> UserTable:
     frame = as_frame(data)
-    if not len(table := Table(frame, frame.index).without_empty_rows()):
+    if not len(table := UserTable(frame, frame.index).without_empty_rows()):
         raise DataError("The panel is empty: it has no rows.")
     return table
 
 
-def _only(table: Table, given: Any, role: str) -> Column:
+def _only(table: UserTable, given: Any, role: str) -> Column:
     column, *others = table.select(given, role)
     if others:
         raise DataError(f"`{role}` names one column, not several. Combine them into one.")
     return column
 
 
-def _read_weights(table: Table, weight: Any, ids: list[Column]) -> tuple[Column, np.ndarray]:
+def _read_weights(table: UserTable, weight: Any, ids: list[Column]) -> tuple[Column, np.ndarray]:
     import pandas as pd
 
     if weight is None or (isinstance(weight, numbers.Real) and weight not in table):
@@ -155,7 +154,12 @@ class Panel:
         return panel
 
     def _arrange(
-        self, table: Table, ids: list[Column], times: list[Column], choices: list[Column], step: Any
+        self,
+        table: UserTable,
+        ids: list[Column],
+        times: list[Column],
+        choices: list[Column],
+        step: Any,
     ) -> None:
         """Sorts the rows by individual and time, and finds the steps between them."""
         step, self._groups = None if step is None else read_step(step), group(ids)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxddc._data.blocks import Blocks, in_blocks
+from jaxddc._data.blocks import CovariateBlocks, in_blocks
 from jaxddc._data.column_names import LENGTH, after, known
 from jaxddc._data.rows import Columns, Rows
 from jaxddc._model.model import Model
@@ -34,7 +34,7 @@ class Gaps(NamedTuple):
     """
 
     columns: Mapping[str, Any]
-    blocks: Blocks | None
+    blocks: CovariateBlocks | None
     of_row: Int[Indices, "rows #choices"]
     # Its length is that of the longest gap.
     steps: Int[Indices, " steps"]
@@ -68,7 +68,7 @@ def pad_options(table: Int[Indices, "rows #choices"], rows: int) -> np.ndarray:
     return np.asarray(table)[pad(np.arange(len(table)), rows)]
 
 
-class Options(NamedTuple):
+class PossibleChoices(NamedTuple):
     """Pairs of a row and a choice that it may have had. If none is missing, each row has one."""
 
     row: Int[np.ndarray, " pairs"]
@@ -77,11 +77,11 @@ class Options(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, rows: Rows) -> "Options":
+    def of(cls, rows: Rows) -> "PossibleChoices":
         row, choice = np.nonzero(rows.possible_choices())
         return cls(row, choice, len(rows), len(rows.model.choices) if rows.lacks_choices else 1)
 
-    def among(self, kept: Bool[np.ndarray, " rows"]) -> "Options":
+    def among(self, kept: Bool[np.ndarray, " rows"]) -> "PossibleChoices":
         own = kept[self.row]
         return self._replace(row=self.row[own], choice=self.choice[own])
 
@@ -95,7 +95,9 @@ class Options(NamedTuple):
         return table
 
 
-def _gaps(rows: Rows, columns: Columns, options: Options, steps: Int[np.ndarray, " rows"]) -> Gaps:
+def _gaps(
+    rows: Rows, columns: Columns, options: PossibleChoices, steps: Int[np.ndarray, " rows"]
+) -> Gaps:
     before = options.among(steps > 1)
     given = [*rows.states, *(known(name) for name in rows.hidden if known(name) in columns)]
     found = before.columns({name: columns[name] for name in (*given, *rows.covariates)})
@@ -117,7 +119,7 @@ def _places(lengths: Int[np.ndarray, " individuals"]) -> Int[np.ndarray, " indiv
     return np.array(places)
 
 
-def records_of(rows: Rows, columns: Columns, options: Options, bridged: bool) -> Records:
+def records_of(rows: Rows, columns: Columns, options: PossibleChoices, bridged: bool) -> Records:
     """`bridged` says that the paths through gaps are summed over."""
     steps = rows.steps() if rows.hidden or bridged else np.ones(len(rows), int)
     firsts = rows.firsts

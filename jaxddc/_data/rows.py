@@ -21,7 +21,6 @@ from jaxddc._jax.trees import compiled, float_dtype
 from jaxddc._model import calls
 from jaxddc._model.conditioning import as_covariate
 from jaxddc._model.model import Model, domains, seen_with
-from jaxddc._model.rounding import without_rounding_error
 from jaxddc._model.states import (
     PERIOD,
     Discrete,
@@ -30,6 +29,7 @@ from jaxddc._model.states import (
     describe_domain,
     describe_point,
     misfits,
+    without_rounding_error,
 )
 from jaxddc._numerics.padding import capacity, pad
 

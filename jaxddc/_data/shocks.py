@@ -10,6 +10,7 @@ import numpy as np
 from jaxddc._data.rows import Columns, Rows
 from jaxddc._errors import DataError
 from jaxddc._jax.trees import is_traced
+from jaxddc._model.shock_columns import column_names_of
 
 Forms = Mapping[str, jax.ShapeDtypeStruct]
 """The shape and type of each of a model's shocks."""
@@ -30,7 +31,7 @@ class Shock(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """Its columns in a table. An array has one for each entry, as `simulate` writes them."""
-        return [self.name + (str(list(index)) if index else "") for index in np.ndindex(self.shape)]
+        return column_names_of(self.name, self.shape)
 
 
 class Observed(NamedTuple):

@@ -18,7 +18,7 @@ Selection = Hashable | Collection[object]
 """A column's name, several names, or one value for each row."""
 
 
-class Table:
+class UserTable:
     """A DataFrame, and the order of its rows in the table that the user gave."""
 
     def __init__(self, frame: "pd.DataFrame", given: "pd.Index", order: np.ndarray | None = None):
@@ -31,17 +31,19 @@ class Table:
     def __len__(self) -> int:
         return len(self._frame)
 
-    def take(self, order: np.ndarray) -> "Table":
+    def take(self, order: np.ndarray) -> "UserTable":
         composed = order if self._order is None else self._order[order]
-        return Table(self._frame.iloc[order], self._given, composed)
+        return UserTable(self._frame.iloc[order], self._given, composed)
 
-    def with_columns(self, columns: Mapping[str, Any]) -> "Table":
+    def with_columns(self, columns: Mapping[str, Any]) -> "UserTable":
         """The same rows, with these columns in place of their own."""
         import pandas as pd
 
-        return Table(pd.DataFrame(columns).set_axis(self._frame.index), self._given, self._order)
+        return UserTable(
+            pd.DataFrame(columns).set_axis(self._frame.index), self._given, self._order
+        )
 
-    def without_empty_rows(self) -> "Table":
+    def without_empty_rows(self) -> "UserTable":
         """Blank lines of a file, which some readers keep."""
         columns = (Column("", values) for _, values in self._frame.items())
         empty = None

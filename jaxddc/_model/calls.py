@@ -21,11 +21,17 @@ from jaxddc._model.control import Bound
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.empirical import matched_to
 from jaxddc._model.model import Model, continuous_states, domains
-from jaxddc._model.results import filled_where_marked
 from jaxddc._model.states import PERIOD, State, first_value
 from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
 from jaxddc._model.types import Types, named_leaves, type_count
-from jaxddc._model.user_functions import accepts, call_unmarked, call_user, marks_of, numbers_from
+from jaxddc._model.user_functions import (
+    accepts,
+    call_unmarked,
+    call_user,
+    filled_where_marked,
+    marks_of,
+    numbers_from,
+)
 
 Names = tuple[str, ...]
 Factors = dict[Names, Distribution]

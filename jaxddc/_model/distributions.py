@@ -18,7 +18,7 @@ from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import epsilon
 from jaxddc._model import beta, gauss_rules
 from jaxddc._model.gauss_rules import Rule, product_rule
-from jaxddc._model.quantile_tails import log_tail_by_quantile
+from jaxddc._model.monotone import log_tail_by_quantile
 from jaxddc._numerics.linalg import cholesky, matmul
 
 

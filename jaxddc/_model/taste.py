@@ -16,8 +16,7 @@ from jaxddc._jax.trees import Record
 from jaxddc._model.states import State
 from jaxddc._numerics import linalg
 
-Number = float | Callable[[PyTree], Any]
-NumberByState = Number | Callable[[State, PyTree], Any]
+NumberByState = float | Callable[[PyTree], Any] | Callable[[State, PyTree], Any]
 
 # Arrays whose first axes together run over the choices. XLA fuses a few separate choices into one
 # vectorised pass, which it does not do for a reduction over a short axis.

@@ -141,6 +141,7 @@ def test_the_name_of_a_column_does_not_settle_its_coding(name):
         (["4Q99", "1Q00", "2Q00"], "pd.to_datetime"),
         (["01/02/2020", "02/03/2020"], "pd.to_datetime"),
         ([1022020, 2032020, 3012021], "order is unclear"),
+        ([991230, 991231, 101, 102], "order is unclear"),
         (["13/02/2020", "02/13/2020"], "pd.to_datetime"),
         (["20-01-31", "20-02-01"], "pd.to_datetime"),
         (["31/12/68", "31/01/69"], "pd.to_datetime"),

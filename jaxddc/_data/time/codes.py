@@ -179,6 +179,20 @@ def _out_of_order(codes: np.ndarray) -> Dates | None:
     return parts_of_years(_with_century(years), months, 12)
 
 
+def _are_unclear_dates(codes: np.ndarray) -> bool:
+    """Returns whether numbers that no code fits are dates all the same, as 01022020 or 991231 are.
+
+    Six digits count only if they are unevenly spaced, since plain numbers may spell dates by chance.
+    """
+    if _year_last(codes):
+        return parse_dates(_digits(codes, 8), "%d%m%Y") is not None
+    intervals = np.diff(np.unique(codes))
+    if not (80_000 <= codes.max() < 10**6 and np.ptp(codes // 100) and np.ptp(intervals)):
+        return False
+    forms = ("%y%m%d", "%d%m%y", "%m%d%y")
+    return any(parse_dates(_digits(codes, 6), form) is not None for form in forms)
+
+
 def _with_century(years: np.ndarray) -> np.ndarray:
     """Returns years of two digits with four. They begin where the longest absence of years ends."""
     seen = np.unique(years)
@@ -217,7 +231,7 @@ def _serial_dates(values: np.ndarray) -> Iterator[Scale]:
 def from_numbers(given: np.ndarray) -> Times | None:
     """Returns the order of some distinct numbers, and the scales that they may lie on.
 
-    It is None for dates such as 01022020 that do not show which number is the month.
+    It is None for dates such as 01022020 and 991231 that do not show which field is which.
     """
     values = given.astype(float)
     is_whole = given.dtype.kind == "i" or are_whole(values)
@@ -232,7 +246,7 @@ def from_numbers(given: np.ndarray) -> Times | None:
             return Times(given, [*dated, OnRequest("numbers", positions)])
         if scale := _out_of_order(codes):
             return Times(scale.positions, [scale])
-        if _year_last(codes) and parse_dates(_digits(codes, 8), "%d%m%Y") is not None:
+        if _are_unclear_dates(codes):
             return None
         if codes.min() >= 5000 and codes.max() < 80_000:
             found.append(SerialWorkdays("serial days", codes + _origins(values)[0]))

@@ -23,7 +23,8 @@ _YEAR, _PART, _GAP = r"(?:fy ?)?(?P<year>\d{4})", r"(?P<part>\d\d?)", r"[-_/:., 
 _MARKS = {2: "h|s|half|semester", 4: "q|qtr|quarter", 12: "m|month", 52: "w|wk|week"}
 _ZONE = re.compile(r"(?<=:\d\d)(\.\d+)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$")
 # Formats for the text that `_spaced` gives.
-_NAMED_DAYS = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%a %d %b %Y", "%d %b %y")
+_NAMED_DAYS = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y")
+_WITH_WEEKDAYS = ("%a %d %b %Y", "%a %b %d %Y", "%A %d %b %Y", "%A %b %d %Y")
 
 
 def from_dates(dates: "pd.DatetimeIndex", unit: float | None = None) -> Times:
@@ -137,8 +138,8 @@ def _named_months(labels: list[str]) -> Times | None:
     """Reads March, Jan 2020, 2020-Jan, or Jan-20 as a spreadsheet writes it."""
     if (months := month_numbers(labels)) is not None:
         return Times(months, [MonthNames("months", months, MONTH)])
-    spaced, has_hyphens = _spaced(labels), all("-" in label for label in labels)
-    for form in ("%b %Y", "%Y %b", *["%b %y"] * has_hyphens):
+    spaced, is_marked = _spaced(labels), all("-" in label or "'" in label for label in labels)
+    for form in ("%b %Y", "%Y %b", *["%b %y"] * is_marked):
         if (seconds := parse_dates(spaced, form)) is not None:
             years = np.unique(seconds.astype("M8[s]").astype("M8[Y]").astype(int) + 1970)
             may_be_days = (np.diff(years) > 1).any() or set(range(2001, 2029)) <= set(years)
@@ -150,7 +151,7 @@ def _named_months(labels: list[str]) -> Times | None:
 def _days(labels: list[str]) -> np.ndarray | None:
     """Returns the seconds from 1970 to dates that have no time of day, if their format is clear."""
     spaced = _spaced(labels)
-    for form in (*_NAMED_DAYS, "%Y %m %d"):
+    for form in (*_NAMED_DAYS, *_WITH_WEEKDAYS, "%Y %m %d"):
         if (seconds := parse_dates(spaced, form)) is not None:
             return seconds
     # With hyphens and a short year, as in 20-01-31, the year may come first or last.

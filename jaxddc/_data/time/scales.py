@@ -12,7 +12,7 @@ from jaxddc._data.time.spacing import (
     EXACT,
     LOOSE,
     TIGHT,
-    Intervals,
+    ByPair,
     Neighbours,
     Spacing,
     exact_sizes,
@@ -107,7 +107,7 @@ class OnRequest(PlainNumbers):
         return False
 
 
-def rounded_freely(step: TimeStep, intervals: Intervals) -> Spacing:
+def rounded_freely(step: TimeStep, intervals: ByPair) -> Spacing:
     assumption = "The intervals vary, and were rounded to whole steps."
     return Spacing(step, in_steps(intervals, step.size, LOOSE), assumption, is_guess=True)
 
@@ -209,7 +209,7 @@ class Dates(Durations):
         edges = np.arange(first, month.max() + 2).astype("M8[M]").astype("M8[s]").astype(float)
         return month, self.positions - edges[month - first], np.diff(edges)[month - first]
 
-    def _by_calendar(self, pairs: Neighbours, size: float) -> Iterator[Intervals]:
+    def _by_calendar(self, pairs: Neighbours, size: float) -> Iterator[ByPair]:
         """Counts months, years or the like, wherever in each the dates fall."""
         month, elapsed, length = self._months
         if abs(size / MONTH - round(size / MONTH)) < EXACT and size >= MONTH / 2:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxddc._data.time.step import TimeStep
 
 T = TypeVar("T")
-Intervals = Float[np.ndarray, " pairs"]
+ByPair = Float[np.ndarray, " pairs"]
 Mask = Bool[np.ndarray, " pairs"]
 
 # How far from a whole number of steps an interval may be: through rounding alone, through the
@@ -39,10 +39,10 @@ class Neighbours:
     def count(self, where: Mask) -> int:
         return int(self.counts @ where)
 
-    def across(self, positions: np.ndarray) -> Intervals:
+    def across(self, positions: np.ndarray) -> ByPair:
         return positions[self.later] - positions[self.earlier]
 
-    def shortest(self, intervals: Intervals, skipping: int = 0) -> float:
+    def shortest(self, intervals: ByPair, skipping: int = 0) -> float:
         if not skipping:
             return float(intervals.min())
         kept = min(skipping, len(intervals) - 1)
@@ -50,7 +50,7 @@ class Neighbours:
         few = few[np.argsort(intervals[few])]
         return float(intervals[few[np.searchsorted(self.counts[few].cumsum(), skipping + 1)]])
 
-    def typical(self, intervals: Intervals, tolerance: float) -> float:
+    def typical(self, intervals: ByPair, tolerance: float) -> float:
         """The mean of the shortest cluster of intervals."""
         low = self.shortest(intervals, self.strays)
         cluster = (intervals >= low) & (intervals <= low * (1 + 2.4 * tolerance))
@@ -67,7 +67,7 @@ class Spacing:
     """The steps between each pair: a whole number from 1, unless the pair is uneven."""
 
     step: TimeStep
-    steps: Intervals
+    steps: ByPair
     assumption: str | None = None
     is_guess: bool = False
 
@@ -76,7 +76,7 @@ class Spacing:
         return (self.steps < 1) | (self.steps != np.rint(self.steps))
 
 
-def in_steps(intervals: Intervals, size: float, tolerance: float) -> Intervals:
+def in_steps(intervals: ByPair, size: float, tolerance: float) -> ByPair:
     ratios = intervals / size
     whole = np.rint(ratios)
     # Errors add up over a long gap, which is a gap however it is rounded.
@@ -84,7 +84,7 @@ def in_steps(intervals: Intervals, size: float, tolerance: float) -> Intervals:
     return np.where(near & (whole >= 1), whole, ratios)
 
 
-def exact_sizes(pairs: Neighbours, intervals: Intervals) -> Iterator[float]:
+def exact_sizes(pairs: Neighbours, intervals: ByPair) -> Iterator[float]:
     """The shortest interval, and then the shortest but for strays."""
     shortest = pairs.shortest(intervals)
     if shortest > 0:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxddc._api.population import of_parameters
-from jaxddc._data.blocks import Blocks
+from jaxddc._data.blocks import CovariateBlocks
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms, terms_at
 from jaxddc._numerics.fixed_point.solvers import Guess
@@ -20,7 +20,7 @@ _MOST_UNKNOWNS = 2**16
 class ByCovariates(Criterion):
     agents: Agents
     inner: OfCells
-    blocks: Blocks
+    blocks: CovariateBlocks
 
     @property
     def failure(self) -> str:  # type: ignore[override]
@@ -53,5 +53,5 @@ class ByCovariates(Criterion):
         self.agents.review_rows(theta, self.inner.columns, wrong)
 
 
-def by_covariates(agents: Agents, inner: OfCells, blocks: Blocks | None) -> Criterion:
+def by_covariates(agents: Agents, inner: OfCells, blocks: CovariateBlocks | None) -> Criterion:
     return inner if blocks is None else ByCovariates(agents, inner, blocks)

@@ -17,8 +17,7 @@ from jaxddc._api.population import of_parameters
 from jaxddc._bellman.decisions import Entries
 from jaxddc._bellman.problem import Problem
 from jaxddc._data.exits import Exits
-from jaxddc._data.missing import ByIndividual
-from jaxddc._data.moments import Moments, Statistic, Targets
+from jaxddc._data.moments import ByIndividual, Moments, Statistic, Targets
 from jaxddc._dynamics.mass_points import about_jumps
 from jaxddc._dynamics.propagation import propagate
 from jaxddc._dynamics.statistics import and_blanks, entries_of

@@ -4,8 +4,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._data.attendance import BEYOND_CHANCE
-from jaxddc._data.missing import ByIndividual
-from jaxddc._data.moments import Moments
+from jaxddc._data.moments import ByIndividual, Moments
 from jaxddc._estimation.criteria.moments import Distance, expectations
 from jaxddc._estimation.weighting.roots import Root
 from jaxddc._estimation.weighting.spread import Deviations, load

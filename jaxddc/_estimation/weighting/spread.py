@@ -19,8 +19,7 @@ from jaxddc._api.simulate import simulate_arrays
 from jaxddc._api.solution import Solution
 from jaxddc._api.solve import solve
 from jaxddc._data.exits import Exits
-from jaxddc._data.missing import ByIndividual, complete
-from jaxddc._data.moments import Moments, Statistic, of_row
+from jaxddc._data.moments import ByIndividual, Moments, Statistic, complete, of_row
 from jaxddc._data.rows import Columns
 from jaxddc._estimation.criteria.moments import Distance
 from jaxddc._estimation.weighting.presence import draw_presence

@@ -7,8 +7,7 @@ from jaxtyping import Float, PyTree
 
 from jaxddc._data.attendance import Attendance, Mask
 from jaxddc._data.attrition import Rates, influence_on_rates
-from jaxddc._data.missing import ByIndividual
-from jaxddc._data.moments import Moments
+from jaxddc._data.moments import ByIndividual, Moments
 from jaxddc._estimation.criteria.moments import Distance, expectations
 
 _STEP = 1e-6
