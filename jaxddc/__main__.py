@@ -13,6 +13,7 @@ _PUBLISHED = {"rc": (10.0750, 1.582), "theta11": (2.2930, 0.639)}
 
 
 def _tour() -> None:
+    """Prints the engine model's values and their derivatives, then simulates and estimates it."""
     model, theta = ddc.examples.engine(), ddc.examples.ENGINE_THETA
     method = ddc.Sieve(ddc.Chebyshev(32), ddc.Quadrature(12))
     state = {"mileage": np.array([0.0, 250.0, 500.0, 750.0])}
@@ -35,6 +36,7 @@ def _tour() -> None:
 
 
 def _rust(folder: str | None) -> None:
+    """Prints the estimates on Rust's bus group 4 beside those that he published."""
     data = ddc.datasets.rust_buses(folder)
     panel = ddc.Panel(data, id="bus", time="month", choice="replace")
     start = {"rc": 2.0, "theta11": 10.0, "p": np.bincount(data["increment"]) / len(data)}
@@ -48,6 +50,7 @@ def _rust(folder: str | None) -> None:
 
 
 def main() -> None:
+    """Runs the tour or, with --rust, the replication."""
     parser = argparse.ArgumentParser(
         prog="python -m jaxddc", description="Solves, simulates and re-estimates the engine model."
     )

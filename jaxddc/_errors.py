@@ -135,7 +135,7 @@ _MESSAGES = {
 
 
 def code_unless(ok: ArrayLike, status: Status) -> Int[Array, "..."]:
-    """Zero where `ok`, otherwise the status."""
+    """Returns zero where `ok`, and otherwise the status's code."""
     # Not int8: XLA's CPU reductions can return garbage for it.
     return jnp.where(ok, jnp.int32(0), jnp.int32(status))
 
@@ -151,19 +151,20 @@ def warn(message: str) -> None:
 
 
 def nearest(name: object, known: Iterable[object]) -> str:
-    """The end of a sentence: the name that was probably meant, if there is one."""
+    """Returns the end of a sentence, with the name that was probably meant if there is one."""
     folded = {str(each).casefold(): str(each) for each in known}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return f"; did you mean {folded[close[0]]!r}?" if close else "."
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """Lists the names that exist, and the one that was probably meant."""
+    """Returns a clause that lists the names that exist, and the one that was probably meant."""
     names = [str(each) for each in known]
     return f"known names: {names}{nearest(name, names)}"
 
 
 def require_option(value: object, what: str, options: Iterable[str]) -> None:
+    """Refuses a value that is none of the options, and names the nearest one."""
     options = tuple(options)
     if not isinstance(value, str) or value not in options:
         raise ModelError(f"{what} is one of {options}, not {value!r}{nearest(value, options)}")

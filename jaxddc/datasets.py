@@ -1,4 +1,4 @@
-"""Public data sets."""
+"""Loaders for the public data of Rust (1987) and of Keane and Wolpin (1997)."""
 
 import csv
 import numbers
@@ -28,6 +28,7 @@ _CAREERS = "kw_97_data.csv"
 _CAREERS_SHA256 = "20abcedcb65f310b248d85e2437dd1cc5c3c3a3f6e8d95b10626fbb45cb3d94a"
 _CAREER_ROWS = 13_732
 _CAREER_COLUMNS = ("Identifier", "Age", "Experience_School", "Choice", "Wage")
+_NO_WAGE = ("", ".", "NA", "NaN", "nan", "n/a")
 _CAREER_CHOICES = {1: "school", 2: "home", 3: "white", 4: "blue", 5: "military"}
 
 _HEADER_LENGTH = 11
@@ -36,6 +37,8 @@ _TOP_MILEAGE = 450_000
 
 
 class _File(NamedTuple):
+    """One of Rust's files: its name, its size and its checksum."""
+
     name: str
     values_per_bus: int
     buses: int
@@ -69,6 +72,7 @@ _GROUPS = {
 
 
 def _download(source: str, name: str, sha256: str, loader: str) -> Path:
+    """Returns the path of a file in the cache, downloading and checking it if it is not there."""
     import pooch
 
     try:
@@ -83,6 +87,7 @@ def _download(source: str, name: str, sha256: str, loader: str) -> Path:
 
 
 def _find(folder: str | os.PathLike[str], name: str) -> Path:
+    """Returns the path of a file in the user's folder, whatever the case of its name."""
     if not (folder := Path(folder).expanduser()).is_dir():
         raise DataError(f"{folder} is not a folder. Pass the folder that holds {name}.")
     for path in sorted(folder.iterdir()):
@@ -132,7 +137,7 @@ def _read_buses(path: Path, file: _File) -> np.ndarray:
 
 
 def _history(record: np.ndarray, bins: int) -> dict[str, np.ndarray]:
-    """One bus, by the conventions that give Rust's published tables."""
+    """Returns one bus's monthly columns, by the conventions that give Rust's published tables."""
     odometer = record[_HEADER_LENGTH:]
     miles, replace = odometer.copy(), np.zeros(len(odometer), int)
     for replaced_at in record[list(_REPLACEMENT_ODOMETERS)]:
@@ -202,7 +207,7 @@ def _read_careers(path: Path) -> "pd.DataFrame":
         (rows[whole] % 1 == 0).all(axis=1)
         & rows["school"].between(7, 20)
         & rows["choice"].isin(_CAREER_CHOICES)
-        & (fields["wage"].isin(["", "NA", "."]) | rows["wage"].between(0, np.inf, "neither"))
+        & (fields["wage"].isin(_NO_WAGE) | rows["wage"].between(0, np.inf, "neither"))
     )
     if len(wrong := fields[~is_valid]):
         raise DataError(

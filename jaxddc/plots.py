@@ -39,7 +39,7 @@ _POINTS = 200
 
 
 def _write(label: "Text", name: str) -> None:
-    """Keeps matplotlib and LaTeX from reading a name as mathematics or commands."""
+    """Sets a label so that matplotlib and LaTeX never read it as mathematics or commands."""
     if label.get_usetex():
         name = "\n".join(map(as_latex, name.split("\n")))
     elif label.get_parse_math():
@@ -48,6 +48,7 @@ def _write(label: "Text", name: str) -> None:
 
 
 def _axes(ax: "Axes | None", x: str, y: str) -> "Axes":
+    """Returns the given axes, or those of a new figure, with their labels set."""
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -68,6 +69,7 @@ def _legend(
 
 
 def _state(model: Model, name: str | None) -> str:
+    """Returns the checked name of a state, which is by default the model's first."""
     name = next(iter(model.states)) if name is None else name
     if name not in domains(model):
         raise ModelError(f"{name!r} is no state; {suggestion(name, domains(model))}")
@@ -81,6 +83,7 @@ def _choice(model: Model, name: str) -> int:
 
 
 def _span(model: Model, name: str, count: int = _POINTS) -> np.ndarray:
+    """Returns up to `count` values that cover a state's domain, evenly on its own scale."""
     domain = domains(model)[name]
     if isinstance(domain, Discrete):
         return np.unique(np.linspace(0, domain.n - 1, count).round())
@@ -88,6 +91,7 @@ def _span(model: Model, name: str, count: int = _POINTS) -> np.ndarray:
 
 
 def _require_one(solution: Solution) -> None:
+    """Refuses anything but a single solution."""
     require_kind(solution, Solution, "solution")
     if shape := solution.status.shape:
         raise ModelError(
@@ -105,6 +109,7 @@ def _curves(
     level: float,
     ax: "Axes | None",
 ) -> tuple["Axes", list[Any]]:
+    """Draws a quantity along one state, with any simulation band. Returns the axes and lines."""
     _require_one(solution)
     over = _state(solution.model, over)
     x = _span(solution.model, over)

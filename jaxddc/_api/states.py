@@ -1,4 +1,8 @@
-"""Reading the states that a user asks about."""
+"""Reads and checks the states, covariates and shocks that a user asks about.
+
+Plain values are checked here, with errors that name them. Traced ones pass through, and a fault in
+them makes the answer NaN.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +30,7 @@ from jaxddc._model.states import (
 
 
 def column_names(table: Any) -> list[Any]:
+    """Returns the keys of a dict, or the column names of any library's table."""
     if not hasattr(table, "columns") and not hasattr(table, "keys"):
         raise DataError(
             f"Expected a dict or DataFrame of named states, not a {type(table).__name__}."
@@ -36,6 +41,7 @@ def column_names(table: Any) -> list[Any]:
 
 
 def with_all_columns(given: Any) -> Any:
+    """Returns a table with its named index levels as columns, collected if it was lazy."""
     if is_pandas(given, "DataFrame"):
         levels = [name for name in given.index.names if name and name not in given.columns]
         return given.reset_index(levels) if levels else given
@@ -43,6 +49,11 @@ def with_all_columns(given: Any) -> Any:
 
 
 def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
+    """Returns the values of one state, and refuses any outside its domain.
+
+    With `clamp`, a continuous value beyond a bound is only warned of, since the query moves it
+    there.
+    """
     if is_traced(given):
         return jax.numpy.asarray(given)
     require_memory(3 * getattr(given, "size", 0), f"Reading the state {name!r}", "Pass fewer")
@@ -69,7 +80,7 @@ def _read(name: str, domain: Domain, given: Any, clamp: bool) -> Any:
 
 
 def read_number(name: str, given: Any, kind: str) -> Any:
-    """A trait of individuals, checked unless it is traced."""
+    """Returns the values of a covariate or a like trait, which must be finite."""
     if is_traced(given):
         return as_covariate(given)
     given = without_labels(given, f"The {kind} {name!r}")
@@ -88,6 +99,7 @@ def read_number(name: str, given: Any, kind: str) -> Any:
 
 
 def read_covariates(model: Model, given: Any) -> dict[str, Any]:
+    """Returns all of a model's covariates out of a dict or a table."""
     given = with_all_columns(given)
     present = column_names(given)
     for name in model.covariates:
@@ -99,6 +111,7 @@ def read_covariates(model: Model, given: Any) -> dict[str, Any]:
 
 
 def _read_shock(name: str, given: Any) -> Any:
+    """Returns the values of one shock, with NaN where it is not seen."""
     if is_traced(given):
         return jax.numpy.asarray(given, float)
     require_memory(3 * getattr(given, "size", 0), f"Reading the shock {name!r}", "Pass fewer")
@@ -109,6 +122,7 @@ def _read_shock(name: str, given: Any) -> Any:
 
 
 def _read_shocks(shapes: Shapes, given: Any) -> dict[str, Any]:
+    """Returns the shocks that are given, with one column for each entry of an array."""
     names = {*shapes, *(c for n, draw in shapes.items() for c in column_names_of(n, draw.shape))}
     read = {name: _read_shock(name, given[name]) for name in column_names(given) if name in names}
     return shock_columns(shapes, read)
@@ -121,7 +135,10 @@ def read_states(
     clamp: bool = True,
     shocks: Shapes | None = None,
 ) -> dict[str, Any]:
-    """The model's states out of a mapping, its covariates if any is there, and any of `shocks`."""
+    """Returns a model's states out of a dict or a table, in shapes that broadcast together.
+
+    The result also has the covariates, if any of them is given, and those of `shocks` that are.
+    """
     given = with_all_columns(given)
     present, states = column_names(given), {}
     for name, domain in domains(model).items():
@@ -149,6 +166,9 @@ def read_states(
 
 
 def as_placed(given: Any, states: Mapping[str, Any]) -> list[Any]:
-    """The states that were read from `given`, or else the JAX arrays that were read on the host."""
+    """Returns the states, but as the user's own JAX arrays where those were given.
+
+    Reading moves an array to the host, and only the original tells which devices it was on.
+    """
     own = given if isinstance(given, Mapping) else {}
     return [own[n] if isinstance(own.get(n), jax.Array) else x for n, x in states.items()]

@@ -1,4 +1,8 @@
-"""Keys of a query that name no state or shock: slips, or columns that merely came along."""
+"""Checks the keys of a query that name no state or shock.
+
+Most are other columns of the data, and are ignored. But a misspelt name whose state has a default
+would silently give the wrong answer, so near misses are refused.
+"""
 
 import difflib
 import re
@@ -30,7 +34,10 @@ def _is_slip(word: str, meant: str) -> bool:
 
 
 def _is_typo(key: str, name: str) -> bool:
-    """Another case, or a slip in a word. "mileage2", or "K" beside "k", is another variable."""
+    """Returns whether a key is a name in another case, or with a slip in one of its words.
+
+    A key such as "mileage2", or "K" beside "k", is another variable.
+    """
     words, meant = (re.split(r"([^a-z]+)", _letters(each)) for each in (key, name))
     if len(name) == 1 or len(words) != len(meant):
         return False
@@ -38,6 +45,7 @@ def _is_typo(key: str, name: str) -> bool:
 
 
 def _could_be(domain: Domain, given: Any) -> bool:
+    """Returns whether some values lie in a domain and are not all zero, its default."""
     if is_traced(given) or (values := np.asarray(given, object)).ndim > 1:
         return False
     try:
@@ -48,7 +56,7 @@ def _could_be(domain: Domain, given: Any) -> bool:
 
 
 def check_shock_keys(shapes: Shapes, present: list[Any], unknown: list[Any]) -> None:
-    """A shock that is left out is integrated over, so a misspelling of one would pass unnoticed."""
+    """Refuses a misspelt shock, which would otherwise be integrated over as if it were unseen."""
     for key in (key for key in unknown if isinstance(key, str)):
         stem = re.sub(r"\[[\d, ]*\]$", "", key)
         for name, draw in shapes.items():
@@ -63,9 +71,10 @@ def check_shock_keys(shapes: Shapes, present: list[Any], unknown: list[Any]) -> 
 
 
 def check_unknown_keys(domains: Mapping[str, Domain], given: Any, keys: list[Any]) -> None:
-    """A table may hold anything else, but not a misspelling of a state that takes its default.
+    """Refuses a key that looks like a misspelt state, and warns of another word for the period.
 
-    A dict that is no row of data was written for this call, so more of its keys are suspect.
+    A table may hold any column but a misspelling of a state that takes its default. A dict that is
+    no row of data was written for this call, so a misspelling of any state is refused there.
     """
     unknown = [key for key in keys if isinstance(key, str) and key not in domains]
     is_written = isinstance(given, Mapping) and not {"id", "choice"} & set(unknown)

@@ -1,4 +1,9 @@
-"""Whether a panel's rows end at, or just before, a state that the model never leaves."""
+"""Finds whether a panel's rows end at, or just before, a state that the model never leaves.
+
+Panels often stop recording people who have died or firms that have closed. The later rows are then
+of survivors, and so must be the model's moments. `NextValues` asks the model which values of a
+discrete state are absorbing, and `endings` asks the data whether the rows stop at them.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -27,6 +32,7 @@ _MOST_TRIALS, _FEWEST_TRIALS, _TRIALS_IN_ALL = 64, 4, 2**14
 
 
 def _is_open(model: Model, theta: PyTree, state: State, choice: Array) -> Bool[Array, ""]:
+    """Returns whether a choice is available and, at central shocks, has a utility above -inf."""
     is_open = calls.available(model, theta, state)
     if model.controls:  # The utility then closes values of the controls, and not the choice.
         return is_open[choice]
@@ -39,6 +45,8 @@ def _is_open(model: Model, theta: PyTree, state: State, choice: Array) -> Bool[A
 def _values_reached(
     model: Model, theta: PyTree, name: str, rows: State
 ) -> Int[Array, "rows nodes"]:
+    """Returns the values that a state can take next from each row, padded with `NOWHERE`."""
+
     def of_row(row: State) -> Array:
         own, choice = situated(theta, {n: row[n] for n in model.covariates}), row["choice"]
         state = {n: row[n] for n in domains(model)}
@@ -54,7 +62,11 @@ def _values_reached(
 
 
 class Closed(NamedTuple):
-    """The `unseen` values that lead to no seen one, and the seen values that are `absorbing`."""
+    """The values of a state that are not left for a value that the data show.
+
+    An `unseen` value is in no row, and leads to no value that is. An `absorbing` value is in some
+    rows, and leads only to itself.
+    """
 
     unseen: Bool[np.ndarray, " values"]
     absorbing: Bool[np.ndarray, " values"]
@@ -62,14 +74,17 @@ class Closed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class NextValues:
-    """Of the state `name`. Rows hold the states, any covariates and a "choice"."""
+    """The values that a model lets the discrete state `name` take in the next period.
+
+    The rows that it is asked about hold the states, any covariates and a "choice".
+    """
 
     model: Model
     theta: PyTree
     name: str
 
     def of(self, rows: Columns) -> Int[np.ndarray, "rows nodes"]:
-        """`NOWHERE` fills the rows, and is all that a closed choice has."""
+        """Returns each row's next values, padded with `NOWHERE`. A closed choice has none."""
         examples, kinds = distinct(rows.values())
         padded = pad(examples, len(examples) + -len(examples) % _ROWS_AT_ONCE)
         found = [
@@ -83,7 +98,11 @@ class NextValues:
     def closed(
         self, rows: Columns, seen: Bool[np.ndarray, " values"], left: Bool[np.ndarray, " values"]
     ) -> Closed:
-        """Each value that nobody has `left` is put into some rows, under every choice."""
+        """Returns the closed values, among those that nobody in the data has `left`.
+
+        Each such value is put into a sample of the rows, and its next values are found under every
+        choice.
+        """
         values, count = np.flatnonzero(~left), len(rows["choice"])
         trials = np.clip(_TRIALS_IN_ALL // len(values), _FEWEST_TRIALS, _MOST_TRIALS)
         some = np.random.default_rng(0).permutation(count)[:trials]
@@ -99,17 +118,18 @@ class NextValues:
 
 
 def _values_left(values: np.ndarray, present: Mask, size: int) -> Bool[np.ndarray, " values"]:
-    """Those that some individual is seen to move away from."""
+    """Returns which values of a state some individual is seen to move away from."""
     own, individuals = values[present], present.nonzero()[0]
     moves = (np.diff(own) != 0) & (np.diff(individuals) == 0)
     return np.bincount(own[:-1][moves], minlength=size) > 0
 
 
 class Endings(NamedTuple):
-    """What one state has to do with the end of the rows.
+    """How one discrete state bears on where individuals' rows end.
 
-    Rows with some values are not `recorded`, and nobody is `staying` after others. A choice that no
-    row has is unrecorded if it leads to unseen values. A row `may_vanish` by its next move.
+    By value, `recorded` says whether rows with it are kept, and `staying` whether a row can follow
+    one with it. A choice is among the `unrecorded_choices` if no row has it and it leads only to
+    unseen values. A row `may_vanish` if its next move can end on a value that is not recorded.
     """
 
     recorded: Bool[np.ndarray, " values"]
@@ -121,7 +141,11 @@ class Endings(NamedTuple):
 def endings(
     next_values: NextValues, size: int, attendance: Attendance, columns: Columns, rows: Mask
 ) -> Endings | None:
-    """Among the `rows` that could have been followed. None if the state ends none of them."""
+    """Returns how a state ends some of the `rows` that could have been followed, or else None.
+
+    For each absorbing value, a test of association tells whether the rows stop on entering it, or
+    after one row in it.
+    """
     model, name = next_values.model, next_values.name
     values = columns[name]
     seen = np.bincount(values[attendance.present], minlength=size) > 0

@@ -1,4 +1,8 @@
-"""Data with one row for each alternative, gathered into one row for each occasion of choice."""
+"""Gathers data with one row for each alternative into one row for each occasion of choice.
+
+An occasion is one individual at one time. `Panel.from_long` uses this module to read such data, and
+`Panel` uses it to recognise them and point the user there.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -24,14 +28,14 @@ _MARKS = {"yes": 1.0, "y": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "f": 0.0}
 
 
 def _spelling(label: Any) -> str:
-    """An alternative as it ends the name of a column."""
+    """Returns an alternative as it is written at the end of a column's name."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
     return visible(label.decode(errors="replace") if isinstance(label, bytes) else str(label))
 
 
 def _codes(column: Column) -> Codes:
-    """Each row's place among the distinct values, and -1 where it is missing."""
+    """Returns each row's place among the distinct values, and -1 where it is missing."""
     codes, labels = column.factorize()
     if labels.dtype.kind in "OU":
         return np.where(np.array([*map(is_unseen, labels.tolist()), True])[codes], -1, codes)
@@ -39,18 +43,19 @@ def _codes(column: Column) -> Codes:
 
 
 def _highest(occasions: Codes, codes: Codes) -> Int[np.ndarray, " occasions"]:
+    """Returns the highest code in each occasion, which is -1 if all are missing."""
     highest = np.full(occasions.max() + 1, -1)
     np.maximum.at(highest, occasions, codes)
     return highest
 
 
 def _is_constant(occasions: Codes, codes: Codes) -> bool:
-    """Whether the values that are not missing agree within every occasion."""
+    """Returns whether the values that are not missing agree within every occasion."""
     return bool(((codes < 0) | (codes == _highest(occasions, codes)[occasions])).all())
 
 
 def _marks(column: Column) -> np.ndarray:
-    """1 or 0 for a value that says yes or no, NaN for a missing one, and -1 for any other."""
+    """Returns 1 or 0 for a value that says yes or no, NaN if it is missing, and otherwise -1."""
     codes, labels = column.factorize()
     numbers = [
         np.nan if is_unseen(x) else _MARKS.get(fold(x), to_number(x)) for x in labels.tolist()
@@ -62,18 +67,22 @@ def _marks(column: Column) -> np.ndarray:
 
 
 def _mark_one_each(occasions: Codes, marks: np.ndarray) -> bool:
+    """Returns whether all values are marks, and some occasion has one but none has two."""
     return bool((marks != -1).all() and np.bincount(occasions, marks == 1).max() == 1)
 
 
 def _repeats(occasions: Codes, alternatives: Codes) -> Bool[np.ndarray, " rows"]:
-    """The rows whose alternative an earlier row of the occasion has."""
+    """Returns the rows whose alternative an earlier row of the same occasion has."""
     import pandas as pd
 
     return pd.Index(occasions * (alternatives.max() + 2) + alternatives).duplicated()
 
 
 def _numbered(occasions: Codes, alternative: Column) -> Codes:
-    """Names that differ only in case are one alternative, unless an occasion has both."""
+    """Returns a number for each row's alternative.
+
+    Names that differ only in case are one alternative, unless an occasion has both.
+    """
     groups = group([alternative])
     folded = [fold(_spelling(label)) for label in groups.names()]
     merged = np.unique(folded, return_inverse=True)[1][groups.codes]
@@ -81,11 +90,12 @@ def _numbered(occasions: Codes, alternative: Column) -> Codes:
 
 
 def occasions_of(keys: list[Column]) -> Codes:
+    """Returns a number for each row's combination of values in some columns."""
     return combine([column.distinct()[0] for column in keys])[0]
 
 
 def column_of_alternatives(table: UserTable, occasions: Codes, choice: Column) -> str | None:
-    """The column that names the alternatives, if the table seems to have a row for each."""
+    """Returns the column that names alternatives, if the table seems to have a row for each."""
     sizes = np.bincount(occasions)
     if np.median(sizes) < 2:
         return None
@@ -108,7 +118,7 @@ def advice_on_layout(alternative: str, chosen: str) -> str:
 
 
 def refuse_alternatives_as_keys(keys: list[Column], choice: Column, model: Model) -> None:
-    """Rows for each alternative pass for a panel if the alternative is made a part of the id."""
+    """Refuses rows of alternatives that pass for a panel as the alternative is in the id."""
     names = set(map(fold, model.choices))
     for key in keys:
         labels = key.distinct()[1]
@@ -146,7 +156,10 @@ class Picks:
         return Picks(self.labels, self.taken[order], self.offered[order])
 
     def indices(self, model: Model, table: UserTable) -> Int[np.ndarray, " occasions"]:
-        """An occasion with no mark has the model's one choice that is no alternative."""
+        """Returns each occasion's choice as its index in a model, or `MISSING`.
+
+        An occasion with no mark gets the model's one choice that has no rows: the outside option.
+        """
         indices = read_choices([self.labels], model.choices)
         if (wrong := (indices == MISSING) | _repeats(np.zeros_like(indices), indices)).any():
             raise self.labels.error(wrong, "each alternative needs a choice of its own")
@@ -164,6 +177,7 @@ class Picks:
         return np.array([*indices, *(others[:1] or [MISSING]), MISSING])[self.taken]
 
     def _require_closing(self, model: Model, table: UserTable) -> None:
+        """Refuses an alternative that lacks a row, unless the model reads its availability."""
         read = set(map(fold, (*model.states, *model.covariates)))
         for alternative in np.flatnonzero(~self.offered.all(axis=0)).tolist():
             name = _spelling(self.labels.at(alternative))
@@ -195,7 +209,7 @@ class Occasions:
         self.firsts: Int[np.ndarray, " occasions"] = np.unique(occasions, return_index=True)[1]
 
     def picks(self, chosen: Column) -> Picks:
-        """From marks, or from the chosen alternative's name in the rows of its occasion."""
+        """Returns what was taken, from marks or from the chosen alternative's name in each row."""
         marks, occasions, labels = _marks(chosen), self._occasions, self._labels
         are_marks = (marks != -1).all() and np.bincount(occasions, marks == 1).max() <= 1
         if not are_marks and _is_constant(occasions, _codes(chosen)):
@@ -207,6 +221,7 @@ class Occasions:
         return Picks(labels, taken, self._rows >= 0)
 
     def _marked(self, chosen: Column, marks: np.ndarray) -> Int[np.ndarray, " occasions"]:
+        """Returns each occasion's marked alternative, or `MISSING` or `_UNMARKED`."""
         if (wrong := marks == -1).any():
             raise chosen.error(
                 wrong,
@@ -228,6 +243,7 @@ class Occasions:
         return taken
 
     def _named(self, chosen: Column) -> tuple[Column, Int[np.ndarray, " occasions"]]:
+        """Returns the alternatives with any other names that are chosen, and each occasion's."""
         import pandas as pd
 
         codes, places = _codes(chosen), {fold(x): place for place, x in enumerate(self._names)}
@@ -250,13 +266,13 @@ class Occasions:
         return Column(chosen.name, pd.concat(parts)), taken
 
     def shared(self, column: Column, values: np.ndarray) -> np.ndarray:
-        """Numbers that the rows of an occasion must agree on."""
+        """Returns one weight for each occasion, on which all of its rows must agree."""
         if (wrong := values != values[self.firsts][self._occasions]).any():
             raise column.error(wrong, "the rows with one id and time must have one weight")
         return values[self.firsts]
 
     def spread(self, table: UserTable, skipped: set[str]) -> UserTable:
-        """One row for each occasion, where `price` becomes `price_red` and so on if it varies."""
+        """Returns one row for each occasion. A varying `price` becomes `price_red` and so on."""
         kept: dict[str, Any] = {}
         added: dict[str, Any] = {}
         for name, column in table.own_columns():
@@ -280,7 +296,7 @@ class Occasions:
 
 
 def _at(values: "pd.Series", rows: np.ndarray) -> Any:
-    """Missing where the row is -1. Integers stay whole, whatever their length."""
+    """Returns the values in some rows, missing where the row is -1. Long integers stay exact."""
     if (rows < 0).any() and values.dtype.kind in "biu":
         values = values.convert_dtypes()
     return values.array.take(rows, allow_fill=True)

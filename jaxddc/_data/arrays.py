@@ -1,4 +1,8 @@
-"""Data as arrays (individuals, periods), which may be traced."""
+"""Reads the data of `estimate_arrays`, which have the shape (individuals, periods).
+
+They may be traced, so nothing here can depend on their values for a shape. `check_arrays` refuses
+what it can see to be wrong, and `as_cells` returns a flag for the rest.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -29,6 +33,7 @@ from jaxddc._model.states import (
 
 
 def _as_array(name: str, given: Any) -> Any:
+    """Returns an array, with NaN for masked entries and for Stata's missing values."""
     if isinstance(given, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(given), np.nan, given.astype(float).data)
     if is_array(given):
@@ -48,7 +53,7 @@ def _numbers(labels: list[Any]) -> np.ndarray:
 def _as_numbers(
     name: str, array: Any, rule: str = "a number", read: Callable[[list], np.ndarray] = _numbers
 ) -> Any:
-    """Missing values become NaN, which a weight of zero may excuse."""
+    """Returns an array as numbers. Missing values become NaN, which a weight of zero excuses."""
     if isinstance(array, jax.Array) or array.dtype.kind in "biuf":
         return array
     import pandas as pd
@@ -75,7 +80,10 @@ def check_arrays(
     hidden: Collection[str],
     observed: Collection[str],
 ) -> tuple[dict[str, Array], Float[Array, "individuals periods"]]:
-    """The arrays as numbers, and the rows' weights. A hidden state is read only if `observed`."""
+    """Returns the arrays as numbers, and the rows' weights.
+
+    A hidden state is read only if it is `observed`.
+    """
     if not hasattr(data, "items"):
         raise DataError(
             "estimate_arrays takes a dict of arrays (individuals, periods), not a "
@@ -128,6 +136,7 @@ def check_arrays(
 
 
 def _choice_indices(model: Model, arrays: Mapping[str, Any], counted: Array) -> Any:
+    """Returns the choices as indices, with NaN for those that were not seen."""
     given = arrays["choice"]
     if given.dtype.kind in "OUST" and any(isinstance(x, str | bytes) for x in given.flat):
         rule = f"an index or one of {list(model.choices)}"
@@ -137,6 +146,7 @@ def _choice_indices(model: Model, arrays: Mapping[str, Any], counted: Array) -> 
 
 
 def _is_partly_missing(values: Any, counts: Array) -> bool:
+    """Returns whether some rows that count have a value and others lack it, if that is known."""
     if is_traced((values, counts)):
         return False
     missing = np.isnan(values)[np.asarray(counts) > 0]
@@ -144,7 +154,7 @@ def _is_partly_missing(values: Any, counts: Array) -> bool:
 
 
 def lacks_choices(arrays: Mapping[str, Any], counts: Array) -> bool:
-    """Whether a choice is NaN in a row that may count. Traced choices must all be there."""
+    """Returns whether a choice is NaN in a row that may count. Traced ones must all be there."""
     if is_traced(arrays["choice"]):
         return False
     counted = True if is_traced(counts) else np.asarray(counts) > 0
@@ -152,6 +162,7 @@ def lacks_choices(arrays: Mapping[str, Any], counts: Array) -> bool:
 
 
 def _check_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    """Returns a weight for each row, from one for all, for each individual or for each row."""
     if isinstance(weights, str):
         raise DataError(f"`weights` takes the weights themselves, as in data[{weights!r}].")
     array = _as_numbers("weights", _as_array("weights", 1.0 if weights is None else weights))
@@ -166,7 +177,7 @@ def _check_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Array:
 
 
 def _admitted(model: Model, data: dict[str, Array], seen: Array) -> tuple[dict[str, Array], Array]:
-    """Values that are safe to compute with, and which rows were so already."""
+    """Returns values that are safe to compute with, and which rows were valid as given."""
     kinds = {name: kind for name, kind in domains(model).items() if name in data}
     kinds |= {known(name): kind for name, kind in model.states.items() if known(name) in data}
     kinds["choice"] = Discrete(len(model.choices))
@@ -190,7 +201,7 @@ def _admitted(model: Model, data: dict[str, Array], seen: Array) -> tuple[dict[s
 
 
 def _records(seen: Bool[Array, "individuals periods"]) -> Records:
-    """A lane for each individual."""
+    """Returns the filter's layout of the rows, with one lane for each individual."""
     places, first = jnp.arange(seen.size).reshape(seen.shape), seen.argmax(axis=1)
     first += places[:, 0]
     row = jax.lax.cummax(jnp.where(seen, places, first[:, None]), axis=1)
@@ -200,11 +211,12 @@ def _records(seen: Bool[Array, "individuals periods"]) -> Records:
 
 
 def has_gaps(weights: Float[Array, "individuals periods"]) -> Bool[Array, ""]:
+    """Returns whether any individual has a row of weight zero between two rows that count."""
     return ((jnp.diff((weights > 0).astype(int), axis=1, prepend=0) > 0).sum(axis=1) > 1).any()
 
 
 def _by_choice(model: Model, cells: Cells) -> tuple[Cells, Array]:
-    """Each row once for each choice, and the kinds of a row as `Histories` has them."""
+    """Returns each row once for each choice, and the table `Histories.kind` that points to them."""
     made, count = cells.columns["choice"][:, None], len(model.choices)
     possible = (made == jnp.arange(count)[None]) | (made == MISSING)
     for name in model.measurements:
@@ -221,7 +233,7 @@ def _by_choice(model: Model, cells: Cells) -> tuple[Cells, Array]:
 def as_cells(
     model: Model, data: dict[str, Array], weights: Float[Array, "individuals periods"], needs: Needs
 ) -> tuple[Cells, Bool[Array, ""]]:
-    """One cell for each row, and whether the rows that count are valid."""
+    """Returns one cell for each row, and whether all the rows that count are valid."""
     shape, is_hidden = data["choice"].shape, not set(model.states) <= set(data)
     weights = jnp.asarray(weights)
     seen, places = weights > 0, jnp.arange(weights.size).reshape(shape)

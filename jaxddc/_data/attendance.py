@@ -1,4 +1,4 @@
-"""Who has a row in which period, and whether having the next one goes with something else."""
+"""Records who has a row in which period, and tests whether leaving goes with something else."""
 
 import dataclasses
 import functools
@@ -19,16 +19,20 @@ _FEWEST_TO_COMPARE = 10
 
 
 def has_later(present: Bool[np.ndarray, "... periods"]) -> Bool[np.ndarray, "... periods"]:
-    """Whether there is a row in any later period."""
+    """Returns whether there is a row in any later period."""
     return present.cumsum(axis=-1) < present.sum(axis=-1, keepdims=True)
 
 
 def association(
     x: np.ndarray, y: np.ndarray, strata: Int[np.ndarray, " rows"], robust: bool = False
 ) -> float:
-    """The size of Mantel and Haenszel's t-ratio, which compares rows only within a stratum.
+    """Returns the size of Mantel and Haenszel's t-ratio for the association of `x` and `y`.
 
-    If `robust`, the variance of `y` may depend on `x`.
+    Rows are compared only within a stratum g of n_g rows. With x and y centred in each stratum,
+
+        t = |sum(x y)| / sqrt(sum over g of sum_g(x^2) sum_g(y^2) / (n_g - 1)).
+
+    If `robust`, the variance is at least sum((x y)^2), which lets that of `y` depend on `x`.
     """
     sizes = np.bincount(strata)
     x, y = (z - np.bincount(strata, z)[strata] / sizes[strata] for z in (x, y))
@@ -39,9 +43,10 @@ def association(
 
 @dataclasses.dataclass(frozen=True)
 class Attendance:
-    """The rows that count, by individual and period. Where there is none, a choice means nothing.
+    """Which individuals have a row that counts in which period, and what they chose.
 
-    `joins` counts from the panel's first period to each individual's, whose states are `initial`.
+    Where no row is `present`, the entry of `choices` means nothing. `joins` counts the periods from
+    the panel's first to each individual's first, in which the states are `initial`.
     """
 
     present: Mask
@@ -64,11 +69,14 @@ class Attendance:
 
     @functools.cached_property
     def could_go_on(self) -> Mask:
-        """The rows before the panel's last period."""
+        """The rows before the panel's last period, which another row could have followed."""
         return np.pad(self.present[:, :-1], ((0, 0), (0, 1)))
 
     def strata(self, fewest: int = _FEWEST_TO_COMPARE) -> Int[np.ndarray, "individuals periods"]:
-        """A number for each period and first state. States of fewer individuals are pooled."""
+        """Returns a number for each combination of period, first state and period of joining.
+
+        First states that fewer than `fewest` individuals have are pooled.
+        """
         kinds = distinct(self.initial.values())[1]
         pooled = np.where(np.bincount(kinds)[kinds] < fewest, 0, kinds + 1)
         cells = distinct([pooled, self.joins])[1]

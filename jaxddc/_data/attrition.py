@@ -1,7 +1,10 @@
-"""Rates of staying in a panel that differ by the choice just made.
+"""Estimates rates of staying in a panel that differ by the choice just made.
 
-A row with the choice d, in the stratum g of its period and first state, has a next row with the
-chance m[g] r[d]. The rates r are found by Poisson's likelihood, which needs only that mean.
+A row with the choice d, in the stratum g of its period and first state, has a next row with
+
+    P(stay | g, d) = m[g] r[d].
+
+The rates r maximise Poisson's likelihood, which is consistent as long as that mean is right.
 """
 
 import dataclasses
@@ -29,7 +32,7 @@ def _over(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class _RowsAtRisk:
-    """The rows that tell of the rates, as vectors."""
+    """The rows that could have been followed, as vectors. `stays` says which of them were."""
 
     individuals: np.ndarray
     weights: np.ndarray
@@ -47,16 +50,21 @@ class _RowsAtRisk:
         return cls(who, attendance.weights[who], strata, choices, stays)
 
     def table(self, values: np.ndarray, choices: int) -> Float[np.ndarray, "strata choices"]:
+        """Returns the weighted sums of some values, by stratum and choice."""
         cells, size = self.strata * choices + self.choices, (self.strata.max() + 1) * choices
         return np.bincount(cells, self.weights * values, size).reshape(-1, choices)
 
     def chances(self, rates: Rates) -> Float[np.ndarray, " rows"]:
+        """Returns each row's m[g] r[d], with the m that fits each stratum's total of stayers."""
         own = rates[self.choices]
         stayed, due = (np.bincount(self.strata, self.weights * x) for x in (self.stays, own))
         return own * _over(stayed, due)[self.strata]
 
     def rates(self, choices: int) -> Rates:
-        """By iterative proportional fitting. The highest is 1, as is that of a choice not made."""
+        """Returns r, by iterative proportional fitting.
+
+        The highest rate is scaled to 1, and a choice that is never made gets 1 too.
+        """
         rows, stayed = self.table(np.ones(1), choices), self.table(self.stays, choices)
         rates = np.ones(choices)
         for _ in range(_MOST_ROUNDS):
@@ -71,7 +79,7 @@ class _RowsAtRisk:
 def rates_by_choice(
     attendance: Attendance, rows: Mask, count: int, others: Iterable[np.ndarray]
 ) -> Rates | None:
-    """The rates among some rows, if they differ by choice and the choice explains who leaves.
+    """Returns the rates r, or None unless they differ and the choice explains who leaves.
 
     Given the choice, leaving must be for good, and must not go with the period, the choice before,
     or any of the `others`, which are by individual and period.
@@ -100,7 +108,10 @@ def rates_by_choice(
 def influence_on_rates(
     attendance: Attendance, rows: Mask, rates: Rates
 ) -> Float[np.ndarray, "individuals choices"]:
-    """What each individual adds to the error in the rates' logs."""
+    """Returns what each individual adds to the error in log r, for standard errors.
+
+    That is the individual's Poisson score, with m concentrated out, times the inverse information.
+    """
     sample, count = _RowsAtRisk.of(attendance, rows), len(rates)
     chances, table = sample.chances(rates), sample.table(rates[sample.choices], count)
     shares = _over(table, table.sum(axis=1, keepdims=True))

@@ -1,4 +1,7 @@
-"""Cells in blocks of one width, each of which needs one solve."""
+"""Groups the cells that share their covariates into blocks, each of which needs one solve.
+
+All blocks have one width, so that a compiled loop can run over them.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -15,12 +18,16 @@ _CELLS_FOR_EACH_STATE = 16
 
 
 class CovariateBlocks(NamedTuple):
-    """The `cells` of a block share their covariates. `slot` is each cell's place among them all."""
+    """The `cells` in each block, which share their covariates.
+
+    A block that is not full repeats a cell. `slot` is each cell's place in the flattened blocks.
+    """
 
     cells: Int[Array | np.ndarray, "blocks width"]
     slot: Int[Array | np.ndarray, " cells"]
 
     def padded(self, model: Model, cells: int) -> "CovariateBlocks":
+        """Returns the same with spare blocks and cells, so that similar panels share code."""
         count = len(self.cells)
         room = capacity(model, "blocks", count, count // 16)
         places = pad(np.arange(count), room)
@@ -28,7 +35,12 @@ class CovariateBlocks(NamedTuple):
 
 
 def _width(model: Model, sizes: Int[np.ndarray, " groups"]) -> int:
-    """Wide blocks waste cells on small groups, and narrow ones solve large groups again."""
+    """Returns the width w of a block that makes a likelihood cheapest, given the groups' sizes.
+
+    Wide blocks waste cells on small groups, and narrow ones solve large groups several times:
+
+        cost = (sum over groups of ceil(size / w)) * (cost of a solve + w).
+    """
     states = discrete_count(model) * 32 ** min(len(continuous_states(model)), 3)
     solve = float(_CELLS_FOR_EACH_STATE * states * (model.horizon or 1))
     lengths, groups = np.unique(sizes, return_counts=True)
@@ -40,7 +52,7 @@ def _width(model: Model, sizes: Int[np.ndarray, " groups"]) -> int:
 
 
 def in_blocks(model: Model, columns: Mapping[str, np.ndarray]) -> CovariateBlocks | None:
-    """None for a model without covariates."""
+    """Returns the blocks of some cells, or None for a model without covariates."""
     if not model.covariates:
         return None
     group = distinct(columns[name] for name in model.covariates)[1]

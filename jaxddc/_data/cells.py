@@ -1,4 +1,11 @@
-"""The arrays that a likelihood reads: distinct observations, and how often each counts."""
+"""Arranges a panel's rows as a likelihood reads them: distinct observations, with their counts.
+
+Rows that agree in all that the likelihood reads are one cell, which is evaluated once:
+
+    log likelihood = sum over terms of count * log p(term).
+
+A term is a cell or, where types or hidden states tie an individual's rows together, an individual.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -51,7 +58,10 @@ class Cells(Record):
     blocks: CovariateBlocks | None
 
     def padded(self, model: Model) -> "Cells":
-        """The same with spare cells, rows and individuals, which count for nothing."""
+        """Returns the same with spare cells, rows and individuals, which count for nothing.
+
+        Panels of similar sizes then have equal shapes, and so share compiled code.
+        """
         size = terms = capacity(model, "cells", len(self.columns["choice"]))
         columns = pad(self.columns, size)
         if (members := self.members) is not None:
@@ -67,9 +77,11 @@ class Cells(Record):
 
 
 class Histories(Cells):
-    """For the filter, every row is a cell of its own, and what rows share is in `distinct`.
+    """Cells for a likelihood that follows each individual through time, with a filter.
 
-    `kind` has each row's cell among those, for each choice that it may have had, or -1.
+    Every row is a cell of its own, and `records` has their order. What equal rows share is computed
+    once, on the cells in `distinct`. `kind` has each row's place among those, for each choice that
+    it may have had, or -1.
     """
 
     records: Records
@@ -125,11 +137,12 @@ class Sample:
     row_counts: Float[np.ndarray, " rows"]
 
     def counts(self, factors: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " terms"]:
-        """The terms' counts, if each row's weight is multiplied by its factor."""
+        """Returns the terms' counts if each row's weight is multiplied by a factor, to resample."""
         weights = self.row_counts * factors
         return np.bincount(self.term_of_row, weights, len(self.cells.counts)).astype(float_dtype())
 
     def clusters(self, column: Selection) -> Int[np.ndarray, " rows"]:
+        """Returns each row's cluster. Rows that the likelihood ties together must share one."""
         clusters, same = self.rows.clusters(column), np.diff(self.rows.individual) == 0
         tie = "hidden states" if self.rows.hidden else self.cells.members and "types"
         if tie and np.diff(clusters)[same].any():
@@ -140,6 +153,7 @@ class Sample:
     def sum_by_cluster(
         self, clusters: Int[np.ndarray, " rows"], values: Float[np.ndarray, "terms width"]
     ) -> Float[np.ndarray, "clusters width"]:
+        """Returns the weighted sums, within each cluster, of values by term, such as scores."""
         from scipy.sparse import csr_array
 
         shape = clusters.max() + 1, len(values)
@@ -150,6 +164,7 @@ class Sample:
 
 
 def _by_row(rows: Rows, needs: Needs) -> dict[str, np.ndarray]:
+    """Returns the columns that a likelihood needs, with one entry for each row."""
     columns = rows.columns(needs.columns) | needs.shocks.columns_of(rows)
     columns |= rows.known_states(needs.staying)
     if needs.moves:
@@ -162,7 +177,10 @@ def _by_row(rows: Rows, needs: Needs) -> dict[str, np.ndarray]:
 def _merged(
     rows: Rows, needs: Needs, columns: Columns, individual: Int[np.ndarray, " entries"]
 ) -> tuple[Columns, Int[np.ndarray, " entries"]]:
-    """Entries that agree in every column become one cell. With each entry's cell."""
+    """Returns the distinct entries of some columns as cells, and each entry's cell.
+
+    Nothing is merged if a continuous state is seen, since hardly any rows would be equal.
+    """
     if needs.apart or not set(continuous_states(rows.model)) <= set(rows.hidden):
         return columns, np.arange(len(individual))
     keys = [columns[name] for name in sorted(columns) if name not in rows.covariates]
@@ -174,6 +192,7 @@ def _merged(
 
 
 def _histories(rows: Rows, needs: Needs, cells: Cells, bridged: bool) -> Histories:
+    """Returns the cells with what a filter needs to run along each individual's rows."""
     options, columns, missing = (
         PossibleChoices.of(rows),
         dict(cells.columns),
@@ -190,6 +209,7 @@ def _histories(rows: Rows, needs: Needs, cells: Cells, bridged: bool) -> Histori
 
 
 def tabulate(rows: Rows, needs: Needs) -> Sample:
+    """Returns the cells of some rows, in the form that a likelihood `needs`."""
     bridged = needs.sums_gaps and bool(rows.before_gaps().any())
     filtered = bool(rows.hidden) or bridged or needs.sums_choices
     columns: Columns = _by_row(rows, needs)

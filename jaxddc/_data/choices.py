@@ -1,4 +1,8 @@
-"""Observed choices as indices: from names, numbers, or one indicator column for each."""
+"""Reads observed choices as indices: from names, numbers, or one indicator column for each.
+
+Choices may themselves be named by numbers, such as "0", "20" and "40" hours of work. A number in
+the data may then be a name or an index, and the column as a whole decides which.
+"""
 
 import itertools
 import re
@@ -23,13 +27,13 @@ _NUMERAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
 def named_numbers(names: Sequence[str]) -> Float[np.ndarray, " names"]:
-    """The number that each name spells, or NaN."""
+    """Returns the number that each name spells, or NaN."""
     spellings = (name.replace("\N{MINUS SIGN}", "-") for name in names)
     return np.array([float(x) if _NUMERAL.fullmatch(x) else np.nan for x in spellings])
 
 
 def names_resemble_indices(names: Sequence[str]) -> bool:
-    """Whether one choice is named by another's index, as the first of "1", "2" and "3" is."""
+    """Returns whether a choice is named by another's index, as the first of "1" and "2" is."""
     numbers, indices = named_numbers(names), np.arange(len(names))
     return bool((np.isin(numbers, indices) & (numbers != indices)).any())
 
@@ -39,7 +43,7 @@ MISSING = -1
 
 
 def _index_of(label: Any, names: Sequence[str]) -> int | None:
-    """The choice that a text names, in any case, and as "20.0" names "20"."""
+    """Returns the choice that a text names, whatever its case, and as "20.0" names "20"."""
     if label in names:
         return names.index(label)
     alike = [index for index, name in enumerate(names) if fold(name) == fold(label)]
@@ -53,11 +57,11 @@ def indices_of_numbers(
     counts: Bool[ArrayLike, "..."] = True,
     simulated: ArrayLike | None = None,
 ) -> Float[Array | np.ndarray, "..."]:
-    """Numbers as the indices of choices. It works under a transformation too.
+    """Returns numbers as the indices of choices. It works under a transformation too.
 
     If every number that `counts` is the name of a choice, they are read as names. Otherwise they
-    are indices already, and are returned unchecked. `simulated` holds the indices that a
-    simulation recorded, which settle the reading where both fit. NaN stays NaN.
+    are indices already, and are returned unchecked. `simulated` holds the indices that a simulation
+    recorded, which settle the reading where both fit. NaN stays NaN.
     """
     numbers = named_numbers(names)
     if np.isnan(numbers).all():
@@ -77,7 +81,7 @@ def indices_of_numbers(
 
 
 def indices_of(labels: list[Any], names: Sequence[str]) -> Float[np.ndarray, " labels"]:
-    """Distinct labels as indices, with NaN for one that is neither a choice's name nor a number."""
+    """Returns distinct labels as indices, with NaN for one that is neither a name nor a number."""
     named = [_index_of(x if isinstance(x, bytes) else str(x), names) for x in labels]
     indices, numbers = np.array(named, float), np.array([to_number(x) for x in labels], float)
     if np.isnan(numbers[np.isnan(indices)]).all():
@@ -100,6 +104,7 @@ def _from_numbers(column: Column, names: Sequence[str], simulated: Column | None
 
 
 def _from_labels(column: Column, names: Sequence[str]) -> np.ndarray:
+    """Returns a column of labels as indices, with NaN where the choice was not seen."""
     codes, distinct = column.factorize()
     labels = distinct.tolist()
     indices = indices_of(labels, names)
@@ -123,13 +128,14 @@ def _holds_numbers(column: Column) -> bool:
 
 
 def _marks_the_first(column: Column, names: Sequence[str]) -> bool:
-    """Whether it is called after the first of two choices, and so holds 1 where that was made."""
+    """Returns whether a column is named for the first of two choices, and so has 1 for it."""
     if len(names) != 2 or _index_of(column.name, names) != 0:
         return False
     return all(_index_of(str(label), names) is None for label in column.factorize()[1])
 
 
 def _from_one(column: Column, names: Sequence[str], simulated: Column | None) -> np.ndarray:
+    """Returns the choices that one column holds, and refuses any that the model lacks."""
     if column.values.dtype.kind == "b" and {*map(to_number, names)} >= {0, 1}:
         found = _from_labels(column, [str(to_number(name) == 1) for name in names])
     elif _holds_numbers(column):
@@ -161,7 +167,7 @@ def _from_one(column: Column, names: Sequence[str], simulated: Column | None) ->
 
 
 def _named_by(column: str, names: Sequence[str]) -> int | None:
-    """The choice that a column is called after, as "keep", "choice_keep" or "KeepDummy" is."""
+    """Returns the choice that a column is named for, as "choice_keep" or "KeepDummy" is."""
     breaks = list(re.finditer(r"[_.= ]|(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)", column))
     starts, ends = [0, *(x.end() for x in breaks)], [len(column), *(x.start() for x in breaks)]
     spans = sorted(itertools.product(starts, ends), key=lambda at: (at[1] < ends[0], at[0] - at[1]))
@@ -172,7 +178,7 @@ def _named_by(column: str, names: Sequence[str]) -> int | None:
 
 
 def _indicated(columns: list[str], names: Sequence[str]) -> list[int]:
-    """The choice that each column stands for: by its name, its number, or else its place."""
+    """Returns the choice that each column stands for: by its name, its number, or its place."""
     named = [_named_by(column, names) for column in columns]
     if None not in named and len(set(named)) == len(named):
         return [index for index in named if index is not None]
@@ -190,6 +196,7 @@ def _indicated(columns: list[str], names: Sequence[str]) -> list[int]:
 
 
 def _from_indicators(columns: list[Column], names: Sequence[str]) -> np.ndarray:
+    """Returns the choices from several columns, of which exactly one holds 1 in each row."""
     labels, marks = [column.name for column in columns], []
     for column in columns:
         marks.append(without_rounding_error(Discrete(2), column.numbers(allow_missing=True)))
@@ -214,7 +221,7 @@ def _from_indicators(columns: list[Column], names: Sequence[str]) -> np.ndarray:
 def read_choices(
     columns: list[Column], names: Sequence[str], simulated: Column | None = None
 ) -> Int[np.ndarray, " rows"]:
-    """Each row's choice, or `MISSING`. `simulated` is as for `indices_of_numbers`."""
+    """Returns each row's choice, or `MISSING`. `simulated` is as for `indices_of_numbers`."""
     first, *others = columns
     found = _from_indicators(columns, names) if others else _from_one(first, names, simulated)
     if (unseen := found == MISSING).all():

@@ -1,4 +1,4 @@
-"""One column of a user's table: reading its values, and naming the row at fault."""
+"""Reads the values of one column of a user's table, and names the row at fault in an error."""
 
 import dataclasses
 import re
@@ -23,11 +23,12 @@ _MISSING = "the value is missing. Fill it in or, if it is unknown, leave the row
 
 
 def row_name(index: "pd.Index", position: int) -> str:
+    """Returns a row as a message names it: by its label in the user's index."""
     return f"row {index[position : position + 1].tolist()[0]!r}"
 
 
 def as_they_look(labels: "pd.Index") -> "pd.Index":
-    """Text without stray spaces or invisible characters, and anything else as it is."""
+    """Returns labels without stray spaces or invisible characters in their text."""
     import pandas as pd
 
     if labels.inferred_type == "string":
@@ -39,7 +40,10 @@ def as_they_look(labels: "pd.Index") -> "pd.Index":
 
 
 def factorize_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each entry's place among the distinct values. Those of a short range need no hashing."""
+    """Returns each entry's place among the distinct values, and those values.
+
+    Integers of a short range are looked up in a table, which is quicker than hashing them.
+    """
     import pandas as pd
 
     low = int(values.min())
@@ -52,7 +56,7 @@ def factorize_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers the distinct combinations in their order, and gives one row of each."""
+    """Returns a number for each row's combination of codes, in order, and one row of each."""
     import pandas as pd
 
     joint = codes[0]
@@ -65,7 +69,7 @@ def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """Values under the labels of the user's rows."""
+    """A column's name and its values, which are indexed by the labels of the user's rows."""
 
     name: str
     values: "pd.Series"
@@ -80,6 +84,7 @@ class Column:
         return Column(self.name, self.values.iloc[order])
 
     def empty_cells(self) -> np.ndarray:
+        """Returns which rows hold a null or only white space."""
         import pandas as pd
 
         is_null = np.asarray(without_stata_missing(self.values).array.isna())
@@ -90,6 +95,7 @@ class Column:
         return empty
 
     def error(self, wrong: np.ndarray, rule: str) -> DataError:
+        """Returns an error that names the first `wrong` row, its value and the rule it breaks."""
         row, others = int(wrong.argmax()), int(wrong.sum()) - 1
         more = f" ({others:,} more rows are like it)" if others else ""
         place = self.row(row)
@@ -98,7 +104,7 @@ class Column:
         )
 
     def factorize(self) -> tuple[np.ndarray, Any]:
-        """Each row's place among the distinct values, which is -1 for a null, and those values."""
+        """Returns each row's place among the distinct values (-1 for a null), and those values."""
         import pandas as pd
 
         if self.values.dtype in (np.int64, np.int32):
@@ -113,7 +119,7 @@ class Column:
             raise self.error(wrong, "each row must hold a single value") from error
 
     def distinct(self) -> tuple[np.ndarray, "pd.Index"]:
-        """Each row's place among the distinct values, of which none may be missing."""
+        """Returns the same as `factorize`, but refuses a missing value."""
         codes, values = self.factorize()
         missing = codes < 0
         if values.dtype.kind in "OU" and (blank := _are_empty(values)).any():
@@ -123,15 +129,15 @@ class Column:
         return codes, values
 
     def has_ordered_labels(self) -> bool:
-        """Whether it is an ordered categorical, with a category that is no number or blank."""
+        """Returns whether it is an ordered categorical with a label that is no number or blank."""
         ordered = ordered_categorical(self.values)
         labels = [] if ordered is None else ordered.categories.tolist()
         return any(to_number(label) is None and not is_unseen(label) for label in labels)
 
     def numbers(self, allow_missing: bool = False, count: int | None = None) -> np.ndarray:
-        """The values as floats. `count` is the size of the discrete state that they are, if any.
+        """Returns the values as floats. `count` is the size of their discrete state, if any.
 
-        Single precision is kept, so that it is compared with bounds as such.
+        Single precision is kept, so that the values are compared with bounds in that precision.
         """
         if self.values.dtype.kind in "biuf":
             is_single = (
@@ -152,7 +158,7 @@ class Column:
         return found
 
     def numbers_if_any(self) -> np.ndarray | None:
-        """None, unless every value is a number or missing."""
+        """Returns the values as floats, or None unless each is a number or missing."""
         if self.values.dtype.kind not in "biuf" and not self.has_ordered_labels():
             first = without_stata_missing(self.values.iloc[:100]).dropna().tolist()
             if not all(is_blank(value) or to_number(value) is not None for value in first):
@@ -170,6 +176,7 @@ def _are_empty(labels: "pd.Index") -> np.ndarray:
 
 
 def _number_rule(value: Any) -> str:
+    """Returns the advice for a value that should have been a number."""
     if isinstance(value, str) and re.fullmatch(r"\s*[-+]?[\d.]*\d,[\d,.]+\s*", value):
         return (
             "its comma may mark decimals or thousands. Say which when you read the file, as with "

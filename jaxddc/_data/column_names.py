@@ -9,7 +9,7 @@ LENGTH = "#length"
 
 
 def after(name: str) -> str:
-    """The column's value in the next row."""
+    """Returns the name of the column that holds another's value in the next row."""
     return f"#after {name}"
 
 
@@ -18,5 +18,5 @@ def is_of_next_row(name: str) -> bool:
 
 
 def known(name: str) -> str:
-    """A hidden state's value where the data have it, and NaN elsewhere."""
+    """Returns the name of the column that has a hidden state where it is seen, and else NaN."""
     return f"#known {name}"

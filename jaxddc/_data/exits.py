@@ -1,4 +1,4 @@
-"""The choices and states at which a panel's rows end, so that its later rows are of survivors."""
+"""Finds the choices and states at which a panel's rows end, so that later rows are of survivors."""
 
 import dataclasses
 import math
@@ -21,6 +21,7 @@ _FEWEST_ROWS = 10
 
 
 def _product(tables: Chances, state: Any, choice: Any) -> Any:
+    """Returns the product of each table's entry for a state and a choice."""
     row = {**state, "choice": choice}
     return math.prod(table[row[name]] for name, table in tables.items())
 
@@ -28,7 +29,9 @@ def _product(tables: Chances, state: Any, choice: Any) -> Any:
 class Exits(Record):
     """The chances that a row is `recorded`, and of `staying` in the panel after it.
 
-    Each is a product of tables, for the choice and for some discrete states.
+    Each is a product of tables, one for the choice d and one for each of some discrete states:
+
+        P(s, d) = table["choice"][d] * product over k of table[k][s_k].
     """
 
     recorded: Chances
@@ -41,10 +44,11 @@ class Exits(Record):
         return _product(self.staying, state, choice)
 
     def of_stayers(self) -> "Exits":
-        """As if a row were recorded only for those who stay after it."""
+        """Returns the exits as if a row were recorded only for those who stay after it."""
         return Exits({n: x * self.staying[n] for n, x in self.recorded.items()}, self.staying)
 
     def with_rates(self, by_choice: Float[np.ndarray, " choices"]) -> "Exits":
+        """Returns the exits with the chance of staying multiplied by a rate for each choice."""
         return Exits(self.recorded, self.staying | {"choice": self.staying["choice"] * by_choice})
 
 
@@ -64,7 +68,7 @@ class Leaving(NamedTuple):
 
 
 def _final_choices(attendance: Attendance, count: int) -> Bool[np.ndarray, " choices"]:
-    """Those after which nobody is ever seen again."""
+    """Returns which choices are made, but after which nobody is ever seen again."""
     made, followed = (
         np.bincount(attendance.choices[rows], minlength=count) > 0
         for rows in (attendance.could_go_on, attendance.present & attendance.is_followed)
@@ -75,7 +79,10 @@ def _final_choices(attendance: Attendance, count: int) -> Bool[np.ndarray, " cho
 def _final_values(
     attendance: Attendance, values: np.ndarray, size: int, rows: Mask
 ) -> Bool[np.ndarray, " values"]:
-    """The same for a state's values. As those are many, chance must not explain it."""
+    """Returns the values of a state after which nobody is ever seen again.
+
+    A state has many values, so one counts only if chance cannot explain that.
+    """
     followed = np.bincount(values[attendance.present & attendance.is_followed], minlength=size) > 0
     final = ~followed & (np.bincount(own := values[rows], minlength=size) >= _FEWEST_ROWS)
     for value in np.flatnonzero(final):
@@ -85,10 +92,11 @@ def _final_values(
 
 
 def find_leaving(model: Model, theta: PyTree, attendance: Attendance, columns: Columns) -> Leaving:
-    """Finds the choices and states that nobody is seen after, and absorbing states that are cut.
+    """Returns how individuals leave the panel.
 
-    `columns` holds the states and covariates by individual and period. `theta` shows only which
-    moves are possible.
+    They may leave at a choice or a value that nobody is seen after, at an absorbing state whose
+    rows were cut, or at rates that differ by choice. `columns` holds the states and covariates by
+    individual and period. `theta` serves only to show which moves are possible.
     """
     count = len(model.choices)
     rows = attendance.could_go_on & ~_final_choices(attendance, count)[attendance.choices]

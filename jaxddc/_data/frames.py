@@ -1,4 +1,4 @@
-"""Any kind of table, as a pandas DataFrame."""
+"""Converts any kind of table that a user may pass into a pandas DataFrame, losing no digits."""
 
 import os
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _from_objects(values: Any) -> "pd.Series":
-    """Beside a missing value, pandas would round long integers to floats."""
+    """Returns values as a Series. Beside a null, pandas alone would round long integers."""
     import pandas as pd
 
     series = pd.Series(values)
@@ -25,7 +25,7 @@ def _from_objects(values: Any) -> "pd.Series":
 
 
 def _from_polars(column: Any) -> Any:
-    """Without pyarrow, which polars needs for its own conversion."""
+    """Returns a polars column as pandas holds it, without the pyarrow that polars would need."""
     import pandas as pd
 
     if (ordered := ordered_categorical(column)) is not None:
@@ -40,7 +40,7 @@ def _from_polars(column: Any) -> Any:
 
 
 def as_vector(values: Any, name: object) -> Any:
-    """One column, as pandas can hold it, or a scalar."""
+    """Returns one column in a form that pandas can hold, or a scalar."""
     import pandas as pd
 
     if isinstance(values, pd.Series):
@@ -77,7 +77,7 @@ def as_vector(values: Any, name: object) -> Any:
 
 
 def _aligned(data: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """Series that have the same labels in other orders are matched by them, as pandas does."""
+    """Returns the columns, with Series that have the same labels put in one order by them."""
     import pandas as pd
 
     series = {name: x for name, x in data.items() if isinstance(x, pd.Series)}
@@ -93,6 +93,7 @@ def _aligned(data: Mapping[Any, Any]) -> Mapping[Any, Any]:
 
 
 def _from_columns(data: Mapping[Any, Any]) -> "pd.DataFrame":
+    """Returns a dict of equally long columns as a DataFrame. A scalar fills its column."""
     import pandas as pd
 
     columns = {name: as_vector(values, name) for name, values in _aligned(data).items()}
@@ -108,6 +109,7 @@ def _from_columns(data: Mapping[Any, Any]) -> "pd.DataFrame":
 
 
 def _with_levels(data: "pd.DataFrame") -> "pd.DataFrame":
+    """Returns the frame with the named levels of its index as columns too."""
     if data.columns.has_duplicates:
         raise DataError(f"The column {data.columns[data.columns.duplicated()][0]!r} appears twice.")
     levels = {
@@ -124,6 +126,7 @@ def _with_levels(data: "pd.DataFrame") -> "pd.DataFrame":
 
 
 def as_frame(data: Any) -> "pd.DataFrame":
+    """Returns a table of pandas, polars or pyarrow, a dict or a list of rows as a DataFrame."""
     import pandas as pd
 
     if isinstance(data, pd.DataFrame):

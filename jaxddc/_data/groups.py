@@ -1,4 +1,4 @@
-"""Rows that belong together: individuals and clusters, named by one column or several."""
+"""Numbers the rows that belong together: individuals and clusters, by one column or several."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,6 +17,7 @@ class Groups(NamedTuple):
     labels: list["pd.Index"]
 
     def names(self) -> list[Any]:
+        """Returns each group's label, which is a tuple if several columns name the groups."""
         parts = [labels.tolist() for labels in self.labels]
         return parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
 
@@ -28,7 +29,7 @@ def _as_text(label: Any) -> Any:
 
 
 def _rounded(labels: "pd.Index") -> np.ndarray:
-    """Which labels are floats so large that neighbouring whole numbers have the same one."""
+    """Returns which labels are floats so large that neighbouring whole numbers share one."""
     values = np.asarray(labels)
     if values.dtype.kind == "f":
         return np.abs(values) >= 2 ** (np.finfo(values.dtype).nmant + 1)
@@ -38,6 +39,7 @@ def _rounded(labels: "pd.Index") -> np.ndarray:
 
 
 def _numbered(column: Column) -> tuple[np.ndarray, "pd.Index"]:
+    """Returns each row's place among a column's sorted labels, and those labels."""
     import pandas as pd
 
     codes, labels = column.distinct()
@@ -68,6 +70,7 @@ def _numbered(column: Column) -> tuple[np.ndarray, "pd.Index"]:
 
 
 def group(columns: list[Column]) -> Groups:
+    """Returns the groups of rows that agree in all of some columns."""
     parts = [_numbered(column) for column in columns]
     if len(parts) == 1:
         return Groups(parts[0][0], [parts[0][1]])

@@ -1,4 +1,12 @@
-"""A panel's moments in each period, and whom each of them is a mean over."""
+"""Computes a panel's moments in each period, and records whom each of them is a mean over.
+
+For a statistic g of the state and the choice, the moment of period t is
+
+    m[t] = sum over individuals i of share[i, t] * g(state[i, t], choice[i, t]),
+
+where the shares are the weights of those who have a row then, scaled to sum to 1. The model must
+predict it for the same people, so their first states and their ways of leaving are kept too.
+"""
 
 import dataclasses
 import functools
@@ -26,11 +34,12 @@ ByIndividual = Float[np.ndarray, "individuals periods entries"]
 
 
 class Completed(NamedTuple):
-    """Values whose means over everyone can be matched, and that vary as those means do.
+    """A statistic's values, with those filled in that are missing or do not apply.
 
-    Where an entry does not apply it is the period's mean over the others, `fill`, in the model as
-    in the data. A moment is `known` unless some choice's values are all missing in its period.
-    `rates` are the shares of each choice's values that were seen.
+    Their means over everyone can be matched, and they vary as those means do. Where an entry does
+    not apply it is `fill`, the period's mean over the others, in the model as in the data. A moment
+    is `known` unless some choice's values are all missing in its period. `rates` are the shares of
+    each choice's values that were seen.
     """
 
     values: ByIndividual
@@ -49,7 +58,14 @@ def complete(
     choices: Int[np.ndarray, "individuals periods"],
     shares: Float[np.ndarray, "individuals periods"],
 ) -> Completed:
-    """Values are taken to be missing at random, given the period and the choice."""
+    """Returns the values completed, taking them to be missing at random given period and choice.
+
+    With the mean m of the values y that are seen for a period and a choice, and their share r,
+
+        completed = m + seen * (y - m) / r.
+
+    This has the mean m, and its variance reflects that only some values were seen.
+    """
     rates = np.ones((choices.max() + 1, *values.shape[1:]))
     for choice in np.unique(choices[missing.any(axis=2)]):
         own = (shares * (choices == choice))[:, :, None]
@@ -89,7 +105,11 @@ class Targets(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Moments:
-    """`shares` are the individuals' weights in each period's mean: zero where a row is missing."""
+    """A panel's moments, with the values and the people behind them.
+
+    `shares` are the individuals' weights in each period's mean, which are zero where a row is
+    missing.
+    """
 
     model: Model
     completed: Completed
@@ -115,24 +135,28 @@ class Moments:
         return distinct(self.attendance.initial.values())
 
     def parts(self, expected: Float[np.ndarray, "#individuals periods entries"]) -> ByIndividual:
-        """What each individual adds to the gap between the means and their expectation."""
+        """Returns what each individual adds to the gap between the means and their expectation."""
         return self.shares[:, :, None] * (self.values - expected)
 
     @functools.cached_property
     def variances(self) -> Float[np.ndarray, "periods entries"]:
-        """Of the means, and zero for one whose values differ only by rounding."""
+        """The variances of the means. It is zero for one whose values differ only by rounding."""
         variances = (self.parts(self.means[None]) ** 2).sum(axis=0)
         return variances * (variances > (100 * epsilon() * self.means) ** 2)
 
     @property
     def pooled_variances(self) -> Float[np.ndarray, "periods entries"]:
-        """As if an entry had one variance in all periods."""
+        """The variances of the means, if each entry had one variance in all periods."""
         rarities = (self.shares**2).sum(axis=0)[:, None]
         sizes = np.divide(1, rarities, out=np.zeros_like(rarities), where=rarities > 0)
         return rarities * (self.variances * sizes**2).sum(axis=0, keepdims=True) / sizes.sum()
 
     def _populations(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `mixes` and `populations` of `Targets`."""
+        """Returns the `mixes` and `populations` of `Targets`.
+
+        Without exits they are a singular value decomposition of the weights by period and first
+        state, whose rank is 1 in a balanced panel.
+        """
         first_of, periods, own = self.first_states[1], len(self.means), self.attendance
         if self.leaving.exits is not None:
             return np.eye(periods), np.array([np.bincount(first_of, x) for x in self.shares.T])
@@ -151,6 +175,7 @@ class Moments:
         )
 
     def targets(self) -> Targets:
+        """Returns the arrays that the criterion compares the model with."""
         examples, exits = self.first_states[0], self.leaving.exits
         # With exits each first state is carried forward by itself, so spare ones are dear.
         spare = None if exits is None else len(examples) // 16
@@ -171,6 +196,7 @@ class Moments:
 
 
 def of_row(statistic: Statistic, row: State) -> Float[Array, " entries"]:
+    """Returns the user's statistic of one row, as a vector."""
     return numbers_from("moments", statistic, row, row["choice"]).ravel()
 
 
@@ -180,7 +206,11 @@ def _of_rows(statistic: Statistic, columns: Columns) -> Float[Array, "rows entri
 
 
 def _by_row(rows: Rows, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
-    """The entries, NaN where a choice has no measurement; and those that a missing one decides."""
+    """Returns each row's entries of a statistic, and which of them a missing measurement decides.
+
+    An entry is NaN where the row's choice has no such measurement. To find those that are decided
+    by a missing one, the statistic is evaluated with the lowest and the highest value in its place.
+    """
     model = rows.model
     wanted = columns_read(lambda row: of_row(statistic, row), model, rows.kinds())
     columns, room = rows.columns(wanted), capacity(model, "rows", len(rows))
@@ -210,9 +240,10 @@ def _by_row(rows: Rows, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
 def observe(
     rows: Rows, theta: PyTree, statistic: Statistic, of_first_rows: Iterable[str] = ()
 ) -> Moments:
-    """`of_first_rows` are further columns that predictions are conditional on.
+    """Returns the moments of a statistic in some rows.
 
-    A row whose choice is missing is in no mean, but a first row starts its individual all the same.
+    `of_first_rows` are further columns that predictions are conditional on. A row whose choice is
+    missing is in no mean, but a first row starts its individual all the same.
     """
     found = _by_row(rows, statistic)
     weights, first = rows.individual_weights("For moments"), rows.periods.min()

@@ -1,4 +1,4 @@
-"""Panel data, read as people keep it and checked against a model."""
+"""The public `Panel`: a user's table, sorted by individual and time. It knows no model."""
 
 import functools
 import numbers
@@ -38,6 +38,7 @@ def _values(columns: list[Column], row: int) -> str:
 
 
 def _neighbours(times: list[Column], order: np.ndarray, place: int) -> str:
+    """Returns the words by which a message names a row and the next, with their times."""
     rows = order[place : place + 2]
     return " and ".join(f"{times[0].row(row)} ({_values(times, row)})" for row in rows)
 
@@ -50,6 +51,7 @@ def _read_table(data: Any) -> UserTable:
 
 
 def _only(table: UserTable, given: Any, role: str) -> Column:
+    """Returns the column that an argument names, and refuses several."""
     column, *others = table.select(given, role)
     if others:
         raise DataError(f"`{role}` names one column, not several. Combine them into one.")
@@ -57,6 +59,7 @@ def _only(table: UserTable, given: Any, role: str) -> Column:
 
 
 def _read_weights(table: UserTable, weight: Any, ids: list[Column]) -> tuple[Column, np.ndarray]:
+    """Returns the column of weights, for messages, and its checked numbers."""
     import pandas as pd
 
     if weight is None or (isinstance(weight, numbers.Real) and weight not in table):
@@ -192,7 +195,7 @@ class Panel:
         )
 
     def _choice_indices(self, model: Model) -> np.ndarray:
-        """Each row's place among a model's choices, or `MISSING`."""
+        """Returns each row's place among a model's choices, or `MISSING`."""
         if self._picks is not None:
             return self._picks.indices(model, self._table)
         choice = self._choices[0]
@@ -203,6 +206,7 @@ class Panel:
         return read_choices(self._choices, model.choices)
 
     def _duplicates(self, repeated: np.ndarray) -> DataError:
+        """Returns the error for two rows with one id and time, with advice for its likely cause."""
         place, others = int(repeated.argmax()), int(repeated.sum()) - 1
         row, twin = sorted((place, place + 1), key=lambda each: self._order[each])
         given = self._order[row]

@@ -1,4 +1,8 @@
-"""Individuals' rows laid end to end in lanes of one length, for a filter to run along."""
+"""Lays individuals' rows end to end in lanes of one length, for a filter to run along.
+
+A filter is a loop over time, which runs on all lanes at once. With one lane for each individual,
+short histories would waste most of their steps, so several of them may share a lane.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -20,7 +24,11 @@ _MOST_UNSEEN = 100
 
 
 class Lanes(NamedTuple):
-    """By lane and step: the latest row, the steps since it, and whose first row it is, or -1."""
+    """What the filter meets at each step of each lane.
+
+    `row` is the latest row, and `since` the steps since it, which is 0 if the row is of this step.
+    `begins` is the individual whose first row this is, or -1.
+    """
 
     row: Int[Indices, "lanes steps"]
     since: Int[Indices, "lanes steps"]
@@ -41,7 +49,7 @@ class Gaps(NamedTuple):
 
 
 class Records(NamedTuple):
-    """`slot` is each row's place in the lanes, and `first` each individual's first row.
+    """The lanes, with each row's `slot` in them and each individual's `first` row.
 
     With `gaps`, the lanes have no steps for the periods that were not seen.
     """
@@ -52,6 +60,7 @@ class Records(NamedTuple):
     gaps: Gaps | None
 
     def padded(self, model: Model, rows: int) -> "Records":
+        """Returns the same with spare lanes, steps and rows, so that similar panels share code."""
         count, length = self.lanes.row.shape
         room = capacity(model, "lanes", count, count // 16), capacity(model, "steps", length, 0)
         spare = ((0, room[0] - count), (0, room[1] - length))
@@ -64,7 +73,7 @@ class Records(NamedTuple):
 
 
 def pad_options(table: Int[Indices, "rows #choices"], rows: int) -> np.ndarray:
-    """With spare rows that repeat the first."""
+    """Returns a table by row and choice, with spare rows that repeat the first."""
     return np.asarray(table)[pad(np.arange(len(table)), rows)]
 
 
@@ -82,14 +91,16 @@ class PossibleChoices(NamedTuple):
         return cls(row, choice, len(rows), len(rows.model.choices) if rows.lacks_choices else 1)
 
     def among(self, kept: Bool[np.ndarray, " rows"]) -> "PossibleChoices":
+        """Returns the pairs of the rows that are `kept`."""
         own = kept[self.row]
         return self._replace(row=self.row[own], choice=self.choice[own])
 
     def columns(self, by_row: Columns) -> Columns:
+        """Returns some columns with one entry for each pair, and the pair's choice."""
         return {name: x[self.row] for name, x in by_row.items()} | {"choice": self.choice}
 
     def by_row(self, numbers: Int[np.ndarray, " pairs"]) -> Int[np.ndarray, "rows #choices"]:
-        """With -1 where there is no such pair."""
+        """Returns a number for each pair as a table by row and choice, with -1 for no such pair."""
         table = np.full((self.rows, self.width), -1)
         table[self.row, self.choice % self.width] = numbers
         return table
@@ -98,6 +109,7 @@ class PossibleChoices(NamedTuple):
 def _gaps(
     rows: Rows, columns: Columns, options: PossibleChoices, steps: Int[np.ndarray, " rows"]
 ) -> Gaps:
+    """Returns the distinct gaps, so that the paths through each are summed over only once."""
     before = options.among(steps > 1)
     given = [*rows.states, *(known(name) for name in rows.hidden if known(name) in columns)]
     found = before.columns({name: columns[name] for name in (*given, *rows.covariates)})
@@ -110,7 +122,7 @@ def _gaps(
 
 
 def _places(lengths: Int[np.ndarray, " individuals"]) -> Int[np.ndarray, " individuals"]:
-    """Where each record begins, if one that does not fit into a lane opens the next."""
+    """Returns where each history begins, if one that does not fit into a lane opens the next."""
     longest, place, places = int(lengths.max()), 0, []
     for length in lengths.tolist():
         place += -place % longest if place % longest + length > longest else 0
@@ -120,7 +132,7 @@ def _places(lengths: Int[np.ndarray, " individuals"]) -> Int[np.ndarray, " indiv
 
 
 def records_of(rows: Rows, columns: Columns, options: PossibleChoices, bridged: bool) -> Records:
-    """`bridged` says that the paths through gaps are summed over."""
+    """Returns the rows' layout in lanes. `bridged` says that paths through gaps are summed over."""
     steps = rows.steps() if rows.hidden or bridged else np.ones(len(rows), int)
     firsts = rows.firsts
     if (steps - 1).sum() > _MOST_UNSEEN * len(rows):

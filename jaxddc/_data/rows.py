@@ -1,4 +1,4 @@
-"""A panel read against a model: the only view of it that the rest of the package has."""
+"""Reads a panel against a model. This is the only view of it that the estimators have."""
 
 import functools
 from collections.abc import Callable, Collection, Iterable
@@ -49,6 +49,7 @@ class Individuals(NamedTuple):
 
 
 def _read_state(column: Column, domain: Domain, allow_missing: bool = False) -> np.ndarray:
+    """Returns a column as the values of a state, and refuses any outside its domain."""
     count = domain.n if isinstance(domain, Discrete) else None
     values = without_rounding_error(domain, column.numbers(allow_missing, count=count))
     if (wrong := misfits(domain, values) & ~np.isnan(values)).any():
@@ -58,7 +59,11 @@ def _read_state(column: Column, domain: Domain, allow_missing: bool = False) -> 
 
 
 class Rows:
-    """Checked columns, in the order of individuals and time. A missing choice is `MISSING`."""
+    """A panel's columns, checked against a model, in the order of individuals and time.
+
+    A column is checked when it is first read. A choice that was not seen is `MISSING`. The states
+    that are named in `hidden` need no column.
+    """
 
     def __init__(self, panel: Panel, model: Model, hidden: Collection[str] = ()) -> None:
         if not isinstance(panel, Panel):
@@ -82,7 +87,7 @@ class Rows:
 
     @functools.cached_property
     def states(self) -> Columns:
-        """Those that are not hidden."""
+        """The period, if the model has a horizon, and the states that are not hidden."""
         table = self._panel._table
         if self.model.horizon is not None and PERIOD not in table:
             raise DataError("A model with a horizon needs a column 'period' that counts from 0.")
@@ -90,9 +95,10 @@ class Rows:
         return {name: _read_state(table[name], kind) for name, kind in seen.items()}
 
     def known_states(self, staying: Collection[str] = ()) -> Columns:
-        """The hidden states that some rows have, with NaN in the others.
+        """Returns the hidden states that some rows have, with NaN in the others.
 
-        A state that is `staying` never moves, so what one row has is known in all of its rows.
+        A state that is `staying` never moves, so its value in one row is known in all of that
+        individual's rows.
         """
         found = {}
         for name in filter(self.has, self.hidden):
@@ -105,7 +111,7 @@ class Rows:
         return found
 
     def shock(self, label: str, is_integer: bool) -> Float[np.ndarray, " rows"]:
-        """NaN where it was not seen."""
+        """Returns the column of a shock, with NaN where it was not seen."""
         column = self._panel._table[label]
         values = column.numbers(allow_missing=True).astype(float)
         if (wrong := np.isinf(values)).any():
@@ -116,6 +122,7 @@ class Rows:
 
     @functools.cached_property
     def covariates(self) -> Columns:
+        """The model's covariates, each of which must be the same in all of an individual's rows."""
         found, own_first = {}, self.firsts[self.individual]
         for name in self.model.covariates:
             column = self._panel._table[name]
@@ -132,7 +139,7 @@ class Rows:
         return found
 
     def measured(self, name: str) -> Float[np.ndarray, " rows"]:
-        """NaN where nothing was seen."""
+        """Returns the column of a measurement, with NaN where nothing was seen."""
         column = self._panel._table[name]
         values = column.numbers(allow_missing=True).astype(float)
         if (wrong := np.isinf(values)).any():
@@ -147,7 +154,7 @@ class Rows:
         return values
 
     def possible_choices(self) -> Bool[np.ndarray, "rows choices"]:
-        """The one that was made or, if it is missing, those that the measurements allow."""
+        """Returns each row's choice as a mask or, if it is missing, all that measurements allow."""
         made = self.choices[:, None]
         possible = (made == np.arange(len(self.model.choices))) | (made == MISSING)
         for name in self.model.measurements:
@@ -158,7 +165,10 @@ class Rows:
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
-        """Doubts are raised only here, since the likelihood of choices does not depend on time."""
+        """The steps between the rows, with a warning if their reading is in doubt.
+
+        The warning waits until here, since the likelihood of the choices does not depend on time.
+        """
         timeline, is_finite = self._panel._timeline, self.model.horizon is not None
         if doubt := timeline.doubt_given(self.states[PERIOD]) if is_finite else timeline.doubt():
             warn(doubt)
@@ -181,13 +191,14 @@ class Rows:
         return timeline.elapsed() if self.model.horizon is None else self.states[PERIOD]
 
     def before_gaps(self) -> Bool[np.ndarray, " rows"]:
+        """Returns the rows after which the individual's next row is over one period later."""
         steps = self._panel._timeline.steps
         if self.model.horizon is not None:
             steps = np.diff(self.states[PERIOD], append=0)
         return (steps > 1.5) & (np.diff(self.individual, append=-1) == 0)
 
     def steps(self) -> Int[np.ndarray, " rows"]:
-        """The periods from each row to the individual's next, and 1 from the last."""
+        """Returns the periods from each row to the individual's next, and 1 from the last."""
         steps, is_last = self._timeline.steps, np.diff(self.individual, append=-1) != 0
         if self.model.horizon is not None:
             steps = np.diff(self.states[PERIOD], append=0)
@@ -211,6 +222,7 @@ class Rows:
         )
 
     def individual_weights(self, because: str) -> Float[np.ndarray, " individuals"]:
+        """Returns each individual's weight. `because` begins the error if its rows differ."""
         weights = self.weights[self.firsts]
         if (self.weights != weights[self.individual]).any():
             raise DataError(
@@ -219,6 +231,7 @@ class Rows:
         return weights
 
     def kinds(self) -> Kinds:
+        """Returns the names of the numeric columns, and whether each holds only integers."""
         found = []
         for name, column in self._panel._table.named_columns():
             if name not in self.hidden and (values := column.numbers_if_any()) is not None:
@@ -227,7 +240,7 @@ class Rows:
         return tuple(found)
 
     def columns(self, wanted: Iterable[str] = ()) -> Columns:
-        """The states, covariates, "choice", and any other numeric columns that are wanted."""
+        """Returns the states, covariates, "choice", and the other numeric columns `wanted`."""
         columns, wanted = {**self.states, **self.covariates, "choice": self.choices}, set(wanted)
         columns |= {name: self.measured(name) for name in self.model.measurements if name in wanted}
         if extra := wanted - set(columns):
@@ -238,7 +251,7 @@ class Rows:
         return columns
 
     def clusters(self, column: Selection) -> Int[np.ndarray, " rows"]:
-        """Each row's cluster, numbered from 0: by default its individual."""
+        """Returns each row's cluster, numbered from 0. By default that is its individual."""
         import pandas as pd
 
         found = self.individual
@@ -249,17 +262,18 @@ class Rows:
         return found
 
     def name(self, row: int) -> str:
-        """The row as the user's own table labels it."""
+        """Returns a row's name, as the user's own table labels it."""
         return self._panel._table.row(row)
 
     def as_given(self, values: np.ndarray, columns: "pd.Index") -> "pd.DataFrame":
-        """A table of results, under the labels and in the order of the user's rows."""
+        """Returns a table of results, under the labels and in the order of the user's rows."""
         import pandas as pd
 
         labels = self._panel._choices[0].values.index
         return pd.DataFrame(values, labels, columns).iloc[np.argsort(self._panel._order)]
 
     def error(self, wrong: Bool[np.ndarray, " rows"], cause: str) -> DataError:
+        """Returns an error that names the first `wrong` row, with its states and its choice."""
         row = int(wrong.argmax())
         seen = {name: values[row] for name, values in (self.states | self.covariates).items()}
         made = self.choices[row]
@@ -269,6 +283,7 @@ class Rows:
         return DataError(f"In {place}, {cause}")
 
     def require_moves(self) -> None:
+        """Refuses a panel in which no transition is observed."""
         timeline = self._panel._timeline
         if not self._consecutive(timeline).any():
             rule = " Under a horizon, 'period' must rise by 1 too." * bool(self.model.horizon)
@@ -278,7 +293,7 @@ class Rows:
             )
 
     def require_open_choices(self) -> None:
-        """Also checks the states and covariates."""
+        """Refuses a choice that `available` closes. It also checks the states and covariates."""
         states = self.states | self.covariates
         if self.model.available is None or self.hidden:
             return
@@ -300,7 +315,7 @@ def _is_available(model: Model, states: State, choices: Array) -> Array:
 def columns_read(
     function: Callable[[State], PyTree], model: Model, kinds: Kinds, hidden: Collection[str] = ()
 ) -> set[str]:
-    """The columns that a function of a row reads, found by tracing it."""
+    """Returns the columns that a function of a row reads, which are found by tracing it."""
     row = {name: np.zeros((), int if whole else float_dtype()) for name, whole in kinds}
     row |= {name: np.zeros((), float_dtype()) for name in model.measurements}
     states = {name: x for name, x in calls.example_state(model).items() if name not in hidden}

@@ -1,4 +1,4 @@
-"""The shocks that the data hold."""
+"""Finds the model's shocks that the data hold, on which a likelihood then conditions."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ Forms = Mapping[str, jax.ShapeDtypeStruct]
 
 
 class Shock(NamedTuple):
-    """`always` says that no row lacks it."""
+    """A shock that is seen in the data. `always` says that no row lacks it."""
 
     name: str
     shape: tuple[int, ...]
@@ -41,7 +41,7 @@ class Observed(NamedTuple):
 
     @classmethod
     def in_rows(cls, rows: Rows, forms: Forms, named: Collection[str] | None) -> "Observed":
-        """Those that are named or, by default, all that have a column with any value."""
+        """Returns the named shocks or, by default, all that have a column with any value."""
         found = []
         for shock in (Shock.of(name, forms) for name in forms):
             if shock.name in named if named is not None else any(map(rows.has, shock.labels)):
@@ -59,7 +59,7 @@ class Observed(NamedTuple):
     def in_arrays(
         cls, arrays: Mapping[str, Any], forms: Forms, named: Collection[str], counted: Any
     ) -> "Observed":
-        """Those that are named. Traced ones must be seen in every row that is `counted`."""
+        """Returns the named shocks. A traced one must be in every row that is `counted`."""
         found = []
         for shock in (Shock.of(name, forms) for name in forms if name in named):
             if (
@@ -86,7 +86,7 @@ class Observed(NamedTuple):
         return {x: rows.shock(x, shock.is_integer) for shock in self.shocks for x in shock.labels}
 
     def assembled(self, columns: Mapping[str, Any]) -> dict[str, Any]:
-        """The columns, with each shock as one array of the type that its law gives."""
+        """Returns the columns, with each shock as one array of the type that its law gives."""
         found = dict(columns)
         for shock in self.shocks:
             if shock.name not in found:

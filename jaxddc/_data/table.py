@@ -1,4 +1,4 @@
-"""A user's table: finding the columns that names and arguments stand for."""
+"""Finds the columns of a user's table that names and arguments stand for."""
 
 import re
 from collections.abc import Collection, Hashable, Iterator, Mapping
@@ -19,7 +19,10 @@ Selection = Hashable | Collection[object]
 
 
 class UserTable:
-    """A DataFrame, and the order of its rows in the table that the user gave."""
+    """A DataFrame that remembers the order of its rows in the table that the user gave.
+
+    An array that the user passes beside the data, such as weights, is in that order.
+    """
 
     def __init__(self, frame: "pd.DataFrame", given: "pd.Index", order: np.ndarray | None = None):
         self._frame, self._given, self._order = frame, given, order
@@ -36,7 +39,7 @@ class UserTable:
         return UserTable(self._frame.iloc[order], self._given, composed)
 
     def with_columns(self, columns: Mapping[str, Any]) -> "UserTable":
-        """The same rows, with these columns in place of their own."""
+        """Returns the same rows, with these columns in place of their own."""
         import pandas as pd
 
         return UserTable(
@@ -44,7 +47,7 @@ class UserTable:
         )
 
     def without_empty_rows(self) -> "UserTable":
-        """Blank lines of a file, which some readers keep."""
+        """Returns the table without the blank lines of its file, which some readers keep."""
         columns = (Column("", values) for _, values in self._frame.items())
         empty = None
         for column in sorted(columns, key=lambda column: column.values.dtype.kind in "OU"):
@@ -58,12 +61,15 @@ class UserTable:
         return row_name(self._frame.index, position)
 
     def differences(self, first: int, second: int) -> list[str]:
-        """The columns in which two rows differ."""
+        """Returns the names of the columns in which two rows differ."""
         both = self._frame.iloc[[first, second]].items()
         return [clean_name(str(n)) for n, x in both if repr(x.iloc[0]) != repr(x.iloc[1])]
 
     def _matches(self, name: Any) -> list[Any]:
-        """Case tells single letters apart, such as a level K and its log k."""
+        """Returns the labels that a name may mean: its own, or else those in another case.
+
+        A single letter must have its own case, since a level K and its log k are two variables.
+        """
         if not isinstance(name, str):
             return [name] if _is_label(name) and name in self._labels else []
         for spelling in (name, clean_name(name)):
@@ -87,6 +93,7 @@ class UserTable:
         return Column(clean_name(str(name)), self._frame.iloc[:, position])
 
     def _why_absent(self, name: str) -> str:
+        """Returns a sentence on how the file may have been misread, if there is a sign of that."""
         labels = [str(label) for label in self._frame.columns]
         if len(labels) == 1 and (mark := re.search(r"[;\t|, ]", labels[0].strip())):
             return f" If the file's columns are separated by {mark[0]!r}, say so when you read it."
@@ -99,14 +106,15 @@ class UserTable:
         return ""
 
     def named_columns(self) -> Iterator[tuple[str, Column]]:
+        """Yields each column that has a name, under its cleaned spelling and its own."""
         return ((name, self[name]) for name in self._labels if isinstance(name, str))
 
     def own_columns(self) -> Iterator[tuple[str, Column]]:
-        """Each named column once, as the user spelt it."""
+        """Yields each column that has a name once, as the user spelt it."""
         return ((name, self[name]) for name in self._frame.columns if isinstance(name, str))
 
     def select(self, given: Any, role: str) -> list[Column]:
-        """The columns that an argument names, or the one that it is."""
+        """Returns the columns that an argument names, or the one that it is."""
         if isinstance(given, str) or given in self or (_is_label(given) and np.ndim(given) == 0):
             return [self[given]]
         if isinstance(given, list | tuple) or (hasattr(given, "nlevels") and given.nlevels == 1):
@@ -121,6 +129,7 @@ class UserTable:
         return [self._from_values(given, role)]
 
     def _from_values(self, given: Any, role: str) -> Column:
+        """Returns an argument that has a value for each row as a column, in this table's order."""
         import pandas as pd
 
         if isinstance(given, pd.Series) and (places := self._places(given, role)) is not None:
@@ -138,9 +147,10 @@ class UserTable:
         return Column(role, series.set_axis(self._frame.index))
 
     def _places(self, series: "pd.Series", role: str) -> np.ndarray | None:
-        """Each row's place in a Series, by its label or by the columns that the index is named for.
+        """Returns each row's place in a Series, or None if that is in the order of the user's rows.
 
-        None, if the Series is in the order of the user's rows.
+        A row is found by its label or, if the index is named as columns are, by its values in
+        those.
         """
         import pandas as pd
 

@@ -1,4 +1,4 @@
-"""Names and numbers as files and spreadsheets leave them."""
+"""Reads names, labels and numbers as files and spreadsheets leave them."""
 
 import contextlib
 import decimal
@@ -15,13 +15,14 @@ _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
 def clean_name(name: str) -> str:
+    """Returns a column's name without a byte-order mark, or spaces and quotes around it."""
     for mark in _MARKS:
         name = name.removeprefix(mark)
     return name.strip().strip('"').strip()
 
 
 def visible(text: str) -> str:
-    """Text as it looks: any white space as one space, and no characters that do not show."""
+    """Returns text as it looks: any white space as one space, and nothing that does not show."""
     words = unicodedata.normalize("NFC", text).split()
     if not all(word.isprintable() for word in words):
         words = "".join(filter(str.isprintable, " ".join(words))).split()
@@ -29,22 +30,23 @@ def visible(text: str) -> str:
 
 
 def fold(label: Any) -> str:
-    """A label without its case, or the spaces around and within it."""
+    """Returns a label in a form for comparing: without its case or any stray spaces."""
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
     return visible(unicodedata.normalize("NFKC", clean_name(text))).casefold()
 
 
 def is_blank(value: Any) -> bool:
+    """Returns whether a value in a column of numbers says that the number is missing."""
     return value is None or (isinstance(value, str) and value.strip().lower() in _BLANKS)
 
 
 def is_unseen(label: Any) -> bool:
-    """Whether a label marks a missing value. Among labels, "none" is an answer of its own."""
+    """Returns whether a label marks a missing value. Among labels, "none" is an answer."""
     return is_blank(label) and not (isinstance(label, str) and fold(label) == "none")
 
 
 def to_number(value: Any) -> float | None:
-    """None, if the value is no number."""
+    """Returns the number that a value is or spells, or None. True and false are 1 and 0."""
     if isinstance(value, numbers.Real | decimal.Decimal):
         return float(value)
     if getattr(value, "shape", None) == () and value.dtype.kind in "biuf":

@@ -19,13 +19,15 @@ _LARGEST_SHAPE = 1e4
 
 
 def log_beta(a: Array, b: Array) -> Array:
+    """Returns log B(a, b), the constant in the density x^(a - 1) (1 - x)^(b - 1) / B(a, b)."""
     return gammaln(a) + gammaln(b) - gammaln(a + b)
 
 
 def _jacobi_matrix(a: Any, b: Any, n: int, xp: Any) -> Any:
-    """The recurrence of the polynomials orthogonal under Beta(a, b), in NumPy or JAX.
+    """Returns the tridiagonal matrix of the recurrence of Beta(a, b)'s orthogonal polynomials.
 
-    The first term of each sequence is written apart: its general form is 0/0 at a + b = 1 or 2.
+    `xp` is NumPy or jax.numpy. The first term of each sequence is written apart, since its general
+    form is 0/0 at a + b = 1 or 2.
     """
     total = a + b
     k = xp.arange(1.0, n)
@@ -41,7 +43,11 @@ def _jacobi_matrix(a: Any, b: Any, n: int, xp: Any) -> Any:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def gauss_rule(a: Array, b: Array, n: int) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """Nodes and weights by the Golub-Welsch method."""
+    """Returns the nodes and weights of Beta(a, b)'s Gauss rule, by Golub and Welsch's method.
+
+    The nodes are the Jacobi matrix's eigenvalues, and the weights its eigenvectors' squared first
+    entries.
+    """
     nodes, vectors = eigh(_jacobi_matrix(a, b, n, jnp))
     return nodes, vectors[0] ** 2
 
@@ -54,18 +60,26 @@ def _rule_derivative(n: int, shapes: tuple[Array, Array], tangents: tuple[Array,
 
 @functools.lru_cache(maxsize=64)
 def constant_gauss_rule(a: float, b: float, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The same for shapes written as plain numbers, which need no work at run time."""
+    """Returns `gauss_rule` for shapes that are plain numbers, which needs no work at run time."""
     nodes, vectors = np.linalg.eigh(_jacobi_matrix(a, b, n, np))
     return nodes, vectors[0] ** 2
 
 
 def _log_density(a: Array, b: Array, t: Array) -> Array:
-    """The log density of t = logit(x)."""
+    """Returns the log density of t = logit(x): a log x + b log(1 - x) - log B(a, b)."""
     return a * jax.nn.log_sigmoid(t) + b * jax.nn.log_sigmoid(-t) - log_beta(a, b)
 
 
 def _log_cdf(a: Array, b: Array, t: Array) -> Array:
-    """The log of the incomplete beta function at logit(x) = t, differentiable in the shapes."""
+    """Returns the log of the incomplete beta function at logit(x) = t. It is smooth in a and b.
+
+    It is the continued fraction
+
+        I(x; a, b) = x^a (1 - x)^b / (a B(a, b)) / (1 + d_1 / (1 + d_2 / (1 + ...))),
+
+    which converges quickly below x = (a + 1) / (a + b + 2). Above that, I(x; a, b) = 1 - I(1 - x;
+    b, a).
+    """
     mirrored = t > jnp.log((a + 1) / (b + 1))
     p, q = jnp.where(mirrored, b, a), jnp.where(mirrored, a, b)
     x = jax.nn.sigmoid(jnp.where(mirrored, -t, t))
@@ -83,7 +97,10 @@ def _log_cdf(a: Array, b: Array, t: Array) -> Array:
 
 @jax.custom_jvp
 def _logit_quantile(a: Array, b: Array, log_u: Array) -> Array:
-    """Newton's method, which converges from anywhere because the log CDF is concave in t."""
+    """Returns the t = logit(x) at which the log CDF is `log_u`.
+
+    Newton's method converges from anywhere, because the log CDF is concave in t.
+    """
 
     def step(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         t, _, count = carry
@@ -99,6 +116,7 @@ def _logit_quantile(a: Array, b: Array, log_u: Array) -> Array:
 
 
 def _quantile_derivative(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+    """Differentiates the quantile by the implicit function theorem, on log F(t; a, b) = log u."""
     a, b, log_u = primals
     t = _logit_quantile(a, b, log_u)
     one, zero = jnp.ones_like(t), jnp.zeros_like(t)
@@ -114,6 +132,7 @@ _logit_quantile.defjvp(_quantile_derivative, symbolic_zeros=True)
 
 
 def quantile(a: Any, b: Any, u: Array) -> Array:
+    """Returns the x with P(X <= x) = u. It is NaN if both shapes are too large for the fraction."""
     # The upper half is the lower half of the mirrored law, which keeps both tails accurate.
     a, b, u = jnp.broadcast_arrays(jnp.asarray(a, float), jnp.asarray(b, float), u)
     upper = u > 0.5
@@ -124,7 +143,7 @@ def quantile(a: Any, b: Any, u: Array) -> Array:
 
 
 def log_tail(a: Array, b: Array, x: Array, upper: Array) -> Array:
-    """log P(X >= x) if `upper`, else log P(X <= x), for x strictly between 0 and 1."""
+    """Returns log P(X >= x) if `upper`, else log P(X <= x), for x strictly between 0 and 1."""
     t = jnp.log(x) - jnp.log1p(-x)
     logs = _log_cdf(jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, -t, t))
     return jnp.where(jnp.minimum(a, b) <= _LARGEST_SHAPE, logs, jnp.nan)

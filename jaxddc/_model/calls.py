@@ -1,4 +1,9 @@
-"""Calling a model's functions on one state, and checking what they return."""
+"""Calls a model's functions at one state, and checks what they return.
+
+The solvers and estimators reach the user's functions through here. A result that depends on a read
+beyond the end of a table is "marked", and becomes NaN. Most calls are `shielded`, so that a NaN in
+a closed choice does not reach the derivatives of the open ones.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -54,15 +59,17 @@ def call_at(
 
 
 def example_state(model: Model) -> dict[str, Array]:
+    """Returns a valid state, at which a function can be traced to learn its shapes."""
     return {name: first_value(domain) for name, domain in domains(model).items()}
 
 
 def example_origin(model: Model) -> dict[str, Array]:
-    """Like what the transition is given."""
+    """Returns an example of what the transition is given: a state with the controls."""
     return example_state(model) | {name: jnp.ones(()) for name in model.controls}
 
 
 def per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
+    """Returns a function's result as a vector with one entry for each choice, or refuses it."""
     try:
         array = jnp.asarray(result, dtype)
     except (TypeError, ValueError) as error:
@@ -79,7 +86,7 @@ def per_choice(model: Model, what: str, result: Any, dtype: type) -> Array:
 def marks_by_choice(
     model: Model, what: str, args: Sequence[Any], given: Marks, label: Label
 ) -> Int[Array, " choices"] | None:
-    """`marks_of` for `utility` or `available`."""
+    """Returns which choices' entries of `utility` or `available` depend on a stray read."""
     if (function := getattr(model, what)) is None:
         return None
 
@@ -95,9 +102,10 @@ def _without_shocks(model: Model, theta: PyTree, state: State) -> dict[str, Arra
 
 
 def marks_of_shocks(model: Model, theta: PyTree, state: State, label: Label = plain_label) -> Marks:
-    """By name, for the shocks in `state` whose laws depend on a read beyond a table.
+    """Returns, by name, the marks of the shocks in `state` whose laws depend on a stray read.
 
-    Such a shock is a fault only where it is used, and it may have to stay an integer.
+    They are marked, and not made NaN, since such a shock is a fault only where it is used, and it
+    may have to stay an integer.
     """
     if model.shocks is None:
         return {}
@@ -118,7 +126,10 @@ def marks_of_shocks(model: Model, theta: PyTree, state: State, label: Label = pl
 
 
 def utility(model: Model, theta: PyTree, state: State) -> Float[Array, " choices"]:
-    """It is also NaN for a choice whose being available depends on a read beyond a table."""
+    """Returns u(state, d) for each choice d. `state` holds any shocks and controls.
+
+    It is NaN for a choice whose utility or availability depends on a read beyond a table.
+    """
 
     def evaluate() -> Array:
         marked, own = marks_of_shocks(model, theta, state), _without_shocks(model, theta, state)
@@ -131,6 +142,7 @@ def utility(model: Model, theta: PyTree, state: State) -> Float[Array, " choices
 
 
 def available(model: Model, theta: PyTree, state: State) -> Bool[Array, " choices"]:
+    """Returns which choices `available` leaves open at a state."""
     if model.available is None:
         return jnp.ones(len(model.choices), bool)
     # NaN counts as true, so that a choice which a stray read decides has its utility looked at.
@@ -139,6 +151,7 @@ def available(model: Model, theta: PyTree, state: State) -> Bool[Array, " choice
 
 
 def as_scalar(what: str, result: Any) -> Float[Array, ""]:
+    """Returns a result as one float, or refuses it."""
     array = jnp.asarray(result, float)
     if array.size != 1:
         raise ModelError(f"`{what}` must be one number, not an array of shape {array.shape}.")
@@ -146,11 +159,12 @@ def as_scalar(what: str, result: Any) -> Float[Array, ""]:
 
 
 def scalar(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, ""]:
-    """A user's function that gives one number."""
+    """Returns the one number that a user's function gives."""
     return shielded(lambda: as_scalar(what, call_user(what, function, *args)))
 
 
 def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
+    """Returns the value of a state after the last period, which is zero by default."""
     if model.terminal is None:
         return jnp.zeros(())
     function, args = model.terminal, _arguments(theta, state)
@@ -168,7 +182,10 @@ def terminal(model: Model, theta: PyTree, state: State) -> Float[Array, ""]:
 def control_bounds(
     model: Model, name: str, theta: PyTree, state: State, choice: Array
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """`state` holds the shocks, and the controls that come before this one."""
+    """Returns a control's lower and upper bounds under a choice.
+
+    `state` holds the shocks, and the controls that come before this one.
+    """
 
     def at(bound: Bound) -> Array:
         if not callable(bound):
@@ -198,7 +215,7 @@ def _number(what: str, number: NumberByState, theta: PyTree, state: State, *choi
 
 
 def reads_state(number: NumberByState) -> bool:
-    """Whether a setting is a function that is given the state."""
+    """Returns whether a setting is a function that is given the state."""
     return callable(number) and not accepts(number, 1)
 
 
@@ -208,6 +225,7 @@ def _dissimilarities(taste: Logit | NestedLogit) -> Sequence[NumberByState]:
 
 
 def taste_reads_state(model: Model) -> bool:
+    """Returns whether the scale or a nest parameter of the taste shocks varies by state."""
     taste = model.taste
     return taste is not None and any(map(reads_state, [taste.scale, *_dissimilarities(taste)]))
 
@@ -226,7 +244,10 @@ def discount(model: Model, theta: PyTree, state: State, choice: Array) -> Float[
 
 
 def maximum(model: Model, theta: PyTree, smoothing: float, state: State) -> Maximum:
-    """Taste shocks smooth the max exactly, so `smoothing` counts only without them."""
+    """Returns the expected maximum over choices that the model's taste shocks give at a state.
+
+    Without taste shocks it is the hard max or, if `smoothing` is above 0, a logit of that scale.
+    """
     taste = model.taste
     if taste is None:
         return Maximum(jnp.asarray(smoothing, float) if smoothing else None, fixed_scale=True)
@@ -246,7 +267,7 @@ def maximum(model: Model, theta: PyTree, smoothing: float, state: State) -> Maxi
 
 
 def as_factors(what: str, result: Any) -> Factors:
-    """A user's mapping of names to laws, with every key a tuple and every value a law."""
+    """Returns a user's mapping of names to laws, with every key a tuple and every value a law."""
     if not isinstance(result, Mapping):
         raise ModelError(
             f"`{what}` must give a dict of name -> distribution, not a {type(result).__name__}."
@@ -262,7 +283,12 @@ def as_factors(what: str, result: Any) -> Factors:
 
 
 def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Factors:
-    """The independent factors of the next state's law, in the order of the model's states."""
+    """Returns the law of the next state as independent factors, in the order of the states.
+
+        p(s' | s, d) = product over factors k of p_k(s'_k | s, d)
+
+    With a horizon, the first factor moves the period on by 1.
+    """
     factors = as_factors(
         "transition", call_at("transition", model.transition, theta, state, choice)
     )
@@ -287,6 +313,7 @@ def transition(model: Model, theta: PyTree, state: State, choice: Array) -> Fact
 
 
 def shocks(model: Model, theta: PyTree, state: State) -> Factors:
+    """Returns the law of the shocks at a state, as independent factors."""
     if model.shocks is None:
         return {}
     factors = as_factors("shocks", call_unmarked("shocks", model.shocks, *_arguments(theta, state)))
@@ -303,7 +330,7 @@ def shocks(model: Model, theta: PyTree, state: State) -> Factors:
 def measurement(
     model: Model, name: str, theta: PyTree, state: State, choice: Array
 ) -> Distribution:
-    """`state` holds the shocks too."""
+    """Returns the law of a measurement, given a choice and a `state` that holds the shocks."""
     function, marked = model.measurements[name].law, marks_of_shocks(model, theta, state)
     law = as_law(call_at("measurement", function, theta, state, choice, marked=marked))
     if shape := jax.eval_shape(lambda: law.from_uniform(jnp.full(law.uniform_shape, 0.5))).shape:
@@ -315,7 +342,10 @@ def measurement(
 
 
 def type_shares(types: Types, theta: PyTree, row: State) -> Float[Array, " types"]:
-    """For an individual with this first row. NaN unless they are probabilities that sum to 1."""
+    """Returns the types' probabilities for an individual with this first row.
+
+    They are NaN unless they are not negative and sum to 1.
+    """
     if isinstance(function := types.shares, str):
         shares = jnp.asarray(named_leaves(theta)[function], float)
     else:
@@ -330,7 +360,10 @@ def type_shares(types: Types, theta: PyTree, row: State) -> Float[Array, " types
 
 
 def by_name(names: Names, values: Array, leading: int, scalar: bool) -> dict[str, Array]:
-    """Splits draws of a joint law by name. With `scalar`, each name must get one number."""
+    """Returns draws of a joint law split by name. The first `leading` axes run over the draws.
+
+    With `scalar`, each name must get one number.
+    """
     event = values.shape[leading:]
     if len(names) == 1 and not (scalar and event):
         return {names[0]: values}
@@ -343,10 +376,10 @@ def by_name(names: Names, values: Array, leading: int, scalar: bool) -> dict[str
 
 
 def joined(names: Names, values: Mapping[str, Array]) -> Array:
-    """The inverse of `by_name`."""
+    """Returns values by name as one draw of their joint law. It is the inverse of `by_name`."""
     return values[names[0]] if len(names) == 1 else jnp.stack([values[n] for n in names], axis=-1)
 
 
 def worst(*codes: Array) -> Array:
-    """The status to report, of several that broadcast."""
+    """Returns the status to report, which is the largest of several codes that broadcast."""
     return functools.reduce(jnp.maximum, codes, jnp.int32(0)).astype(jnp.int32)

@@ -1,4 +1,4 @@
-"""Labelled values as numbers: ordered categoricals, and the labels and missing values of Stata."""
+"""Reads labelled values as numbers: ordered categoricals, and Stata's labels and missing values."""
 
 import contextlib
 import itertools
@@ -36,7 +36,7 @@ def without_stata_missing(values: Any) -> Any:
 
 
 def ordered_categorical(values: Any) -> "pd.Categorical | None":
-    """An ordered categorical of pandas, polars or pyarrow, or None for anything else."""
+    """Returns an ordered categorical of pandas, polars or pyarrow as pandas's, or else None."""
     dtype = getattr(values, "dtype", None)
     if type(dtype).__name__ == "Enum":
         import pandas as pd
@@ -59,7 +59,7 @@ def _number(label: Any) -> float:
 
 
 def _codes_of(labels: list[Any], count: int | None) -> Float[np.ndarray, " labels"]:
-    """The number that each label stands for, or NaN if the labels leave it open.
+    """Returns the number that each label stands for, or NaN if the labels leave it open.
 
     A label that is a number stands for itself. The others take the whole numbers between their
     neighbours, if there are just enough of those. The first code is 0 and the last `count - 1`.
@@ -82,9 +82,10 @@ def _codes_of(labels: list[Any], count: int | None) -> Float[np.ndarray, " label
 
 
 def without_labels(values: Any, what: str, count: int | None = None) -> Any:
-    """The codes of an ordered categorical, with NaN where it is missing. Others pass through.
+    """Returns the codes of an ordered categorical, with NaN where it is missing.
 
-    `what` names the values in an error, and `count` is the size of the discrete state they are.
+    Other values pass through. `what` names the values in an error, and `count` is the size of the
+    discrete state that they are.
     """
     if (ordered := ordered_categorical(values)) is None:
         return without_stata_missing(values)

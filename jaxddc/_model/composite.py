@@ -37,13 +37,17 @@ def _as_probabilities(values: Any, what: str) -> Float[Array, " n"]:
 
 
 def _probability_status(probabilities: Array) -> Array:
+    """Returns the status of some probabilities, which must sum to 1 and not be negative."""
     # The slack admits `1 - p.sum()` and finite differences, but not four-digit rounding.
     adds_up = jnp.abs(probabilities.sum() - 1) <= 2e-5
     return code_unless(adds_up & (probabilities >= -8 * epsilon()).all(), Status.BAD_PROBABILITIES)
 
 
 def _pick(probabilities: Array, u: Array) -> Array:
-    """The inverse CDF of a finite law; rounding never picks an entry of probability zero."""
+    """Returns the index at which a finite law's CDF reaches `u`.
+
+    Rounding never picks an entry of probability zero.
+    """
     totals = constant(probabilities.cumsum())
     if len(totals) > _LONGEST_SCANNED:
         return jnp.searchsorted(totals[:-1], u * totals[-1])
@@ -51,14 +55,16 @@ def _pick(probabilities: Array, u: Array) -> Array:
 
 
 def safe_log(value: Array) -> Array:
-    """A log whose derivative at zero is zero rather than NaN."""
+    """Returns the log, with -inf at zero and below, where its derivative is zero and not NaN."""
     absent = value <= 0
     return jnp.where(absent, -jnp.inf, jnp.log(jnp.where(absent, 1.0, value)))
 
 
 def log_sum(logs: Array, total: Callable[[Array], Array] | None = None, axis: int = 0) -> Array:
-    """The log of the `total`, by default the sum, of exponentials along an axis. Its derivative
-    is finite where all are -inf."""
+    """Returns log(sum(exp(logs))) along an axis, with a finite derivative where all are -inf.
+
+    `total` may stand in for the sum, to weigh the terms.
+    """
     top = jax.lax.stop_gradient(logs.max(axis=axis))
     top = jnp.where(jnp.isneginf(top), 0, top)
     terms = jnp.exp(logs - jnp.expand_dims(top, axis))
@@ -66,7 +72,7 @@ def log_sum(logs: Array, total: Callable[[Array], Array] | None = None, axis: in
 
 
 def matches(values: Array, x: ArrayLike) -> Bool[Array, " values"]:
-    """Which of some values equal `x`. Of those within the rounding of data, the nearest do."""
+    """Returns which of some values equal `x`: the nearest ones, if within the rounding of data."""
     x = jnp.asarray(x)[None]
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return (values == x).reshape(len(values), -1).all(axis=1)
@@ -76,6 +82,7 @@ def matches(values: Array, x: ArrayLike) -> Bool[Array, " values"]:
 
 
 def _mass_at(law: Distribution, x: ArrayLike) -> Array:
+    """Returns P(X = x) for a discrete law."""
     values, weights = law.quadrature(1)
     return jnp.where(matches(values, x), weights, 0).sum()
 
@@ -88,7 +95,7 @@ class Likelihood(NamedTuple):
 
 
 def likelihood_of(law: Distribution, x: ArrayLike) -> Likelihood:
-    """For a law that is no mixture."""
+    """Returns the log probability or log density of `x`, under a law that is no mixture."""
     if law.discrete:
         return Likelihood(safe_log(_mass_at(law, x)), 0)
     if isinstance(law, Transformed):
@@ -97,7 +104,9 @@ def likelihood_of(law: Distribution, x: ArrayLike) -> Likelihood:
 
 
 def mixed_terms(parts: Sequence[tuple[Any, Likelihood]]) -> tuple[Float[Array, " parts"], Array]:
-    """Each part's share times its likelihood, over a common factor, and the log of that factor.
+    """Returns the terms of a mixture's likelihood over a common factor, and that factor's log.
+
+        sum over parts of share * likelihood = exp(log factor) * sum of terms
 
     A probability outweighs any density, so only the parts with the fewest densities count.
     """
@@ -110,7 +119,7 @@ def mixed_terms(parts: Sequence[tuple[Any, Likelihood]]) -> tuple[Float[Array, "
 
 
 def log_mixed(parts: Sequence[tuple[Any, Likelihood]]) -> Float[Array, ""]:
-    """The log likelihood under a mixture, from each part's share and likelihood."""
+    """Returns log(sum of share * likelihood) over the parts of a mixture."""
     if len(parts) == 1:
         return parts[0][1].log
     terms, top = mixed_terms(parts)
@@ -159,7 +168,7 @@ def _as_numbers(value: Any) -> Array:
 
 
 def as_law(value: Any) -> Distribution:
-    """A distribution as it is, and a plain value as the law that always gives it."""
+    """Returns a distribution as it is, and a plain value as the law that always gives it."""
     if isinstance(value, Distribution):
         return value
     try:
@@ -171,16 +180,20 @@ def as_law(value: Any) -> Distribution:
 
 
 def draw(law: Distribution, uniforms: Float[Array, " enough"]) -> Array:
-    """One draw from the leading entries of a flat vector of uniforms."""
+    """Returns one draw from a law, made from the leading entries of a flat vector of uniforms."""
     return law.from_uniform(uniforms[: dimension(law)].reshape(law.uniform_shape))
 
 
 def dimension(law: Distribution) -> int:
+    """Returns how many uniforms one draw from a law takes."""
     return math.prod(law.uniform_shape)
 
 
 class Mixture(Distribution):
-    """Draws from `components[i]` with probability `weights[i]`. A plain value is an atom."""
+    """Draws from `components[i]` with probability `weights[i]`. A plain value is an atom.
+
+    p(x) = sum over i of weights[i] * p_i(x)
+    """
 
     weights: Float[Array, " n"]
     components: tuple[Distribution, ...]
@@ -218,7 +231,7 @@ class Mixture(Distribution):
 
     @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
-        """On an atom, the log of its probability; elsewhere, the log density."""
+        """Returns the log of an atom's probability on that atom, and elsewhere the log density."""
         return log_mixed([(share, likelihood_of(piece, x)) for share, piece in pieces(self)])
 
     def status(self) -> Array:
@@ -265,18 +278,18 @@ class Transformed(Distribution):
 
     @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
-        """On an atom, the log of its probability; elsewhere, the log density."""
+        """Returns the log of an atom's probability on that atom, and elsewhere the log density."""
         return log_mixed([(share, likelihood_of(piece, x)) for share, piece in pieces(self)])
 
     def flattened(self) -> "Transformed":
-        """The same law, as one function of a base that is not itself transformed."""
+        """Returns the same law, as one function of a base that is not itself transformed."""
         if not isinstance(self.base, Transformed):
             return self
         inner = self.base.flattened()
         return Transformed(inner.base, lambda x: self.fn(inner._apply(x)))
 
     def acts_by_entry(self) -> bool:
-        """Whether it is a smooth function of each entry of a normal or independent vector."""
+        """Returns whether it smoothly maps each entry of a normal or independent vector alone."""
         law = self.flattened()
         if not isinstance(law.base, LocationScale | MultivariateNormal):
             return False
@@ -286,7 +299,7 @@ class Transformed(Distribution):
         return is_elementwise(program) and is_smooth(program)
 
     def entries(self, index: Any) -> "Transformed":
-        """The law of one entry, or of a vector of them, if it `acts_by_entry`."""
+        """Returns the law of one entry, or of a vector of them, if it `acts_by_entry`."""
         law = self.flattened()
         assert isinstance(law.base, LocationScale | MultivariateNormal)
 
@@ -296,6 +309,7 @@ class Transformed(Distribution):
         return Transformed(law.base.entries(index), of_part)
 
     def _inverse(self) -> tuple[Distribution, Monotone]:
+        """Returns the base of a scalar law, and its function in a form that can be inverted."""
         law = self.flattened()
         if law.uniform_shape or jax.eval_shape(lambda: law.from_uniform(jnp.full((), 0.5))).shape:
             raise ModelError(
@@ -307,13 +321,14 @@ class Transformed(Distribution):
         return law.base, Monotone(lambda x: as_floats(law.fn(x)), quantiles, law.base._ends())
 
     def direction(self) -> Float[Array, ""]:
-        """1 if a scalar law rises with its base, and -1 if it falls."""
+        """Returns 1 if a scalar law rises with its base, and -1 if it falls."""
         return self._inverse()[1].sign
 
     def preimage(self, y: ArrayLike) -> Preimage:
-        """The values of the `flattened` law's base that give `y`. That base must be no mixture.
+        """Returns the values of the `flattened` law's base that give `y`.
 
-        If the law `acts_by_entry`, each field has one entry for each of `y`'s.
+        That base must be no mixture. If the law `acts_by_entry`, each field has one entry for each
+        of `y`'s.
         """
         if self.acts_by_entry():
             each = [self.entries(k).preimage(x) for k, x in enumerate(as_floats(y))]
@@ -323,6 +338,11 @@ class Transformed(Distribution):
         return found._replace(log_slope=jnp.where(inverse.is_valid, found.log_slope, jnp.nan))
 
     def _likelihood(self, y: Array) -> Likelihood:
+        """Returns the likelihood of y = fn(x), by a change of variables.
+
+        p(y) = p_base(x) / |fn'(x)|           where fn has a slope
+        P(y) = P_base(low <= x <= high)       where fn is flat from low to high
+        """
         if self.acts_by_entry():
             roots = self.preimage(y)
             log = jnp.where(
@@ -347,7 +367,7 @@ class Transformed(Distribution):
 
 
 def pieces(law: Distribution) -> list[tuple[Any, Distribution]]:
-    """A law as weighted parts, each of them discrete or drawn from one density."""
+    """Returns a law as weighted parts, each of them discrete or drawn from one density."""
     if isinstance(law, Mixture):
         shares = law.weights / law.weights.sum()
         return [(shares[i] * w, p) for i, c in enumerate(law.components) for w, p in pieces(c)]
@@ -357,7 +377,7 @@ def pieces(law: Distribution) -> list[tuple[Any, Distribution]]:
 
 
 def continuous_log_density(law: Distribution, x: ArrayLike) -> Array:
-    """The log density of the pieces of a law that are not discrete.
+    """Returns the log density of the pieces of a law that are not discrete.
 
     It is NaN if a transformation gives one of them atoms, since no density can stand for those.
     """

@@ -14,27 +14,33 @@ from jaxddc._model.types import Types, of_type
 
 
 class Situation(Record):
-    """`outer` gains the axes that `vmap` adds, which tells them from a batch of covariates."""
+    """The parameters together with the covariates that a solve is conditional on.
+
+    `outer` is a dummy scalar. It gains the axes that a user's `vmap` adds, which tells those apart
+    from the axis of a batch of covariates.
+    """
 
     theta: PyTree
     covariates: dict[str, Array]
     outer: Float[np.ndarray, "..."]
 
     def parameters(self) -> PyTree:
+        """Returns the parameters as the model's functions see them."""
         return self.theta
 
     @property
     def own_axes(self) -> int:
-        """The trailing axes of a batch that run over rows of covariates, and then over types."""
+        """The number of trailing axes of a batch that run over covariates, and then over types."""
         return next(iter(self.covariates.values()), self.outer).ndim - self.outer.ndim
 
     @property
     def has_rows(self) -> bool:
+        """Whether this is a batch over rows of covariates."""
         return self.own_axes > 0
 
 
 class OfType(Situation):
-    """`theta` is that of all types."""
+    """The situation of the type with this `number`. `theta` holds the values of all types."""
 
     types: Types
     number: Int[Array, "..."]
@@ -52,21 +58,25 @@ class OfType(Situation):
 
 
 def situated(theta: PyTree, covariates: Mapping[str, PyTree]) -> PyTree:
-    """With no covariates, theta itself."""
+    """Returns theta together with some covariates or, if there are none, theta itself."""
     return Situation(theta, dict(covariates), np.zeros((), np.float32)) if covariates else theta
 
 
 def covariates_in(theta: PyTree) -> dict[str, Array]:
+    """Returns the covariates that travel with theta, if any do."""
     return theta.covariates if isinstance(theta, Situation) else {}
 
 
 def parameters_in(theta: PyTree) -> PyTree:
-    """As the model's functions see them."""
+    """Returns the parameters as the model's functions see them."""
     return theta.parameters() if isinstance(theta, Situation) else theta
 
 
 def as_covariate(values: ArrayLike) -> PyTree:
-    """Small whole numbers may be indices. Larger ones are floats, whose powers cannot overflow."""
+    """Returns a covariate's values as integers if they are small and whole, or else as floats.
+
+    Small whole numbers may serve as indices. Larger ones are floats, whose powers cannot overflow.
+    """
     if is_traced(values):
         array = jnp.asarray(values)
         return array.astype(float if jnp.issubdtype(array.dtype, jnp.floating) else int)

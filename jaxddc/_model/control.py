@@ -1,4 +1,4 @@
-"""A continuous choice."""
+"""The statement of a continuous choice, such as consumption."""
 
 import dataclasses
 import math

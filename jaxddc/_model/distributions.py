@@ -41,32 +41,37 @@ class Distribution(eqx.Module):
 
     @abc.abstractmethod
     def from_uniform(self, u: Float[Array, "..."]) -> Array:
-        """One draw from uniforms on (0, 1); for a scalar law, the quantile function."""
+        """Returns one draw from uniforms on (0, 1). For a scalar law this is its quantile."""
 
     def quadrature(self, n: int) -> Rule:
-        """Nodes (along the first axis) and weights that sum to 1, with `n` per dimension."""
+        """Returns nodes (along the first axis) and weights that sum to 1, with `n` per dimension.
+
+            E f(X) ~ sum over i of weights[i] * f(nodes[i])
+
+        By default this is the Gauss-Legendre rule in the uniforms.
+        """
         u, weights = product_rule(
             [gauss_rules.legendre(n)] * math.prod(self.uniform_shape), self.uniform_shape
         )
         return jax.vmap(lambda one: self.from_uniform(one))(u), weights
 
     def log_density(self, x: ArrayLike) -> Float[Array, ""]:
-        """The log density, or log probability, of one value."""
+        """Returns the log density, or log probability, of one value."""
         raise ModelError(
             f"{type(self).__name__} has no log_density, which this method needs. Define it, or "
             "solve on a Sieve without a proposal."
         )
 
     def status(self) -> Int[Array, ""]:
-        """Zero if the parameters are valid, otherwise the `Status` that says what is wrong."""
+        """Returns zero if the parameters are valid, or else the `Status` of their fault."""
         return jnp.int32(0)
 
     def _ends(self) -> tuple[Array, Array]:
-        """Bounds on the values of a scalar law."""
+        """Returns bounds on the values of a scalar law."""
         return as_floats(-jnp.inf), as_floats(jnp.inf)
 
     def _log_tail(self, x: Array, upper: Array) -> Float[Array, ""]:
-        """`log_tail` at a finite value. It is NaN for a law that has no quantile function."""
+        """Returns `log_tail` at a finite value. It is NaN for a law with no quantile function."""
         if math.prod(self.uniform_shape) != 1:
             return as_floats(jnp.nan)
 
@@ -81,13 +86,13 @@ def as_floats(value: Any) -> Array:
 
 
 def log_tail(law: Distribution, x: Array, upper: Array) -> Float[Array, ""]:
-    """log P(X >= x) if `upper`, else log P(X <= x), for a scalar law that is no mixture."""
+    """Returns log P(X >= x) if `upper`, else log P(X <= x), for a scalar law that is no mixture."""
     logs = law._log_tail(jnp.where(jnp.isinf(x), 0, x), upper)
     return jnp.where(jnp.isinf(x), jnp.where((x < 0) == upper, 0, -jnp.inf), logs)
 
 
 def log_mass_between(law: Distribution, low: Array, high: Array) -> Float[Array, ""]:
-    """log P(low <= X <= high), as a difference of the two tails that keep the most digits."""
+    """Returns log P(low <= X <= high), as a difference of the tails that keep the most digits."""
     upper = low > jax.lax.stop_gradient(law.from_uniform(jnp.full((), 0.5)))
     ends = jnp.where(upper, jnp.stack([low, high]), jnp.stack([high, low]))
     larger, smaller = jax.vmap(lambda x: log_tail(law, x, upper))(ends)
@@ -101,29 +106,38 @@ def _shape(value: Any) -> tuple[int, ...]:
 
 
 class LocationScale(Distribution):
-    """`loc + scale * z`. Array parameters give an array of independent draws."""
+    """The law of `loc + scale * z`, where a subclass describes the standard variable z.
+
+        p(x) = p_z((x - loc) / scale) / scale
+
+    Parameters that are arrays give an array of independent draws.
+    """
 
     loc: Any = 0.0
     scale: Any = 1.0
     _RANGE: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     @abc.abstractmethod
-    def _quantile(self, u: Array) -> Array: ...
+    def _quantile(self, u: Array) -> Array:
+        """Returns the quantile function of z."""
 
     @abc.abstractmethod
-    def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]: ...
+    def _rules(self, n: int, count: int) -> list[tuple[Any, Any]]:
+        """Returns a Gauss rule of `n` nodes for each of `count` independent entries of z."""
 
     @abc.abstractmethod
-    def _log_density(self, z: Array) -> Array: ...
+    def _log_density(self, z: Array) -> Array:
+        """Returns the log density of z, within its support."""
 
     @abc.abstractmethod
     def _log_standard_tail(self, z: Array, upper: Array) -> Array:
-        """For a `z` strictly within `_RANGE`."""
+        """Returns `log_tail` of z, at a value strictly within `_RANGE`."""
 
     def _supports(self, z: Array) -> Bool[Array, "..."]:
         return jnp.isfinite(z)
 
     def _spread(self, value: Any) -> Array:
+        """Returns a parameter broadcast to the shape of one draw."""
         return jnp.broadcast_to(as_floats(value), self.uniform_shape)
 
     @property
@@ -150,7 +164,7 @@ class LocationScale(Distribution):
         return code_unless(((scale >= 0) & jnp.isfinite(scale)).all(), Status.BAD_SCALE)
 
     def entries(self, index: Any) -> Self:
-        """The law of some of an array of independent draws."""
+        """Returns the law of some of an array of independent draws."""
         part = copy.copy(self)
         for field in dataclasses.fields(self):
             object.__setattr__(part, field.name, self._spread(getattr(self, field.name))[index])
@@ -168,7 +182,10 @@ class LocationScale(Distribution):
 
 
 class Normal(LocationScale):
-    """`Normal(loc=0, scale=1)`, where `scale` is the standard deviation."""
+    """`Normal(loc=0, scale=1)`, where `scale` is the standard deviation.
+
+    The density of z = (x - loc) / scale is exp(-z^2 / 2) / sqrt(2 pi).
+    """
 
     def _quantile(self, u: Array) -> Array:
         return ndtri(u)
@@ -184,7 +201,10 @@ class Normal(LocationScale):
 
 
 class LogNormal(Normal):
-    """`LogNormal(loc=0, scale=1)`: the exponential of `Normal(loc, scale)`."""
+    """`LogNormal(loc=0, scale=1)`: the exponential of `Normal(loc, scale)`.
+
+    Its density is that normal's at log x, divided by x.
+    """
 
     def from_uniform(self, u: Array) -> Array:
         return jnp.exp(super().from_uniform(u))
@@ -208,7 +228,10 @@ class LogNormal(Normal):
 
 
 class Gumbel(LocationScale):
-    """`Gumbel(loc=0, scale=1)`, the type-I extreme value law, of mean `loc + 0.5772 * scale`."""
+    """`Gumbel(loc=0, scale=1)`, the type-I extreme value law, of mean `loc + 0.5772 * scale`.
+
+    The CDF of z = (x - loc) / scale is exp(-exp(-z)).
+    """
 
     def _quantile(self, u: Array) -> Array:
         return -jnp.log(-jnp.log(u))
@@ -227,7 +250,10 @@ class Gumbel(LocationScale):
 
 
 class Exponential(LocationScale):
-    """The exponential law with mean `scale` (not a rate), shifted by `loc`."""
+    """The exponential law with mean `scale` (not a rate), shifted by `loc`.
+
+    The density of z = (x - loc) / scale is exp(-z), for z >= 0.
+    """
 
     _RANGE = (0.0, math.inf)
 
@@ -275,7 +301,10 @@ class Uniform(LocationScale):
 
 
 class Beta(LocationScale):
-    """The Beta law with shapes `a` and `b`, stretched over `loc` to `loc + scale`."""
+    """The Beta law with shapes `a` and `b`, stretched over `loc` to `loc + scale`.
+
+    The density of z = (x - loc) / scale is z^(a - 1) (1 - z)^(b - 1) / B(a, b).
+    """
 
     a: Any = 1.0
     b: Any = 1.0
@@ -291,7 +320,7 @@ class Beta(LocationScale):
         return jnp.broadcast_shapes(super().uniform_shape, _shape(self.a), _shape(self.b))
 
     def _shapes(self) -> tuple[Array, Array]:
-        """Stand-ins for invalid shapes, which `status` reports, keep derivatives finite."""
+        """Returns the shapes, with 1 for any that `status` refuses, to keep slopes finite."""
         a, b = self._spread(self.a), self._spread(self.b)
         return jnp.where(a > 0, a, 1.0), jnp.where(b > 0, b, 1.0)
 
@@ -321,7 +350,10 @@ class Beta(LocationScale):
 
 
 class MultivariateNormal(Distribution):
-    """Jointly normal values with the given mean vector and covariance matrix."""
+    """Jointly normal values with the given mean vector and covariance matrix.
+
+    A draw is `mean + L @ z`, where z is standard normal and L is the Cholesky factor of `cov`.
+    """
 
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
@@ -359,7 +391,7 @@ class MultivariateNormal(Distribution):
         return total
 
     def entries(self, index: Any) -> Distribution:
-        """The law of one coordinate, or of a vector of them."""
+        """Returns the law of one coordinate, or of a vector of them."""
         if not np.ndim(index):
             return Normal(self.mean[index], jnp.sqrt(self.cov[index, index]))
         return MultivariateNormal(self.mean[index], self.cov[np.ix_(index, index)])

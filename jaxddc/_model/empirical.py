@@ -1,4 +1,4 @@
-"""The law of the rows of a table."""
+"""The empirical distribution: the law of a row that is drawn at random from a table."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,7 @@ from jaxddc._model.gauss_rules import Rule
 
 
 def numbers_or_nan(given: Any, what: str) -> np.ndarray:
-    """A column of any library, with NaN for what is missing. Integers stay integers."""
+    """Returns any library's column as numbers, with NaN where missing. Integers stay integers."""
     given = without_labels(given, what)
     try:
         values = np.asarray(given)
@@ -34,6 +34,7 @@ def numbers_or_nan(given: Any, what: str) -> np.ndarray:
 
 
 def _numbers(given: Any, what: str) -> Any:
+    """Returns values as numbers, and refuses plain ones that are missing or infinite."""
     if is_traced(given):
         return jnp.asarray(given)
     values = numbers_or_nan(given, f"Empirical: {what}")
@@ -46,7 +47,7 @@ def _numbers(given: Any, what: str) -> Any:
 
 
 def _rows(data: Any) -> tuple[Any, tuple[Any, ...]]:
-    """The values, with the rows along the first axis, and the names of any columns."""
+    """Returns the values, with the rows along the first axis, and the names of any columns."""
     data = data.collect() if hasattr(type(data), "collect") else data
     if not (isinstance(data, Mapping) or hasattr(type(data), "columns")):
         return _numbers(data, "the data"), ()
@@ -62,6 +63,7 @@ def _rows(data: Any) -> tuple[Any, tuple[Any, ...]]:
 
 
 def _shares(weights: Any, count: int) -> Any:
+    """Returns the rows' probabilities: their weights, scaled to sum to 1."""
     if weights is None:
         return np.full(count, 1 / count)
     weights = _numbers(weights, "`weights`")
@@ -76,7 +78,10 @@ def _shares(weights: Any, count: int) -> Any:
 
 
 def _merged(values: np.ndarray, shares: Any) -> tuple[np.ndarray, Any]:
-    """Each distinct row once, with the sum of its shares. `np.unique` is far slower on rows."""
+    """Returns each distinct row once, with the sum of its shares.
+
+    The rows are sorted by `np.lexsort`, since `np.unique` is far slower on rows.
+    """
     flat = values.reshape(len(values), -1)
     order = np.lexsort(flat.T[::-1])
     is_new = np.append(True, (flat[order[1:]] != flat[order[:-1]]).any(axis=1))
@@ -114,7 +119,7 @@ class Empirical(Categorical):
 
 
 def matched_to(names: tuple[str, ...], law: Distribution) -> Distribution:
-    """A law whose columns, if it is a table's and they have these names, come in this order."""
+    """Returns a law with its columns in the order of `names`, if it is a table's and has them."""
     if isinstance(law, Mixture):
         matched = tuple(matched_to(names, component) for component in law.components)
         return eqx.tree_at(lambda mixture: mixture.components, law, matched)

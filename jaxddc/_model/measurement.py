@@ -1,4 +1,4 @@
-"""What is seen beside the choice."""
+"""The statement of an outcome that is seen beside the choice, such as a wage."""
 
 import dataclasses
 from collections.abc import Callable, Sequence

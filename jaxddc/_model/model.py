@@ -1,4 +1,9 @@
-"""The statement of a model."""
+"""The statement of a model, and the checks of it that need no parameters.
+
+With states s, shocks e, choices d and taste shocks eps, the agent's value solves
+
+    v(s) = E max over open d of [u(s, e, d) + eps(d) + discount * E(v(s') | s, d)].
+"""
 
 import dataclasses
 import math
@@ -124,6 +129,7 @@ class Model(Atom, HoldsFunctions):
         object.__setattr__(self, "controls", dict(controls))
 
     def _check_columns(self) -> None:
+        """Checks the covariates and measurements, and that no two columns share a name."""
         given = self.covariates
         names = (given,) if isinstance(given, str) else () if given is None else tuple(given)
         if isinstance(given, Mapping) or not all(isinstance(name, str) for name in names):
@@ -164,13 +170,16 @@ class Model(Atom, HoldsFunctions):
 
 
 def domains(model: Model, after_move: bool = False) -> dict[str, Domain]:
-    """The period, if there is one, and the states. A move can end one period past the last."""
+    """Returns the domains of the period, if there is one, and of the states.
+
+    With `after_move` the period has one more value, since a move can end one period past the last.
+    """
     period = {} if model.horizon is None else {PERIOD: Discrete(model.horizon + after_move)}
     return {**period, **model.states}
 
 
 def seen_with(model: Model, name: str) -> tuple[bool, ...]:
-    """For each choice, whether a measurement is seen with it."""
+    """Returns, for each choice, whether a measurement is seen with it."""
     listed = model.measurements[name].choices
     return tuple(listed is None or choice in listed for choice in model.choices)
 
@@ -180,10 +189,10 @@ def continuous_states(model: Model) -> dict[str, Continuous]:
 
 
 def is_approximated(model: Model) -> bool:
-    """Whether any method leaves more than rounding."""
+    """Returns whether solving the model leaves any error beyond rounding."""
     return bool(continuous_states(model) or model.shocks or model.controls)
 
 
 def discrete_count(model: Model) -> int:
-    """The number of combinations of the discrete states."""
+    """Returns the number of combinations of the discrete states."""
     return math.prod(d.n for d in model.states.values() if isinstance(d, Discrete))

@@ -1,7 +1,8 @@
-"""The inverse of a weakly monotone function of one number, with its derivatives.
+"""Inverts a weakly monotone function of one number, with derivatives.
 
 The function may have flat stretches and jumps, as a cap or a rounding has. Bisection finds where it
 passes a level, and the implicit function theorem says how that place moves with the parameters.
+This gives a transformed law its density, and a law with only a quantile function its tails.
 """
 
 import functools
@@ -30,17 +31,22 @@ _FAR_STEPS = np.array([0.25, 1, 4, 32, 1e3, 1e8, 1e24])
 
 
 def probe_levels() -> Float[Array, " probes"]:
-    """The probabilities at whose quantiles a function must be monotone."""
+    """Returns the probabilities at whose quantiles a function must be monotone."""
     levels = np.concatenate([_TAIL_LEVELS, np.arange(1, 32) / 32, 1 - _TAIL_LEVELS[::-1]])
     return constant(np.clip(levels, epsilon(), 1 - epsilon()))
 
 
 def slope_of(function: Function, x: Array) -> Array:
+    """Returns the derivative at `x` of a function of one number."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
 def implicit_root(residual: Function, root: Array, slope: Array, order: int = 3) -> Array:
-    """`root`, with the derivatives that keep `residual` constant there. `slope` is the residual's.
+    """Returns `root`, with the derivatives that keep `residual` constant there.
+
+    `slope` is the residual's derivative in the root, so that
+
+        d root = -(d residual in the parameters) / slope.
 
     Each step of the chord method from the root makes one more order of derivatives exact.
     """
@@ -54,7 +60,7 @@ def implicit_root(residual: Function, root: Array, slope: Array, order: int = 3)
 def _bisect(
     is_reached: Callable[[Scalar], Array], low: Scalar, high: Scalar
 ) -> tuple[Array, Array]:
-    """The neighbouring floats between which `is_reached` turns true.
+    """Returns the neighbouring floats between which `is_reached` turns true.
 
     It halves the count of floats in the interval, so a root of any magnitude gets all its digits.
     """
@@ -100,9 +106,11 @@ class _Crossing(NamedTuple):
 
 
 class Monotone:
-    """A function on the support of a law, given by its `ends` and its quantiles at `probe_levels`.
+    """A function that is ready to be inverted over the support of a law.
 
-    It must be monotone across the quantiles. It is followed further out for as long as it stays so.
+    The law is given by its `ends` and its quantiles at `probe_levels`. The function `is_valid` if
+    it is monotone across those, and it is followed further out for as long as it stays so. `sign`
+    is 1 if it rises and -1 if it falls.
     """
 
     def __init__(
@@ -134,20 +142,22 @@ class Monotone:
         self._probes, self._images = probes[kept], images[kept]
 
     def _rising(self, x: Scalar) -> Scalar:
+        """Returns the function times its sign, which rises."""
         return self.sign * self._program(x)
 
     def _rising_fixed(self, x: Scalar) -> Scalar:
-        """The same, with no derivatives in the parameters."""
+        """Returns `_rising` with no derivatives in the parameters."""
         return self.sign * self._fixed(x)
 
     def has_flat_stretch(self) -> Bool[Array, ""]:
-        """Whether one is met between the quantiles at 0.001 and 0.999."""
+        """Returns whether it is flat at a probe between the quantiles 0.001 and 0.999."""
         if self.is_smooth:
             return self._is_constant
         slopes = jax.vmap(functools.partial(slope_of, self._fixed))(self._quantiles[4:-4])
         return (slopes == 0).any()
 
     def _crossing(self, level: Scalar) -> _Crossing:
+        """Returns the floats between which the rising function first reaches a level."""
         level, count = stop_gradient(level), len(self._probes)
         below = (self._images < level).sum()
         ends = self._probes[jnp.maximum(below - 1, 0)], self._probes[jnp.minimum(below, count - 1)]
@@ -155,13 +165,16 @@ class Monotone:
         return _Crossing(before, after, jnp.where(below == 0, -1, below == count))
 
     def _step(self, x: Scalar) -> Scalar:
-        """A distance that is tiny, but too long for rounding to undo."""
+        """Returns a distance from `x` that is tiny, but too long for rounding to undo."""
         room = jnp.minimum(x - self._ends[0], self._ends[1] - x)
         scale = jnp.minimum(jnp.maximum(jnp.abs(x), self._spread / 16), room)
         return jnp.maximum(epsilon() ** (2 / 3) * scale, 2 * epsilon() * jnp.abs(x))
 
     def _edge(self, level: Scalar, upward: Array) -> Scalar:
-        """Where the arguments begin that reach `level`, or if not `upward`, end that keep to it."""
+        """Returns the least x at which the rising function is at least `level`, with derivatives.
+
+        If not `upward`, it is the greatest x at which the function is at most `level`.
+        """
         direction = jnp.where(upward, 1, -1)
         tie = 8 * epsilon() * jnp.abs(level) + jnp.finfo(float_dtype()).tiny
         crossing = self._crossing(level - direction * tie)
@@ -189,7 +202,7 @@ class Monotone:
         return jnp.where(crossing.beyond == 0, edge, jnp.where(crossing.beyond < 0, -1, 1) * np.inf)
 
     def tail(self, value: Scalar, upper: Array) -> tuple[Scalar, Bool[Array, ""]]:
-        """The arguments whose images are at least `value` or, if not `upper`, at most `value`.
+        """Returns the arguments whose images are at least `value` or, if not `upper`, at most it.
 
         They are given as an edge, which may be infinite, and whether they lie above it.
         """
@@ -197,7 +210,7 @@ class Monotone:
         return self._edge(self.sign * value, upward), upward
 
     def _flat_point(self, level: Scalar, near: _Crossing) -> tuple[Scalar, Bool[Array, ""]]:
-        """A point on the stretch that is nearest to `level`, and whether there is one."""
+        """Returns a point on the flat stretch that is at `level`, and whether there is one."""
         start, stop = near.after[0], near.before[2]
         inset = jnp.minimum((stop - start) / 2, self._spread / 16)
         middle = jnp.clip(self._centre, start + inset, stop - inset)
@@ -209,7 +222,7 @@ class Monotone:
         return jnp.where(found, points[gaps.argmin()], self._centre), found
 
     def preimage(self, value: Scalar) -> Preimage:
-        """A value within rounding of a flat stretch's counts as on it."""
+        """Returns the arguments that give a value, to within rounding on a flat stretch."""
         level = self.sign * jnp.where(jnp.isfinite(value), value, 0)
         fixed = stop_gradient(level)
         if self.is_smooth:
@@ -252,7 +265,10 @@ _LOG_WEIGHTS = np.log(_STEP * np.pi / 2 * np.cosh(_GRID) * _DISTANCES)
 
 
 def _log_integral(log_density: Function, x: Scalar, upper: Array) -> Scalar:
-    """The log of the density's integral beyond `x`; NaN unless the density falls there."""
+    """Returns the log of a density's integral beyond `x`, or NaN unless the density falls there.
+
+    The rule's distances are scaled by the length over which the density falls by a factor of e.
+    """
     outward = jnp.where(upper, 1, -1)
     decay = stop_gradient(-outward * slope_of(log_density, x))
     falls = (decay > 0) & jnp.isfinite(decay)
@@ -268,10 +284,10 @@ def _log_integral(log_density: Function, x: Scalar, upper: Array) -> Scalar:
 def log_tail_by_quantile(
     quantile: Function, log_density: Function, x: Scalar, upper: Array
 ) -> Scalar:
-    """log P(X >= x) if `upper`, else log P(X <= x).
+    """Returns log P(X >= x) if `upper`, else log P(X <= x), from a law's quantile function Q.
 
-    The mass is found by inverting the quantile function. Far in a tail, where a probability next
-    to 1 has few digits left, the density is integrated instead.
+    P(X <= x) is the u with Q(u) = x. Far in a tail, where a probability next to 1 has few digits
+    left, the density is integrated instead.
     """
     levels = probe_levels()
     inverse = Monotone(quantile, levels, (levels[0], levels[-1]))

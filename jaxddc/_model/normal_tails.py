@@ -1,4 +1,4 @@
-"""The joint normal law, given some of its coordinates and with others beyond limits."""
+"""Conditions a joint normal law on some coordinates, and finds the mass of others beyond limits."""
 
 import functools
 import math
@@ -31,7 +31,14 @@ def _log_density(z: Array) -> Array:
 def conditioned(
     mean: Vector, cov: Matrix, x: Vector, known: Bool[Array | np.ndarray, " n"]
 ) -> tuple[Float[Array, ""], Vector, Matrix]:
-    """The log density of the `known` entries of `x`, and the mean and covariance given them."""
+    """Returns the log density of the `known` entries of `x`, and the mean and covariance given
+    them.
+
+    The entries are conditioned on one at a time. For the entry k,
+
+        mean <- mean + cov[:, k] (x[k] - mean[k]) / cov[k, k]
+        cov  <- cov - cov[:, k] cov[k, :] / cov[k, k].
+    """
     total, cov = jnp.zeros(()), (cov + cov.T) / 2
     for k in range(len(mean)):
         if isinstance(known, np.ndarray) and not known[k]:
@@ -46,7 +53,11 @@ def conditioned(
 
 @functools.cache
 def _tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The logs of the nodes and weights of a rule on (0, 1) that bears singular ends."""
+    """Returns the logs of the nodes and weights of the tanh-sinh rule on (0, 1).
+
+    Its nodes are sigmoid(pi sinh(t)) for evenly spaced t, so it copes with singularities at the
+    ends.
+    """
     grid = np.linspace(-1, 1, count) * min(3.2, 0.85 * math.log(count))
     logits = np.pi * np.sinh(grid)
     log_nodes = -np.logaddexp(0, -logits)
@@ -55,7 +66,7 @@ def _tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _exceeded_with(log_mass: Array) -> Array:
-    """The z that a standard normal exceeds with this log probability."""
+    """Returns the z with log P(Z > z) = `log_mass` for a standard normal, even far in the tail."""
     fixed = jnp.minimum(stop_gradient(log_mass), -(epsilon() ** 2))
     near = jnp.where(
         fixed > -0.5, ndtri(-jnp.expm1(fixed)), -ndtri(jnp.exp(jnp.maximum(fixed, -60)))
@@ -74,8 +85,12 @@ def _exceeded_with(log_mass: Array) -> Array:
 
 
 def _by_quadrature(limits: Vector, cov: Matrix) -> Float[Array, ""]:
-    """Genz's (1992) method, on a fixed rule: each coordinate is placed within its tail, given the
-    earlier ones."""
+    """Returns log P(Z >= limits) for Z normal about zero, by Genz's (1992) method on a fixed rule.
+
+    With Z = L e for the Cholesky factor L, each e_k must exceed a limit that depends on the earlier
+    ones. The probability is the mean of the product of those tails' masses, where each earlier e_k
+    is integrated over its own tail.
+    """
     factor, rest, total = cholesky(cov), limits[:, None], jnp.zeros(1)
     for k in range(len(limits)):
         log_mass = log_ndtr(-rest[0] / factor[k, k])
@@ -90,7 +105,7 @@ def _by_quadrature(limits: Vector, cov: Matrix) -> Float[Array, ""]:
 
 
 def log_orthant(limits: Vector, cov: Matrix, limited: Bool[Array, " n"]) -> Float[Array, ""]:
-    """log P(Z_k >= limits[k] for each k that is `limited`), for Z normal about zero.
+    """Returns log P(Z_k >= limits[k] for each k that is `limited`), for Z normal about zero.
 
     It is NaN with more than `MOST_LIMITS` limits.
     """

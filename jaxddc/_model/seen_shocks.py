@@ -1,4 +1,10 @@
-"""The laws of the shocks when the values of some are seen: p(rest | seen), and p(seen)."""
+"""Conditions the law of the shocks on those whose values are seen.
+
+    p(shocks) = p(seen) * p(rest | seen)
+
+A likelihood multiplies by the first factor, and integrates the choice's probability over the
+second.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -33,6 +39,7 @@ Known = Bool[Array | np.ndarray, "..."]
 
 
 def _can_condition(law: Distribution) -> bool:
+    """Returns whether the law of some entries given the others is known in closed form."""
     return all(
         piece.discrete
         or isinstance(piece, MultivariateNormal | LocationScale)
@@ -42,8 +49,11 @@ def _can_condition(law: Distribution) -> bool:
 
 
 def _updated(piece: Distribution, x: Array, known: Known) -> tuple[Likelihood, Distribution]:
-    """The likelihood of the `known` entries of `x`, and a law whose other entries are conditional
-    on those. Its known entries mean nothing."""
+    """Returns the likelihood of the `known` entries of `x`, and the law of the others given them.
+
+    The piece must be no mixture. The law that is returned keeps all entries, but its known ones
+    mean nothing.
+    """
     if piece.discrete:
         values, weights = piece.quadrature(1)
         fitting = jnp.where(matches(jnp.where(known[None], values, x[None]), x), weights, 0)
@@ -65,7 +75,7 @@ def _updated(piece: Distribution, x: Array, known: Known) -> tuple[Likelihood, D
 
 
 def _marginal(piece: Distribution, kept: np.ndarray | int) -> Distribution:
-    """The law of some entries of a law that `_updated` gave, or of a mixture of such."""
+    """Returns the law of some entries of a law that `_updated` gave, or of a mixture of such."""
     if isinstance(piece, Mixture):
         return Mixture(piece.weights, [_marginal(each, kept) for each in piece.components])
     if isinstance(piece, Categorical):
@@ -75,7 +85,11 @@ def _marginal(piece: Distribution, kept: np.ndarray | int) -> Distribution:
 
 
 def _conditional(law: Distribution, x: Array, known: Known) -> tuple[Array, Distribution]:
-    """`_updated` for any law that allows it. An impossible `x` gives a law with a bad status."""
+    """Returns the log density of the `known` entries, and the law given them, mixtures included.
+
+    By Bayes' rule, each piece's new share is proportional to its share times its likelihood. An
+    impossible `x` gives a law with a bad status.
+    """
     parts = [(share, *_updated(piece, x, known)) for share, piece in pieces(law)]
     likelihoods = [(share, likelihood) for share, likelihood, _ in parts]
     # The entries of these laws have a conditional law whatever the others are.
@@ -89,7 +103,7 @@ def _conditional(law: Distribution, x: Array, known: Known) -> tuple[Array, Dist
 def _partly_seen(
     names: Names, law: Distribution, seen: Mapping[str, Array]
 ) -> tuple[Array, Distribution]:
-    """The log density of the names that are seen, and the law of the others given them."""
+    """Returns the log density of the names that are seen, and the law of the others given them."""
     known = np.array([name in seen for name in names])
     if not _can_condition(law):
         raise ModelError(
@@ -106,7 +120,7 @@ def _partly_seen(
 
 
 def given(laws: Factors, seen: Mapping[str, Array]) -> Factors:
-    """The laws of the shocks that are not in `seen`, conditional on those that are.
+    """Returns the laws of the shocks that are not in `seen`, conditional on those that are.
 
     A law that is wholly seen is left out, whatever its value. If the part that is seen of a joint
     law is impossible, the rest has no law, and its `status` reports bad probabilities.
@@ -119,7 +133,7 @@ def given(laws: Factors, seen: Mapping[str, Array]) -> Factors:
 
 
 def log_density_of_seen(laws: Factors, seen: Mapping[str, Array]) -> Float[Array, ""]:
-    """The marginal log density, or log probability, of the shocks in `seen`."""
+    """Returns the marginal log density, or log probability, of the shocks in `seen`."""
     total = jnp.zeros(())
     for names, law in laws.items():
         if all(name in seen for name in names):
@@ -142,7 +156,10 @@ class Seen(NamedTuple):
     known: dict[str, Array] | None = None
 
     def laws(self, stated: Factors) -> tuple[Factors, Int[Array, ""]]:
-        """Laws for all the shocks, whose draws are right once `filled`, and a status."""
+        """Returns laws for all the shocks, given what is seen, and a status.
+
+        Draws from them are right once they are `filled`.
+        """
         possible = self._indices_are_atoms(stated)
         if self.known is None:
             found = given(stated, self.values) | {(n,): as_law(x) for n, x in self.values.items()}
@@ -162,7 +179,10 @@ class Seen(NamedTuple):
         return found, code_unless(possible, Status.BAD_STATE)
 
     def _indices_are_atoms(self, stated: Factors) -> Bool[Array, ""]:
-        """JAX would take an index beyond a table for the table's last."""
+        """Returns whether each seen shock that serves as an index is a value of its law.
+
+        JAX would take an index beyond a table for the table's last, so this must be checked.
+        """
         possible = jnp.ones((), bool)
         for names, law in stated.items():
             for name in self.values.keys() & names if law.discrete else ():
@@ -173,7 +193,7 @@ class Seen(NamedTuple):
         return possible
 
     def filled(self, draws: Mapping[str, Array]) -> dict[str, Array]:
-        """Draws from `laws`, along the first axis, with the values that are seen put in."""
+        """Returns draws from `laws`, along the first axis, with the values that are seen put in."""
         return dict(draws) | {
             name: jnp.where(known[None], self.values[name][None], draws[name])
             for name, known in (self.known or {}).items()

@@ -18,16 +18,20 @@ Shapes = Mapping[str, jax.ShapeDtypeStruct]
 
 
 def shock_shapes(model: Model, theta: PyTree) -> Shapes:
-    """The shape and type of one draw of each shock."""
+    """Returns the shape and type of one draw of each shock."""
     return {} if model.shocks is None else traits(model, theta).draws
 
 
 def column_names_of(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Returns the names of the columns that hold a shock of this shape."""
     return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
 
 
 def shock_columns(shapes: Shapes, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The shocks among some arrays, by column. An array-valued one may come with trailing axes."""
+    """Returns the shocks among some arrays, by column.
+
+    A shock that is an array may also be given whole, with its own axes last.
+    """
     columns: dict[str, Any] = {}
     for name, draw in shapes.items():
         names = column_names_of(name, draw.shape)
@@ -47,7 +51,7 @@ def shock_columns(shapes: Shapes, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _is_index(model: Model, theta: PyTree, shapes: Shapes, name: str) -> bool:
-    """Whether the model's functions need this shock as an integer. Others may take any value."""
+    """Returns whether the model's functions need a shock as an integer. Others take any value."""
 
     def use(shocks: dict[str, Array]) -> PyTree:
         state, choice = calls.example_origin(model) | shocks, jnp.zeros((), int)
@@ -66,7 +70,7 @@ def _is_index(model: Model, theta: PyTree, shapes: Shapes, name: str) -> bool:
 def seen_in(
     model: Model, theta: PyTree, columns: Mapping[str, Array], all_seen: bool
 ) -> tuple[Seen, Bool[Array, " rows"]]:
-    """The shocks in some equally long columns, and the rows whose values are legitimate.
+    """Returns the shocks in some equally long columns, and the rows whose values are legitimate.
 
     NaN marks a value that is not seen, unless `all_seen` promises that there is none.
     """

@@ -1,4 +1,4 @@
-"""The kinds of state variable."""
+"""The kinds of state variable, and the checks of whether values lie in their domains."""
 
 import dataclasses
 import math
@@ -60,7 +60,10 @@ Domain = Continuous | Discrete
 
 
 def admit(domain: Domain, value: ArrayLike) -> tuple[Array, Bool[Array, "..."]]:
-    """A value that is safe to compute with, and whether the given one was legitimate."""
+    """Returns a value that is safe to compute with, and whether the given one was legitimate.
+
+    A continuous value beyond a bound is legitimate, and is moved to that bound.
+    """
     value = jnp.asarray(value)
     if isinstance(domain, Discrete):
         valid = (value >= 0) & (value < domain.n)
@@ -78,7 +81,7 @@ def admit(domain: Domain, value: ArrayLike) -> tuple[Array, Bool[Array, "..."]]:
 def admit_all(
     domains: Mapping[str, Domain], values: Mapping[str, ArrayLike]
 ) -> tuple[dict[str, Array], Bool[Array, "..."]]:
-    """`admit` for several states: their safe values, and where all were legitimate."""
+    """Returns `admit` for several states: their safe values, and where all were legitimate."""
     admitted, valid = {}, jnp.ones((), bool)
     for name, domain in domains.items():
         admitted[name], ok = admit(domain, values[name])
@@ -87,7 +90,7 @@ def admit_all(
 
 
 def misfits(domain: Domain, values: np.ndarray) -> np.ndarray:
-    """Where values are not in the domain."""
+    """Returns where some plain values are not in a domain."""
     if isinstance(domain, Discrete):
         return ~((values >= 0) & (values < domain.n) & (values == np.floor(values)))
     # Bounds are compared in the values' precision, so that a value on a bound stays inside.
@@ -108,6 +111,7 @@ def describe_point(point: Mapping[str, ArrayLike]) -> str:
 def any_beyond_bounds(
     domains: Mapping[str, Domain], values: Mapping[str, Array]
 ) -> Bool[Array, "..."]:
+    """Returns where any continuous state lies beyond its bounds by more than rounding."""
     beyond = jnp.zeros((), bool)
     for name, domain in domains.items():
         if isinstance(domain, Continuous):
@@ -118,12 +122,17 @@ def any_beyond_bounds(
 
 
 def first_value(domain: Domain) -> Array:
+    """Returns the lowest value in a domain, with the type that the model's functions get."""
     if isinstance(domain, Discrete):
         return jnp.zeros((), int)
     return jnp.asarray(domain.low, float_dtype())
 
 
 def without_rounding_error(domain: Domain, values: Any, xp: ModuleType = np) -> Any:
+    """Returns the values, with those that miss a domain only through rounding moved into it.
+
+    So 3.0000000000000004 becomes 3. `xp` is NumPy or jax.numpy.
+    """
     if values.dtype.kind != "f":
         return values
     if isinstance(domain, Discrete):

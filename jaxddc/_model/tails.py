@@ -1,4 +1,9 @@
-"""The likelihood of a draw that ends on a bound when it would go beyond it."""
+"""The likelihood of a draw that ends on a bound when it would go beyond it.
+
+This is the likelihood of censored data. For one coordinate with the density p, it is
+
+    P(X <= low) at x = low,    p(x) between the bounds,    P(X >= high) at x = high.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +31,7 @@ from jaxddc._model.normal_tails import conditioned, log_orthant
 
 
 def _sides(x: Array, low: Array, high: Array) -> Array:
-    """-1 on the lower bound, 1 on the upper one, and 0 between them."""
+    """Returns -1 on the lower bound, 1 on the upper one, and 0 between them."""
     width = jnp.where(jnp.isfinite(high - low), high - low, jnp.inf)
 
     def slack(bound: Array) -> Array:
@@ -37,6 +42,7 @@ def _sides(x: Array, low: Array, high: Array) -> Array:
 
 
 def _of_scalar(law: Distribution, x: Array, side: Array) -> Likelihood:
+    """Returns a scalar law's density between the bounds, and its tail's mass on one."""
     # Each branch is evaluated at the median where the other counts, to keep its slopes finite.
     median = stop_gradient(as_floats(law.from_uniform(jnp.full(law.uniform_shape, 0.5))))
     inside = likelihood_of(law, jnp.where(side == 0, x, median))
@@ -45,13 +51,14 @@ def _of_scalar(law: Distribution, x: Array, side: Array) -> Likelihood:
 
 
 def _of_joint_normal(law: MultivariateNormal, x: Array, sides: Array) -> Likelihood:
+    """Returns the density of the entries within bounds, times the others' mass given those."""
     inside, mean, cov = conditioned(law.mean, law.cov, x, sides == 0)
     tail = log_orthant(sides * (x - mean), cov * jnp.outer(sides, sides), sides != 0)
     return Likelihood(inside + tail, (sides == 0).sum())
 
 
 def _of_transformed_vector(law: Transformed, x: Array, sides: Array) -> Likelihood:
-    """Each entry, and each bound, is taken back to the base's units."""
+    """Returns the likelihood of a transformed vector, by taking it back to its base's units."""
     roots = law.preimage(x)
     signs = jnp.stack([law.entries(k).direction() for k in range(len(x))])
     found = _of_density(law.flattened().base, roots.low, sides * signs.astype(int))
@@ -60,6 +67,7 @@ def _of_transformed_vector(law: Transformed, x: Array, sides: Array) -> Likeliho
 
 
 def _of_density(law: Distribution, x: Array, sides: Array) -> Likelihood:
+    """Returns the censored likelihood under a law that is neither discrete nor a mixture."""
     if not x.ndim:
         return _of_scalar(law, x, sides)
     if isinstance(law, MultivariateNormal):
@@ -76,11 +84,11 @@ def _of_density(law: Distribution, x: Array, sides: Array) -> Likelihood:
 def clipped_log_density(
     law: Distribution, x: ArrayLike, low: ArrayLike, high: ArrayLike
 ) -> Float[Array, ""]:
-    """The log likelihood that a draw, once it is clipped to `low` and `high`, equals `x`.
+    """Returns the log likelihood that a draw, once it is clipped to `low` and `high`, equals `x`.
 
-    Between the bounds this is the law's log density. On a bound, to within the rounding of data
-    in single precision, it is the log of the mass at or beyond that bound. The bounds may be
-    infinite, and are vectors for a joint law.
+    Between the bounds this is the law's log density. On a bound, to within the rounding of data in
+    single precision, it is the log of the mass at or beyond that bound. The bounds may be infinite,
+    and are vectors for a joint law.
 
     It is NaN where that mass cannot be had: on a bound of a user's own joint law, and with more
     than four coordinates of a joint normal law on bounds at once.

@@ -1,4 +1,13 @@
-"""Additive taste shocks, and the expected maximum that each kind gives in closed form."""
+"""Additive taste shocks, and the expected maximum that each kind gives in closed form.
+
+For the values q(d) of the open choices, and logit shocks of scale s and mean zero,
+
+    E max = s log(sum over d of exp(q(d) / s)),    P(d) = exp((q(d) - E max) / s).
+
+A nested logit applies this twice. Within the nest k, at the scale s * dissimilarity[k], it gives
+the inclusive value I(k) and P(d | k). Over the I(k), at the scale s, it gives E max and P(k). Then
+P(d) = P(k) P(d | k).
+"""
 
 import dataclasses
 import functools
@@ -28,13 +37,15 @@ _NEGLIGIBLE = 800.0
 
 
 def frozen(setting: Any) -> Any:
-    """Lists and NumPy arrays as tuples and numbers, which their owner cannot change later."""
+    """Returns lists and NumPy arrays as tuples and numbers, which cannot be changed later."""
     if isinstance(setting, np.ndarray):
         setting = setting.tolist()
     return tuple(map(frozen, setting)) if isinstance(setting, list | tuple | set) else setting
 
 
 class _Taste:
+    """The base of the taste shocks, which freezes their settings."""
+
     def __post_init__(self) -> None:
         for name, setting in vars(self).items():
             object.__setattr__(self, name, frozen(setting))
@@ -69,7 +80,7 @@ class NestedLogit(_Taste):
 
 
 def nest_indices(taste: NestedLogit, choices: tuple[str, ...]) -> tuple[tuple[int, ...], ...]:
-    """The choices' indices by nest, the stated nests first."""
+    """Returns the choices' indices by nest: the stated nests, then each other choice alone."""
     if any(isinstance(nest, str) or not len(nest) for nest in taste.nests):
         raise ModelError("Each nest is a non-empty sequence of choice names: nests=[('a', 'b')].")
     named = [name for nest in taste.nests for name in nest]
@@ -85,22 +96,24 @@ def nest_indices(taste: NestedLogit, choices: tuple[str, ...]) -> tuple[tuple[in
 
 
 def in_blocks(array: Array, axis: int = 0) -> Blocks:
-    """Moves the choices to the front and, if they are few, apart."""
+    """Returns an array with the choices on its first axis, split by choice if they are few."""
     count = array.shape[axis]
     parts = jnp.split(array, count, axis) if 1 < count <= _FEW_CHOICES else [array]
     return tuple(jnp.moveaxis(part, axis, 0) for part in parts)
 
 
 def _fold(reduction: Any, operation: Any, blocks: Iterable[Array]) -> Array:
+    """Reduces over all choices: by `reduction` within a block, and by `operation` across blocks."""
     return functools.reduce(operation, [b[0] if len(b) == 1 else reduction(b, 0) for b in blocks])
 
 
 def any_choice(is_open: Blocks) -> Bool[Array, "..."]:
+    """Returns where at least one choice is open."""
     return _fold(jnp.any, jnp.logical_or, is_open)
 
 
 def best_of(values: Blocks, is_open: Blocks) -> Array:
-    """The largest open value, or -inf. It has no derivative."""
+    """Returns the largest open value, or -inf. It has no derivative."""
     tops = (
         jnp.where(mask, block, -jnp.inf)
         for block, mask in zip(jax.lax.stop_gradient(values), is_open, strict=True)
@@ -109,7 +122,7 @@ def best_of(values: Blocks, is_open: Blocks) -> Array:
 
 
 def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
-    """The largest open value and its first choice.
+    """Returns the largest open value and the first choice that has it.
 
     `jnp.max` will not do. Its derivative looks for the entries that equal the maximum, and XLA may
     compute them again with other rounding, after which none does.
@@ -128,7 +141,12 @@ def _hard_max(values: Blocks, is_open: Blocks) -> tuple[Array, Array]:
 def _logit(
     values: Blocks, is_open: Blocks, scale: Array, fixed: bool = False
 ) -> tuple[Array, Blocks]:
-    """The expected maximum and the log probabilities, with no infinity in any derivative."""
+    """Returns the logit's expected maximum and log probabilities, with finite derivatives.
+
+    The best value is taken out first, so that no exponential overflows:
+
+        E max = best + scale * log(sum over open d of exp((q(d) - best) / scale)).
+    """
     best = best_of(values, is_open)
     unit = scale[None] if scale.ndim else scale
     gaps = [jnp.where(o, v - best[None], 0) for v, o in zip(values, is_open, strict=True)]
@@ -154,16 +172,18 @@ class Maximum(Record):
     fixed_scale: bool = eqx.field(static=True, default=False)
 
     def valid(self) -> Bool[Array, ""]:
+        """Returns whether the scale and the nest parameters are positive and finite."""
         valid = jnp.asarray(True)
         for parameter in jax.tree.leaves(self):
             valid &= ((parameter > 0) & jnp.isfinite(parameter)).all()
         return valid
 
     def mended(self) -> "Maximum":
-        """With 1 for invalid parameters, so that a state which does not count spreads no NaN."""
+        """Returns it with 1 for invalid parameters, so that an unused state spreads no NaN."""
         return jax.tree.map(lambda x: jnp.where((x > 0) & jnp.isfinite(x), x, 1), self)
 
     def _smooth(self, values: Blocks, is_open: Blocks, scale: Array) -> tuple[Array, Blocks]:
+        """Returns the expected maximum and the log probabilities of a logit or a nested logit."""
         if self.dissimilarity is None:
             return _logit(values, is_open, scale, self.fixed_scale)
         value_of, open_of = (
@@ -185,13 +205,16 @@ class Maximum(Record):
         return value, tuple(logs[choice] for choice in sorted(logs))
 
     def value(self, values: Blocks, is_open: Blocks) -> Array:
-        """It is -inf where no choice is open."""
+        """Returns the expected maximum, which is -inf where no choice is open."""
         if self.scale is None:
             return _hard_max(values, is_open)[0]
         return self._smooth(values, is_open, self.scale)[0]
 
     def log_probability(self, values: Blocks, is_open: Blocks, chosen: Blocks) -> Array:
-        """Of the one choice that `chosen` marks, under a smooth max, in a single pass."""
+        """Returns log P(d) for the one choice that `chosen` marks, under a smooth max.
+
+        It takes a single pass, and stores no array of all choices' probabilities.
+        """
         assert self.scale is not None
         logs = self._smooth(values, is_open, self.scale)[1]
         if self.dissimilarity is not None:
@@ -202,7 +225,10 @@ class Maximum(Record):
         )
 
     def log_probabilities(self, values: Blocks, is_open: Blocks) -> Float[Array, "choices ..."]:
-        """Closed choices get -inf. Under a hard max, ties share the probability equally."""
+        """Returns log P(d) for every choice, which is -inf for a closed one.
+
+        Under a hard max, ties share the probability equally.
+        """
         mask = jnp.concatenate(is_open)
         if self.scale is None:
             best, winner = _hard_max(values, is_open)

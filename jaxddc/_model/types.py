@@ -38,6 +38,7 @@ class Types(HoldsFunctions):
 
 
 def named_leaves(theta: PyTree) -> dict[str, PyTree]:
+    """Returns the leaves of theta by their dotted names."""
     return {path_name(path): leaf for path, leaf in jax.tree.leaves_with_path(theta)}
 
 
@@ -46,7 +47,7 @@ def _varies(types: Types, label: str, leaf: PyTree) -> bool:
 
 
 def type_count(types: Types, theta: PyTree) -> int:
-    """Also checks that `theta` has what the types need."""
+    """Returns the number of types, after checking that `theta` has what they need."""
     require_kind(types, Types, "types")
     leaves, shares = named_leaves(theta), [types.shares] if isinstance(types.shares, str) else []
     for name in (*types.varying, *shares):
@@ -67,7 +68,7 @@ def type_count(types: Types, theta: PyTree) -> int:
 
 
 def of_type(types: Types, theta: PyTree, number: ArrayLike) -> PyTree:
-    """One type's parameters."""
+    """Returns one type's parameters: theta, with that type's entry of each that varies."""
 
     def own(path: Sequence[object], leaf: PyTree) -> PyTree:
         return jnp.asarray(leaf)[number] if _varies(types, path_name(path), leaf) else leaf
@@ -76,5 +77,5 @@ def of_type(types: Types, theta: PyTree, number: ArrayLike) -> PyTree:
 
 
 def of_one_type(types: Types | None, theta: PyTree) -> PyTree:
-    """Parameters of the shapes that the model's functions see."""
+    """Returns parameters of the shapes that the model's functions see, with or without types."""
     return of_type(types, theta, 0) if types is not None and type_count(types, theta) else theta

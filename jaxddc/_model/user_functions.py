@@ -1,4 +1,9 @@
-"""Calling any function of the user's: its usual mistakes are explained, and stray reads marked."""
+"""Calls any function of the user's, explains its usual mistakes, and catches its stray reads.
+
+A stray read is an index beyond the end of a table, for which JAX silently takes the nearest entry.
+The numbers in a result that depend on one are "marked", and are then made NaN. A result may be a
+number, a law, or a mapping of those.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +26,10 @@ from jaxddc._model.composite import Transformed
 
 
 def _entries(result: Any) -> list[Any]:
-    """In the user's order. JAX would sort a mapping's keys, which may mix names and tuples."""
+    """Returns the entries of a result in the user's order.
+
+    JAX would sort a mapping's keys, which fails where they mix names and tuples.
+    """
     return list(result.values()) if isinstance(result, Mapping) else [result]
 
 
@@ -30,14 +38,14 @@ def _is_transformed(node: Any) -> bool:
 
 
 def _as_array(leaf: Array | Transformed) -> Array:
-    """What a law's function reads is seen only in its values."""
+    """Returns a leaf as an array. A transformed law gives values, which show what it reads."""
     if not isinstance(leaf, Transformed):
         return leaf
     return jnp.concatenate([jnp.ravel(x).astype(float) for x in leaf.quadrature(1)])
 
 
 def arrays_in(result: Any) -> dict[tuple[int, int], Array]:
-    """By the number of the entry, and the number of the leaf within it."""
+    """Returns the arrays in a result, by the number of the entry and of the leaf within it."""
     return {
         (number, place): _as_array(leaf)
         for number, entry in enumerate(_entries(result))
@@ -47,6 +55,7 @@ def arrays_in(result: Any) -> dict[tuple[int, int], Array]:
 
 
 def _filled(leaf: Any, marks: Array, fill: float) -> Any:
+    """Returns a leaf with `fill` added wherever it is marked."""
     if isinstance(leaf, Transformed):
         return Transformed(leaf.base, lambda x: _filled(leaf.fn(x), marks.max(), fill))
     # A sum keeps the form of the function, such as its being linear in a shock.
@@ -54,7 +63,7 @@ def _filled(leaf: Any, marks: Array, fill: float) -> Any:
 
 
 def filled_where_marked(result: Any, marks: Marks, fill: float = jnp.nan) -> Any:
-    """The result with NaN, or an infinity, for each marked number. Integers become floats."""
+    """Returns a result with NaN, or an infinity, for each marked number. Integers become floats."""
     if not marks:
         return result
     entries = []
@@ -88,7 +97,7 @@ _ARGUMENTS = {
 
 
 def accepts(function: Callable[..., object], count: int) -> bool:
-    """Whether a function takes so many arguments, as far as its signature tells."""
+    """Returns whether a function takes so many arguments, as far as its signature tells."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
@@ -143,7 +152,10 @@ def call_unmarked(what: str, function: Callable[..., Any], *args: Any) -> Any:
 def marks_of(
     what: str, function: Callable[..., Any], args: Sequence[Any], given: Marks, label: Label
 ) -> Marks:
-    """Where a read beyond a table has a say in a call's result. `given` marks some of the state."""
+    """Returns where a stray read affects a call's result.
+
+    `given` marks the entries of the state that already depend on one.
+    """
 
     def arrays(marked: dict[str, Array]) -> dict[Any, Array]:
         own = ({**args[0], **marked}, *args[1:]) if marked else args
@@ -155,7 +167,7 @@ def marks_of(
 def call_user(
     what: str, function: Callable[..., Any], *args: Any, marked: Marks | None = None
 ) -> Any:
-    """A user's function's result, with NaN wherever it depends on a read beyond a table."""
+    """Returns a user's function's result, with NaN wherever it depends on a stray read."""
     result = call_unmarked(what, function, *args)
     # A function of a fit's theta alone is differentiated but not compiled, so it need not trace.
     if what == "function":
@@ -164,12 +176,13 @@ def call_user(
 
 
 def stray_read_in(what: str, function: Callable[..., Any], *args: Any) -> str | None:
-    """For plain arguments, a sentence on a read beyond a table that has a say in the result."""
+    """Returns a sentence on a stray read that affects a result, if any, for plain arguments."""
     args = with_jax_arrays(args)
     return describe_stray_index(what, lambda label: marks_of(what, function, args, {}, label))
 
 
 def numbers_from(what: str, function: Callable[..., Any], *args: Any) -> Float[Array, "..."]:
+    """Returns `call_user`'s result as an array of floats, or refuses it."""
     result = call_user(what, function, *args)
     try:
         return jnp.asarray(result, float)

@@ -11,7 +11,7 @@ P = ParamSpec("P")
 
 
 def shared(example: Callable[P, ddc.Model]) -> Callable[P, ddc.Model]:
-    """Remembers the models that are still in use, and the latest."""
+    """Makes equal calls of an example return one model, while it is in use or is the latest."""
     in_use: weakref.WeakValueDictionary[Hashable, ddc.Model] = weakref.WeakValueDictionary()
     latest: list[ddc.Model] = []
 

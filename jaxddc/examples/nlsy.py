@@ -54,6 +54,7 @@ def keane_wolpin_1997_theta() -> dict[str, Any]:
 
 
 def _type_shares(row: Any, theta: Any) -> Array:
+    """Returns the types' shares, which are a logit in the schooling at 16."""
     logits = theta["types"]
     own = jnp.where(7 + row["schooling"] <= 9, logits["up_to_nine"], logits["ten_or_more"])
     return jax.nn.softmax(jnp.append(0.0, own))
@@ -66,6 +67,7 @@ KEANE_WOLPIN_1997_TYPES = ddc.Types(
 
 
 def _log_skill(job: str, state: Any, theta: Any) -> Array:
+    """Returns the log wage in a job before its shock: a Mincer equation."""
     own = theta[job]
     returns = sum(own.get(other, 0) * state[other] for other in _JOBS)
     returns += own["schooling"] * (7 + state["schooling"]) + own["square"] * state[job] ** 2 / 100

@@ -22,7 +22,7 @@ RETIREMENT_THETA = {
 
 
 def _crra(consumption: Array, gamma: Array) -> Array:
-    """Smooth in `gamma` where it passes 1, and becomes the log."""
+    """Returns (c^(1 - gamma) - 1) / (1 - gamma), smoothly through gamma = 1, where it is log c."""
     logs = jnp.log(consumption)
     x = (1 - gamma) * logs
     near = jnp.abs(1 - gamma) < 1e-4

@@ -84,7 +84,10 @@ def parts_of_years(
 
 
 def _weeks(years: np.ndarray, weeks: np.ndarray) -> Dates:
-    """Conventions differ on which years have a week 0 or 53, so the data decide."""
+    """Returns the scale of weeks that are numbered within their years.
+
+    Conventions differ on which years have a week 0 or a week 53, so the data decide.
+    """
     span = np.arange(years.min(), years.max() + 1)
     has_zero, has_53 = (np.isin(span, years[weeks == week]) for week in (0, 53))
     is_long = np.array([datetime.date(2000 + y % 400, 12, 28).isocalendar()[1] > 52 for y in span])
@@ -182,7 +185,7 @@ def _out_of_order(codes: np.ndarray) -> Dates | None:
 def _are_unclear_dates(codes: np.ndarray) -> bool:
     """Returns whether numbers that no code fits are dates all the same, as 01022020 or 991231 are.
 
-    Six digits count only if they are unevenly spaced, since plain numbers may spell dates by chance.
+    Six digits count only if they are unevenly spaced, since counts may spell dates by chance.
     """
     if _year_last(codes):
         return parse_dates(_digits(codes, 8), "%d%m%Y") is not None

@@ -1,4 +1,4 @@
-"""From the columns that hold time, whatever their types, to distinct times on a scale."""
+"""Turns the columns that hold time, whatever their types, into distinct times on a scale."""
 
 import dataclasses
 import decimal
@@ -28,6 +28,7 @@ _SHORT_NAMES = {"q": 4, "m": 12, "mm": 12, "mo": 12, "mon": 12, "wk": 52}
 
 
 def _from_periods(periods: "pd.PeriodIndex") -> Times:
+    """Returns pandas periods as the dates on which they begin."""
     ordinals = np.array([period.ordinal for period in periods])
     try:
         starts = periods.to_timestamp()
@@ -39,7 +40,7 @@ def _from_periods(periods: "pd.PeriodIndex") -> Times:
 
 
 def _whole_numbers(labels: list[Any]) -> list[Any]:
-    """Whole decimals as integers, counted from the least if they are too long for NumPy."""
+    """Returns whole decimals as integers, counted from the least if NumPy cannot hold them."""
     if not all(isinstance(x, int | decimal.Decimal) and x == int(x) for x in labels):
         return labels
     origin = int(min(labels)) if max(map(abs, labels)) >= 2**63 else 0
@@ -47,6 +48,7 @@ def _whole_numbers(labels: list[Any]) -> list[Any]:
 
 
 def _from_values(values: "pd.Index") -> Times | None:
+    """Returns the times that a column's distinct values stand for, or None if that is unclear."""
     import pandas as pd
 
     if not isinstance(values, pd.DatetimeIndex | pd.PeriodIndex) and (
@@ -67,7 +69,11 @@ def _from_values(values: "pd.Index") -> Times | None:
 
 
 def _from_ordered(values: "pd.CategoricalIndex", spelt: Times | None) -> Times:
-    """What the labels spell shows gaps that their order cannot, unless that order overrules it."""
+    """Returns the times of an ordered categorical, given the times that its labels spell, if any.
+
+    What the labels spell shows gaps that their order cannot, so it is preferred. If the user's
+    order contradicts it, and is not merely alphabetical, that order stands.
+    """
     categories = values.categories.tolist()
     if spelt and (
         (np.diff(spelt.keys[np.argsort(values.codes)]) > 0).all()
@@ -84,7 +90,7 @@ def _from_ordered(values: "pd.CategoricalIndex", spelt: Times | None) -> Times:
 
 
 def _unclear(column: Column, values: "pd.Index") -> DataError:
-    """Names the odd value, if the others can be read without it."""
+    """Returns the error for times that cannot be read. It names an odd value if there is one."""
     import pandas as pd
 
     advice = (
@@ -109,6 +115,7 @@ def _unclear(column: Column, values: "pd.Index") -> DataError:
 
 
 def _decode_one(column: Column) -> tuple[np.ndarray, Times, "pd.Index"]:
+    """Returns each row's place among a column's distinct values, their times, and the values."""
     import pandas as pd
 
     codes, values = column.distinct()
@@ -132,14 +139,17 @@ def _decode_one(column: Column) -> tuple[np.ndarray, Times, "pd.Index"]:
 
 
 def _per_year(name: str, parts: np.ndarray) -> int | None:
-    """How many parts a year has: by the column's name, or else by its first and last."""
+    """Returns how many parts a year has, by the column's name or else by the parts' range."""
     named = (count for word, count in _PER_YEAR.items() if word in name.lower())
     ends = {(1, 4): 4, (1, 12): 12, (0, 11): 12, (1, 52): 52, (1, 53): 52}
     return next(named, _SHORT_NAMES.get(name.lower()) or ends.get((parts.min(), parts.max())))
 
 
 def _from_fields(fields: dict[str, Any], dated: dict[str, Dates]) -> Dates | None:
-    """A year with its part, a year with its month and day, or a date with its hour."""
+    """Returns the dates that several columns make, or None if they make none.
+
+    They may be a year with its part, a year with its month and day, or a date with its hour.
+    """
     if len(dated) == 1 and len(fields) == 1 and "hour" in (name := next(iter(fields))).lower():
         return Dates("dates", next(iter(dated.values())).positions + SECONDS["hour"] * fields[name])
     is_year = (n for n, x in fields.items() if are_years(x) or n.lower() in ("year", "yr"))
@@ -162,7 +172,7 @@ def _from_fields(fields: dict[str, Any], dated: dict[str, Dates]) -> Dates | Non
 
 
 def _as_digits(keys: dict[str, np.ndarray]) -> PlainNumbers:
-    """Columns as the digits of a counter, each of which runs through the values that it has."""
+    """Returns columns as the digits of a counter, each of which runs through its own range."""
     names = sorted(keys, key=lambda name: not are_years(keys[name]))
     positions, ranges = np.zeros(len(keys[names[0]])), []
     for name in names:
@@ -175,6 +185,7 @@ def _as_digits(keys: dict[str, np.ndarray]) -> PlainNumbers:
 
 
 def _decode_several(columns: list[Column]) -> tuple[np.ndarray, Times]:
+    """Returns `decode` for several columns: as dates if they make some, or else as a counter."""
     decoded = [_decode_one(column) for column in columns]
     codes, examples = combine([codes for codes, _, _ in decoded])
     fields, dated, keys = {}, {}, {}
@@ -196,7 +207,10 @@ def _decode_several(columns: list[Column]) -> tuple[np.ndarray, Times]:
 
 
 def _passes_new_year(months: np.ndarray, individuals: np.ndarray) -> bool:
-    """Whether the months cluster around it, or the rows are listed with January after December."""
+    """Returns whether months that have no year seem to run from one year into the next.
+
+    They do if they cluster around the new year, or if the rows list January after December.
+    """
     seen = np.unique(months)
     if seen[0] > 1 or seen[-1] < 12:
         return False
@@ -206,7 +220,7 @@ def _passes_new_year(months: np.ndarray, individuals: np.ndarray) -> bool:
 
 
 def decode(columns: list[Column], individuals: np.ndarray) -> tuple[np.ndarray, Times]:
-    """Each row's distinct time, and what those times are."""
+    """Returns each row's place among the distinct times, and what those times are."""
     if len(columns) > 1:
         return _decode_several(columns)
     codes, times, _ = _decode_one(columns[0])

@@ -1,4 +1,12 @@
-"""What a time column's distinct values measure, and the ways to count steps along each."""
+"""The scales that times may lie on, and the ways to count steps along each.
+
+A scale gives each distinct time a position. Between neighbouring rows there are
+
+    steps = (later position - earlier position) / length of a step,
+
+rounded if that is near a whole number. Dates have further ways to count, since months differ in
+length, weekends may be skipped, and interviews are scattered about their due dates.
+"""
 
 import abc
 import dataclasses
@@ -26,7 +34,11 @@ FEWEST_DAYS = 25
 
 @dataclasses.dataclass(frozen=True)
 class Scale(abc.ABC):
-    """`positions` holds a number for each distinct time."""
+    """One reading of what some times measure.
+
+    `positions` holds a number for each distinct time, and `name` is how messages call the reading.
+    `assumption` is a sentence on what it takes for granted, of which the user is warned.
+    """
 
     name: str
     positions: np.ndarray
@@ -34,15 +46,15 @@ class Scale(abc.ABC):
 
     @abc.abstractmethod
     def inferred(self, pairs: Neighbours) -> Iterator[Spacing]:
-        """The ways to count if no step is stated, the most literal first."""
+        """Yields the ways to count steps if no step is stated, the most literal first."""
 
     @abc.abstractmethod
     def stated(self, pairs: Neighbours, step: TimeStep) -> Iterator[Spacing]:
-        """The ways to count in this step: none, if it means nothing on this scale."""
+        """Yields the ways to count in a stated step. There are none if it has no meaning here."""
 
 
 class Times(NamedTuple):
-    """Keys that sort the distinct times, and what they may measure, the likeliest first."""
+    """The keys that sort some distinct times, and the scales they may lie on, likeliest first."""
 
     keys: np.ndarray
     scales: list[Scale]
@@ -79,6 +91,7 @@ class PlainNumbers(Scale):
                 yield Spacing(step, in_steps(pairs.across(self.positions), size, tolerance))
 
     def _may_be_inexact(self, size: float) -> bool:
+        """Returns whether the numbers may be scattered days or rounded fractions, not counts."""
         return size >= FEWEST_DAYS or bool((self.positions != np.rint(self.positions)).any())
 
 
@@ -108,6 +121,7 @@ class OnRequest(PlainNumbers):
 
 
 def rounded_freely(step: TimeStep, intervals: ByPair) -> Spacing:
+    """Returns the count of last resort, which rounds uneven intervals to whole steps."""
     assumption = "The intervals vary, and were rounded to whole steps."
     return Spacing(step, in_steps(intervals, step.size, LOOSE), assumption, is_guess=True)
 
@@ -133,15 +147,18 @@ class Durations(Scale):
             yield from self._in_seconds(pairs, step)
 
     def _in_seconds(self, pairs: Neighbours, step: TimeStep) -> Iterator[Spacing]:
+        """Yields the counts in a step of known length, with ever more tolerance."""
         for tolerance in (EXACT, TIGHT, LOOSE):
             yield Spacing(step, in_steps(pairs.across(self.positions), step.size, tolerance))
 
     def _exactly(self, pairs: Neighbours, seconds: np.ndarray) -> Iterator[Spacing]:
+        """Yields the counts in which the step is the shortest interval, with no tolerance."""
         intervals = pairs.across(seconds)
         for size in exact_sizes(pairs, intervals):
             yield Spacing(TimeStep(size, "second"), in_steps(intervals, size, EXACT))
 
     def _roughly(self, pairs: Neighbours) -> Iterator[Spacing]:
+        """Yields the counts in which the step is the typical interval, or a length near it."""
         intervals = pairs.across(self.positions)
         if (size := pairs.typical(intervals, TIGHT)) <= 0:
             return
@@ -181,7 +198,10 @@ class Dates(Durations):
         yield from super().stated(pairs, step)
 
     def _are_anniversaries(self, pairs: Neighbours) -> bool:
-        """Such dates have no scatter that could excuse a longer interval."""
+        """Returns whether all neighbours are whole years apart, to the second.
+
+        Such dates have no scatter that could excuse a longer interval.
+        """
         month, elapsed, _ = self._months
         years = pairs.across(month) / 12
         return bool(((years >= 1) & (years % 1 == 0) & (pairs.across(elapsed) == 0)).all())
@@ -203,14 +223,18 @@ class Dates(Durations):
 
     @functools.cached_property
     def _months(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Months from 1970, the seconds that have passed in each, and the seconds it has."""
+        """Returns each date's month from 1970, the seconds passed in it, and its length."""
         month = self._days.astype("M8[D]").astype("M8[M]").astype(np.int64)
         first = month.min()
         edges = np.arange(first, month.max() + 2).astype("M8[M]").astype("M8[s]").astype(float)
         return month, self.positions - edges[month - first], np.diff(edges)[month - first]
 
     def _by_calendar(self, pairs: Neighbours, size: float) -> Iterator[ByPair]:
-        """Counts months, years or the like, wherever in each the dates fall."""
+        """Yields counts of months, years or the like, wherever in each the dates fall.
+
+        The first count uses the calendar's own boundaries. The second puts them where there are no
+        dates, as suits interviews that are held every winter.
+        """
         month, elapsed, length = self._months
         if abs(size / MONTH - round(size / MONTH)) < EXACT and size >= MONTH / 2:
             cycles = (month + elapsed / length) / round(size / MONTH)
@@ -220,7 +244,7 @@ class Dates(Durations):
         yield pairs.across(np.floor(cycles - _quietest_phase(cycles)))
 
     def _scattered(self, pairs: Neighbours, size: float) -> Iterator[Spacing]:
-        """The counts by the calendar that are borne out by intervals near this size."""
+        """Yields the counts by the calendar that enough intervals of about this size bear out."""
         ratios = pairs.across(self.positions) / size
         is_near = np.abs(ratios - 1) <= LOOSE
         if 8 * pairs.count(is_near) < pairs.total:
@@ -263,14 +287,17 @@ class SerialWorkdays(Scale):
 
 
 def _quietest_phase(cycles: np.ndarray) -> float:
-    """The middle of the longest part of the cycle without a date, as between rounds of a survey."""
+    """Returns the middle of the longest part of a cycle that has no date, as between surveys."""
     phases = np.sort(cycles % 1)
     lulls = np.diff(phases, append=phases[0] + 1)
     return float(phases[lulls.argmax()] + lulls.max() / 2)
 
 
 def working_days(pairs: Neighbours, days: np.ndarray) -> Iterator[Spacing]:
-    """Counts days but for a weekend: one or two days of the week on which there is never a row."""
+    """Yields the count of days that leaves out a weekend, if the dates show one.
+
+    A weekend is one or two neighbouring days of the week on which there is never a row.
+    """
     is_open = np.bincount((days + 3) % 7, minlength=7) > 0
     closed = np.flatnonzero(~is_open).tolist()
     is_weekend = len(closed) == 1 or np.diff(closed).tolist() in ([1], [6])

@@ -1,4 +1,4 @@
-"""Counting the steps between neighbouring rows, and choosing among ways to count them."""
+"""Counts the steps between neighbouring rows, and chooses among the ways to count them."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -33,16 +33,19 @@ class Neighbours:
 
     @property
     def strays(self) -> int:
-        """So few pairs that they are taken for slips, and do not set the step."""
+        """The number of pairs that may be taken for slips, and so do not set the step."""
         return min(self.total // 10, max(3, min(self.total // 50, self.individuals // 4)))
 
     def count(self, where: Mask) -> int:
+        """Returns how many pairs of rows have one of the marked pairs of times."""
         return int(self.counts @ where)
 
     def across(self, positions: np.ndarray) -> ByPair:
+        """Returns the later position less the earlier one, for each pair."""
         return positions[self.later] - positions[self.earlier]
 
     def shortest(self, intervals: ByPair, skipping: int = 0) -> float:
+        """Returns the shortest interval, after `skipping` so many shorter pairs of rows."""
         if not skipping:
             return float(intervals.min())
         kept = min(skipping, len(intervals) - 1)
@@ -51,7 +54,7 @@ class Neighbours:
         return float(intervals[few[np.searchsorted(self.counts[few].cumsum(), skipping + 1)]])
 
     def typical(self, intervals: ByPair, tolerance: float) -> float:
-        """The mean of the shortest cluster of intervals."""
+        """Returns the mean of the shortest cluster of intervals, leaving strays aside."""
         low = self.shortest(intervals, self.strays)
         cluster = (intervals >= low) & (intervals <= low * (1 + 2.4 * tolerance))
         size = low
@@ -64,7 +67,11 @@ class Neighbours:
 
 @dataclasses.dataclass(frozen=True)
 class Spacing:
-    """The steps between each pair: a whole number from 1, unless the pair is uneven."""
+    """One way to count: a step, and how many of them lie between each pair of times.
+
+    That count is a whole number from 1, unless the pair is `uneven`. A count that `is_guess` is
+    chosen only if no other fits.
+    """
 
     step: TimeStep
     steps: ByPair
@@ -77,6 +84,7 @@ class Spacing:
 
 
 def in_steps(intervals: ByPair, size: float, tolerance: float) -> ByPair:
+    """Returns intervals over a step's size, rounded where within `tolerance` of a whole number."""
     ratios = intervals / size
     whole = np.rint(ratios)
     # Errors add up over a long gap, which is a gap however it is rounded.
@@ -85,7 +93,7 @@ def in_steps(intervals: ByPair, size: float, tolerance: float) -> ByPair:
 
 
 def exact_sizes(pairs: Neighbours, intervals: ByPair) -> Iterator[float]:
-    """The shortest interval, and then the shortest but for strays."""
+    """Yields the shortest interval, and then the shortest but for strays if that differs."""
     shortest = pairs.shortest(intervals)
     if shortest > 0:
         yield shortest
@@ -96,7 +104,11 @@ def exact_sizes(pairs: Neighbours, intervals: ByPair) -> Iterator[float]:
 def choose(
     candidates: Iterable[tuple[T, Spacing]], pairs: Neighbours, strays: int
 ) -> tuple[T, Spacing] | None:
-    """The first candidate that fits without fault, or else the one that fits best."""
+    """Returns the first way to count that fits without fault, or else the one that fits best.
+
+    A way fits without fault if no pair is uneven, at least half are one step apart, and it is no
+    guess. Failing that, those with at most `strays` uneven pairs rank first.
+    """
     best, best_single, best_uneven = None, 0, 0
     best_rank: tuple[int, ...] = ()
     for source, spacing in candidates:

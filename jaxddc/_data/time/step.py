@@ -28,7 +28,7 @@ SECONDS = {
 
 
 class TimeStep(NamedTuple):
-    """So many of the time column's own units, or of another."""
+    """The length of a step: so many of the time column's own units, or of a named unit."""
 
     size: float
     unit: Literal["own", "second", "business day", "wave"] = "own"
@@ -54,7 +54,7 @@ def _is_whole(count: float) -> bool:
 
 
 def familiar(seconds: float, tolerance: float) -> float | None:
-    """The length of the calendar or the clock that this one is close to, if any."""
+    """Returns the length of the calendar or the clock that is close to this one, if any."""
     years = max(round(seconds / YEAR), 1) * YEAR
     lengths = [years, *SECONDS.values(), 2 * WEEK, 2 * MONTH, 4 * MONTH, 18 * MONTH]
     return next((each for each in lengths if abs(seconds / each - 1) <= tolerance), None)
@@ -98,6 +98,7 @@ def _from_offset(offset: Any) -> TimeStep:
 
 
 def read_step(given: Any) -> TimeStep:
+    """Returns the step that a user gave as a number, as text, as a timedelta or as an offset."""
     import pandas as pd
 
     step = TimeStep(math.nan)

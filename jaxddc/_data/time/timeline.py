@@ -15,6 +15,7 @@ RowMask = Bool[np.ndarray, " rows"]
 
 
 def _as_inferred(times: Times, pairs: Neighbours) -> tuple[Scale, Spacing]:
+    """Returns the scale and the way to count that fit best when no step is stated."""
     candidates = ((scale, way) for scale in times.scales for way in scale.inferred(pairs))
     if found := choose(candidates, pairs, pairs.strays):
         return found
@@ -24,6 +25,7 @@ def _as_inferred(times: Times, pairs: Neighbours) -> tuple[Scale, Spacing]:
 
 
 def _as_stated(times: Times, pairs: Neighbours, step: TimeStep, name: str) -> tuple[Scale, Spacing]:
+    """Returns the scale and the way to count that fit a stated step best."""
     scales = times.scales
     if step.unit == "wave":
         scales = [Ranks("waves", np.unique(times.keys, return_inverse=True)[1])]
@@ -85,12 +87,12 @@ class Timeline:
         return f"time in {self._name} as {scale.name} in steps of {spacing.step}{gaps}"
 
     def elapsed(self) -> Int[np.ndarray, " rows"]:
-        """The steps since the individual's first row."""
+        """Returns, for each row, the steps since the individual's first row."""
         passed, is_first = np.cumsum(self.steps) - self.steps, np.roll(~self._continues, 1)
         return np.rint(passed - passed[is_first][is_first.cumsum() - 1]).astype(int)
 
     def doubt(self) -> str | None:
-        """Why the reading may not be the one that was meant."""
+        """Returns a warning if the reading may not be the one that was meant, or else None."""
         if self._reading is None:
             return None
         scale, spacing = self._reading
@@ -108,7 +110,7 @@ class Timeline:
         return " ".join(filter(None, [self._summary(), *assumptions, self._breaks(), remedy]))
 
     def doubt_given(self, periods: Int[np.ndarray, " rows"]) -> str | None:
-        """The same for a model with a horizon, whose periods can confirm or contradict time."""
+        """Returns `doubt` for a model with a horizon, whose periods confirm or contradict time."""
         advances = np.where(self._continues, np.diff(periods, append=0), 0)
         single = self.steps == 1
         per_step = max(advances[single].min(), 1) if single.any() else 1
@@ -129,6 +131,7 @@ class Timeline:
         return f"The time in {self._name} was read as {scale.name} in steps of {spacing.step}."
 
     def _breaks(self) -> str:
+        """Returns a sentence that counts the neighbours that are not consecutive, and names one."""
         assert self._reading
         uneven = self._continues & ((self.steps < 1) | (self.steps != np.rint(self.steps)))
         if not (breaks := self._continues & (self.steps != 1)).any():
@@ -141,7 +144,11 @@ class Timeline:
         )
 
     def _has_many_gaps(self) -> bool:
-        """Gaps that no one has a row in are likelier to come from the coding, so fewer suffice."""
+        """Returns whether there are so many gaps that time may have been misread.
+
+        Gaps in which no one has a row are likelier to come from the coding, so fewer of them
+        suffice.
+        """
         assert self._reading
         pairs, steps = self._pairs, self._reading[1].steps
         gaps = pairs.count(steps != 1)
