@@ -382,6 +382,7 @@ class MultivariateNormal(Distribution):
 
     @with_standard_promotion
     def log_density(self, x: ArrayLike) -> Array:
+        """Returns the sum of log phi(z_k) - log L_kk, where z solves L z = x - mean."""
         factor, rest = self._factor(), as_floats(x) - self.mean
         total = jnp.zeros(())
         for k in range(len(rest)):

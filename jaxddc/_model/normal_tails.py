@@ -31,8 +31,7 @@ def _log_density(z: Array) -> Array:
 def conditioned(
     mean: Vector, cov: Matrix, x: Vector, known: Bool[Array | np.ndarray, " n"]
 ) -> tuple[Float[Array, ""], Vector, Matrix]:
-    """Returns the log density of the `known` entries of `x`, and the mean and covariance given
-    them.
+    """Returns the log density of the `known` entries, and the mean and covariance given them.
 
     The entries are conditioned on one at a time. For the entry k,
 

@@ -178,6 +178,8 @@ class Dates(Durations):
     universal: np.ndarray | None = None
 
     def inferred(self, pairs: Neighbours) -> Iterator[Spacing]:
+        """Yields counts in whole months, in working days, by the clock, and then by the calendar.
+        """
         month, elapsed, length = self._months
         # Months are exact between the same days of two months, or between their last days.
         if ((pairs.across(elapsed) == 0) | (pairs.across(length - elapsed) == 0)).all():
@@ -207,6 +209,7 @@ class Dates(Durations):
         return bool(((years >= 1) & (years % 1 == 0) & (pairs.across(elapsed) == 0)).all())
 
     def _in_seconds(self, pairs: Neighbours, step: TimeStep) -> Iterator[Spacing]:
+        """Yields the counts in a step of known length: by the clock, and then by the calendar."""
         if step.size % YEAR == 0 and self._are_anniversaries(pairs):
             yield Spacing(step, in_steps(pairs.across(self._months[0] * MONTH), step.size, EXACT))
             return
