@@ -1,12 +1,13 @@
-"""Exceptions for plain calls, and the status codes that stand in for them under transformations."""
+"""Exceptions, the status codes that stand in for them under transformations, and basic checks."""
 
 import difflib
 import enum
+import inspect
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import FrameType
 from typing import Any
 
@@ -183,3 +184,16 @@ def require_count(value: Any, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def accepts(function: Callable[..., object], count: int) -> bool:
+    """Returns whether a function takes so many arguments, as far as its signature tells."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._errors import ModelError, suggestion
+from jaxddc._errors import ModelError, accepts, suggestion
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.stray_indices import (
     Label,
@@ -30,7 +30,6 @@ from jaxddc._model.states import PERIOD, State, first_value
 from jaxddc._model.taste import Logit, Maximum, NestedLogit, NumberByState, nest_indices
 from jaxddc._model.types import Types, named_leaves, type_count
 from jaxddc._model.user_functions import (
-    accepts,
     call_unmarked,
     call_user,
     filled_where_marked,

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._errors import DataError, ModelError, suggestion
+from jaxddc._errors import DataError, ModelError, accepts, suggestion
 from jaxddc._jax.stray_indices import (
     Label,
     Marks,
@@ -94,19 +94,6 @@ _ARGUMENTS = {
     **dict.fromkeys(["available", "initial", "probabilities", "functions"], "(state)"),
     **dict.fromkeys(["scale", "dissimilarity"], "(theta) or (state, theta)"),
 }
-
-
-def accepts(function: Callable[..., object], count: int) -> bool:
-    """Returns whether a function takes so many arguments, as far as its signature tells."""
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return True
-    try:
-        signature.bind(*range(count))
-    except TypeError:
-        return False
-    return True
 
 
 def _parameters(function: Callable[..., Any]) -> str:

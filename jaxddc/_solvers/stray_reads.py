@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method, Scheme
 from jaxddc._approximation.nodes import next_states, shock_nodes
+from jaxddc._errors import accepts
 from jaxddc._jax.stray_indices import Label, describe_stray_index
 from jaxddc._jax.trees import with_jax_arrays
 from jaxddc._model import calls
@@ -23,7 +24,7 @@ from jaxddc._model.conditioning import covariates_in, parameters_in, situated
 from jaxddc._model.model import Model, domains, seen_with
 from jaxddc._model.shock_columns import shock_shapes
 from jaxddc._model.states import PERIOD, Discrete, State
-from jaxddc._model.user_functions import accepts, marks_of
+from jaxddc._model.user_functions import marks_of
 
 # The values of each control that are tried, from one bound to the other.
 _TRIALS = 9

@@ -137,7 +137,7 @@ def test_a_model_in_place_of_a_solution(call):
     "call",
     [
         lambda theta: ddc.solve(SMALL_BUS, theta),
-        lambda theta: ddc.solve_batch(SMALL_BUS, theta, {"rc": [1.0]}),
+        lambda theta: ddc.solve_batch(SMALL_BUS, theta),
         lambda theta: ddc.refine(SMALL_BUS, theta),
         lambda theta: ddc.estimate(SMALL_BUS, ddc.Panel(small_fleet()), theta),
         lambda theta: ddc.estimate_arrays(SMALL_BUS, _arrays(), theta),

@@ -178,8 +178,7 @@ class Dates(Durations):
     universal: np.ndarray | None = None
 
     def inferred(self, pairs: Neighbours) -> Iterator[Spacing]:
-        """Yields counts in whole months, in working days, by the clock, and then by the calendar.
-        """
+        """Yields counts in whole months, in working days, by the clock, and by the calendar."""
         month, elapsed, length = self._months
         # Months are exact between the same days of two months, or between their last days.
         if ((pairs.across(elapsed) == 0) | (pairs.across(length - elapsed) == 0)).all():

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._errors import ModelError
+from jaxddc._errors import ModelError, accepts
 from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
 from jaxddc._estimation.optimisation.objective import Objective
 from jaxddc._estimation.optimisation.parameters import like_start
 from jaxddc._estimation.optimisation.search import Task
 from jaxddc._jax.progress import Advance, progress_bar
-from jaxddc._model.user_functions import accepts
 
 
 class Iterate(NamedTuple):
