@@ -214,6 +214,7 @@ class Mixture(Distribution):
     def uniform_shape(self) -> tuple[int, ...]:
         return max((component.uniform_shape for component in self.components), key=math.prod)
 
+    @with_standard_promotion
     def from_uniform(self, u: Array) -> Array:
         # Where the first uniform falls within its component's share is uniform again.
         u, shares = u.ravel(), self.weights / self.weights.sum()
@@ -222,6 +223,7 @@ class Mixture(Distribution):
         u = u.at[0].set(jnp.clip(within, epsilon(), 1 - epsilon()))
         return jnp.stack([draw(component, u) for component in self.components])[index]
 
+    @with_standard_promotion
     def quadrature(self, n: int) -> Rule:
         rules = [(share, *piece.quadrature(n)) for share, piece in pieces(self)]
         return (
