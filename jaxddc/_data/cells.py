@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxddc._data import cells
 from jaxddc._data.blocks import CovariateBlocks, in_blocks
 from jaxddc._data.choices import MISSING
 from jaxddc._data.column_names import FOLLOWED, SUMMED, after
@@ -86,7 +85,7 @@ class Histories(Cells):
 
     records: Records
     distinct: Cells
-    kind: Int[Vector, "cells #choices"]
+    kind: Int[Vector, "rows #choices"]
 
     def padded(self, model: Model) -> "Histories":
         own = super().padded(model)
