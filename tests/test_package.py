@@ -120,9 +120,8 @@ def test_no_two_classes_share_a_name():
 def test_every_module_and_class_and_every_function_of_some_length_says_what_it_is_for():
     def is_explained(node):
         is_long = isinstance(node, ast.FunctionDef) and node.end_lineno - node.lineno > 12
-        return ast.get_docstring(node) or not (
-            is_long or isinstance(node, ast.Module | ast.ClassDef)
-        )
+        needs_one = is_long or isinstance(node, ast.Module | ast.ClassDef)
+        return not needs_one or ast.get_docstring(node)
 
     silent = [
         (name, getattr(node, "name", ""))
