@@ -37,7 +37,7 @@ def unchecked(request, monkeypatch):
     """The checks of accuracy compile programs of their own, which most tests can do without."""
     if not request.node.get_closest_marker("checked"):
         monkeypatch.setattr("jaxddc._api.solve._check", lambda _: None)
-        monkeypatch.setattr("jaxddc._estimation.pipeline.finer_shift", lambda *_: None)
+        monkeypatch.setattr("jaxddc._estimation.approximation.finer_shift", lambda *_: None)
 
 
 @pytest.fixture

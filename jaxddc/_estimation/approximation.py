@@ -1,8 +1,8 @@
-"""How far a finer method would move an estimate."""
+"""x"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,14 +16,15 @@ from jaxddc._approximation.methods import Scheme, as_method, describe
 from jaxddc._errors import TooLarge
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import Criterion
-from jaxddc._estimation.criteria.hidden.statement import Hidden
+from jaxddc._estimation.criteria.hidden.settings import Hidden
 from jaxddc._estimation.criteria.measurements.criterion import Measured
 from jaxddc._estimation.criteria.measurements.prospects import future_matters
-from jaxddc._estimation.inference.shifts import Shift
 from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Matrix
-from jaxddc._estimation.plan import Path, Plan
+from jaxddc._estimation.search_plan.attempts import Best
+from jaxddc._estimation.search_plan.plan import Path, Plan
+from jaxddc._estimation.uncertainty import Uncertainty
 from jaxddc._model.analysis import is_rough
 from jaxddc._model.conditioning import situated
 from jaxddc._model.model import Model, continuous_states, discrete_count, is_approximated
@@ -31,6 +32,11 @@ from jaxddc._model.model import Model, continuous_states, discrete_count, is_app
 T = TypeVar("T")
 
 _ROWS_FOR_EACH_POINT = 300
+
+
+class MethodShift(NamedTuple):
+    coordinates: Vector
+    method: str
 
 
 def _all_of(kind: type[T], tree: PyTree) -> list[T]:
@@ -63,7 +69,7 @@ def _is_exact_unsolved(criterion: Criterion, agents: Agents, theta: PyTree) -> b
     return bool(_all_of(Measured, criterion)) and not future_matters(agents.model, theta)
 
 
-def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) -> Shift | None:
+def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) -> MethodShift | None:
     """One Newton step from the estimate, on the same data. None if there is nothing to compare."""
     (stage, end, _), z = path.legs[-1], path.coordinates
     parts = [
@@ -74,7 +80,7 @@ def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) ->
     (agents, theta), moving = parts[0], list(plan.objective(stage, z).moving)
     model, scheme, bounds = agents.model, agents.scheme, continuous_states(agents.model)
     if not is_approximated(model) or _is_exact_unsolved(stage.criterion, agents, theta):
-        return Shift(np.zeros(len(z)), "")
+        return MethodShift(np.zeros(len(z)), "")
 
     def gradient(criterion: Criterion, scheme: Scheme) -> Vector:
         # Hotz and Miller's agents hold a policy for their own design, so both sides solve in full.
@@ -101,4 +107,14 @@ def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) ->
         return None
     usual = end.point.gradient if type(agents) is Agents else gradient(stage.criterion, scheme)
     method = describe(as_method(model, finer), as_code=True)
-    return Shift(bread[:, moving] @ (change - usual), ", ".join([method, *settings]))
+    return MethodShift(bread[:, moving] @ (change - usual), ", ".join([method, *settings]))
+
+
+def check_approximation(
+    best: Best, search: WatchedSearch, uncertainty: Uncertainty, check: bool
+) -> MethodShift | None:
+    for part, theta in best.path.legs[-1].stage.criterion.parts(best.theta):
+        part.review(theta, failed=False)
+    if not (check and best.path.converged):
+        return None
+    return finer_shift(best.plan, search, best.path, uncertainty.last_bread)

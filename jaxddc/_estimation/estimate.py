@@ -1,108 +1,46 @@
-"""Maximum likelihood: by nested fixed points or pseudo-likelihood, in one step or two."""
+"""x"""
 
-import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
-from typing import Literal, get_args
 
-import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxddc._approximation.methods import Method, Smoothing
-from jaxddc._data.cells import Sample
 from jaxddc._data.panel import Panel
 from jaxddc._data.table import Selection
-from jaxddc._errors import ModelError, require_count, require_option
-from jaxddc._estimation import npl, pipeline, two_steps
-from jaxddc._estimation.attempts import Best, best_path
+from jaxddc._estimation.approximation import check_approximation
 from jaxddc._estimation.criteria.choices import Observation
-from jaxddc._estimation.criteria.failures import explain_start
-from jaxddc._estimation.criteria.hidden.statement import FirstLaws
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.criteria.pseudo import HotzMiller, Probabilities
-from jaxddc._estimation.criteria.types import Mixture, posterior, with_shares
-from jaxddc._estimation.grids import suited
-from jaxddc._estimation.inference import covariance as covariances
+from jaxddc._estimation.criteria.hidden.settings import FirstLaws
+from jaxddc._estimation.criteria.likelihood import Transitions
+from jaxddc._estimation.criteria.pseudo import Probabilities
+from jaxddc._estimation.criteria.specification import RowDraws
 from jaxddc._estimation.inference.fit import Fit
-from jaxddc._estimation.optimisation.coordinates import Vector
-from jaxddc._estimation.optimisation.host_loop import WatchedSearch
+from jaxddc._estimation.maximise import maximise_likelihood
+from jaxddc._estimation.optimisation.host_loop import watched_search
 from jaxddc._estimation.optimisation.optax_steps import Optimizer
 from jaxddc._estimation.optimisation.parameters import (
     Constraint,
-    Names,
-    all_starts,
-    lay_out,
-    listed,
-    matching,
+    ParameterNames,
 )
-from jaxddc._estimation.optimisation.watch import Callback, watching
-from jaxddc._estimation.optimisation.whitening import Mask
-from jaxddc._estimation.plan import Plan, Revise, Stage, as_found
-from jaxddc._estimation.request import Draws, Request
-from jaxddc._jax.memory import require_memory
+from jaxddc._estimation.optimisation.watch import Callback
+from jaxddc._estimation.options import (
+    CovarianceName,
+    EstimatorName,
+    check_covariance,
+    check_estimator,
+    check_likelihood,
+    check_plain_call,
+)
+from jaxddc._estimation.parameters import lay_out_parameters
+from jaxddc._estimation.reading import read_panel
+from jaxddc._estimation.report import labelled, report
+from jaxddc._estimation.statement import state_likelihood
+from jaxddc._estimation.uncertainty import covariance_for, find_covariance
 from jaxddc._jax.precision import in_float64
 from jaxddc._jax.promotion import with_standard_promotion
-from jaxddc._jax.trees import as_parameters
 from jaxddc._jax.versions import current
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._numerics.fixed_point.solvers import Solver
-
-Kind = Literal["bhhh", "hessian", "sandwich", "clustered", "bootstrap"]
-
-_ESTIMATORS = {
-    "nfxp": "nested fixed point",
-    "npl": "nested pseudo-likelihood",
-    "hotz-miller": "Hotz-Miller",
-}
-
-
-def _covariance(
-    kind: Kind, sample: Sample, cluster: Selection, replications: int, key: PRNGKeyArray | None
-) -> covariances.Covariance:
-    if kind == "bootstrap":
-        count = require_count(replications, "replications", 2)
-        require_memory(32 * count, f"A bootstrap of {count:,} replications", "Use fewer")
-        return covariances.Bootstrap(sample.clusters(cluster), sample.counts, count, key)
-    if kind == "clustered":
-        clusters = sample.clusters(cluster)
-        return covariances.Clustered(functools.partial(sample.sum_by_cluster, clusters))
-    if kind == "sandwich":
-        return covariances.Sandwich(sample.counts(sample.rows.weights))
-    return covariances.InverseHessian() if kind == "hessian" else covariances.OuterProduct()
-
-
-def _revision(estimator: str, given: bool, sampled: bool) -> Revise:
-    if estimator == "hotz-miller":
-        check = npl.only_checked if given else npl.while_it_matters
-        return functools.partial(check, sampled=sampled)
-    return npl.until_settled if estimator == "npl" else as_found
-
-
-def _maximum(
-    likelihood: Likelihood,
-    sample: Sample,
-    plan: Plan,
-    search: WatchedSearch,
-    starts: Sequence[Vector],
-    early: Mask,
-) -> tuple[Likelihood, Best, tuple[str, ...]]:
-    """With the likelihood that was maximised, and any remarks on a first step.
-
-    The filter's grid is held during a search. If it is too coarse for the estimates, the search
-    goes on from them with a finer one.
-    """
-    cells, theta = sample.cells, plan.theta
-    finer = suited(likelihood, cells, theta, final=False)
-    while True:
-        likelihood, whole = finer, finer.whole(cells, theta)
-        own, remarks = plan._replace(stages=[Stage(whole)]), tuple[str, ...]()
-        if early.any():
-            own, remarks = two_steps.split(own, search, likelihood, cells, early, starts[0])
-        best = best_path(own, search, starts, functools.partial(explain_start, whole, sample))
-        if (finer := suited(likelihood, cells, as_parameters(best.theta))) is likelihood:
-            return likelihood, best, remarks
-        starts = [best.plain, *starts[1:]]
 
 
 @with_standard_promotion
@@ -111,16 +49,16 @@ def estimate(
     model: Model,
     panel: Panel,
     start: PyTree,
-    fixed: Names = (),
+    fixed: ParameterNames = (),
     method: Method | None = None,
-    covariance: Kind = "bhhh",
+    covariance: CovarianceName = "bhhh",
     *,
     constraints: Mapping[str, Constraint] | None = None,
     transitions: Transitions = False,
-    first_step: Names = (),
+    first_step: ParameterNames = (),
     observation: Observation | None = None,
     types: Types | None = None,
-    estimator: Literal["nfxp", "npl", "hotz-miller"] = "nfxp",
+    estimator: EstimatorName = "nfxp",
     probabilities: Probabilities | None = None,
     starts: Sequence[PyTree] = (),
     optimizer: Optimizer | None = None,
@@ -134,9 +72,9 @@ def estimate(
     check: bool = True,
     hidden: FirstLaws | None = None,
     grid: int | None = None,
-    draws: Draws = None,
+    draws: RowDraws = None,
     smoothing: Smoothing | None = None,
-    observed: Names | None = None,
+    observed: ParameterNames | None = None,
 ) -> Fit:
     """Estimates a model by maximum likelihood.
 
@@ -190,41 +128,29 @@ def estimate(
     Raises:
         Interrupted: On Ctrl-C, with the best point so far.
     """
-    pipeline.check_plain_call(start)
-    require_option(covariance, "covariance", get_args(Kind))
-    require_option(estimator, "estimator", _ESTIMATORS)
-    if cluster is not None and covariance not in ("clustered", "bootstrap"):
-        raise ModelError("`cluster` needs covariance='clustered' or 'bootstrap'.")
-    if probabilities is not None and estimator == "nfxp":
-        raise ModelError("`probabilities` needs estimator='hotz-miller' or 'npl'.")
-    first_step = listed(first_step, "first_step")
-    layout, theta = lay_out(start, fixed, with_shares(constraints, types), first_step)
-    early = matching(layout.coordinate_labels, first_step, "first_step")
-    transitions = transitions or bool(early.any())
-    options = transitions, observation, types, hidden, grid, draws, smoothing, observed
-    request = current(Request.checked(model, method, solver, *options))
-    rows = request.rows(panel)
-    likelihood, sample = request.of_rows(rows, theta)
-    sample = sample.padded()
-    cells = sample.cells
-    if estimator != "nfxp":
-        agents = HotzMiller.beginning(likelihood.agents, cells, theta, current(probabilities))
-        likelihood = dataclasses.replace(likelihood, agents=agents)
-
-    points = all_starts(layout, theta, starts)
-    kind = _covariance(covariance, sample, cluster, replications, key)
-    revise = _revision(estimator, probabilities is not None, kind.sampled)
-    plan = Plan([], layout, theta, cells.counts, cells.unit, revise)
-    name = _ESTIMATORS[estimator] + (", two-step" if early.any() else "")
-    description = pipeline.describe(name, rows, likelihood.moves_used(rows), kind.sampled)
-    with watching(start, callback, progress) as watch:
-        search = WatchedSearch(optimizer, max_steps, watch)
-        likelihood, best, remarks = _maximum(likelihood, sample, plan, search, points, early)
-        description = description._replace(remarks=description.remarks + remarks)
-        fit = pipeline.conclude(best, search, kind, description, check)
-    whole = likelihood.whole(cells, theta)
-    if not isinstance(whole, Mixture):
-        return fit
-    column, ids = rows.individuals()
-    probable = np.asarray(posterior(whole, as_parameters(fit.theta)))[: len(ids)]
-    return dataclasses.replace(fit, _posterior=(column, ids, probable))
+    # 1. Check the options.
+    check_plain_call(start)
+    errors = check_covariance(covariance, cluster, replications, key)
+    approach = check_estimator(estimator, probabilities, first_step)
+    transitions = transitions or bool(approach.first_step)
+    asked = transitions, observation, types, hidden, grid, draws, smoothing, observed
+    options = current(check_likelihood(model, method, solver, *asked))
+    # 2. Lay out the parameters.
+    parameters = lay_out_parameters(start, fixed, constraints, types, starts, approach.first_step)
+    # 3. Read the panel.
+    data = read_panel(panel, options, parameters.theta, errors)
+    # 4. State the criterion, and the kind of covariance.
+    kind = covariance_for(errors, data)
+    problem = state_likelihood(data, parameters.theta, approach, kind.sampled)
+    with watched_search(start, optimizer, max_steps, callback, progress) as search:
+        # 5. Maximise.
+        best, type_probabilities = maximise_likelihood(problem, parameters, search)
+        # 6. Find the covariance.
+        uncertainty = find_covariance(best, search, kind)
+        # 7. Check the approximation.
+        shift = check_approximation(best, search, uncertainty, check)
+    # 8. Report.
+    posterior = labelled(data.individuals, type_probabilities)
+    return report(
+        approach.title, parameters, data.census, best, uncertainty, shift, posterior=posterior
+    )

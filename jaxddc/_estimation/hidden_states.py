@@ -14,14 +14,16 @@ from jaxddc._data.rows import Rows
 from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_failure
+from jaxddc._estimation.criteria.filter_grid import total_at, with_accurate_filter
 from jaxddc._estimation.criteria.hidden.filter import Filter
 from jaxddc._estimation.criteria.hidden.lattice import Lattice
-from jaxddc._estimation.criteria.hidden.statement import FirstLaws
+from jaxddc._estimation.criteria.hidden.settings import FirstLaws
 from jaxddc._estimation.criteria.likelihood import Transitions
-from jaxddc._estimation.criteria.types import Mixture, shares_at
-from jaxddc._estimation.grids import suited, total_at
-from jaxddc._estimation.optimisation.parameters import Names
-from jaxddc._estimation.request import Draws, Request
+from jaxddc._estimation.criteria.specification import RowDraws
+from jaxddc._estimation.criteria.types import TypeMixture, shares_at
+from jaxddc._estimation.optimisation.parameters import ParameterNames
+from jaxddc._estimation.options import check_likelihood
+from jaxddc._estimation.reading import check_rows, tabulate_rows
 from jaxddc._jax.precision import in_float64
 from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import as_parameters, compiled, is_traced
@@ -75,7 +77,7 @@ def _laws(criterion: Filter, theta: PyTree) -> tuple[Array, Array, Array, Array]
     return filtered, smoothed, of_row, of_move
 
 
-def _over_types(mixture: Mixture, rows: Rows, theta: PyTree) -> list[np.ndarray]:
+def _over_types(mixture: TypeMixture, rows: Rows, theta: PyTree) -> list[np.ndarray]:
     """Each type's laws are weighted by its probability, given the same rows. Then a check."""
     from scipy.special import softmax
 
@@ -120,9 +122,9 @@ def hidden_states(
     observation: Observation | None = None,
     types: Types | None = None,
     grid: int | None = None,
-    draws: Draws = None,
+    draws: RowDraws = None,
     smoothing: Smoothing | None = None,
-    observed: Names | None = None,
+    observed: ParameterNames | None = None,
 ) -> HiddenStates:
     """Each row's filtered and smoothed law of the hidden states, at the parameters `theta`.
 
@@ -131,17 +133,17 @@ def hidden_states(
     """
     import pandas as pd
 
-    options = transitions, observation, types, hidden, grid, draws, smoothing, observed
-    request = current(Request.checked(model, method, solver, *options))
-    if not request.hidden.names or is_traced(theta):
+    asked = transitions, observation, types, hidden, grid, draws, smoothing, observed
+    options = current(check_likelihood(model, method, solver, *asked))
+    if not options.hidden.names or is_traced(theta):
         raise ModelError("hidden_states needs at least one hidden state, and plain parameters.")
-    rows, theta = request.rows(panel), as_parameters(theta)
-    likelihood, sample = request.of_rows(rows, theta)
-    likelihood = suited(likelihood, sample.cells, theta)
+    rows, theta = check_rows(panel, options), as_parameters(theta)
+    likelihood, sample = tabulate_rows(rows, options, theta)
+    likelihood = with_accurate_filter(likelihood, sample.cells, theta)
     whole = likelihood.whole(sample.cells, theta)
     if not np.isfinite(total_at(likelihood, sample.cells, theta)):
         raise explain_failure(whole, sample, theta)
-    if isinstance(whole, Mixture):
+    if isinstance(whole, TypeMixture):
         laws = _over_types(whole, rows, theta)
     else:
         assert isinstance(whole, Filter)

@@ -11,12 +11,13 @@ from jaxddc._data.cells import Sample
 from jaxddc._data.panel import Panel
 from jaxddc._estimation.criteria.choices import Observation
 from jaxddc._estimation.criteria.failures import explain_failure
-from jaxddc._estimation.criteria.hidden.statement import FirstLaws, Hidden
-from jaxddc._estimation.criteria.hidden.strain import MOST_SLACK
-from jaxddc._estimation.criteria.likelihood import Likelihood, Transitions
-from jaxddc._estimation.grids import suited, total_at, with_filter
-from jaxddc._estimation.optimisation.parameters import Names
-from jaxddc._estimation.request import Draws, Request
+from jaxddc._estimation.criteria.filter_grid import total_at, with_accurate_filter, with_filter
+from jaxddc._estimation.criteria.hidden.settings import MOST_SLACK, FirstLaws, Hidden
+from jaxddc._estimation.criteria.likelihood import PanelLikelihood, Transitions
+from jaxddc._estimation.criteria.specification import LikelihoodOptions, RowDraws
+from jaxddc._estimation.optimisation.parameters import ParameterNames
+from jaxddc._estimation.options import check_likelihood
+from jaxddc._estimation.reading import check_rows, tabulate_rows
 from jaxddc._jax.precision import in_float64
 from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import as_parameters, float_dtype, is_traced, with_leaves
@@ -39,28 +40,32 @@ class _LogLikelihood:
     not slow all the rest.
     """
 
-    def __init__(self, request: Request, panel: Panel) -> None:
-        self.request, self.panel = request, panel
-        self.versions = versions_in(now := current(request))
+    def __init__(self, options: LikelihoodOptions, panel: Panel) -> None:
+        self.options, self.panel = options, panel
+        self.versions = versions_in(now := current(options))
         with jax.enable_x64(True):
-            self.rows = {float_dtype(): now.rows(panel)}
-        self.prepared: dict[np.dtype, tuple[Likelihood, Sample]] = {}
+            self.rows = {float_dtype(): check_rows(panel, now)}
+        self.prepared: dict[np.dtype, tuple[PanelLikelihood, Sample]] = {}
         self.settings: Hidden | None = None
 
-    def _prepare(self, theta: PyTree) -> tuple[Likelihood, Sample]:
+    def _prepare(self, theta: PyTree) -> tuple[PanelLikelihood, Sample]:
         """Once for each precision, and again when the user's functions have changed."""
-        request, precision = current(self.request), float_dtype()
-        if (versions := versions_in(request)) != self.versions:
+        options, precision = current(self.options), float_dtype()
+        if (versions := versions_in(options)) != self.versions:
             self.versions, self.rows, self.prepared, self.settings = versions, {}, {}, None
         if precision not in self.prepared:
             if precision not in self.rows:
-                self.rows[precision] = request.rows(self.panel)
-            self.prepared[precision] = request.of_rows(self.rows[precision], theta)
+                self.rows[precision] = check_rows(self.panel, options)
+            self.prepared[precision] = tabulate_rows(self.rows[precision], options, theta)
         return self.prepared[precision]
 
-    def _suited(self, likelihood: Likelihood, sample: Sample, numbers: PyTree) -> Likelihood:
+    def _suited(
+        self, likelihood: PanelLikelihood, sample: Sample, numbers: PyTree
+    ) -> PanelLikelihood:
         with jax.core.eval_context():
-            found = suited(likelihood, sample.cells, numbers, verify=self.settings is None)
+            found = with_accurate_filter(
+                likelihood, sample.cells, numbers, verify=self.settings is None
+            )
         self.settings = self.settings or found.hidden
         return found
 
@@ -70,7 +75,7 @@ class _LogLikelihood:
         likelihood = with_filter(likelihood, self.settings or likelihood.hidden)
         numbers = _numbers_in(theta) if likelihood.hidden.can_be_strained else None
 
-        def total(own: Likelihood) -> Array:
+        def total(own: PanelLikelihood) -> Array:
             slack = MOST_SLACK if numbers is None else 1.0
             return total_at(with_filter(own, own.hidden, slack), sample.cells, theta)
 
@@ -98,9 +103,9 @@ def log_likelihood(
     types: Types | None = None,
     hidden: FirstLaws | None = None,
     grid: int | None = None,
-    draws: Draws = None,
+    draws: RowDraws = None,
     smoothing: Smoothing | None = None,
-    observed: Names | None = None,
+    observed: ParameterNames | None = None,
 ) -> Callable[[PyTree], Float[Array, ""]]:
     """The log likelihood as a pure function of theta, for any optimiser or sampler.
 
@@ -110,8 +115,8 @@ def log_likelihood(
     The grid of a continuous hidden state follows the noise. Under `jit` it cannot: it is that of
     the first plain call, if there was one, and where it is too coarse the result is NaN.
     """
-    options = transitions, observation, types, hidden, grid, draws, smoothing, observed
-    evaluate = _LogLikelihood(Request.checked(model, method, solver, *options), panel)
+    asked = transitions, observation, types, hidden, grid, draws, smoothing, observed
+    evaluate = _LogLikelihood(check_likelihood(model, method, solver, *asked), panel)
 
     @with_standard_promotion
     @in_float64

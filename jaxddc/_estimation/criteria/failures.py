@@ -11,7 +11,7 @@ from jaxddc._data.cells import Sample
 from jaxddc._data.rows import Rows
 from jaxddc._errors import DataError, ModelError, SolveError
 from jaxddc._estimation.criteria.base import Criterion, terms_at
-from jaxddc._estimation.criteria.types import Mixture, shares_at
+from jaxddc._estimation.criteria.types import TypeMixture, shares_at
 from jaxddc._model.user_functions import stray_read_in
 from jaxddc._solvers.stray_reads import stray_read_at_row
 
@@ -74,7 +74,7 @@ def _of_stray_read(theta: PyTree, rows: Rows, row: int) -> ModelError | None:
 
 def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exception:
     """Why the likelihood is not finite at `theta`. A fault of the model is raised at once."""
-    if isinstance(criterion, Mixture):
+    if isinstance(criterion, TypeMixture):
         invalid = np.isnan(np.sum(shares_at(criterion, theta), axis=0))
         if callable(criterion.types.shares) and invalid.any():
             wrong = invalid[sample.rows.individual] & np.isin(
@@ -92,7 +92,7 @@ def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exce
         part.review(own, failed=True)
     terms = np.stack([_by_row(part, own, sample) for part, own in parts])
     failed = ~np.isfinite(terms)
-    if isinstance(criterion, Mixture):
+    if isinstance(criterion, TypeMixture):
         failed &= _for_every_type(terms.reshape(criterion.type_count, -1, len(sample.rows)), sample)
     for (part, own), wrong in zip(parts, failed, strict=True):
         if wrong.any():

@@ -1,5 +1,7 @@
 """From the options of a likelihood to the data that it needs and the criteria that make it up."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,26 +10,23 @@ from jaxtyping import Array, PyTree
 from jaxddc._api.solve import solve
 from jaxddc._approximation.methods import Smoothing
 from jaxddc._bellman.problem import design_count
-from jaxddc._data.cells import Cells, Histories, Needs, Sample, tabulate
-from jaxddc._data.choices import MISSING
+from jaxddc._data.cells import Cells, Histories, Needs
 from jaxddc._data.column_names import is_of_next_row
-from jaxddc._data.rows import Kinds, Rows, columns_read
+from jaxddc._data.rows import Kinds, columns_read
 from jaxddc._data.shocks import Observed
 from jaxddc._errors import DataError, ModelError
 from jaxddc._estimation.criteria.agents import Agents
-from jaxddc._estimation.criteria.base import Criterion, OfCells
+from jaxddc._estimation.criteria.base import Criterion, OfCells, added
 from jaxddc._estimation.criteria.choices import Choices, Observation, OwnChoices
 from jaxddc._estimation.criteria.counting import Counting
 from jaxddc._estimation.criteria.covariates import by_covariates
 from jaxddc._estimation.criteria.hidden.filter import AtHidden, Filter
-from jaxddc._estimation.criteria.hidden.gaps import Bridges
-from jaxddc._estimation.criteria.hidden.statement import Hidden
-from jaxddc._estimation.criteria.joint import added
+from jaxddc._estimation.criteria.hidden.gaps import GapTransitions
+from jaxddc._estimation.criteria.hidden.settings import Hidden
+from jaxddc._estimation.criteria.laws import ObservedMoves, OfMove, OwnMoves, SeenShocks
 from jaxddc._estimation.criteria.measurements.criterion import Measured
-from jaxddc._estimation.criteria.moves import Moves, OfMove, OwnMoves
-from jaxddc._estimation.criteria.shocks import SeenShocks
 from jaxddc._estimation.criteria.ties import TYPE, Ties
-from jaxddc._estimation.criteria.types import Mixture
+from jaxddc._estimation.criteria.types import TypeMixture
 from jaxddc._jax.caches import WeakCache
 from jaxddc._jax.trees import Packed, Record
 from jaxddc._model import calls
@@ -42,7 +41,7 @@ _COLUMNS_READ: WeakCache[set[str]] = WeakCache()
 _MOST_TOGETHER = 2**25
 
 
-class Likelihood(Record):
+class PanelLikelihood(Record):
     """What the user asked for, and what the form of the model and the data add to that.
 
     `by_row` gives each row its own integral, and `lacks_choices` says that some are missing.
@@ -73,23 +72,11 @@ class Likelihood(Record):
     def sums_gaps(self) -> bool:
         return self.latent and self.ties.gaps_matter(self.agents.model)
 
-    def _moved(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The states of a `Moves`. The user's own function of the moves takes its place."""
+    def moved_states(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The states of a `ObservedMoves`. The user's own function of the moves takes its place."""
         if callable(self.transitions):
             return (), ()
         return self.counting.moves, self.counting.if_summed if self.lacks_choices else ()
-
-    def moves_used(self, rows: Rows) -> int:
-        """The user's own function of the moves is applied to every row."""
-        counted, (moves, if_summed) = rows.weights > 0, self._moved()
-        if callable(self.transitions):
-            return int(counted.sum())
-        typed = self.types is not None
-        if self.all_moves or self.counting.steered or (typed and moves):
-            return int((counted & rows.has_next).sum())
-        if typed and if_summed:
-            return int((counted & rows.has_next & (rows.choices == MISSING)).sum())
-        return 0
 
     def needs(self, columns: set[str]) -> Needs:
         model, counting = self.agents.model, self.counting
@@ -100,7 +87,7 @@ class Likelihood(Record):
             columns=frozenset([*columns, *model.measurements, *controls]),
             shocks=self.observed,
             staying=tuple(tie.names[0] for tie in self.ties.hidden if tie.stays),
-            moves=self.all_moves or any(self._moved()) or bool(counting.steered),
+            moves=self.all_moves or any(self.moved_states()) or bool(counting.steered),
             by_individual=self.types is not None,
             apart=self.agents.scheme.rows is not None,
             sums_gaps=self.sums_gaps,
@@ -108,20 +95,20 @@ class Likelihood(Record):
             skips_choices=skips,
         )
 
-    def tabulate(self, rows: Rows, theta: PyTree) -> Sample:
+    def needs_of_table(self, column_kinds: Callable[[], Kinds], theta: PyTree) -> Needs:
         """`theta` is needed only to ask the user's own functions which columns they read."""
         wanted: set[str] = set()
         shares = self.types and self.types.shares
         if self.hidden.names or any(map(callable, (self.transitions, self.observation, shares))):
             packed = Packed.of((self, theta))
             shapes = packed.shapes()
-            (owners, settings), kinds = packed.cache_key(), rows.kinds()
+            (owners, settings), kinds = packed.cache_key(), column_kinds()
             wanted = _COLUMNS_READ.get(
                 owners,
                 (settings, shapes, kinds),
                 lambda: _columns_of_users_terms(packed.static, shapes, kinds),
             )
-        return tabulate(rows, self.needs(wanted))
+        return self.needs(wanted)
 
     def _of_choices(self, cells: Cells) -> OfCells:
         columns, observed = self.observed.assembled(cells.columns), self.observed
@@ -143,8 +130,8 @@ class Likelihood(Record):
         """Those that are counted, or that tell the filter of the hidden states."""
         if callable(self.transitions):
             return [OwnMoves(self.observed.assembled(cells.columns), self.transitions)]
-        moves = [Moves(cells.columns, self.agents.model, *self._moved())]
-        return moves * any(self._moved()) + self._of_shocks(cells, self.counting.other_shocks)
+        moves = [ObservedMoves(cells.columns, self.agents.model, *self.moved_states())]
+        return moves * any(self.moved_states()) + self._of_shocks(cells, self.counting.other_shocks)
 
     def _filter(self, cells: Histories, with_moves: bool) -> Filter:
         agents, hidden, shared, gaps = self.agents, self.hidden, cells.distinct, cells.records.gaps
@@ -156,11 +143,11 @@ class Likelihood(Record):
             ),
         )
         moves = [AtHidden.of(x, hidden) for x in self._of_moves(shared) if with_moves]
-        bridges = None
+        gap_moves = None
         if gaps is not None:
-            paths = Bridges(gaps.columns, agents, hidden, self.ties, len(gaps.steps) + 1)
-            bridges = by_covariates(agents, paths, gaps.blocks)
-        parts = choices, added(*moves) if moves else None, bridges
+            paths = GapTransitions(gaps.columns, agents, hidden, self.ties, len(gaps.steps) + 1)
+            gap_moves = by_covariates(agents, paths, gaps.blocks)
+        parts = choices, added(*moves) if moves else None, gap_moves
         # The filter may learn from a move without counting it, but a mixture of types may not.
         # Nor may a row's integral, which holds any move that reads a control.
         whole = self.types is not None or bool(self.counting.steered)
@@ -212,7 +199,7 @@ class Likelihood(Record):
                 for n, x in cells.columns.items()
             }
         numbers = count * design_count(model, self.agents.scheme) * (model.horizon or 1)
-        return Mixture(
+        return TypeMixture(
             criterion, self.types, cells.members, firsts, count, numbers <= _MOST_TOGETHER
         )
 

@@ -26,14 +26,14 @@ from jaxddc._numerics.linalg import matmul
 from jaxddc._solvers.stationary import solve_stationary
 from jaxddc._solvers.tables import Outcome
 
-Policy = Float[Array | np.ndarray, "choices points"]
+PolicyTable = Float[Array | np.ndarray, "choices points"]
 Probabilities = Callable[[State], ArrayLike]
 
 
 class HotzMiller(Agents):
     """They choose best today, and follow `policy` from tomorrow on."""
 
-    policy: Policy
+    policy: PolicyTable
 
     def unknowns(self) -> tuple[int, ...]:
         return (design_count(self.model, self.scheme),)
@@ -78,7 +78,7 @@ class HotzMiller(Agents):
 
 
 @compiled
-def _best_response(agents: HotzMiller, theta: PyTree) -> Policy:
+def _best_response(agents: HotzMiller, theta: PyTree) -> PolicyTable:
     evaluator = agents.behaviour(theta, None)[0]
     return evaluator.query("choice_probabilities", evaluator.problem.points(None))[0].T
 
@@ -114,7 +114,7 @@ def _local_counts(agents: Agents, cells: Cells, points: State) -> Float[Array, "
 @compiled
 def _first_policy(
     agents: Agents, cells: Cells, theta: PyTree, given: Probabilities | None
-) -> Policy:
+) -> PolicyTable:
     """The user's probabilities, or local frequencies with one observation's worth of the pooled."""
     model = agents.model
     points = build_space(model, agents.scheme).payoff_grid().flat()

@@ -1,8 +1,8 @@
 """Unobserved types: a finite mixture of another criterion."""
 
 import types
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxddc._api.population import of_parameters
 from jaxddc._data.cells import Members
-from jaxddc._errors import require_kind
 from jaxddc._estimation.criteria.base import Criterion, Terms
 from jaxddc._jax.trees import compiled
 from jaxddc._model.composite import safe_log
@@ -20,23 +19,10 @@ from jaxddc._model.states import State
 from jaxddc._model.types import Types
 from jaxddc._numerics.fixed_point.solvers import Guess
 
-T = TypeVar("T")
-
 # A log likelihood ratio whose square is finite in single precision too.
 _LARGEST_GAIN = 30.0
 # The most entries that a root of the information has for each type.
 _MOST_OUTCOMES = 2**14
-
-
-def with_shares(
-    constraints: Mapping[str, T] | None, types: Types | None
-) -> Mapping[str, T | str] | None:
-    """The constraints, with the shares in a simplex unless the user says otherwise."""
-    if types is None or not isinstance(constraints, Mapping | None):
-        return constraints
-    require_kind(types, Types, "types")
-    own = {} if callable(types.shares) else {types.shares: "simplex"}
-    return {**own, **(constraints or {})}
 
 
 def _root(counts: Float[Array, "types terms"], logs: Float[Array, "types terms"]) -> Array:
@@ -52,7 +38,7 @@ def _root(counts: Float[Array, "types terms"], logs: Float[Array, "types terms"]
     return padded.reshape(len(roots), -1, _MOST_OUTCOMES).sum(axis=1).ravel()
 
 
-class ByType(NamedTuple):
+class TypeLikelihoods(NamedTuple):
     """The shares, and each type's log likelihood for each individual and for each cell."""
 
     shares: Float[Array, "types #individuals"]
@@ -61,7 +47,7 @@ class ByType(NamedTuple):
     unknowns: Array | None
 
 
-class Mixture(Criterion):
+class TypeMixture(Criterion):
     """Its terms are the individuals' log likelihoods, over all types."""
 
     inner: Criterion
@@ -82,7 +68,7 @@ class Mixture(Criterion):
             return population.shares({})[:, None]
         return population.shares_of(dict(self.firsts)).T
 
-    def by_type(self, theta: PyTree, guess: Guess | None) -> ByType:
+    def by_type(self, theta: PyTree, guess: Guess | None) -> TypeLikelihoods:
 
         def of_one(own: PyTree, start: Array | None) -> tuple[Array, Array | None]:
             return self.inner.terms(own, guess and guess._replace(x=start))[:2]
@@ -93,7 +79,7 @@ class Mixture(Criterion):
         sums = jnp.zeros((self.type_count, len(self.members.first)))
         sums = sums.at[:, self.members.individual].add(terms[:, self.members.cell])
         shares = self.shares(theta)
-        return ByType(shares, jnp.where(jnp.isnan(shares), jnp.nan, sums), terms, unknowns)
+        return TypeLikelihoods(shares, jnp.where(jnp.isnan(shares), jnp.nan, sums), terms, unknowns)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
         shares, logs, _, unknowns = found = self.by_type(theta, guess)
@@ -117,7 +103,7 @@ class Mixture(Criterion):
         return Terms(values, unknowns, complete=complete)
 
     def _complete_root(
-        self, found: ByType, counts: Array, counted: Float[Array, "types individuals"]
+        self, found: TypeLikelihoods, counts: Array, counted: Float[Array, "types individuals"]
     ) -> Array:
         """A root of the information that seeing the types would give, by which EM steps.
 
@@ -150,17 +136,17 @@ class Mixture(Criterion):
             yield from self.inner.parts(own)
 
 
-shares_at = compiled(Mixture.shares)
+shares_at = compiled(TypeMixture.shares)
 
 
 @compiled
 def shares_and_logs(
-    mixture: Mixture, theta: PyTree
+    mixture: TypeMixture, theta: PyTree
 ) -> tuple[Float[Array, "types #individuals"], Float[Array, "types individuals"]]:
     return mixture.by_type(theta, None)[:2]
 
 
-def posterior(mixture: Mixture, theta: PyTree) -> Float[np.ndarray, "individuals types"]:
+def posterior(mixture: TypeMixture, theta: PyTree) -> Float[np.ndarray, "individuals types"]:
     shares, logs = jax.device_get(shares_and_logs(mixture, theta))
     with np.errstate(all="ignore"):
         joint = np.log(shares) + logs

@@ -4,8 +4,15 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from jaxddc._errors import ModelError
 from jaxddc._estimation.inference.fit import Fit
-from jaxddc._estimation.inference.lines import Row, missing_error, shown_estimate
-from jaxddc._estimation.inference.tables import Format, Number, Table, write
+from jaxddc._estimation.inference.tables import (
+    EstimateRow,
+    Format,
+    NumericCell,
+    PrintedTable,
+    missing_error,
+    shown_estimate,
+    write,
+)
 
 
 def _merged(lists: Iterable[Iterable[str]]) -> list[str]:
@@ -21,10 +28,12 @@ def _merged(lists: Iterable[Iterable[str]]) -> list[str]:
     return merged
 
 
-def _pair(row: Row | None) -> tuple[str, str]:
+def _pair(row: EstimateRow | None) -> tuple[str, str]:
     if row is None:
         return "", ""
-    return shown_estimate(row), Number(f"({missing_error(row) or f'{row.standard_error:.6g}'})")
+    return shown_estimate(row), NumericCell(
+        f"({missing_error(row) or f'{row.standard_error:.6g}'})"
+    )
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit], format: Format = "text") -> str:
@@ -51,4 +60,4 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], format: Format = "text") ->
     beneath = [[name, *(own.get(name, "") for own in facts)] for name in _merged(facts)]
     footer = ["Standard errors are in parentheses."]
     footer += [f"Note on {name}. {note}" for name, fit in fits.items() for note in fit.notes]
-    return write(Table(["Parameter", *map(str, fits)], [estimates, beneath], footer), format)
+    return write(PrintedTable(["Parameter", *map(str, fits)], [estimates, beneath], footer), format)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxddc._estimation.inference.sensitivity import Sensitivity
+from jaxddc._estimation.inference.covariance import Sensitivity
 from jaxddc._estimation.optimisation.coordinates import Layout, Vector
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, product
 

@@ -14,17 +14,26 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxddc._accuracy.uncertainty import Band, critical_value
 from jaxddc._errors import DataError, ModelError, suggestion, warn
-from jaxddc._estimation.inference import recovery, storage, stored_labels, tables
+from jaxddc._estimation.inference import recovery, storage, tables
 from jaxddc._estimation.inference.hypotheses import (
     HypothesisTest,
+    RatioInputs,
     Root,
+    Weights,
+    likelihood_ratio,
     root_of,
     wald,
 )
-from jaxddc._estimation.inference.lines import HEADER, Row, cells, in_users_order, rows_of
-from jaxddc._estimation.inference.ratios import likelihood_ratio
-from jaxddc._estimation.inference.tables import Format, Number, Table
-from jaxddc._estimation.inference.weights import Weights
+from jaxddc._estimation.inference.tables import (
+    HEADER,
+    EstimateRow,
+    Format,
+    NumericCell,
+    PrintedTable,
+    cells,
+    in_users_order,
+    rows_of,
+)
 from jaxddc._estimation.optimisation.coordinates import place_entries
 from jaxddc._jax.precision import in_float64
 from jaxddc._jax.promotion import with_standard_promotion
@@ -126,7 +135,7 @@ class Fit:
         state["trees"] = storage.store([state.pop(name) for name in _TREES])
         if self._posterior is not None:
             name, ids, probabilities = self._posterior
-            state["_posterior"] = name, stored_labels.store(ids), probabilities
+            state["_posterior"] = name, storage.store_labels(ids), probabilities
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -145,7 +154,7 @@ class Fit:
             state |= zip(_TREES, trees, strict=True)
         if state.get("_posterior") is not None:
             name, ids, probabilities = state["_posterior"]
-            state["_posterior"] = name, stored_labels.restore(ids), probabilities
+            state["_posterior"] = name, storage.restore_labels(ids), probabilities
         # Format 1 lacks `used` and `gradient_norm`, 2 and 3 later fields: they take defaults.
         test, used = state["overidentification"], state.get("used")
         state |= {
@@ -196,7 +205,7 @@ class Fit:
         return dict(zip(self._labels, np.concatenate(values).tolist(), strict=True))
 
     @in_float64
-    def _rows(self, level: float, brief: bool = False) -> list[Row]:
+    def _rows(self, level: float, brief: bool = False) -> list[EstimateRow]:
         errors = self._free(self.standard_errors)
         return rows_of(self.theta, dict(self._places), self._free(self.theta), errors, level, brief)
 
@@ -210,8 +219,8 @@ class Fit:
             facts["Weights"] = self._weights.value
         facts |= {name: f"{count:,}" for name, count in counts.items()}
         if not np.isnan(self.log_likelihood):
-            facts["Log likelihood"] = Number(f"{self.log_likelihood:.6f}")
-            facts |= {"AIC": Number(f"{self.aic:.2f}"), "BIC": Number(f"{self.bic:.2f}")}
+            facts["Log likelihood"] = NumericCell(f"{self.log_likelihood:.6f}")
+            facts |= {"AIC": NumericCell(f"{self.aic:.2f}"), "BIC": NumericCell(f"{self.bic:.2f}")}
         if test := self.overidentification:
             facts["Hansen's J"] = (
                 f"{test.statistic:.3f} on {test.degrees_of_freedom} d.f., p = {test.p_value:.3f}"
@@ -268,7 +277,7 @@ class Fit:
         footer = [f"{name}: {fact}" for name, fact in facts.items()]
         footer += [f"Note. {note}" for note in self.notes]
         body = [cells(row) for row in self._rows(0.95, brief=True)]
-        return tables.write(Table(HEADER, [body], footer), format)
+        return tables.write(PrintedTable(HEADER, [body], footer), format)
 
     def _repr_html_(self) -> str:
         return self.summary("html")
@@ -359,4 +368,13 @@ class Fit:
         """
         if not isinstance(restricted, Fit):
             raise ModelError(f"likelihood_ratio_test takes a Fit, not {restricted!r}.")
-        return likelihood_ratio(self, restricted)
+        return likelihood_ratio(self._for_ratio(), restricted._for_ratio())
+
+    def _for_ratio(self) -> RatioInputs:
+        return RatioInputs(
+            *(self.log_likelihood, self.converged, self.estimator, self.covariance_type),
+            *(self.observations, self.used.choices, self.used.moves, self.used.weight),
+            *(self._tally, self._weights, self._unit, self._labels),
+            [row.parameter for row in self._rows(0.95) if row.fixed],
+            *(self._freedom, self._flat, self._root, self._naive_root),
+        )

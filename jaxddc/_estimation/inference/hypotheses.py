@@ -3,12 +3,14 @@
 A root keeps the digits that a covariance loses when estimates are nearly collinear.
 """
 
+import enum
+import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxddc._errors import ModelError
+from jaxddc._errors import ModelError, warn
 from jaxddc._jax.trees import epsilon
 
 Root = Float[np.ndarray, "entries directions"]
@@ -86,3 +88,125 @@ def rao_scott(ratio: float, freedom: int, robust: Root, naive: Root) -> Hypothes
     effects = design_effects(robust, naive)
     statistic, spread = float(ratio / effects.mean()), (effects**2).mean() / effects.mean() ** 2
     return HypothesisTest(statistic, freedom, _tail(statistic / spread, freedom / spread))
+
+
+class Weights(enum.StrEnum):
+    """How a fit read its weights, in the words of its summary."""
+
+    NONE = "none"
+    FREQUENCIES = "frequencies"
+    FRACTIONS = "frequencies, although they are not whole numbers"
+    EQUAL = "equal sampling weights"
+    UNEQUAL = "sampling weights"
+    UNKNOWN = "not stored"
+
+    @classmethod
+    def of(cls, weights: Float[np.ndarray, " rows"], sampled: bool) -> "Weights":
+        """`sampled` says that the covariance does not change with the weights' scale."""
+        low, high = weights.min(), weights.max()
+        if low == high == 1:
+            return cls.NONE
+        if sampled:
+            return cls.EQUAL if high - low <= 1e-9 * high else cls.UNEQUAL
+        return cls.FREQUENCIES if np.allclose(weights, weights.round(), 0, 1e-6) else cls.FRACTIONS
+
+    @property
+    def sampled(self) -> bool:
+        return self in (Weights.EQUAL, Weights.UNEQUAL)
+
+    def doubt_test(self) -> None:
+        if self is Weights.FRACTIONS:
+            warn(
+                "The weights are not whole numbers, yet this test reads them as frequencies. If "
+                "they are sampling weights, estimate with covariance='sandwich' or 'clustered'."
+            )
+
+
+# With variances so much larger than it assumes, a 5% test rejects 11% of the time.
+_MOST_DESIGN_EFFECT = 1.5
+
+
+class RatioInputs(NamedTuple):
+    log_likelihood: float
+    converged: bool
+    estimator: str
+    covariance_type: str
+    observations: int
+    choices: int
+    moves: int | None
+    weight: float
+    tally: tuple[int, ...]
+    weights: Weights
+    unit: float
+    labels: tuple[str, ...]
+    fixed: list[str]
+    freedom: int
+    flat: np.ndarray
+    root: Root
+    naive_root: Root | None
+
+
+def _have_same_data(one: RatioInputs, other: RatioInputs) -> bool:
+    """As far as their formats tell."""
+    if one.tally and other.tally and one.tally != other.tally:
+        return False
+    return one.observations == other.observations and (
+        None in (one.moves, other.moves)
+        or (
+            bool(one.moves) == bool(other.moves)
+            and math.isclose(one.weight, other.weight, rel_tol=1e-6)
+        )
+    )
+
+
+def _is_dependent(fit: RatioInputs, tested: Bool[np.ndarray, " entries"]) -> bool:
+    """Whether the fit's own variances are far above those that independent rows would give."""
+    if fit.naive_root is None or not np.isfinite(fit.root).all():
+        return False
+    effects = design_effects(fit.root[tested], fit.naive_root[tested]) / fit.unit
+    return bool(effects.sum() > _MOST_DESIGN_EFFECT * len(effects))
+
+
+def _weighed(
+    larger: RatioInputs, restricted: RatioInputs, ratio: float, freedom: int
+) -> HypothesisTest:
+    weights = larger.weights
+    unknown = weights is Weights.UNKNOWN and larger.weight != larger.choices
+    if (restricted.weights.sampled and not weights.sampled) or (
+        unknown and larger.covariance_type not in ("bhhh", "hessian")
+    ):
+        raise ModelError(
+            "The weights are sampling weights, but the larger fit holds nothing to correct the "
+            "ratio with. Estimate it again with covariance='sandwich' or 'clustered'."
+        )
+    weights.doubt_test()
+    held = np.isin(larger.labels, restricted.fixed)
+    needs_correction = weights is Weights.UNEQUAL or _is_dependent(
+        larger, held if held.any() else ~held
+    )
+    if not needs_correction or larger.naive_root is None:
+        return chi_squared_test(ratio / larger.unit, freedom)
+    if set(np.array(larger.labels)[~held]) != set(restricted.labels):
+        raise ModelError(
+            "With unequal sampling weights or dependent rows the ratio needs a correction, which "
+            "is known only if the restricted fit is this one with more names in `fixed`. Use "
+            "wald_test."
+        )
+    return rao_scott(ratio, freedom, larger.root[held], larger.naive_root[held])
+
+
+def likelihood_ratio(larger: RatioInputs, restricted: RatioInputs) -> HypothesisTest:
+    fits, ratio = (larger, restricted), 2 * (larger.log_likelihood - restricted.log_likelihood)
+    if np.isnan(ratio) or not _have_same_data(*fits) or larger.freedom <= restricted.freedom:
+        raise ModelError(
+            "A likelihood-ratio test takes two likelihood fits to the same panel, both with its "
+            "moves or both without, and is called on the one with more free parameters."
+        )
+    if not (larger.converged and restricted.converged) or ratio < -1e-6 * larger.unit:
+        raise ModelError("The fits are not nested, or one of them has not reached its maximum.")
+    freedom = larger.freedom - rank(larger.flat) - restricted.freedom + rank(restricted.flat)
+    if freedom <= 0:
+        raise ModelError("The further parameters are not identified, so nothing is tested.")
+    if any("two-step" in fit.estimator or "Hotz" in fit.estimator for fit in fits):
+        warn("After a first step this ratio is only roughly chi-squared: prefer wald_test.")
+    return _weighed(larger, restricted, ratio, freedom)

@@ -139,7 +139,7 @@ def is_intact(state: dict[str, Any]) -> bool:
     )
 
 
-def recovered(trees: Sequence[PyTree], state: dict[str, Any]) -> storage.Stored:
+def recovered(trees: Sequence[PyTree], state: dict[str, Any]) -> storage.StoredTrees:
     """The trees as the current format stores them. It moves the `_places` in `state` to match.
 
     A NamedTuple is pickled without its fields' names. The free ones are known from their labels,
@@ -166,4 +166,4 @@ def recovered(trees: Sequence[PyTree], state: dict[str, Any]) -> storage.Stored:
             "This Fit's parameters cannot be found without the classes that held them. Define "
             "those as the script that stored it did, and open it again."
         )
-    return storage.Stored(names=names, numbers=stored["numbers"], frame=None, python=None)
+    return storage.StoredTrees(names=names, numbers=stored["numbers"], frame=None, python=None)

@@ -5,13 +5,17 @@ apart from the numbers, so that a failure to rebuild them loses nothing else.
 """
 
 import contextlib
+import datetime
+import decimal
+import enum
 import hashlib
 import io
 import pickle
 import pkgutil
 import sys
 import types
-from collections.abc import Iterator, Sequence
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NotRequired, TypedDict
 
 import cloudpickle
@@ -19,16 +23,64 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxddc._estimation.inference import stored_labels
-from jaxddc._estimation.inference.lines import in_users_order
+from jaxddc._estimation.inference.tables import in_users_order
 from jaxddc._estimation.optimisation.parameters import like_start, numeric_leaves
 from jaxddc._jax.trees import as_parameters, is_pandas, with_leaves
+
+_KEPT = {bool, int, float, str, bytes, type(None), decimal.Decimal, uuid.UUID}
+_KEPT |= {datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64}
+
+
+def _plain_label(label: Any) -> Any:
+    if type(label) in _KEPT:
+        return label
+    if isinstance(label, tuple):
+        return tuple(map(_plain_label, label))
+    if isinstance(label, datetime.datetime):
+        return ["time", label.isoformat(), label.tzinfo and str(label.tzinfo)]
+    if is_pandas(label, "Timedelta"):
+        return label.to_timedelta64()
+    if is_pandas(label, "Period"):
+        return ["period", label.ordinal, label.freqstr]
+    if is_pandas(label, "Interval"):
+        return ["interval", _plain_label(label.left), _plain_label(label.right), label.closed]
+    if isinstance(label, np.generic):
+        return label.item()
+    # Another script would not have the label's class.
+    return _plain_label(label.value) if isinstance(label, enum.Enum) else str(label)
+
+
+def _original_label(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_original_label, label))
+    if not isinstance(label, list):
+        return label
+    import pandas as pd
+
+    kind, first, second, *rest = label
+    if kind == "period":
+        return pd.Period(ordinal=first, freq=second)
+    if kind == "interval":
+        return pd.Interval(_original_label(first), _original_label(second), *rest)
+    time: Any = pd.Timestamp(first)
+    with contextlib.suppress(KeyError, ValueError):  # A zone that is unknown here keeps its offset.
+        return time.tz_convert(second) if second else time
+    return time
+
+
+def store_labels(labels: Iterable[Any]) -> list[Any]:
+    return list(map(_plain_label, labels))
+
+
+def restore_labels(labels: Iterable[Any]) -> list[Any]:
+    return list(map(_original_label, labels))
+
 
 _PUBLIC_MODULES = ("jax.nn", "jax.numpy", "jax.lax", "jax.scipy.special")
 _PYTHON = sys.version_info[:2]
 
 
-class Stored(TypedDict):
+class StoredTrees(TypedDict):
     """Trees of one shape. A frame is a pickle of that shape, without the numbers.
 
     Attributes:
@@ -102,7 +154,7 @@ def _with_arrays(tree: PyTree) -> PyTree:
     return _rebuilt(tree, floats)
 
 
-def store(given: Sequence[PyTree]) -> Stored:
+def store(given: Sequence[PyTree]) -> StoredTrees:
     trees = list(map(_with_arrays, given))
     leaves = [(leaf, name) for leaf, (name, _) in numeric_leaves(trees[0]).items()]
     names = dict(in_users_order(leaves, given[0], lambda pair: pair[1]))
@@ -112,7 +164,7 @@ def store(given: Sequence[PyTree]) -> Stored:
     (frame, of_code), (named, of_names) = (
         _dumped(kind, trees[0], names) for kind in (_CodePickler, _NamePickler)
     )
-    stored = Stored(
+    stored = StoredTrees(
         names=names,
         numbers=numbers,
         frame=frame,
@@ -122,7 +174,7 @@ def store(given: Sequence[PyTree]) -> Stored:
     )
     if is_pandas(given[0], "Series"):
         index = given[0].index
-        stored["index"] = stored_labels.store(index.tolist()), stored_labels.store(index.names)
+        stored["index"] = store_labels(index.tolist()), store_labels(index.names)
     return stored
 
 
@@ -132,7 +184,7 @@ def _rebuilt(frame: PyTree, numbers: dict) -> PyTree:
     return {name: tree[name] for name in frame} if type(frame) is dict else tree
 
 
-def _frames(stored: Stored) -> Iterator[PyTree]:
+def _frames(stored: StoredTrees) -> Iterator[PyTree]:
     """The running script's own functions and classes come first, unless it has redefined them."""
     is_same_python = stored["python"] in (None, _PYTHON)
     if named := stored.get("named_frame"):
@@ -151,12 +203,12 @@ def _frames(stored: Stored) -> Iterator[PyTree]:
 def _as_series(trees: list[PyTree], labels: list[Any], names: list[Any]) -> list[PyTree]:
     import pandas as pd
 
-    index = pd.Index(stored_labels.restore(labels), tupleize_cols=len(names) > 1)
-    start = pd.Series(0.0, index.set_names(stored_labels.restore(names)))
+    index = pd.Index(restore_labels(labels), tupleize_cols=len(names) > 1)
+    start = pd.Series(0.0, index.set_names(restore_labels(names)))
     return [like_start(start, tree) for tree in trees]
 
 
-def restore(stored: Stored) -> list[PyTree] | None:
+def restore(stored: StoredTrees) -> list[PyTree] | None:
     """None if no frame can be rebuilt here."""
     for frame in _frames(stored):
         with contextlib.suppress(Exception):
@@ -166,7 +218,7 @@ def restore(stored: Stored) -> list[PyTree] | None:
     return None
 
 
-def by_name(stored: Stored) -> tuple[list[PyTree], dict[int, int]]:
+def by_name(stored: StoredTrees) -> tuple[list[PyTree], dict[int, int]]:
     """The numbers alone as flat dicts, and the place there of each former leaf."""
     names = stored["names"]
     places = {leaf: place for place, leaf in enumerate(sorted(names, key=names.__getitem__))}

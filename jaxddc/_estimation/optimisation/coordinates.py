@@ -16,15 +16,15 @@ from jaxddc._errors import ModelError
 from jaxddc._jax.trees import float_dtype, is_array, is_traced, with_leaves
 from jaxddc._numerics.linalg import matmul
 
-Numbers = Array | np.ndarray
-Vector = Float[Numbers, "... entries"]
+AnyArray = Array | np.ndarray
+Vector = Float[AnyArray, "... entries"]
 
 _STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Block:
+class FreeEntries:
     """The free entries of one leaf of theta, each of which is a coordinate."""
 
     leaf: int = dataclasses.field(metadata=_STATIC)
@@ -44,28 +44,28 @@ class Block:
     def coordinates(self, leaf: Vector, xp: ModuleType) -> Vector:
         return leaf[np.array(self.entries)]
 
-    def admits(self, leaf: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+    def admits(self, leaf: Vector, xp: ModuleType) -> Bool[AnyArray, " entries"]:
         values, (low, high) = leaf[np.array(self.entries)], np.array(self.bounds).T
         return (values >= low) & (values <= high) & xp.isfinite(values)
 
     def rule(self, entry: int) -> str:
         return f"finite and within {self.bounds[entry]}"
 
-    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[AnyArray, " entries"]:
         low, high = np.array(self.bounds, float_dtype()).T
         return (coordinates <= low) | (coordinates >= high)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Simplex(Block):
+class Simplex(FreeEntries):
     """Rows along the last axis whose free entries share a `budget`: 1, less the fixed entries.
 
     Each coordinate is the share that an entry takes of what the earlier ones left. They fill the
     unit box, so its faces can be reached.
     """
 
-    budget: Float[Numbers, " rows"]
+    budget: Float[AnyArray, " rows"]
 
     @functools.cached_property
     def _free(self) -> Bool[np.ndarray, "rows width"]:
@@ -80,7 +80,7 @@ class Simplex(Block):
     def coordinate_entries(self) -> Sequence[int]:
         return np.flatnonzero(self._chosen[self._free]).tolist()
 
-    def _parts(self, coordinates: Vector, xp: ModuleType) -> Float[Numbers, "rows width"]:
+    def _parts(self, coordinates: Vector, xp: ModuleType) -> Float[AnyArray, "rows width"]:
         rest = self._free.astype(coordinates.dtype)
         shares = placed(rest, np.flatnonzero(self._chosen).tolist(), coordinates, xp)
         left = xp.cumprod(1 - shares[:, :-1], axis=1)
@@ -94,7 +94,7 @@ class Simplex(Block):
         left = xp.cumsum(rows[:, ::-1], axis=1)[:, ::-1]
         return (rows / xp.where(left > 0, left, 1))[self._chosen]
 
-    def admits(self, leaf: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+    def admits(self, leaf: Vector, xp: ModuleType) -> Bool[AnyArray, " entries"]:
         rows = leaf.reshape(self._free.shape)
         whole = xp.logical_and(abs(rows.sum(axis=1) - 1) < 1e-3, (rows >= 0).all(axis=1))
         return xp.asarray(whole[:, None] & (rows <= 1))[self._free]
@@ -102,12 +102,12 @@ class Simplex(Block):
     def rule(self, entry: int) -> str:
         return "in a simplex: no entry may be below 0, and their sum must be within 0.001 of 1"
 
-    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[AnyArray, " entries"]:
         parts = self._parts(coordinates, xp)
         return xp.logical_or(parts * self.budget[:, None] <= 0, parts >= 1)[self._free]
 
 
-def placed(leaf: Numbers, entries: Sequence[int], values: Vector, xp: ModuleType) -> Numbers:
+def placed(leaf: AnyArray, entries: Sequence[int], values: Vector, xp: ModuleType) -> AnyArray:
     old = xp.asarray(leaf)
     if len(entries) < old.size:
         source = np.arange(old.size)
@@ -135,7 +135,7 @@ class Layout:
     `tables` names the integer arrays that are held although the user did not fix them.
     """
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[FreeEntries, ...]
     tables: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
 
     @property
@@ -163,7 +163,7 @@ class Layout:
         """The blocks' own coordinates at some places, from the optimiser's at those places."""
         return coordinates
 
-    def plain_slopes(self) -> Float[Numbers, "coordinates coordinates"]:
+    def plain_slopes(self) -> Float[AnyArray, "coordinates coordinates"]:
         return np.eye(self.box.shape[1], dtype=float_dtype())
 
     def split(self, coordinates: Vector, xp: ModuleType) -> list[Vector]:
@@ -176,13 +176,13 @@ class Layout:
         pairs = zip(self.blocks, self.split(coordinates, xp), strict=True)
         return xp.concatenate([block.values(own, xp) for block, own in pairs])
 
-    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[Numbers, " entries"]:
+    def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[AnyArray, " entries"]:
         pairs = zip(self.blocks, self.split(coordinates, xp), strict=True)
         return xp.concatenate([block.on_bound(own, xp) for block, own in pairs])
 
     def jacobian(
         self, coordinates: Vector, xp: ModuleType
-    ) -> Float[Numbers, "entries coordinates"]:
+    ) -> Float[AnyArray, "entries coordinates"]:
         """Entries are linear in each coordinate alone, so a unit difference is their derivative."""
         steps = np.eye(len(coordinates), dtype=coordinates.dtype)
         if not any(isinstance(block, Simplex) for block in self.blocks):
@@ -244,7 +244,7 @@ class Sheared(Layout):
     `carried`: its bounds are then no side of a box, and a point beyond them is NaN.
     """
 
-    shear: Float[Numbers, "coordinates coordinates"]
+    shear: Float[AnyArray, "coordinates coordinates"]
     carried: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
 
     @functools.cached_property
@@ -259,12 +259,12 @@ class Sheared(Layout):
         low, high = self._plain_box[:, places]
         return xp.where((plain < low) | (plain > high), np.nan, plain)
 
-    def plain_slopes(self) -> Float[Numbers, "coordinates coordinates"]:
+    def plain_slopes(self) -> Float[AnyArray, "coordinates coordinates"]:
         return self.shear
 
     def jacobian(
         self, coordinates: Vector, xp: ModuleType
-    ) -> Float[Numbers, "entries coordinates"]:
+    ) -> Float[AnyArray, "entries coordinates"]:
         plain = self.plain(coordinates, range(len(coordinates)), xp)
         return Layout(self.blocks, self.tables).jacobian(plain, xp) @ self.shear
 

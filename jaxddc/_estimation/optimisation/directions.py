@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Vector
 from jaxddc._estimation.optimisation.whitening import (
     Frame,
     Mask,
@@ -21,7 +21,7 @@ from jaxddc._estimation.optimisation.whitening import (
 from jaxddc._jax.trees import epsilon, float_dtype
 from jaxddc._numerics import linalg
 
-Scalar = Float[Numbers, "..."]
+Scalar = Float[AnyArray, "..."]
 Whitener = Callable[[ModuleType, Matrix, Mask, Vector, Scalar], Whitening]
 
 _LONGEST_MEMORY = 40

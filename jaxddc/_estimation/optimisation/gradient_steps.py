@@ -55,7 +55,7 @@ def _whitening_once() -> Whitener:
     return once
 
 
-class Coasted(NamedTuple):
+class GradientSteps(NamedTuple):
     """The trial to evaluate next, the exact gradient there, and whether a nudge is still due."""
 
     trial: Trial
@@ -63,11 +63,13 @@ class Coasted(NamedTuple):
     owes_nudge: bool
 
 
-class Coaster:
+class GradientStepper:
     def __init__(self, objective: Objective, example: Trial) -> None:
         self._staged = _prepare(objective, example)
 
-    def __call__(self, state: steps.Climb, setting: Setting, trial: Trial) -> Coasted | None:
+    def __call__(
+        self, state: steps.AscentState, setting: Setting, trial: Trial
+    ) -> GradientSteps | None:
         """Goes on with a search, on the information that it has. None if no step succeeds."""
         found, whitener = None, _whitening_once()
         for _ in range(_STEPS):
@@ -82,19 +84,19 @@ class Coaster:
                 # Near the top, these scores may be the last, and give the standard errors.
                 near = state.done | (state.proposal.gain < steps.CLOSE_ENOUGH * setting.unit)
                 trial = Trial(aim._replace(slack=aim.slack * ~near), trial.counts, last)
-                found = Coasted(trial, gradient, bool(state.owes_nudge or state.nudge))
+                found = GradientSteps(trial, gradient, bool(state.owes_nudge or state.nudge))
             if state.done or (np.isfinite(value) and not np.isfinite(gradient).all()):
                 break
         return found
 
 
-def coaster(objective: Objective, example: Trial) -> Coaster | None:
+def gradient_stepper(objective: Objective, example: Trial) -> GradientStepper | None:
     count = len(objective.moving)
     if count <= _MANY_COORDINATES or count * len(example.counts) < _MANY_SCORES:
         return None
     if count <= _MANY_BESIDE_A_LARGE_SOLVE and objective.takes_rough_derivatives:
         return None
     try:
-        return Coaster(objective, example)
+        return GradientStepper(objective, example)
     except NO_REVERSE_MODE:
         return None

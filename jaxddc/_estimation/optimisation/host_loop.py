@@ -7,22 +7,22 @@ import itertools
 import math
 import operator
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import ModuleType
 from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxddc._estimation.optimisation import optax_steps, steps
 from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.directions import Position, Scalar, Setting
-from jaxddc._estimation.optimisation.gradient_steps import Coaster, coaster
-from jaxddc._estimation.optimisation.jams import JAMMED, unjammed
+from jaxddc._estimation.optimisation.gradient_steps import GradientStepper, gradient_stepper
 from jaxddc._estimation.optimisation.objective import (
     Aim,
     Counts,
-    Inner,
+    InnerSolution,
     Objective,
     Point,
     Trial,
@@ -30,13 +30,51 @@ from jaxddc._estimation.optimisation.objective import (
     value_at,
 )
 from jaxddc._estimation.optimisation.optax_steps import Descent, Optimizer
-from jaxddc._estimation.optimisation.search import Maximum, Search, Task
+from jaxddc._estimation.optimisation.search import MaximumSearch, SearchResult, Task
 from jaxddc._estimation.optimisation.sharing import evaluation, gradient_once
-from jaxddc._estimation.optimisation.watch import Watch
+from jaxddc._estimation.optimisation.steps import CLOSE_ENOUGH
+from jaxddc._estimation.optimisation.watch import Callback, Watch, watching
 from jaxddc._estimation.optimisation.whitening import Matrix
 from jaxddc._jax.threads import in_threads, interruptibly
 from jaxddc._jax.trees import compiled
 from jaxddc._numerics.gradients import NO_REVERSE_MODE
+
+# A climb counts as jammed once so many of its trials have failed.
+JAMMED = 25
+# In standard errors: a limit that is nearer than this counts as reached.
+_NEAR = 0.5
+
+
+def _limits_found(search: MaximumSearch, task: Task, end: SearchResult) -> np.ndarray | None:
+    """The box, closed in on every side where a short move of one coordinate fails."""
+    z, box = end.coordinates, task.objective.box
+    variances = end.point.information.diagonal()
+    short = _NEAR * np.sqrt(task.unit / np.where(variances > 0, variances, np.inf))
+    points = np.concatenate([z - np.diag(short), z + np.diag(short)]).clip(*box).astype(z.dtype)
+    wanted = (points != z).any(axis=1)
+    failed = wanted & ~np.isfinite(search.values(task, points, wanted))
+    return np.where(failed.reshape(box.shape), z, box) if failed.any() else None
+
+
+def unjammed(search: MaximumSearch, task: Task, end: SearchResult) -> SearchResult:
+    """`end`, or a higher one if it gave up early. All climbs share the steps' limit."""
+
+    def onward(last: SearchResult, box: np.ndarray | None) -> SearchResult:
+        if last.steps >= search.limit:
+            return last._replace(converged=np.array(False))
+        again = task._replace(start=last.coordinates, near=None, box=box)
+        (new,) = search.climb([again], search.limit - int(last.steps))
+        return new._replace(steps=new.steps + last.steps)
+
+    while not end.converged and end.steps < search.limit and np.isfinite(end.point.value):
+        box = _limits_found(search, task, end)
+        further = onward(end if box is None else onward(end, box), None)
+        rise = (further.point.value - end.point.value) / task.unit
+        if not rise > (-CLOSE_ENOUGH if further.converged else CLOSE_ENOUGH):
+            break
+        end = further
+    return end
+
 
 # Evaluations that may take longer than this together get threads, so that they run side by side.
 _WORTH_THREADS_SECONDS = 0.02
@@ -65,8 +103,8 @@ class _Programs:
         self.evaluation = evaluation(objective, example)
 
     @functools.cached_property
-    def coaster(self) -> Coaster | None:
-        return coaster(*self._given)
+    def gradient_stepper(self) -> GradientStepper | None:
+        return gradient_stepper(*self._given)
 
 
 class _Tried(NamedTuple):
@@ -74,7 +112,7 @@ class _Tried(NamedTuple):
     owes_nudge: bool
 
 
-class _Run:
+class _RunningTask:
     """One task's share of a search: what is too large to be stacked with the others'."""
 
     def __init__(self, task: Task, prepared: dict[int, _Programs]) -> None:
@@ -85,18 +123,18 @@ class _Run:
         self.best: Point | None = None
         self.failures = 0
 
-    def job(self, state: steps.Climb, aims: Aim, row: int) -> Callable[[], _Tried]:
+    def job(self, state: steps.AscentState, aims: Aim, row: int) -> Callable[[], _Tried]:
         aim = jax.tree.map(operator.itemgetter(row), aims)
         trial = Trial(aim, self.task.counts, self.best.inner if self.best else self.first.last)
         evaluate = self.programs.evaluation
         # Where rounding blurs the flat directions, old information is no guide.
         sound = state.accepted[row] and not state.proposal.blurred[row]
-        coast = self.programs.coaster if sound else None
+        stepper = self.programs.gradient_stepper if sound else None
 
         def work() -> _Tried:
-            if coast:
+            if stepper:
                 own = jax.tree.map(operator.itemgetter(row), state)
-                if found := coast(own, self.task.setting(np), trial):
+                if found := stepper(own, self.task.setting(np), trial):
                     point = evaluate(found.trial)._replace(gradient=found.gradient)
                     return _Tried(point, found.owes_nudge)
             return _Tried(evaluate(trial), bool(state.owes_nudge[row]))
@@ -105,14 +143,14 @@ class _Run:
 
 
 @dataclasses.dataclass
-class WatchedSearch(Search):
+class WatchedSearch(MaximumSearch):
     """Takes the steps in NumPy, for all tasks at once."""
 
     xp: ClassVar[ModuleType] = np
 
     watch: Watch
 
-    def maximise(self, tasks: Sequence[Task]) -> list[Maximum]:
+    def maximise(self, tasks: Sequence[Task]) -> list[SearchResult]:
         self.watch.begin()
         ends = super().maximise(tasks)
         if self.optimizer is not None:
@@ -120,7 +158,7 @@ class WatchedSearch(Search):
         return [unjammed(self, task, end) for task, end in zip(tasks, ends, strict=True)]
 
     def point(self, task: Task) -> Point:
-        run = _Run(task, {})
+        run = _RunningTask(task, {})
         return interruptibly(run.programs.evaluation, run.first)
 
     def gradient(self, task: Task) -> Vector:
@@ -137,20 +175,20 @@ class WatchedSearch(Search):
             return self.point(task).value
         return interruptibly(value_at, objective, task.start, task.counts)
 
-    def scores(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+    def scores(self, objective: Objective, at: InnerSolution, counts: Counts) -> Matrix:
         return interruptibly(super().scores, objective, at, counts)
 
-    def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+    def hessian(self, objective: Objective, at: InnerSolution, counts: Counts) -> Matrix:
         return interruptibly(super().hessian, objective, at, counts)
 
     def climb(
         self, tasks: Sequence[Task], limit: int, enough: Enough | None = None
-    ) -> list[Maximum]:
+    ) -> list[SearchResult]:
         prepared: dict[int, _Programs] = {}
-        runs = going = [_Run(task, prepared) for task in tasks]
+        runs = going = [_RunningTask(task, prepared) for task in tasks]
         setting = Setting(*_stacked(task.setting(np) for task in tasks))
         state = steps.begin(np.array([task.start for task in tasks]), tasks[0].near is None)
-        found: dict[_Run, Maximum] = {}
+        found: dict[_RunningTask, SearchResult] = {}
         seconds = sum(run.programs.evaluation.seconds for run in runs)
         while going:
             aims, began = steps.next_trial(np, state, setting), time.perf_counter()
@@ -186,7 +224,9 @@ class WatchedSearch(Search):
                     )
                 if not more[row]:
                     best = run.best or point._replace(value=np.array(-np.inf))
-                    found[run] = Maximum(best, gains[row], state.steps[row], state.converged[row])
+                    found[run] = SearchResult(
+                        best, gains[row], state.steps[row], state.converged[row]
+                    )
             self.watch.worked(len(going))
             going = list(itertools.compress(going, more))
             if going and not more.all():
@@ -207,3 +247,15 @@ class WatchedSearch(Search):
             taken = int(state.steps)
             stretch = 1 if self.watch.wants_every_step else max(1, int(_STRETCH_SECONDS / seconds))
         return state
+
+
+@contextlib.contextmanager
+def watched_search(
+    start: PyTree,
+    optimizer: Optimizer | None,
+    max_steps: int | None,
+    callback: Callback | None,
+    progress: bool | None,
+) -> Iterator[WatchedSearch]:
+    with watching(start, callback, progress) as watch:
+        yield WatchedSearch(optimizer, max_steps, watch)

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxddc._estimation.optimisation.coordinates import (
+    AnyArray,
     Layout,
-    Numbers,
     Vector,
     place_entries,
     placed,
@@ -29,7 +29,7 @@ from jaxddc._numerics.fixed_point.implicit import Settled
 from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.linalg import einsum
 
-Counts = Float[Numbers, " terms"]
+Counts = Float[AnyArray, " terms"]
 
 # Up to this many, forward mode twice is cheaper to compile and to run than forward over reverse.
 _FEW_COORDINATES = 3
@@ -56,7 +56,7 @@ _BRAKING = 10.0
 Complete = tuple[Array, Array]
 """A root of the complete data's information, and the least weight that steps must put on it."""
 
-Terms = tuple[
+TermsTuple = tuple[
     Array, Array | None, Callable[[Array], Array] | None, Callable[[Array], Complete] | None
 ]
 
@@ -66,7 +66,7 @@ class Maximand(Protocol):
 
     def unknowns(self) -> tuple[int, ...] | None: ...
 
-    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+    def terms(self, theta: PyTree, guess: Guess | None) -> TermsTuple:
         """The terms, the inner solution, and perhaps roots of the expected and the complete
         data's information."""
 
@@ -77,14 +77,14 @@ class Maximand(Protocol):
     def brakes(self, theta: PyTree, counts: Array) -> list[Array]: ...
 
 
-class Inner(NamedTuple):
+class InnerSolution(NamedTuple):
     """The inner solution at some coordinates, and its derivatives in them."""
 
     coordinates: Vector
-    unknowns: Float[Numbers, "..."] | None
-    slopes: Float[Numbers, "coordinates ..."] | None
+    unknowns: Float[AnyArray, "..."] | None
+    slopes: Float[AnyArray, "coordinates ..."] | None
 
-    def carried_to(self, coordinates: Vector) -> Numbers | None:
+    def carried_to(self, coordinates: Vector) -> AnyArray | None:
         """Along its derivative, which puts it a Newton step ahead."""
         if self.unknowns is None:
             return None
@@ -92,11 +92,11 @@ class Inner(NamedTuple):
 
 
 class Point(NamedTuple):
-    value: Float[Numbers, ""]
+    value: Float[AnyArray, ""]
     gradient: Vector
-    information: Float[Numbers, "coordinates coordinates"]
-    scores: Float[Numbers, "terms coordinates"]
-    inner: Inner
+    information: Float[AnyArray, "coordinates coordinates"]
+    scores: Float[AnyArray, "terms coordinates"]
+    inner: InnerSolution
 
 
 class Aim(NamedTuple):
@@ -109,8 +109,8 @@ class Aim(NamedTuple):
 
     coordinates: Vector
     frame: Frame
-    slack: Float[Numbers, "..."]
-    caution: Float[Numbers, "..."]
+    slack: Float[AnyArray, "..."]
+    caution: Float[AnyArray, "..."]
 
     @classmethod
     def exactly(cls, coordinates: Vector) -> "Aim":
@@ -123,7 +123,7 @@ class Trial(NamedTuple):
 
     aim: Aim
     counts: Counts
-    last: Inner
+    last: InnerSolution
 
 
 class Objective(Record):
@@ -159,12 +159,12 @@ class Objective(Record):
     def theta(self, coordinates: Vector, xp: ModuleType = jnp) -> PyTree:
         return self.layout.theta_of_blocks(self._blocks(coordinates, xp), self.base, xp)
 
-    def cold(self, coordinates: Vector) -> Inner:
+    def cold(self, coordinates: Vector) -> InnerSolution:
         shape = self.criterion.unknowns()
         if shape is None:
-            return Inner(coordinates, None, None)
+            return InnerSolution(coordinates, None, None)
         zeros = np.zeros((len(self.moving), *shape), float_dtype())
-        return Inner(coordinates, zeros[0], zeros)
+        return InnerSolution(coordinates, zeros[0], zeros)
 
     def terms(
         self, coordinates: Vector, counts: Counts, guess: Guess | None
@@ -180,13 +180,13 @@ class Objective(Record):
         )
 
     def value(
-        self, coordinates: Vector, counts: Counts, unknowns: Numbers | None
+        self, coordinates: Vector, counts: Counts, unknowns: AnyArray | None
     ) -> tuple[Array, Array | None]:
         guess = None if unknowns is None else Guess(unknowns)
         terms, unknowns, *_ = self.terms(coordinates, counts, guess)
         return self.criterion.total(terms, jnp.asarray(counts)), unknowns
 
-    def terms_near(self, at: Inner, counts: Counts, coordinates: Vector) -> Array:
+    def terms_near(self, at: InnerSolution, counts: Counts, coordinates: Vector) -> Array:
         """For derivatives `at` a point that has been evaluated; it is right nowhere else."""
         return self.terms(
             coordinates, counts, None if at.unknowns is None else Settled(at.unknowns)
@@ -261,7 +261,7 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
         weight = jnp.maximum(caution, complete[1])
         information = (1 - weight) * information + weight * full
     information = _braked(objective, z, counts, gradient, information)
-    return Point(value, gradient, information, scores.T, Inner(z, unknowns, slopes))
+    return Point(value, gradient, information, scores.T, InnerSolution(z, unknowns, slopes))
 
 
 @compiled
@@ -280,7 +280,7 @@ def forward_gradient(objective: Objective, z: Vector, counts: Counts) -> Array:
 
 @compiled
 def value_and_gradient(
-    objective: Objective, z: Vector, counts: Counts, unknowns: Numbers | None
+    objective: Objective, z: Vector, counts: Counts, unknowns: AnyArray | None
 ) -> tuple[Array, Array, Array | None]:
     """By reverse mode, and with the inner solution. It may raise `NO_REVERSE_MODE`."""
     (value, unknowns), gradient = jax.value_and_grad(objective.value, has_aux=True)(
@@ -290,7 +290,9 @@ def value_and_gradient(
 
 
 @compiled
-def scores_at(objective: Objective, at: Inner, counts: Counts) -> Float[Array, "terms coordinates"]:
+def scores_at(
+    objective: Objective, at: InnerSolution, counts: Counts
+) -> Float[Array, "terms coordinates"]:
     z, terms = jnp.asarray(at.coordinates), functools.partial(objective.terms_near, at, counts)
     return _along(terms, (z,), (jnp.eye(len(z), dtype=z.dtype),))[1].T
 
@@ -302,7 +304,7 @@ def first_of_two(value: Callable[[Vector], Array], z: Vector) -> Vector:
 
 @compiled
 def hessian(
-    objective: Objective, at: Inner, counts: Counts
+    objective: Objective, at: InnerSolution, counts: Counts
 ) -> Float[Array, "coordinates coordinates"]:
     z = jnp.asarray(at.coordinates)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Vector
 from jaxddc._estimation.optimisation.objective import Counts, Objective
 from jaxddc._jax.trees import epsilon, select
 
@@ -33,7 +33,7 @@ class Descent(NamedTuple):
     value: Float[Array, ""]
     slope: Float[Array, ""]
     optimizer_state: PyTree
-    guess: Numbers | None
+    guess: AnyArray | None
     steps: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -76,7 +76,11 @@ def begin(objective: Objective, optimizer: Optimizer, coordinates: Vector) -> De
 
 
 def descend(
-    objective: Objective, counts: Counts, optimizer: Optimizer, state: Descent, until: Numbers | int
+    objective: Objective,
+    counts: Counts,
+    optimizer: Optimizer,
+    state: Descent,
+    until: AnyArray | int,
 ) -> Descent:
     """Minimises minus the mean of the criterion. A step to where it fails is halved."""
     import optax

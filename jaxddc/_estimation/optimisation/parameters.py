@@ -11,7 +11,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, PyTree
 
 from jaxddc._errors import ModelError, suggestion
-from jaxddc._estimation.optimisation.coordinates import Block, Layout, Numbers, Simplex, Vector
+from jaxddc._estimation.optimisation.coordinates import (
+    AnyArray,
+    FreeEntries,
+    Layout,
+    Simplex,
+    Vector,
+)
 from jaxddc._jax.trees import (
     as_parameters,
     float_dtype,
@@ -23,7 +29,7 @@ from jaxddc._jax.trees import (
 )
 
 Constraint = Literal["positive", "unit", "simplex"] | tuple[float | None, float | None]
-Names = Sequence[str] | str
+ParameterNames = Sequence[str] | str
 
 # "unit" stops just short of 1, so that a discount factor can rest on its bound and still solve.
 _NAMED_BOUNDS = {"positive": (0.0, math.inf), "unit": (0.0, 1 - 1e-7), "simplex": (0.0, 1.0)}
@@ -33,7 +39,7 @@ _NO_NUMBERS = (
 )
 
 
-def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, Numbers]]:
+def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, AnyArray]]:
     """The arrays of numbers among the leaves, by position, with their names: `p`, `wage.slope`."""
     return {
         leaf: (path_name(path), value)
@@ -48,13 +54,13 @@ def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
     return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
 
 
-def listed(names: Names | None, what: str) -> list[str]:
+def listed(names: ParameterNames | None, what: str) -> list[str]:
     if not isinstance(names, Iterable | None):
         raise ModelError(f"`{what}` takes a parameter's name or a list of names, not {names!r}.")
     return [names] if isinstance(names, str) else [str(n) for n in (() if names is None else names)]
 
 
-def matching(labels: Sequence[str], names: Names, what: str) -> np.ndarray:
+def matching(labels: Sequence[str], names: ParameterNames, what: str) -> np.ndarray:
     """Which labels some names cover. A name that covers none is refused."""
     covered = np.zeros(len(labels), bool)
     for name in listed(names, what):
@@ -105,12 +111,12 @@ def _integer_tables(start: PyTree) -> list[str]:
 
 def _block(
     leaf: int,
-    start: Numbers,
+    start: AnyArray,
     names: Sequence[str],
     free: Bool[np.ndarray, " entries"],
     bounds: np.ndarray,
     simplex: Bool[np.ndarray, " entries"],
-) -> Block:
+) -> FreeEntries:
     if simplex.any():
         if not (start.shape and simplex.all()):
             raise ModelError(
@@ -124,13 +130,13 @@ def _block(
     entries = np.flatnonzero(free).tolist()
     labels, pairs = tuple(names[i] for i in entries), tuple(map(tuple, bounds[entries].tolist()))
     if not simplex.any():
-        return Block(leaf, start.shape, tuple(entries), labels, pairs)
+        return FreeEntries(leaf, start.shape, tuple(entries), labels, pairs)
     xp = jnp if is_traced(start) else np
     budget = xp.maximum(1 - xp.where(rows, 0, xp.asarray(start).reshape(rows.shape)).sum(axis=1), 0)
     return Simplex(leaf, start.shape, tuple(entries), labels, pairs, budget.astype(float_dtype()))
 
 
-def _require_start_values(fixed: Mapping[str, ArrayLike], start: Mapping[str, Numbers]) -> None:
+def _require_start_values(fixed: Mapping[str, ArrayLike], start: Mapping[str, AnyArray]) -> None:
     """Only the names in `fixed` are read, so values beside them must not say anything else."""
     for name, value in fixed.items():
         if value is False or not (value is True or np.array_equal(start.get(name, value), value)):
@@ -142,9 +148,9 @@ def _require_start_values(fixed: Mapping[str, ArrayLike], start: Mapping[str, Nu
 
 def lay_out(
     start: PyTree,
-    fixed: Names,
+    fixed: ParameterNames,
     constraints: Mapping[str, Constraint | str] | None,
-    wanted: Names = (),
+    wanted: ParameterNames = (),
 ) -> tuple[Layout, PyTree]:
     """The layout of the free parameters, and the start as arrays.
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Vector
 from jaxddc._estimation.optimisation.directions import Scalar, Setting
-from jaxddc._estimation.optimisation.search import Maximum, Search, Task
+from jaxddc._estimation.optimisation.search import MaximumSearch, SearchResult, Task
 from jaxddc._estimation.optimisation.steps import CLOSE_ENOUGH
 from jaxddc._estimation.optimisation.whitening import (
     Mask,
@@ -43,7 +43,7 @@ class Doubts(NamedTuple):
 
     runaway: Matrix
     hidden: Vector
-    flat: Int[Numbers, ""]
+    flat: Int[AnyArray, ""]
     found: Mask
 
 
@@ -66,7 +66,7 @@ def _room(xp: ModuleType, z: Vector, moves: Matrix, setting: Setting) -> Vector:
 
 
 def _hidden_ascent(
-    xp: ModuleType, end: Maximum, counts: Vector, whitening: Whitening, unit: Scalar
+    xp: ModuleType, end: SearchResult, counts: Vector, whitening: Whitening, unit: Scalar
 ) -> Vector:
     """A short step up along directions that seem flat, but whose scores are more than rounding."""
     flat = whitening.directions * ~whitening.kept[None, :]
@@ -78,7 +78,7 @@ def _hidden_ascent(
     return times(xp, flat, lengths) * (gain > 100 * CLOSE_ENOUGH) / (4 + xp.sqrt(gain))
 
 
-def examine(search: Search, task: Task, end: Maximum) -> Doubts:
+def examine(search: MaximumSearch, task: Task, end: SearchResult) -> Doubts:
     xp, z, setting = search.xp, end.coordinates, task.setting(search.xp)
     unit, inside = setting.unit, (z > setting.low) & (z < setting.high)
     information = outer_product(xp, xp.asarray(end.point.scores), task.counts)

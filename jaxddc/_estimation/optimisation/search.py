@@ -13,12 +13,12 @@ from jaxtyping import Array, Int
 
 from jaxddc._errors import ModelError, require_count
 from jaxddc._estimation.optimisation import optax_steps, steps
-from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Vector
 from jaxddc._estimation.optimisation.directions import Position, Scalar, Setting, bound_moves
 from jaxddc._estimation.optimisation.objective import (
     Aim,
     Counts,
-    Inner,
+    InnerSolution,
     Objective,
     Point,
     Trial,
@@ -42,7 +42,7 @@ class Task(NamedTuple):
     start: Vector
     counts: Counts
     unit: Scalar
-    near: Inner | None = None
+    near: InnerSolution | None = None
     number: int = 0
     box: Matrix | None = None
 
@@ -55,12 +55,12 @@ class Task(NamedTuple):
         return Setting(low, high, xp.asarray(self.counts.sum()), xp.asarray(self.unit))
 
 
-class Maximum(NamedTuple):
+class SearchResult(NamedTuple):
     """Where a maximisation ended. `gain` is the squared distance left, in standard errors."""
 
     point: Point
     gain: Scalar
-    steps: Int[Numbers, ""]
+    steps: Int[AnyArray, ""]
     converged: Mask
     hessian: Matrix | None = None
 
@@ -70,7 +70,7 @@ class Maximum(NamedTuple):
 
 
 @dataclasses.dataclass
-class Search(abc.ABC):
+class MaximumSearch(abc.ABC):
     """Runs the default optimiser, or one from optax."""
 
     xp: ClassVar[ModuleType]
@@ -88,7 +88,7 @@ class Search(abc.ABC):
             )
 
     @abc.abstractmethod
-    def climb(self, tasks: Sequence[Task], limit: int) -> list[Maximum]:
+    def climb(self, tasks: Sequence[Task], limit: int) -> list[SearchResult]:
         """Takes up to `limit` of the default optimiser's steps on each task."""
 
     @abc.abstractmethod
@@ -112,20 +112,20 @@ class Search(abc.ABC):
             values[row] = self.value(task._replace(start=points[row], near=None))
         return values
 
-    def scores(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+    def scores(self, objective: Objective, at: InnerSolution, counts: Counts) -> Matrix:
         """Like `hessian`, at a point whose inner solution is known."""
         return scores_at(objective, at, counts)
 
-    def hessian(self, objective: Objective, at: Inner, counts: Counts) -> Matrix:
+    def hessian(self, objective: Objective, at: InnerSolution, counts: Counts) -> Matrix:
         return hessian(objective, at, counts)
 
-    def maximise(self, tasks: Sequence[Task]) -> list[Maximum]:
+    def maximise(self, tasks: Sequence[Task]) -> list[SearchResult]:
         """The tasks must differ only in their arrays."""
         if self.optimizer is None:
             return self.climb(tasks, self.limit)
         return [self._judged(t, self.descend(t, self.optimizer, self.limit)) for t in tasks]
 
-    def _judged(self, task: Task, descent: optax_steps.Descent) -> Maximum:
+    def _judged(self, task: Task, descent: optax_steps.Descent) -> SearchResult:
         """optax has no rule for stopping, so Newton's next step says how far it is from the top."""
         xp, z, setting = self.xp, descent.coordinates, task.setting(self.xp)
         point = self.point(task._replace(start=z, near=None))
@@ -136,10 +136,10 @@ class Search(abc.ABC):
         basis = xp.where(definite, curved, whitening.basis)
         gain = (times(xp, basis.T, point.gradient) ** 2).sum() + (point.gradient * to_bound).sum()
         converged = xp.isfinite(point.value) & (gain <= steps.CLOSE_ENOUGH * task.unit)
-        return Maximum(point, gain / task.unit, descent.steps, converged, second)
+        return SearchResult(point, gain / task.unit, descent.steps, converged, second)
 
 
-class TracedSearch(Search):
+class TracedSearch(MaximumSearch):
     """The whole search as one loop, which `jit` and `vmap` accept."""
 
     xp: ClassVar[ModuleType] = jnp
@@ -163,15 +163,15 @@ class TracedSearch(Search):
         state = optax_steps.begin(task.objective, optimizer, task.start)
         return optax_steps.descend(task.objective, task.counts, optimizer, state, limit)
 
-    def climb(self, tasks: Sequence[Task], limit: int) -> list[Maximum]:
+    def climb(self, tasks: Sequence[Task], limit: int) -> list[SearchResult]:
         return [self._climb(task, limit) for task in tasks]
 
-    def _climb(self, task: Task, limit: int) -> Maximum:
+    def _climb(self, task: Task, limit: int) -> SearchResult:
         setting, state = task.setting(jnp), steps.begin(task.start, task.near is None)
         first = task.first_trial()
         at = stage(lambda trial: evaluate(task.objective, trial), first)
 
-        def step(carry: tuple[steps.Climb, Point]) -> tuple[steps.Climb, Point]:
+        def step(carry: tuple[steps.AscentState, Point]) -> tuple[steps.AscentState, Point]:
             state, best = carry
             aim = steps.next_trial(jnp, state, setting)
             new = at(Trial(aim, task.counts, best.inner))
@@ -183,4 +183,4 @@ class TracedSearch(Search):
         state, best = jax.lax.while_loop(
             lambda carry: ~carry[0].done & (carry[0].steps < limit), step, (state, nowhere)
         )
-        return Maximum(best, state.proposal.gain / task.unit, state.steps, state.converged)
+        return SearchResult(best, state.proposal.gain / task.unit, state.steps, state.converged)

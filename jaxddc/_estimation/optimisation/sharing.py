@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxddc._estimation.optimisation.coordinates import Block, Layout, Vector
+from jaxddc._estimation.optimisation.coordinates import FreeEntries, Layout, Vector
 from jaxddc._estimation.optimisation.objective import (
     Aim,
     Counts,
-    Inner,
+    InnerSolution,
     Objective,
     Point,
     Trial,
@@ -82,12 +82,14 @@ class _AmongMore(Evaluation):
         slopes = self._placed(slopes, np.zeros((len(self._held), *slopes.shape[1:])))
         aim = Aim.exactly(self._placed(trial.aim.coordinates, self._held))
         aim = aim._replace(caution=trial.aim.caution)
-        return Trial(aim, trial.counts, Inner(self._placed(z, self._held), unknowns, slopes))
+        return Trial(
+            aim, trial.counts, InnerSolution(self._placed(z, self._held), unknowns, slopes)
+        )
 
     def __call__(self, trial: Trial) -> Point:
         value, gradient, information, scores, inner = super().__call__(self._widened(trial))
         own, slopes = self._own, np.asarray(inner.slopes)[self._own]
-        inner = Inner(trial.aim.coordinates, inner.unknowns, slopes)
+        inner = InnerSolution(trial.aim.coordinates, inner.unknowns, slopes)
         return Point(
             value, gradient[own], information[own][:, own], np.asarray(scores)[:, own], inner
         )
@@ -98,7 +100,7 @@ def _moving_entries(objective: Objective) -> Entries | None:
     layout = objective.layout
     every = [(block, i) for block in layout.blocks for i in block.coordinate_entries]
     moving = [every[place] for place in objective.moving]
-    if type(layout) is not Layout or any(type(block) is not Block for block, _ in moving):
+    if type(layout) is not Layout or any(type(block) is not FreeEntries for block, _ in moving):
         return None
     return tuple((block.leaf, block.entries[i]) for block, i in moving)
 
@@ -106,7 +108,7 @@ def _moving_entries(objective: Objective) -> Entries | None:
 def _in_entries(objective: Objective, theta: Any, entries: Entries) -> Objective:
     leaves = jax.tree.leaves(theta)
     blocks = tuple(
-        Block(leaf, np.shape(leaves[leaf]), tuple(entry for _, entry in own), (), ())
+        FreeEntries(leaf, np.shape(leaves[leaf]), tuple(entry for _, entry in own), (), ())
         for leaf, own in itertools.groupby(entries, lambda pair: pair[0])
     )
     held = np.array([np.ravel(leaves[leaf])[entry] for leaf, entry in entries], float_dtype())

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Vector
 from jaxddc._estimation.optimisation.directions import (
     Memory,
     Position,
@@ -39,7 +39,7 @@ CLOSE_ENOUGH = 1e-4
 _MOST_STALLS = 15
 
 
-class Climb(NamedTuple):
+class AscentState(NamedTuple):
     """The best point so far, and the search from it. `accepted` says if it is the last trial.
 
     `stalls` counts the trials since the gain last fell below half of `milestone`.
@@ -52,14 +52,14 @@ class Climb(NamedTuple):
     nudge: Scalar
     owes_nudge: Mask
     milestone: Scalar
-    stalls: Int[Numbers, "..."]
-    steps: Int[Numbers, "..."]
+    stalls: Int[AnyArray, "..."]
+    steps: Int[AnyArray, "..."]
     accepted: Mask
     converged: Mask
     done: Mask
 
 
-def begin(start: Vector, unexplored: bool) -> Climb:
+def begin(start: Vector, unexplored: bool) -> AscentState:
     """A state whose first trial is the start. One that is near a known maximum needs no nudge."""
     *runs, size = start.shape
 
@@ -70,7 +70,7 @@ def begin(start: Vector, unexplored: bool) -> Climb:
     best = Position(start, full(-np.inf), full(0, size), full(0, size, size))
     proposal = Proposal(full(0, size), full(np.inf), full(0, size), Frame.plain(start.shape), no)
     memory = Memory.empty(start.shape)
-    return Climb(
+    return AscentState(
         best,
         proposal,
         memory,
@@ -86,7 +86,7 @@ def begin(start: Vector, unexplored: bool) -> Climb:
     )
 
 
-def next_trial(xp: ModuleType, state: Climb, setting: Setting) -> Aim:
+def next_trial(xp: ModuleType, state: AscentState, setting: Setting) -> Aim:
     proposal = state.proposal
     step = state.length[..., None] * (proposal.direction + state.nudge[..., None] * proposal.aside)
     z = xp.minimum(xp.maximum(state.best.coordinates + step, setting.low), setting.high)
@@ -106,8 +106,8 @@ def _where(xp: ModuleType, condition: Mask, chosen: T, otherwise: T) -> T:
 
 
 def advance(
-    xp: ModuleType, state: Climb, new: Position, setting: Setting, whitener: Whitener = whiten
-) -> Climb:
+    xp: ModuleType, state: AscentState, new: Position, setting: Setting, whitener: Whitener = whiten
+) -> AscentState:
     old, first, unit = state.best, state.steps == 0, setting.unit
     size = xp.abs(new.value) + unit
     noise = epsilon() ** 0.8 * size
@@ -151,7 +151,7 @@ def advance(
     stuck = (length < 1e-12) | creeping | (first & ~usable)
     converged = accepted & settled & ~state.owes_nudge
     converged |= stuck & ~first & (gain <= CLOSE_ENOUGH * unit)
-    return Climb(
+    return AscentState(
         best,
         proposal,
         memory,

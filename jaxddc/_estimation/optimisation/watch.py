@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._errors import ModelError, accepts
-from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Vector
 from jaxddc._estimation.optimisation.objective import Objective
 from jaxddc._estimation.optimisation.parameters import like_start
 from jaxddc._estimation.optimisation.search import Task
@@ -46,7 +46,7 @@ class Interrupted(KeyboardInterrupt):
 Callback = Callable[[Iterate], object]
 
 
-class _Seen(NamedTuple):
+class _Visited(NamedTuple):
     value: float
     objective: Objective
     coordinates: Vector
@@ -55,7 +55,7 @@ class _Seen(NamedTuple):
 class Watch:
     def __init__(self, start: PyTree, callback: Callback | None, advance: Advance) -> None:
         self.start, self._callback, self._advance = start, callback, advance
-        self._best: _Seen | None = None
+        self._best: _Visited | None = None
         self._comparable, self._finished, self._remark = False, False, ""
         self._lowest_shown = -np.inf
 
@@ -80,10 +80,10 @@ class Watch:
         finally:
             self._lowest_shown = -np.inf
 
-    def saw(self, task: Task, at: Vector, step: Numbers, value: Numbers, slope: Numbers) -> None:
+    def saw(self, task: Task, at: Vector, step: AnyArray, value: AnyArray, slope: AnyArray) -> None:
         if self._finished or value < self._lowest_shown:
             return
-        seen = _Seen(float(value), task.objective, at)
+        seen = _Visited(float(value), task.objective, at)
         if not (self._comparable and self._best and self._best.value > seen.value):
             self._best, self._comparable = seen, True
             self._remark = f"iteration {step}, criterion {value:.10g}, gradient {slope:.2g}"
@@ -95,7 +95,7 @@ class Watch:
     def worked(self, evaluations: int) -> None:
         self._advance(evaluations, self._remark)
 
-    def _theta(self, seen: _Seen) -> PyTree:
+    def _theta(self, seen: _Visited) -> PyTree:
         return like_start(self.start, seen.objective.theta(np.array(seen.coordinates), np))
 
     def interruption(self) -> Interrupted:

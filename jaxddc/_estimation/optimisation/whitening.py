@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxddc._estimation.optimisation.coordinates import Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Vector
 from jaxddc._jax.trees import epsilon, float_dtype
 from jaxddc._numerics import linalg
 
-Matrix = Float[Numbers, "... rows columns"]
-Mask = Bool[Numbers, "..."]
+Matrix = Float[AnyArray, "... rows columns"]
+Mask = Bool[AnyArray, "..."]
 
 
 def product(xp: ModuleType, *matrices: Matrix) -> Matrix:
@@ -82,7 +82,7 @@ class Frame(NamedTuple):
 
 
 def whiten(
-    xp: ModuleType, information: Matrix, active: Mask, coordinates: Vector, total: Numbers
+    xp: ModuleType, information: Matrix, active: Mask, coordinates: Vector, total: AnyArray
 ) -> Whitening:
     """Works on the correlation matrix, so that the parameters' units do not matter.
 

@@ -6,8 +6,8 @@ from jaxtyping import PyTree
 from jaxddc._data.attendance import BEYOND_CHANCE
 from jaxddc._data.moments import ByIndividual, Moments
 from jaxddc._estimation.criteria.moments import Distance, expectations
-from jaxddc._estimation.weighting.roots import Root
-from jaxddc._estimation.weighting.spread import Deviations, load
+from jaxddc._estimation.weighting.matrices import Root
+from jaxddc._estimation.weighting.moment_covariance import Deviations, load
 from jaxddc._jax.trees import epsilon
 
 # With this much more variance than a chi-square has, a 5% test rejects about 8% of the time.

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxddc._estimation.criteria.measurements import points
 from jaxddc._jax.devices import is_wide
 from jaxddc._jax.trees import epsilon, select
 from jaxddc._numerics.maximise.climb import Top, climb

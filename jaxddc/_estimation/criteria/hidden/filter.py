@@ -21,8 +21,7 @@ from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.base import Criterion, OfCells, Terms
 from jaxddc._estimation.criteria.hidden.lattice import Lattice
 from jaxddc._estimation.criteria.hidden.scaled import Scaled
-from jaxddc._estimation.criteria.hidden.statement import Hidden
-from jaxddc._estimation.criteria.hidden.strain import Strain, precision_after, strain_of
+from jaxddc._estimation.criteria.hidden.settings import Hidden, Strain, precision_after, strain_of
 from jaxddc._jax.chunks import map_chunks, map_rows, rows_per_chunk
 from jaxddc._jax.trees import compiled, select
 from jaxddc._model.composite import safe_log
@@ -35,7 +34,7 @@ from jaxddc._numerics.linalg import einsum
 _MOST_TABULATED, _FEW_TABLES = 2**23, 4
 
 # From laws by lane, and the lanes' rows, to the laws a period later.
-Carrier = Callable[[Scaled, State], Scaled]
+MoveLaws = Callable[[Scaled, State], Scaled]
 
 
 class AtHidden(OfCells):
@@ -80,7 +79,7 @@ class AtHidden(OfCells):
         self.inner.review(theta, failed)
 
 
-class Run(NamedTuple):
+class FilterPass(NamedTuple):
     """By row: the log chances of the row and of what followed it, and the law given the row."""
 
     of_row: Float[Array, " rows"]
@@ -125,7 +124,7 @@ def _by_kernel(laws: Scaled, kernels: Scaled | Float[Array, "#lanes from to"]) -
 
 
 class Filter(Criterion):
-    """`choices` and `moves` have terms by kind of row and hidden value, and `bridges` by gap.
+    """`choices` and `moves` have terms by kind of row and hidden value, and `gap_moves` by gap.
 
     A row's `kind` is by choice if any choice is missing, with -1 for those that it cannot have.
     """
@@ -141,7 +140,7 @@ class Filter(Criterion):
     kind: Int[Array | np.ndarray, "rows #choices"]
     choices: Criterion
     moves: Criterion | None
-    bridges: Criterion | None
+    gap_moves: Criterion | None
     # The columns that the hidden states' own moves read.
     read: tuple[str, ...] = eqx.field(static=True)
     counts_moves: bool = eqx.field(static=True)
@@ -151,7 +150,7 @@ class Filter(Criterion):
         firsts = {name: jnp.asarray(x)[self.records.first] for name, x in self.columns.items()}
         return map_rows(lambda row: self.hidden.first(theta, row).balanced(), firsts)
 
-    def _carrier(self, theta: PyTree) -> tuple[Carrier, int]:
+    def _carrier(self, theta: PyTree) -> tuple[MoveLaws, int]:
         """With the numbers that it takes for each lane."""
         hidden, model, size = self.hidden, self.hidden.model, self.hidden.lattice.size
         kinds = {**domains(model), "choice": Discrete(len(model.choices))}
@@ -201,11 +200,11 @@ class Filter(Criterion):
 
     def run(
         self, theta: PyTree, guess: Guess | None, tilt: Float[Array, "rows points"] | None = None
-    ) -> tuple[Run, Array | None]:
+    ) -> tuple[FilterPass, Array | None]:
         """`tilt` is added to the rows' log likelihoods: the slope in it is the smoothed law."""
         choices, unknowns = self.choices.terms(theta, guess)[:2]
-        moves, bridges = (
-            None if x is None else x.terms(theta, None).values for x in (self.moves, self.bridges)
+        moves, gap_moves = (
+            None if x is None else x.terms(theta, None).values for x in (self.moves, self.gap_moves)
         )
         first, (carried, numbers) = self.first_laws(theta), self._carrier(theta)
         columns, kind, records = jax.tree.map(jnp.asarray, (self.columns, self.kind, self.records))
@@ -221,17 +220,17 @@ class Filter(Criterion):
                 made = made if width == 1 else jnp.zeros_like(made) + jnp.arange(width)[None]
                 by_choice = jax.vmap(lambda own, d: carried(own, {**rows, "choice": d}), 1, 1)
                 following = by_choice(laws, made).sum(1)
-            if bridges is None or records.gaps is None:
+            if gap_moves is None or records.gaps is None:
                 return following, jnp.zeros(len(now.row))
             gap = jnp.where(now.since[:, None] == 0, records.gaps.of_row[now.row], -1)
             flat = jax.tree.map(lambda x: x.reshape(len(gap), -1), laws)
-            across = _by_kernel(flat, bridges[gap].reshape(len(gap), -1, hidden.lattice.size))
+            across = _by_kernel(flat, gap_moves[gap].reshape(len(gap), -1, hidden.lattice.size))
             (across, chance), is_gap = _normalised(across, following), (gap >= 0).any(axis=1)
             return select(is_gap[:, None], across, following), jnp.where(is_gap, chance, 0)
 
         def step(
             carry: tuple[Scaled, Array], places: tuple[Lanes, Lanes]
-        ) -> tuple[tuple[Scaled, Array], Run]:
+        ) -> tuple[tuple[Scaled, Array], FilterPass]:
             now, begins = places[0], places[0].begins[:, None] >= 0
             before = select(begins, first[now.begins], carry[0])
             seen, own = now.since == 0, kind[now.row]
@@ -247,16 +246,16 @@ class Filter(Criterion):
             precision = precision_after(hidden, jnp.where(begins, 0, carry[1]), before, laws, logs)
             following, of_gap = onward(laws, *places)
             strain = strain_of(hidden, precision, logs, of_row + of_move)
-            return (following, precision), Run(of_row, of_move, of_gap, filtered, strain)
+            return (following, precision), FilterPass(of_row, of_move, of_gap, filtered, strain)
 
-        def along(lanes: Lanes) -> Run:
+        def along(lanes: Lanes) -> FilterPass:
             count, by_step = len(lanes.row), jax.tree.map(jnp.transpose, lanes)
             start = first[jnp.zeros(count, int)], jnp.zeros((count, len(hidden.smooth)))
             places = by_step, jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), by_step)
             found = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, places)[1]
             return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
 
-        size = rows_per_chunk(width * (numbers if bridges is None else hidden.lattice.size**2))
+        size = rows_per_chunk(width * (numbers if gap_moves is None else hidden.lattice.size**2))
         found = map_chunks(along, records.lanes, size)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[records.slot], found), unknowns
 

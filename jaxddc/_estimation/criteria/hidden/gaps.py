@@ -13,8 +13,8 @@ from jaxddc._data.column_names import FOLLOWED, LENGTH, after, known
 from jaxddc._errors import ModelError
 from jaxddc._estimation.criteria.agents import Agents
 from jaxddc._estimation.criteria.base import OfCells, Terms
-from jaxddc._estimation.criteria.hidden.statement import Hidden
-from jaxddc._estimation.criteria.moves import move_log_density
+from jaxddc._estimation.criteria.hidden.settings import Hidden
+from jaxddc._estimation.criteria.laws import move_log_density
 from jaxddc._estimation.criteria.ties import Ties
 from jaxddc._jax import programs
 from jaxddc._jax.chunks import map_rows
@@ -27,12 +27,12 @@ from jaxddc._numerics.linalg import einsum
 from jaxddc._solvers.evaluation import Evaluator
 
 # By the states within the gap, and by the hidden value before it.
-Joint = Float[Array, "seen hidden start"]
+JointLaw = Float[Array, "seen hidden start"]
 
 REMEDY = "Keep each individual's rows up to the first gap, or use `estimate_moments`"
 
 
-def require_bridges(agents: Agents, ties: Ties) -> None:
+def require_summable_gaps(agents: Agents, ties: Ties) -> None:
     """Refuses a model whose paths through a gap cannot be summed over."""
     model, cause = agents.model, ""
     for tie in ties.seen:
@@ -64,7 +64,7 @@ def _along(values: State, function: Callable[[State], PyTree], matters: bool = T
     return jax.tree.map(lambda x: x[None], function({name: x[0] for name, x in values.items()}))
 
 
-class Bridges(OfCells):
+class GapTransitions(OfCells):
     """For each gap, the chance P(x', h' | x, choice, h) of the states after it.
 
     The seen states x and x' are those of the rows around the gap. The terms have further axes for
@@ -77,22 +77,22 @@ class Bridges(OfCells):
     longest: int = eqx.field(static=True)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
-        paths = _Paths(self, theta, self.agents.behaviour(theta, None)[0])
+        paths = _GapPaths(self, theta, self.agents.behaviour(theta, None)[0])
         columns = jax.tree.map(jnp.asarray, dict(self.columns))
         controls = paths.controls_of(columns)
         return Terms(map_rows(lambda pair: paths.through(*pair), (columns, controls)))
 
 
 @dataclasses.dataclass
-class _Paths:
+class _GapPaths:
     """The steps through a gap. Tables run over (seen, choices, hidden), where those matter."""
 
-    bridges: Bridges
+    gap_moves: GapTransitions
     theta: PyTree
     evaluator: Evaluator
 
     def __post_init__(self) -> None:
-        self.hidden, ties = self.bridges.hidden, self.bridges.ties
+        self.hidden, ties = self.gap_moves.hidden, self.gap_moves.ties
         self.model, self.seen = self.hidden.model, self.hidden.seen_lattice
         self.steered = bool(ties.moved_by(*self.model.controls))
         self.seen_reads_hidden = self.steered or bool(ties.moved_by(*self.hidden.names))
@@ -103,13 +103,13 @@ class _Paths:
         # Work that no gap affects is done here, once.
         size = self.hidden.lattice.size
         example = jnp.zeros((self.seen.size, size, size)), jnp.zeros((), int)
-        if self.bridges.longest > 2:
+        if self.gap_moves.longest > 2:
             self.advance = programs.hoist(lambda pair: self._within(*pair), example)
 
     def require_memory(self, each: int = 1) -> None:
         """`each` is the number of values that a state, a choice and a hidden pair take."""
         size, choices = self.hidden.lattice.size, len(self.model.choices)
-        self.bridges.agents.scheme.require_memory(
+        self.gap_moves.agents.scheme.require_memory(
             4 * choices * self.seen.size * size * (each * size + (self.model.horizon or 1)),
             "Summing over the paths through the panel's gaps",
             REMEDY,
@@ -185,7 +185,7 @@ class _Paths:
         index, shares = self.seen.scattered(self._laws(row, controls))
         return index, _or_zero(shares)
 
-    def _first(self, row: State, controls: Array | None) -> Joint:
+    def _first(self, row: State, controls: Array | None) -> JointLaw:
         """The period after the row, whose choice is given."""
         index, shares = self._by_hidden(row, controls, self._scattered)
         starts = jnp.arange(len(index))[:, None]
@@ -194,7 +194,7 @@ class _Paths:
         before = {name: x for name, x in row.items() if name not in unknown}
         return of_seen[:, None] * self.hidden.moved(self.theta, before).weights().T[None]
 
-    def _within(self, joint: Joint, period: Int[Array, ""]) -> Joint:
+    def _within(self, joint: JointLaw, period: Int[Array, ""]) -> JointLaw:
         """From one period that was not seen to the next."""
         period = period if self.model.horizon else jnp.zeros((), int)
         index, shares = self._table(
@@ -219,7 +219,7 @@ class _Paths:
             return arrived.sum(axis=(1, 2))
         return einsum("yxdhs,xdhk->yks", arrived, of_hidden)
 
-    def _last(self, joint: Joint, period: Array, row: State) -> Float[Array, "start hidden"]:
+    def _last(self, joint: JointLaw, period: Array, row: State) -> Float[Array, "start hidden"]:
         """Onto the states that were seen after the gap, by their density."""
         ahead = {name: x for name, x in row.items() if name.startswith(after(""))}
 
@@ -244,12 +244,12 @@ class _Paths:
             horizon = self.model.horizon
             return jnp.minimum(row[PERIOD] + steps, horizon - 1) if horizon else jnp.zeros((), int)
 
-        def step(joint: Joint, steps: Array) -> tuple[Joint, None]:
+        def step(joint: JointLaw, steps: Array) -> tuple[JointLaw, None]:
             return jnp.where(
                 steps < row[LENGTH] - 1, self.advance((joint, period(steps))), joint
             ), None
 
         joint = self._first(row, controls)
-        if (longest := self.bridges.longest) > 2:
+        if (longest := self.gap_moves.longest) > 2:
             joint = jax.lax.scan(jax.checkpoint(step), joint, jnp.arange(1, longest - 1))[0]
         return self._last(joint, period(row[LENGTH] - 1), row)

@@ -26,7 +26,7 @@ from jaxddc._estimation.criteria.measurements.prospects import (
     without_future,
 )
 from jaxddc._estimation.criteria.measurements.region import Region
-from jaxddc._estimation.criteria.measurements.row import Case, Row, Statement
+from jaxddc._estimation.criteria.measurements.row import Case, RowLikelihood, RowSettings
 from jaxddc._jax.caches import WeakCache
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.trees import with_jax_arrays
@@ -49,28 +49,28 @@ _GRIDS = {1: 64, 2: 256}
 _SHIFTED, _FOLLOWING, _SEARCHING = (512, 100_000), (256, 5_000), (64, 100_000)
 _MOST_BY_DEFAULT = 4096
 
-_DEFAULTS: WeakCache[dict[Statement, tuple[int, float]]] = WeakCache()
+_DEFAULTS: WeakCache[dict[RowSettings, tuple[int, float]]] = WeakCache()
 
 
-def _statement(agents: Agents, smoothing: Smoothing | None, *names: tuple[str, ...]) -> Statement:
+def _settings(agents: Agents, smoothing: Smoothing | None, *names: tuple[str, ...]) -> RowSettings:
     scale = 0.0 if agents.model.taste else smoothing or agents.scheme.smoothing
     # With one choice, any scale gives it a probability of 1.
     scale = (0.0 if isinstance(scale, str) else scale) or len(agents.model.choices) == 1
-    return Statement(float(scale), *names)
+    return RowSettings(float(scale), *names)
 
 
-def _default_draws(model: Model, theta: PyTree, statement: Statement) -> tuple[int, float]:
+def _default_draws(model: Model, theta: PyTree, settings: RowSettings) -> tuple[int, float]:
     """The points that a row needs, or 0 if its integral is exact; and the rows that they serve."""
     regions: list[Region] = []
 
     def trace() -> None:
         shapes = traits(model, theta).draws
         columns = {**calls.example_state(model), "choice": jnp.zeros((), int)}
-        columns |= {name: jnp.zeros_like(shapes[name]) for name in statement.observed}
-        columns |= {name: jnp.zeros(shapes[name].shape) for name in statement.sometimes}
+        columns |= {name: jnp.zeros_like(shapes[name]) for name in settings.observed}
+        columns |= {name: jnp.zeros(shapes[name].shape) for name in settings.sometimes}
         columns |= {name: jnp.zeros(()) for name in model.measurements}
         first = jnp.zeros((), int)
-        case = Case(Row(model, theta, columns, stand_in(model, theta), statement), first)
+        case = Case(RowLikelihood(model, theta, columns, stand_in(model, theta), settings), first)
         regions.append(case.integral([x.evidence(first) for x in case.alternatives()]).region)
 
     jax.eval_shape(trace)
@@ -98,11 +98,11 @@ def with_row_draws(
     # The model is traced here, and a NumPy table in theta could not be read at a traced state.
     theta = with_jax_arrays(theta)
     model, theta = agents.model, situated(theta, agents.example)
-    statement = _statement(agents, smoothing, observed, sometimes, steered)
+    settings = _settings(agents, smoothing, observed, sometimes, steered)
     known = by_form(_DEFAULTS, model, theta, lambda _: {})
-    if statement not in known:
-        known[statement] = _default_draws(model, theta, statement)
-    (usual, served), scheme = known[statement], agents.scheme
+    if settings not in known:
+        known[settings] = _default_draws(model, theta, settings)
+    (usual, served), scheme = known[settings], agents.scheme
     if usual:
         grown = min(usual * 2 ** math.ceil(math.log(max(rows / served, 1), 4)), _MOST_BY_DEFAULT)
         rule = draws if isinstance(draws, Sobol) else Sobol(draws or grown, FIXED_KEY)
@@ -133,7 +133,7 @@ class Measured(OfAgents):
         "the best choice may also change too often along one shock to be followed."
     )
 
-    statement: Statement = eqx.field(static=True)
+    settings: RowSettings = eqx.field(static=True)
     # If cells share their states: a list of those, and each cell's place in it.
     shared: tuple[State, Int[Array, " cells"]] | None = None
 
@@ -148,7 +148,7 @@ class Measured(OfAgents):
         steered: tuple[str, ...] = (),
     ) -> "Measured":
         numbered: Columns = {**columns, _NUMBER: np.arange(len(columns["choice"]))}
-        return cls(numbered, agents, _statement(agents, smoothing, observed, sometimes, steered))
+        return cls(numbered, agents, _settings(agents, smoothing, observed, sometimes, steered))
 
     def among(self, states: State, index: Int[Array, " cells"]) -> Self:
         return dataclasses.replace(self, shared=(states, index))
@@ -170,7 +170,7 @@ class Measured(OfAgents):
             found, taint = without_future(model, theta), jnp.zeros(())
 
         def of_row(pair: tuple[State, PyTree]) -> Array:
-            row = Row(model, theta, pair[0], found.of_row(pair[1]), self.statement)
+            row = RowLikelihood(model, theta, pair[0], found.of_row(pair[1]), self.settings)
             return row.log_likelihood(lambda size: own_points(stream, size, pair[0][_NUMBER]))
 
         return Terms(map_by_gradient(of_row, (self.columns, found.by_row)) + taint, unknowns)

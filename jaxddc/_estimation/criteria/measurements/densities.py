@@ -14,7 +14,7 @@ from jaxddc._model.composite import Categorical
 from jaxddc._model.distributions import Distribution, LogNormal, Normal, as_floats
 
 Scalar = Float[Array, ""]
-Law = Callable[[Normals], Distribution]
+LawOfNormals = Callable[[Normals], Distribution]
 _MOMENT_NODES = 8
 
 
@@ -32,7 +32,7 @@ def surprise_under(law: Distribution, value: Scalar) -> tuple[Scalar, Scalar]:
 class Weighing:
     """A measurement whose density weighs the points, but does not place them."""
 
-    law: Law
+    law: LawOfNormals
     value: Scalar
     seen: Bool[Array, ""]
 
@@ -111,7 +111,7 @@ def plain_value(law: Distribution) -> Scalar:
     return as_floats(law.values[0])
 
 
-def kind_of(law: Law, size: int) -> type[Weighing] | None:
+def kind_of(law: LawOfNormals, size: int) -> type[Weighing] | None:
     """From the trace of the law. None if it has no density in the normals."""
     laws: list[Distribution] = []
 

@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._estimation.criteria.measurements.axes import Slopes
-from jaxddc._estimation.criteria.measurements.limits import Limit, Shape, Tangent
+from jaxddc._estimation.criteria.measurements.intervals import UNBOUNDED, Each, Ends, draw_within
+from jaxddc._estimation.criteria.measurements.limits import Limit, MarginSlopes, Shape, Tangent
 from jaxddc._estimation.criteria.measurements.normals import Gaussian, Matrix, scattered, times
-from jaxddc._estimation.criteria.measurements.truncated import UNBOUNDED, Each, Ends, draw_within
 from jaxddc._jax.trees import epsilon
 
 _PROBES = 24
@@ -28,7 +27,7 @@ class Planes(NamedTuple):
     """Soft margins as `offsets + slopes @ normals`, with their logistic scales."""
 
     offsets: Float[Array, " margins"]
-    slopes: Slopes
+    slopes: MarginSlopes
     scales: Float[Array, " margins"]
     counts: Bool[Array, " margins"]
 
@@ -40,7 +39,7 @@ class Planes(NamedTuple):
             return _fitted(limit, law)
         margins, slopes, counts = Tangent.at([limit], law.mean)
         scales = jnp.full(len(margins), limit.scale)
-        return cls(margins, Slopes.through(slopes[:, None], law.root), scales, counts)
+        return cls(margins, MarginSlopes.through(slopes[:, None], law.root), scales, counts)
 
 
 def _fitted(limit: Limit, law: Gaussian) -> Planes:
@@ -66,7 +65,7 @@ def _fitted(limit: Limit, law: Gaussian) -> Planes:
     shut_out = jnp.minimum(offset[None] + times(probes, unit.T), 0) ** 2
     variance = (weights * (scales**2 + distances**4 / 16)).sum(axis=0)
     variance += (inside * shut_out).sum(axis=0) / _PROBES
-    slope = Slopes.through(unit[:, None], jnp.eye(size))
+    slope = MarginSlopes.through(unit[:, None], jnp.eye(size))
     return Planes(offset, slope, jnp.sqrt(variance), usable.any(axis=0))
 
 

@@ -14,7 +14,7 @@ from jaxddc._estimation.criteria.measurements.caps import Caps, caps_of
 from jaxddc._estimation.criteria.measurements.densities import (
     Fixed,
     Guiding,
-    Law,
+    LawOfNormals,
     Noiseless,
     Scalar,
     Weighing,
@@ -45,13 +45,13 @@ from jaxddc._model.distributions import (
 )
 from jaxddc._model.monotone import Preimage
 
-Seen = Bool[Array, ""]
+IsSeen = Bool[Array, ""]
 
 # Noise below this share of a location's spread leaves its flat stretches too sharp for the points.
 _LEAST_NOISE = 0.02
 
 
-class Evidence(NamedTuple):
+class Implications(NamedTuple):
     """Its likelihood is exp(`constant`) times the densities, within the hard limits."""
 
     densities: Sequence[Weighing]
@@ -63,20 +63,20 @@ class Alternatives(NamedTuple):
     """The ways in which a value can have come about. Their likelihoods add up."""
 
     ways: int
-    evidence: Callable[[Int[Array, ""]], Evidence]
+    evidence: Callable[[Int[Array, ""]], Implications]
 
 
-def _density(law: Law, value: Scalar, seen: Seen, size: int) -> Weighing:
+def _density(law: LawOfNormals, value: Scalar, seen: IsSeen, size: int) -> Weighing:
     kind = kind_of(law, size)
     assert kind is not None
     return kind(law, jnp.where(seen, value, 1), seen)
 
 
-def _change_of_variable(found: Preimage, seen: Seen) -> Scalar:
+def _change_of_variable(found: Preimage, seen: IsSeen) -> Scalar:
     return jnp.where(seen, jnp.where(found.possible, 0, -jnp.inf) - found.log_slope, 0)
 
 
-def _finite_ends(found: Preimage, seen: Seen) -> tuple[Float[Array, " 2"], Bool[Array, " 2"]]:
+def _finite_ends(found: Preimage, seen: IsSeen) -> tuple[Float[Array, " 2"], Bool[Array, " 2"]]:
     """Those of the stretch that a value on an atom comes from, and whether each exists."""
     ends = jnp.stack([found.low, found.high])
     exists = seen & found.on_atom & jnp.isfinite(ends)
@@ -104,7 +104,7 @@ def _index_of(function: Callable[[Vector], Scalar], size: int) -> tuple[Vector, 
     return direction, ~(jnp.abs(own - moved) > epsilon() ** 0.4 * jnp.abs(own).max()).any()
 
 
-def _without_noise(law: Law, value: Scalar, seen: Seen, size: int) -> Evidence:
+def _without_noise(law: LawOfNormals, value: Scalar, seen: IsSeen, size: int) -> Implications:
     """A monotone function of one index of the normals tells that index, or bounds it."""
 
     def function(z: Vector) -> Scalar:
@@ -123,7 +123,7 @@ def _without_noise(law: Law, value: Scalar, seen: Seen, size: int) -> Evidence:
         return jnp.array([1.0, -1.0]) * (index(z) - ends), exists
 
     known = seen & ~found.on_atom
-    return Evidence(
+    return Implications(
         [Noiseless(lambda z: as_law(index(z)), jnp.where(known, found.low, 1), known)],
         [Limit(margins, 1, Shape.LINEAR)],
         _change_of_variable(found, seen) + jnp.where(seen & ~is_single, jnp.nan, 0),
@@ -150,7 +150,7 @@ class _Inverted(Guiding):
         return gap + jnp.where(found.possible & ~found.on_atom, 0, jnp.nan), noise
 
 
-def _over_all_shocks(base: Law, size: int) -> Distribution:
+def _over_all_shocks(base: LawOfNormals, size: int) -> Distribution:
     """A normal law that reaches wherever the shocks may take a normal base."""
 
     def location(z: Vector) -> Scalar:
@@ -165,8 +165,8 @@ def _over_all_shocks(base: Law, size: int) -> Distribution:
 
 
 def _transformed(
-    law: Callable[[Normals], Transformed], value: Scalar, seen: Seen, size: int
-) -> Evidence:
+    law: Callable[[Normals], Transformed], value: Scalar, seen: IsSeen, size: int
+) -> Implications:
     """Off an atom the base is seen. On one it lies in a stretch, whose ends are soft limits."""
     zero = jnp.zeros(size)
 
@@ -191,23 +191,25 @@ def _transformed(
     noise = shielded(lambda: surprise_under(base(zero), jnp.ones(()))[1])
     limit = Limit(margins, 1, shape_of(lambda z: margins(z)[0], size), noise / AS_NORMAL)
     if once is None:
-        return Evidence([_Inverted(law, value, seen)], [limit])
+        return Implications([_Inverted(law, value, seen)], [limit])
     on_atom = seen & once.on_atom
     low, high = jnp.where(on_atom, once.low, -jnp.inf), jnp.where(on_atom, once.high, jnp.inf)
-    return Evidence(
+    return Implications(
         [_density(base, once.low, seen & ~on_atom, size), _Between(base, low, on_atom, high)],
         [limit],
         _change_of_variable(once, seen),
     )
 
 
-def _about_a_cap(law: Law, caps: Caps, value: Scalar, seen: Seen, size: int) -> Alternatives:
+def _about_a_cap(
+    law: LawOfNormals, caps: Caps, value: Scalar, seen: IsSeen, size: int
+) -> Alternatives:
     """Noise about a capped value, which lay between its levels, on the floor or on the cap."""
 
-    def about(location: Callable[[Normals], Scalar]) -> Law:
+    def about(location: Callable[[Normals], Scalar]) -> LawOfNormals:
         return lambda z: eqx.tree_at(lambda own: own.loc, law(z), location(z))
 
-    def evidence(number: Int[Array, ""]) -> Evidence:
+    def evidence(number: Int[Array, ""]) -> Implications:
         is_free, side = number == 0, jnp.maximum(number - 1, 0)
         counts = seen & caps.exists & (is_free | (jnp.arange(2) == side))
 
@@ -215,7 +217,7 @@ def _about_a_cap(law: Law, caps: Caps, value: Scalar, seen: Seen, size: int) -> 
             inside = jnp.array([1.0, -1.0]) * (caps.free(z) - caps.thresholds)
             return jnp.where(is_free, inside, -inside), counts
 
-        return Evidence(
+        return Implications(
             [
                 _density(about(caps.free), value, seen & is_free, size),
                 _density(about(lambda _: caps.levels[side]), value, seen & ~is_free, size),
@@ -227,7 +229,7 @@ def _about_a_cap(law: Law, caps: Caps, value: Scalar, seen: Seen, size: int) -> 
     return Alternatives(3, evidence)
 
 
-def _about_a_curve(law: Law, value: Scalar, seen: Seen, size: int) -> Alternatives:
+def _about_a_curve(law: LawOfNormals, value: Scalar, seen: IsSeen, size: int) -> Alternatives:
     """Noise about any location. It is NaN if that has flat stretches that cannot be followed."""
 
     def location(z: Vector) -> Scalar:
@@ -235,7 +237,7 @@ def _about_a_curve(law: Law, value: Scalar, seen: Seen, size: int) -> Alternativ
 
     if caps := caps_of(location, size):
         return _about_a_cap(law, caps, value, seen, size)
-    found = Evidence([Guiding(law, value, seen)])
+    found = Implications([Guiding(law, value, seen)])
     if not is_smooth(program := programs.trace(location, jnp.zeros(size))):
         probes = jnp.concatenate([scattered(8, size), -scattered(8, size)]) * 1.5
         fixed, noise = program.without_slopes(), surprise_under(law(probes[0]), value)[1]
@@ -245,7 +247,9 @@ def _about_a_curve(law: Law, value: Scalar, seen: Seen, size: int) -> Alternativ
     return Alternatives(1, lambda _: found)
 
 
-def alternatives(name: str, law: Law, value: Scalar, size: int, by_controls: bool) -> Alternatives:
+def alternatives(
+    name: str, law: LawOfNormals, value: Scalar, size: int, by_controls: bool
+) -> Alternatives:
     """`value` is NaN if it was not seen. `by_controls` says whether the law may read a control."""
     seen, kind, own = ~jnp.isnan(value), kind_of(law, size), law(jnp.zeros(size))
     value = jnp.where(seen, value, 1)
@@ -262,7 +266,7 @@ def alternatives(name: str, law: Law, value: Scalar, size: int, by_controls: boo
     elif kind is Guiding and isinstance(own, LocationScale) and not by_controls:
         return _about_a_curve(law, value, seen, size)
     else:
-        found = Evidence([kind(law, value, seen)])
+        found = Implications([kind(law, value, seen)])
     return Alternatives(1, lambda _: found)
 
 

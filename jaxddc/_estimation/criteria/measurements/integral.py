@@ -25,7 +25,7 @@ from jaxddc._estimation.criteria.measurements.normals import (
     affine,
     log_standard,
 )
-from jaxddc._estimation.criteria.measurements.points import Points
+from jaxddc._estimation.criteria.measurements.points import RowPoints
 from jaxddc._estimation.criteria.measurements.region import Region
 from jaxddc._model.composite import log_sum
 
@@ -66,7 +66,7 @@ class Integral:
     log_factor: Callable[[Normals], Scalar]
     constant: Scalar
 
-    def logs(self, points: Points) -> Float[Array, " sets"]:
+    def logs(self, points: RowPoints) -> Float[Array, " sets"]:
         """The log of its estimate from each set of the points."""
         size, zero = self.region.size, jnp.zeros(self.region.size)
         fixed = (each.log_density(zero) for each in self.densities if isinstance(each, Fixed))

@@ -27,7 +27,7 @@ _REACH = {1: 7.0, 2: 6.0}
 _COS, _SIN = (f(math.atan((5**0.5 - 1) / 2)) for f in (math.cos, math.sin))
 
 
-class Points(NamedTuple):
+class RowPoints(NamedTuple):
     """`levels` are the `normals` as uniforms. The points come in independent sets of equal size."""
 
     normals: Float[Array, "dimensions points"]
@@ -39,10 +39,10 @@ class Points(NamedTuple):
         return log_sum(logs.reshape(self.sets, -1), axis=1)
 
 
-def own_points(stream: Stream | None, size: int, row: Int[Array, ""]) -> Points:
+def own_points(stream: Stream | None, size: int, row: Int[Array, ""]) -> RowPoints:
     """An even grid is best in one or two dimensions, and Sobol points beyond."""
     if not size:
-        return Points(jnp.zeros((0, 1)), jnp.zeros((0, 1)), jnp.zeros(1), 1)
+        return RowPoints(jnp.zeros((0, 1)), jnp.zeros((0, 1)), jnp.zeros(1), 1)
     assert stream is not None and isinstance(stream.rule, Sobol)
     key = jax.random.fold_in(jax.random.fold_in(stream.rule.key, stream.number + 1), row)
     if size not in _REACH:
@@ -50,7 +50,7 @@ def own_points(stream: Stream | None, size: int, row: Int[Array, ""]) -> Points:
         cells = (stream.uniforms(size)[:half].T * 2**_BITS).astype(jnp.uint32)
         shifted = cells[:, None] ^ (jax.random.bits(key, (size, 2, 1), jnp.uint32) >> (32 - _BITS))
         levels = once((shifted.astype(float) + 0.5) / 2**_BITS).reshape(size, -1)
-        return Points(once(ndtri(levels)), levels, jnp.full(2 * half, -math.log(half)), 2)
+        return RowPoints(once(ndtri(levels)), levels, jnp.full(2 * half, -math.log(half)), 2)
     count = max(2, round(stream.rule.n ** (1 / size)))
     # This reach makes the error from the tails as small as that from the spacing.
     spacing = 2 * min(_REACH[size], math.sqrt(math.pi * count)) / count
@@ -58,7 +58,7 @@ def own_points(stream: Stream | None, size: int, row: Int[Array, ""]) -> Points:
     normals = spacing * (constant(grid) + jax.random.uniform(key, (size, 1), float))
     if size == 2:
         normals = times(jnp.array([[_COS, -_SIN], [_SIN, _COS]]), normals)
-    return Points(normals, ndtr(normals), log_standard(normals) + size * math.log(spacing), 1)
+    return RowPoints(normals, ndtr(normals), log_standard(normals) + size * math.log(spacing), 1)
 
 
 def log_of_mean(logs: Float[Array, " sets"]) -> Float[Array, ""]:

@@ -13,15 +13,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxddc._estimation.criteria.measurements import crossings
-from jaxddc._estimation.criteria.measurements.axes import Slopes, ordered_axes
-from jaxddc._estimation.criteria.measurements.crossings import Intervals
 from jaxddc._estimation.criteria.measurements.edges import Edges, Planes, Sharpness
+from jaxddc._estimation.criteria.measurements.intervals import (
+    Each,
+    Intervals,
+    draw_within,
+    of_curves,
+    of_lines,
+)
 from jaxddc._estimation.criteria.measurements.limits import (
     Limit,
+    MarginSlopes,
     Shape,
     Tangent,
     margins_of,
+    ordered_axes,
     pushes,
 )
 from jaxddc._estimation.criteria.measurements.normals import (
@@ -31,8 +37,7 @@ from jaxddc._estimation.criteria.measurements.normals import (
     scattered,
     times,
 )
-from jaxddc._estimation.criteria.measurements.points import Points, rotation
-from jaxddc._estimation.criteria.measurements.truncated import Each, draw_within
+from jaxddc._estimation.criteria.measurements.points import RowPoints, rotation
 
 Coordinates = Float[Array, "size points"]
 
@@ -40,7 +45,7 @@ Coordinates = Float[Array, "size points"]
 _SCANS, _SCANS_BEYOND = {1: (48, 6), 2: (20, 4)}, (10, 2)
 
 
-class Draws(NamedTuple):
+class WeightedPoints(NamedTuple):
     """The points `shift + axes @ coordinates`, whose weighted sum stands for a standard normal."""
 
     shift: Vector
@@ -95,19 +100,21 @@ class Region:
     def is_sequential(self) -> bool:
         return bool(self.hard or self.edged)
 
-    def draws(self, law: Gaussian, points: Points) -> Draws:
+    def draws(self, law: Gaussian, points: RowPoints) -> WeightedPoints:
         """In the normals of a law of the row's normals."""
         if self.is_sequential:
             return self._in_turn(law, points)
         normals = jnp.pad(points.normals, [(0, self.size - len(points.normals)), (0, 0)])
         if not self.pulling:
-            return Draws(jnp.zeros(self.size), jnp.eye(self.size), normals, points.log_weights)
+            return WeightedPoints(
+                jnp.zeros(self.size), jnp.eye(self.size), normals, points.log_weights
+            )
         shift = pushes(self.pulling, law)[0].sum(axis=0)
         axes = rotation(shift)
         tilt = times(times(axes.T, shift)[None], normals)[0] + (shift**2).sum() / 2
-        return Draws(shift, axes, normals, points.log_weights - tilt)
+        return WeightedPoints(shift, axes, normals, points.log_weights - tilt)
 
-    def _hard_slopes(self, law: Gaussian, centre: Vector) -> Slopes:
+    def _hard_slopes(self, law: Gaussian, centre: Vector) -> MarginSlopes:
         """At enough points about the centre to show all that a smooth margin depends on."""
         offsets = jnp.zeros((1, self.size))
         if self._hard_shape is Shape.SMOOTH and self.size > 1:
@@ -115,7 +122,7 @@ class Region:
             offsets = jnp.stack([first / 64, *others, *(-x for x in others)])
         tangents = jax.vmap(lambda x: Tangent.at(self.hard, law.at(centre) + x))(offsets)
         slopes = jnp.where(jnp.isfinite(tangents.slopes), tangents.slopes, 0)
-        return Slopes.through(slopes.swapaxes(0, 1), law.root)
+        return MarginSlopes.through(slopes.swapaxes(0, 1), law.root)
 
     def _intervals(
         self, law: Gaussian, coordinates: Coordinates, number: Array, settled: Array, varies: Array
@@ -126,7 +133,7 @@ class Region:
             margins, slopes, _ = Tangent.at(self.hard, law.mean)
             offsets = margins[:, None] + times(times(slopes, law.root), coordinates)
             slopes = jnp.where(settled & varies[:, number], times(slopes, direction), 0)
-            return crossings.of_lines(jnp.where(settled[:, None], offsets, 1), slopes)
+            return of_lines(jnp.where(settled[:, None], offsets, 1), slopes)
         start = law.at(coordinates)
 
         def along(t: Each) -> Array:
@@ -135,9 +142,9 @@ class Region:
             return jnp.where(settled[:, None], margins, 1)
 
         size = min(self.size, 2) if self._hard_shape is Shape.ROUGH else self.size
-        return crossings.of_curves(along, start.shape[1], *_SCANS.get(size, _SCANS_BEYOND))
+        return of_curves(along, start.shape[1], *_SCANS.get(size, _SCANS_BEYOND))
 
-    def _in_turn(self, law: Gaussian, points: Points) -> Draws:
+    def _in_turn(self, law: Gaussian, points: RowPoints) -> WeightedPoints:
         size, count, numbers = self.size, len(points.log_weights), jnp.arange(self.size)
         count_hard = sum(limit.length(size) for limit in self.hard)
         moves, centre = jnp.zeros((count_hard, size)), jnp.zeros(size)
@@ -151,7 +158,7 @@ class Region:
             # Any margin may depend on any axis, so all are settled on the one that favours them.
             rising = (moves.sum(axis=0) + 1e-3 * scattered(1, size))[None]
             spanning = jnp.concatenate([rising, scattered(size + 1, size)[None, 1:]], axis=1)
-            groups = [Slopes.through(spanning, jnp.eye(size))]
+            groups = [MarginSlopes.through(spanning, jnp.eye(size))]
         if self.edged:
             each = [Planes.of(limit, law) for limit in self.edged]
             planes = jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
@@ -193,4 +200,4 @@ class Region:
         by_axis = jax.tree.map(lambda x: x[: self._axes], (numbers, tilts, edges, levels))
         start = jnp.zeros((size, count)), points.log_weights, jnp.zeros(count)
         coordinates, log_weights, _ = jax.lax.scan(step, start, by_axis)[0]
-        return Draws(jnp.zeros(size), axes, coordinates, log_weights)
+        return WeightedPoints(jnp.zeros(size), axes, coordinates, log_weights)

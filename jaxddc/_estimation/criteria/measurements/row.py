@@ -10,16 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxddc._errors import ModelError
+from jaxddc._estimation.criteria.laws import move_log_density
 from jaxddc._estimation.criteria.measurements.densities import Scalar
-from jaxddc._estimation.criteria.measurements.evidence import Alternatives, Evidence, alternatives
+from jaxddc._estimation.criteria.measurements.evidence import (
+    Alternatives,
+    Implications,
+    alternatives,
+)
 from jaxddc._estimation.criteria.measurements.integral import Integral, weighs_points
 from jaxddc._estimation.criteria.measurements.latent import Latent
 from jaxddc._estimation.criteria.measurements.limits import Limit, Margins, Shape, shape_of
 from jaxddc._estimation.criteria.measurements.normals import Normals, scattered
-from jaxddc._estimation.criteria.measurements.points import Points, log_of_mean
+from jaxddc._estimation.criteria.measurements.points import RowPoints, log_of_mean
 from jaxddc._estimation.criteria.measurements.prospects import Prospect
 from jaxddc._estimation.criteria.measurements.region import Region
-from jaxddc._estimation.criteria.moves import move_log_density
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._model import calls
 from jaxddc._model.analysis import traits
@@ -31,7 +35,7 @@ from jaxddc._model.taste import Blocks, in_blocks
 
 
 @dataclasses.dataclass(frozen=True)
-class Statement:
+class RowSettings:
     """What is asked of every row.
 
     `smoothing` is the scale of the logit that replaces a hard max, or 0. The shocks in `observed`
@@ -45,25 +49,25 @@ class Statement:
 
 
 @dataclasses.dataclass(frozen=True)
-class Row:
+class RowLikelihood:
     """A row of data, and what each choice is worth to it."""
 
     model: Model
     theta: PyTree
     columns: State
     prospect: Prospect
-    statement: Statement
+    settings: RowSettings
 
     @property
     def state(self) -> State:
         return {name: self.columns[name] for name in domains(self.model)}
 
     def latent(self) -> Latent:
-        names = self.statement.observed, self.statement.sometimes
+        names = self.settings.observed, self.settings.sometimes
         seen = ({name: self.columns[name] for name in own} for own in names)
         return Latent.of(calls.shocks(self.model, self.theta, self.state), *seen)
 
-    def log_likelihood(self, points: Callable[[int], Points]) -> Scalar:
+    def log_likelihood(self, points: Callable[[int], RowPoints]) -> Scalar:
         """Of its choice and measurements together. `points` takes their number of dimensions."""
 
         def chances() -> Array:
@@ -84,7 +88,7 @@ class Row:
 class Case:
     """A row, with one atom or component of each shock's law."""
 
-    row: Row
+    row: RowLikelihood
     number: Int[Array, ""]
 
     @functools.cached_property
@@ -149,14 +153,14 @@ class Case:
             for name in model.measurements
         ]
 
-    def _of_choice(self) -> tuple[Evidence, Callable[[Normals], Scalar]]:
+    def _of_choice(self) -> tuple[Implications, Callable[[Normals], Scalar]]:
         """What the choice says about the normals, and its log probability within that limit."""
         row, shape, rank = self.row, self._shape_of_leads(), len(self.row.model.choices) - 1
-        maximum = calls.maximum(row.model, row.theta, row.statement.smoothing, row.state)
+        maximum = calls.maximum(row.model, row.theta, row.settings.smoothing, row.state)
         if maximum.scale is not None:
             limits = [Limit(self._leads, rank, shape, maximum.scale)] if shape and rank else []
             return (
-                Evidence([], limits, jnp.where(maximum.valid(), 0, jnp.nan)),
+                Implications([], limits, jnp.where(maximum.valid(), 0, jnp.nan)),
                 lambda z: maximum.log_probability(*self._values(z), in_blocks(self._chosen)),
             )
         if not shape:
@@ -175,7 +179,7 @@ class Case:
             return leads, rivals & ~ties
 
         share = -jnp.log1p(ties.sum(dtype=float))
-        return Evidence([], [Limit(margins, rank, shape)], share), lambda _: jnp.zeros(())
+        return Implications([], [Limit(margins, rank, shape)], share), lambda _: jnp.zeros(())
 
     def _is_followed(self, leads: Limit) -> bool:
         """Whether points follow the choice's edge, or are only shifted towards it.
@@ -189,13 +193,13 @@ class Case:
         is_usual = isinstance(scale, int | float) and scale >= 1
         return self.size == 1 and leads.shape is Shape.SMOOTH and not is_usual
 
-    def integral(self, measured: Sequence[Evidence]) -> Integral:
+    def integral(self, measured: Sequence[Implications]) -> Integral:
         row, (of_choice, log_probability) = self.row, self._of_choice()
         densities = [each for evidence in measured for each in evidence.densities]
         limits = [limit for evidence in (*measured, of_choice) for limit in evidence.limits]
 
         def log_factor(z: Normals) -> Scalar:
-            if not (steered := row.statement.steered):
+            if not (steered := row.settings.steered):
                 return log_probability(z)
             origin = self._after(row.columns["choice"], z)
             moved = move_log_density(row.model, row.theta, origin, row.columns, steered)
@@ -208,12 +212,12 @@ class Case:
             hard=[limit for limit in limits if limit.scale is None],
             edged=soft[: len(soft) - len(pulling)],
             pulling=pulling,
-            weighed=bool(row.statement.steered) or any(map(weighs_points, densities)),
+            weighed=bool(row.settings.steered) or any(map(weighs_points, densities)),
         )
         constant = jnp.asarray(sum(each.constant for each in (*measured, of_choice)))
         return Integral(region, densities, log_factor, constant)
 
-    def logs(self, points: Callable[[int], Points]) -> Float[Array, " sets"]:
+    def logs(self, points: Callable[[int], RowPoints]) -> Float[Array, " sets"]:
         """Its log likelihood, as each set of the points estimates it."""
         found = self.alternatives()
 

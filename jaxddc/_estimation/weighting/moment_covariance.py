@@ -1,8 +1,4 @@
-"""The covariance of the moments, to weigh them by.
-
-Weights that are estimated from the same few people as the moments bias the estimates (Altonji and
-Segal, 1996), and make Hansen's test reject too often. So the model lives their lives again.
-"""
+"""What each individual adds to the gaps between the moments and their predictions."""
 
 import dataclasses
 import itertools
@@ -13,19 +9,93 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxddc._api.simulate import simulate_arrays
 from jaxddc._api.solution import Solution
 from jaxddc._api.solve import solve
-from jaxddc._data.exits import Exits
+from jaxddc._data.attendance import Attendance, Mask, has_later
+from jaxddc._data.attrition import Rates, influence_on_rates
+from jaxddc._data.exits import Exits, Leaving
 from jaxddc._data.moments import ByIndividual, Moments, Statistic, complete, of_row
 from jaxddc._data.rows import Columns
-from jaxddc._estimation.criteria.moments import Distance
-from jaxddc._estimation.weighting.presence import draw_presence
-from jaxddc._estimation.weighting.surprises import Prediction
+from jaxddc._estimation.criteria.moments import Distance, expectations
 from jaxddc._jax.trees import compiled, epsilon
 from jaxddc._numerics.padding import capacity, pad
+
+_STEP = 1e-6
+
+
+class Prediction(NamedTuple):
+    """What is `expected` of each row. If it rests on `rates` of staying that were estimated from
+    the panel, `slopes` are those of the predicted means in the rates' logs."""
+
+    expected: ByIndividual
+    rates: Rates | None = None
+    slopes: Float[np.ndarray, "choices periods entries"] | None = None
+
+    @classmethod
+    def at(cls, distance: Distance, moments: Moments, theta: PyTree) -> "Prediction":
+        expected, exits = expectations(distance, moments, theta), moments.leaving.exits
+        if exits is None or not moments.leaving.has_rates:
+            return cls(expected)
+        slopes = []
+        for step in _STEP * np.eye(len(moments.model.choices)):
+            moved = expectations(distance.with_exits(exits.with_rates(1 + step)), moments, theta)
+            slopes.append(np.einsum("it,ite->te", moments.shares, moved - expected) / _STEP)
+        return cls(expected, exits.staying["choice"], np.array(slopes))
+
+    def parts(
+        self, values: ByIndividual, shares: np.ndarray, attendance: Attendance, plain: Mask
+    ) -> ByIndividual:
+        """For a panel or a copy of it. An individual moves the rates too, by the `plain` rows."""
+        parts = shares[:, :, None] * (values - self.expected)
+        if self.rates is None or self.slopes is None or not plain.any():
+            return parts
+        influence = influence_on_rates(attendance, plain, self.rates)
+        return parts - np.tensordot(influence, self.slopes, 1)
+
+    def surprises(self, moments: Moments) -> ByIndividual:
+        """The parts in the panel itself."""
+        return self.parts(moments.values, moments.shares, moments.attendance, moments.leaving.plain)
+
+
+ByPanel = Float[np.ndarray, "panels individuals periods"]
+Masks = Bool[np.ndarray, "panels individuals periods"]
+
+_FEWEST_FOR_A_RATE = 100
+
+
+def _until_first_failure(passes: Masks) -> Masks:
+    """True up to and including the first period that does not pass."""
+    return (~passes).cumsum(axis=-1) - ~passes == 0
+
+
+def draw_presence(
+    leaving: Leaving, recorded: ByPanel, staying: ByPanel, random: np.random.Generator
+) -> Masks:
+    """`recorded` and `staying` are the chances of `Exits` along each simulated life."""
+    data, strata = leaving.attendance, leaving.attendance.strata(_FEWEST_FOR_A_RATE)
+
+    def share(events: np.ndarray, among: np.ndarray) -> Float[np.ndarray, "individuals periods"]:
+        where = np.broadcast_to(strata, among.shape)
+        hits, all_ = (
+            np.bincount(where[x], minlength=strata.max() + 1) for x in (events & among, among)
+        )
+        return (hits / np.maximum(all_, 1))[strata]
+
+    def happens(chances: np.ndarray) -> Masks:
+        return random.random(staying.shape) < chances
+
+    gaps = share(~data.present, data.has_started & data.is_followed)
+    present = _until_first_failure(happens(staying) | ~data.has_started)
+    present &= data.has_started & (recorded > 0) & ~happens(gaps)
+    # Censoring is whatever share of last rows the simulated lives do not account for.
+    ends = share(~data.is_followed, leaving.staying > 0)
+    explained = share(~has_later(present), present & (staying > 0))
+    censoring = 1 - (1 - ends) / np.maximum(1 - explained, 1e-9)
+    return present & _until_first_failure(~happens(censoring))
+
 
 Deviations = Float[np.ndarray, "panels individuals moments"]
 """Scaled so that the mean over panels of each one's outer product is the gaps' covariance."""

@@ -10,8 +10,8 @@ from jaxddc._estimation.optimisation import decorrelate
 from jaxddc._estimation.optimisation.coordinates import Layout, Vector, off_the_bounds
 from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.steps import CLOSE_ENOUGH
-from jaxddc._estimation.plan import Path, Plan, extend, maximise
-from jaxddc._estimation.regrouping.trials import assignable, regrouped
+from jaxddc._estimation.search_plan.plan import Path, Plan, extend, maximise
+from jaxddc._estimation.search_plan.regrouping import assignable, regrouped
 
 Explain = Callable[[PyTree, Iterator[PyTree]], Exception]
 """Why the criterion is not finite at some parameters, given others to compare them with."""

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxddc._estimation.optimisation.search import Search
+from jaxddc._estimation.optimisation.search import MaximumSearch
 from jaxddc._estimation.optimisation.whitening import whiten
-from jaxddc._estimation.plan import Path, Plan, extend
+from jaxddc._estimation.search_plan.plan import Path, Plan, extend
 
 _MOST_REVISIONS = 200
 # A bias of this many standard errors takes a 95% interval down to 94.3%, and twice that to 92%.
 _HARMLESS = 0.25
 
 
-def _revisions(plan: Plan, search: Search, path: Path) -> Iterator[tuple[Path, bool]]:
+def _revisions(plan: Plan, search: MaximumSearch, path: Path) -> Iterator[tuple[Path, bool]]:
     """Each revised maximum, and whether the criterion has stopped changing."""
     for _ in range(_MOST_REVISIONS):
         *earlier, (stage, last, _) = path.legs
@@ -36,7 +36,7 @@ def _shift(plan: Plan, before: Path, after: Path, sampled: bool) -> float:
     return float((abs(z - old.coordinates) / np.where(errors > 0, errors, np.inf)).max())
 
 
-def until_settled(plan: Plan, search: Search, path: Path) -> Path:
+def until_settled(plan: Plan, search: MaximumSearch, path: Path) -> Path:
     """Nested pseudo-likelihood."""
     for path, settled in _revisions(plan, search, path):  # noqa: B020
         if settled:
@@ -44,7 +44,7 @@ def until_settled(plan: Plan, search: Search, path: Path) -> Path:
     return path.with_last(converged=np.array(False))
 
 
-def while_it_matters(plan: Plan, search: Search, path: Path, *, sampled: bool) -> Path:
+def while_it_matters(plan: Plan, search: MaximumSearch, path: Path, *, sampled: bool) -> Path:
     """Noise in the first probabilities lowers the value of the future, and so biases the estimate.
 
     `sampled` says that the weights are sampling weights.
@@ -60,7 +60,7 @@ def while_it_matters(plan: Plan, search: Search, path: Path, *, sampled: bool) -
     return path.with_last(converged=np.array(False))
 
 
-def only_checked(plan: Plan, search: Search, path: Path, *, sampled: bool) -> Path:
+def only_checked(plan: Plan, search: MaximumSearch, path: Path, *, sampled: bool) -> Path:
     """The user's own first probabilities are kept, whatever they do."""
     revised, _ = next(_revisions(plan, search, path), (path, True))
     if not (shift := _shift(plan, path, revised, sampled)) > 2 * _HARMLESS:

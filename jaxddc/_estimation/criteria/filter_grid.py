@@ -13,10 +13,9 @@ from jaxddc._api.population import of_parameters
 from jaxddc._data.cells import Cells, Histories
 from jaxddc._errors import ModelError, TooLarge, warn
 from jaxddc._estimation.criteria.hidden.filter import Filter
-from jaxddc._estimation.criteria.hidden.statement import MOST_POINTS, Hidden
-from jaxddc._estimation.criteria.hidden.strain import Strain
-from jaxddc._estimation.criteria.likelihood import Likelihood
-from jaxddc._estimation.criteria.types import Mixture
+from jaxddc._estimation.criteria.hidden.settings import MOST_POINTS, Hidden, Strain
+from jaxddc._estimation.criteria.likelihood import PanelLikelihood
+from jaxddc._estimation.criteria.types import TypeMixture
 from jaxddc._jax.trees import compiled
 
 # The change in the log likelihood that is let pass: in all, and for each row.
@@ -25,7 +24,9 @@ _IN_ALL, _BY_ROW = 0.1, 1e-5
 _MOST_NUMBERS, _MOST_PRODUCTS = 2**27, 2**38
 
 
-def with_filter(likelihood: Likelihood, hidden: Hidden, slack: float = math.inf) -> Likelihood:
+def with_filter(
+    likelihood: PanelLikelihood, hidden: Hidden, slack: float = math.inf
+) -> PanelLikelihood:
     """Where the strain on these settings is above `slack`, the likelihood is NaN."""
     if not hidden.can_be_strained and not _differ(hidden, likelihood.hidden):
         return likelihood
@@ -33,25 +34,25 @@ def with_filter(likelihood: Likelihood, hidden: Hidden, slack: float = math.inf)
 
 
 @compiled
-def total_at(likelihood: Likelihood, cells: Cells, theta: PyTree) -> Float[Array, ""]:
+def total_at(likelihood: PanelLikelihood, cells: Cells, theta: PyTree) -> Float[Array, ""]:
     return likelihood.whole(cells, theta).value(theta, jnp.asarray(cells.counts))
 
 
 @compiled
-def _largest_strain(likelihood: Likelihood, cells: Cells, theta: PyTree) -> Strain:
+def _largest_strain(likelihood: PanelLikelihood, cells: Cells, theta: PyTree) -> Strain:
     whole = likelihood.whole(cells, theta)
-    inner = whole.inner if isinstance(whole, Mixture) else whole
+    inner = whole.inner if isinstance(whole, TypeMixture) else whole
     assert isinstance(inner, Filter)
-    population = of_parameters(theta, whole.types if isinstance(whole, Mixture) else None)
+    population = of_parameters(theta, whole.types if isinstance(whole, TypeMixture) else None)
     by_type = population.map(lambda own: inner.run(own, None)[0].strain, together=1)
     return jax.tree.map(jnp.nanmax, by_type)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Trials:
+class _GridTrials:
     """The likelihood at one point, under one setting of the filter after another."""
 
-    likelihood: Likelihood
+    likelihood: PanelLikelihood
     cells: Histories
     theta: PyTree
 
@@ -112,7 +113,7 @@ def _too_fine(hidden: Hidden, cause: str) -> ModelError:
     )
 
 
-def _unstrained(trials: _Trials, hidden: Hidden, final: bool) -> tuple[Hidden, float]:
+def _unstrained(trials: _GridTrials, hidden: Hidden, final: bool) -> tuple[Hidden, float]:
     """With the total there, which is not finite if that is the model's or the data's fault."""
     while not np.isfinite(total := trials.total(hidden)):
         other = trials.eased(hidden, tails=final) if np.isnan(total) else trials.possible(hidden)
@@ -124,9 +125,14 @@ def _unstrained(trials: _Trials, hidden: Hidden, final: bool) -> tuple[Hidden, f
     return hidden, total
 
 
-def suited(
-    likelihood: Likelihood, cells: Cells, theta: PyTree, *, final: bool = True, verify: bool = True
-) -> Likelihood:
+def with_accurate_filter(
+    likelihood: PanelLikelihood,
+    cells: Cells,
+    theta: PyTree,
+    *,
+    final: bool = True,
+    verify: bool = True,
+) -> PanelLikelihood:
     """The likelihood with a filter that is accurate at `theta`: the same object if it is already.
 
     The grid is refined until no row strains it and, with `verify`, until a finer one changes the
@@ -136,7 +142,7 @@ def suited(
     first = likelihood.hidden
     if not isinstance(cells, Histories) or not first.can_be_strained:
         return likelihood
-    trials, doubt = _Trials(likelihood, cells, theta), ""
+    trials, doubt = _GridTrials(likelihood, cells, theta), ""
     hidden, total = _unstrained(trials, first, final)
     while final and verify and hidden.has_grid and np.isfinite(total):
         change = trials.change(hidden, total)

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._estimation.criteria.base import Criterion
-from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Layout, Vector
 from jaxddc._estimation.optimisation.objective import Counts, Objective
 from jaxddc._estimation.optimisation.plateaus import Doubts, examine
-from jaxddc._estimation.optimisation.search import Maximum, Search, Task
+from jaxddc._estimation.optimisation.search import MaximumSearch, SearchResult, Task
 
 
-class Stage(NamedTuple):
+class EstimationStage(NamedTuple):
     """A criterion, and the coordinates that are chosen to maximise it: by default all."""
 
     criterion: Criterion
@@ -26,8 +26,8 @@ class Stage(NamedTuple):
 class Leg(NamedTuple):
     """A stage that has been maximised."""
 
-    stage: Stage
-    end: Maximum
+    stage: EstimationStage
+    end: SearchResult
     doubts: Doubts
 
 
@@ -43,32 +43,32 @@ class Path(NamedTuple):
     cautions: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
 
-    def total(self, of: Callable[[Leg], Numbers]) -> Numbers:
+    def total(self, of: Callable[[Leg], AnyArray]) -> AnyArray:
         return sum(map(of, self.legs))  # type: ignore[return-value]
 
     @property
-    def value(self) -> Numbers:
+    def value(self) -> AnyArray:
         return self.total(lambda leg: leg.end.point.value)
 
     @property
-    def steps(self) -> Numbers:
+    def steps(self) -> AnyArray:
         return self.total(lambda leg: leg.end.steps)
 
     @property
-    def converged(self) -> Numbers:
+    def converged(self) -> AnyArray:
         return self.total(lambda leg: 1 * (leg.end.converged & ~leg.doubts.found)) == len(self.legs)
 
-    def with_last(self, **changes: Numbers) -> "Path":
+    def with_last(self, **changes: AnyArray) -> "Path":
         """With some fields of the last maximum changed."""
         *earlier, last = self.legs
         end = last.end._replace(**changes)  # type: ignore[arg-type]
         return self._replace(legs=(*earlier, last._replace(end=end)))
 
 
-Revise = Callable[["Plan", Search, Path], Path]
+Revise = Callable[["Plan", MaximumSearch, Path], Path]
 
 
-def as_found(plan: "Plan", search: Search, path: Path) -> Path:
+def as_found(plan: "Plan", search: MaximumSearch, path: Path) -> Path:
     return path
 
 
@@ -78,27 +78,31 @@ class Plan(NamedTuple):
     `revise` takes over from the last maximum, for a criterion that rests on the estimate itself.
     """
 
-    stages: Sequence[Stage]
+    stages: Sequence[EstimationStage]
     layout: Layout
     theta: PyTree
     counts: Counts
-    unit: Numbers
+    unit: AnyArray
     revise: Revise = as_found
 
     def theta_at(self, coordinates: Vector) -> PyTree:
         return self.layout.theta(coordinates, self.theta, np)
 
-    def objective(self, stage: Stage, coordinates: Vector) -> Objective:
+    def objective(self, stage: EstimationStage, coordinates: Vector) -> Objective:
         moving = stage.moving or tuple(range(len(coordinates)))
         return Objective(stage.criterion, self.layout, self.theta, coordinates, moving)
 
-    def task(self, stage: Stage, coordinates: Vector) -> Task:
+    def task(self, stage: EstimationStage, coordinates: Vector) -> Task:
         objective = self.objective(stage, coordinates)
         return Task(objective, coordinates[np.array(objective.moving)], self.counts, self.unit)
 
 
 def extend(
-    plan: Plan, search: Search, paths: Sequence[Path], stage: Stage, near: Maximum | None = None
+    plan: Plan,
+    search: MaximumSearch,
+    paths: Sequence[Path],
+    stage: EstimationStage,
+    near: SearchResult | None = None,
 ) -> list[Path]:
     """Takes every path through one more stage."""
     objectives = [plan.objective(stage, path.coordinates) for path in paths]
@@ -111,7 +115,7 @@ def extend(
     ]
     if stage.moving == ():  # With nothing left to choose, the criterion is only evaluated.
         points, zero = map(search.point, tasks), np.zeros((), int)
-        ends = [Maximum(point, zero, zero + 1, np.isfinite(point.value)) for point in points]
+        ends = [SearchResult(point, zero, zero + 1, np.isfinite(point.value)) for point in points]
         doubts = [Doubts(np.zeros((0, 0)), np.zeros(0), zero, zero > 0)] * len(ends)
     else:
         ends = search.maximise(tasks)
@@ -127,7 +131,7 @@ def extend(
     ]
 
 
-def maximise(plan: Plan, search: Search, starts: Sequence[Vector]) -> list[Path]:
+def maximise(plan: Plan, search: MaximumSearch, starts: Sequence[Vector]) -> list[Path]:
     paths = [Path(start, plan.counts) for start in starts]
     for stage in plan.stages:
         paths = extend(plan, search, paths, stage)

@@ -16,16 +16,26 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jaxddc._estimation.criteria.types import Mixture, shares_and_logs
+from jaxddc._estimation.criteria.types import TypeMixture, shares_and_logs
 from jaxddc._estimation.optimisation.coordinates import Vector, off_the_bounds
 from jaxddc._estimation.optimisation.host_loop import Enough, WatchedSearch
 from jaxddc._estimation.optimisation.plateaus import examine
-from jaxddc._estimation.optimisation.search import Maximum, Task
+from jaxddc._estimation.optimisation.search import SearchResult, Task
 from jaxddc._estimation.optimisation.whitening import whiten
-from jaxddc._estimation.plan import Leg, Path, Plan, Stage
-from jaxddc._estimation.regrouping import labels
-from jaxddc._estimation.regrouping.merges import ByType, Grouping, Merge, merges
-from jaxddc._estimation.regrouping.splits import Split, splits
+from jaxddc._estimation.search_plan.plan import EstimationStage, Leg, Path, Plan
+from jaxddc._estimation.search_plan.split_and_merge import (
+    ByType,
+    Grouping,
+    TypeMerge,
+    TypeSplit,
+    blended,
+    closest_order,
+    exchanges,
+    merges,
+    own_coordinates,
+    restrictions,
+    splits,
+)
 from jaxddc._jax.trees import as_parameters, float_dtype, is_named_by
 
 # A split and a merge are tried if this times the gain, and so many log points, exceed the loss.
@@ -42,16 +52,16 @@ _MOST_STEPS_FOR_EM = 15
 _DOUBT = 0.002
 
 
-def assignable(stage: Stage, counts: Vector) -> Stage:
+def assignable(stage: EstimationStage, counts: Vector) -> EstimationStage:
     """A mixture gets room for assigned types, so that one program serves with and without them."""
-    if not isinstance(mixture := stage.criterion, Mixture):
+    if not isinstance(mixture := stage.criterion, TypeMixture):
         return stage
     nobody = np.zeros((mixture.type_count, len(counts)), float_dtype())
     return stage._replace(criterion=dataclasses.replace(mixture, assigned=nobody))
 
 
 @dataclasses.dataclass
-class _Trials:
+class _RegroupingTrials:
     """Those that follow the last stage of one path. `start` is where that stage began."""
 
     plan: Plan
@@ -62,12 +72,12 @@ class _Trials:
 
     def __post_init__(self) -> None:
         self.stage, end, _ = self.path.legs[-1]
-        assert isinstance(self.stage.criterion, Mixture)
+        assert isinstance(self.stage.criterion, TypeMixture)
         self.mixture, self.steps = self.stage.criterion, int(end.steps)
         self.unit, self.moving = float(self.plan.unit), self.stage.mask(len(self.start))
         given = self.mixture.types, self.mixture.type_count, self.plan.layout, self.plan.theta
-        self.own = labels.own_coordinates(*given)[:, self.moving]
-        self.kinds = labels.restrictions(*given)
+        self.own = own_coordinates(*given)[:, self.moving]
+        self.kinds = restrictions(*given)
 
     @property
     def value(self) -> float:
@@ -97,12 +107,12 @@ class _Trials:
         task = self.plan.task(stage, self.path.coordinates)
         return task._replace(start=start[self.moving], number=self.number)
 
-    def merges(self, here: Grouping) -> list[Merge]:
+    def merges(self, here: Grouping) -> list[TypeMerge]:
         theta = self.plan.theta_at(self.path.coordinates)
-        blend = functools.partial(labels.blended, self.mixture.types, theta)
+        blend = functools.partial(blended, self.mixture.types, theta)
         return merges(here, lambda weights: self.grouping(blend(weights)).logs)
 
-    def splits(self, here: Grouping, chances: ByType, parent: int) -> list[Split]:
+    def splits(self, here: Grouping, chances: ByType, parent: int) -> list[TypeSplit]:
         """With only one type assigned, the scores and the information are that type's."""
         assigned = np.zeros_like(chances)
         assigned[parent] = np.maximum(chances[parent], 1e-12) * np.isfinite(here.logs[parent])
@@ -120,10 +130,10 @@ class _Trials:
         usable = white.kept.any() and np.isfinite(scores).all()
         return splits(parent, scores, members) if usable else []
 
-    def proposals(self, here: Grouping, spares: Sequence[Merge]) -> Iterator[ByType]:
+    def proposals(self, here: Grouping, spares: Sequence[TypeMerge]) -> Iterator[ByType]:
         """Everybody's chances of each type, for each trial that is worth making."""
         chances = here.posterior()[0]
-        yield from (chances[order] for order in labels.exchanges(self.kinds))
+        yield from (chances[order] for order in exchanges(self.kinds))
         divisions = [x for k in range(len(chances)) for x in self.splits(here, chances, k)]
         pairs = [
             (_OPTIMISM * split.gain + _MARGIN * self.unit - merge.loss, merge, split)
@@ -138,7 +148,7 @@ class _Trials:
             dealt[split.parent] *= 1 - split.chances
             yield dealt
 
-    def climb(self, task: Task, limit: int, shown_above: float, enough: Enough) -> Maximum:
+    def climb(self, task: Task, limit: int, shown_above: float, enough: Enough) -> SearchResult:
         with self.search.watch.only_above(shown_above):
             (end,) = self.search.climb([task], min(limit, self.steps_left), enough)
         self.steps += int(end.steps)
@@ -151,7 +161,7 @@ class _Trials:
         """
         now, layout = self.path.coordinates, self.plan.layout
         weights = np.eye(len(sources))[sources]
-        theta = labels.blended(self.mixture.types, self.plan.theta_at(now), weights)
+        theta = blended(self.mixture.types, self.plan.theta_at(now), weights)
         copied, varying = layout.nearest(theta), self.moving.copy()
         varying[self.moving] = self.own.any(axis=0)
         starts = copied, np.where(varying, copied, self.start), self.start
@@ -193,11 +203,11 @@ class _Trials:
     def restore_labels(self, here: Grouping) -> None:
         """Trials move types about. Each goes back to the place of the start's most similar one."""
         chances, first = here.posterior()[0], self.grouping(self.plan.theta_at(self.start))
-        order = labels.closest_order((first.posterior()[0] * here.counts) @ chances.T)
+        order = closest_order((first.posterior()[0] * here.counts) @ chances.T)
         if (order != np.arange(len(order))).any():
             self.attempt(chances[order], here, self.value - _SAME * self.unit)
 
-    def caution(self, spares: Sequence[Merge]) -> tuple[str, ...]:
+    def caution(self, spares: Sequence[TypeMerge]) -> tuple[str, ...]:
         """By Schwarz's criterion, for the types that have parameters of their own."""
         # Weights may be frequencies, so only those below 1 are scaled up.
         unit = min(self.unit, 1)
@@ -234,11 +244,11 @@ def regrouped(
     """The paths `after` a stage, each taken on to the highest maximum that trials find."""
     stage = after[0].legs[-1].stage
     mixture = stage.criterion
-    if not isinstance(mixture, Mixture) or mixture.type_count < 2 or stage.moving == ():
+    if not isinstance(mixture, TypeMixture) or mixture.type_count < 2 or stage.moving == ():
         return list(after)
     found: list[Path] = []
     for number, (old, new) in enumerate(zip(before, after, strict=True)):
-        trials = _Trials(plan, search, new, old.coordinates, number)
+        trials = _RegroupingTrials(plan, search, new, old.coordinates, number)
         # A first step may tell nothing of the types.
         telling = trials.own.any() or len(new.legs) == len(plan.stages)
         if telling and search.optimizer is None and np.isfinite(trials.value):

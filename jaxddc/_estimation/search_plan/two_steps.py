@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxddc._data.cells import Cells
-from jaxddc._estimation.criteria.likelihood import Likelihood
+from jaxddc._estimation.criteria.likelihood import PanelLikelihood
 from jaxddc._estimation.optimisation.coordinates import Vector, off_the_bounds
-from jaxddc._estimation.optimisation.search import Search
+from jaxddc._estimation.optimisation.search import MaximumSearch
 from jaxddc._estimation.optimisation.whitening import Mask
-from jaxddc._estimation.plan import Plan, Stage
+from jaxddc._estimation.search_plan.plan import EstimationStage, Plan
 from jaxddc._jax.trees import epsilon
 
 
@@ -15,7 +15,7 @@ def _places(mask: Mask) -> tuple[int, ...]:
     return tuple(np.flatnonzero(mask).tolist())
 
 
-def _also_read(plan: Plan, search: Search, stage: Stage, start: Vector) -> Mask:
+def _also_read(plan: Plan, search: MaximumSearch, stage: EstimationStage, start: Vector) -> Mask:
     """The coordinates that a stage holds, although its criterion changes with them."""
     low, high = plan.layout.box
     random, held = np.random.default_rng(0), ~stage.mask(len(start))
@@ -45,7 +45,12 @@ def _also_read(plan: Plan, search: Search, stage: Stage, start: Vector) -> Mask:
 
 
 def split(
-    plan: Plan, search: Search, likelihood: Likelihood, cells: Cells, early: Mask, start: Vector
+    plan: Plan,
+    search: MaximumSearch,
+    likelihood: PanelLikelihood,
+    cells: Cells,
+    early: Mask,
+    start: Vector,
 ) -> tuple[Plan, tuple[str, ...]]:
     """The plan in two stages, and a remark if further parameters had to join the first.
 
@@ -55,8 +60,11 @@ def split(
         likelihood.over_types(part(cells), cells, plan.theta)
         for part in (likelihood.moves, likelihood.choices)
     )
-    joining = _also_read(plan, search, Stage(moves, _places(early)), start)
-    stages = Stage(moves, _places(early | joining)), Stage(choices, _places(~(early | joining)))
+    joining = _also_read(plan, search, EstimationStage(moves, _places(early)), start)
+    stages = (
+        EstimationStage(moves, _places(early | joining)),
+        EstimationStage(choices, _places(~(early | joining))),
+    )
     names = ", ".join(np.array(plan.layout.coordinate_labels)[joining])
     remark = f"The moves also depend on {names}, so the first step estimates that too."
     return plan._replace(stages=stages), (remark,) if names else ()

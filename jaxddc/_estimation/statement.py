@@ -1,0 +1,61 @@
+"""x"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxddc._data.cells import Sample
+from jaxddc._data.moments import Moments
+from jaxddc._errors import DataError
+from jaxddc._estimation.criteria.likelihood import PanelLikelihood
+from jaxddc._estimation.criteria.moments import Distance
+from jaxddc._estimation.criteria.pseudo import HotzMiller
+from jaxddc._estimation.options import EstimatorOptions, MomentOptions
+from jaxddc._estimation.reading import MomentData, PanelData
+from jaxddc._estimation.search_plan import npl
+from jaxddc._estimation.search_plan.plan import Revise, as_found
+from jaxddc._estimation.weighting import matrices, moment_covariance
+
+
+class LikelihoodProblem(NamedTuple):
+    likelihood: PanelLikelihood
+    sample: Sample
+    revise: Revise
+
+
+class MomentProblem(NamedTuple):
+    distance: Distance
+    observed: Moments
+    weighting: str
+    shortage: float
+
+
+def state_likelihood(
+    data: PanelData, theta: PyTree, estimator: EstimatorOptions, sampled: bool
+) -> LikelihoodProblem:
+    likelihood, sample, given = data.likelihood, data.sample, estimator.probabilities
+    if estimator.name == "nfxp":
+        return LikelihoodProblem(likelihood, sample, as_found)
+    agents = HotzMiller.beginning(likelihood.agents, sample.cells, theta, given)
+    likelihood = dataclasses.replace(likelihood, agents=agents)
+    if estimator.name == "npl":
+        return LikelihoodProblem(likelihood, sample, npl.until_settled)
+    revise = npl.while_it_matters if given is None else npl.only_checked
+    return LikelihoodProblem(likelihood, sample, functools.partial(revise, sampled=sampled))
+
+
+def state_distance(data: MomentData, options: MomentOptions, free: int) -> MomentProblem:
+    observed, name = data.observed, options.weighting_name
+    variances = observed.pooled_variances.ravel()
+    if (varying := np.count_nonzero(observed.variances)) < free:
+        raise DataError(f"Only {varying} moments vary in the data: fewer than the free parameters.")
+    if name in ("diagonal", "optimal"):
+        short = moment_covariance.shortage(observed, whole_matrix=name == "optimal")
+        root = matrices.diagonal_root(variances if short > 1 else observed.variances.ravel())
+    else:
+        short, root = 0, matrices.given_root(options.weighting, variances)
+    distance = Distance(data.agents, options.statistic, observed.targets(), root, options.types)
+    return MomentProblem(distance, observed, name, short)
