@@ -78,7 +78,10 @@ def test_each_part_of_estimation_keeps_to_its_job(folder, unknown):
     imports = list(_imports(f"_estimation/{folder}"))
     assert imports
     for path, name in imports:
-        assert set(name.split(".")[:-1]).isdisjoint([*unknown.split("|"), "search_plan"]), (path, name)
+        assert set(name.split(".")[:-1]).isdisjoint([*unknown.split("|"), "search_plan"]), (
+            path,
+            name,
+        )
 
 
 def test_only_the_data_folder_reads_a_panels_private_fields():

@@ -1,4 +1,9 @@
-"""x"""
+"""The seventh step: finding how far a finer method would move the estimates.
+
+If g is the criterion's gradient under the fit's own method and g' that under a finer one, both at
+the estimate and on the same data, one Newton step moves the estimate by B (g' - g). B is the
+inverse of the information. That costs one more solve, where a second fit would cost many.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -31,19 +36,24 @@ from jaxddc._model.model import Model, continuous_states, discrete_count, is_app
 
 T = TypeVar("T")
 
+# From so many rows for each design point, solving for V is quicker than integrating at each row.
 _ROWS_FOR_EACH_POINT = 300
 
 
 class MethodShift(NamedTuple):
+    """How far the coordinates would move, and the finer method as the user would write it."""
+
     coordinates: Vector
     method: str
 
 
 def _all_of(kind: type[T], tree: PyTree) -> list[T]:
+    """Returns the nodes of one class within a tree."""
     return [x for x in jax.tree.leaves(tree, lambda x: isinstance(x, kind)) if isinstance(x, kind)]
 
 
 def _with_each(criterion: Criterion, kind: type[T], change: Callable[[T], T]) -> Criterion:
+    """Returns the criterion with each node of one class changed."""
     return jax.tree.map(
         lambda x: change(x) if isinstance(x, kind) else x,
         criterion,
@@ -52,7 +62,10 @@ def _with_each(criterion: Criterion, kind: type[T], change: Callable[[T], T]) ->
 
 
 def _for_rows(model: Model, theta: PyTree, scheme: Scheme, rows: int) -> Scheme:
-    """Solving for V takes no integral at each row, which pays if they are many."""
+    """Returns the scheme, changed to solve for the expected value V if that is quicker.
+
+    Solving for V takes no integral at each row, which pays if the rows are many and V is smooth.
+    """
     bounds = continuous_states(model)
     if len(bounds) != 1 or model.shocks or not isinstance(scheme.basis, Chebyshev):
         return scheme
@@ -63,14 +76,17 @@ def _for_rows(model: Model, theta: PyTree, scheme: Scheme, rows: int) -> Scheme:
 
 
 def _is_exact_unsolved(criterion: Criterion, agents: Agents, theta: PyTree) -> bool:
-    """As a static probit is, whose rows need neither the solution nor any points."""
+    """Returns whether the rows need neither the solution nor any points, as in a static probit."""
     if agents.scheme.rows is not None or _all_of(Hidden, criterion):
         return False
     return bool(_all_of(Measured, criterion)) and not future_matters(agents.model, theta)
 
 
 def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) -> MethodShift | None:
-    """One Newton step from the estimate, on the same data. None if there is nothing to compare."""
+    """Returns the Newton step under a finer method, a finer filter and more draws for each row.
+
+    If no finer method can be afforded, it runs the checks of a plain `solve` and returns None.
+    """
     (stage, end, _), z = path.legs[-1], path.coordinates
     parts = [
         (found[0], situated(theta, found[0].example))
@@ -113,6 +129,10 @@ def finer_shift(plan: Plan, search: WatchedSearch, path: Path, bread: Matrix) ->
 def check_approximation(
     best: Best, search: WatchedSearch, uncertainty: Uncertainty, check: bool
 ) -> MethodShift | None:
+    """Warns of bounds that are too narrow at the estimates, and returns their shift.
+
+    The shift is None if the user wants no `check`, or if the search did not converge.
+    """
     for part, theta in best.path.legs[-1].stage.criterion.parts(best.theta):
         part.review(theta, failed=False)
     if not (check and best.path.converged):

@@ -1,4 +1,8 @@
-"""x"""
+"""Maximum likelihood, by nested fixed points or a pseudo-likelihood, in one step or two.
+
+The estimate maximises sum_i w_i l_i(theta), where l_i is the log likelihood of a row, or with types
+of an individual, and w_i is its weight.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,6 +17,7 @@ from jaxddc._estimation.criteria.hidden.settings import FirstLaws
 from jaxddc._estimation.criteria.likelihood import Transitions
 from jaxddc._estimation.criteria.pseudo import Probabilities
 from jaxddc._estimation.criteria.specification import RowDraws
+from jaxddc._estimation.free_parameters import lay_out_parameters
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.maximise import maximise_likelihood
 from jaxddc._estimation.optimisation.host_loop import watched_search
@@ -30,7 +35,6 @@ from jaxddc._estimation.options import (
     check_likelihood,
     check_plain_call,
 )
-from jaxddc._estimation.parameters import lay_out_parameters
 from jaxddc._estimation.reading import read_panel
 from jaxddc._estimation.report import labelled, report
 from jaxddc._estimation.statement import state_likelihood
@@ -77,6 +81,8 @@ def estimate(
     observed: ParameterNames | None = None,
 ) -> Fit:
     """Estimates a model by maximum likelihood.
+
+    By default it maximises the weighted sum over rows of log P(choice | state; theta).
 
     Parameters are named as in the summary: `"rc"`, `"p"`, `"p[0]"`, `"wage.slope"`.
 

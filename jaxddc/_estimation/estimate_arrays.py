@@ -1,4 +1,11 @@
-"""x"""
+"""Maximum likelihood as a pure function of arrays, for Monte Carlo studies and bootstraps.
+
+The steps are those of `estimate`, but the search and the covariance are compiled as one program.
+The search is never differentiated. The estimate z solves g(z, a) = 0, where g is the gradient of
+the log likelihood and a holds the data and the fixed parameters, so
+
+    dz = -H^-1 (dg/da) da,    with H = dg/dz.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, get_args
@@ -17,6 +24,7 @@ from jaxddc._estimation.criteria.filter_grid import with_accurate_filter, with_f
 from jaxddc._estimation.criteria.hidden.settings import MOST_SLACK, FirstLaws
 from jaxddc._estimation.criteria.likelihood import PanelLikelihood, Transitions
 from jaxddc._estimation.criteria.specification import RowDraws
+from jaxddc._estimation.free_parameters import lay_out_parameters
 from jaxddc._estimation.inference import covariance as covariances
 from jaxddc._estimation.inference.covariance import EstimatingEquations, sensitivity
 from jaxddc._estimation.optimisation.coordinates import AnyArray, Layout, Vector
@@ -26,9 +34,8 @@ from jaxddc._estimation.optimisation.parameters import Constraint, ParameterName
 from jaxddc._estimation.optimisation.search import TracedSearch
 from jaxddc._estimation.optimisation.whitening import Mask, Matrix, outer_product, times
 from jaxddc._estimation.options import AnalyticCovariance, check_likelihood
-from jaxddc._estimation.parameters import lay_out_parameters
 from jaxddc._estimation.reading import ArrayData, read_arrays
-from jaxddc._estimation.search_plan.plan import EstimationStage, Plan, maximise
+from jaxddc._estimation.search_plan.plan import EstimationStage, Plan, maximise_stages
 from jaxddc._estimation.uncertainty import infer, standard_errors
 from jaxddc._jax.precision import is_plain_call
 from jaxddc._jax.promotion import with_standard_promotion
@@ -51,6 +58,8 @@ class Estimates(NamedTuple):
 
 
 class _Figures(NamedTuple):
+    """The results that have derivatives: the estimate, its errors and the log likelihood."""
+
     coordinates: Vector
     errors: Vector
     value: Float[AnyArray, ""]
@@ -61,6 +70,8 @@ Ending = tuple[_Figures, Mask, Int[AnyArray, ""]]
 
 
 class _PureFit(Record):
+    """All that determines a fit apart from its start. The fit is differentiable in its arrays."""
+
     likelihood: PanelLikelihood
     data: dict[str, Array]
     weights: Array
@@ -69,13 +80,15 @@ class _PureFit(Record):
     kind: AnalyticCovariance
 
     def plan(self) -> tuple[Plan, Bool[Array, ""]]:
-        """With whether the data are valid."""
+        """Returns the plan of the search, and whether the data are valid."""
         own = self.likelihood
         cells, valid = as_cells(own.agents.model, self.data, self.weights, own.needs(set()))
         stages = [EstimationStage(own.whole(cells, self.theta))]
         return Plan(stages, self.layout, self.theta, cells.counts, cells.unit), valid
 
     def covariance(self, counts: Vector) -> covariances.Covariance:
+        """Returns the kind of covariance that was asked for. Clusters are individuals."""
+
         def sum_by_individual(scores: Matrix) -> Matrix:
             shape = len(self.data["choice"]), -1, scores.shape[1]
             return (counts[:, None] * scores).reshape(shape).sum(1)
@@ -87,8 +100,9 @@ class _PureFit(Record):
 def _search(
     fit: _PureFit, start: Vector, optimizer: Optimizer | None, max_steps: int | None
 ) -> Ending:
+    """Maximises and finds the errors. Invalid data, or a search that fails, gives NaN."""
     (plan, valid), search = fit.plan(), TracedSearch(optimizer, max_steps)
-    (path,) = maximise(plan, search, [jnp.where(valid, start, jnp.nan)])
+    (path,) = maximise_stages(plan, search, [jnp.where(valid, start, jnp.nan)])
     end = infer(plan, search, path, fit.covariance(plan.counts))
     mark = jnp.where(end.converged, 0, jnp.nan)
     found = _Figures(end.coordinates, end.errors(jnp, end.covariance), end.value)
@@ -96,12 +110,14 @@ def _search(
 
 
 def _gradient(fit: _PureFit, z: Vector) -> Vector:
+    """Returns the gradient of the log likelihood at the coordinates `z`."""
     plan = fit.plan()[0]
     objective = plan.objective(plan.stages[0], z)
     return first_of_two(lambda z: objective.value(z, plan.counts, None)[0], z)
 
 
 def _equations(fit: _PureFit, z: Vector, with_hessian: bool) -> list[EstimatingEquations]:
+    """Returns the scores at `z`, and the Hessian if asked, in a form that has derivatives."""
     plan = fit.plan()[0]
     objective = plan.objective(plan.stages[0], z)
     scores = jax.jacfwd(lambda z: objective.terms(z, plan.counts, None)[0])(z)
@@ -111,7 +127,10 @@ def _equations(fit: _PureFit, z: Vector, with_hessian: bool) -> list[EstimatingE
 
 
 def _found_at(fit: _PureFit, z: Vector) -> _Figures:
-    """What a search that ends at `z` reports. Unlike the search's own figures, it has slopes."""
+    """Returns what a search that ends at `z` reports.
+
+    Unlike the search's own figures, these can be differentiated.
+    """
     plan = fit.plan()[0]
     counts, covariance = plan.counts, fit.covariance(plan.counts)
     equations = _equations(fit, z, covariance.by_hessian)
@@ -123,7 +142,10 @@ def _found_at(fit: _PureFit, z: Vector) -> _Figures:
 
 @compiled
 def _slopes(fit: _PureFit, change: _PureFit, z: Vector) -> _Figures:
-    """The estimate moves so that the gradient stays zero. What is on a bound stays there."""
+    """Returns how the figures respond to a `change` in the data or the fixed parameters.
+
+    The estimate moves so that the gradient stays zero. A coordinate on a bound stays there.
+    """
     _, push = eqx.filter_jvp(lambda fit: _gradient(fit, z), (fit,), (change,))
     equations, counts = _equations(fit, z, with_hessian=True), fit.plan()[0].counts
     inverse = sensitivity(jnp, fit.layout, z, equations, counts, by_hessian=True).bread
@@ -133,6 +155,7 @@ def _slopes(fit: _PureFit, change: _PureFit, z: Vector) -> _Figures:
 
 @eqx.filter_custom_jvp
 def _maximum(fit: _PureFit, start: Vector, **options: Any) -> Ending:
+    """Runs the search, under the implicit rule for derivatives."""
     return _search(fit, start, **options)
 
 
@@ -140,6 +163,7 @@ def _maximum(fit: _PureFit, start: Vector, **options: Any) -> Ending:
 def _implicit_derivative(
     primals: tuple[_PureFit, Vector], tangents: tuple[_PureFit, Vector | None], **options: Any
 ) -> tuple[Ending, tuple[_Figures, None, None]]:
+    """Differentiates the first-order conditions. A search that failed has NaN derivatives."""
     found, converged, steps = _maximum(*primals, **options)
     slopes = _slopes(primals[0], tangents[0], found.coordinates)
     mark = jnp.where(converged, 1, jnp.nan)
@@ -147,6 +171,10 @@ def _implicit_derivative(
 
 
 def _with_fixed_filter(data: ArrayData, theta: PyTree) -> PanelLikelihood:
+    """Returns the likelihood with the filter's settings chosen once, at the start.
+
+    A compiled search cannot refine the grid, so the likelihood is NaN where that is far too coarse.
+    """
     likelihood, arrays, counts = data
     if likelihood.hidden.can_be_strained and is_plain_call():
         cells = as_cells(likelihood.agents.model, arrays, counts, likelihood.needs(set()))[0]

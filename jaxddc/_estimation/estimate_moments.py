@@ -1,4 +1,8 @@
-"""x"""
+"""The method of moments, with the model's moments found by exact forward propagation.
+
+The estimate minimises (m - m(theta))' W (m - m(theta)), where m holds the data's means in every
+period, m(theta) the model's, and W the weights. The steps are those of `estimate`.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,6 +12,7 @@ from jaxddc._approximation.methods import Method
 from jaxddc._data.moments import Statistic
 from jaxddc._data.panel import Panel
 from jaxddc._estimation.approximation import check_approximation
+from jaxddc._estimation.free_parameters import lay_out_parameters
 from jaxddc._estimation.inference.covariance import OfGaps
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.maximise import minimise_distance
@@ -19,7 +24,6 @@ from jaxddc._estimation.optimisation.parameters import (
 )
 from jaxddc._estimation.optimisation.watch import Callback
 from jaxddc._estimation.options import check_moments, check_plain_call
-from jaxddc._estimation.parameters import lay_out_parameters
 from jaxddc._estimation.reading import read_moments
 from jaxddc._estimation.report import report
 from jaxddc._estimation.statement import state_distance

@@ -1,4 +1,10 @@
-"""What the data say of the hidden states, row by row."""
+"""What the data say of the hidden states, row by row.
+
+The filtered law is P(h_t | rows up to t), which the forward filter gives. The smoothed law is P(h_t
+| all rows). If a number e_t(h) is added to row t's log likelihood at each hidden value h, the
+smoothed law is the derivative of the total log likelihood in e_t, so reverse-mode differentiation
+of the filter does the work of a backward pass.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -63,7 +69,7 @@ class HiddenStates(NamedTuple):
 
 @compiled
 def _laws(criterion: Filter, theta: PyTree) -> tuple[Array, Array, Array, Array]:
-    """Both laws, and each row's part, and that of what follows it, in the log likelihood."""
+    """Returns the filtered and smoothed laws, and the log likelihoods of each row and its move."""
 
     def total(tilt: Array) -> tuple[Array, tuple[Array, ...]]:
         run = criterion.run(theta, None, tilt)[0]
@@ -78,7 +84,11 @@ def _laws(criterion: Filter, theta: PyTree) -> tuple[Array, Array, Array, Array]
 
 
 def _over_types(mixture: TypeMixture, rows: Rows, theta: PyTree) -> list[np.ndarray]:
-    """Each type's laws are weighted by its probability, given the same rows. Then a check."""
+    """Returns the filtered and smoothed laws, averaged over the types.
+
+    Each type's law is weighted by that type's probability given the same rows: those up to this one
+    for the filtered law, and all of the individual's for the smoothed law.
+    """
     from scipy.special import softmax
 
     assert isinstance(mixture.inner, Filter)
@@ -98,7 +108,10 @@ def _over_types(mixture: TypeMixture, rows: Rows, theta: PyTree) -> list[np.ndar
 
 
 def _on_the_grid(laws: np.ndarray, lattice: Lattice, name: str, values: np.ndarray) -> np.ndarray:
-    """The filter holds a known value on its first point. The two points around it share it here."""
+    """Returns the laws with each known value of a state shared between its two nearest points.
+
+    The filter itself holds a known value on the grid's first point, whatever that value is.
+    """
     points, axis = lattice.axis(name), 1 + list(lattice.domains).index(name)
     table, is_known = np.moveaxis(laws.reshape(-1, *lattice.shape), axis, -1), ~np.isnan(values)
     places = np.interp(values[is_known], points, np.arange(len(points)))

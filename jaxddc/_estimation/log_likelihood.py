@@ -28,16 +28,18 @@ from jaxddc._numerics.fixed_point.solvers import Solver
 
 
 def _numbers_in(theta: PyTree) -> PyTree | None:
-    """The values of arrays that are at most differentiated. None under `jit` or `vmap`."""
+    """Returns the values in a tree, even under `grad`, or None under `jit` or `vmap`."""
     values = [x.to_concrete_value() if is_traced(x) else x for x in jax.tree.leaves(theta)]
     return None if any(x is None for x in values) else with_leaves(theta, dict(enumerate(values)))
 
 
 class _LogLikelihood:
-    """The filter's settings are chosen at the first call whose parameters have values.
+    """The log likelihood of one panel, with what can be kept from call to call.
 
-    A later call that strains them takes finer ones for itself alone, so that one wild trial does
-    not slow all the rest.
+    The rows are checked at once, and tabulated at the first call, which shows the form of theta.
+    The filter's settings are chosen at the first call whose parameters have values. A later call
+    that strains them takes finer ones for itself alone, so that one wild trial does not slow all
+    the rest.
     """
 
     def __init__(self, options: LikelihoodOptions, panel: Panel) -> None:
@@ -49,7 +51,10 @@ class _LogLikelihood:
         self.settings: Hidden | None = None
 
     def _prepare(self, theta: PyTree) -> tuple[PanelLikelihood, Sample]:
-        """Once for each precision, and again when the user's functions have changed."""
+        """Returns the likelihood and its data.
+
+        They are built once for each precision, and again when the user's functions have changed.
+        """
         options, precision = current(self.options), float_dtype()
         if (versions := versions_in(options)) != self.versions:
             self.versions, self.rows, self.prepared, self.settings = versions, {}, {}, None
@@ -62,6 +67,7 @@ class _LogLikelihood:
     def _suited(
         self, likelihood: PanelLikelihood, sample: Sample, numbers: PyTree
     ) -> PanelLikelihood:
+        """Returns the likelihood with a filter that is accurate at these parameters."""
         with jax.core.eval_context():
             found = with_accurate_filter(
                 likelihood, sample.cells, numbers, verify=self.settings is None
@@ -70,6 +76,7 @@ class _LogLikelihood:
         return found
 
     def __call__(self, theta: PyTree) -> Array:
+        """Returns the log likelihood. If that is not finite, a plain call raises the cause."""
         theta = as_parameters(theta)
         likelihood, sample = self._prepare(theta)
         likelihood = with_filter(likelihood, self.settings or likelihood.hidden)

@@ -1,4 +1,9 @@
-"""x"""
+"""The fifth step: maximising the criterion.
+
+A criterion is held fixed during a search. Where its own settings depend on the estimate, as the
+filter's grid and the weights of moments do, they are revised at the maximum and the search goes on
+from there. The loops for that are here, and `search_plan` carries out each search.
+"""
 
 import dataclasses
 import functools
@@ -13,10 +18,10 @@ from jaxddc._estimation.criteria.failures import at_the_start, explain_start
 from jaxddc._estimation.criteria.filter_grid import with_accurate_filter
 from jaxddc._estimation.criteria.moments import Distance, about_mass_points
 from jaxddc._estimation.criteria.types import TypeMixture, posterior
+from jaxddc._estimation.free_parameters import FreeParameters
 from jaxddc._estimation.inference.hypotheses import HypothesisTest, chi_squared_test
 from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.whitening import Matrix
-from jaxddc._estimation.parameters import FreeParameters
 from jaxddc._estimation.search_plan import two_steps
 from jaxddc._estimation.search_plan.attempts import Best, Explain, best_path
 from jaxddc._estimation.search_plan.plan import EstimationStage, Plan
@@ -26,16 +31,26 @@ from jaxddc._estimation.weighting.matrices import Root
 from jaxddc._estimation.weighting.moment_covariance import Prediction
 from jaxddc._jax.trees import as_parameters, float_dtype
 
-# New weights are found until they move the estimate by less than the root of this, in its errors.
+# The weights have settled when they move the estimate by less than this, in squared errors.
 _SETTLED, _MOST_ROUNDS = 0.5, 8
 
 
 class MaximumLikelihood(NamedTuple):
+    """The best maximum and, with types, each individual's posterior probability of each."""
+
     best: Best
     type_probabilities: np.ndarray | None
 
 
 class MinimumDistance(NamedTuple):
+    """The best fit to the moments.
+
+    Attributes:
+        best: The maximum of minus half the squared distance.
+        gap_parts: What each individual adds to each weighted gap, which gives their covariance.
+        overidentification: Hansen's test, under optimal weights.
+    """
+
     best: Best
     gap_parts: Matrix
     overidentification: HypothesisTest | None
@@ -44,6 +59,10 @@ class MinimumDistance(NamedTuple):
 def maximise_likelihood(
     problem: LikelihoodProblem, parameters: FreeParameters, search: WatchedSearch
 ) -> MaximumLikelihood:
+    """Returns the highest maximum that any start leads to.
+
+    If the filter's grid is too coarse at the estimates, the search goes on with a finer one.
+    """
     cells, theta, starts = problem.sample.cells, parameters.theta, parameters.starts
     early, layout = parameters.in_first_step, parameters.layout
     finer = with_accurate_filter(problem.likelihood, cells, theta, final=False)
@@ -53,20 +72,19 @@ def maximise_likelihood(
         plan = Plan(stages, layout, theta, cells.counts, cells.unit, problem.revise)
         if early.any():
             plan, remarks = two_steps.split(plan, search, likelihood, cells, early, starts[0])
-        best = best_path(
-            plan, search, starts, functools.partial(explain_start, whole, problem.sample)
-        )
+        explain = functools.partial(explain_start, whole, problem.sample)
+        best = best_path(plan, search, starts, explain)
         estimate = as_parameters(best.theta)
         if (finer := with_accurate_filter(likelihood, cells, estimate)) is likelihood:
             break
         starts = [best.plain, *starts[1:]]
     best = best._replace(path=best.path._replace(remarks=remarks + best.path.remarks))
-    return MaximumLikelihood(
-        best, posterior(whole, estimate) if isinstance(whole, TypeMixture) else None
-    )
+    probabilities = posterior(whole, estimate) if isinstance(whole, TypeMixture) else None
+    return MaximumLikelihood(best, probabilities)
 
 
 def _explain(distance: Distance, theta: PyTree, others: Iterator[PyTree]) -> Exception:
+    """Returns the error that says why the distance is not finite at the start."""
     try:
         for part, own in distance.parts(theta):
             part.review(own, failed=True)
@@ -80,13 +98,16 @@ def _explain(distance: Distance, theta: PyTree, others: Iterator[PyTree]) -> Exc
 def _reweighed(
     problem: MomentProblem, plan: Plan, search: WatchedSearch, best: Best, explain: Explain
 ) -> tuple[Best, Root, moment_covariance.Deviations]:
+    """Minimises again, with weights that are found at the last estimate.
+
+    Simulated weights are right only near the truth, which a first estimate may be far from, so they
+    are renewed until the estimate settles. It returns the last fit, the root of its weights, and
+    the deviations that those came from.
+    """
     distance, observed, name, short = problem
     for _ in range(_MOST_ROUNDS if short > 1 else 1):
-        deviations, last = (
-            moment_covariance.deviations(distance, observed, best.theta, short),
-            best.plain,
-        )
-        matrix = moment_covariance.covariance(deviations)
+        deviations = moment_covariance.deviations(distance, observed, best.theta, short)
+        last, matrix = best.plain, moment_covariance.covariance(deviations)
         root = (
             matrices.inverse_root(matrix)
             if name == "optimal"
@@ -102,6 +123,11 @@ def _reweighed(
 def minimise_distance(
     problem: MomentProblem, parameters: FreeParameters, search: WatchedSearch, check: bool
 ) -> MinimumDistance:
+    """Returns the best fit to the moments, with any reasons to doubt it as its cautions.
+
+    Under optimal weights, Hansen's statistic is the squared distance at the minimum. Its degrees of
+    freedom are the independent moments less the identified parameters.
+    """
     distance, observed, name, short = problem
     layout, root, doubts, test = parameters.layout, distance.root_weights, [], None
     ones, explain = np.ones(len(root), float_dtype()), functools.partial(_explain, distance)

@@ -1,4 +1,4 @@
-"""x"""
+"""The first step: checking the options, as far as can be done without parameters or data."""
 
 import numbers
 from typing import Literal, NamedTuple, get_args
@@ -41,16 +41,27 @@ _TITLES = {
 
 
 class EstimatorOptions(NamedTuple):
+    """Which estimator is wanted.
+
+    Attributes:
+        name: The user's name for it.
+        probabilities: For a pseudo-likelihood, the choice probabilities to begin with, if given.
+        first_step: The parameters to estimate first, from the moves alone.
+    """
+
     name: EstimatorName
     probabilities: Probabilities | None
     first_step: list[str]
 
     @property
     def title(self) -> str:
+        """The estimator's name in a `Fit`."""
         return _TITLES[self.name] + (", two-step" if self.first_step else "")
 
 
 class CovarianceOptions(NamedTuple):
+    """Which covariance is wanted. The fields are the like-named arguments of `estimate`."""
+
     name: CovarianceName
     cluster: Selection
     replications: int
@@ -62,6 +73,8 @@ class CovarianceOptions(NamedTuple):
 
 
 class MomentOptions(NamedTuple):
+    """The checked arguments of `estimate_moments`. `statistic` is its `moments`."""
+
     model: Model
     statistic: Statistic
     method: Method | None
@@ -72,6 +85,7 @@ class MomentOptions(NamedTuple):
 
 
 def check_plain_call(start: PyTree) -> None:
+    """Refuses a call under a transformation, since the search takes its steps in Python."""
     if is_traced(start):
         raise ModelError("Under `jit` or `vmap`, use estimate_arrays.")
 
@@ -79,6 +93,7 @@ def check_plain_call(start: PyTree) -> None:
 def check_estimator(
     name: EstimatorName, probabilities: Probabilities | None, first_step: ParameterNames
 ) -> EstimatorOptions:
+    """Returns the options that choose the estimator, once they are checked."""
     require_option(name, "estimator", _TITLES)
     if probabilities is not None and name == "nfxp":
         raise ModelError("`probabilities` needs estimator='hotz-miller' or 'npl'.")
@@ -88,6 +103,7 @@ def check_estimator(
 def check_covariance(
     name: CovarianceName, cluster: Selection, replications: int, key: PRNGKeyArray | None
 ) -> CovarianceOptions:
+    """Returns the options that choose the covariance, once they are checked."""
     require_option(name, "covariance", get_args(CovarianceName))
     if name == "bootstrap":
         replications = require_count(replications, "replications", 2)
@@ -100,6 +116,7 @@ def check_covariance(
 
 
 def _check_row_draws(model: Model, draws: RowDraws, smoothing: Smoothing | None) -> None:
+    """Checks the options of each row's integral over the shocks."""
     if (draws is not None or smoothing is not None) and model.shocks is None:
         raise ModelError(
             "`draws` and `smoothing` are for each row's integral over the model's `shocks`, and it "
@@ -130,6 +147,7 @@ def check_likelihood(
     smoothing: Smoothing | None,
     observed: ParameterNames | None,
 ) -> LikelihoodOptions:
+    """Returns the options that define a likelihood, once they are checked against each other."""
     # Each row's integral over the shocks needs no smoothing.
     need_smooth = observation is None and getattr(model, "shocks", None) is None
     solver = check_agents(model, method, solver, need_smooth and smoothing is None)
@@ -158,6 +176,7 @@ def check_moments(
     solver: Solver | None,
     weighting: Weighting,
 ) -> MomentOptions:
+    """Returns the options of a fit to moments, with the user's functions as they stand."""
     solver = check_agents(model, method, solver)
     model, statistic, method, types = current((model, statistic, method, types))
     name = matrices.name_of(weighting)

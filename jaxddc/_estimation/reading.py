@@ -1,4 +1,10 @@
-"""x"""
+"""The third step: reading the data into checked arrays, and the facts that a report needs.
+
+Only this step takes a `Panel`. Which columns are read depends on the form of the likelihood, and
+that depends on a few facts, such as whether there are gaps. So the rows are checked, the facts
+decide the form, and the rows are then tabulated for it. Later steps work on the arrays, and use the
+rows only to name one in an error or to label a result.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -29,6 +35,16 @@ from jaxddc._model.types import Types, of_one_type
 
 
 class Census(NamedTuple):
+    """What a `Fit` says of its data.
+
+    Attributes:
+        observations: The panel's rows.
+        individuals: The panel's individuals.
+        used: How many individuals, choices and moves enter the criterion.
+        weights: The weight of each choice that enters it.
+        tally: How often each choice was made, from the rarest up.
+    """
+
     observations: int
     individuals: int
     used: Used
@@ -37,6 +53,18 @@ class Census(NamedTuple):
 
 
 class PanelData(NamedTuple):
+    """All that `estimate` takes from a panel.
+
+    Attributes:
+        likelihood: The form of the likelihood that these data call for.
+        sample: The distinct observations and their counts. They are padded to a round size, so that
+            similar panels share compiled code.
+        census: The counts for the report.
+        clusters: Each row's cluster, if the covariance needs it.
+        row_weights: Each row's weight.
+        individuals: The ids, if there are types whose probabilities must be labelled.
+    """
+
     likelihood: PanelLikelihood
     sample: Sample
     census: Census
@@ -46,18 +74,23 @@ class PanelData(NamedTuple):
 
 
 class MomentData(NamedTuple):
+    """The moments of a panel, and the agents who have its covariates."""
+
     agents: Agents
     observed: Moments
     census: Census
 
 
 class ArrayData(NamedTuple):
+    """Arrays of shape (individuals, periods), and the form of likelihood that they call for."""
+
     likelihood: PanelLikelihood
     arrays: dict[str, Array]
     weights: Array
 
 
 def check_rows(panel: Panel, options: LikelihoodOptions) -> Rows:
+    """Returns the panel's rows, after every check of them that needs no parameters."""
     rows = Rows(panel, options.model, options.hidden.names)
     if options.transitions and not callable(options.transitions):
         rows.require_moves()
@@ -72,6 +105,10 @@ def check_rows(panel: Panel, options: LikelihoodOptions) -> Rows:
 def tabulate_rows(
     rows: Rows, options: LikelihoodOptions, theta: PyTree
 ) -> tuple[PanelLikelihood, Sample]:
+    """Returns the form of the likelihood, and the arrays that it reads.
+
+    `theta` serves only to trace the user's functions, so its values do not matter.
+    """
     facts = DataFacts(
         covariates=rows.covariates,
         rows=len(rows),
@@ -85,6 +122,7 @@ def tabulate_rows(
 
 
 def _moves_used(rows: Rows, likelihood: PanelLikelihood) -> int:
+    """Returns how many moves the likelihood counts. A user's function counts in every row."""
     counted, (moves, if_summed) = rows.weights > 0, likelihood.moved_states()
     if callable(likelihood.transitions):
         return int(counted.sum())
@@ -97,6 +135,7 @@ def _moves_used(rows: Rows, likelihood: PanelLikelihood) -> int:
 
 
 def _census(rows: Rows, moves: int) -> Census:
+    """Counts what enters a fit. Rows of weight zero and missing choices do not."""
     counted = rows.weights > 0
     individuals = np.count_nonzero(np.bincount(rows.individual, counted))
     chosen = counted & (rows.choices >= 0)
@@ -108,6 +147,7 @@ def _census(rows: Rows, moves: int) -> Census:
 def read_panel(
     panel: Panel, options: LikelihoodOptions, theta: PyTree, covariance: CovarianceOptions
 ) -> PanelData:
+    """Returns all that a fit by maximum likelihood needs from the panel."""
     rows = check_rows(panel, options)
     likelihood, sample = tabulate_rows(rows, options, theta)
     return PanelData(
@@ -121,6 +161,7 @@ def read_panel(
 
 
 def _read_by_shares(rows: Rows, types: Types | None, theta: PyTree) -> set[str]:
+    """Returns the columns that the types' shares depend on, which may not be outcomes."""
     if types is None or not callable(types.shares):
         return set()
     read = columns_read(lambda row: calls.type_shares(types, theta, row), rows.model, rows.kinds())
@@ -132,6 +173,7 @@ def _read_by_shares(rows: Rows, types: Types | None, theta: PyTree) -> set[str]:
 
 
 def read_moments(panel: Panel, options: MomentOptions, theta: PyTree) -> MomentData:
+    """Returns the data's moments, and all else that a fit to them needs from the panel."""
     rows, one = Rows(panel, options.model), of_one_type(options.types, theta)
     agents = agents_of(options.model, one, options.method, options.solver, rows.covariates)
     observed = observe(rows, one, options.statistic, _read_by_shares(rows, options.types, theta))
@@ -141,6 +183,7 @@ def read_moments(panel: Panel, options: MomentOptions, theta: PyTree) -> MomentD
 def read_arrays(
     data: Mapping[str, ArrayLike], weights: ArrayLike, options: LikelihoodOptions, theta: PyTree
 ) -> ArrayData:
+    """Returns the checked arrays for `estimate_arrays`. They may be traced."""
     model, named = options.model, options.observed or ()
     arrays, counts = check_arrays(model, data, weights, options.hidden.names, named)
     facts = DataFacts(

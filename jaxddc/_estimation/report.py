@@ -1,4 +1,8 @@
-"""x"""
+"""The last step: building the `Fit` in the user's own terms, and warning of what is doubtful.
+
+Earlier steps work in the optimiser's coordinates. With J the Jacobian of the free entries of theta
+in those, a covariance V becomes J V J'.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,23 +13,24 @@ from jaxtyping import PyTree
 from jaxddc._data.rows import Individuals
 from jaxddc._errors import warn
 from jaxddc._estimation.approximation import MethodShift
+from jaxddc._estimation.free_parameters import FreeParameters
 from jaxddc._estimation.inference.diagnoses import Shortfall, diagnose
 from jaxddc._estimation.inference.fit import Fit
 from jaxddc._estimation.inference.hypotheses import HypothesisTest, Weights, root_of
 from jaxddc._estimation.optimisation.coordinates import Vector
 from jaxddc._estimation.optimisation.parameters import about_tables, like_start
 from jaxddc._estimation.optimisation.whitening import Matrix
-from jaxddc._estimation.parameters import FreeParameters
 from jaxddc._estimation.reading import Census
 from jaxddc._estimation.search_plan.attempts import Best
 from jaxddc._estimation.search_plan.plan import Path
 from jaxddc._estimation.uncertainty import Uncertainty
 
-# In standard errors. A bias of this size takes a 95% interval down to 94.5%.
+# The largest harmless shift, in standard errors. It takes a 95% interval down to 94.5%.
 _LIMIT = 0.2
 
 
 def _shortfall(path: Path) -> Shortfall:
+    """Returns the ways in which the stages fell short of a maximum, in all the coordinates."""
     size, runaway, hidden = len(path.coordinates), [], []
     for stage, _, doubts in path.legs:
         spread = np.eye(size)[:, stage.mask(size)]
@@ -38,7 +43,11 @@ def _shortfall(path: Path) -> Shortfall:
 def _about_shifts(
     labels: Sequence[str], shifts: Vector, simulation: Vector, method: str
 ) -> list[str]:
-    """Both are in standard errors. Other draws move an estimate too, which those allow for."""
+    """Returns a warning if a finer method would move some estimate too far.
+
+    `shifts` and the `simulation` errors are both in standard errors. The finer method has other
+    draws too, so a shift of up to three simulation errors is put down to chance.
+    """
     excess = np.nan_to_num(np.abs(shifts) - 3 * simulation)
     if not (excess > _LIMIT).any():
         return []
@@ -53,6 +62,7 @@ def _about_shifts(
 def labelled(
     individuals: Individuals | None, probabilities: np.ndarray | None
 ) -> tuple[str, list[Any], np.ndarray] | None:
+    """Returns the types' posterior probabilities with the individuals' ids, and without padding."""
     if individuals is None or probabilities is None:
         return None
     return individuals.column, individuals.ids, probabilities[: len(individuals.ids)]
@@ -70,6 +80,7 @@ def report(
     posterior: tuple[str, list[Any], np.ndarray] | None = None,
     overidentification: HypothesisTest | None = None,
 ) -> Fit:
+    """Returns the `Fit`, and warns of every note in it that is a reason for doubt."""
     (estimate, kind, _, of_draws), shortfall = uncertainty, _shortfall(best.path)
     start, theta = parameters.start, parameters.theta
     layout, z, found = estimate.layout, np.asarray(estimate.coordinates), estimate.found

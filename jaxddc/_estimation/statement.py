@@ -1,4 +1,8 @@
-"""x"""
+"""The fourth step: stating the criterion that the chosen estimator maximises.
+
+Estimators of a likelihood differ in two things: how the agents in it find their behaviour, and what
+is done once a maximum is reached. A further estimator supplies those two here.
+"""
 
 import dataclasses
 import functools
@@ -21,12 +25,27 @@ from jaxddc._estimation.weighting import matrices, moment_covariance
 
 
 class LikelihoodProblem(NamedTuple):
+    """A likelihood and its data.
+
+    `revise` goes on from a maximum, as nested pseudo-likelihood does.
+    """
+
     likelihood: PanelLikelihood
     sample: Sample
     revise: Revise
 
 
 class MomentProblem(NamedTuple):
+    """A distance between moments, under the weights that its first minimisation uses.
+
+    Attributes:
+        distance: The criterion.
+        observed: The data's moments, with each individual's part in them.
+        weighting: The name of the weights that are wanted in the end.
+        shortage: How many times the panel's size those weights need. Above 1, they are found from
+            simulated copies of the panel.
+    """
+
     distance: Distance
     observed: Moments
     weighting: str
@@ -36,6 +55,10 @@ class MomentProblem(NamedTuple):
 def state_likelihood(
     data: PanelData, theta: PyTree, estimator: EstimatorOptions, sampled: bool
 ) -> LikelihoodProblem:
+    """Returns the full likelihood or a pseudo-likelihood, with its rule for revision.
+
+    `sampled` says that the rows' weights are sampling weights, and not frequencies.
+    """
     likelihood, sample, given = data.likelihood, data.sample, estimator.probabilities
     if estimator.name == "nfxp":
         return LikelihoodProblem(likelihood, sample, as_found)
@@ -48,6 +71,10 @@ def state_likelihood(
 
 
 def state_distance(data: MomentData, options: MomentOptions, free: int) -> MomentProblem:
+    """Returns the distance between moments, for a model with so many `free` parameters.
+
+    Optimal weights need a first estimate, so they begin as inverse variances.
+    """
     observed, name = data.observed, options.weighting_name
     variances = observed.pooled_variances.ravel()
     if (varying := np.count_nonzero(observed.variances)) < free:

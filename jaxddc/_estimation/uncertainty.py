@@ -1,4 +1,9 @@
-"""x"""
+"""The sixth step: finding the covariance of the estimates.
+
+Each stage of the search solved an estimating equation, sum_i w_i s_i(z) = 0, with scores s_i in the
+coordinates z. This step collects their scores and Hessians, and hands them to the kind of
+covariance that was chosen. The variance that the method's random draws add is found apart.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -45,7 +50,11 @@ _BATCH_NUMBERS = 2**24
 def standard_errors(
     xp: ModuleType, layout: Layout, coordinates: Vector, flat: Matrix, covariance: Matrix
 ) -> Vector:
-    """Of the free entries: NaN for those that are on a bound or not identified."""
+    """Returns the free entries' standard errors, sqrt(diag(J V J')).
+
+    V is the covariance of the coordinates and J is the entries' Jacobian in them. An entry that is
+    on a bound or not identified gets NaN.
+    """
     jacobian = layout.jacobian(coordinates, xp)
     variances = (product(xp, jacobian, covariance) * jacobian).sum(axis=1)
     missing = without_errors(xp, layout, coordinates, flat)
@@ -53,7 +62,19 @@ def standard_errors(
 
 
 class Estimate(NamedTuple):
-    """A maximum with its uncertainty, in NumPy or in JAX."""
+    """A maximum with its covariance, in NumPy or in JAX.
+
+    Attributes:
+        layout: The map between the coordinates and theta.
+        coordinates: The estimate.
+        value: The criterion there.
+        gain: The squared distance that is left to the maximum, in standard errors.
+        steps: The evaluations of the criterion.
+        reached: Whether every stage converged.
+        found: How the estimate responds to its scores.
+        covariance: That of the coordinates, from sampling alone.
+        notes: What a reader must be warned of.
+    """
 
     layout: Layout
     coordinates: Vector
@@ -74,6 +95,15 @@ class Estimate(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
+    """The result of this step.
+
+    Attributes:
+        estimate: The maximum and its sampling covariance.
+        kind: The kind of that covariance.
+        last_bread: Takes a change in the last stage's gradient to the change in the estimate.
+        of_draws: The covariance that the method's random draws add.
+    """
+
     estimate: Estimate
     kind: Covariance
     last_bread: Matrix
@@ -81,6 +111,7 @@ class Uncertainty(NamedTuple):
 
 
 def covariance_for(options: CovarianceOptions, data: PanelData) -> Covariance:
+    """Returns the kind of covariance that the options name, with its weights and clusters."""
     sample, clusters = data.sample, data.clusters
     if options.name == "bootstrap":
         assert clusters is not None
@@ -96,6 +127,11 @@ def covariance_for(options: CovarianceOptions, data: PanelData) -> Covariance:
 def _refit(
     plan: Plan, search: MaximumSearch, path: Path, resamples: Iterable[Counts]
 ) -> Iterator[Vector | Failure]:
+    """Yields the estimate under each resample's counts, or the reason why it has none.
+
+    Every search starts from the full sample's maximum, and they run together in batches.
+    """
+
     def outcome(other: Path) -> Vector | Failure:
         pairs = list(zip(other.legs, path.legs, strict=True))
         if any((_running_off(new) & ~_running_off(old)).any() for new, old in pairs):
@@ -115,13 +151,18 @@ def _refit(
 
 
 def _running_off(leg: Leg) -> Mask:
+    """Returns the coordinates along which a stage's criterion levels off without a maximum."""
     return np.asarray(leg.doubts.runaway.any(axis=1))
 
 
 def _equations(
     plan: Plan, search: MaximumSearch, path: Path, by_hessian: bool
 ) -> Iterator[EstimatingEquations]:
-    """A stage that follows others is also differentiated in their coordinates."""
+    """Yields each stage's scores and, where needed, its Hessian, in all the coordinates.
+
+    A stage that follows others is also differentiated in their coordinates, since it inherits their
+    errors.
+    """
     xp, z = search.xp, path.coordinates
     for number, (stage, end, _) in enumerate(path.legs):
         objective, second, own = plan.objective(stage, z), end.hessian, stage.mask(len(z))
@@ -141,6 +182,7 @@ def _equations(
 
 
 def infer(plan: Plan, search: MaximumSearch, path: Path, covariance: Covariance) -> Estimate:
+    """Returns the estimate at the end of a path, with its sampling covariance. It can be traced."""
     xp, z = search.xp, path.coordinates
     equations = list(_equations(plan, search, path, covariance.by_hessian))
     found = sensitivity(xp, plan.layout, z, equations, plan.counts, covariance.by_hessian)
@@ -163,6 +205,8 @@ def _schemes(objective: Objective) -> list[Scheme]:
 
 @compiled
 def _gradient_errors(objective: Objective, at: InnerSolution, counts: Counts) -> Array:
+    """Returns rows whose outer product is the gradient's covariance over the method's draws."""
+
     def gradient(scheme: Scheme) -> Array:
         changed = jax.tree.map(
             lambda node: scheme if _is_scheme(node) else node, objective, is_leaf=_is_scheme
@@ -175,7 +219,10 @@ def _gradient_errors(objective: Objective, at: InnerSolution, counts: Counts) ->
 def _draw_covariance(
     objective: Objective, at: InnerSolution, counts: Counts, bread: Matrix
 ) -> Matrix:
-    """The draws shift the criterion's gradient, and the estimate follows."""
+    """Returns B C B', the covariance that the method's draws add to the estimate.
+
+    The draws give the criterion's gradient an error with covariance C, and B is the `bread`.
+    """
     if not any(map(is_simulated, _schemes(objective))):
         return np.zeros_like(bread)
     shifts = interruptibly(_gradient_errors, objective, at, counts) @ bread[:, objective.moving].T
@@ -183,6 +230,7 @@ def _draw_covariance(
 
 
 def find_covariance(best: Best, search: WatchedSearch, kind: Covariance) -> Uncertainty:
+    """Returns the uncertainty of the best maximum, from sampling and from the method's draws."""
     plan, path = best.plan, best.path
     search.watch.finish()
     estimate, (stage, end, _) = infer(plan, search, path, kind), path.legs[-1]

@@ -1,4 +1,8 @@
-"""How a criterion gets from parameters to behaviour."""
+"""How a criterion gets from parameters to the behaviour of agents.
+
+`Agents` solve the Bellman equation at every theta. A subclass may find their behaviour in another
+way, as `HotzMiller` does, and every criterion then works with it unchanged.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +29,7 @@ from jaxddc._solvers.tables import Outcome, stamp
 
 
 class Agents(Record):
-    """Agents who solve the model."""
+    """Agents who solve the model, with the method and the solver that they use."""
 
     model: Model
     scheme: Scheme
@@ -36,6 +40,7 @@ class Agents(Record):
     example: dict[str, Array]
 
     def unknowns(self) -> tuple[int, ...] | None:
+        """Returns the shape of the solver's unknowns, or None under a horizon."""
         if self.model.horizon is not None:
             return None
         by_choice = self.scheme.target == "expected" and not (
@@ -46,20 +51,25 @@ class Agents(Record):
         )
 
     def outcome(self, problem: Problem, guess: Guess | None) -> Outcome:
+        """Solves one problem. A subclass overrides this to find behaviour in another way."""
         return attempt(problem, self.solver, guess)
 
     def behaviour(self, theta: PyTree, guess: Guess | None) -> tuple[Evaluator, Array | None]:
-        """The solution, and the solver's unknowns."""
+        """Returns the solution at `theta`, and the solver's unknowns. A failed solve gives NaN."""
         problem = Problem(self.model, theta, self.scheme)
         outcome = self.outcome(problem, guess)
         tables = stamp(problem, outcome, strict=True)
         return Evaluator(problem, tables, outcome.decisions), outcome.unknowns
 
     def revised(self, theta: PyTree) -> tuple["Agents", bool] | None:
+        """Returns agents with beliefs updated at `theta`, and whether those have settled.
+
+        It is None for agents who solve the model, since they need no revision.
+        """
         return None
 
     def leaves_outside_laws(self, theta: PyTree) -> set[int]:
-        """The leaves of `theta` that neither the transition nor the shocks read."""
+        """Returns the leaves of `theta` that neither the transition nor the shocks read."""
         model, leaves = self.model, jax.tree.leaves(theta)
         floats = {place: leaf for place, leaf in enumerate(leaves) if is_float_array(leaf)}
 
@@ -76,12 +86,16 @@ class Agents(Record):
         return {n for n, v in zip(floats, program.inputs, strict=True) if v not in program.needed}
 
     def review(self, theta: PyTree, failed: bool) -> None:
-        """A plain solve names a fault, and warns of bounds that are too narrow."""
+        """Runs a plain solve, which names the fault if one `failed`, and warns of narrow bounds."""
         if failed or continuous_states(self.model):
             solve(self.model, theta, self.method, self.solver, check=False)
 
     def review_rows(self, theta: PyTree, columns: Columns, wrong: np.ndarray | None) -> None:
-        """The same with covariates: where terms are `wrong`, or else at their extremes."""
+        """Does as `review` for a model with covariates.
+
+        It solves at the first row whose term is `wrong` or, if that is None, at the covariates'
+        extremes.
+        """
         rows = {name: np.asarray(columns[name]) for name in self.model.covariates}
         if wrong is None:
             review_extremes(self.model, situated(theta, rows), self.method, self.solver, False)
@@ -96,7 +110,7 @@ class Agents(Record):
 def check_agents(
     model: Model, method: Method | None, solver: Solver | None, need_smooth: bool = True
 ) -> Solver:
-    """Makes every check that needs no parameters."""
+    """Returns the solver to use, after every check of the model that needs no parameters."""
     solver = check_arguments(model, solver)
     smoothed = method is not None and as_scheme(model, method).smoothing
     if need_smooth and model.taste is None and not smoothed and len(model.choices) > 1:
@@ -111,13 +125,17 @@ def check_agents(
 
 
 def example_in(model: Model, columns: Columns) -> dict[str, Array]:
-    """One row of covariates."""
+    """Returns the first row of the covariates."""
     return {name: columns[name].ravel()[0] for name in model.covariates}
 
 
 def agents_of(
     model: Model, theta: PyTree, method: Method | None, solver: Solver, columns: Columns
 ) -> Agents:
-    """`theta` is like those that the model's functions will be given. `columns` has covariates."""
+    """Returns agents who solve the model, with the default method chosen if none is given.
+
+    `theta` is like those that the model's functions will be given, and `columns` has the
+    covariates.
+    """
     example = example_in(model, columns)
     return Agents(model, resolve(model, situated(theta, example), method), solver, method, example)

@@ -1,4 +1,4 @@
-"""The likelihood of what agents do, given their states."""
+"""The likelihood of what agents do, given their states: log P(d_i | x_i; theta)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,7 +22,7 @@ Observation = Callable[[Solution, State, PyTree], ArrayLike]
 
 
 class OfAgents(OfCells):
-    """Its terms rest on the model's solution."""
+    """A criterion whose terms rest on the model's solution."""
 
     agents: Agents
 
@@ -38,6 +38,7 @@ class OfAgents(OfCells):
 
 
 def _chosen(logs: Float[Array, "choices cells"], choice: Int[Array, " cells"]) -> Array:
+    """Returns each cell's entry for the choice that it made."""
     return jnp.where(choice[None] == jnp.arange(len(logs))[:, None], logs, 0).sum(axis=0)
 
 
@@ -49,6 +50,11 @@ class Choices(OfAgents):
     )
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns the log probabilities, with a root of the expected information.
+
+        With n_x visits to the state x, that information is sum_x n_x sum_d P'P' / P, where P' is
+        the gradient of P(d | x). Its root is therefore 2 sqrt(n_x P).
+        """
         evaluator, unknowns = self.agents.behaviour(theta, guess)
         logs, index = evaluator.log_probability_table(self.columns)
 
@@ -61,6 +67,10 @@ class Choices(OfAgents):
         return Terms(logs[self.columns["choice"], index], unknowns, root)
 
     def value(self, theta: PyTree, counts: Array) -> Array:
+        """Returns the total.
+
+        With continuous states, each chunk of rows is differentiated as it goes.
+        """
         if not continuous_states(self.agents.model):
             return super().value(theta, counts)
         evaluator = self.agents.behaviour(theta, None)[0]
@@ -75,7 +85,7 @@ class Choices(OfAgents):
 
 
 class OwnChoices(OfAgents):
-    """The user's function of the solution and a row."""
+    """The user's `observation`, a function of the solution and a row, in place of `Choices`."""
 
     failure: ClassVar[str] = (
         "`observation` is not finite. Is a value missing, or an index beyond its table?"
@@ -84,6 +94,7 @@ class OwnChoices(OfAgents):
     observation: Observation
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns the user's function at each row, or NaN if the solve failed."""
         agents, (evaluator, unknowns) = self.agents, self.agents.behaviour(theta, guess)
         solution = new_solution(evaluator.tables, agents.model, theta, agents.scheme, agents.solver)
         values = map_rows(

@@ -32,9 +32,11 @@ class Counting(NamedTuple):
 
 
 def _of_shocks(ties: Ties, observed: Observed, all_moves: bool) -> tuple[Names, Names]:
-    """A shock that only some rows have may be missing by choice, as a refused offer is.
+    """Returns the seen shocks whose density enters each row's term, and those that join the moves.
 
-    Its density then corrects for that selection. A law that reads no parameter adds a constant.
+    A shock enters each row's term if its law reads a type or a hidden state. So does one that only
+    some rows have, since it may be missing by choice, as a refused offer is, and its density
+    corrects for that selection. A law that reads no parameter would add only a constant.
     """
 
     def tells(tie: Tie) -> bool:
@@ -50,8 +52,9 @@ def _of_shocks(ties: Ties, observed: Observed, all_moves: bool) -> tuple[Names, 
 def counting_of(
     model: Model, ties: Ties, observed: Observed, all_moves: bool, latent: bool, solved: bool
 ) -> Counting:
-    """`all_moves` is `transitions=True`, and `latent` says that there are types or hidden states.
+    """Returns which moves and shocks count, from what each of the model's laws reads.
 
+    `all_moves` is `transitions=True`, and `latent` says that there are types or hidden states.
     `solved` says that moves take their controls from the solution, and not from the data.
     """
     controlled = ties.moved_by(*model.controls)

@@ -1,4 +1,4 @@
-"""Covariates: another criterion, with the model solved afresh for each block of cells."""
+"""A criterion for agents with covariates, each distinct row of which has a solution of its own."""
 
 import math
 
@@ -18,6 +18,11 @@ _MOST_UNKNOWNS = 2**16
 
 
 class ByCovariates(Criterion):
+    """Another criterion's terms, with the model solved once for each block of cells.
+
+    The cells of a block share their covariates.
+    """
+
     agents: Agents
     inner: OfCells
     blocks: CovariateBlocks
@@ -27,6 +32,7 @@ class ByCovariates(Criterion):
         return self.inner.failure
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns the terms of all blocks, in the order of the cells."""
         columns, cells = jax.tree.map(jnp.asarray, (self.inner.columns, self.blocks.cells))
         rows = {name: columns[name][cells[:, 0]] for name in self.agents.example}
 
@@ -44,6 +50,7 @@ class ByCovariates(Criterion):
         return shape if shape and math.prod(shape) <= _MOST_UNKNOWNS else None
 
     def review(self, theta: PyTree, failed: bool) -> None:
+        """Reviews the model at a cell that `failed`, or else at the covariates' extremes."""
         values = np.asarray(terms_at(self, theta)) if failed else None
         wrong = (
             None
@@ -54,4 +61,5 @@ class ByCovariates(Criterion):
 
 
 def by_covariates(agents: Agents, inner: OfCells, blocks: CovariateBlocks | None) -> Criterion:
+    """Returns the criterion wrapped for covariates, or as it is if there are no blocks."""
     return inner if blocks is None else ByCovariates(agents, inner, blocks)

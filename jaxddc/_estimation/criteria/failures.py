@@ -1,4 +1,7 @@
-"""Saying why a likelihood is not finite."""
+"""Saying why a likelihood is not finite, by naming the row and the cause.
+
+This runs only after a failure, so it may evaluate the criterion's parts many times.
+"""
 
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -17,13 +20,18 @@ from jaxddc._solvers.stray_reads import stray_read_at_row
 
 
 def _by_row(part: Criterion, theta: PyTree, sample: Sample) -> Float[np.ndarray, " rows"]:
+    """Returns each row's term in one part of a criterion, and zero for a row with no weight."""
     return np.where(sample.row_counts > 0, np.asarray(terms_at(part, theta))[sample.cell_of_row], 0)
 
 
 def _for_every_type(
     terms: Float[np.ndarray, "types parts rows"], sample: Sample
 ) -> Bool[np.ndarray, " rows"]:
-    """The rows to blame in a mixture, where one type may well be impossible for an individual."""
+    """Returns the rows to blame in a mixture, where some types may be impossible for a person.
+
+    They are the rows that are NaN or impossible for every type. Failing those, they are the rows of
+    individuals for whom each type is ruled out by some row.
+    """
     by_type, individual = terms.sum(axis=1), sample.rows.individual
     if (wrong := np.isnan(by_type).any(axis=0) | np.isinf(by_type).all(axis=0)).any():
         return wrong
@@ -31,7 +39,7 @@ def _for_every_type(
 
 
 def _without(part: Criterion, names: Collection[str]) -> Criterion:
-    """As if these measurements had been seen in no row."""
+    """Returns a criterion as it would be if these measurements had been seen in no row."""
 
     def blank(path: tuple[Any, ...], leaf: Any) -> Any:
         return leaf * np.nan if path and getattr(path[-1], "key", None) in names else leaf
@@ -42,7 +50,7 @@ def _without(part: Criterion, names: Collection[str]) -> Criterion:
 def _of_measurement(
     part: Criterion, theta: PyTree, sample: Sample, wrong: Bool[np.ndarray, " rows"]
 ) -> DataError | None:
-    """Names the measurement that spoils the first wrong row, if that is finite without any."""
+    """Returns an error that names the measurement which spoils the first wrong row, if one does."""
     rows, row, names = sample.rows, int(wrong.argmax()), set(sample.rows.model.measurements)
     values = {name: rows.measured(name) for name in rows.model.measurements}
     seen = [name for name, x in values.items() if not np.isnan(x[row])]
@@ -67,13 +75,17 @@ def _of_measurement(
 
 
 def _of_stray_read(theta: PyTree, rows: Rows, row: int) -> ModelError | None:
+    """Returns an error if one of the user's functions reads beyond a table at this row."""
     columns = rows.states | rows.covariates | {"choice": rows.choices}
     stray = stray_read_at_row(rows.model, theta, {name: x[row] for name, x in columns.items()})
     return ModelError(f"In {rows.name(row)}: {stray}") if stray else None
 
 
 def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exception:
-    """Why the likelihood is not finite at `theta`. A fault of the model is raised at once."""
+    """Returns the error that says why the likelihood is not finite at `theta`.
+
+    A fault of the model is raised at once.
+    """
     if isinstance(criterion, TypeMixture):
         invalid = np.isnan(np.sum(shares_at(criterion, theta), axis=0))
         if callable(criterion.types.shares) and invalid.any():
@@ -108,13 +120,17 @@ def explain_failure(criterion: Criterion, sample: Sample, theta: PyTree) -> Exce
 
 
 def at_the_start(error: Exception) -> Exception:
+    """Returns the same kind of error, saying that it arose at the start."""
     return type(error)(f"The estimation cannot begin at this start. {error}")
 
 
 def explain_start(
     criterion: Criterion, sample: Sample, theta: PyTree, others: Iterable[PyTree]
 ) -> Exception:
-    """Blames the start, and not the data, if the likelihood is finite at some of the `others`."""
+    """Returns the error for a search that could not begin at `theta`.
+
+    It blames the start, and not the data, if the likelihood is finite at any of the `others`.
+    """
     try:
         error = explain_failure(criterion, sample, theta)
     except (ModelError, SolveError) as fault:

@@ -1,4 +1,9 @@
-"""Settings for the filter that suit the data and parameters, so that its grid follows the noise."""
+"""Choosing the filter's settings for the data and the parameters at hand.
+
+A continuous hidden state is held on a grid, which must be finer the more exactly the rows tell that
+state. Each row reports its strain on the settings. The grid is refined until no strain is above 1,
+and then until a finer grid hardly changes the log likelihood.
+"""
 
 import contextlib
 import dataclasses
@@ -18,7 +23,7 @@ from jaxddc._estimation.criteria.likelihood import PanelLikelihood
 from jaxddc._estimation.criteria.types import TypeMixture
 from jaxddc._jax.trees import compiled
 
-# The change in the log likelihood that is let pass: in all, and for each row.
+# A grid is fine enough if the next changes the log likelihood by less: in all, plus for each row.
 _IN_ALL, _BY_ROW = 0.1, 1e-5
 # No grid is tried on which the rows would hold more numbers, or take more products, than these.
 _MOST_NUMBERS, _MOST_PRODUCTS = 2**27, 2**38
@@ -27,7 +32,10 @@ _MOST_NUMBERS, _MOST_PRODUCTS = 2**27, 2**38
 def with_filter(
     likelihood: PanelLikelihood, hidden: Hidden, slack: float = math.inf
 ) -> PanelLikelihood:
-    """Where the strain on these settings is above `slack`, the likelihood is NaN."""
+    """Returns the likelihood under these settings.
+
+    It is NaN where their strain is above `slack`.
+    """
     if not hidden.can_be_strained and not _differ(hidden, likelihood.hidden):
         return likelihood
     return dataclasses.replace(likelihood, hidden=dataclasses.replace(hidden, slack=slack))
@@ -35,11 +43,13 @@ def with_filter(
 
 @compiled
 def total_at(likelihood: PanelLikelihood, cells: Cells, theta: PyTree) -> Float[Array, ""]:
+    """Returns the log likelihood, from a compiled program."""
     return likelihood.whole(cells, theta).value(theta, jnp.asarray(cells.counts))
 
 
 @compiled
 def _largest_strain(likelihood: PanelLikelihood, cells: Cells, theta: PyTree) -> Strain:
+    """Returns the largest strain of any row, under any type."""
     whole = likelihood.whole(cells, theta)
     inner = whole.inner if isinstance(whole, TypeMixture) else whole
     assert isinstance(inner, Filter)
@@ -61,16 +71,22 @@ class _GridTrials:
         return len(self.cells.kind)
 
     def total(self, hidden: Hidden, slack: float = 1.0) -> float:
+        """Returns the log likelihood under these settings, with a typical row's weight as 1."""
         found = total_at(with_filter(self.likelihood, hidden, slack), self.cells, self.theta)
         return float(found) / float(self.cells.unit)
 
     def affords(self, hidden: Hidden) -> bool:
+        """Returns whether these settings stay within the limits on memory and work."""
         size = hidden.lattice.size
         fits = self.rows * size <= _MOST_NUMBERS and self.rows * size**2 <= _MOST_PRODUCTS
         return fits and max(size, hidden.gap_grid) <= MOST_POINTS
 
     def eased(self, hidden: Hidden, tails: bool) -> Hidden:
-        """Settings that would bear the strain which these are under."""
+        """Returns settings that would bear the strain which these are under.
+
+        Strain falls with the square of the grid's step. The slower arithmetic that keeps far tails
+        is turned on only if `tails` allows it.
+        """
         strain = _largest_strain(with_filter(self.likelihood, hidden), self.cells, self.theta)
         if not strain.of_grid > 1:
             lost = tails and bool(strain.of_tails > 1)
@@ -83,7 +99,10 @@ class _GridTrials:
         return finer
 
     def possible(self, hidden: Hidden) -> Hidden:
-        """A row may seem impossible only since it falls between the points, or far from them."""
+        """Returns settings under which the log likelihood is above -inf, if some can be found.
+
+        A row may seem impossible only because it falls between the points, or far from them.
+        """
         finer = hidden.finer().finer() if hidden.adapts and hidden.has_grid else hidden
         for other in finer, dataclasses.replace(hidden, keeps_tails=True):
             with contextlib.suppress(TooLarge):
@@ -92,7 +111,7 @@ class _GridTrials:
         return hidden
 
     def change(self, hidden: Hidden, total: float) -> float | None:
-        """What the next finer grid does to the total, if it can be had."""
+        """Returns how far the next finer grid moves the total, or None if that is too large."""
         with contextlib.suppress(TooLarge):
             if self.affords(hidden.finer()):
                 return abs(self.total(hidden.finer(), math.inf) - total)
@@ -104,6 +123,7 @@ def _differ(first: Hidden, second: Hidden) -> bool:
 
 
 def _too_fine(hidden: Hidden, cause: str) -> ModelError:
+    """Returns the error for a grid that would have to be finer than can be afforded."""
     names = hidden.smooth or tuple(hidden.seen_lattice.domains)
     return ModelError(
         f"At these parameters the filter needs a finer grid for {', '.join(names)} than it can "
@@ -114,7 +134,10 @@ def _too_fine(hidden: Hidden, cause: str) -> ModelError:
 
 
 def _unstrained(trials: _GridTrials, hidden: Hidden, final: bool) -> tuple[Hidden, float]:
-    """With the total there, which is not finite if that is the model's or the data's fault."""
+    """Returns settings that no row strains, and the log likelihood under them.
+
+    That is not finite if the fault lies with the model or the data.
+    """
     while not np.isfinite(total := trials.total(hidden)):
         other = trials.eased(hidden, tails=final) if np.isnan(total) else trials.possible(hidden)
         if final and not trials.affords(other) and _differ(other, hidden):
@@ -133,11 +156,12 @@ def with_accurate_filter(
     final: bool = True,
     verify: bool = True,
 ) -> PanelLikelihood:
-    """The likelihood with a filter that is accurate at `theta`: the same object if it is already.
+    """Returns the likelihood with a filter that is accurate at `theta`.
 
-    The grid is refined until no row strains it and, with `verify`, until a finer one changes the
-    total little. A `final` point is refused if that cannot be had; a start is taken as it is. A
-    grid that the user stated is kept, with a warning if it is too coarse.
+    It is the same object if its filter is accurate already. The grid is refined until no row
+    strains it and, with `verify`, until a finer one changes the total little. A `final` point is
+    refused if that cannot be had, while a start is taken as it is. A grid that the user stated is
+    kept, with a warning if it is too coarse.
     """
     first = likelihood.hidden
     if not isinstance(cells, Histories) or not first.can_be_strained:

@@ -1,4 +1,8 @@
-"""The likelihood of the moves between consecutive rows, which needs no solution."""
+"""The likelihood of what the model's own laws generate: the moves, and the shocks that are seen.
+
+A move adds log f(x' | x, d; theta) and a seen shock adds log g(e | x; theta). Neither needs the
+model's solution.
+"""
 
 import itertools
 from collections.abc import Callable, Collection
@@ -34,11 +38,15 @@ _IMPOSSIBLE = (
 
 
 def _reached(names: Names, row: State) -> Array:
+    """Returns the next row's values of the states that one law moves."""
     return calls.joined(names, {name: row[after(name)] for name in names})
 
 
 def _of_factor(model: Model, names: Names, law: Distribution, row: State) -> Float[Array, ""]:
-    """A move beyond a bound ends on it, so a state on a bound has the mass of the tail."""
+    """Returns the log density of the next values under one of the transition's independent laws.
+
+    A move beyond a bound ends on it, so a state on a bound has the mass of the tail.
+    """
     kinds = [model.states[name] for name in names]
     if any(isinstance(kind, Continuous) for kind in kinds):
         ends = [(x.low, x.high) if isinstance(x, Continuous) else (-np.inf, np.inf) for x in kinds]
@@ -52,7 +60,7 @@ def _of_factor(model: Model, names: Names, law: Distribution, row: State) -> Flo
 def move_log_density(
     model: Model, theta: PyTree, origin: State, row: State, names: Collection[str]
 ) -> Float[Array, ""]:
-    """The log of f(x' | origin, choice) for the named states, and 0 if no next row was seen.
+    """Returns log f(x' | origin, choice) for the named states, or 0 if no next row was seen.
 
     `origin` holds the states and controls. `row` holds the choice and the next states.
     """
@@ -68,7 +76,7 @@ def move_log_density(
 def _outweighed(
     model: Model, theta: PyTree, origin: State, row: State, names: Collection[str]
 ) -> Bool[Array, ""]:
-    """Whether another choice leads to the next state by an atom, and this one only by a density.
+    """Returns whether another choice reaches the next state by an atom, and this one by a density.
 
     An atom is infinitely more likely, as when mileage is exactly zero after a new engine.
     """
@@ -99,6 +107,7 @@ class ObservedMoves(OfCells):
     if_summed: tuple[str, ...] = eqx.field(static=True, default=())
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns each cell's log density. Where its choice is missing, atoms outweigh it."""
         model = self.model
 
         def of_move(row: State) -> Array:
@@ -117,7 +126,7 @@ class ObservedMoves(OfCells):
 
 
 class OwnMoves(OfCells):
-    """The user's function of a row."""
+    """The user's function of a row, in place of the likelihood of the moves."""
 
     failure: ClassVar[str] = f"{_IMPOSSIBLE} Or is an index beyond its table?"
 
@@ -140,7 +149,10 @@ class SeenShocks(OfCells):
     names: Names = eqx.field(static=True)
 
     def _of_law(self, key: Names, law: Distribution, row: State) -> Array:
-        """Each pattern of missing values has a marginal density of its own."""
+        """Returns the log density of the shocks that a row has, under one joint law.
+
+        Each pattern of missing values has a marginal density of its own.
+        """
         always = {name: row[name] for name in key if name in self.observed.always}
         optional = [name for name in key if name in self.observed.sometimes]
         total = jnp.zeros(())
@@ -152,6 +164,8 @@ class SeenShocks(OfCells):
         return total
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns each cell's log density, summed over the shocks' independent laws."""
+
         def of_row(row: State) -> Array:
             known = *domains(self.model), *self.model.covariates
             laws = calls.shocks(

@@ -1,4 +1,9 @@
-"""From the options of a likelihood to the data that it needs and the criteria that make it up."""
+"""A panel's likelihood: which arrays it needs, and the tree of criteria that makes it up.
+
+Without latent variables a row adds log P(d | x), with the density of any measurements, and of the
+move and the seen shocks if those count. Hidden states, missing choices and gaps put the filter
+around those parts. Types put a mixture around the whole.
+"""
 
 from collections.abc import Callable
 
@@ -42,9 +47,20 @@ _MOST_TOGETHER = 2**25
 
 
 class PanelLikelihood(Record):
-    """What the user asked for, and what the form of the model and the data add to that.
+    """The form of a likelihood, which holds no data and builds the criterion for any cells.
 
-    `by_row` gives each row its own integral, and `lacks_choices` says that some are missing.
+    Attributes:
+        agents: How behaviour follows from the parameters.
+        transitions: As in `estimate`.
+        observation: As in `estimate`.
+        types: As in `estimate`.
+        hidden: The hidden states, and the filter's settings.
+        ties: What each of the model's laws reads.
+        observed: The shocks that the data hold.
+        counting: Which moves and shocks count.
+        by_row: Whether each row takes an integral of its own over the shocks.
+        smoothing: As in `estimate`.
+        lacks_choices: Whether some choices are missing.
     """
 
     agents: Agents
@@ -66,19 +82,25 @@ class PanelLikelihood(Record):
 
     @property
     def latent(self) -> bool:
+        """Whether there are types or hidden states."""
         return self.types is not None or bool(self.hidden.names)
 
     @property
     def sums_gaps(self) -> bool:
+        """Whether the paths through a gap tell of something latent, and so are summed over."""
         return self.latent and self.ties.gaps_matter(self.agents.model)
 
     def moved_states(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The states of a `ObservedMoves`. The user's own function of the moves takes its place."""
+        """Returns the states whose moves count always, and only at a missing choice.
+
+        There are none if the user gives a function of the moves.
+        """
         if callable(self.transitions):
             return (), ()
         return self.counting.moves, self.counting.if_summed if self.lacks_choices else ()
 
     def needs(self, columns: set[str]) -> Needs:
+        """Returns what the data must supply, given the `columns` that the user's functions read."""
         model, counting = self.agents.model, self.counting
         controls = model.controls if self.all_moves and not counting.steered else ()
         beside_choice = model.measurements, self.observation, counting.telling_shocks
@@ -96,7 +118,10 @@ class PanelLikelihood(Record):
         )
 
     def needs_of_table(self, column_kinds: Callable[[], Kinds], theta: PyTree) -> Needs:
-        """`theta` is needed only to ask the user's own functions which columns they read."""
+        """Returns what a table must supply. `column_kinds` lists its numeric columns.
+
+        `theta` is needed only to ask the user's own functions which columns they read.
+        """
         wanted: set[str] = set()
         shares = self.types and self.types.shares
         if self.hidden.names or any(map(callable, (self.transitions, self.observation, shares))):
@@ -111,9 +136,10 @@ class PanelLikelihood(Record):
         return self.needs(wanted)
 
     def _of_choices(self, cells: Cells) -> OfCells:
+        """Returns the criterion for each cell's choice, together with any measurements."""
         columns, observed = self.observed.assembled(cells.columns), self.observed
         if not self.counting.steered:
-            # So a second step shares its compiled code with a fit that holds the transition fixed.
+            # Without the next row, a second step shares code with a fit of the choices alone.
             columns = {name: x for name, x in columns.items() if not is_of_next_row(name)}
         if self.observation is not None:
             return OwnChoices(columns, self.agents, self.observation)
@@ -123,17 +149,19 @@ class PanelLikelihood(Record):
         return Choices(columns, self.agents)
 
     def _of_shocks(self, cells: Cells, names: tuple[str, ...]) -> list[OfCells]:
+        """Returns a list that holds the criterion for these seen shocks, if there are any."""
         columns = self.observed.assembled(cells.columns)
         return [SeenShocks(columns, self.agents.model, self.observed, names)] if names else []
 
     def _of_moves(self, cells: Cells) -> list[OfCells]:
-        """Those that are counted, or that tell the filter of the hidden states."""
+        """Returns the criteria for the moves that count, or that inform the filter."""
         if callable(self.transitions):
             return [OwnMoves(self.observed.assembled(cells.columns), self.transitions)]
         moves = [ObservedMoves(cells.columns, self.agents.model, *self.moved_states())]
         return moves * any(self.moved_states()) + self._of_shocks(cells, self.counting.other_shocks)
 
     def _filter(self, cells: Histories, with_moves: bool) -> Filter:
+        """Returns the filter, with each part of a row's likelihood taken at every hidden value."""
         agents, hidden, shared, gaps = self.agents, self.hidden, cells.distinct, cells.records.gaps
         choices = added(
             by_covariates(agents, AtHidden.of(self._of_choices(shared), hidden), shared.blocks),
@@ -148,14 +176,15 @@ class PanelLikelihood(Record):
             paths = GapTransitions(gaps.columns, agents, hidden, self.ties, len(gaps.steps) + 1)
             gap_moves = by_covariates(agents, paths, gaps.blocks)
         parts = choices, added(*moves) if moves else None, gap_moves
-        # The filter may learn from a move without counting it, but a mixture of types may not.
-        # Nor may a row's integral, which holds any move that reads a control.
+        # The filter can condition on a move without counting its likelihood. With types, moves must
+        # count, and so they must if a row's integral holds one that reads a control.
         whole = self.types is not None or bool(self.counting.steered)
         counted = bool(self.transitions) or whole, self.all_moves or whole
         read = tuple(sorted(self.ties.read_by_hidden))
         return Filter(hidden, cells.columns, cells.records, cells.kind, *parts, read, *counted)
 
     def of_one_type(self, cells: Cells, with_moves: bool = True) -> Criterion:
+        """Returns the log likelihood of the cells for agents of a single type."""
         if isinstance(cells, Histories):
             return self._filter(cells, with_moves)
         return added(
@@ -165,11 +194,15 @@ class PanelLikelihood(Record):
         )
 
     def choices(self, cells: Cells) -> Criterion:
-        """Without the moves, for a second step."""
+        """Returns one type's log likelihood without the moves, for a second step."""
         return self.of_one_type(cells, with_moves=False)
 
     def moves(self, cells: Cells) -> Criterion:
-        """On their own, for a first step."""
+        """Returns the log likelihood of the moves alone, for a first step.
+
+        It is refused if the moves tell of anything latent, which only the full likelihood allows
+        for.
+        """
         model, ties = self.agents.model, self.ties
         telling = ties.moved_by(TYPE, *self.hidden.names, *(model.controls if self.latent else ()))
         if self.lacks_choices and self.latent:
@@ -189,6 +222,7 @@ class PanelLikelihood(Record):
         return added(*parts)
 
     def over_types(self, criterion: Criterion, cells: Cells, theta: PyTree) -> Criterion:
+        """Returns the mixture of one type's criterion over the types, if there are any."""
         if self.types is None or cells.members is None:
             return criterion
         model, count, first = self.agents.model, type_count(self.types, theta), cells.members.first
@@ -204,12 +238,17 @@ class PanelLikelihood(Record):
         )
 
     def whole(self, cells: Cells, theta: PyTree) -> Criterion:
+        """Returns the full log likelihood of the cells. Only the shapes in `theta` are read."""
         return self.over_types(self.of_one_type(cells), cells, theta)
 
 
 def _columns_of_users_terms(
     static: tuple, shapes: tuple[jax.ShapeDtypeStruct, ...], kinds: Kinds
 ) -> set[str]:
+    """Returns the columns that `transitions`, `observation`, `shares` and `hidden` read.
+
+    They are found by tracing those functions, so nothing is solved.
+    """
     seen: set[str] = set()
 
     def probe(arrays: list[Array]) -> None:

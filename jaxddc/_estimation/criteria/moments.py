@@ -1,4 +1,7 @@
-"""The distance between observed moments and those of exact forward propagation.
+"""The distance between the data's moments and those that exact forward propagation predicts.
+
+The criterion is -|R (m - m(theta))|^2 / 2, where m holds the mean of the statistic in each period
+and R'R is the weighting matrix.
 
 Where rows end at an exit, the model's side is a mean over survivors. If S says that a row exists
 and g is the statistic, a row of someone whose first state is x has the mean E[S g | x] / E[S | x].
@@ -38,6 +41,8 @@ Totals = Callable[[Array], Float[Array, "periods entries"]]
 
 
 def _of_recorded(entries: Entries, exits: Exits) -> Entries:
+    """Returns the statistic times the chance that its row is recorded, and then that chance."""
+
     def weighted(state: State, choice: Array) -> Array:
         chance = exits.records(state, choice)
         return chance * jnp.where(chance > 0, jnp.append(entries(state, choice), 1), 0)
@@ -46,14 +51,17 @@ def _of_recorded(entries: Entries, exits: Exits) -> Entries:
 
 
 def _per_survivor(totals: Float[Array, "... entries"]) -> Array:
-    """Zero where nobody survives. Both sides are scaled first, as the weight may be tiny."""
+    """Returns the sums over the survivors' weight, which is the last entry, or zero if that is.
+
+    Both sides are scaled first, as the weight may be tiny.
+    """
     sums, weight = totals[..., :-1], totals[..., -1:]
     scale = jax.lax.stop_gradient(jnp.where(weight == 0, 1, weight))
     return (sums / scale) / jnp.where(weight == 0, 1, weight / scale)
 
 
 class Distance(Criterion):
-    """Minus half the squared length of the weighted gaps, which are its terms."""
+    """Minus half the squared length of the weighted gaps. The weighted gaps are its terms."""
 
     agents: Agents
     statistic: Statistic
@@ -62,6 +70,7 @@ class Distance(Criterion):
     types: Types | None
 
     def _totals(self, evaluator: Evaluator, people: State, shares: Array) -> Totals:
+        """Returns the linear map from weights on first states to the statistic's sums by period."""
         model, targets = self.agents.model, jax.tree.map(jnp.asarray, self.targets)
         states, periods = states_of(model, dict(people)), len(targets.means)
         entries, exits = entries_of(model, evaluator.problem.theta, self.statistic), targets.exits
@@ -112,6 +121,7 @@ class Distance(Criterion):
     def predicted(
         self, theta: PyTree, guess: Guess | None
     ) -> tuple[Float[Array, "periods entries"], Array | None]:
+        """Returns the model's mean of the statistic in each period, and the solver's unknowns."""
         if self.targets.exits is not None:
             populations = jnp.asarray(self.targets.populations)
             totals, unknowns = self._by_first_state(theta, guess)
@@ -128,7 +138,10 @@ class Distance(Criterion):
     def _by_first_state(
         self, theta: PyTree, guess: Guess | None
     ) -> tuple[Float[Array, "firsts periods entries"], Array | None]:
-        """The totals of one individual in each. They are linear, so either mode will find them."""
+        """Returns the totals for one individual in each first state, and the solver's unknowns.
+
+        They are the Jacobian of a linear map, which is taken in whichever mode needs fewer passes.
+        """
         periods, entries = self.targets.fill.shape
         outputs = periods * (entries + (self.targets.exits is not None))
 
@@ -145,6 +158,7 @@ class Distance(Criterion):
         return found.reshape(-1, *found.shape[2:])[slot], unknowns
 
     def given_first_states(self, theta: PyTree) -> Float[Array, "firsts periods entries"]:
+        """Returns the mean of the statistic in each period, given each first state and survival."""
         totals = self._by_first_state(theta, None)[0]
         return totals if self.targets.exits is None else _per_survivor(totals)
 
@@ -164,6 +178,7 @@ class Distance(Criterion):
             yield dataclasses.replace(self, types=None), own
 
     def review(self, theta: PyTree, failed: bool) -> None:
+        """Reviews the model, at the covariates of a first state that failed if there are any."""
         if self.targets.blocks is None:
             self.agents.review(theta, failed)
             return
@@ -176,6 +191,7 @@ _predicted = compiled(Distance.predicted)
 
 
 def about_mass_points(distance: Distance, theta: PyTree) -> list[str]:
+    """Returns warnings if the statistic jumps at a value where agents gather."""
     agents, targets = distance.agents, distance.targets
 
     def forecast(statistic: Statistic, copies: int) -> Array:
@@ -189,5 +205,5 @@ def about_mass_points(distance: Distance, theta: PyTree) -> list[str]:
 
 
 def expectations(distance: Distance, moments: Moments, theta: PyTree) -> ByIndividual:
-    """Of each individual's statistic, given the first state and that there is a row."""
+    """Returns the mean of each individual's statistic, given the first state and survival."""
     return np.asarray(_given_first_states(distance, theta))[moments.first_states[1]]

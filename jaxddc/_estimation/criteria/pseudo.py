@@ -1,4 +1,11 @@
-"""Hotz-Miller and nested pseudo-likelihood: agents who expect to follow a given policy."""
+"""Agents who expect to follow a given policy, for Hotz-Miller and nested pseudo-likelihood.
+
+Under logit shocks of scale s, the value of following the probabilities P solves the linear system
+
+    v(x) = sum_d P(d | x) [u(x, d) - s log P(d | x) + beta E(v(x') | x, d)].
+
+Today's choices are the best response to that v, so no Bellman equation is solved.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -31,7 +38,7 @@ Probabilities = Callable[[State], ArrayLike]
 
 
 class HotzMiller(Agents):
-    """They choose best today, and follow `policy` from tomorrow on."""
+    """Agents who choose best today, and expect to follow `policy` from tomorrow on."""
 
     policy: PolicyTable
 
@@ -39,12 +46,13 @@ class HotzMiller(Agents):
         return (design_count(self.model, self.scheme),)
 
     def outcome(self, problem: Problem, guess: Guess | None) -> Outcome:
+        """Finds the value of following the policy."""
         directions = 0 if guess is None else guess.directions
         equation = DiscreteChoice(problem).equation(directions, jnp.asarray(self.policy))
         return solve_stationary(problem, equation, self.solver, guess)
 
     def revised(self, theta: PyTree) -> tuple[Agents, bool]:
-        """The policy becomes what they chose."""
+        """Returns agents whose policy is this best response, and whether it is unchanged."""
         policy = np.asarray(_best_response(self, theta))
         settled = np.abs(policy - self.policy).max() < epsilon() ** 0.5
         return dataclasses.replace(self, policy=policy), bool(settled)
@@ -53,6 +61,10 @@ class HotzMiller(Agents):
     def beginning(
         cls, agents: Agents, cells: Cells, theta: PyTree, given: Probabilities | None
     ) -> "HotzMiller":
+        """Returns agents with the first policy, which is `given` or else read off the data.
+
+        It refuses a model whose future choices the data cannot show.
+        """
         model = agents.model
         if model.controls:
             raise ModelError(
@@ -79,12 +91,17 @@ class HotzMiller(Agents):
 
 @compiled
 def _best_response(agents: HotzMiller, theta: PyTree) -> PolicyTable:
+    """Returns the agents' choice probabilities today, at the design points."""
     evaluator = agents.behaviour(theta, None)[0]
     return evaluator.query("choice_probabilities", evaluator.problem.points(None))[0].T
 
 
 def _local_counts(agents: Agents, cells: Cells, points: State) -> Float[Array, "points choices"]:
-    """Choices counted at each design point: by cell, or by a Gaussian kernel where continuous."""
+    """Returns the choices counted at each design point.
+
+    Discrete states must match exactly. Continuous ones get a Gaussian kernel with Scott's
+    bandwidth.
+    """
     model, columns, counts = agents.model, cells.columns, cells.counts / cells.unit
     chosen = jax.nn.one_hot(columns["choice"], len(model.choices), dtype=float) * counts[:, None]
     smooth = continuous_states(model)
@@ -115,7 +132,11 @@ def _local_counts(agents: Agents, cells: Cells, points: State) -> Float[Array, "
 def _first_policy(
     agents: Agents, cells: Cells, theta: PyTree, given: Probabilities | None
 ) -> PolicyTable:
-    """The user's probabilities, or local frequencies with one observation's worth of the pooled."""
+    """Returns the user's probabilities or the local frequencies, over the open choices.
+
+    The frequencies get one observation's worth of the pooled ones, so that none is zero.
+    Probabilities that are invalid give NaN.
+    """
     model = agents.model
     points = build_space(model, agents.scheme).payoff_grid().flat()
     if given is None:

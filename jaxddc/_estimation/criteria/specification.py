@@ -1,4 +1,7 @@
-"""x"""
+"""Deciding the form of a likelihood, from the user's options and a few facts about the data.
+
+No parameter's value is used, so the form stays the same during a search.
+"""
 
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -28,6 +31,8 @@ RowDraws = int | Sobol | None
 
 
 class LikelihoodOptions(NamedTuple):
+    """The checked options that define a likelihood. They are the arguments of `estimate`."""
+
     model: Model
     method: Method | None
     solver: Solver
@@ -41,7 +46,16 @@ class LikelihoodOptions(NamedTuple):
 
 
 class DataFacts(NamedTuple):
-    """What a likelihood must know of the data before it reads them."""
+    """What must be known of the data before the form of their likelihood can be decided.
+
+    Attributes:
+        covariates: Columns among which are the covariates.
+        rows: The number of rows.
+        has_controls: Whether every control has a column.
+        has_gaps: Whether some individual skips a period.
+        lacks_choices: Whether some choices are missing.
+        shocks: Takes the shapes of the model's shocks to those that the data hold.
+    """
 
     covariates: Columns
     rows: int
@@ -52,6 +66,7 @@ class DataFacts(NamedTuple):
 
 
 def _seen_shocks(options: LikelihoodOptions, theta: PyTree, facts: DataFacts) -> Observed:
+    """Returns the shocks to condition on, after checking the names in `observed`."""
     example = example_in(options.model, facts.covariates)
     forms = traits(options.model, situated(theta, example)).draws if options.model.shocks else {}
     for name in options.observed or ():
@@ -66,6 +81,11 @@ def _seen_shocks(options: LikelihoodOptions, theta: PyTree, facts: DataFacts) ->
 def specify_likelihood(
     options: LikelihoodOptions, theta: PyTree, facts: DataFacts
 ) -> PanelLikelihood:
+    """Returns the form of the likelihood.
+
+    It decides which moves and shocks count, whether gaps are summed over, and whether each row
+    needs an integral of its own over the shocks.
+    """
     model, own, hidden = options.model, of_one_type(options.types, theta), options.hidden
     agents = agents_of(model, own, options.method, options.solver, facts.covariates)
     observed, ties = _seen_shocks(options, own, facts), Ties((), (), ())

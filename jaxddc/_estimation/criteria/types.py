@@ -1,4 +1,11 @@
-"""Unobserved types: a finite mixture of another criterion."""
+"""Unobserved types, as a finite mixture of another criterion.
+
+With shares pi_k, and the log likelihood l_ik of all of individual i's rows under type k,
+
+    l_i = log sum_k pi_k exp(l_ik),
+
+and the posterior probability of type k is pi_k exp(l_ik - l_i).
+"""
 
 import types
 from collections.abc import Iterator
@@ -19,14 +26,14 @@ from jaxddc._model.states import State
 from jaxddc._model.types import Types
 from jaxddc._numerics.fixed_point.solvers import Guess
 
-# A log likelihood ratio whose square is finite in single precision too.
+# The cap on an empty type's log likelihood ratio, so that its square is finite in float32 too.
 _LARGEST_GAIN = 30.0
 # The most entries that a root of the information has for each type.
 _MOST_OUTCOMES = 2**14
 
 
 def _root(counts: Float[Array, "types terms"], logs: Float[Array, "types terms"]) -> Array:
-    """A vector whose Jacobian, times its own transpose, is the outer product of the logs' slopes.
+    """Returns a vector whose Jacobian J gives the outer product of the logs' slopes, as J'J.
 
     Many terms are added up in groups with random signs, which keeps that product on average.
     """
@@ -48,7 +55,7 @@ class TypeLikelihoods(NamedTuple):
 
 
 class TypeMixture(Criterion):
-    """Its terms are the individuals' log likelihoods, over all types."""
+    """A mixture over types. Its terms are the individuals' log likelihoods."""
 
     inner: Criterion
     types: Types
@@ -63,12 +70,14 @@ class TypeMixture(Criterion):
     assigned: Float[Array | np.ndarray, "types individuals"] | None = None
 
     def shares(self, theta: PyTree) -> Float[Array, "types #individuals"]:
+        """Returns the shares, with a column for each individual if they differ."""
         population = of_parameters(theta, self.types)
         if not callable(self.types.shares):
             return population.shares({})[:, None]
         return population.shares_of(dict(self.firsts)).T
 
     def by_type(self, theta: PyTree, guess: Guess | None) -> TypeLikelihoods:
+        """Returns each type's log likelihoods, summed over each individual's rows."""
 
         def of_one(own: PyTree, start: Array | None) -> tuple[Array, Array | None]:
             return self.inner.terms(own, guess and guess._replace(x=start))[:2]
@@ -82,6 +91,7 @@ class TypeMixture(Criterion):
         return TypeLikelihoods(shares, jnp.where(jnp.isnan(shares), jnp.nan, sums), terms, unknowns)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns each individual's log likelihood or, with types `assigned`, EM's terms."""
         shares, logs, _, unknowns = found = self.by_type(theta, guess)
         joint = safe_log(shares) + logs
         total = jax.nn.logsumexp(joint, axis=0)
@@ -105,7 +115,7 @@ class TypeMixture(Criterion):
     def _complete_root(
         self, found: TypeLikelihoods, counts: Array, counted: Float[Array, "types individuals"]
     ) -> Array:
-        """A root of the information that seeing the types would give, by which EM steps.
+        """Returns a root of the information that seeing the types would give, by which EM steps.
 
         `counted` is how much of each individual counts as each type.
         """
@@ -143,10 +153,12 @@ shares_at = compiled(TypeMixture.shares)
 def shares_and_logs(
     mixture: TypeMixture, theta: PyTree
 ) -> tuple[Float[Array, "types #individuals"], Float[Array, "types individuals"]]:
+    """Returns the shares, and each type's log likelihood for each individual."""
     return mixture.by_type(theta, None)[:2]
 
 
 def posterior(mixture: TypeMixture, theta: PyTree) -> Float[np.ndarray, "individuals types"]:
+    """Returns each individual's probability of each type, given all of the individual's rows."""
     shares, logs = jax.device_get(shares_and_logs(mixture, theta))
     with np.errstate(all="ignore"):
         joint = np.log(shares) + logs

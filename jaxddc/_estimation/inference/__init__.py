@@ -1,1 +1,4 @@
-"""Covariances, diagnoses, tests and tables. It knows nothing of how the maximum was found."""
+"""Covariances, diagnoses, tests, tables, and the `Fit` with its storage.
+
+Nothing here knows how the maximum was found.
+"""

@@ -16,7 +16,10 @@ from jaxddc._estimation.inference.tables import (
 
 
 def _merged(lists: Iterable[Iterable[str]]) -> list[str]:
-    """All names. A new one goes before the next that is known, so that `p[2]` stays with `p`."""
+    """Returns the names in all the lists.
+
+    A new one goes before the next that is known, so that `p[2]` stays with `p`.
+    """
     merged: list[str] = []
     for names in lists:
         place = len(merged)
@@ -29,6 +32,7 @@ def _merged(lists: Iterable[Iterable[str]]) -> list[str]:
 
 
 def _pair(row: EstimateRow | None) -> tuple[str, str]:
+    """Returns the cells for an estimate and its standard error, or empty ones for None."""
     if row is None:
         return "", ""
     return shown_estimate(row), NumericCell(

@@ -1,4 +1,16 @@
-"""The kinds of covariance. Each gives a matrix in the optimiser's coordinates."""
+"""The kinds of covariance, each of which gives a matrix in the optimiser's coordinates.
+
+The estimate solves sum_i w_i s_i = 0, so an error e in that sum moves it by B e. The bread B is the
+inverse of the information I = sum_i w_i s_i s_i', or of minus the Hessian H. Then
+
+    bhhh         I^-1
+    hessian      (-H)^-1
+    sandwich     B (sum_i w_i^2 s_i s_i') B'
+    clustered    B (sum_c S_c S_c') B' C / (C - 1),
+
+where S_c sums w_i s_i over one of the C clusters. With several stages, B also carries each stage's
+errors into the later ones.
+"""
 
 import abc
 import collections
@@ -27,7 +39,10 @@ from jaxddc._jax.trees import epsilon
 
 
 class EstimatingEquations(NamedTuple):
-    """One criterion at the estimate, in all coordinates. Its slope is zero in the `own` ones."""
+    """One stage's criterion at the estimate, differentiated in all the coordinates.
+
+    Its gradient is zero in its `own` coordinates, which it was maximised in.
+    """
 
     own: Mask
     scores: Matrix
@@ -36,11 +51,15 @@ class EstimatingEquations(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    """A change in the sum of `scores` moves the estimate by `bread` times as much.
+    """How the estimate responds to its estimating equations.
 
-    The columns of `flat` span the directions in which the data leave the estimate open.
-    `information` is that of each coordinate's own criterion. `root` times its transpose is the
-    covariance if the criteria are independent log likelihoods.
+    Attributes:
+        bread: Takes a change in the sum of the scores to the change in the estimate.
+        root: Times its transpose, the covariance if the stages are independent log likelihoods.
+        scores: Those of each coordinate's own stage.
+        information: Likewise.
+        flat: Columns that span the directions in which the data leave the estimate open.
+        definite: Whether every Hessian that was computed is negative definite.
     """
 
     bread: Matrix
@@ -52,7 +71,11 @@ class Sensitivity(NamedTuple):
 
 
 def _carried(xp: ModuleType, flat: Matrix, information: Matrix, later: Whitening) -> Matrix:
-    """What an earlier step left open stays at its start, and a later step's estimates follow it."""
+    """Returns an earlier stage's flat directions, with a later stage's response to each added.
+
+    What the earlier stage left open stays at its start, and the later estimates depend on that
+    value.
+    """
     if not flat.shape[1]:
         return flat
     response = -product(xp, later.basis, later.basis.T, information, flat)
@@ -70,7 +93,12 @@ def sensitivity(
     counts: Vector,
     by_hessian: bool,
 ) -> Sensitivity:
-    """Later equations inherit the errors of earlier ones (Murphy and Topel, 1985)."""
+    """Returns the response of the estimate to the equations of all the stages.
+
+    Later stages inherit the errors of earlier ones (Murphy and Topel, 1985). If A is a stage's
+    slope in all the coordinates and G its inverse in the stage's own, the bread B becomes B + G - G
+    A B. Coordinates on a bound are taken as fixed.
+    """
     z, (low, high) = coordinates, layout.box
     interior = (z > low) & (z < high) & (layout.jacobian(z, xp) != 0).any(axis=0)
     bread = own_information = xp.zeros((len(z), len(z)), z.dtype)
@@ -102,7 +130,10 @@ class Failure(enum.Enum):
 
 
 class CovarianceInputs(NamedTuple):
-    """`refit` estimates again with each of some other counts."""
+    """What any kind of covariance may use.
+
+    `refit` estimates again with each of some other counts.
+    """
 
     xp: ModuleType
     equations: Sequence[EstimatingEquations]
@@ -112,6 +143,8 @@ class CovarianceInputs(NamedTuple):
 
 
 class Covariance(abc.ABC):
+    """A kind of covariance. `by_hessian` says whether its bread inverts the Hessian."""
+
     name: ClassVar[str]
     by_hessian: ClassVar[bool] = False
     # Whether weights are read as sampling weights, and not as frequencies.
@@ -119,15 +152,20 @@ class Covariance(abc.ABC):
 
     @abc.abstractmethod
     def of(self, evidence: CovarianceInputs) -> tuple[Matrix, list[str]]:
-        """The covariance, and what a reader must be told about it."""
+        """Returns the covariance, and what a reader must be told about it."""
 
 
 def _influence(evidence: CovarianceInputs, scores: Matrix) -> Matrix:
-    """Squaring these loses far fewer digits to collinearity than bread, meat and bread would."""
+    """Returns how far each row of scores moves the estimate, B s_i.
+
+    Squaring these loses far fewer digits to collinearity than the product of bread, meat and bread.
+    """
     return product(evidence.xp, scores, evidence.found.bread.T)
 
 
 class OuterProduct(Covariance):
+    """The inverse of the scores' outer product or, after several stages, the sandwich about it."""
+
     name = "bhhh"
 
     def of(self, evidence: CovarianceInputs) -> tuple[Matrix, list[str]]:
@@ -138,6 +176,8 @@ class OuterProduct(Covariance):
 
 
 class InverseHessian(Covariance):
+    """The inverse of minus the Hessian, with the errors of earlier stages carried forward."""
+
     name, by_hessian = "hessian", True
 
     def of(self, evidence: CovarianceInputs) -> tuple[Matrix, list[str]]:
@@ -146,6 +186,8 @@ class InverseHessian(Covariance):
 
 @dataclasses.dataclass
 class Sandwich(Covariance):
+    """White's covariance, which holds for independent terms even if the model is wrong."""
+
     name, by_hessian, sampled = "sandwich", True, True
 
     squared_weights: Vector
@@ -157,7 +199,10 @@ class Sandwich(Covariance):
 
 @dataclasses.dataclass
 class Clustered(Covariance):
-    """`sum_by_cluster` takes the terms' scores to the clusters' weighted sums."""
+    """The sandwich for terms that are dependent within clusters.
+
+    `sum_by_cluster` takes the terms' scores to the clusters' weighted sums.
+    """
 
     name, by_hessian, sampled = "clustered", True, True
 
@@ -171,7 +216,11 @@ class Clustered(Covariance):
 
 @dataclasses.dataclass
 class OfGaps(Covariance):
-    """For a distance. `parts` has what each individual adds to each of its terms."""
+    """The sandwich for a distance between moments, clustered by individual.
+
+    With G the Jacobian of the weighted gaps, and u_i an individual's row of `parts` in them, it is
+    (G'G)^-1 G' (sum_i u_i u_i') G (G'G)^-1.
+    """
 
     name, sampled = "clustered", True
 
@@ -184,7 +233,11 @@ class OfGaps(Covariance):
 
 @dataclasses.dataclass
 class Bootstrap(Covariance):
-    """Resampling changes only the counts, which `counts_given` finds from each row's repeats."""
+    """The covariance of the estimates from resamples of the clusters.
+
+    Resampling changes only the counts, which `counts_given` finds from how often each row is
+    repeated.
+    """
 
     name, sampled = "bootstrap", True
 
@@ -194,6 +247,7 @@ class Bootstrap(Covariance):
     key: PRNGKeyArray | None
 
     def _resamples(self) -> Iterator[Vector]:
+        """Yields the counts of one resample after another, without end."""
         size = int(self.clusters.max()) + 1
         random = np.random.default_rng(
             0 if self.key is None else np.asarray(jax.random.bits(self.key, (4,), "uint32"))
@@ -203,6 +257,7 @@ class Bootstrap(Covariance):
             yield self.counts_given(repeats[self.clusters])
 
     def of(self, evidence: CovarianceInputs) -> tuple[Matrix, list[str]]:
+        """Returns the covariance of the replications that succeed, and notes on the others."""
         results = list(evidence.refit(itertools.islice(self._resamples(), self.replications)))
         estimates = [result for result in results if not isinstance(result, Failure)]
         failures = collections.Counter(x for x in results if isinstance(x, Failure))
@@ -219,6 +274,7 @@ class Bootstrap(Covariance):
 def analytic(
     name: str, squared_weights: Vector, sum_by_cluster: Callable[[Matrix], Matrix]
 ) -> Covariance:
+    """Returns the covariance with this name, of those that need no resampling."""
     if name == "clustered":
         return Clustered(sum_by_cluster)
     if name == "sandwich":

@@ -26,7 +26,7 @@ class Shortfall(NamedTuple):
 
 
 def without_errors(xp: ModuleType, layout: Layout, coordinates: Vector, flat: Matrix) -> Mask:
-    """The free entries that are on a bound, or that a flat direction moves."""
+    """Returns the free entries that are on a bound, or that a flat direction moves."""
     moved = product(xp, layout.jacobian(coordinates, xp), flat)
     return layout.on_bound(coordinates, xp) | (moved != 0).any(axis=1)
 
@@ -34,7 +34,10 @@ def without_errors(xp: ModuleType, layout: Layout, coordinates: Vector, flat: Ma
 def _weak(
     layout: Layout, coordinates: np.ndarray, found: Sensitivity, covariance: Matrix
 ) -> Matrix:
-    """Collinearity is no fault while the estimates are clear of zero, as with a year's powers."""
+    """Returns the directions that are so collinear that their estimates are not clear of zero.
+
+    Collinearity is no fault while they are clear of it, as with the powers of a year.
+    """
     slopes = np.asarray(layout.plain_slopes())
     back, plain = np.linalg.inv(slopes), slopes @ coordinates
     sizes = np.sqrt(abs((back * (found.information @ back)).sum(axis=0)))
@@ -53,7 +56,7 @@ def diagnose(
     covariance: Matrix,
     shortfall: Shortfall,
 ) -> list[str]:
-    """What a reader of the standard errors must be told."""
+    """Returns the warnings that a reader of the standard errors needs."""
     labels, jacobian, notes = np.array(layout.labels), layout.jacobian(coordinates, np), []
 
     def moved(directions: Matrix) -> Mask:

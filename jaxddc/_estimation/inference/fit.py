@@ -122,6 +122,7 @@ class Fit:
     __module__ = "jaxddc"
 
     def __post_init__(self) -> None:
+        """Fills in the fields that the earlier formats did not store."""
         if self.used is None:
             every_row = Used(self.individuals, self.observations, None, self.observations)
             object.__setattr__(self, "used", every_row)
@@ -129,6 +130,7 @@ class Fit:
             object.__setattr__(self, "_root", in_float64(root_of)(self._covariance))
 
     def __getstate__(self) -> dict[str, Any]:
+        """Returns plain values, which name none of the package's private classes."""
         test = self.overidentification
         plain = {"overidentification": test and tuple(test), "used": tuple(self.used)}
         state = {**vars(self), **plain, "_weights": self._weights.name, "format": _FORMAT}
@@ -139,6 +141,7 @@ class Fit:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Rebuilds a fit that was stored in this format or an earlier one."""
         if state.pop("format") > _FORMAT:
             raise DataError("This Fit was stored by a newer jaxddc: upgrade to open it.")
         if "trees" not in state and not recovery.is_intact(state):
@@ -199,18 +202,19 @@ class Fit:
 
     @in_float64
     def _free(self, tree: PyTree) -> dict[str, float]:
-        """The free entries of a tree like theta, by name."""
+        """Returns the free entries of a tree like theta, by name."""
         leaves = jax.tree.leaves(as_parameters(tree))
         values = [np.ravel(leaves[leaf])[list(entries)] for leaf, entries in self._places]
         return dict(zip(self._labels, np.concatenate(values).tolist(), strict=True))
 
     @in_float64
     def _rows(self, level: float, brief: bool = False) -> list[EstimateRow]:
+        """Returns the rows of the table of estimates, with intervals at this level."""
         errors = self._free(self.standard_errors)
         return rows_of(self.theta, dict(self._places), self._free(self.theta), errors, level, brief)
 
     def _facts(self) -> dict[str, str]:
-        """What stands beneath the estimates in a table."""
+        """Returns what stands beneath the estimates in a table."""
         used = self.used
         counts = {"Observations": self.observations, "Individuals": used.individuals}
         counts |= {"Choices": used.choices} | ({"Moves": used.moves} if used.moves else {})
@@ -292,7 +296,7 @@ class Fit:
     def _linearise(
         self, function: Callable[[PyTree], Any]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A function's value, its Jacobian in the free entries, and which outputs are flat."""
+        """Returns a function's value, its Jacobian, and which outputs are not identified."""
         theta, values = as_parameters(self.theta), self._free(self.theta)
 
         def of_entries(entries: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -311,7 +315,10 @@ class Fit:
     @with_standard_promotion
     @in_float64
     def delta_method(self, function: Callable[[PyTree], Any], level: float = 0.95) -> Band:
-        """Any differentiable function of theta, such as a counterfactual, with its errors."""
+        """Any differentiable function of theta, such as a counterfactual, with its errors.
+
+        Its covariance is J V J', where J is its Jacobian and V the estimates' covariance.
+        """
         value, jacobian, flat = self._linearise(function)
         if flat.any():
             warn("The function depends on parameters that are not identified, so it has no error.")
@@ -321,7 +328,7 @@ class Fit:
         return Band(*map(jnp.asarray, (value, errors, value - margin, value + margin)))
 
     def _nulls(self, restrictions: Mapping[str, ArrayLike]) -> dict[str, float]:
-        """By entry. An array's name stands for all of its free entries."""
+        """Returns each entry's null value. An array's name stands for all of its free entries."""
         nulls: dict[str, float] = {}
         for name, given in restrictions.items():
             labels = [label for label in self._labels if is_named_by(label, str(name))]
@@ -371,10 +378,23 @@ class Fit:
         return likelihood_ratio(self._for_ratio(), restricted._for_ratio())
 
     def _for_ratio(self) -> RatioInputs:
+        """Returns what a likelihood-ratio test needs of this fit."""
         return RatioInputs(
-            *(self.log_likelihood, self.converged, self.estimator, self.covariance_type),
-            *(self.observations, self.used.choices, self.used.moves, self.used.weight),
-            *(self._tally, self._weights, self._unit, self._labels),
-            [row.parameter for row in self._rows(0.95) if row.fixed],
-            *(self._freedom, self._flat, self._root, self._naive_root),
+            log_likelihood=self.log_likelihood,
+            converged=self.converged,
+            estimator=self.estimator,
+            covariance_type=self.covariance_type,
+            observations=self.observations,
+            choices=self.used.choices,
+            moves=self.used.moves,
+            weight=self.used.weight,
+            tally=self._tally,
+            weights=self._weights,
+            unit=self._unit,
+            labels=self._labels,
+            freedom=self._freedom,
+            flat=self._flat,
+            root=self._root,
+            naive_root=self._naive_root,
+            fixed=[row.parameter for row in self._rows(0.95) if row.fixed],
         )

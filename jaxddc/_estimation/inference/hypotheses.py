@@ -1,6 +1,7 @@
-"""Test statistics, from roots of covariances: matrices R such that the covariance is R R'.
+"""Wald and likelihood-ratio tests, and what the rows' weights mean for them.
 
-A root keeps the digits that a covariance loses when estimates are nearly collinear.
+Covariances are held as roots: matrices R such that the covariance is R R'. A root keeps the digits
+that a covariance loses when estimates are nearly collinear.
 """
 
 import enum
@@ -25,6 +26,7 @@ class HypothesisTest(NamedTuple):
 
 
 def _tail(statistic: float, freedom: float) -> float:
+    """Returns the chance that a chi-squared variable exceeds the statistic."""
     from scipy.special import chdtrc
 
     return float(chdtrc(freedom, max(statistic, 0)))
@@ -35,7 +37,7 @@ def chi_squared_test(statistic: float, freedom: int) -> HypothesisTest:
 
 
 def root_of(covariance: Float[np.ndarray, "entries entries"]) -> Root:
-    """A direction whose variance is only rounding gets none."""
+    """Returns a root of a covariance. A direction whose variance is only rounding gets none."""
     if not np.isfinite(covariance).all():
         return np.full(covariance.shape, np.nan)
     errors = np.sqrt(np.maximum(np.diagonal(covariance), 0))
@@ -45,7 +47,7 @@ def root_of(covariance: Float[np.ndarray, "entries entries"]) -> Root:
 
 
 def rank(matrix: Float[np.ndarray, "entries directions"]) -> int:
-    """Whatever the units of the rows."""
+    """Returns the rank of a matrix, whatever the units of its rows."""
     lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
     scaled = matrix / np.where(lengths > 0, lengths, 1)
     return int(np.linalg.matrix_rank(scaled, epsilon() ** 0.5)) if matrix.size else 0
@@ -54,7 +56,11 @@ def rank(matrix: Float[np.ndarray, "entries directions"]) -> int:
 def wald(
     gaps: Float[np.ndarray, " tested"], jacobian: Float[np.ndarray, "tested entries"], root: Root
 ) -> HypothesisTest | None:
-    """None if the gaps' covariance is singular."""
+    """Returns the test of r' (J V J')^-1 r, or None if that matrix is singular.
+
+    Here r holds the `gaps` from the null hypothesis, J is their Jacobian and V the estimates'
+    covariance.
+    """
     own = jacobian @ root
     errors = np.linalg.norm(own, axis=1)
     if not (errors > 0).all() or len(gaps) > own.shape[1]:
@@ -67,7 +73,10 @@ def wald(
 
 
 def design_effects(robust: Root, naive: Root) -> Float[np.ndarray, " directions"]:
-    """The ratios of robust variances to those from the inverse Hessian, given the roots of both."""
+    """Returns the ratios of robust variances to the inverse Hessian's, from the roots of both.
+
+    They are the eigenvalues of the one covariance times the inverse of the other.
+    """
     scales = np.maximum(np.linalg.norm(naive, axis=1, keepdims=True), np.finfo(naive.dtype).tiny)
     vectors, lengths, _ = np.linalg.svd(naive / scales, full_matrices=False)
     whitened = (vectors[:, : rank(naive)] / lengths[: rank(naive)]).T @ (robust / scales)
@@ -75,10 +84,11 @@ def design_effects(robust: Root, naive: Root) -> Float[np.ndarray, " directions"
 
 
 def rao_scott(ratio: float, freedom: int, robust: Root, naive: Root) -> HypothesisTest:
-    """A likelihood ratio under sampling weights or clusters, as a weighted sum of chi-squares.
+    """Returns the likelihood-ratio test under sampling weights or clusters.
 
-    The roots are those of the restricted entries. The statistic has the right mean, and its p-value
-    allows for the variance too (Rao and Scott, 1984).
+    The ratio is then a sum of chi-squares, weighted by the design effects. The roots are those of
+    the restricted entries. The statistic has the right mean, and its p-value allows for the
+    variance too (Rao and Scott, 1984).
     """
     if not np.isfinite(robust).all() or rank(naive) != freedom:
         raise ModelError(
@@ -102,7 +112,10 @@ class Weights(enum.StrEnum):
 
     @classmethod
     def of(cls, weights: Float[np.ndarray, " rows"], sampled: bool) -> "Weights":
-        """`sampled` says that the covariance does not change with the weights' scale."""
+        """Returns how a fit reads these weights.
+
+        `sampled` says that its covariance does not change with their scale.
+        """
         low, high = weights.min(), weights.max()
         if low == high == 1:
             return cls.NONE
@@ -115,6 +128,7 @@ class Weights(enum.StrEnum):
         return self in (Weights.EQUAL, Weights.UNEQUAL)
 
     def doubt_test(self) -> None:
+        """Warns if a test reads weights as frequencies although they are not whole numbers."""
         if self is Weights.FRACTIONS:
             warn(
                 "The weights are not whole numbers, yet this test reads them as frequencies. If "
@@ -127,6 +141,12 @@ _MOST_DESIGN_EFFECT = 1.5
 
 
 class RatioInputs(NamedTuple):
+    """What a likelihood-ratio test needs of a fit. Most fields are those of `Fit` and `Used`.
+
+    `unit` is the weight of one observation. `labels` names the free entries and `fixed` the others.
+    `root` and `naive_root` are roots of the fit's own covariance and of the inverse Hessian.
+    """
+
     log_likelihood: float
     converged: bool
     estimator: str
@@ -147,7 +167,7 @@ class RatioInputs(NamedTuple):
 
 
 def _have_same_data(one: RatioInputs, other: RatioInputs) -> bool:
-    """As far as their formats tell."""
+    """Returns whether two fits are to the same data, as far as what they store can tell."""
     if one.tally and other.tally and one.tally != other.tally:
         return False
     return one.observations == other.observations and (
@@ -160,7 +180,7 @@ def _have_same_data(one: RatioInputs, other: RatioInputs) -> bool:
 
 
 def _is_dependent(fit: RatioInputs, tested: Bool[np.ndarray, " entries"]) -> bool:
-    """Whether the fit's own variances are far above those that independent rows would give."""
+    """Returns whether the fit's variances are far above those that independent rows would give."""
     if fit.naive_root is None or not np.isfinite(fit.root).all():
         return False
     effects = design_effects(fit.root[tested], fit.naive_root[tested]) / fit.unit
@@ -170,6 +190,7 @@ def _is_dependent(fit: RatioInputs, tested: Bool[np.ndarray, " entries"]) -> boo
 def _weighed(
     larger: RatioInputs, restricted: RatioInputs, ratio: float, freedom: int
 ) -> HypothesisTest:
+    """Returns the test of a ratio, with any correction that weights or clusters call for."""
     weights = larger.weights
     unknown = weights is Weights.UNKNOWN and larger.weight != larger.choices
     if (restricted.weights.sampled and not weights.sampled) or (
@@ -196,6 +217,11 @@ def _weighed(
 
 
 def likelihood_ratio(larger: RatioInputs, restricted: RatioInputs) -> HypothesisTest:
+    """Returns the test of twice the difference between two fits' log likelihoods.
+
+    The degrees of freedom count only parameters that are identified. Fits that cannot be compared
+    are refused.
+    """
     fits, ratio = (larger, restricted), 2 * (larger.log_likelihood - restricted.log_likelihood)
     if np.isnan(ratio) or not _have_same_data(*fits) or larger.freedom <= restricted.freedom:
         raise ModelError(

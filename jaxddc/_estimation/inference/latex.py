@@ -56,12 +56,13 @@ _ACCENTS = {
 
 
 def _commands(listing: str) -> dict[str, str]:
+    """Returns a table from a listing in which each character is followed by its command."""
     words = listing.split()
     return {key: "\\" + name for key, name in zip(words[::2], words[1::2], strict=True)}
 
 
 def _in_t1(source: str) -> str:
-    """LaTeX's default encoding of fonts lacks some letters."""
+    """Returns source set in the T1 encoding, since LaTeX's default one lacks some letters."""
     return r"{\fontencoding{T1}\selectfont" + source + "}"
 
 
@@ -71,11 +72,12 @@ _MATH |= _commands(_MATH_COMMANDS)
 
 
 def printable(text: str) -> str:
-    """Characters that do not show, such as a line break, as Python writes them."""
+    """Returns text with unprintable characters, such as a line break, as Python writes them."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _as_math(character: str) -> str | None:
+    """Returns the source for a symbol or a Greek letter in mathematics, or None for any other."""
     if character in _MATH:
         return _MATH[character]
     if not ("\u0391" <= character <= "\u03a9" or "\u03b1" <= character <= "\u03c9"):
@@ -86,6 +88,7 @@ def _as_math(character: str) -> str | None:
 
 
 def _with_accents(base: str, marks: str) -> str | None:
+    """Returns the source for a letter with combining marks, or None if LaTeX cannot set it."""
     if not set(marks) <= set(_ACCENTS):
         return None
     if (math := _as_math(base)) and all(_ACCENTS[mark][1] for mark in marks):
@@ -100,7 +103,7 @@ def _with_accents(base: str, marks: str) -> str | None:
 
 
 def _letter(letter: str) -> str | None:
-    """A character with any accents, or None if pdfLaTeX's fonts lack it."""
+    """Returns the source for a character with any accents, or None if pdfLaTeX's fonts lack it."""
     if letter in _TEXT or letter.isascii():
         return _TEXT.get(letter, letter)
     if letter in _MATH or (len(letter) == 1 and _as_math(letter)):
@@ -115,14 +118,14 @@ def _letter(letter: str) -> str | None:
 
 
 def _by_code(text: str) -> str:
-    """XeLaTeX and LuaLaTeX set the characters themselves, and pdfLaTeX prints their codes."""
+    """Returns source that XeLaTeX and LuaLaTeX set as these characters, and pdfLaTeX as codes."""
     codes = [f"{ord(character):04X}" for character in text]
     symbols = "".join(rf'\symbol{{"{code}}}' for code in codes)
     return rf"{{\ifdefined\Umathcode{symbols}\else[{' '.join(f'U+{x}' for x in codes)}]\fi}}"
 
 
 def as_latex(text: str) -> str:
-    """Source that prints `text`: `50%` becomes `50\\%`, and a Greek theta `$\\theta$`."""
+    """Returns source that prints `text`: `50%` becomes `50\\%`, and a Greek theta `$\\theta$`."""
     letters: list[str] = []
     for character in unicodedata.normalize("NFC", printable(re.sub(r"[^\S\0-\x1f]", " ", text))):
         if letters and unicodedata.combining(character):

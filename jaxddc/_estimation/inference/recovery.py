@@ -44,7 +44,10 @@ class Standin:
 
 
 class _TolerantUnpickler(pickle.Unpickler):
-    """pandas' containers are never rebuilt, since their insides differ between its versions."""
+    """Puts a `Standin` in place of whatever cannot be imported.
+
+    pandas' containers are never rebuilt, since their insides differ between its versions.
+    """
 
     def find_class(self, module: str, name: str) -> Any:
         is_scalar = module.startswith("pandas._libs.tslibs") or name in _PANDAS_SCALARS
@@ -55,6 +58,7 @@ class _TolerantUnpickler(pickle.Unpickler):
 
 
 def _parts(node: Any) -> Iterator[Any]:
+    """Yields a node and everything within it."""
     yield node
     if isinstance(node, Standin):
         yield from _parts((node.arguments, node.state))
@@ -69,7 +73,10 @@ def _holds_standins(tree: PyTree) -> bool:
 
 
 def unpickled(contents: bytes) -> Any:
-    """A fit rids itself of its stand-ins as it is built, so any that remain stood beside it."""
+    """Returns what a pickle holds, using stand-ins only if it cannot be opened without.
+
+    A fit rids itself of its stand-ins as it is built, so any that remain belong to other objects.
+    """
     with contextlib.suppress(Exception):
         return pickle.loads(contents)
     try:
@@ -82,7 +89,10 @@ def unpickled(contents: bytes) -> Any:
 
 
 def _arrow_text(array: Standin) -> list[str]:
-    """Arrow keeps all the text in one buffer, and where each label starts in another."""
+    """Returns the labels in a pickled Arrow array.
+
+    Arrow keeps all the text in one buffer, and where each label starts in another.
+    """
     kind, length, _, first, (_, starts, text), *_ = array.arguments[0]
     width = np.int64 if kind.arguments == ("large_string",) else np.int32
     ends = np.frombuffer(starts.arguments[0], width)[first : first + length + 1]
@@ -90,6 +100,7 @@ def _arrow_text(array: Standin) -> list[str]:
 
 
 def _as_series(series: Standin) -> Any:
+    """Returns a pickled Series, rebuilt from its values and any labels that can be found."""
     import pandas as pd
 
     axes, (values, *_), *_ = series.state["_mgr"].state
@@ -103,7 +114,7 @@ def _as_series(series: Standin) -> Any:
 
 
 def _opened(node: Any) -> PyTree:
-    """Objects as containers that JAX can see into, with their attributes in order."""
+    """Returns an object as containers that JAX can see into, with its attributes in order."""
     if isinstance(node, Standin) and type(node).__name__ == "Series":
         return _as_series(node)
     if isinstance(node, Standin):
@@ -120,7 +131,7 @@ def _opened(node: Any) -> PyTree:
 
 
 def _free_leaves(state: dict[str, Any]) -> dict[int, str]:
-    """The names of the leaves with free entries, by position, from those entries' labels."""
+    """Returns the names of the leaves with free entries, by position, from their labels."""
     names, first = {}, 0
     for leaf, entries in state["_places"]:
         label, first = state["_labels"][first], first + len(entries)
@@ -129,7 +140,7 @@ def _free_leaves(state: dict[str, Any]) -> dict[int, str]:
 
 
 def is_intact(state: dict[str, Any]) -> bool:
-    """Whether theta, as it was unpickled, has its free parameters where the fit expects them."""
+    """Returns whether the unpickled theta has its free parameters where the fit expects them."""
     if _holds_standins(theta := state["theta"]):
         return False
     found = {leaf: name for leaf, (name, _) in numeric_leaves(theta).items()}
@@ -140,7 +151,7 @@ def is_intact(state: dict[str, Any]) -> bool:
 
 
 def recovered(trees: Sequence[PyTree], state: dict[str, Any]) -> storage.StoredTrees:
-    """The trees as the current format stores them. It moves the `_places` in `state` to match.
+    """Returns the trees as the current format stores them, and moves `_places` in `state` to match.
 
     A NamedTuple is pickled without its fields' names. The free ones are known from their labels,
     and the fixed ones are named by their positions.

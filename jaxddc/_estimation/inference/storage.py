@@ -1,7 +1,10 @@
-"""Storing parameters so that their numbers open anywhere, whatever else they hold.
+"""Storing a fit's parameters and labels so that they open anywhere, whatever else they hold.
 
 A fit's trees may hold a script's functions and classes, or be pandas objects. Those are pickled
 apart from the numbers, so that a failure to rebuild them loses nothing else.
+
+Ids and other labels are stored as Python's own values, which every version of pandas can take back.
+A label of pandas is stored as a list, which no label can be: its kind and then its parts.
 """
 
 import contextlib
@@ -32,6 +35,7 @@ _KEPT |= {datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.ti
 
 
 def _plain_label(label: Any) -> Any:
+    """Returns a label as values that need no library but NumPy to open."""
     if type(label) in _KEPT:
         return label
     if isinstance(label, tuple):
@@ -51,6 +55,7 @@ def _plain_label(label: Any) -> Any:
 
 
 def _original_label(label: Any) -> Any:
+    """Returns the label that `_plain_label` stored."""
     if isinstance(label, tuple):
         return tuple(map(_original_label, label))
     if not isinstance(label, list):
@@ -103,13 +108,17 @@ class StoredTrees(TypedDict):
 
 
 def _digest(function: Any) -> str:
+    """Returns a hash of a function's code, which tells it from another of the same name."""
     code = function.__code__
     constants = [x for x in code.co_consts if not isinstance(x, types.CodeType)]
     return hashlib.sha256(repr((code.co_code, code.co_names, constants)).encode()).hexdigest()
 
 
 def _by_public_name(obj: object) -> Any:
-    """JAX's functions go by their public names, which outlast their wrappers and private homes."""
+    """Returns how to pickle one of JAX's functions by its public name, or None for other objects.
+
+    That name outlasts the function's wrappers and its private home.
+    """
     name = getattr(obj, "__name__", None)
     if callable(obj) and isinstance(name, str) and obj is not np.dtype:
         for module in _PUBLIC_MODULES:
@@ -119,6 +128,8 @@ def _by_public_name(obj: object) -> Any:
 
 
 class _NamePickler(pickle.Pickler):
+    """Pickles a script's functions by name, and records a digest of each."""
+
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.digests: dict[str, str] = {}
@@ -130,6 +141,8 @@ class _NamePickler(pickle.Pickler):
 
 
 class _CodePickler(cloudpickle.Pickler):
+    """Pickles a script's functions with their code, and records whether there were any."""
+
     has_bytecode = False
 
     def reducer_override(self, obj: object) -> Any:
@@ -138,6 +151,7 @@ class _CodePickler(cloudpickle.Pickler):
 
 
 def _dumped(kind: type, tree: PyTree, leaves: dict[int, str]) -> tuple[bytes | None, Any]:
+    """Returns the pickle of a tree without its numbers, or None if it fails, and the pickler."""
     pickler = kind(file := io.BytesIO())
     try:
         pickler.dump(_rebuilt(tree, dict.fromkeys(leaves, np.float64(0))))
@@ -147,6 +161,7 @@ def _dumped(kind: type, tree: PyTree, leaves: dict[int, str]) -> tuple[bytes | N
 
 
 def _with_arrays(tree: PyTree) -> PyTree:
+    """Returns the tree with NumPy's floats for Python's, and a Series as theta would hold it."""
     if is_pandas(tree, "Series"):
         with jax.enable_x64(True):
             return as_parameters(tree)
@@ -155,6 +170,7 @@ def _with_arrays(tree: PyTree) -> PyTree:
 
 
 def store(given: Sequence[PyTree]) -> StoredTrees:
+    """Returns the stored form of trees that have one shape."""
     trees = list(map(_with_arrays, given))
     leaves = [(leaf, name) for leaf, (name, _) in numeric_leaves(trees[0]).items()]
     names = dict(in_users_order(leaves, given[0], lambda pair: pair[1]))
@@ -179,13 +195,16 @@ def store(given: Sequence[PyTree]) -> StoredTrees:
 
 
 def _rebuilt(frame: PyTree, numbers: dict) -> PyTree:
-    """JAX would sort the keys of a dict."""
+    """Returns a tree with new leaves, keeping the order of a dict's keys, which JAX would sort."""
     tree = with_leaves(frame, numbers)
     return {name: tree[name] for name in frame} if type(frame) is dict else tree
 
 
 def _frames(stored: StoredTrees) -> Iterator[PyTree]:
-    """The running script's own functions and classes come first, unless it has redefined them."""
+    """Yields the shapes that can be unpickled here, with the best first.
+
+    The running script's own functions and classes come first, unless it has redefined them.
+    """
     is_same_python = stored["python"] in (None, _PYTHON)
     if named := stored.get("named_frame"):
         with contextlib.suppress(Exception):
@@ -201,6 +220,7 @@ def _frames(stored: StoredTrees) -> Iterator[PyTree]:
 
 
 def _as_series(trees: list[PyTree], labels: list[Any], names: list[Any]) -> list[PyTree]:
+    """Returns the trees as Series with the stored index."""
     import pandas as pd
 
     index = pd.Index(restore_labels(labels), tupleize_cols=len(names) > 1)
@@ -209,7 +229,7 @@ def _as_series(trees: list[PyTree], labels: list[Any], names: list[Any]) -> list
 
 
 def restore(stored: StoredTrees) -> list[PyTree] | None:
-    """None if no frame can be rebuilt here."""
+    """Returns the stored trees, or None if their shape cannot be rebuilt here."""
     for frame in _frames(stored):
         with contextlib.suppress(Exception):
             if {leaf: name for leaf, (name, _) in numeric_leaves(frame).items()} == stored["names"]:
@@ -219,7 +239,7 @@ def restore(stored: StoredTrees) -> list[PyTree] | None:
 
 
 def by_name(stored: StoredTrees) -> tuple[list[PyTree], dict[int, int]]:
-    """The numbers alone as flat dicts, and the place there of each former leaf."""
+    """Returns the numbers alone as flat dicts, and the place there of each former leaf."""
     names = stored["names"]
     places = {leaf: place for place, leaf in enumerate(sorted(names, key=names.__getitem__))}
     return [{names[leaf]: x for leaf, x in own.items()} for own in stored["numbers"]], places

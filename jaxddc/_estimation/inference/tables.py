@@ -1,4 +1,7 @@
-"""A table as text, LaTeX or HTML. Users' names always stay text."""
+"""The rows of a table of estimates, and any table as text, LaTeX or HTML.
+
+Users' names are always escaped, so that they print as they were written.
+"""
 
 import html
 import math
@@ -32,6 +35,7 @@ class PrintedTable(NamedTuple):
 
 
 def _as_text(table: PrintedTable) -> str:
+    """Returns the table in aligned columns."""
     sections = [
         [list(map(printable, line)) for line in s] for s in ([table.header], *table.sections)
     ]
@@ -48,6 +52,8 @@ def _as_text(table: PrintedTable) -> str:
 
 
 def _as_latex(table: PrintedTable) -> str:
+    """Returns the table as a `tabular` that needs no package."""
+
     def escaped(cell: str) -> str:
         return (
             as_latex(cell).replace("-", "$-$") if isinstance(cell, NumericCell) else as_latex(cell)
@@ -63,6 +69,8 @@ def _as_latex(table: PrintedTable) -> str:
 
 
 def _as_html(table: PrintedTable) -> str:
+    """Returns the table as HTML, with the footer in a paragraph beneath."""
+
     def escaped(text: str) -> str:
         # A notebook would typeset whatever stands between two bare dollar signs.
         return html.escape(printable(text)).replace("$", "<span>$</span>")
@@ -79,6 +87,7 @@ def _as_html(table: PrintedTable) -> str:
 
 
 def write(table: PrintedTable, format: Format) -> str:
+    """Returns the table in one of the formats."""
     writers = {"text": _as_text, "latex": _as_latex, "html": _as_html}
     require_option(format, "format", writers)
     return writers[format](table)
@@ -92,6 +101,8 @@ _MOST_FIXED_SHOWN = 10
 
 
 class EstimateRow(NamedTuple):
+    """One parameter's row in a table of estimates. `lower` and `upper` bound its interval."""
+
     parameter: str
     estimate: float
     standard_error: float
@@ -103,6 +114,10 @@ class EstimateRow(NamedTuple):
 
 
 def _row(label: str, estimate: float, error: float | None, critical: float) -> EstimateRow:
+    """Returns a row with its normal test and interval.
+
+    An `error` of None marks a fixed parameter.
+    """
     if error is None:
         return EstimateRow(label, estimate, 0.0, math.nan, math.nan, estimate, estimate, True)
     z, margin = estimate / error if error else math.nan, critical * error
@@ -113,15 +128,17 @@ def _row(label: str, estimate: float, error: float | None, critical: float) -> E
 
 
 def shown_estimate(row: EstimateRow) -> str:
+    """Returns the cell for an estimate, which is empty in a row that stands for many entries."""
     return NumericCell("" if row.fixed and math.isnan(row.estimate) else f"{row.estimate:.6g}")
 
 
 def missing_error(row: EstimateRow) -> str | None:
-    """What a table says in place of a standard error, if there is none."""
+    """Returns what a table says in place of a standard error, or None if there is one."""
     return "fixed" if row.fixed else "see note" if math.isnan(row.standard_error) else None
 
 
 def cells(row: EstimateRow) -> list[str]:
+    """Returns a row's cells, in the order of `HEADER`."""
     if instead := missing_error(row):
         return [row.parameter, shown_estimate(row), instead, "", "", "", ""]
     formats = ".6g", ".2f", ".3f", ".5g", ".5g"
@@ -129,7 +146,7 @@ def cells(row: EstimateRow) -> list[str]:
 
 
 def in_users_order(items: Iterable[T], theta: PyTree, label: Callable[[T], str]) -> list[T]:
-    """Sorts by the keys of a dict or a Series, which JAX would put in alphabetical order."""
+    """Returns the items in the order of a dict's or a Series' keys, which JAX would sort."""
     keys = theta.keys() if isinstance(theta, dict) or is_pandas(theta, "Series") else ()
     places = {str(key): place for place, key in enumerate(keys)}
 
@@ -149,7 +166,10 @@ def rows_of(
     level: float,
     brief: bool,
 ) -> list[EstimateRow]:
-    """If `brief`, the many fixed entries of a large array are one row, with no value."""
+    """Returns a row for each entry of theta, in the user's order.
+
+    If `brief`, the many fixed entries of a large array are one row, with no value.
+    """
     critical, rows = critical_value(level), []
     for leaf, (name, array) in numeric_leaves(as_parameters(theta)).items():
         fixed = array.size - len(free.get(leaf, ()))

@@ -1,4 +1,9 @@
-"""The box of coordinates in which an optimiser moves the free parameters."""
+"""The map between theta and the coordinates that an optimiser moves within a box.
+
+Three things are kept apart: theta, which is the user's tree; its free entries, as a vector; and the
+coordinates. A bounded entry is its own coordinate, so an estimate can rest on its bound. A simplex
+has one coordinate fewer than it has entries.
+"""
 
 import dataclasses
 import functools
@@ -39,16 +44,20 @@ class FreeEntries:
         return range(len(self.entries))
 
     def values(self, coordinates: Vector, xp: ModuleType) -> Vector:
+        """Returns the free entries at these coordinates."""
         return coordinates
 
     def coordinates(self, leaf: Vector, xp: ModuleType) -> Vector:
+        """Returns the coordinates of a flattened leaf."""
         return leaf[np.array(self.entries)]
 
     def admits(self, leaf: Vector, xp: ModuleType) -> Bool[AnyArray, " entries"]:
+        """Returns whether each free entry of a flattened leaf meets its constraint."""
         values, (low, high) = leaf[np.array(self.entries)], np.array(self.bounds).T
         return (values >= low) & (values <= high) & xp.isfinite(values)
 
     def rule(self, entry: int) -> str:
+        """Returns an entry's constraint in words, for an error."""
         return f"finite and within {self.bounds[entry]}"
 
     def on_bound(self, coordinates: Vector, xp: ModuleType) -> Bool[AnyArray, " entries"]:
@@ -81,6 +90,7 @@ class Simplex(FreeEntries):
         return np.flatnonzero(self._chosen[self._free]).tolist()
 
     def _parts(self, coordinates: Vector, xp: ModuleType) -> Float[AnyArray, "rows width"]:
+        """Returns each entry's share of its row's budget, z_k prod_{j<k} (1 - z_j)."""
         rest = self._free.astype(coordinates.dtype)
         shares = placed(rest, np.flatnonzero(self._chosen).tolist(), coordinates, xp)
         left = xp.cumprod(1 - shares[:, :-1], axis=1)
@@ -108,6 +118,7 @@ class Simplex(FreeEntries):
 
 
 def placed(leaf: AnyArray, entries: Sequence[int], values: Vector, xp: ModuleType) -> AnyArray:
+    """Returns an array with new values at some entries, which are counted as if it were flat."""
     old = xp.asarray(leaf)
     if len(entries) < old.size:
         source = np.arange(old.size)
@@ -119,7 +130,7 @@ def placed(leaf: AnyArray, entries: Sequence[int], values: Vector, xp: ModuleTyp
 def place_entries(
     theta: PyTree, places: Sequence[tuple[int, Sequence[int]]], values: Vector, xp: ModuleType
 ) -> PyTree:
-    """Writes a vector into some entries of some leaves. The other leaves stay constants."""
+    """Returns theta with a vector written into some entries. The other leaves stay constants."""
     leaves, changed = jax.tree.leaves(theta), {}
     for leaf, entries in places:
         own, values = values[: len(entries)], values[len(entries) :]
@@ -130,9 +141,10 @@ def place_entries(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Between theta, the vector of its free entries, and the optimiser's coordinates.
+    """The map between theta, the vector of its free entries, and the optimiser's coordinates.
 
-    `tables` names the integer arrays that are held although the user did not fix them.
+    It has one block for each leaf with free entries. `tables` names the integer arrays that are
+    held although the user did not fix them.
     """
 
     blocks: tuple[FreeEntries, ...]
@@ -140,10 +152,12 @@ class Layout:
 
     @property
     def labels(self) -> list[str]:
+        """The names of the free entries."""
         return [label for block in self.blocks for label in block.labels]
 
     @property
     def places(self) -> tuple[tuple[int, tuple[int, ...]], ...]:
+        """For each block, the position of its leaf in theta and its free entries there."""
         return tuple((block.leaf, block.entries) for block in self.blocks)
 
     @property
@@ -157,22 +171,28 @@ class Layout:
 
     @property
     def box(self) -> Float[np.ndarray, "2 coordinates"]:
+        """The lower and upper bounds of the coordinates."""
         return self._plain_box
 
     def plain(self, coordinates: Vector, among: Sequence[int], xp: ModuleType) -> Vector:
-        """The blocks' own coordinates at some places, from the optimiser's at those places."""
+        """Returns the blocks' own coordinates at some places, from the optimiser's there.
+
+        The two are the same unless the layout is `Sheared`.
+        """
         return coordinates
 
     def plain_slopes(self) -> Float[AnyArray, "coordinates coordinates"]:
+        """Returns the Jacobian of `plain`."""
         return np.eye(self.box.shape[1], dtype=float_dtype())
 
     def split(self, coordinates: Vector, xp: ModuleType) -> list[Vector]:
-        """Each block's own coordinates."""
+        """Returns each block's own coordinates."""
         plain = self.plain(coordinates, range(len(coordinates)), xp)
         ends = np.cumsum([0, *(len(block.coordinate_entries) for block in self.blocks)]).tolist()
         return [plain[first:last] for first, last in itertools.pairwise(ends)]
 
     def entries(self, coordinates: Vector, xp: ModuleType = jnp) -> Vector:
+        """Returns the free entries at these coordinates."""
         pairs = zip(self.blocks, self.split(coordinates, xp), strict=True)
         return xp.concatenate([block.values(own, xp) for block, own in pairs])
 
@@ -183,7 +203,10 @@ class Layout:
     def jacobian(
         self, coordinates: Vector, xp: ModuleType
     ) -> Float[AnyArray, "entries coordinates"]:
-        """Entries are linear in each coordinate alone, so a unit difference is their derivative."""
+        """Returns the derivatives of the free entries in the coordinates.
+
+        Entries are linear in each coordinate alone, so a unit difference gives them exactly.
+        """
         steps = np.eye(len(coordinates), dtype=coordinates.dtype)
         if not any(isinstance(block, Simplex) for block in self.blocks):
             return xp.asarray(steps)
@@ -191,6 +214,7 @@ class Layout:
         return xp.stack([self.entries(coordinates + step, xp) - here for step in steps], axis=1)
 
     def theta_of_blocks(self, parts: Sequence[Vector], base: PyTree, xp: ModuleType) -> PyTree:
+        """Returns theta from each block's own coordinates, with the fixed entries from `base`."""
         leaves = jax.tree.leaves(base)
         changed = {
             block.leaf: placed(leaves[block.leaf], block.entries, block.values(own, xp), xp)
@@ -199,23 +223,27 @@ class Layout:
         return with_leaves(base, changed)
 
     def theta(self, coordinates: Vector, base: PyTree, xp: ModuleType = jnp) -> PyTree:
+        """Returns theta at these coordinates, with the fixed entries from `base`."""
         return self.theta_of_blocks(self.split(coordinates, xp), base, xp)
 
     def like_theta(self, entries: Vector, theta: PyTree, xp: ModuleType) -> PyTree:
-        """Numbers for the free entries in the shape of theta, with zeros for the fixed ones."""
+        """Returns numbers for the free entries in the shape of theta, with zeros for fixed ones."""
         zeros = jax.tree.map(
             lambda x: xp.zeros(x.shape, float_dtype())[()] if is_array(x) else x, theta
         )
         return place_entries(zeros, self.places, entries, xp)
 
     def nearest(self, theta: PyTree) -> Vector:
-        """The blocks' own coordinates for the free entries of `theta`, moved within the bounds."""
+        """Returns the blocks' own coordinates for `theta`, moved within the bounds."""
         leaves = jax.tree.leaves(theta)
         parts = [block.coordinates(np.ravel(leaves[block.leaf]), np) for block in self.blocks]
         return np.concatenate(parts).clip(*self._plain_box).astype(float_dtype())
 
     def coordinates(self, theta: PyTree) -> Float[Array, " coordinates"]:
-        """Checks a concrete start against the constraints; a traced one gets NaN instead."""
+        """Returns the coordinates of a start.
+
+        One that breaks a constraint is refused or, if it is traced, gets NaN.
+        """
         xp: ModuleType = jnp if is_traced(theta) else np
         leaves, parts = jax.tree.leaves(theta), []
         for block in self.blocks:
@@ -238,10 +266,11 @@ class Layout:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Sheared(Layout):
-    """A coordinate also moves others, so as to undo what they could have done in its place.
+    """A layout whose plain coordinates are `shear @ coordinates`, to remove collinearity.
 
-    That centres a year and its square without knowing them. A coordinate that others move is
-    `carried`: its bounds are then no side of a box, and a point beyond them is NaN.
+    Each coordinate also moves others, so as to undo what they could have done in its place. That
+    centres a year and its square without knowing them. A coordinate that others move is `carried`:
+    its bounds are then no side of a box, and a point beyond them is NaN.
     """
 
     shear: Float[AnyArray, "coordinates coordinates"]
@@ -254,6 +283,7 @@ class Sheared(Layout):
         return box
 
     def plain(self, coordinates: Vector, among: Sequence[int], xp: ModuleType) -> Vector:
+        """Returns `shear @ coordinates`, with NaN for any that is beyond its bounds."""
         places = np.array(among, int)
         plain = (matmul if xp is jnp else np.matmul)(self.shear[places][:, places], coordinates)
         low, high = self._plain_box[:, places]
@@ -270,6 +300,7 @@ class Sheared(Layout):
 
 
 def off_the_bounds(layout: Layout, start: Vector) -> Vector:
+    """Returns the start with any coordinate that is on a bound moved a little inside."""
     low, high = layout.box
     margin = np.minimum(high - low, 1) / 20
     return np.where(start <= low, low + margin, np.where(start >= high, high - margin, start))

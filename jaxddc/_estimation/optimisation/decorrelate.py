@@ -20,7 +20,11 @@ def _shear(
     order: Iterable[int],
     may_follow: Bool[np.ndarray, " _"],
 ) -> Matrix:
-    """Each column of length 1 that earlier ones nearly explain loses what they explain."""
+    """Returns a change of coordinates that removes near collinearity among columns of length 1.
+
+    By Gram and Schmidt's method, a column that earlier ones nearly explain loses what they explain.
+    Only the columns that `may_follow` are used to explain others.
+    """
     shear = np.eye(root.shape[1])
     basis, recipes = root[:, :0], shear[:, :0]
     for column in order:
@@ -40,6 +44,7 @@ def _shear(
 
 
 def _own_shear(point: Point, counts: Counts, box: np.ndarray) -> Matrix:
+    """Returns the shear for one stage's scores, or the identity if none is needed."""
     z = np.asarray(point.inner.coordinates)
     whitening = whiten(np, point.information, np.ones(len(z), bool), z, np.asarray(counts.sum()))
     used = whitening.scales > 0
@@ -56,7 +61,10 @@ def _own_shear(point: Point, counts: Counts, box: np.ndarray) -> Matrix:
 
 
 def sheared(layout: Layout, counts: Counts, ends: Iterable[tuple[Mask, Point]]) -> Sheared | None:
-    """From the scores of each group of coordinates that move together. None if all is well."""
+    """Returns a layout in which the scores are not collinear, or None if they are not already.
+
+    `ends` has the last point of each stage, with the coordinates that it moved.
+    """
     identity = np.asarray(layout.plain_slopes())
     shear = identity.copy()
     for own, point in ends:
@@ -70,7 +78,10 @@ def sheared(layout: Layout, counts: Counts, ends: Iterable[tuple[Mask, Point]]) 
 
 
 def into(layout: Sheared, plain: Vector) -> Vector:
-    """The coordinates of a point. Back-substitution leaves those on a bound exactly there."""
+    """Returns a point's coordinates in a sheared layout.
+
+    Back-substitution leaves those on a bound exactly there.
+    """
     others = layout.shear - np.eye(len(plain), dtype=plain.dtype)
     coordinates = plain
     for _ in range(np.count_nonzero(others.any(axis=0))):

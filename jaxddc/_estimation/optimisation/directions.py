@@ -1,4 +1,10 @@
-"""Where to go from a point: BHHH's direction, corrected by what recent steps showed (BFGS)."""
+"""The direction of the next step: that of BHHH, corrected by what recent steps showed.
+
+Berndt, Hall, Hall and Hausman (1974) step by I^-1 g, where g is the gradient and the information I
+= sum_i w_i s_i s_i' is the outer product of the scores. That needs no second derivatives, but
+differs from minus the Hessian in a finite sample or a wrong model. So BFGS updates correct it, in
+coordinates in which I is the identity.
+"""
 
 import functools
 from collections.abc import Callable
@@ -25,12 +31,19 @@ Scalar = Float[AnyArray, "..."]
 Whitener = Callable[[ModuleType, Matrix, Mask, Vector, Scalar], Whitening]
 
 _LONGEST_MEMORY = 40
-# In standard errors. On a curved ridge, BFGS may ask for a thousand where few are any good.
+# The longest step near the top, in standard errors. On a curved ridge BFGS may ask for a thousand.
 _FARTHEST = 4.0
 
 
 class Setting(NamedTuple):
-    """The box, the sum of the terms' counts, and a change that is just noticeable statistically."""
+    """What stays the same during a search.
+
+    Attributes:
+        low: The coordinates' lower bounds.
+        high: Their upper bounds.
+        total: The sum of the terms' counts.
+        unit: A change in the criterion that is just noticeable statistically.
+    """
 
     low: Vector
     high: Vector
@@ -39,6 +52,8 @@ class Setting(NamedTuple):
 
 
 class Position(NamedTuple):
+    """A point, with the criterion's value, gradient and information there."""
+
     coordinates: Vector
     value: Scalar
     gradient: Vector
@@ -61,7 +76,10 @@ class Memory(NamedTuple):
         return cls(zeros, zeros)
 
     def after(self, xp: ModuleType, old: Position, new: Position) -> "Memory":
-        """Empty if the information changed much on the way: then the past is no guide."""
+        """Returns the memory with one more step.
+
+        It is emptied if the information changed much on the way, since the past is then no guide.
+        """
         move = new.coordinates - old.coordinates
         before, now = times(xp, old.information, move), times(xp, new.information, move)
         first, second = (before * move).sum(-1), (now * move).sum(-1)
@@ -76,10 +94,14 @@ class Memory(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """`gain` is twice the rise that the direction predicts: a squared distance in errors.
+    """Where to go next.
 
-    `aside` is a direction of no meaning, about one standard error long on every axis. If
-    `blurred`, rounding hides which directions are flat.
+    Attributes:
+        direction: The full step.
+        gain: Twice the rise that it predicts, which is its squared length in standard errors.
+        aside: A direction of no meaning, about one standard error long on every axis.
+        frame: Directions whose scores are uncorrelated.
+        blurred: Whether rounding hides which directions are flat.
     """
 
     direction: Vector
@@ -91,11 +113,15 @@ class Proposal(NamedTuple):
 
 @functools.cache
 def _signs(size: int) -> np.ndarray:
+    """Returns a fixed vector that no problem has reason to single out."""
     return np.random.default_rng(0).choice([-1, 1], size) * np.linspace(0.7, 1.3, size)
 
 
 def _bfgs(xp: ModuleType, moves: Matrix, falls: Matrix, gradient: Vector, near: Mask) -> Vector:
-    """BFGS from the identity, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
+    """Returns the BFGS step from the identity, in the form of Byrd, Nocedal and Schnabel (1994).
+
+    `moves` are the recent steps, and `falls` the gradient's fall over each.
+    """
     solve = linalg.solve if xp is jnp else lambda a, b: np.linalg.solve(a, b[..., None])[..., 0]
     curvature, length = (moves * falls).sum(-1), (moves * moves).sum(-1)
     # Only concave stretches count, and far from the top only those that call for shorter steps.
@@ -112,7 +138,10 @@ def _bfgs(xp: ModuleType, moves: Matrix, falls: Matrix, gradient: Vector, near: 
 
 
 def bound_moves(xp: ModuleType, at: Position, setting: Setting) -> tuple[Mask, Vector]:
-    """The coordinates about to hit a bound. They go there alone, lest they jam the others."""
+    """Returns which coordinates are about to hit a bound, and the moves that take them there.
+
+    They go there alone, so that they do not cut short the step of the others.
+    """
     z, gradient, low, high = at.coordinates, at.gradient, setting.low, setting.high
     variances = at.information.diagonal(0, -2, -1)
     reach = z + gradient / xp.where(variances > 0, variances, 1) / 4
@@ -123,6 +152,7 @@ def bound_moves(xp: ModuleType, at: Position, setting: Setting) -> tuple[Mask, V
 def propose(
     xp: ModuleType, at: Position, memory: Memory, setting: Setting, whiten: Whitener
 ) -> Proposal:
+    """Returns the next step. Near the top, the correction may not take it beyond a few errors."""
     z, gradient, (blocked, to_bound) = at.coordinates, at.gradient, bound_moves(xp, at, setting)
     whitening = whiten(xp, at.information, ~blocked, z, setting.total)
     basis = whitening.basis

@@ -34,17 +34,22 @@ _STEPS = 20
 
 
 def _gradient(objective: Objective, trial: Trial) -> tuple[Array, Array, Array | None]:
+    """Returns the value, the gradient and the solver's unknowns at a trial, by reverse mode."""
     z, counts, last = jax.tree.map(jnp.asarray, (trial.aim.coordinates, trial.counts, trial.last))
     return value_and_gradient(objective, z, counts, last.carried_to(z))
 
 
 @compiled
 def _prepare(objective: Objective, example: Trial) -> Staged:
+    """Returns the gradient as a function of the trial, with the work that all trials share done."""
     return stage(lambda trial: _gradient(objective, trial), example)
 
 
 def _whitening_once() -> Whitener:
-    """For one matrix: its decomposition changes only when a bound blocks other coordinates."""
+    """Returns `whiten` with a cache, for use on a single information matrix.
+
+    Its decomposition then changes only when a bound blocks other coordinates.
+    """
     known: dict[bytes, Whitening] = {}
 
     def once(xp: ModuleType, information: Matrix, active: Mask, *rest: Vector) -> Whitening:
@@ -64,13 +69,15 @@ class GradientSteps(NamedTuple):
 
 
 class GradientStepper:
+    """Takes a run of steps that use fresh gradients and the last information matrix."""
+
     def __init__(self, objective: Objective, example: Trial) -> None:
         self._staged = _prepare(objective, example)
 
     def __call__(
         self, state: steps.AscentState, setting: Setting, trial: Trial
     ) -> GradientSteps | None:
-        """Goes on with a search, on the information that it has. None if no step succeeds."""
+        """Goes on from a search's state, and returns the last point accepted, if there is one."""
         found, whitener = None, _whitening_once()
         for _ in range(_STEPS):
             aim = steps.next_trial(np, state, setting)
@@ -91,6 +98,7 @@ class GradientStepper:
 
 
 def gradient_stepper(objective: Objective, example: Trial) -> GradientStepper | None:
+    """Returns a stepper, or None if it would save no time or reverse mode is not available."""
     count = len(objective.moving)
     if count <= _MANY_COORDINATES or count * len(example.counts) < _MANY_SCORES:
         return None

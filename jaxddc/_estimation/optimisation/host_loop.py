@@ -1,4 +1,12 @@
-"""The search that a user can watch and interrupt: only the criterion is compiled."""
+"""The search that a user can watch and interrupt, in which only the criterion is compiled.
+
+The steps are taken in NumPy, for all starts at once, and slow evaluations run in threads.
+
+This search also recovers when it jams against a limit that is no constraint. Beyond a discount
+factor of 1, or correlations that form no matrix, the criterion is NaN. If the best direction leads
+there, every step along it fails, though other directions would still rise. So each coordinate that
+cannot move one way gets a bound on that side, for the length of one climb.
+"""
 
 import contextlib
 import dataclasses
@@ -46,7 +54,7 @@ _NEAR = 0.5
 
 
 def _limits_found(search: MaximumSearch, task: Task, end: SearchResult) -> np.ndarray | None:
-    """The box, closed in on every side where a short move of one coordinate fails."""
+    """Returns the box closed in on each side where a short move fails, or None if none does."""
     z, box = end.coordinates, task.objective.box
     variances = end.point.information.diagonal()
     short = _NEAR * np.sqrt(task.unit / np.where(variances > 0, variances, np.inf))
@@ -57,7 +65,10 @@ def _limits_found(search: MaximumSearch, task: Task, end: SearchResult) -> np.nd
 
 
 def unjammed(search: MaximumSearch, task: Task, end: SearchResult) -> SearchResult:
-    """`end`, or a higher one if it gave up early. All climbs share the steps' limit."""
+    """Returns `end`, or a higher maximum if the search gave up early.
+
+    All the climbs share the limit on steps.
+    """
 
     def onward(last: SearchResult, box: np.ndarray | None) -> SearchResult:
         if last.steps >= search.limit:
@@ -78,8 +89,9 @@ def unjammed(search: MaximumSearch, task: Task, end: SearchResult) -> SearchResu
 
 # Evaluations that may take longer than this together get threads, so that they run side by side.
 _WORTH_THREADS_SECONDS = 0.02
-# A lone one gets a thread only so that Ctrl-C need not wait for it.
+# A lone evaluation gets a thread only so that Ctrl-C need not wait for it.
 _NOTICEABLE_SECONDS = 0.15
+# optax runs for about this long between reports.
 _STRETCH_SECONDS = 0.3
 _FEW_FOR_FORWARD_MODE = 8
 # To solve for this many slopes takes about as long as to compile a program without them.
@@ -96,7 +108,7 @@ def _stacked(parts: Iterable[tuple]) -> list[np.ndarray]:
 
 
 class _Programs:
-    """Those of one objective."""
+    """The compiled programs of one objective, which all of its tasks share."""
 
     def __init__(self, objective: Objective, example: Trial) -> None:
         self._given = objective, example
@@ -108,12 +120,14 @@ class _Programs:
 
 
 class _Tried(NamedTuple):
+    """An evaluated trial, and whether its search has still to test for a saddle."""
+
     point: Point
     owes_nudge: bool
 
 
 class _RunningTask:
-    """One task's share of a search: what is too large to be stacked with the others'."""
+    """One task's part of a search: the things too large to be stacked with the other tasks'."""
 
     def __init__(self, task: Task, prepared: dict[int, _Programs]) -> None:
         self.task, self.first = task, task.first_trial()
@@ -124,6 +138,7 @@ class _RunningTask:
         self.failures = 0
 
     def job(self, state: steps.AscentState, aims: Aim, row: int) -> Callable[[], _Tried]:
+        """Returns a function that evaluates this task's next trial, its `row` of `aims`."""
         aim = jax.tree.map(operator.itemgetter(row), aims)
         trial = Trial(aim, self.task.counts, self.best.inner if self.best else self.first.last)
         evaluate = self.programs.evaluation
@@ -144,13 +159,14 @@ class _RunningTask:
 
 @dataclasses.dataclass
 class WatchedSearch(MaximumSearch):
-    """Takes the steps in NumPy, for all tasks at once."""
+    """A search that takes its steps in NumPy, and tells a `Watch` of each."""
 
     xp: ClassVar[ModuleType] = np
 
     watch: Watch
 
     def maximise(self, tasks: Sequence[Task]) -> list[SearchResult]:
+        """Returns each task's maximum, after going on from any place where it jammed."""
         self.watch.begin()
         ends = super().maximise(tasks)
         if self.optimizer is not None:
@@ -162,6 +178,7 @@ class WatchedSearch(MaximumSearch):
         return interruptibly(run.programs.evaluation, run.first)
 
     def gradient(self, task: Task) -> Vector:
+        """Returns the gradient at the task's start, by reverse mode if the coordinates are many."""
         if len(task.start) > _FEW_FOR_FORWARD_MODE:
             with contextlib.suppress(*NO_REVERSE_MODE):
                 given = task.objective, task.start, task.counts, None
@@ -170,6 +187,7 @@ class WatchedSearch(MaximumSearch):
         return interruptibly(gradient_once, task.objective, task.start, task.counts)
 
     def value(self, task: Task) -> Scalar:
+        """Returns the criterion at the task's start, from a program without scores if that pays."""
         objective = task.objective
         if len(task.start) * math.prod(objective.criterion.unknowns() or ()) < _MANY_SLOPES:
             return self.point(task).value
@@ -184,6 +202,7 @@ class WatchedSearch(MaximumSearch):
     def climb(
         self, tasks: Sequence[Task], limit: int, enough: Enough | None = None
     ) -> list[SearchResult]:
+        """Steps all tasks together, until each converges, jams, uses up `limit` or has `enough`."""
         prepared: dict[int, _Programs] = {}
         runs = going = [_RunningTask(task, prepared) for task in tasks]
         setting = Setting(*_stacked(task.setting(np) for task in tasks))
@@ -234,7 +253,11 @@ class WatchedSearch(MaximumSearch):
         return [found[run] for run in runs]
 
     def descend(self, task: Task, optimizer: Optimizer, limit: int) -> Descent:
-        """optax's steps are compiled with the criterion, and run in stretches."""
+        """Runs an optax optimiser.
+
+        Its steps are compiled with the criterion, and run in stretches short enough to be
+        interrupted.
+        """
         objective, taken, stretch = task.objective, 0, 1
         state = _begin_descent(objective, optimizer, task.start)
         while taken < limit and not state.done:
@@ -257,5 +280,6 @@ def watched_search(
     callback: Callback | None,
     progress: bool | None,
 ) -> Iterator[WatchedSearch]:
+    """Gives a search that shows progress, and turns Ctrl-C into `Interrupted` while it lasts."""
     with watching(start, callback, progress) as watch:
         yield WatchedSearch(optimizer, max_steps, watch)

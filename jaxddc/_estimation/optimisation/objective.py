@@ -1,4 +1,9 @@
-"""A criterion as a function of coordinates, with its scores and its Hessian."""
+"""A criterion as a function of the coordinates, with its scores, information and Hessian.
+
+For the terms q_i with counts w_i, the scores are s_i = dq_i/dz, and the information is sum_i w_i
+s_i s_i'. Scores are taken in forward mode, with all directions sharing one solve of the model. That
+inner solve starts from the last one, carried along its derivatives.
+"""
 
 import functools
 import math
@@ -62,13 +67,12 @@ TermsTuple = tuple[
 
 
 class Maximand(Protocol):
-    """A total of terms. The inner solve that they need may start from a guess."""
+    """What an optimiser needs of a criterion. `Criterion` explains each method."""
 
     def unknowns(self) -> tuple[int, ...] | None: ...
 
     def terms(self, theta: PyTree, guess: Guess | None) -> TermsTuple:
-        """The terms, the inner solution, and perhaps roots of the expected and the complete
-        data's information."""
+        """Returns the fields of a criterion's `Terms`."""
 
     def total(self, terms: Array, counts: Array) -> Array: ...
 
@@ -78,20 +82,22 @@ class Maximand(Protocol):
 
 
 class InnerSolution(NamedTuple):
-    """The inner solution at some coordinates, and its derivatives in them."""
+    """The unknowns of the model's solver at some coordinates, and their derivatives in them."""
 
     coordinates: Vector
     unknowns: Float[AnyArray, "..."] | None
     slopes: Float[AnyArray, "coordinates ..."] | None
 
     def carried_to(self, coordinates: Vector) -> AnyArray | None:
-        """Along its derivative, which puts it a Newton step ahead."""
+        """Returns the unknowns extrapolated to a new point, which saves a Newton step."""
         if self.unknowns is None:
             return None
         return self.unknowns + einsum("c,c...->...", coordinates - self.coordinates, self.slopes)
 
 
 class Point(NamedTuple):
+    """All that one evaluation gives. `information` is the matrix that steps are taken by."""
+
     value: Float[AnyArray, ""]
     gradient: Vector
     information: Float[AnyArray, "coordinates coordinates"]
@@ -114,12 +120,13 @@ class Aim(NamedTuple):
 
     @classmethod
     def exactly(cls, coordinates: Vector) -> "Aim":
+        """Returns the aim of an evaluation with exact derivatives and no caution."""
         zero = np.zeros((), float_dtype())
         return cls(coordinates, Frame.plain(coordinates.shape), zero, zero)
 
 
 class Trial(NamedTuple):
-    """All that changes between evaluations."""
+    """All that changes between evaluations: the aim, the counts, and the last inner solution."""
 
     aim: Aim
     counts: Counts
@@ -141,10 +148,14 @@ class Objective(Record):
 
     @property
     def takes_rough_derivatives(self) -> bool:
+        """Whether the inner solve is so large that early scores should be approximate."""
         return math.prod(self.criterion.unknowns() or ()) > _FEW_UNKNOWNS
 
     def _blocks(self, coordinates: Vector, xp: ModuleType) -> list[Vector]:
-        """A block with no moving coordinate stays a constant, so its work can be done once."""
+        """Returns each block's coordinates.
+
+        A block with no moving coordinate stays a constant, so that its work can be done once.
+        """
         blocks, moving = self.layout.split(self.held, xp), np.array(self.moving)
         first, places = 0, []
         for number, block in enumerate(blocks):
@@ -154,12 +165,14 @@ class Objective(Record):
         return place_entries(blocks, places, self.layout.plain(coordinates, self.moving, xp), xp)
 
     def all_coordinates(self, coordinates: Vector, xp: ModuleType) -> Vector:
+        """Returns the moving coordinates in their places among the held ones."""
         return placed(self.held, self.moving, coordinates, xp)
 
     def theta(self, coordinates: Vector, xp: ModuleType = jnp) -> PyTree:
         return self.layout.theta_of_blocks(self._blocks(coordinates, xp), self.base, xp)
 
     def cold(self, coordinates: Vector) -> InnerSolution:
+        """Returns the inner solution to start from when none is known."""
         shape = self.criterion.unknowns()
         if shape is None:
             return InnerSolution(coordinates, None, None)
@@ -169,6 +182,11 @@ class Objective(Record):
     def terms(
         self, coordinates: Vector, counts: Counts, guess: Guess | None
     ) -> tuple[Array, Array | None, Array | None, Complete | None]:
+        """Returns the terms, the unknowns, and the roots of the expected and complete information.
+
+        A term with no count is zero, even if it is NaN. A root that is missing or too large is
+        None.
+        """
         terms, unknowns, expected, complete = self.criterion.terms(self.theta(coordinates), guess)
         root = None if expected is None else expected(jnp.asarray(counts))
         affordable = root is not None and root.size <= _MOST_OUTCOMES
@@ -182,12 +200,16 @@ class Objective(Record):
     def value(
         self, coordinates: Vector, counts: Counts, unknowns: AnyArray | None
     ) -> tuple[Array, Array | None]:
+        """Returns the criterion and the solver's unknowns, which start at `unknowns`."""
         guess = None if unknowns is None else Guess(unknowns)
         terms, unknowns, *_ = self.terms(coordinates, counts, guess)
         return self.criterion.total(terms, jnp.asarray(counts)), unknowns
 
     def terms_near(self, at: InnerSolution, counts: Counts, coordinates: Vector) -> Array:
-        """For derivatives `at` a point that has been evaluated; it is right nowhere else."""
+        """Returns the terms without solving again, for derivatives `at` an evaluated point.
+
+        They are right nowhere else.
+        """
         return self.terms(
             coordinates, counts, None if at.unknowns is None else Settled(at.unknowns)
         )[0]
@@ -196,10 +218,10 @@ class Objective(Record):
 def _along(
     function: Callable[..., PyTree], at: tuple, directions: tuple, room: int = _MOST_NUMBERS
 ) -> tuple[PyTree, PyTree]:
-    """A function's value, and its derivative along each row of `directions`, in bounded memory.
+    """Returns a function's value, and its derivative along each row of `directions`.
 
-    Directions that are taken together share one factorisation of the inner solve. The results
-    cannot be differentiated.
+    Directions go in groups that fit in memory, and each group shares one factorisation of the inner
+    solve. The results cannot be differentiated.
     """
     count = len(directions[0])
     one = programs.trace(
@@ -219,7 +241,7 @@ def _along(
 def _braked(
     objective: Objective, z: Array, counts: Array, gradient: Array, information: Array
 ) -> Array:
-    """With the criterion's brakes added, to a degree that vanishes at the top."""
+    """Returns the information plus the criterion's brakes, whose weight is 0 at the top."""
     slopes = jax.jacfwd(lambda z: objective.criterion.brakes(objective.theta(z), counts))(z)
     if not slopes:
         return information
@@ -230,6 +252,11 @@ def _braked(
 
 
 def evaluate(objective: Objective, trial: Trial) -> Point:
+    """Returns the criterion at a trial, with its gradient, its scores and an information matrix.
+
+    That matrix is the scores' outer product, blended with the expected information and the complete
+    data's where the criterion has them.
+    """
     (z, frame, slack, caution), counts, last = jax.tree.map(jnp.asarray, trial)
     guess, axes = last.carried_to(z), jnp.eye(len(z), dtype=z.dtype)
     rough = objective.takes_rough_derivatives
@@ -266,11 +293,14 @@ def evaluate(objective: Objective, trial: Trial) -> Point:
 
 @compiled
 def value_at(objective: Objective, z: Vector, counts: Counts) -> Array:
+    """Returns the criterion alone, with the model solved from scratch."""
     return objective.value(jnp.asarray(z), counts, None)[0]
 
 
 @compiled
 def forward_gradient(objective: Objective, z: Vector, counts: Counts) -> Array:
+    """Returns the gradient by forward mode, with the model solved from scratch."""
+
     def value(z: Vector) -> Array:
         return objective.value(z, counts, None)[0]
 
@@ -282,7 +312,10 @@ def forward_gradient(objective: Objective, z: Vector, counts: Counts) -> Array:
 def value_and_gradient(
     objective: Objective, z: Vector, counts: Counts, unknowns: AnyArray | None
 ) -> tuple[Array, Array, Array | None]:
-    """By reverse mode, and with the inner solution. It may raise `NO_REVERSE_MODE`."""
+    """Returns the criterion, its gradient by reverse mode, and the solver's unknowns.
+
+    It may raise one of `NO_REVERSE_MODE`.
+    """
     (value, unknowns), gradient = jax.value_and_grad(objective.value, has_aux=True)(
         jnp.asarray(z), counts, unknowns
     )
@@ -293,12 +326,13 @@ def value_and_gradient(
 def scores_at(
     objective: Objective, at: InnerSolution, counts: Counts
 ) -> Float[Array, "terms coordinates"]:
+    """Returns the scores at a point whose inner solution is known."""
     z, terms = jnp.asarray(at.coordinates), functools.partial(objective.terms_near, at, counts)
     return _along(terms, (z,), (jnp.eye(len(z), dtype=z.dtype),))[1].T
 
 
 def first_of_two(value: Callable[[Vector], Array], z: Vector) -> Vector:
-    """The gradient, in the mode that best suits a second derivative in forward mode."""
+    """Returns the gradient, in the mode that best suits a second derivative in forward mode."""
     return (jax.jacfwd if len(z) <= _FEW_COORDINATES else jax.grad)(value)(z)
 
 
@@ -306,6 +340,7 @@ def first_of_two(value: Callable[[Vector], Array], z: Vector) -> Vector:
 def hessian(
     objective: Objective, at: InnerSolution, counts: Counts
 ) -> Float[Array, "coordinates coordinates"]:
+    """Returns the Hessian at a point whose inner solution is known."""
     z = jnp.asarray(at.coordinates)
 
     def value(z: Vector) -> Array:

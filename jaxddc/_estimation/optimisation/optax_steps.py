@@ -1,4 +1,8 @@
-"""Running any optax optimiser on a criterion."""
+"""Running any optax optimiser on a criterion.
+
+optax knows no bounds, so it moves unbounded numbers. An exponential maps them to a half-line, and a
+logistic function to an interval.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -25,7 +29,19 @@ class Optimizer(Protocol):
 
 
 class Descent(NamedTuple):
-    """`free` is unbounded, and `accepted` is the last such point where the criterion exists."""
+    """The state of a run of optax.
+
+    Attributes:
+        free: The unbounded numbers to try next.
+        accepted: The last such numbers at which the criterion was finite.
+        coordinates: The coordinates that those map to.
+        value: The criterion there.
+        slope: The length of its gradient.
+        optimizer_state: optax's own state.
+        guess: The solver's unknowns, which start the next solve.
+        steps: The steps so far.
+        done: Whether no further step would change anything.
+    """
 
     free: Vector
     accepted: Vector
@@ -39,12 +55,14 @@ class Descent(NamedTuple):
 
 
 def _edges(objective: Objective) -> tuple[np.ndarray, ...]:
+    """Returns whether each coordinate is bounded below and above, and the bounds, or 0 for none."""
     low, high = objective.box
     below, above = np.isfinite(low), np.isfinite(high)
     return below, above, np.where(below, low, 0), np.where(above, high, 0)
 
 
 def _to_box(objective: Objective, free: Vector) -> Vector:
+    """Returns the coordinates that unbounded numbers map to."""
     below, above, low, high = _edges(objective)
     distance = jnp.exp(jnp.where(below ^ above, free, 0))
     one_sided = jnp.where(below, low + distance, jnp.where(above, high - distance, free))
@@ -52,6 +70,7 @@ def _to_box(objective: Objective, free: Vector) -> Vector:
 
 
 def _from_box(objective: Objective, coordinates: Vector) -> Vector:
+    """Returns the unbounded numbers that map to these coordinates, or to just within a bound."""
     below, above, low, high = _edges(objective)
     from_low = jnp.log(jnp.maximum(coordinates - low, 1e-6))
     from_high = jnp.log(jnp.maximum(high - coordinates, 1e-6))
@@ -60,6 +79,7 @@ def _from_box(objective: Objective, coordinates: Vector) -> Vector:
 
 
 def begin(objective: Objective, optimizer: Optimizer, coordinates: Vector) -> Descent:
+    """Returns the state before the first step."""
     free, guess = _from_box(objective, coordinates), objective.cold(coordinates).unknowns
     state = Descent(
         free,
@@ -82,7 +102,10 @@ def descend(
     state: Descent,
     until: AnyArray | int,
 ) -> Descent:
-    """Minimises minus the mean of the criterion. A step to where it fails is halved."""
+    """Minimises minus the mean of the criterion, up to the step `until`.
+
+    A step to where the criterion fails is halved.
+    """
     import optax
 
     update = optax.with_extra_args_support(optimizer).update

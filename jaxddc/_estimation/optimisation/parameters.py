@@ -40,7 +40,7 @@ _NO_NUMBERS = (
 
 
 def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, AnyArray]]:
-    """The arrays of numbers among the leaves, by position, with their names: `p`, `wage.slope`."""
+    """Returns the arrays of numbers in theta by position, with names such as `wage.slope`."""
     return {
         leaf: (path_name(path), value)
         for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(theta))
@@ -50,18 +50,19 @@ def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, AnyArray]]:
 
 
 def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    """The names of an array's entries: `rc`, `p[0]`, `table[0, 1]`."""
+    """Returns the names of an array's entries: `rc`, `p[0]`, `table[0, 1]`."""
     return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
 
 
 def listed(names: ParameterNames | None, what: str) -> list[str]:
+    """Returns one name or several as a list. `what` is the argument's name, for an error."""
     if not isinstance(names, Iterable | None):
         raise ModelError(f"`{what}` takes a parameter's name or a list of names, not {names!r}.")
     return [names] if isinstance(names, str) else [str(n) for n in (() if names is None else names)]
 
 
 def matching(labels: Sequence[str], names: ParameterNames, what: str) -> np.ndarray:
-    """Which labels some names cover. A name that covers none is refused."""
+    """Returns which labels some names cover. A name that covers none is refused."""
     covered = np.zeros(len(labels), bool)
     for name in listed(names, what):
         found = np.array([is_named_by(label, name) for label in labels], bool)
@@ -75,6 +76,7 @@ def matching(labels: Sequence[str], names: ParameterNames, what: str) -> np.ndar
 
 
 def _bounds(name: str, constraint: object) -> tuple[float, float]:
+    """Returns the lower and upper bound that a constraint means."""
     if isinstance(constraint, str):
         if constraint in _NAMED_BOUNDS:
             return _NAMED_BOUNDS[constraint]
@@ -94,7 +96,7 @@ def _bounds(name: str, constraint: object) -> tuple[float, float]:
 
 
 def _integer_tables(start: PyTree) -> list[str]:
-    """The arrays of integers within a start, pandas columns among them."""
+    """Returns the names of the arrays of integers within a start, pandas columns among them."""
     tables = []
     for path, leaf in jax.tree.leaves_with_path(start):
         name, columns = path_name(path), {}
@@ -117,6 +119,7 @@ def _block(
     bounds: np.ndarray,
     simplex: Bool[np.ndarray, " entries"],
 ) -> FreeEntries:
+    """Returns the block for one leaf, given which entries are free and their constraints."""
     if simplex.any():
         if not (start.shape and simplex.all()):
             raise ModelError(
@@ -137,7 +140,7 @@ def _block(
 
 
 def _require_start_values(fixed: Mapping[str, ArrayLike], start: Mapping[str, AnyArray]) -> None:
-    """Only the names in `fixed` are read, so values beside them must not say anything else."""
+    """Refuses a dict for `fixed` whose values differ from the start, since only names are read."""
     for name, value in fixed.items():
         if value is False or not (value is True or np.array_equal(start.get(name, value), value)):
             raise ModelError(
@@ -152,7 +155,7 @@ def lay_out(
     constraints: Mapping[str, Constraint | str] | None,
     wanted: ParameterNames = (),
 ) -> tuple[Layout, PyTree]:
-    """The layout of the free parameters, and the start as arrays.
+    """Returns the layout of the free parameters, and the start as arrays.
 
     An array of integers is a table and is held, unless it is constrained or `wanted`.
     """
@@ -201,6 +204,7 @@ def lay_out(
 
 
 def about_tables(layout: Layout) -> list[str]:
+    """Returns a remark that names the integer arrays which were held, if there are any."""
     names = ", ".join(layout.tables)
     return [f"Held fixed, as integer arrays are: {names}. To estimate one, give floats."] * bool(
         names
@@ -208,7 +212,7 @@ def about_tables(layout: Layout) -> list[str]:
 
 
 def all_starts(layout: Layout, theta: PyTree, others: Sequence[PyTree]) -> list[Vector]:
-    """Coordinates for each start. A further start that is a dict may give only some entries."""
+    """Returns the coordinates of each start. A further start that is a dict may omit entries."""
     if isinstance(others, Mapping) or not isinstance(others, Iterable):
         raise ModelError("`starts` is a list of further starts: write starts=[{...}].")
     starts = [theta]
@@ -227,7 +231,7 @@ def all_starts(layout: Layout, theta: PyTree, others: Sequence[PyTree]) -> list[
 
 
 def like_start(start: PyTree, tree: PyTree) -> PyTree:
-    """A tree like theta in NumPy, and in the kind of container and order that the user gave."""
+    """Returns a tree like theta in NumPy, in the kind of container and order that the user gave."""
     tree = jax.tree.map(
         lambda x: (
             np.asarray(x)[()]

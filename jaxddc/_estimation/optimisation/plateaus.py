@@ -30,7 +30,7 @@ from jaxddc._jax.trees import epsilon
 
 # A direction is suspect if a move as large as the parameters has this little information.
 _SUSPECT = 1e-5
-# Nearly all the way back, since a search can run far past where the criterion levels off.
+# The test goes this share of the way back, as a search can run far past where the criterion levels.
 _WAY_BACK = 0.9999
 
 
@@ -50,7 +50,7 @@ class Doubts(NamedTuple):
 def _suspects(
     xp: ModuleType, information: Matrix, sizes: Vector, unit: Scalar
 ) -> tuple[Vector, Matrix]:
-    """Scales, and orthonormal columns that span the suspect directions on those scales."""
+    """Returns scales, and orthonormal columns that span the directions with little information."""
     variances = xp.maximum(information.diagonal(), np.finfo(sizes.dtype).tiny)
     # The second limit keeps rounding in the eigenvalues well below 1.
     scales = xp.minimum(sizes / xp.sqrt(_SUSPECT * unit), epsilon() ** -0.375 / xp.sqrt(variances))
@@ -59,7 +59,7 @@ def _suspects(
 
 
 def _room(xp: ModuleType, z: Vector, moves: Matrix, setting: Setting) -> Vector:
-    """How much of each row's move stays well within the box."""
+    """Returns the share of each row's move that stays well within the box."""
     gaps = xp.where(moves > 0, (setting.high - z)[None], (setting.low - z)[None])
     shares = xp.where(moves == 0, np.inf, gaps / xp.where(moves == 0, 1, moves))
     return xp.minimum(_WAY_BACK * shares.min(axis=1), 1)
@@ -68,7 +68,7 @@ def _room(xp: ModuleType, z: Vector, moves: Matrix, setting: Setting) -> Vector:
 def _hidden_ascent(
     xp: ModuleType, end: SearchResult, counts: Vector, whitening: Whitening, unit: Scalar
 ) -> Vector:
-    """A short step up along directions that seem flat, but whose scores are more than rounding."""
+    """Returns a short step up along directions that seem flat, yet have real scores."""
     flat = whitening.directions * ~whitening.kept[None, :]
     scores = product(xp, xp.asarray(end.point.scores), flat)
     variances, slopes = times(xp, scores.T**2, counts), times(xp, flat.T, end.point.gradient)
@@ -79,6 +79,7 @@ def _hidden_ascent(
 
 
 def examine(search: MaximumSearch, task: Task, end: SearchResult) -> Doubts:
+    """Returns any doubts that a search ended on a maximum, from up to five more evaluations."""
     xp, z, setting = search.xp, end.coordinates, task.setting(search.xp)
     unit, inside = setting.unit, (z > setting.low) & (z < setting.high)
     information = outer_product(xp, xp.asarray(end.point.scores), task.counts)

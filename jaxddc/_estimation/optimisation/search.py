@@ -1,4 +1,8 @@
-"""What a search for maxima takes and gives, and the search that is a pure function."""
+"""What a search for maxima takes and returns, and the search that is a pure function.
+
+`TracedSearch` here and `WatchedSearch` in `host_loop` take the same steps. They differ only in
+whether JAX or Python runs the loop.
+"""
 
 import abc
 import dataclasses
@@ -33,9 +37,16 @@ from jaxddc._jax.trees import select
 
 
 class Task(NamedTuple):
-    """A maximisation. `near` is the inner solution at the maximum of a similar one, if any.
+    """One maximisation.
 
-    `box` replaces the objective's own bounds.
+    Attributes:
+        objective: What to maximise.
+        start: Where to begin.
+        counts: The weights of the terms.
+        unit: The weight of a typical row.
+        near: The inner solution at the maximum of a similar task, if there is one.
+        number: Which of the user's starts it came from.
+        box: Bounds in place of the objective's own.
     """
 
     objective: Objective
@@ -56,7 +67,11 @@ class Task(NamedTuple):
 
 
 class SearchResult(NamedTuple):
-    """Where a maximisation ended. `gain` is the squared distance left, in standard errors."""
+    """Where a maximisation ended.
+
+    `gain` is the squared distance left to the top, in standard errors. `hessian` is there only if
+    the search had to compute it.
+    """
 
     point: Point
     gain: Scalar
@@ -71,7 +86,7 @@ class SearchResult(NamedTuple):
 
 @dataclasses.dataclass
 class MaximumSearch(abc.ABC):
-    """Runs the default optimiser, or one from optax."""
+    """A way to run the default optimiser, or one from optax."""
 
     xp: ClassVar[ModuleType]
 
@@ -92,41 +107,46 @@ class MaximumSearch(abc.ABC):
         """Takes up to `limit` of the default optimiser's steps on each task."""
 
     @abc.abstractmethod
-    def descend(self, task: Task, optimizer: Optimizer, limit: int) -> optax_steps.Descent: ...
+    def descend(self, task: Task, optimizer: Optimizer, limit: int) -> optax_steps.Descent:
+        """Takes up to `limit` of an optax optimiser's steps."""
 
     @abc.abstractmethod
     def point(self, task: Task) -> Point:
-        """The criterion and its scores at the task's start."""
+        """Returns the criterion and its scores at the task's start."""
 
     @property
     def limit(self) -> int:
+        """The most steps from one start."""
         return self.max_steps or (300 if self.optimizer is None else 5000)
 
     def value(self, task: Task) -> Scalar:
         return self.point(task).value
 
     def values(self, task: Task, points: Matrix, wanted: Mask) -> Vector:
-        """The criterion at the wanted rows of `points`, and NaN at the others."""
+        """Returns the criterion at the wanted rows of `points`, and NaN at the others."""
         values = np.full(len(points), np.nan, points.dtype)
         for row in np.flatnonzero(wanted):
             values[row] = self.value(task._replace(start=points[row], near=None))
         return values
 
     def scores(self, objective: Objective, at: InnerSolution, counts: Counts) -> Matrix:
-        """Like `hessian`, at a point whose inner solution is known."""
+        """Returns the scores at a point whose inner solution is known."""
         return scores_at(objective, at, counts)
 
     def hessian(self, objective: Objective, at: InnerSolution, counts: Counts) -> Matrix:
         return hessian(objective, at, counts)
 
     def maximise(self, tasks: Sequence[Task]) -> list[SearchResult]:
-        """The tasks must differ only in their arrays."""
+        """Returns where each task's search ends. The tasks must differ only in their arrays."""
         if self.optimizer is None:
             return self.climb(tasks, self.limit)
         return [self._judged(t, self.descend(t, self.optimizer, self.limit)) for t in tasks]
 
     def _judged(self, task: Task, descent: optax_steps.Descent) -> SearchResult:
-        """optax has no rule for stopping, so Newton's next step says how far it is from the top."""
+        """Returns the end of a run of optax, which has converged if Newton's next step is short.
+
+        optax has no rule for stopping of its own.
+        """
         xp, z, setting = self.xp, descent.coordinates, task.setting(self.xp)
         point = self.point(task._replace(start=z, near=None))
         second = self.hessian(task.objective, point.inner, task.counts)
@@ -148,7 +168,7 @@ class TracedSearch(MaximumSearch):
         return evaluate(task.objective, task.first_trial())
 
     def values(self, task: Task, points: Matrix, wanted: Mask) -> Vector:
-        """A loop, so that a batch in which no row is wanted solves nothing."""
+        """Returns the wanted values from a loop, which solves nothing if none is wanted."""
 
         def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             values, left = carry
@@ -167,6 +187,7 @@ class TracedSearch(MaximumSearch):
         return [self._climb(task, limit) for task in tasks]
 
     def _climb(self, task: Task, limit: int) -> SearchResult:
+        """Runs the default optimiser on one task, as a single loop."""
         setting, state = task.setting(jnp), steps.begin(task.start, task.near is None)
         first = task.first_trial()
         at = stage(lambda trial: evaluate(task.objective, trial), first)

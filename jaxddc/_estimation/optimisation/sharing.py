@@ -32,6 +32,7 @@ from jaxddc._jax.trees import Packed, compiled, float_dtype
 # Which leaf of theta, and which entry of that leaf.
 Entries = tuple[tuple[int, int], ...]
 
+# A program serves with up to so many spare coordinates, if the criterion has up to so many terms.
 _MOST_SPARE = 2
 _FEW_TERMS = 2**16
 
@@ -41,18 +42,19 @@ _COMPILED_FOR: WeakCache[dict[Entries, Entries]] = WeakCache()
 
 @compiled
 def _prepare(objective: Objective, example: Trial) -> Staged:
+    """Returns `evaluate` as a function of the trial, with the work that all trials share done."""
     return stage(lambda trial: evaluate(objective, trial), example)
 
 
 class Evaluation:
-    """The criterion at any trial, with the work that all trials share done."""
+    """A function from a trial to its `Point`, with the work that all trials share done."""
 
     def __init__(self, objective: Objective, example: Trial) -> None:
         self._staged = _prepare(objective, example)
 
     @property
     def seconds(self) -> float:
-        """What its program last took, in any fit. Before it is compiled, there is no telling."""
+        """The time that its program last took, in any fit, or infinity before the first run."""
         return _SECONDS.get(self._staged.rest, np.inf)
 
     def __call__(self, trial: Trial) -> Point:
@@ -65,7 +67,7 @@ class Evaluation:
 
 
 class _AmongMore(Evaluation):
-    """The `own` coordinates of an objective whose others stay as they are held."""
+    """An evaluation by a program with spare coordinates, which stay as they are held."""
 
     def __init__(self, objective: Objective, example: Trial, own: list[int]) -> None:
         self._held, self._own = objective.held, own
@@ -77,6 +79,7 @@ class _AmongMore(Evaluation):
         return whole
 
     def _widened(self, trial: Trial) -> Trial:
+        """Returns the trial in all of the program's coordinates."""
         z, unknowns, slopes = trial.last
         assert slopes is not None
         slopes = self._placed(slopes, np.zeros((len(self._held), *slopes.shape[1:])))
@@ -96,7 +99,7 @@ class _AmongMore(Evaluation):
 
 
 def _moving_entries(objective: Objective) -> Entries | None:
-    """If the moving coordinates are plain entries of theta."""
+    """Returns the entries of theta that move, or None unless each is itself a coordinate."""
     layout = objective.layout
     every = [(block, i) for block in layout.blocks for i in block.coordinate_entries]
     moving = [every[place] for place in objective.moving]
@@ -106,6 +109,7 @@ def _moving_entries(objective: Objective) -> Entries | None:
 
 
 def _in_entries(objective: Objective, theta: Any, entries: Entries) -> Objective:
+    """Returns the objective in these entries, without the names and bounds that fits differ in."""
     leaves = jax.tree.leaves(theta)
     blocks = tuple(
         FreeEntries(leaf, np.shape(leaves[leaf]), tuple(entry for _, entry in own), (), ())
@@ -119,12 +123,16 @@ def _in_entries(objective: Objective, theta: Any, entries: Entries) -> Objective
 
 
 def _is_small(objective: Objective, counts: Counts) -> bool:
-    """Whether spare directions cost next to nothing. Rough ones would also spoil the others."""
+    """Returns whether spare directions cost next to nothing.
+
+    Rough derivatives in them would also spoil the others.
+    """
     quick_solve = objective.criterion.unknowns() and not objective.takes_rough_derivatives
     return bool(quick_solve) and len(counts) <= _FEW_TERMS
 
 
 def _to_compile_for(objective: Objective, counts: Counts, theta: Any, wanted: Entries) -> Entries:
+    """Returns the entries of an earlier program that can serve, or else the `wanted` ones."""
     packed = Packed.of((objective.criterion, theta))
     owners, settings = packed.cache_key()
     shapes = tuple((x.shape, x.dtype) for x in packed.arrays)
@@ -142,7 +150,7 @@ def _to_compile_for(objective: Objective, counts: Counts, theta: Any, wanted: En
 
 
 def _shared(objective: Objective, at: Vector, counts: Counts) -> tuple[Objective, list[int] | None]:
-    """The objective to compile for and, if it has more coordinates, the places of the given."""
+    """Returns the objective to compile and, if it has spare coordinates, the others' places."""
     if not (wanted := _moving_entries(objective)):
         return objective, None
     theta = objective.theta(at, np)
@@ -152,12 +160,13 @@ def _shared(objective: Objective, at: Vector, counts: Counts) -> tuple[Objective
 
 
 def evaluation(objective: Objective, example: Trial) -> Evaluation:
+    """Returns the evaluation of an objective, from a program that exists already if one serves."""
     shared, own = _shared(objective, example.aim.coordinates, example.counts)
     return Evaluation(shared, example) if own is None else _AmongMore(shared, example, own)
 
 
 def gradient_once(objective: Objective, at: Vector, counts: Counts) -> Vector:
-    """By forward mode, and with nothing kept for later evaluations."""
+    """Returns the gradient by forward mode, with nothing kept for later evaluations."""
     shared, own = _shared(objective, at, counts)
     if own is None:
         return forward_gradient(shared, at, counts)

@@ -1,6 +1,8 @@
 """The default optimiser's line search and stopping rule, as a step from one state to the next.
 
-It never evaluates anything: it names a trial, and is told what was found there.
+It never evaluates anything: `next_trial` names a point, and `advance` is told what was found there.
+A trial is accepted by Armijo's rule. The search has converged when g' I^-1 g, the squared distance
+to the top in standard errors, is as small as rounding allows.
 """
 
 from types import ModuleType
@@ -40,9 +42,21 @@ _MOST_STALLS = 15
 
 
 class AscentState(NamedTuple):
-    """The best point so far, and the search from it. `accepted` says if it is the last trial.
+    """The state of a search. Leading axes run over searches that step together.
 
-    `stalls` counts the trials since the gain last fell below half of `milestone`.
+    Attributes:
+        best: The best point so far.
+        proposal: The step from there.
+        memory: The recent steps.
+        length: The share of that step to try next.
+        nudge: How far the next trial goes aside, to test for a saddle.
+        owes_nudge: Whether that test is still to come.
+        milestone: The gain when it last fell by half.
+        stalls: The trials since then.
+        steps: The trials so far.
+        accepted: Whether the last trial is the best point.
+        converged: Whether that is the maximum.
+        done: Whether the search has converged or is stuck.
     """
 
     best: Position
@@ -60,7 +74,10 @@ class AscentState(NamedTuple):
 
 
 def begin(start: Vector, unexplored: bool) -> AscentState:
-    """A state whose first trial is the start. One that is near a known maximum needs no nudge."""
+    """Returns a state whose first trial is the start.
+
+    Only an `unexplored` start is tested for a saddle. One near a known maximum need not be.
+    """
     *runs, size = start.shape
 
     def full(value: float, *shape: int) -> np.ndarray:
@@ -87,6 +104,7 @@ def begin(start: Vector, unexplored: bool) -> AscentState:
 
 
 def next_trial(xp: ModuleType, state: AscentState, setting: Setting) -> Aim:
+    """Returns the point to evaluate next, which lies within the box."""
     proposal = state.proposal
     step = state.length[..., None] * (proposal.direction + state.nudge[..., None] * proposal.aside)
     z = xp.minimum(xp.maximum(state.best.coordinates + step, setting.low), setting.high)
@@ -96,6 +114,7 @@ def next_trial(xp: ModuleType, state: AscentState, setting: Setting) -> Aim:
 
 
 def _where(xp: ModuleType, condition: Mask, chosen: T, otherwise: T) -> T:
+    """Chooses between two trees, for each of the searches that step together."""
     if xp is np and (condition.all() or not condition.any()):
         return chosen if condition.all() else otherwise
     return jax.tree.map(
@@ -108,6 +127,11 @@ def _where(xp: ModuleType, condition: Mask, chosen: T, otherwise: T) -> T:
 def advance(
     xp: ModuleType, state: AscentState, new: Position, setting: Setting, whitener: Whitener = whiten
 ) -> AscentState:
+    """Returns the state after a trial, which found `new`.
+
+    It accepts or rejects the trial, proposes the next direction and length, and tests for
+    convergence.
+    """
     old, first, unit = state.best, state.steps == 0, setting.unit
     size = xp.abs(new.value) + unit
     noise = epsilon() ** 0.8 * size

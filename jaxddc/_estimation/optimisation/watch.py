@@ -47,12 +47,16 @@ Callback = Callable[[Iterate], object]
 
 
 class _Visited(NamedTuple):
+    """A point that a search moved to, with the objective that turns it into theta."""
+
     value: float
     objective: Objective
     coordinates: Vector
 
 
 class Watch:
+    """Passes a search's progress to the bar and the callback, and remembers its best point."""
+
     def __init__(self, start: PyTree, callback: Callback | None, advance: Advance) -> None:
         self.start, self._callback, self._advance = start, callback, advance
         self._best: _Visited | None = None
@@ -64,16 +68,16 @@ class Watch:
         return self._callback is not None and not self._finished
 
     def begin(self) -> None:
-        """Another criterion follows, whose values cannot be compared with those so far."""
+        """Notes that another criterion follows, which cannot be compared with the last."""
         self._comparable = False
 
     def finish(self) -> None:
-        """The estimate is found. Any maxima that follow are those of resamples."""
+        """Notes that the estimate is found. Any maxima that follow are those of resamples."""
         self._finished, self._remark = True, "resampling"
 
     @contextlib.contextmanager
     def only_above(self, level: float) -> Iterator[None]:
-        """For a search that may come to nothing: its lower points are not reported."""
+        """Hides the points below a level, during a search that may come to nothing."""
         self._lowest_shown = level
         try:
             yield
@@ -81,6 +85,7 @@ class Watch:
             self._lowest_shown = -np.inf
 
     def saw(self, task: Task, at: Vector, step: AnyArray, value: AnyArray, slope: AnyArray) -> None:
+        """Records a point that a search has moved to, and calls the callback."""
         if self._finished or value < self._lowest_shown:
             return
         seen = _Visited(float(value), task.objective, at)
@@ -93,12 +98,14 @@ class Watch:
             )
 
     def worked(self, evaluations: int) -> None:
+        """Advances the progress bar."""
         self._advance(evaluations, self._remark)
 
     def _theta(self, seen: _Visited) -> PyTree:
         return like_start(self.start, seen.objective.theta(np.array(seen.coordinates), np))
 
     def interruption(self) -> Interrupted:
+        """Returns the exception for Ctrl-C, which holds the best point so far."""
         if self._best is None:
             return Interrupted(
                 "Interrupted before the first step: `theta` is the start.", self.start
@@ -118,6 +125,7 @@ class Watch:
 
 @contextlib.contextmanager
 def watching(start: PyTree, callback: Callback | None, progress: bool | None) -> Iterator[Watch]:
+    """Gives a `Watch` with a progress bar, and turns Ctrl-C into `Interrupted` while it lasts."""
     if callback is not None and not (callable(callback) and accepts(callback, 1)):
         raise ModelError(f"`callback` must be a function of one Iterate, not {callback!r}.")
     with progress_bar("Estimating", "step", None, progress) as advance:

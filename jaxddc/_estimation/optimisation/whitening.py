@@ -1,5 +1,8 @@
 """Inverting information matrices that may have flat directions.
 
+To whiten an information matrix I is to find B with B' I B equal to the identity on the directions
+that are not flat. B B' is then the inverse of I on those directions.
+
 Here and in the modules that take it, `xp` is NumPy or `jax.numpy`: the same code runs on the host,
 where it compiles nothing, and under transformations. Arrays may have leading batch axes.
 """
@@ -34,21 +37,32 @@ def diagonal_matrix(xp: ModuleType, entries: Vector) -> Matrix:
 
 
 def eigh(xp: ModuleType, matrix: Matrix) -> tuple[Vector, Matrix]:
+    """Returns the eigenvalues and eigenvectors, with entries that are not finite taken as zero."""
     matrix = xp.where(xp.isfinite(matrix), matrix, 0)
     return linalg.eigh(matrix) if xp is jnp else xp.linalg.eigh(matrix)
 
 
 def outer_product(xp: ModuleType, scores: Matrix, counts: Vector) -> Matrix:
+    """Returns sum_i w_i s_i s_i', for scores s_i in rows and counts w_i."""
     return product(xp, (scores * counts[:, None]).T, scores)
 
 
 def rounding_in_scores() -> float:
-    """Scores that differ by a smaller share than this are the same."""
+    """Returns the share by which scores must differ for the difference to be more than rounding."""
     return epsilon() ** 0.72
 
 
 class Whitening(NamedTuple):
-    """Directions, in columns, along which the information is the identity; flat ones are zero."""
+    """The decomposition of an information matrix.
+
+    Attributes:
+        basis: Columns along which the information is the identity. Flat ones are zero.
+        kept: Which columns are not flat.
+        eigenvalues: Those of the scores' correlation matrix.
+        vectors: Its eigenvectors.
+        scales: One over the root of each coordinate's information, or 0 if it is not used.
+        silent: The active coordinates whose scores are no more than rounding.
+    """
 
     basis: Matrix
     kept: Mask
@@ -62,7 +76,7 @@ class Whitening(NamedTuple):
         return self.scales[..., None] * self.vectors
 
     def flat(self, xp: ModuleType) -> Matrix:
-        """Columns that span the directions with no information; the other columns are zero."""
+        """Returns columns that span the directions with no information. The others are zero."""
         # Rounding leaves traces of every coordinate in an eigenvector; only real loadings stay.
         loaded = (abs(self.vectors) > epsilon() ** 0.3) & ~self.kept[None, :]
         silent = xp.diag(self.silent.astype(self.scales.dtype))
@@ -84,9 +98,10 @@ class Frame(NamedTuple):
 def whiten(
     xp: ModuleType, information: Matrix, active: Mask, coordinates: Vector, total: AnyArray
 ) -> Whitening:
-    """Works on the correlation matrix, so that the parameters' units do not matter.
+    """Returns the decomposition of the information in the `active` coordinates.
 
-    A coordinate is silent if its scores are no more than rounding, which scaling would inflate.
+    It works on the correlation matrix, so that the parameters' units do not matter. A coordinate is
+    left out as silent if its scores are no more than rounding, which scaling would inflate.
     """
     variances = information.diagonal(0, -2, -1)
     floor = epsilon() ** 1.5 * total[..., None] / xp.maximum(coordinates**2, 1)
@@ -102,7 +117,10 @@ def whiten(
 
 
 def hessian_basis(xp: ModuleType, hessian: Matrix, whitening: Whitening) -> tuple[Matrix, Mask]:
-    """B such that B B' inverts minus the Hessian where it is not flat, and if that is definite."""
+    """Returns B such that B B' inverts minus the Hessian, and whether that is positive definite.
+
+    Directions that the `whitening` finds flat are left out.
+    """
     basis = whitening.basis
     curvature = xp.diag((~whitening.kept).astype(basis.dtype)) - product(
         xp, basis.T, hessian, basis

@@ -1,4 +1,9 @@
-"""The best maximum from some starts, with second attempts where the first go wrong."""
+"""The best maximum from several starts, with second attempts where the first go wrong.
+
+There are three kinds of second attempt. A mixture regroups its types. A start on a bound where the
+likelihood is zero is moved inside. And if the scores are nearly collinear, the search goes on in
+coordinates that tell them apart.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -10,7 +15,7 @@ from jaxddc._estimation.optimisation import decorrelate
 from jaxddc._estimation.optimisation.coordinates import Layout, Vector, off_the_bounds
 from jaxddc._estimation.optimisation.host_loop import WatchedSearch
 from jaxddc._estimation.optimisation.steps import CLOSE_ENOUGH
-from jaxddc._estimation.search_plan.plan import Path, Plan, extend, maximise
+from jaxddc._estimation.search_plan.plan import Path, Plan, extend, maximise_stages
 from jaxddc._estimation.search_plan.regrouping import assignable, regrouped
 
 Explain = Callable[[PyTree, Iterator[PyTree]], Exception]
@@ -18,7 +23,10 @@ Explain = Callable[[PyTree, Iterator[PyTree]], Exception]
 
 
 class Best(NamedTuple):
-    """`path` is in the coordinates of `plan`. `values` has the criterion from each start."""
+    """The highest maximum.
+
+    `path` is in the coordinates of `plan`, and `values` has the criterion that each start reached.
+    """
 
     plan: Plan
     path: Path
@@ -30,12 +38,16 @@ class Best(NamedTuple):
 
     @property
     def plain(self) -> Vector:
-        """The coordinates in the layout that the search began with."""
+        """The estimate in the layout that the search began with, to start another from."""
         return self.plan.layout.plain(self.path.coordinates, range(len(self.path.coordinates)), np)
 
 
 def elsewhere(layout: Layout, start: Vector) -> Iterator[Vector]:
-    """Points of no special meaning: near the start first, and then further off."""
+    """Yields points of no special meaning, near the start first and then further off.
+
+    If the criterion is finite at one of them, then a failure is the start's fault and not the
+    data's.
+    """
     (low, high), random = layout.box, np.random.default_rng(0)
     for shift, factor in ((0.01, 1), (1, 1), (-1, 1), (0, 10), (0, 0.1)):
         moved = factor * start + shift * random.uniform(0.5, 1, len(start))
@@ -43,6 +55,7 @@ def elsewhere(layout: Layout, start: Vector) -> Iterator[Vector]:
 
 
 def _paths(plan: Plan, search: WatchedSearch, starts: Sequence[Vector]) -> list[Path]:
+    """Returns the path from each start, through every stage, regrouping and revision."""
     paths = [Path(start, plan.counts) for start in starts]
     for stage in plan.stages:
         paths = regrouped(plan, search, paths, extend(plan, search, paths, stage))
@@ -50,8 +63,8 @@ def _paths(plan: Plan, search: WatchedSearch, starts: Sequence[Vector]) -> list[
 
 
 def _best(plan: Plan, paths: Sequence[Path]) -> Best:
+    """Returns the highest path, and between equals one that converged."""
     values = tuple(float(path.value) for path in paths)
-    # Between equals, one that converged.
     margin = 1e-9 * (1 + abs(np.nan_to_num(max(values), neginf=0)))
     return Best(plan, max(paths, key=lambda path: path.value + margin * path.converged), values)
 
@@ -65,7 +78,9 @@ def _past_collinearity(first: Best, search: WatchedSearch, paths: Sequence[Path]
     if (layout := decorrelate.sheared(plan.layout, plan.counts, ends)) is None:
         return first
     plan = plan._replace(layout=layout)
-    further = maximise(plan, search, [decorrelate.into(layout, each.coordinates) for each in paths])
+    further = maximise_stages(
+        plan, search, [decorrelate.into(layout, each.coordinates) for each in paths]
+    )
     further = [
         plan.revise(plan, search, new._replace(cautions=old.cautions))
         for old, new in zip(paths, further, strict=True)
@@ -85,6 +100,10 @@ def _past_collinearity(first: Best, search: WatchedSearch, paths: Sequence[Path]
 def best_path(
     plan: Plan, search: WatchedSearch, starts: Sequence[Vector], explain: Explain
 ) -> Best:
+    """Returns the highest maximum from the starts.
+
+    If none is finite, it raises what `explain` gives.
+    """
     plan = plan._replace(stages=[assignable(stage, plan.counts) for stage in plan.stages])
     paths = _paths(plan, search, starts)
     for number, start in enumerate(starts):

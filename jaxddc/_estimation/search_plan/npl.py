@@ -1,4 +1,14 @@
-"""Maximising a pseudo-likelihood again, with the choices that its own estimate implies."""
+"""Nested pseudo-likelihood: maximising again, with the choices that the last estimate implies.
+
+Let Psi(theta, P) be the choice probabilities of agents who expect to follow P from tomorrow on.
+Aguirregabiria and Mira (2002) iterate
+
+    theta_k = argmax sum_i w_i log Psi(theta, P_{k-1})(d_i | x_i),
+    P_k = Psi(theta_k, P_{k-1}).
+
+The first step is Hotz and Miller's estimator, and the fixed point is the maximum of the full
+likelihood. The public functions here are rules for when to stop, each fit to be a plan's `revise`.
+"""
 
 from collections.abc import Iterator
 
@@ -14,7 +24,7 @@ _HARMLESS = 0.25
 
 
 def _revisions(plan: Plan, search: MaximumSearch, path: Path) -> Iterator[tuple[Path, bool]]:
-    """Each revised maximum, and whether the criterion has stopped changing."""
+    """Yields the path after each revision, and whether the probabilities have stopped changing."""
     for _ in range(_MOST_REVISIONS):
         *earlier, (stage, last, _) = path.legs
         if not np.isfinite(last.point.value):
@@ -28,7 +38,7 @@ def _revisions(plan: Plan, search: MaximumSearch, path: Path) -> Iterator[tuple[
 
 
 def _shift(plan: Plan, before: Path, after: Path, sampled: bool) -> float:
-    """The most that a coordinate moved, in its standard errors."""
+    """Returns the most that any coordinate moved between two paths, in its standard errors."""
     old, new = before.legs[-1].end, after.legs[-1].end
     z, total = np.asarray(new.coordinates), np.asarray(plan.counts.sum())
     basis = whiten(np, new.point.information, np.ones(len(z), bool), z, total).basis
@@ -37,7 +47,7 @@ def _shift(plan: Plan, before: Path, after: Path, sampled: bool) -> float:
 
 
 def until_settled(plan: Plan, search: MaximumSearch, path: Path) -> Path:
-    """Nested pseudo-likelihood."""
+    """Iterates to the fixed point. The path has not converged if that is never reached."""
     for path, settled in _revisions(plan, search, path):  # noqa: B020
         if settled:
             return path
@@ -45,9 +55,11 @@ def until_settled(plan: Plan, search: MaximumSearch, path: Path) -> Path:
 
 
 def while_it_matters(plan: Plan, search: MaximumSearch, path: Path, *, sampled: bool) -> Path:
-    """Noise in the first probabilities lowers the value of the future, and so biases the estimate.
+    """Iterates only until a further revision would hardly move the estimate.
 
-    `sampled` says that the weights are sampling weights.
+    Noise in the first probabilities lowers the value of the future, and so biases Hotz and Miller's
+    estimate. If the first revision shows no such bias, that estimate is kept. `sampled` says that
+    the weights are sampling weights.
     """
     for count, (revised, settled) in enumerate(_revisions(plan, search, path)):
         if settled or not _shift(plan, path, revised, sampled) > _HARMLESS:
@@ -61,7 +73,7 @@ def while_it_matters(plan: Plan, search: MaximumSearch, path: Path, *, sampled: 
 
 
 def only_checked(plan: Plan, search: MaximumSearch, path: Path, *, sampled: bool) -> Path:
-    """The user's own first probabilities are kept, whatever they do."""
+    """Keeps the estimate from the user's probabilities, and warns if a revision moves it far."""
     revised, _ = next(_revisions(plan, search, path), (path, True))
     if not (shift := _shift(plan, path, revised, sampled)) > 2 * _HARMLESS:
         return path

@@ -1,4 +1,9 @@
-"""What an estimator maximises, and the way through it from a start."""
+"""What an estimator maximises, and the record of the way through it from one start.
+
+A `Plan` is a list of stages, each a criterion that is maximised in some of the coordinates. Most
+estimators have one stage, and a two-step estimator has two. A `Path` records the maxima reached
+from one start, with one `Leg` for each stage.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -20,11 +25,12 @@ class EstimationStage(NamedTuple):
     moving: tuple[int, ...] | None = None
 
     def mask(self, size: int) -> np.ndarray:
+        """Returns which of so many coordinates this stage moves."""
         return np.isin(np.arange(size), range(size) if self.moving is None else self.moving)
 
 
 class Leg(NamedTuple):
-    """A stage that has been maximised."""
+    """A stage that has been maximised: where it ended, and any doubts that this is a maximum."""
 
     stage: EstimationStage
     end: SearchResult
@@ -32,9 +38,10 @@ class Leg(NamedTuple):
 
 
 class Path(NamedTuple):
-    """From one start: the stages so far, and all coordinates after them.
+    """The stages that have been maximised from one start, and all the coordinates after them.
 
-    A reader of the estimates is warned of the `cautions`, and merely told the `remarks`.
+    `counts` weigh the criteria's terms, and differ between the resamples of a bootstrap. A reader
+    of the estimates is warned of the `cautions`, and merely told the `remarks`.
     """
 
     coordinates: Vector
@@ -44,6 +51,7 @@ class Path(NamedTuple):
     remarks: tuple[str, ...] = ()
 
     def total(self, of: Callable[[Leg], AnyArray]) -> AnyArray:
+        """Returns the sum of a quantity over the stages."""
         return sum(map(of, self.legs))  # type: ignore[return-value]
 
     @property
@@ -56,10 +64,11 @@ class Path(NamedTuple):
 
     @property
     def converged(self) -> AnyArray:
+        """Whether every stage converged, with no doubt found about its maximum."""
         return self.total(lambda leg: 1 * (leg.end.converged & ~leg.doubts.found)) == len(self.legs)
 
     def with_last(self, **changes: AnyArray) -> "Path":
-        """With some fields of the last maximum changed."""
+        """Returns the path with some fields of its last maximum changed."""
         *earlier, last = self.legs
         end = last.end._replace(**changes)  # type: ignore[arg-type]
         return self._replace(legs=(*earlier, last._replace(end=end)))
@@ -69,13 +78,21 @@ Revise = Callable[["Plan", MaximumSearch, Path], Path]
 
 
 def as_found(plan: "Plan", search: MaximumSearch, path: Path) -> Path:
+    """Leaves a maximum as it is, for a criterion that needs no revision."""
     return path
 
 
 class Plan(NamedTuple):
-    """Criteria whose terms have the same `counts`. `unit` is the count of a typical row.
+    """The criteria to maximise in turn, and what they share.
 
-    `revise` takes over from the last maximum, for a criterion that rests on the estimate itself.
+    Attributes:
+        stages: The criteria, and the coordinates that each moves.
+        layout: The map between the coordinates and theta.
+        theta: Supplies the fixed parameters.
+        counts: The weights of the terms, which are the same in every stage.
+        unit: The weight of a typical row, which is the scale on which changes in a criterion are
+            judged.
+        revise: Goes on from the last maximum, for a criterion that rests on the estimate itself.
     """
 
     stages: Sequence[EstimationStage]
@@ -89,10 +106,12 @@ class Plan(NamedTuple):
         return self.layout.theta(coordinates, self.theta, np)
 
     def objective(self, stage: EstimationStage, coordinates: Vector) -> Objective:
+        """Returns a stage's criterion in its own coordinates, with the others held."""
         moving = stage.moving or tuple(range(len(coordinates)))
         return Objective(stage.criterion, self.layout, self.theta, coordinates, moving)
 
     def task(self, stage: EstimationStage, coordinates: Vector) -> Task:
+        """Returns the maximisation of a stage from these coordinates."""
         objective = self.objective(stage, coordinates)
         return Task(objective, coordinates[np.array(objective.moving)], self.counts, self.unit)
 
@@ -104,7 +123,10 @@ def extend(
     stage: EstimationStage,
     near: SearchResult | None = None,
 ) -> list[Path]:
-    """Takes every path through one more stage."""
+    """Returns the paths after one more stage.
+
+    `near` is the maximum of a similar problem, whose solution of the model starts the first solve.
+    """
     objectives = [plan.objective(stage, path.coordinates) for path in paths]
     if stage.moving is None:  # Nothing is held, so one objective serves all.
         objectives = objectives[:1] * len(paths)
@@ -131,7 +153,8 @@ def extend(
     ]
 
 
-def maximise(plan: Plan, search: MaximumSearch, starts: Sequence[Vector]) -> list[Path]:
+def maximise_stages(plan: Plan, search: MaximumSearch, starts: Sequence[Vector]) -> list[Path]:
+    """Returns the path through all the stages from each start, with no second attempts."""
     paths = [Path(start, plan.counts) for start in starts]
     for stage in plan.stages:
         paths = extend(plan, search, paths, stage)

@@ -1,7 +1,7 @@
 """The search for a mixture's higher maxima: merge two types, split another, and climb again.
 
 This follows the split-and-merge EM of Ueda, Nakano, Ghahramani and Hinton (2000). A type that has
-died, run off or become another's twin costs nothing to merge, and so is the first to be used anew.
+no members, has run off or equals another costs nothing to merge, and so is the first to be reused.
 
 A trial only says how likely each individual is to be of each type. One step of EM turns that into
 parameters, and so observes whatever is fixed, constrained or common to the types. That step
@@ -53,7 +53,10 @@ _DOUBT = 0.002
 
 
 def assignable(stage: EstimationStage, counts: Vector) -> EstimationStage:
-    """A mixture gets room for assigned types, so that one program serves with and without them."""
+    """Returns the stage with room in its mixture for assigned types.
+
+    One compiled program then serves both the likelihood and the steps of EM.
+    """
     if not isinstance(mixture := stage.criterion, TypeMixture):
         return stage
     nobody = np.zeros((mixture.type_count, len(counts)), float_dtype())
@@ -62,7 +65,10 @@ def assignable(stage: EstimationStage, counts: Vector) -> EstimationStage:
 
 @dataclasses.dataclass
 class _RegroupingTrials:
-    """Those that follow the last stage of one path. `start` is where that stage began."""
+    """The trials that follow the last stage of one path, which moves to each better maximum.
+
+    `start` is where that stage began, and `number` says which of the user's starts it came from.
+    """
 
     plan: Plan
     search: WatchedSearch
@@ -90,16 +96,21 @@ class _RegroupingTrials:
 
     @property
     def steps_left(self) -> int:
-        """A limit that the user sets holds for all climbs together."""
+        """The steps that a climb may take.
+
+        A limit that the user sets holds for all climbs together.
+        """
         limit = self.search.limit
         return limit if self.search.max_steps is None else limit - self.steps
 
     def grouping(self, theta: PyTree) -> Grouping:
+        """Returns the shares and each type's log likelihoods at `theta`."""
         plain = dataclasses.replace(self.mixture, assigned=None)
         shares, logs = jax.device_get(shares_and_logs(plain, as_parameters(theta)))
         return Grouping(shares, logs, np.asarray(self.plan.counts))
 
     def task(self, start: Vector, assigned: ByType | None = None) -> Task:
+        """Returns the maximisation of the likelihood or, with types `assigned`, a step of EM."""
         stage = self.stage
         if assigned is not None:
             given = dataclasses.replace(self.mixture, assigned=assigned.astype(float_dtype()))
@@ -108,12 +119,16 @@ class _RegroupingTrials:
         return task._replace(start=start[self.moving], number=self.number)
 
     def merges(self, here: Grouping) -> list[TypeMerge]:
+        """Returns what doing without each type would lose."""
         theta = self.plan.theta_at(self.path.coordinates)
         blend = functools.partial(blended, self.mixture.types, theta)
         return merges(here, lambda weights: self.grouping(blend(weights)).logs)
 
     def splits(self, here: Grouping, chances: ByType, parent: int) -> list[TypeSplit]:
-        """With only one type assigned, the scores and the information are that type's."""
+        """Returns the ways to divide the type `parent`, of which an empty type has none.
+
+        With only that type assigned, the mixture's scores and information are that type's own.
+        """
         assigned = np.zeros_like(chances)
         assigned[parent] = np.maximum(chances[parent], 1e-12) * np.isfinite(here.logs[parent])
         members = chances[parent] * here.counts
@@ -131,7 +146,11 @@ class _RegroupingTrials:
         return splits(parent, scores, members) if usable else []
 
     def proposals(self, here: Grouping, spares: Sequence[TypeMerge]) -> Iterator[ByType]:
-        """Everybody's chances of each type, for each trial that is worth making."""
+        """Yields everybody's chances of each type, for each trial that is worth making.
+
+        Exchanges of types that are restricted differently come first. Then come pairs of a merge
+        and a split, in the order of what they are likely to gain.
+        """
         chances = here.posterior()[0]
         yield from (chances[order] for order in exchanges(self.kinds))
         divisions = [x for k in range(len(chances)) for x in self.splits(here, chances, k)]
@@ -149,15 +168,17 @@ class _RegroupingTrials:
             yield dealt
 
     def climb(self, task: Task, limit: int, shown_above: float, enough: Enough) -> SearchResult:
+        """Runs one search and counts its steps. The user sees only points above `shown_above`."""
         with self.search.watch.only_above(shown_above):
             (end,) = self.search.climb([task], min(limit, self.steps_left), enough)
         self.steps += int(end.steps)
         return end
 
     def starts_for(self, sources: Int[np.ndarray, " types"]) -> list[Vector]:
-        """Each type takes the parameters of its source, where most of its members come from.
+        """Returns starts for a step of EM, in which each type has the parameters of its source.
 
-        The other coordinates, or all, may instead go back to the start, in case they have run off.
+        A type's source is the present type that most of its members come from. The other
+        coordinates, or all, may instead go back to the start, in case they have run off.
         """
         now, layout = self.path.coordinates, self.plan.layout
         weights = np.eye(len(sources))[sources]
@@ -168,7 +189,7 @@ class _RegroupingTrials:
         return [np.where(self.moving, off_the_bounds(layout, each), now) for each in starts]
 
     def step_of_em(self, dealt: ByType, here: Grouping) -> Vector:
-        """The coordinates that best suit the individuals, were they dealt out so."""
+        """Returns the coordinates that best suit the chances `dealt` of each type."""
         sources = ((dealt * here.counts) @ here.posterior()[0].T).argmax(axis=1)
         assigned = dealt + _DOUBT * dealt.mean(axis=1)[:, None] * np.isfinite(here.logs[sources])
 
@@ -183,7 +204,10 @@ class _RegroupingTrials:
         return task.objective.all_coordinates(end.coordinates, np)
 
     def attempt(self, dealt: ByType, here: Grouping, level: float) -> bool:
-        """Moves to the maximum that these chances lead to, if it is above `level`."""
+        """Climbs from these chances, and returns whether that ended above `level`.
+
+        If so, the path moves to the new maximum.
+        """
         if self.steps_left <= _MOST_STEPS_FOR_EM:
             return False
 
@@ -201,14 +225,17 @@ class _RegroupingTrials:
         return True
 
     def restore_labels(self, here: Grouping) -> None:
-        """Trials move types about. Each goes back to the place of the start's most similar one."""
+        """Renumbers the types, which trials move about, to match the most similar at the start."""
         chances, first = here.posterior()[0], self.grouping(self.plan.theta_at(self.start))
         order = closest_order((first.posterior()[0] * here.counts) @ chances.T)
         if (order != np.arange(len(order))).any():
             self.attempt(chances[order], here, self.value - _SAME * self.unit)
 
     def caution(self, spares: Sequence[TypeMerge]) -> tuple[str, ...]:
-        """By Schwarz's criterion, for the types that have parameters of their own."""
+        """Returns a warning if Schwarz's criterion prefers one type fewer.
+
+        Only a type that has parameters of its own, and a free share, is judged so.
+        """
         # Weights may be frequencies, so only those below 1 are scaled up.
         unit = min(self.unit, 1)
         penalties = (self.own.sum(axis=1) + 1) / 2 * np.log(self.plan.counts.sum() / unit)
@@ -222,7 +249,10 @@ class _RegroupingTrials:
         )
 
     def best(self, known: Sequence[float]) -> Path:
-        """`known` are maxima from which the trials have all failed before."""
+        """Returns the path to the highest maximum that the trials find.
+
+        `known` holds the values of maxima from which the trials of other starts have all failed.
+        """
         first = self.value
         while True:
             here = self.grouping(self.plan.theta_at(self.path.coordinates))
@@ -241,7 +271,7 @@ class _RegroupingTrials:
 def regrouped(
     plan: Plan, search: WatchedSearch, before: Sequence[Path], after: Sequence[Path]
 ) -> list[Path]:
-    """The paths `after` a stage, each taken on to the highest maximum that trials find."""
+    """Returns the paths `after` a stage, each taken on to the highest maximum that trials find."""
     stage = after[0].legs[-1].stage
     mixture = stage.criterion
     if not isinstance(mixture, TypeMixture) or mixture.type_count < 2 or stage.moving == ():

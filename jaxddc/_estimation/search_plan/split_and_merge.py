@@ -1,4 +1,15 @@
-"""What a mixture's log likelihood would lose without each of its types."""
+"""Proposals for a mixture's trials: which type to do without, and which to divide in two.
+
+Merges are judged by the log likelihood that they lose with nothing fitted again.
+
+Splits are judged by the members' scores. Let u be an individual's score in the type's parameters,
+in units in which one member's information is the identity. A move of d in those parameters adds
+about d'u - d'd / 2 to that individual's log likelihood. So a type that hides two shows as a mixture
+of two unit normal laws in u, which a few steps of EM fit without evaluating the model.
+
+The last functions here say which coordinates belong to which type, and which types could change
+places.
+"""
 
 import itertools
 import math
@@ -21,14 +32,17 @@ _SHARE_STEPS = 4
 
 
 class Grouping(NamedTuple):
-    """The types' shares, and each type's log likelihood for each individual."""
+    """The types' shares, each type's log likelihood for each individual, and their weights."""
 
     shares: Float[np.ndarray, "types #individuals"]
     logs: ByType
     counts: Counts
 
     def posterior(self) -> tuple[ByType, float]:
-        """With the log likelihood. An individual whom no type can explain gets equal chances."""
+        """Returns each individual's chances of the types, by Bayes's rule, and the log likelihood.
+
+        An individual whom no type can explain gets equal chances.
+        """
         joint = np.where(self.counts > 0, np.log(self.shares) + self.logs, 0)
         joint = np.maximum(np.nan_to_num(joint, nan=-np.inf), np.finfo(joint.dtype).min / 1e12)
         top = joint.max(axis=0)
@@ -37,7 +51,10 @@ class Grouping(NamedTuple):
         return chances / total, float(self.counts @ (top + np.log(total)))
 
     def with_better_shares(self) -> "Grouping":
-        """After a few steps of EM, which scale each type's share by one factor for everybody."""
+        """Returns the grouping after a few steps of EM in the shares alone.
+
+        Each step scales a type's share by one factor for everybody.
+        """
         found = self
         for _ in range(_SHARE_STEPS):
             expected = (found.shares * self.counts).sum(axis=1)
@@ -48,7 +65,7 @@ class Grouping(NamedTuple):
 
 
 class TypeMerge(NamedTuple):
-    """Doing without the type `spare`: the loss, and everybody's chances of the other types."""
+    """What doing without the type `spare` loses, and everybody's chances of the other types."""
 
     spare: int
     loss: float
@@ -56,6 +73,7 @@ class TypeMerge(NamedTuple):
 
 
 def _without(grouping: Grouping, spare: int) -> Grouping:
+    """Returns the grouping with one type's share spread over the others."""
     # Any other type may take over, even one whose own share is zero.
     shares = grouping.shares + 1e-9
     shares[spare] = 0
@@ -63,13 +81,14 @@ def _without(grouping: Grouping, spare: int) -> Grouping:
 
 
 def _joined(grouping: Grouping, spare: int, partner: int, logs: Counts) -> Grouping:
+    """Returns the grouping with two types as one, whose log likelihoods are `logs`."""
     shares, all_logs = grouping.shares.copy(), grouping.logs.copy()
     shares[partner], shares[spare], all_logs[partner] = shares[partner] + shares[spare], 0, logs
     return grouping._replace(shares=shares, logs=all_logs)
 
 
 def merges(grouping: Grouping, logs_of_blends: Callable[[np.ndarray], ByType]) -> list[TypeMerge]:
-    """For each type, the better of dropping it and averaging it with the type that is most like it.
+    """Returns, for each type, the better of dropping it and averaging it with the most similar.
 
     `logs_of_blends` gives the log likelihoods of types whose parameters are weighted averages of
     the present ones, from the weights in rows. Nothing is fitted again, so each loss is an upper
@@ -104,7 +123,7 @@ _ALIKE = 0.95
 
 
 class TypeSplit(NamedTuple):
-    """Dividing the type `parent`: the likely gain, and each member's chance of the new part."""
+    """The likely gain from dividing the type `parent`, and the chances of its new part."""
 
     parent: int
     gain: float
@@ -112,7 +131,7 @@ class TypeSplit(NamedTuple):
 
 
 def _seeds(scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shares and means of two parts, along the directions in which the scores vary most."""
+    """Returns first shares and means for two parts, along the scores' principal axes."""
     variances, axes = np.linalg.eigh((scores.T * weights) @ scores)
     directions = (axes * np.sqrt(abs(variances))).T[::-1][:_DIRECTIONS]
     shares = [[1 - share, share] for _ in directions for _, share in _SEEDS]
@@ -129,7 +148,10 @@ def splits(
     scores: Float[np.ndarray, "individuals directions"],
     members: Float[np.ndarray, " individuals"],
 ) -> list[TypeSplit]:
-    """The best come first. `members` is how much of each individual counts as this type."""
+    """Returns the distinct ways to divide a type, with the best first.
+
+    `members` is how much of each individual counts as this type.
+    """
     weights = members / members.sum()
     scores = scores - weights @ scores
     shares, means = _seeds(scores, weights)
@@ -151,6 +173,7 @@ def splits(
 
 
 def _leaves_named(names: list[str], theta: PyTree) -> dict[int, np.ndarray]:
+    """Returns the arrays in theta that the names cover, by their positions."""
     return {
         place: np.asarray(leaf)
         for place, (label, leaf) in enumerate(named_leaves(theta).items())
@@ -161,6 +184,7 @@ def _leaves_named(names: list[str], theta: PyTree) -> dict[int, np.ndarray]:
 def own_coordinates(
     types: Types, count: int, layout: Layout, theta: PyTree
 ) -> Bool[np.ndarray, "types coordinates"]:
+    """Returns which coordinates belong to each type. Those common to all belong to none."""
     varying = _leaves_named(list(types.varying), theta)
     owners = [
         block.entries[i] * count // math.prod(block.shape) if block.leaf in varying else -1
@@ -171,9 +195,10 @@ def own_coordinates(
 
 
 def restrictions(types: Types, count: int, layout: Layout, theta: PyTree) -> Int[np.ndarray, " _"]:
-    """For each type, the first one with the same bounds and the same fixed values, its share's too.
+    """Returns, for each type, the first type with the same bounds and fixed values.
 
-    Types that are restricted alike can change places without changing the likelihood.
+    The share counts too. Types that are restricted alike can change places without changing the
+    likelihood.
     """
     names = [*types.varying, *([] if callable(types.shares) else [types.shares])]
     blocks, rows = {block.leaf: block for block in layout.blocks}, [np.zeros((count, 0))]
@@ -187,7 +212,7 @@ def restrictions(types: Types, count: int, layout: Layout, theta: PyTree) -> Int
 
 
 def blended(types: Types, theta: PyTree, weights: Float[np.ndarray, "types types"]) -> PyTree:
-    """Parameters in which each type is the weighted average that its row of `weights` gives."""
+    """Returns parameters in which each type is the average that its row of `weights` gives."""
     leaves = jax.tree.leaves(theta)
     changed = {
         place: np.tensordot(weights, leaf, 1).astype(leaf.dtype)
@@ -198,7 +223,7 @@ def blended(types: Types, theta: PyTree, weights: Float[np.ndarray, "types types
 
 
 def exchanges(kinds: Int[np.ndarray, " types"]) -> list[list[int]]:
-    """The orders in which two types that are restricted differently have changed places."""
+    """Returns the orders in which two types that are restricted differently have changed places."""
     numbers = range(len(kinds))
     return [
         [{first: second, second: first}.get(number, number) for number in numbers]
@@ -208,7 +233,7 @@ def exchanges(kinds: Int[np.ndarray, " types"]) -> list[list[int]]:
 
 
 def closest_order(overlaps: Float[np.ndarray, "earlier later"]) -> Int[np.ndarray, " types"]:
-    """The later type to put in each earlier one's place, so that most individuals keep theirs."""
+    """Returns the later type to put in each earlier one's place, so most people keep theirs."""
     from scipy.optimize import linear_sum_assignment
 
     return linear_sum_assignment(overlaps, maximize=True)[1]

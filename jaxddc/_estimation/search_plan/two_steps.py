@@ -1,4 +1,8 @@
-"""Estimating from the moves first, and then from the choices."""
+"""Estimating the transition from the moves first, and then the other parameters from the choices.
+
+The first stage maximises sum_i log f(x'_i | x_i, d_i; a) in a. The second maximises sum_i log P(d_i
+| x_i; a, b) in b, with a held at its estimate.
+"""
 
 import numpy as np
 
@@ -16,7 +20,10 @@ def _places(mask: Mask) -> tuple[int, ...]:
 
 
 def _also_read(plan: Plan, search: MaximumSearch, stage: EstimationStage, start: Vector) -> Mask:
-    """The coordinates that a stage holds, although its criterion changes with them."""
+    """Returns the coordinates that a stage holds, although its criterion changes with them.
+
+    They are found by moving each a little and evaluating the criterion.
+    """
     low, high = plan.layout.box
     random, held = np.random.default_rng(0), ~stage.mask(len(start))
 
@@ -52,9 +59,10 @@ def split(
     early: Mask,
     start: Vector,
 ) -> tuple[Plan, tuple[str, ...]]:
-    """The plan in two stages, and a remark if further parameters had to join the first.
+    """Returns the plan in two stages, and a remark if further parameters had to join the first.
 
-    Otherwise the first step's estimates would rest on where those others happened to start.
+    `early` marks the coordinates that the user named. Any other that the moves depend on joins
+    them, since the first step's estimates would otherwise rest on where it happened to start.
     """
     moves, choices = (
         likelihood.over_types(part(cells), cells, plan.theta)

@@ -1,1 +1,1 @@
-"""The weights of a distance between moments, and what may be wrong with them."""
+"""The weights of a distance between moments, and reasons to doubt a fit under them."""

@@ -1,4 +1,7 @@
-"""Reasons to doubt a fit to moments."""
+"""Reasons to doubt a fit to moments.
+
+Each function returns its warnings, of which there may be none.
+"""
 
 import numpy as np
 from jaxtyping import PyTree
@@ -15,6 +18,10 @@ _MOST_EXCESS = 0.3
 
 
 def about_hansen(moments: Moments, deviations: Deviations, root: Root, freedom: int) -> list[str]:
+    """Warns if Hansen's statistic is likely to be far from chi-squared.
+
+    That is so if rare events give the gaps heavy tails, or if the weighting matrix is itself noisy.
+    """
     panels, moments_each = len(deviations), load(moments)
     if panels == 1 or freedom <= 0:
         return []
@@ -31,9 +38,11 @@ def about_hansen(moments: Moments, deviations: Deviations, root: Root, freedom: 
 
 
 def about_attrition(distance: Distance, moments: Moments, theta: PyTree) -> list[str]:
-    """Predictions allow for who is missing and for exits, but for nothing else on the way.
+    """Warns if leaving the panel depends on the moments in a way that the model does not explain.
 
-    So among the rows that no exit explains, those with no next row must be like the others.
+    Predictions allow for exits, and for rows that are missing at random given the first states. So
+    among the rows that no exit explains, those with no next row must be like the others. This tests
+    that, entry by entry.
     """
     leaving, stays = moments.leaving, moments.attendance.has_next
     if (stays | ~leaving.plain).all():
@@ -61,6 +70,7 @@ def about_attrition(distance: Distance, moments: Moments, theta: PyTree) -> list
 
 
 def about_unrecorded_choices(moments: Moments) -> list[str]:
+    """Warns of an absorbing choice that no row records, of which the moments then say little."""
     if (exits := moments.leaving.exits) is None:
         return []
     return [
@@ -73,7 +83,10 @@ def about_unrecorded_choices(moments: Moments) -> list[str]:
 
 
 def about_constants(moments: Moments, surprises: ByIndividual) -> list[str]:
-    """An entry that never varies has no weight, so nothing else shows that the fit misses it."""
+    """Warns if the fit misses an entry that never varies in the data.
+
+    Such an entry has no weight, so nothing else would show the miss.
+    """
     seen, gaps = moments.values[moments.shares > 0], abs(surprises.sum(axis=0)).max(axis=0)
     missed = (seen == seen[:1]).all(axis=0) & (gaps > epsilon() ** 0.375 * (1 + abs(seen[0])))
     return [

@@ -1,4 +1,4 @@
-"""Weighting matrices, as rows R such that the weights are R'R."""
+"""Weighting matrices for moments. Each is held as a root R, so that the weights are W = R'R."""
 
 from typing import Literal, get_args
 
@@ -14,6 +14,7 @@ Root = Float[np.ndarray, "terms moments"]
 
 
 def name_of(weighting: Weighting) -> str:
+    """Returns the checked name of the weights, which is "given" for a matrix."""
     if not isinstance(weighting, str):
         return "given"
     require_option(weighting, "weighting", get_args(Named))
@@ -21,12 +22,12 @@ def name_of(weighting: Weighting) -> str:
 
 
 def diagonal_root(variances: Float[np.ndarray, " moments"]) -> Root:
-    """A moment with no variance drops out."""
+    """Returns the root of the inverse variances. A moment with no variance gets no weight."""
     return np.diag((variances > 0) / np.sqrt(np.where(variances > 0, variances, 1)))
 
 
 def inverse_root(covariance: Float[np.ndarray, "moments moments"]) -> Root:
-    """So does one that others imply."""
+    """Returns the root of the inverse covariance. A moment that others imply gets no weight."""
     scales = diagonal_root(np.diagonal(covariance)).diagonal()
     eigenvalues, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
     kept = eigenvalues > epsilon() ** 0.5
@@ -34,6 +35,7 @@ def inverse_root(covariance: Float[np.ndarray, "moments moments"]) -> Root:
 
 
 def given_root(weighting: Weighting, variances: Float[np.ndarray, " moments"]) -> Root:
+    """Returns the root of the identity or of the user's matrix, which is checked."""
     size, varies = len(variances), variances > 0
     matrix = np.eye(size) if isinstance(weighting, str) else np.asarray(weighting)
     if (

@@ -1,4 +1,13 @@
-"""What each individual adds to the gaps between the moments and their predictions."""
+"""The covariance of the gaps between the data's moments and the model's, to weigh them by.
+
+The gaps are a sum over individuals, g = sum_i u_i, where u_i is the individual's share times the
+difference between the statistic and its expectation given the first state. Their covariance is
+estimated by sum_i u_i u_i'.
+
+Weights that are estimated from the same few people as the moments bias the estimates (Altonji and
+Segal, 1996), and make Hansen's test reject too often. So if the panel is too small, that sum is
+averaged over simulated copies of the panel, with the same first states and as many missing rows.
+"""
 
 import dataclasses
 import itertools
@@ -27,8 +36,11 @@ _STEP = 1e-6
 
 
 class Prediction(NamedTuple):
-    """What is `expected` of each row. If it rests on `rates` of staying that were estimated from
-    the panel, `slopes` are those of the predicted means in the rates' logs."""
+    """What the model expects of each individual's statistic in each period.
+
+    If that rests on `rates` of staying in the panel that were themselves estimated, `slopes` holds
+    the derivatives of the predicted means in the rates' logs.
+    """
 
     expected: ByIndividual
     rates: Rates | None = None
@@ -36,6 +48,7 @@ class Prediction(NamedTuple):
 
     @classmethod
     def at(cls, distance: Distance, moments: Moments, theta: PyTree) -> "Prediction":
+        """Returns the prediction at `theta`. The slopes are finite differences."""
         expected, exits = expectations(distance, moments, theta), moments.leaving.exits
         if exits is None or not moments.leaving.has_rates:
             return cls(expected)
@@ -48,7 +61,11 @@ class Prediction(NamedTuple):
     def parts(
         self, values: ByIndividual, shares: np.ndarray, attendance: Attendance, plain: Mask
     ) -> ByIndividual:
-        """For a panel or a copy of it. An individual moves the rates too, by the `plain` rows."""
+        """Returns what each individual adds to the gaps, in the panel or in a copy of it.
+
+        An individual also moves the estimated rates of staying, through the `plain` rows, which are
+        those that no exit ends.
+        """
         parts = shares[:, :, None] * (values - self.expected)
         if self.rates is None or self.slopes is None or not plain.any():
             return parts
@@ -56,7 +73,7 @@ class Prediction(NamedTuple):
         return parts - np.tensordot(influence, self.slopes, 1)
 
     def surprises(self, moments: Moments) -> ByIndividual:
-        """The parts in the panel itself."""
+        """Returns what each individual of the panel itself adds to the gaps."""
         return self.parts(moments.values, moments.shares, moments.attendance, moments.leaving.plain)
 
 
@@ -67,14 +84,19 @@ _FEWEST_FOR_A_RATE = 100
 
 
 def _until_first_failure(passes: Masks) -> Masks:
-    """True up to and including the first period that does not pass."""
+    """Returns true up to and including the first period that does not pass."""
     return (~passes).cumsum(axis=-1) - ~passes == 0
 
 
 def draw_presence(
     leaving: Leaving, recorded: ByPanel, staying: ByPanel, random: np.random.Generator
 ) -> Masks:
-    """`recorded` and `staying` are the chances of `Exits` along each simulated life."""
+    """Returns which rows each simulated copy of a panel has, when some lives end at an exit.
+
+    `recorded` and `staying` are the chances of `Exits` along each simulated life. The data do not
+    show which rows would have been missing had an individual stayed. So gaps and censoring are
+    drawn afresh, at the rates of those with the same first state and period.
+    """
     data, strata = leaving.attendance, leaving.attendance.strata(_FEWEST_FOR_A_RATE)
 
     def share(events: np.ndarray, among: np.ndarray) -> Float[np.ndarray, "individuals periods"]:
@@ -105,17 +127,21 @@ _HARMLESS_SKEW = 0.25
 # A variance rests on at least this many individuals, and a covariance matrix on this many a moment.
 _ENOUGH_FOR_VARIANCE, _ENOUGH_FOR_MATRIX = 20, 100
 _FEWEST_PANELS, _MOST_NUMBERS, _AGENTS_AT_ONCE = 20, 2**24, 2048
-# Far from the seeds that users simulate their data with.
+# This is far from the seeds that users simulate their data with, so the copies are independent.
 _SEED = 1_618_033_988
 
 
 def load(moments: Moments) -> float:
-    """The number of moments over the number of individuals, where each period has its own."""
+    """Returns the number of moments for each individual, as a sum over the periods."""
     return float(((moments.shares**2).sum(axis=0)[:, None] * (moments.variances > 0)).sum())
 
 
 def shortage(moments: Moments, whole_matrix: bool) -> float:
-    """How many times the panel's size the weights need. Up to 1, the panel alone will do."""
+    """Returns how many times the panel's size the weights need. Up to 1, the panel alone will do.
+
+    It is the largest of the needs from the moments' skewness, from their kurtosis and, for a
+    `whole_matrix`, from their number.
+    """
     used = moments.variances > 0
     standard = moments.parts(moments.means[None])[:, used] / np.sqrt(moments.variances[used])
     return max(
@@ -126,6 +152,7 @@ def shortage(moments: Moments, whole_matrix: bool) -> float:
 
 
 def _from_panel(distance: Distance, moments: Moments, theta: PyTree) -> Deviations:
+    """Returns the centred parts of the panel's own individuals in the gaps."""
     parts = Prediction.at(distance, moments, theta).surprises(moments)
     parts -= moments.shares[:, :, None] * parts.sum(axis=0, keepdims=True)
     # What the first states fix, such as their own mean, has no sampling error left.
@@ -135,6 +162,7 @@ def _from_panel(distance: Distance, moments: Moments, theta: PyTree) -> Deviatio
 
 @compiled
 def _solution(distance: Distance, theta: PyTree) -> Solution:
+    """Returns the solution at `theta`, for every type and every row of covariates in the data."""
     (model, scheme, solver), targets = (
         attrgetter("model", "scheme", "solver")(distance.agents),
         distance.targets,
@@ -146,7 +174,7 @@ def _solution(distance: Distance, theta: PyTree) -> Solution:
 
 
 class _Lives(NamedTuple):
-    """By agent and period. The last two are the chances of `Exits`, if there are any."""
+    """Simulated rows by agent and period. The last two fields are the chances of any `Exits`."""
 
     values: Any
     choices: Any
@@ -163,6 +191,7 @@ def _lives(
     initial: Columns,
     periods: int,
 ) -> _Lives:
+    """Simulates agents from their first states, and returns the statistic in each of their rows."""
     paths = simulate_arrays(solution, key, initial, periods)
     values, choices = jax.vmap(jax.vmap(lambda row: of_row(statistic, row)))(paths), paths["choice"]
     if exits is None:
@@ -171,7 +200,7 @@ def _lives(
 
 
 def _lived_again(distance: Distance, moments: Moments, theta: PyTree) -> Iterator[_Lives]:
-    """Ever more lives of the panel's individuals, arranged by its periods."""
+    """Yields simulated copies of the panel's individuals without end, arranged by its periods."""
     (people, periods), data = moments.shares.shape, moments.attendance
     room = capacity(moments.model, "individuals", people)
     together = max(1, _AGENTS_AT_ONCE // room)
@@ -192,7 +221,10 @@ def _like_the_data(
     otherwise: ByIndividual,
     random: np.random.Generator,
 ) -> ByIndividual:
-    """With measurements missing as often. A life that failed has the values `otherwise`."""
+    """Returns simulated values with measurements missing as often as in the data.
+
+    Where the simulation of a life failed, the values are those in `otherwise`.
+    """
     values, choices = lives.values, lives.choices
     alive = (choices >= 0)[:, :, None]
     if not moments.model.measurements:
@@ -207,7 +239,10 @@ def _like_the_data(
 
 
 def _shares(moments: Moments, lives: list[_Lives], random: np.random.Generator) -> np.ndarray:
-    """For each copy. With exits its rows are its own, and weigh as much in all as the panel's."""
+    """Returns each row's share of its period's mean, in each copy.
+
+    With exits a copy has rows of its own, whose squared shares sum on average to the panel's.
+    """
     if moments.leaving.exits is None:
         return np.broadcast_to(moments.shares, (len(lives), *moments.shares.shape))
     recorded, staying = np.array([x.recorded for x in lives]), np.array([x.staying for x in lives])
@@ -218,7 +253,7 @@ def _shares(moments: Moments, lives: list[_Lives], random: np.random.Generator) 
 
 
 def _from_model(distance: Distance, moments: Moments, theta: PyTree, short: float) -> Deviations:
-    """The panel itself and copies of it, each with the same first states and such missing rows."""
+    """Returns the centred parts in the gaps, for the panel itself and for simulated copies."""
     count = max(2, min(max(_FEWEST_PANELS, math.ceil(short)), _MOST_NUMBERS // moments.values.size))
     copies = list(itertools.islice(_lived_again(distance, moments, theta), count))
     random, prediction = np.random.default_rng(_SEED), Prediction.at(distance, moments, theta)
@@ -240,11 +275,13 @@ def _from_model(distance: Distance, moments: Moments, theta: PyTree, short: floa
 
 
 def deviations(distance: Distance, moments: Moments, theta: PyTree, short: float) -> Deviations:
+    """Returns the individuals' parts in the gaps, with simulated copies if the panel is `short`."""
     if short > 1:
         return _from_model(distance, moments, theta, short)
     return _from_panel(distance, moments, theta)
 
 
 def covariance(deviations: Deviations) -> Float[np.ndarray, "moments moments"]:
+    """Returns the gaps' covariance, which is the mean over panels of sum_i u_i u_i'."""
     flat = deviations.reshape(-1, deviations.shape[-1])
     return flat.T @ flat / len(deviations)

@@ -1,1 +1,6 @@
-"""States that agents see and the data lack, filtered out of each individual's record."""
+"""The likelihood when agents see states that the data lack, or when choices or periods are missing.
+
+`settings` says which states are hidden, `lattice` lays their laws on points, `filter` runs the
+recursion, `gaps` carries it across missing periods, and `scaled` keeps its weights from
+underflowing.
+"""

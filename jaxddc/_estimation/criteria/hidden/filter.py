@@ -1,7 +1,17 @@
-"""The forward filter. Its terms are the rows' log likelihoods, given the rows before them.
+"""The forward filter, whose terms are the rows' log likelihoods given the rows before them.
 
-It sums over all that an individual's record lacks: hidden states, missing choices, and the periods
-within gaps. With no hidden state it runs on a single hidden value.
+Let p_t(h) be the law of the hidden state before row t, and L_t(h) the likelihood of that row and of
+the seen states' move at the hidden value h. Then
+
+    c_t = sum_h p_t(h) L_t(h),
+    p_{t+1}(h') = sum_h p_t(h) L_t(h) K_t(h, h') / c_t,
+
+where K_t is the hidden state's transition, and the row's term is log c_t. A missing choice is
+summed over together with h, and `gaps` supplies the transition across missing periods. With no
+hidden state the filter runs on a single hidden value.
+
+The rows are laid out in lanes, each of which holds several individuals end to end, so that one scan
+over time serves all of them.
 """
 
 import dataclasses
@@ -30,7 +40,8 @@ from jaxddc._model.states import PERIOD, Discrete, State
 from jaxddc._numerics.fixed_point.solvers import Guess
 from jaxddc._numerics.linalg import einsum
 
-# The moves are tabulated up to so many numbers, and up to so many tables are all multiplied by.
+# Transition matrices are tabulated if they hold no more numbers than the first of these. With no
+# more tables than the second, one product with all of them replaces picking a table for each lane.
 _MOST_TABULATED, _FEW_TABLES = 2**23, 4
 
 # From laws by lane, and the lanes' rows, to the laws a period later.
@@ -48,6 +59,7 @@ class AtHidden(OfCells):
         return cls(inner.columns, inner.on({}), hidden)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns the terms by cell and hidden value."""
         size, count = self.hidden.lattice.size, len(self.columns["choice"])
         columns = {name: jnp.repeat(x, size, axis=0) for name, x in self.columns.items()}
         points = jax.vmap(self.hidden.points_in)(dict(self.columns))
@@ -56,7 +68,10 @@ class AtHidden(OfCells):
         return Terms(values.reshape(count, size), unknowns)
 
     def _sharing(self, inner: OfCells) -> OfCells:
-        """Cells with measurements all differ, but may have few states between them."""
+        """Returns the inner criterion, told of its distinct states if they are few.
+
+        Cells with measurements all differ, but may have few states between them.
+        """
         hidden, count = self.hidden, len(self.columns["choice"])
         seen = {n: x for n, x in domains(hidden.model).items() if n not in hidden.names}
         if hidden.known_in(self.columns) or not all(isinstance(x, Discrete) for x in seen.values()):
@@ -80,7 +95,15 @@ class AtHidden(OfCells):
 
 
 class FilterPass(NamedTuple):
-    """By row: the log chances of the row and of what followed it, and the law given the row."""
+    """What the filter finds for each row.
+
+    Attributes:
+        of_row: The log likelihood of its choice and measurements, given the rows before it.
+        of_move: That of the seen states' move to the next row.
+        of_gap: That of the states after a gap that follows it.
+        filtered: The hidden states' law, given the rows up to this one.
+        strain: How far it strains the filter's settings.
+    """
 
     of_row: Float[Array, " rows"]
     of_move: Float[Array, " rows"]
@@ -90,7 +113,10 @@ class FilterPass(NamedTuple):
 
 
 def _normalised(weights: Scaled, otherwise: Scaled) -> tuple[Scaled, Float[Array, " lanes"]]:
-    """Each lane's weights as a law, and the log of their total. If that is zero, `otherwise`."""
+    """Returns each lane's weights as a law, and the log of their total.
+
+    A lane whose total is zero gets the law `otherwise`.
+    """
     axes = tuple(range(1, weights.factor.ndim))
     total = weights.sum(axes)
     spread = total[(slice(None), *[None] * len(axes))]
@@ -103,7 +129,11 @@ def _normalised(weights: Scaled, otherwise: Scaled) -> tuple[Scaled, Float[Array
 def _updated(
     laws: Scaled, logs: Float[Array, "lanes choices points"], counts: Bool[Array, " lanes"]
 ) -> tuple[Scaled, Float[Array, " lanes"]]:
-    """Bayes's rule. A row that is impossible leaves the law as it was, so it fails alone."""
+    """Returns the laws after Bayes's rule, and the log chance of what was seen.
+
+    Only the lanes that `counts` marks are updated. A row that is impossible leaves the law as it
+    was, so that the later rows do not fail with it.
+    """
     logs = jnp.where(counts[:, None, None], logs, 0)
     spoilt = (jnp.isnan(logs) & (laws.factor != 0)).any(axis=(1, 2))
     likelihood = Scaled.from_logs(jnp.where(jnp.isnan(logs), -jnp.inf, logs))
@@ -112,7 +142,7 @@ def _updated(
 
 
 def _by_kernel(laws: Scaled, kernels: Scaled | Float[Array, "#lanes from to"]) -> Scaled:
-    """The products of laws and their transition matrices.
+    """Returns the products of laws and their transition matrices.
 
     Plain matrices take one scale for each law, so what is far below its largest weight is lost.
     """
@@ -124,9 +154,19 @@ def _by_kernel(laws: Scaled, kernels: Scaled | Float[Array, "#lanes from to"]) -
 
 
 class Filter(Criterion):
-    """`choices` and `moves` have terms by kind of row and hidden value, and `gap_moves` by gap.
+    """The log likelihood of each row, given the individual's earlier rows.
 
-    A row's `kind` is by choice if any choice is missing, with -1 for those that it cannot have.
+    Attributes:
+        hidden: The hidden states, and the settings.
+        columns: The data, with a cell for every row.
+        records: Where each row lies in the lanes.
+        kind: Each row's place among the distinct rows. If any choice is missing there is one for
+            each choice, with -1 for those that the row cannot have had.
+        choices: Gives the log likelihood of each distinct row at each hidden value.
+        moves: Likewise for the seen states' moves, if they count or tell of anything.
+        gap_moves: Gives the transition across each gap, if gaps are summed over.
+        counts_moves: Whether the moves' likelihood enters the terms, or only updates the law.
+        counts_gaps: Likewise for the states after a gap.
     """
 
     failure: ClassVar[str] = (
@@ -147,11 +187,16 @@ class Filter(Criterion):
     counts_gaps: bool = eqx.field(static=True)
 
     def first_laws(self, theta: PyTree) -> Scaled:
+        """Returns the hidden states' law at each individual's first row."""
         firsts = {name: jnp.asarray(x)[self.records.first] for name, x in self.columns.items()}
         return map_rows(lambda row: self.hidden.first(theta, row).balanced(), firsts)
 
     def _carrier(self, theta: PyTree) -> tuple[MoveLaws, int]:
-        """With the numbers that it takes for each lane."""
+        """Returns the function that moves laws on by a period, and the numbers it holds for a lane.
+
+        If the hidden states' moves read only a few discrete columns, their matrices are tabulated
+        once. Otherwise each row builds its own.
+        """
         hidden, model, size = self.hidden, self.hidden.model, self.hidden.lattice.size
         kinds = {**domains(model), "choice": Discrete(len(model.choices))}
         constants = {name: jnp.asarray(self.columns[name])[0] for name in model.covariates}
@@ -179,7 +224,7 @@ class Filter(Criterion):
         return carried, listed.size * size
 
     def _read_in(self, columns: State, now: Lanes, ahead: Lanes) -> State:
-        """What the hidden states' moves read in each lane, apart from the choice."""
+        """Returns what the hidden states' moves read in each lane, apart from the choice."""
         rows = {name: columns[name][now.row] for name in self.read if name != "choice"}
         if (horizon := self.hidden.model.horizon) is not None and PERIOD in rows:
             rows[PERIOD] = jnp.minimum(rows[PERIOD] + now.since, horizon - 1)
@@ -190,7 +235,7 @@ class Filter(Criterion):
         return rows
 
     def _ruled_out(self, columns: State, now: Lanes) -> Bool[Array, "lanes points"]:
-        """The values of discrete hidden states that are not those in the data."""
+        """Returns the points that contradict a discrete hidden state which a row has."""
         wrong = jnp.zeros((len(now.row), self.hidden.lattice.size), bool)
         for name, points in self.hidden.lattice.points().items():
             if known(name) in columns and name not in self.hidden.smooth:
@@ -201,7 +246,11 @@ class Filter(Criterion):
     def run(
         self, theta: PyTree, guess: Guess | None, tilt: Float[Array, "rows points"] | None = None
     ) -> tuple[FilterPass, Array | None]:
-        """`tilt` is added to the rows' log likelihoods: the slope in it is the smoothed law."""
+        """Runs the recursion, and returns its results by row with the solver's unknowns.
+
+        `tilt` is added to the rows' log likelihoods at each hidden value. The derivative of the
+        total in it is the smoothed law.
+        """
         choices, unknowns = self.choices.terms(theta, guess)[:2]
         moves, gap_moves = (
             None if x is None else x.terms(theta, None).values for x in (self.moves, self.gap_moves)
@@ -211,7 +260,7 @@ class Filter(Criterion):
         hidden, width = self.hidden, self.kind.shape[1]
 
         def onward(laws: Scaled, now: Lanes, ahead: Lanes) -> tuple[Scaled, Array]:
-            """The laws at the next step, and the log chance of the row after any gap."""
+            """Returns the laws at the next step, and the log chance of the states after any gap."""
             rows = self._read_in(columns, now, ahead)
             if "choice" not in self.read:
                 following = carried(laws.sum(1), rows)
@@ -231,6 +280,7 @@ class Filter(Criterion):
         def step(
             carry: tuple[Scaled, Array], places: tuple[Lanes, Lanes]
         ) -> tuple[tuple[Scaled, Array], FilterPass]:
+            """Takes every lane through one period: its row, and then all states' moves."""
             now, begins = places[0], places[0].begins[:, None] >= 0
             before = select(begins, first[now.begins], carry[0])
             seen, own = now.since == 0, kind[now.row]
@@ -260,6 +310,10 @@ class Filter(Criterion):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[records.slot], found), unknowns
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns each row's log likelihood, which is NaN if the row strains the settings too far.
+
+        A move that does not count still makes its row fail if it is impossible.
+        """
         run, unknowns = self.run(theta, guess)
         counted = run.of_row + run.of_move if self.counts_moves else run.of_row
         counted += run.of_gap if self.counts_gaps else 0
@@ -276,6 +330,7 @@ class Filter(Criterion):
         return found and (dataclasses.replace(self, choices=found[0]), found[1])
 
     def review(self, theta: PyTree, failed: bool) -> None:
+        """Reviews the model and, after a failure, the laws at the first rows."""
         self.choices.review(theta, failed)
         if failed and np.isnan(_first_laws(self, theta).factor).any():
             raise ModelError(

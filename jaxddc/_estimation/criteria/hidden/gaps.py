@@ -1,4 +1,12 @@
-"""Across a gap: the sum over every path of choices and states that was not seen."""
+"""The transition across a gap, as a sum over every path of choices and states that was not seen.
+
+Within a gap all states are unseen. Their joint law q moves on each period by
+
+    q'(x', h') = sum_{x, h, d} q(x, h) P(d | x, h) f(x' | x, h, d) K(h' | x, h, d),
+
+where x holds the states that rows have and h the hidden ones. The first period starts from the row
+before the gap, whose choice is given. The last ends on the row after it, by the density f.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -53,12 +61,15 @@ def require_summable_gaps(agents: Agents, ties: Ties) -> None:
 
 
 def _or_zero(weights: Array) -> Array:
-    """A closed choice's move may be NaN, and the solve reports any other."""
+    """Returns the weights with zero for NaN.
+
+    A closed choice's move may be NaN, and the solve reports any other that is.
+    """
     return jnp.where(jnp.isnan(weights), 0, weights)
 
 
 def _along(values: State, function: Callable[[State], PyTree], matters: bool = True) -> PyTree:
-    """`vmap` over some points. If they do not matter, the new axis has one entry."""
+    """Maps a function over some points. If they do not matter, the new axis has one entry."""
     if values and matters:
         return jax.vmap(function)(values)
     return jax.tree.map(lambda x: x[None], function({name: x[0] for name, x in values.items()}))
@@ -77,6 +88,7 @@ class GapTransitions(OfCells):
     longest: int = eqx.field(static=True)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns the matrix for each gap, under the model's solution at `theta`."""
         paths = _GapPaths(self, theta, self.agents.behaviour(theta, None)[0])
         columns = jax.tree.map(jnp.asarray, dict(self.columns))
         controls = paths.controls_of(columns)
@@ -85,7 +97,11 @@ class GapTransitions(OfCells):
 
 @dataclasses.dataclass
 class _GapPaths:
-    """The steps through a gap. Tables run over (seen, choices, hidden), where those matter."""
+    """The steps through a gap, at one theta.
+
+    Tables run over the seen states, the choices and the hidden values. An axis that a table does
+    not depend on has one entry.
+    """
 
     gap_moves: GapTransitions
     theta: PyTree
@@ -107,7 +123,10 @@ class _GapPaths:
             self.advance = programs.hoist(lambda pair: self._within(*pair), example)
 
     def require_memory(self, each: int = 1) -> None:
-        """`each` is the number of values that a state, a choice and a hidden pair take."""
+        """Refuses tables that are too large to hold.
+
+        `each` is the number of values for a seen state, a choice and a pair of hidden values.
+        """
         size, choices = self.hidden.lattice.size, len(self.model.choices)
         self.gap_moves.agents.scheme.require_memory(
             4 * choices * self.seen.size * size * (each * size + (self.model.horizon or 1)),
@@ -116,6 +135,7 @@ class _GapPaths:
         )
 
     def _everywhere(self, quantity: Any) -> Float[Array, "periods seen choices hidden ..."]:
+        """Returns a quantity of the solution, such as choice probabilities, at every point."""
         axes = {PERIOD: jnp.arange(self.model.horizon or 1)}, self.seen.points()
         states = {name: x[:, None, None] for name, x in axes[0].items() if self.model.horizon}
         states |= {name: x[None, :, None] for name, x in axes[1].items()}
@@ -123,7 +143,7 @@ class _GapPaths:
         return _or_zero(self.evaluator.query(quantity, states)[0]).swapaxes(2, 3)
 
     def controls_of(self, columns: State) -> Float[Array, "gaps hidden controls"] | None:
-        """Those that go with the choice in the row before each gap."""
+        """Returns the controls that go with the choice before each gap, if a move reads them."""
         if not self.steered:
             return None
         states = {name: x[:, None] for name, x in columns.items()}
@@ -133,6 +153,7 @@ class _GapPaths:
         return jax.vmap(lambda x, choice: x[:, choice])(found, columns["choice"])
 
     def _origin(self, row: State, controls: Array | None) -> State:
+        """Returns the states and controls that a move starts from."""
         origin = calls.example_origin(self.model)
         origin |= {name: row[name] for name in origin if name in row}
         if controls is not None:
@@ -146,7 +167,7 @@ class _GapPaths:
     def _by_hidden(
         self, row: State, controls: Array | None, of_seen: Callable[[State, Array | None], PyTree]
     ) -> PyTree:
-        """Something of the seen states' move, at each hidden value that it depends on."""
+        """Returns a function of the seen states' move, at each hidden value that it depends on."""
         points = dict(self.hidden.points_in(row))
         if controls is not None:
             points["#controls"] = controls
@@ -159,7 +180,7 @@ class _GapPaths:
     def _table(
         self, period: Array, entry: Callable[[State, Array | None], PyTree], by_seen: bool = True
     ) -> PyTree:
-        """By the seen state and the choice."""
+        """Returns `entry` for each point of the seen states and each choice."""
         now, points = {PERIOD: period} if self.model.horizon else {}, self.seen.points()
         if self.controls is not None:
             points["#controls"] = self.controls[period]
@@ -175,6 +196,10 @@ class _GapPaths:
         return _along(points, at, by_seen)
 
     def _hidden_moves(self, period: Array, ahead: State) -> Float[Array, "#seen choices from to"]:
+        """Returns the hidden states' transition matrices.
+
+        `ahead` has any known values after them.
+        """
         return self._table(
             period,
             lambda row, _: self.hidden.moved(self.theta, {**row, **ahead}).weights(),
@@ -182,11 +207,12 @@ class _GapPaths:
         )
 
     def _scattered(self, row: State, controls: Array | None) -> tuple[Array, Array]:
+        """Returns the points that the seen states move to, and their chances."""
         index, shares = self.seen.scattered(self._laws(row, controls))
         return index, _or_zero(shares)
 
     def _first(self, row: State, controls: Array | None) -> JointLaw:
-        """The period after the row, whose choice is given."""
+        """Returns the joint law in the period after a row, from each hidden value in that row."""
         index, shares = self._by_hidden(row, controls, self._scattered)
         starts = jnp.arange(len(index))[:, None]
         of_seen = jnp.zeros((self.seen.size, len(index))).at[index, starts].add(shares)
@@ -195,7 +221,7 @@ class _GapPaths:
         return of_seen[:, None] * self.hidden.moved(self.theta, before).weights().T[None]
 
     def _within(self, joint: JointLaw, period: Int[Array, ""]) -> JointLaw:
-        """From one period that was not seen to the next."""
+        """Moves the joint law from one unseen period to the next."""
         period = period if self.model.horizon else jnp.zeros((), int)
         index, shares = self._table(
             period, lambda row, controls: self._by_hidden(row, controls, self._scattered)
@@ -220,7 +246,7 @@ class _GapPaths:
         return einsum("yxdhs,xdhk->yks", arrived, of_hidden)
 
     def _last(self, joint: JointLaw, period: Array, row: State) -> Float[Array, "start hidden"]:
-        """Onto the states that were seen after the gap, by their density."""
+        """Returns the density of the states after the gap, by the hidden values at its two ends."""
         ahead = {name: x for name, x in row.items() if name.startswith(after(""))}
 
         def density(state: State, controls: Array | None) -> Array:
@@ -240,6 +266,8 @@ class _GapPaths:
         return einsum("dhs,dhk->sk", einsum("xhs,xdh->dhs", joint, chances), of_hidden[0])
 
     def through(self, row: State, controls: Array | None) -> Float[Array, "start hidden"]:
+        """Returns the transition across the gap that follows one row."""
+
         def period(steps: Array) -> Array:
             horizon = self.model.horizon
             return jnp.minimum(row[PERIOD] + steps, horizon - 1) if horizon else jnp.zeros((), int)

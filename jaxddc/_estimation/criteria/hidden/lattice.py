@@ -1,4 +1,10 @@
-"""The points that a hidden state's law is held on, and how a law is laid onto them."""
+"""The points that a hidden state's law is held on, and how a law is laid onto them.
+
+A law becomes weights w_j on points h_j such that sum_j w_j g(h_j) is close to the mean of any
+smooth g. A normal law that is wide beside the grid's step is weighted by its density. Any other is
+replaced by nodes, each of which is shared among its neighbouring points by cubic interpolation.
+Both are smooth in the parameters, and the second may give small negative weights.
+"""
 
 import dataclasses
 import functools
@@ -34,6 +40,7 @@ _NARROW, _WIDE = 0.6, 0.9
 
 
 def _ends(domain: Continuous) -> tuple[float, float]:
+    """Returns a state's bounds on the scale on which its points are evenly spaced."""
     ends = domain.low, domain.high
     return (math.log(ends[0]), math.log(ends[1])) if domain.scale == "log" else ends
 
@@ -43,12 +50,12 @@ def _log_standard(z: Array) -> Array:
 
 
 def _listed_nodes(names: Names, law: Distribution, count: int) -> Nodes:
-    """A discrete law lists its own points, whatever the count."""
+    """Returns so many stratified nodes of a law, or all the values of a discrete one."""
     return joint_nodes({names: law}, [names], Stream(Stratified(count), 0), {}, True)
 
 
 def _quantile_nodes(name: str, law: Distribution, count: int) -> Nodes:
-    """Quantiles at evenly spaced normal scores, which reach as far into the tails as data do."""
+    """Returns quantiles at evenly spaced normal scores, which reach as far out as data do."""
     from scipy.special import ndtr, ndtri
 
     scores = np.linspace(-1, 1, count) * -ndtri(1e3 * epsilon())
@@ -67,6 +74,7 @@ class Lattice:
     grid: int
 
     def axis(self, name: str) -> np.ndarray:
+        """Returns the points of one state."""
         if isinstance(domain := self.domains[name], Discrete):
             return np.arange(domain.n)
         spaced = np.geomspace if domain.scale == "log" else np.linspace
@@ -82,10 +90,11 @@ class Lattice:
 
     @staticmethod
     def values(name: str, points: Array, known: State) -> Array:
-        """A state's values at some points. A known value takes the place of all of them."""
+        """Returns a state's values at some points. A known value takes the place of all of them."""
         return jnp.where(jnp.isnan(known[name]), points, known[name]) if name in known else points
 
     def points(self) -> dict[str, Array]:
+        """Returns each state's value at every point, with the last state changing fastest."""
         grids = np.meshgrid(*map(self.axis, self.domains), indexing="ij")
         return {
             name: constant(x.ravel()) if x.dtype.kind == "f" else jnp.asarray(x.ravel())
@@ -93,12 +102,15 @@ class Lattice:
         }
 
     def index(self, values: Mapping[str, Array]) -> Int[Array, "..."]:
-        """Of the point with these places along the axes, which are discrete states' values."""
+        """Returns the number of the point that has these places along the axes.
+
+        A discrete state's place is its value.
+        """
         pairs = zip(self.domains, self.shape, strict=True)
         return functools.reduce(lambda i, x: i * x[1] + values[x[0]], pairs, jnp.zeros((), int))
 
     def _taps(self, name: str, values: Array) -> tuple[Int[Array, "nodes taps"], Array]:
-        """The points that share each value, and their shares, by Keys's (1981) cubic."""
+        """Returns the points that share each value, and their shares by Keys's (1981) cubic."""
         domain = self.domains[name]
         values = admit(domain, values)[0]
         if isinstance(domain, Discrete):
@@ -122,7 +134,7 @@ class Lattice:
         return jnp.clip(left[:, None] + jnp.arange(-1, 3)[None], 0, last), jnp.stack(shares, axis=1)
 
     def _shared_out(self, names: Names, nodes: Nodes) -> tuple[Int[Array, " taps"], Array]:
-        """The places of some nodes among the named states' points, and their weights there."""
+        """Returns the points that some nodes fall on, and their weights there."""
         index, shares = jnp.zeros((1, 1), int), nodes.weights[:, None]
         for name in names:
             (own, parts), count = self._taps(name, nodes.values[name]), len(self.axis(name))
@@ -133,11 +145,16 @@ class Lattice:
         return index.ravel(), shares.ravel() * jnp.where(valid, 1, jnp.nan)
 
     def _from_nodes(self, names: Names, nodes: Nodes) -> Float[Array, " values"]:
+        """Returns the weights that some nodes put on the named states' points."""
         index, shares = self._shared_out(names, nodes)
         return jnp.zeros(math.prod(len(self.axis(name)) for name in names)).at[index].add(shares)
 
     def _of_normal(self, name: str, domain: Continuous, law: Normal) -> Scaled:
-        """What falls beyond a bound ends on it, as in the model."""
+        """Returns the weights of a normal law. What falls beyond a bound ends on it.
+
+        They pass smoothly from interpolated nodes, for a narrow law, to the density, for a wide
+        one.
+        """
         nodes = joint_nodes({(name,): law}, [(name,)], Stream(Quadrature(5), 0), {}, True)
         low, high = _ends(domain)
         step = (high - low) / (self.grid - 1)
@@ -157,6 +174,7 @@ class Lattice:
         return Scaled(blend * jnp.exp(logs - scale) + narrow, scale)
 
     def _of_piece(self, name: str, domain: Continuous, law: Distribution) -> Scaled:
+        """Returns the weights of a law that is not a mixture."""
         if isinstance(law, Normal) and type(law) is (
             LogNormal if domain.scale == "log" else Normal
         ):
@@ -168,7 +186,10 @@ class Lattice:
         return Scaled.of(self._from_nodes((name,), nodes))
 
     def _of_scalar(self, name: str, law: Distribution, known: State) -> Scaled:
-        """Where the state's value is known, its density stands on the first point."""
+        """Returns the weights of any law of one continuous state.
+
+        Where the state's value is known, the first point holds the density of that value.
+        """
         domain = self.domains[name]
         assert isinstance(domain, Continuous)
         parts = [
@@ -188,7 +209,7 @@ class Lattice:
         return select(is_known, Scaled.from_logs(at_first), found)
 
     def _of_normals(self, names: Names, mean: Array, root: Array, known: State) -> Scaled:
-        """Jointly normal states, as the first one's law times that of the rest given it."""
+        """Returns the weights of jointly normal states, each given those before it."""
         name, *others = names
         first = self._of_scalar(name, Normal(mean[0], root[0, 0]), known)
         if not others:
@@ -202,6 +223,7 @@ class Lattice:
         return jax.tree.map(jnp.ravel, first[:, None].times(rest))
 
     def _of_law(self, names: Names, law: Distribution, known: State) -> Scaled:
+        """Returns the weights of one independent law, on the points of the states that it moves."""
         smooth = [isinstance(self.domains[name], Continuous) for name in names]
         if smooth == [True]:
             return self._of_scalar(names[0], law, known)
@@ -219,12 +241,12 @@ class Lattice:
         return {names: law for names, law in factors.items() if names[0] in self.domains}
 
     def _in_own_order(self, order: list[str], table: Array) -> Array:
-        """From a table whose axes run over the states in another order."""
+        """Returns a flat table in the lattice's order, from one in another `order`."""
         table = table.reshape([len(self.axis(name)) for name in order])
         return jax.lax.transpose(table, [order.index(name) for name in self.domains]).ravel()
 
     def weights(self, factors: Factors, known: State) -> Scaled:
-        """The joint law of the lattice's states. NaN if a law is invalid or leaves its range.
+        """Returns the states' joint law, or NaN if a law is invalid or out of range.
 
         `known` holds the values of some continuous states, or NaN where they are not known.
         """
@@ -236,7 +258,7 @@ class Lattice:
         return jax.tree.map(functools.partial(self._in_own_order, order), joint)
 
     def scattered(self, factors: Factors) -> tuple[Int[Array, " taps"], Float[Array, " taps"]]:
-        """The same law as a list of points and weights, which is short if it is discrete."""
+        """Returns the joint law as a list of points and weights, short if it is discrete."""
         index, shares = jnp.zeros(1, int), jnp.ones(1)
         for names, law in self._own(factors).items():
             if law.discrete:

@@ -1,4 +1,7 @@
-"""Which states are hidden, their laws, and how finely the filter holds them."""
+"""Which states are hidden, their laws, and how finely the filter holds them.
+
+Each row reports its strain on the settings. Up to a strain of 1 they lose nothing that matters.
+"""
 
 import dataclasses
 import math
@@ -34,6 +37,7 @@ _FEW_POINTS = 32
 
 
 def _finer(grid: int, states: int) -> int:
+    """Returns the next size of grid, for so many continuous states."""
     return {0: 0, 1: 2 * grid - 1}.get(states, grid + grid // 3)
 
 
@@ -60,6 +64,7 @@ class Hidden(Record):
 
     @classmethod
     def of(cls, model: Model, given: FirstLaws, grid: int | None) -> "Hidden":
+        """Returns the checked hidden states, with the user's grid or the first default."""
         if not isinstance(given, Mapping):
             raise ModelError(
                 "`hidden` maps each hidden state's name to a function (row, theta) that gives its "
@@ -88,6 +93,7 @@ class Hidden(Record):
 
     @property
     def names(self) -> Names:
+        """The hidden states, in the model's order."""
         return tuple(name for name in self.model.states if any(name in key for key in self.keys))
 
     @property
@@ -101,7 +107,7 @@ class Hidden(Record):
 
     @property
     def seen_lattice(self) -> Lattice:
-        """The other states, which are not seen within a gap."""
+        """The points of the other states, which are unseen only within a gap."""
         states = self.model.states
         return Lattice({n: states[n] for n in states if n not in self.names}, self.gap_grid)
 
@@ -115,6 +121,7 @@ class Hidden(Record):
 
     @property
     def can_be_strained(self) -> bool:
+        """Whether some data could make these settings inaccurate."""
         return self.has_grid or not self.keeps_tails
 
     @property
@@ -122,26 +129,27 @@ class Hidden(Record):
         return self.grid, self.gap_grid, self.keeps_tails
 
     def across_gaps(self) -> "Hidden":
-        """With a grid for the continuous states that a gap hides."""
+        """Returns the settings with a grid for the continuous states that a gap hides."""
         points = _GRIDS.get(self._smooth_seen, 9) if self.adapts else self.grid
         return dataclasses.replace(self, gap_grid=points if self._smooth_seen else 0)
 
     def finer(self) -> "Hidden":
+        """Returns the settings with the next finer grids."""
         grid = _finer(self.grid, len(self.smooth))
         gap_grid = self.gap_grid and _finer(self.gap_grid, self._smooth_seen)
         return dataclasses.replace(self, grid=grid, gap_grid=gap_grid)
 
     def known_in(self, row: State, column: Callable[[str], str] = known) -> State:
-        """The continuous hidden states that the data have in some rows."""
+        """Returns the columns of those continuous hidden states that the data have in some rows."""
         return {name: row[column(name)] for name in self.smooth if column(name) in row}
 
     def points_in(self, row: State) -> State:
-        """The hidden values that a row's law is held on."""
+        """Returns the hidden values that a row's law is held on."""
         lattice, given = self.lattice, self.known_in(row)
         return {name: lattice.values(name, x, given) for name, x in lattice.points().items()}
 
     def first(self, theta: PyTree, row: State) -> Scaled:
-        """The law at an individual's first row."""
+        """Returns the law at an individual's first row."""
 
         def evaluate() -> Scaled:
             laws = [
@@ -154,7 +162,10 @@ class Hidden(Record):
         return shielded(evaluate)
 
     def moved(self, theta: PyTree, row: State) -> Scaled:
-        """From each hidden value to each. A faulty move, which the solve reports, leads nowhere."""
+        """Returns the transition matrix of the hidden values, after this row's states and choice.
+
+        A faulty move leads nowhere, and is left for the solve to report.
+        """
         if not self.names:
             return Scaled.of(jnp.ones((1, 1)))
         origin = calls.example_origin(self.model)
@@ -181,7 +192,10 @@ MOST_SLACK = 2.5
 
 
 class Strain(NamedTuple):
-    """`of_grid` grows with the square of the grid's step, and `of_tails` with a row's surprise."""
+    """How far rows strain the settings.
+
+    `of_grid` grows with the square of the grid's step, and `of_tails` with how unexpected a row is.
+    """
 
     of_grid: Float[Array, "..."]
     of_tails: Float[Array, "..."]
@@ -190,7 +204,7 @@ class Strain(NamedTuple):
 def precision_after(
     hidden: Hidden, earlier: Precision, before: Scaled, laws: Scaled, logs: Logs
 ) -> Precision:
-    """The precision that the rows so far give each continuous state, in steps of the grid.
+    """Returns the precision that the rows so far give each continuous state, in steps of the grid.
 
     A row adds the curvature of its log likelihood. What earlier rows gave lasts only as far as the
     law `before` this row is still that sharp. An atom of the model's own is no strain.
@@ -216,9 +230,10 @@ def precision_after(
 def strain_of(
     hidden: Hidden, precision: Precision, logs: Logs, log_chance: Float[Array, " lanes"]
 ) -> Strain:
-    """A row is a surprise if it is far likelier at some hidden value than under their law.
+    """Returns each row's strain on the grid and on the range of floats.
 
-    Then weights that were lost below the range of floats may have mattered.
+    If a row is far likelier at some hidden value than under their law, then weights that were lost
+    to underflow may have mattered.
     """
     of_grid = precision.max(axis=1, initial=0) / _PRECISION * hidden.adapts
     best = jnp.where(jnp.isnan(logs), -jnp.inf, logs).max(axis=(1, 2))

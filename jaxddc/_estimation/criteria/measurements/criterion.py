@@ -1,4 +1,4 @@
-"""The likelihood of each cell's choice and measurements."""
+"""The criterion for choices and measurements together, and the points that its rows take."""
 
 import dataclasses
 import math
@@ -44,8 +44,8 @@ from jaxddc._solvers.evaluation import Evaluator
 _NUMBER = "#number"
 # The points of an even grid, by its dimensions.
 _GRIDS = {1: 64, 2: 256}
-# Sobol points, and the most rows that so many serve: if they are only shifted, if they follow the
-# limits, and if each takes a search for crossings.
+# Each pair is a number of Sobol points and the most rows that so many serve. They are for points
+# that are only shifted, that follow the limits, and that each take a search for crossings.
 _SHIFTED, _FOLLOWING, _SEARCHING = (512, 100_000), (256, 5_000), (64, 100_000)
 _MOST_BY_DEFAULT = 4096
 
@@ -53,6 +53,7 @@ _DEFAULTS: WeakCache[dict[RowSettings, tuple[int, float]]] = WeakCache()
 
 
 def _settings(agents: Agents, smoothing: Smoothing | None, *names: tuple[str, ...]) -> RowSettings:
+    """Returns what all rows share, with the scale of any logit that replaces a hard max."""
     scale = 0.0 if agents.model.taste else smoothing or agents.scheme.smoothing
     # With one choice, any scale gives it a probability of 1.
     scale = (0.0 if isinstance(scale, str) else scale) or len(agents.model.choices) == 1
@@ -60,7 +61,10 @@ def _settings(agents: Agents, smoothing: Smoothing | None, *names: tuple[str, ..
 
 
 def _default_draws(model: Model, theta: PyTree, settings: RowSettings) -> tuple[int, float]:
-    """The points that a row needs, or 0 if its integral is exact; and the rows that they serve."""
+    """Returns the points that a row needs, and the most rows that so many serve.
+
+    It traces one row to find the form of its integral. An integral that is exact needs no points.
+    """
     regions: list[Region] = []
 
     def trace() -> None:
@@ -91,9 +95,10 @@ def with_row_draws(
     sometimes: tuple[str, ...] = (),
     steered: tuple[str, ...] = (),
 ) -> Agents:
-    """They belong to the scheme, so that a fit's simulation error covers them.
+    """Returns the agents with the points of the rows' integrals in their scheme.
 
-    There are none if the integral is exact. By default they double as the rows grow fourfold.
+    The points belong to the scheme so that a fit's simulation error covers them. There are none if
+    the integral is exact. By default they double as the rows grow fourfold.
     """
     # The model is traced here, and a NumPy table in theta could not be read at a traced state.
     theta = with_jax_arrays(theta)
@@ -115,7 +120,7 @@ def with_row_draws(
 
 
 def _log_variances(law: Distribution) -> Array:
-    """Of jointly normal shocks, each given those before it."""
+    """Returns the logs of a law's variances. Jointly normal shocks are each given those before."""
     if isinstance(law, MultivariateNormal):
         variances = law._factor().diagonal() ** 2
     else:
@@ -126,7 +131,7 @@ def _log_variances(law: Distribution) -> Array:
 
 
 class Measured(OfAgents):
-    """Its terms are the log likelihoods of each cell's choice and measurements together."""
+    """The log likelihood of each cell's choice and measurements together."""
 
     failure: ClassVar[str] = (
         "no value of the shocks leads to that choice, or the model is NaN there. With taste=None, "
@@ -147,6 +152,7 @@ class Measured(OfAgents):
         sometimes: tuple[str, ...] = (),
         steered: tuple[str, ...] = (),
     ) -> "Measured":
+        """Returns the criterion with its cells numbered, so that each has its own points."""
         numbered: Columns = {**columns, _NUMBER: np.arange(len(columns["choice"]))}
         return cls(numbered, agents, _settings(agents, smoothing, observed, sometimes, steered))
 
@@ -154,6 +160,7 @@ class Measured(OfAgents):
         return dataclasses.replace(self, shared=(states, index))
 
     def _prospects(self, evaluator: Evaluator) -> Prospects:
+        """Returns what each choice is worth to each cell. Equal states share the work."""
         states, index = self.shared or (self.columns, slice(None))
         found = prospects(
             evaluator, {n: jnp.asarray(states[n]) for n in domains(self.agents.model)}
@@ -161,6 +168,10 @@ class Measured(OfAgents):
         return Prospects(jax.tree.map(lambda x: x[index], found.by_row), found.of_row)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns each cell's log integral.
+
+        The model is solved only if the future affects choices.
+        """
         model, stream = self.agents.model, self.agents.scheme.rows
         if future_matters(model, theta):
             evaluator, unknowns = self.agents.behaviour(theta, guess)
@@ -176,7 +187,7 @@ class Measured(OfAgents):
         return Terms(map_by_gradient(of_row, (self.columns, found.by_row)) + taint, unknowns)
 
     def brakes(self, theta: PyTree, counts: Array) -> list[Array]:
-        """The information in the shocks' scales, were the shocks seen.
+        """Returns a root of the information in the shocks' scales, were the shocks seen.
 
         At a scale of 0 the likelihood has no slope in it, so a step that lands there is trapped.
         """

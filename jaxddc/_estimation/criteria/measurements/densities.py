@@ -1,4 +1,9 @@
-"""A measurement's density as a function of a row's normals, by how it can be integrated."""
+"""A measurement's density as a function of a row's normals, classed by how it can be integrated.
+
+A measurement's surprise is its value less what the normals lead one to expect. Where that is linear
+in the normals, they are conditioned on it exactly. Otherwise it guides where the points go, or only
+weighs them.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,7 +24,10 @@ _MOMENT_NODES = 8
 
 
 def surprise_under(law: Distribution, value: Scalar) -> tuple[Scalar, Scalar]:
-    """The value less what was expected, and the noise. For a lognormal law, both are in logs."""
+    """Returns the value less its mean, and the law's standard deviation.
+
+    For a lognormal law, both are in logs.
+    """
     if isinstance(law, Normal):
         value = jnp.log(value) if isinstance(law, LogNormal) else value
         return value - as_floats(law.loc), as_floats(law.scale)
@@ -40,6 +48,8 @@ class Weighing:
         return law.log_density(self.value)
 
     def log_density(self, normals: Normals) -> Scalar:
+        """Returns the log density of the value, which is 0 if it was not seen."""
+
         def evaluate() -> Array:
             law = self.law(normals)
             found = self._log_density(law) + jnp.where(law.status() == 0, 0, jnp.nan)
@@ -49,17 +59,17 @@ class Weighing:
 
 
 class Fixed(Weighing):
-    """One that is free of the normals, and so needs no points."""
+    """A measurement whose law does not depend on the normals, and so needs no points."""
 
 
 class Guiding(Weighing):
-    """One that may be sharp, so the points gather where it is likely."""
+    """A measurement whose density may be sharp, so that the points gather where it is likely."""
 
     def _surprise(self, law: Distribution) -> tuple[Scalar, Scalar]:
         return surprise_under(law, self.value)
 
     def surprise(self, normals: Vector) -> tuple[Scalar, Scalar]:
-        """The value less what was expected, and the noise; (0, 1) if it says nothing."""
+        """Returns the value less its mean, and the noise. They are (0, 1) if it says nothing."""
 
         def evaluate() -> tuple[Array, Array]:
             gap, noise = self._surprise(self.law(normals))
@@ -70,13 +80,20 @@ class Guiding(Weighing):
 
 
 class Linear(Guiding):
-    """Normal, or lognormal, about a line in the shocks: they are conditioned on it exactly."""
+    """A measurement that is normal, or lognormal, about a linear function of the normals.
+
+    The normals are conditioned on it exactly.
+    """
 
     def _in_logs(self, law: Distribution) -> bool:
         return isinstance(law, LogNormal)
 
     def rest(self, normals: Vector) -> Scalar:
-        """What its log density has beside that of its surprise."""
+        """Returns the log density of the value less that of its surprise.
+
+        That is the Jacobian of a logarithm, or for a value that was not seen, what cancels its
+        stand-in.
+        """
 
         def evaluate() -> Array:
             law = self.law(normals)
@@ -90,11 +107,15 @@ class Linear(Guiding):
 
 
 class Noiseless(Linear):
+    """A measurement that is a linear function of the normals, with no noise."""
+
     def _surprise(self, law: Distribution) -> tuple[Scalar, Scalar]:
         return self.value - plain_value(law), jnp.zeros(())
 
 
 class NoiselessInLogs(Linear):
+    """A measurement whose log is a linear function of the normals, with no noise."""
+
     def _in_logs(self, law: Distribution) -> bool:
         return True
 
@@ -103,6 +124,7 @@ class NoiselessInLogs(Linear):
 
 
 def is_plain(law: Distribution) -> bool:
+    """Returns whether a law is a single value."""
     return type(law) is Categorical and len(law.values) == 1
 
 
@@ -112,7 +134,7 @@ def plain_value(law: Distribution) -> Scalar:
 
 
 def kind_of(law: LawOfNormals, size: int) -> type[Weighing] | None:
-    """From the trace of the law. None if it has no density in the normals."""
+    """Returns the class that suits a law, from its trace, or None if it has no usable density."""
     laws: list[Distribution] = []
 
     def parameters(normals: Vector) -> list[Array]:

@@ -33,7 +33,7 @@ class Planes(NamedTuple):
 
     @classmethod
     def of(cls, limit: Limit, law: Gaussian) -> "Planes":
-        """In the law's normals."""
+        """Returns a soft limit as planes in the standard normals that generate `law`."""
         assert limit.scale is not None
         if limit.shape > Shape.LINEAR:
             return _fitted(limit, law)
@@ -43,7 +43,7 @@ class Planes(NamedTuple):
 
 
 def _fitted(limit: Limit, law: Gaussian) -> Planes:
-    """Curved margins, from their tangents at the probes that are nearest to where they are zero.
+    """Returns planes for curved margins, from their tangents at the probes nearest to their zeros.
 
     The scale grows by the likely error, and so that the plane shuts out no probe that is inside.
     """
@@ -78,7 +78,11 @@ class Sharpness(NamedTuple):
 
     @classmethod
     def of(cls, planes: Planes, axes: Matrix, pushes: Float[Array, "margins size"]) -> "Sharpness":
-        """A choice that is rare enough owes more to the logit's tail than to the shocks."""
+        """Returns how sharp each plane is along its last axis.
+
+        A choice that is rare enough owes more to the logit's tail than to the shocks, so a plane
+        that pushes the mean far counts as wider.
+        """
         axis = planes.slopes.last_axis(axes)
         loads = times(planes.slopes.vectors[:, 0], axes)
         slope, push = (jnp.take_along_axis(x, axis[:, None], 1)[:, 0] for x in (loads, pushes))
@@ -90,7 +94,7 @@ class Sharpness(NamedTuple):
 
 
 def _positive_part(x: Array, width: Array) -> Array:
-    """It is smooth on the scale of `width`."""
+    """Returns max(x, 0), made smooth on the scale of `width`."""
     return jnp.maximum(x, 0) + width**2 / (2 * (jnp.sqrt(x**2 + width**2) + jnp.abs(x)))
 
 
@@ -109,7 +113,10 @@ class Edges(NamedTuple):
     def of(
         cls, planes: Planes, sharpness: Sharpness, axes: Matrix, tilts: Array, centre: Array
     ) -> "Edges":
-        """Of several planes on one side, those that bind at the `centre` count most."""
+        """Returns the edges of every axis.
+
+        Of several planes on one side, those that bind at the `centre` count most.
+        """
         (axis, slope, degree), numbers = sharpness, jnp.arange(len(axes))
         loads = times(planes.slopes.vectors[:, 0], axes)
         loads = jnp.where(numbers[None] < axis[:, None], -loads, 0) / jnp.abs(slope)[:, None]
@@ -131,7 +138,7 @@ class Edges(NamedTuple):
         level: Each,
         within: tuple[Ends, Ends] | None,
     ) -> tuple[Each, Each, Each]:
-        """For one axis: a draw, the log of the normal density over its own, and the new slack.
+        """Returns a draw on one axis, its log importance weight, and the new slack.
 
         A logit over all rivals is a product of binary ones, in each of which the choice is helped
         by the rivals before: `slack` is log(1 + sum of exp(-margin / scale)) over those. `within`

@@ -1,4 +1,8 @@
-"""What a measurement says about a row's normals: a density, or on a cap, an inequality."""
+"""What a measurement says about a row's normals.
+
+A value usually gives a density. One that lies on a cap, or in a bracket, gives inequalities
+instead.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -52,7 +56,10 @@ _LEAST_NOISE = 0.02
 
 
 class Implications(NamedTuple):
-    """Its likelihood is exp(`constant`) times the densities, within the hard limits."""
+    """What an observation implies for the normals.
+
+    Its likelihood is exp(`constant`) times the densities, within the hard limits.
+    """
 
     densities: Sequence[Weighing]
     limits: Sequence[Limit] = ()
@@ -60,31 +67,36 @@ class Implications(NamedTuple):
 
 
 class Alternatives(NamedTuple):
-    """The ways in which a value can have come about. Their likelihoods add up."""
+    """The ways in which a value can have come about, whose likelihoods add up.
+
+    `evidence` takes the number of a way to what it implies.
+    """
 
     ways: int
     evidence: Callable[[Int[Array, ""]], Implications]
 
 
 def _density(law: LawOfNormals, value: Scalar, seen: IsSeen, size: int) -> Weighing:
+    """Returns a law's density at a value, in the class that suits that law."""
     kind = kind_of(law, size)
     assert kind is not None
     return kind(law, jnp.where(seen, value, 1), seen)
 
 
 def _change_of_variable(found: Preimage, seen: IsSeen) -> Scalar:
+    """Returns the log Jacobian of a transformation's inverse, or -inf beyond its range."""
     return jnp.where(seen, jnp.where(found.possible, 0, -jnp.inf) - found.log_slope, 0)
 
 
 def _finite_ends(found: Preimage, seen: IsSeen) -> tuple[Float[Array, " 2"], Bool[Array, " 2"]]:
-    """Those of the stretch that a value on an atom comes from, and whether each exists."""
+    """Returns the ends of the stretch that an atom comes from, and whether each exists."""
     ends = jnp.stack([found.low, found.high])
     exists = seen & found.on_atom & jnp.isfinite(ends)
     return jnp.where(exists, ends, 1), exists
 
 
 def _index_of(function: Callable[[Vector], Scalar], size: int) -> tuple[Vector, Bool[Array, ""]]:
-    """The direction in which a function changes, and whether it changes in no other."""
+    """Returns the direction in which a function changes, and whether it changes in no other."""
     if size == 1:
         return jnp.ones(1), jnp.asarray(True)
     program, near = programs.trace(function, jnp.zeros(size)), scattered(4, size)
@@ -105,7 +117,11 @@ def _index_of(function: Callable[[Vector], Scalar], size: int) -> tuple[Vector, 
 
 
 def _without_noise(law: LawOfNormals, value: Scalar, seen: IsSeen, size: int) -> Implications:
-    """A monotone function of one index of the normals tells that index, or bounds it."""
+    """Returns what a value with no noise implies.
+
+    It must be a monotone function of one linear index of the normals. It then gives that index
+    exactly or, where the function is flat, bounds it.
+    """
 
     def function(z: Vector) -> Scalar:
         return plain_value(law(z))
@@ -141,7 +157,7 @@ class _Between(Weighing):
 
 
 class _Inverted(Guiding):
-    """A transformed law, whose surprise is that of its base."""
+    """A measurement with a transformed law, whose surprise is that of the law's base."""
 
     def _surprise(self, law: Distribution) -> tuple[Scalar, Scalar]:
         assert isinstance(law, Transformed)
@@ -151,7 +167,7 @@ class _Inverted(Guiding):
 
 
 def _over_all_shocks(base: LawOfNormals, size: int) -> Distribution:
-    """A normal law that reaches wherever the shocks may take a normal base."""
+    """Returns a normal law that reaches wherever the shocks may take a normal base."""
 
     def location(z: Vector) -> Scalar:
         return surprise_under(base(z), jnp.ones(()))[0]
@@ -167,7 +183,11 @@ def _over_all_shocks(base: LawOfNormals, size: int) -> Distribution:
 def _transformed(
     law: Callable[[Normals], Transformed], value: Scalar, seen: IsSeen, size: int
 ) -> Implications:
-    """Off an atom the base is seen. On one it lies in a stretch, whose ends are soft limits."""
+    """Returns what a value implies whose law is a monotone function of a noisy base.
+
+    Off an atom, the value gives the base exactly. On one, the base lies in a stretch, whose ends
+    are soft limits on the normals.
+    """
     zero = jnp.zeros(size)
 
     def base(z: Normals) -> Distribution:
@@ -204,7 +224,10 @@ def _transformed(
 def _about_a_cap(
     law: LawOfNormals, caps: Caps, value: Scalar, seen: IsSeen, size: int
 ) -> Alternatives:
-    """Noise about a capped value, which lay between its levels, on the floor or on the cap."""
+    """Returns the three ways to a noisy value about a capped location.
+
+    The location lay between its two levels, on the floor, or on the cap.
+    """
 
     def about(location: Callable[[Normals], Scalar]) -> LawOfNormals:
         return lambda z: eqx.tree_at(lambda own: own.loc, law(z), location(z))
@@ -230,7 +253,10 @@ def _about_a_cap(
 
 
 def _about_a_curve(law: LawOfNormals, value: Scalar, seen: IsSeen, size: int) -> Alternatives:
-    """Noise about any location. It is NaN if that has flat stretches that cannot be followed."""
+    """Returns the ways to a noisy value about any location.
+
+    The likelihood is NaN if that location has flat stretches that the points cannot follow.
+    """
 
     def location(z: Vector) -> Scalar:
         return as_floats(law(z).loc)  # type: ignore[attr-defined]
@@ -250,7 +276,10 @@ def _about_a_curve(law: LawOfNormals, value: Scalar, seen: IsSeen, size: int) ->
 def alternatives(
     name: str, law: LawOfNormals, value: Scalar, size: int, by_controls: bool
 ) -> Alternatives:
-    """`value` is NaN if it was not seen. `by_controls` says whether the law may read a control."""
+    """Returns the ways in which a measurement can have taken its value, and what each implies.
+
+    `value` is NaN if it was not seen. `by_controls` says whether the law may read a control.
+    """
     seen, kind, own = ~jnp.isnan(value), kind_of(law, size), law(jnp.zeros(size))
     value = jnp.where(seen, value, 1)
     if kind is None and (by_controls or not is_plain(own)):

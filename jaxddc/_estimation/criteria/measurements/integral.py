@@ -1,4 +1,9 @@
-"""The integral of densities and a smooth factor over standard normals, within limits."""
+"""The integral of densities and a smooth factor over standard normals, within limits.
+
+Measurements that are linear in the normals are conditioned on exactly, as in a Kalman filter. The
+rest is integrated by importance sampling from the conditional law, which is shifted towards any
+other sharp measurement.
+"""
 
 import dataclasses
 import functools
@@ -36,12 +41,13 @@ _WIDENING, _PRIORITIES = (1.0, 1.0, 4.0), (1.0, 1.0, 3e-2, 1e-4)
 
 
 def _surprises(densities: Sequence[Guiding], z: Vector) -> tuple[Array, Array]:
+    """Returns the surprise and the noise of each measurement, at one value of the normals."""
     gaps, noises = zip(*(each.surprise(z) for each in densities), strict=True)
     return jnp.stack(gaps), jnp.stack(noises)
 
 
 def _proposals(surprises: Surprises, size: int) -> Gaussian:
-    """A stack of four."""
+    """Returns the four normal laws that points are drawn from, stacked along a first axis."""
     # Far enough apart to lie on either side of a turning point that has any weight.
     start = (2.1 + jnp.arange(size) / size) / size**0.5
     modes = jax.vmap(functools.partial(normals.most_likely, surprises))(jnp.stack([start, -start]))
@@ -54,12 +60,13 @@ def _proposals(surprises: Surprises, size: int) -> Gaussian:
 
 
 def weighs_points(density: Weighing) -> bool:
+    """Returns whether a density must be evaluated at each point, having no closed form."""
     return not isinstance(density, Fixed | Linear)
 
 
 @dataclasses.dataclass(frozen=True)
 class Integral:
-    """Of exp(`constant` + `log_factor`) times the `densities`, over the `region`."""
+    """The integral of exp(`constant` + `log_factor`) times the `densities`, over the `region`."""
 
     region: Region
     densities: list[Weighing]
@@ -67,7 +74,7 @@ class Integral:
     constant: Scalar
 
     def logs(self, points: RowPoints) -> Float[Array, " sets"]:
-        """The log of its estimate from each set of the points."""
+        """Returns the log of the integral, as each independent set of the points estimates it."""
         size, zero = self.region.size, jnp.zeros(self.region.size)
         fixed = (each.log_density(zero) for each in self.densities if isinstance(each, Fixed))
         total = sum(fixed, self.constant)
@@ -80,7 +87,7 @@ class Integral:
         others = list(filter(weighs_points, self.densities))
 
         def weighted(law: Gaussian) -> tuple[Array, Array]:
-            """Points that stand for a law of the row's normals, in its own; and their terms."""
+            """Returns points in the standard normals that generate `law`, and their log terms."""
             shift, axes, coordinates, log_weights = self.region.draws(law, points)
             mean, root = law.moved(shift, axes)[:2]
 
@@ -97,6 +104,7 @@ class Integral:
         priorities = jnp.log(jnp.array(_PRIORITIES))[:, None]
 
         def from_proposal(law: Gaussian) -> Array:
+            """Returns one proposal's part, with its points weighted by the mixture of all four."""
             drawn, logs = weighted(given.of(law))
             u = law.at(drawn)
             mixed = log_sum(priorities + jax.vmap(lambda each: each.log_density(u))(laws))

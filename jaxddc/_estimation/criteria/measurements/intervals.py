@@ -1,4 +1,10 @@
-"""The standard normal law within intervals: their mass and its quantiles, however far out."""
+"""The intervals of a line on which several margins are positive, and normal draws within them.
+
+For linear margins the ends have a closed form. For others a scan brackets the places where a sign
+changes, Newton's method finds them, and the implicit function theorem gives them their derivatives
+in whatever the margins close over. Masses and quantiles keep their digits however far out the
+intervals lie.
+"""
 
 import functools
 import math
@@ -17,7 +23,7 @@ from jaxddc._jax.trees import constant, epsilon, float_dtype
 from jaxddc._model.composite import log_sum
 from jaxddc._model.monotone import implicit_root
 
-# It stands for infinity, whose derivatives would be NaN.
+# This stands for infinity, whose derivatives would be NaN.
 UNBOUNDED = 1e9
 _LOG_ROOT = math.log(2 * math.pi) / 2
 
@@ -26,9 +32,10 @@ Each = Float[Array, " points"]
 
 
 def _tail(x: Array) -> tuple[Array, Array]:
-    """log P(Z > x), and Mills' ratio of that probability to the density. Far out, by its series.
+    """Returns log P(Z > x), and Mills' ratio of that probability to the density.
 
-    JAX's `log_ndtr` and `ndtri` take logs that a CPU does not vectorise, at several times the cost.
+    Far out it uses the asymptotic series. JAX's `log_ndtr` and `ndtri` take logs that a CPU does
+    not vectorise, at several times the cost.
     """
     is_far = x > (18.0 if float_dtype().itemsize == 8 else 7.0)
     far, near = jnp.where(is_far, x, 1), jnp.where(is_far, 0, jnp.maximum(x, -12))
@@ -40,7 +47,7 @@ def _tail(x: Array) -> tuple[Array, Array]:
 
 
 def _exceeded_with(log_tail: Array) -> Array:
-    """The x with this log P(Z > x), from a Taylor series that also gives its derivatives.
+    """Returns the x with this log P(Z > x), from a Taylor series that also gives its derivatives.
 
     The series is about Abramowitz and Stegun's formula 26.2.23, which is right to 0.0005.
     """
@@ -58,7 +65,7 @@ def _exceeded_with(log_tail: Array) -> Array:
 
 
 def draw_within(lows: Ends, highs: Ends, level: Each, summed: Bool[Array, ""]) -> tuple[Each, Each]:
-    """The quantile at `level` of the law within disjoint intervals, and the log of their mass.
+    """Returns the normal quantile at `level` within disjoint intervals, and the log of their mass.
 
     Where there are several, a point stands for the interval that it falls in, and its mass has the
     derivatives of that one, so that those of a weighted sum are unbiased. If the draws will not be
@@ -97,7 +104,8 @@ ScanNodes = Float[Array, "nodes points"]
 Scanned = Float[Array, "nodes margins points"]
 Roots = Float[Array, "roots points"]
 
-# In standard deviations. A sharp measurement can put a crossing very far out.
+# How far the scan reaches, in standard deviations: densely, and by single far nodes, since a sharp
+# measurement can put a crossing very far out.
 _NEAR, _FAR = 8.0, (40.0, 1e5)
 # What happens beyond this has too little mass to spoil a result.
 _MATTERS = 4.5
@@ -105,7 +113,10 @@ _MOST_SCANS, _MOST_STEPS = 3, 80
 
 
 class Intervals(NamedTuple):
-    """Some may be empty. `spoilt` marks a line with a NaN, or with more crossings than are kept."""
+    """The intervals on each point's line, of which some may be empty.
+
+    `spoilt` marks a line with a NaN, or with more crossings than are kept.
+    """
 
     lows: Ends
     highs: Ends
@@ -119,7 +130,7 @@ def _at(values: Array, index: Int[Array, "roots points"], axis: int = 0) -> Arra
 def of_lines(
     offsets: Float[Array, "margins points"], slopes: Float[Array, " margins"]
 ) -> Intervals:
-    """For margins that are linear along the line. A slope may be 0."""
+    """Returns the interval on which every `offset + slope * t` is positive. A slope may be 0."""
     slopes = slopes[:, None]
     roots = -offsets / jnp.where(slopes == 0, 1, slopes)
     fails = (slopes == 0) & (offsets <= 0)
@@ -131,14 +142,17 @@ def of_lines(
 
 
 def _turning(values: Scanned) -> Bool[Array, "inner margins points"]:
-    """Where a margin nears zero and turns back, so that it may cross twice between two nodes."""
+    """Returns where a margin nears zero and turns back, so that it may cross twice unseen."""
     before, middle, after = values[:-2], values[1:-1], values[2:]
     left, right, square = before * middle, after * middle, middle**2
     return (jnp.minimum(left, right) > square) & (jnp.maximum(left, right) > 1.5 * square)
 
 
 def _towards_turns(nodes: ScanNodes, values: Scanned) -> ScanNodes:
-    """The node nearest to each turn moves to that of the parabola through it and its neighbours."""
+    """Returns the nodes, with the one nearest each turn moved to the vertex of a parabola.
+
+    The parabola passes through that node and its neighbours.
+    """
     places, turns = nodes[:, None], _turning(values)
     slopes, halfway = jnp.diff(values, axis=0) / jnp.diff(places, axis=0), places[1:] + places[:-1]
     turn = (halfway[:-1] - slopes[:-1] * jnp.diff(halfway, axis=0) / jnp.diff(slopes, axis=0)) / 2
@@ -147,6 +161,7 @@ def _towards_turns(nodes: ScanNodes, values: Scanned) -> ScanNodes:
 
 
 def _scanned(margins: Margins, points: int, count: int) -> tuple[ScanNodes, Scanned]:
+    """Returns nodes along each line, moved towards any turns, and the margins there."""
     near = np.sinh(np.linspace(-1, 1, count) * np.arcsinh(_NEAR / 2)) * 2
     line = constant(np.concatenate([-np.array(_FAR[::-1]), near, _FAR]))
     start = jnp.broadcast_to(line[:, None], (len(line), points))
@@ -166,7 +181,10 @@ def _scanned(margins: Margins, points: int, count: int) -> tuple[ScanNodes, Scan
 
 
 class _RootBracket(NamedTuple):
-    """`binding` is the margin that crosses zero at `place`, and `slope` is its slope there."""
+    """The state of the search for each crossing, which lies between `low` and `high`.
+
+    `binding` is the margin that crosses zero at `place`, and `slope` is its slope there.
+    """
 
     low: Roots
     high: Roots
@@ -185,10 +203,10 @@ def _roots(
     crossing: Bool[Array, "roots margins points"],
     falls: Bool[Array, "roots points"],
 ) -> _RootBracket:
-    """Of the least of the `crossing` margins, by Newton steps that fall back on bisection."""
+    """Finds the zero of the least `crossing` margin, by Newton's method or else bisection."""
 
     def middle(low: Roots, high: Roots) -> Roots:
-        """Far from zero it is the geometric mean."""
+        """Returns a point between the two, which far from zero is their geometric mean."""
         return low + (high - low) / (1 + jnp.sqrt((1 + jnp.abs(high)) / (1 + jnp.abs(low))))
 
     def advance(carry: tuple[_RootBracket, Array]) -> tuple[_RootBracket, Array]:
@@ -218,16 +236,17 @@ def _roots(
 
 
 def _in_any(marks: Bool[Array, "nodes margins points"]) -> Bool[Array, "nodes points"]:
-    """Over the margins, in a form that XLA fuses."""
+    """Returns `any` over the margins, in a form that XLA fuses."""
     return functools.reduce(jnp.logical_or, jnp.unstack(marks, axis=1))
 
 
 def _nearest(
     begins: Bool[Array, "cells points"], ends: Bool[Array, "cells points"], most: int
 ) -> tuple[Int[Array, "roots points"], Bool[Array, "roots points"], Bool[Array, "cells points"]]:
-    """Between two nodes an interval may begin, and it may end. These are events 2 k and 2 k + 1.
+    """Returns the `most` crossings nearest the middle, which exist, and the cells of the rest.
 
-    It gives those nearest to the middle, in order; which of them exist; and the cells of the rest.
+    In the cell k between two nodes an interval may begin, and it may end. These crossings are
+    numbered 2 k and 2 k + 1, and are returned in order.
     """
     count = 2 * len(begins)
     numbers = np.arange(count, dtype=np.int32)
@@ -246,7 +265,10 @@ def _nearest(
 
 
 def of_curves(margins: Margins, points: int, nodes: int, most: int) -> Intervals:
-    """For any margins, on one line for each point. It keeps `most` crossings, an even number."""
+    """Returns the intervals on which any margins are all positive, on one line for each point.
+
+    It scans so many `nodes`, and keeps `most` crossings, which is an even number.
+    """
     program = programs.trace(margins, jnp.zeros(points))
     fixed = program.without_slopes()
     places, values = _scanned(fixed, points, nodes)

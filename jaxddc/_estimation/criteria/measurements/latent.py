@@ -28,6 +28,7 @@ from jaxddc._model.states import State
 
 
 def _from_normals(law: Distribution, normals: Normals) -> Array:
+    """Returns the draw from a continuous law that these standard normals map to."""
     own = list(normals[: dimension(law)])
     if type(law) is Transformed:
         return law._apply(_from_normals(law.base, normals))
@@ -43,10 +44,12 @@ def _from_normals(law: Distribution, normals: Normals) -> Array:
 
 
 def _width(law: Distribution) -> int:
+    """Returns how many standard normals a law takes."""
     return max(0 if piece.discrete else dimension(piece) for _, piece in pieces(law))
 
 
 def _chances(law: Distribution) -> Float[Array, " cases"]:
+    """Returns the probability of each of a law's atoms and continuous components."""
     return jnp.concatenate(
         [
             share * (piece.quadrature(1)[1] if piece.discrete else jnp.ones(1))
@@ -57,8 +60,9 @@ def _chances(law: Distribution) -> Float[Array, " cases"]:
 
 @dataclasses.dataclass(frozen=True)
 class Latent:
-    """A case picks one atom or one component of every law. Cases are summed over exactly.
+    """The laws of the shocks that a row lacks, given those that it has.
 
+    A case picks one atom or one component of every law, and cases are summed over exactly.
     `observed` holds shocks that are seen in every row. Those in `sometimes` may be NaN.
     """
 
@@ -69,6 +73,7 @@ class Latent:
 
     @classmethod
     def of(cls, laws: Factors, observed: State, sometimes: State) -> "Latent":
+        """Returns the laws conditioned on the shocks that were seen."""
         known = {name: ~jnp.isnan(x) for name, x in sometimes.items()}
         seen = Seen({name: jnp.where(known[name], x, 1.0) for name, x in sometimes.items()}, known)
         rest, fault = seen.laws(given(laws, observed))
@@ -76,15 +81,18 @@ class Latent:
 
     @property
     def size(self) -> int:
+        """The number of standard normals."""
         return sum(map(_width, self.laws.values()))
 
     def chances(self) -> Float[Array, " cases"]:
+        """Returns the probability of each case."""
         joint = jnp.ones(1)
         for law in self.laws.values():
             joint = jnp.outer(joint, _chances(law)).ravel()
         return joint
 
     def shocks(self, case: Int[Array, ""], normals: Normals) -> State:
+        """Returns all the shocks, seen or not, in one case and at these normals."""
         counts = [len(jax.eval_shape(lambda x=law: _chances(x))) for law in self.laws.values()]
         found: dict[str, Array] = dict(self.observed)
         for number, (names, law) in enumerate(self.laws.items()):
@@ -105,4 +113,5 @@ class Latent:
         return found
 
     def status(self) -> Int[Array, ""]:
+        """Returns the worst fault of any law, or 0."""
         return calls.worst(self.fault, *(law.status() for law in self.laws.values()))

@@ -1,4 +1,13 @@
-"""Inequalities that a row puts on its shocks: the choice beat its rivals, a wage passed its cap."""
+"""Inequalities that a row puts on its normals, and the axes along which they are met in turn.
+
+A choice must have beaten its rivals, and a top-coded wage must have passed its cap. Each such
+inequality is a margin that must be positive.
+
+The axes are ordered so that each margin is settled as early as can be. For linear margins they are
+the Cholesky factor of Geweke, Hajivassiliou and Keane's simulator. A curved margin has different
+slopes at different points, and takes as many axes as those span. Its last axis is the one along
+which it rises fastest.
+"""
 
 import enum
 from collections.abc import Callable, Sequence
@@ -40,13 +49,16 @@ class Shape(enum.IntEnum):
 
 
 def shape_of(function: Callable[[Vector], Array], size: int) -> Shape:
-    """From its trace, for a function that is not rough."""
+    """Returns whether a function is constant, linear or smooth, from its trace.
+
+    The caller must know whether it is rough.
+    """
     (form,) = forms(programs.trace(function, jnp.zeros(size)))
     return {Form.CONSTANT: Shape.CONSTANT, Form.LINEAR: Shape.LINEAR}.get(form, Shape.SMOOTH)
 
 
 class Limit(NamedTuple):
-    """`margins` gives numbers that should be positive, and which of them count.
+    """Some inequalities. `margins` gives numbers that should be positive, and which of them count.
 
     With no `scale` the limit is hard: the integral is over the normals that satisfy it. Otherwise
     the integrand has a factor like a logistic function of margin / scale, and the limit only tells
@@ -59,11 +71,12 @@ class Limit(NamedTuple):
     scale: Float[Array, ""] | None = None
 
     def length(self, size: int) -> int:
+        """Returns the number of its margins, for so many normals."""
         return len(jax.eval_shape(self.margins, jnp.zeros(size))[0])
 
 
 def margins_of(limits: Sequence[Limit], z: Normals) -> Margins:
-    """Of all the limits together. A margin that does not count is 1."""
+    """Returns the margins of all the limits, and which count. One that does not count is 1."""
     found = zip(*(limit.margins(z) for limit in limits), strict=True)
     margins, counts = map(jnp.concatenate, found)
     return jnp.where(counts, margins, 1), counts
@@ -78,6 +91,7 @@ class Tangent(NamedTuple):
 
     @classmethod
     def at(cls, limits: Sequence[Limit], z: Vector) -> "Tangent":
+        """Returns the margins of all the limits at `z`, with their slopes."""
         slopes, (margins, counts) = jax.jacfwd(
             lambda z: ((found := margins_of(limits, z))[0], found), has_aux=True
         )(z)
@@ -85,7 +99,7 @@ class Tangent(NamedTuple):
 
 
 def pushes(limits: Sequence[Limit], law: Gaussian) -> tuple[Float[Array, "margins size"], Vector]:
-    """Roughly how far each margin moves the mean of the law's normals, and a point near that mean.
+    """Returns roughly how far each margin moves the normals' mean, and a point near that mean.
 
     Each in turn pushes the mean as a truncation would, as in expectation propagation.
     """
@@ -118,27 +132,34 @@ def pushes(limits: Sequence[Limit], law: Gaussian) -> tuple[Float[Array, "margin
 
 
 class MarginSlopes(NamedTuple):
-    """Those of each margin at some points. A part shorter than its `floor` is only rounding."""
+    """The slopes of each margin at some points.
+
+    A part shorter than its `floor` is only rounding.
+    """
 
     vectors: Float[Array, "margins points size"]
     floor: Float[Array, "margins points"]
 
     @classmethod
     def through(cls, slopes: Float[Array, "margins points size"], root: Matrix) -> "MarginSlopes":
-        """In the normals that `root` multiplies."""
+        """Returns the slopes in the normals that `root` multiplies."""
         floor = jnp.sqrt(epsilon() * (jax.lax.stop_gradient(slopes) ** 2).sum(axis=-1))
         return cls(jax.vmap(lambda own: times(own, root))(slopes), floor)
 
     def along(self, axes: Matrix) -> Bool[Array, "margins size"]:
-        """Whether each margin changes along each axis."""
+        """Returns whether each margin changes along each axis."""
         loads = jax.vmap(lambda own: times(own, axes))(self.vectors)
         return (jnp.abs(loads) > self.floor[..., None]).any(axis=1)
 
     def last_axis(self, axes: Matrix) -> Int[Array, " margins"]:
+        """Returns the last axis along which each margin changes, where it is settled."""
         return jnp.where(self.along(axes), jnp.arange(len(axes))[None], 0).max(axis=1)
 
     def single_indices_first(self) -> "MarginSlopes":
-        """A margin whose slopes are all parallel needs one axis, and should have it to itself."""
+        """Returns the margins reordered, with those first whose slopes are all parallel.
+
+        Such a margin needs one axis, and should have it to itself.
+        """
         first = self.vectors[:, :1]
         shares = (self.vectors * first).sum(axis=-1) / (first**2).sum(axis=-1)
         rest = jnp.linalg.norm(self.vectors - shares[..., None] * first, axis=-1)
@@ -147,7 +168,10 @@ class MarginSlopes(NamedTuple):
 
 
 def ordered_axes(groups: Sequence[MarginSlopes], size: int) -> Matrix:
-    """Orthonormal columns, by Gram and Schmidt's method. Those that no margin needs come last."""
+    """Returns orthonormal axes in columns, by Gram and Schmidt's method on the margins' slopes.
+
+    Axes that no margin needs come last.
+    """
     if size == 1:
         return jnp.eye(1)
     groups = [*groups, MarginSlopes(scattered(size, size)[:, None], jnp.zeros((size, 1)))]

@@ -1,4 +1,8 @@
-"""Normal laws of the latent shocks, conditioned on what was measured."""
+"""Normal laws of a row's latent normals, conditioned on what was measured.
+
+A law is held by a root of its covariance, which stays accurate when a measurement has little noise
+or none.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +25,7 @@ _SEARCH_STEPS, _LONGEST_STEP = 14, 3.0
 
 
 def times(matrix: Array, vectors: Array) -> Array:
-    """A product with a tiny matrix, written so that XLA fuses it."""
+    """Returns a product with a tiny matrix, written so that XLA fuses it."""
     return sum(  # type: ignore[return-value]
         matrix[:, k].reshape(-1, *[1] * (vectors.ndim - 1)) * vectors[k][None]
         for k in range(len(vectors))
@@ -29,22 +33,26 @@ def times(matrix: Array, vectors: Array) -> Array:
 
 
 def affine(shift: Vector, matrix: Matrix, entries: Sequence[Array]) -> list[Array]:
-    """Number by number: a short last axis would keep XLA from vectorising over points."""
+    """Returns `shift + matrix @ entries`, as a list.
+
+    A short last axis would keep XLA from vectorising over points.
+    """
     rows = zip(shift, matrix, strict=True)
     return [sum(map(jnp.multiply, row, entries), start) for start, row in rows]
 
 
 def scattered(count: int, size: int) -> Float[Array, "count size"]:
-    """Fixed points, spread like standard normals, that no model has any reason to single out."""
+    """Returns fixed points of no special meaning, spread like standard normals."""
     return constant(np.random.default_rng(7).normal(size=(count, size)))
 
 
 def shortened(move: Vector, length: Array) -> Vector:
-    """A move that is smoothly held to a few standard deviations. `length` is its square."""
+    """Returns a move that is smoothly held to a few standard deviations. `length` is its square."""
     return move / (1 + (length / _LONGEST_STEP**2) ** 2) ** 0.25
 
 
 def log_standard(normals: Float[Array, "size ..."]) -> Array:
+    """Returns the log density of independent standard normals, which lie along the first axis."""
     return -0.5 * sum((z**2 for z in normals), jnp.asarray(len(normals) * math.log(2 * math.pi)))
 
 
@@ -61,15 +69,16 @@ class Gaussian(NamedTuple):
         return cls(jnp.zeros(size), jnp.eye(size), jnp.eye(size), jnp.zeros(()))
 
     def at(self, normals: Float[Array, "size ..."]) -> Array:
+        """Returns the values that these standard normals map to."""
         return self.mean.reshape(-1, *[1] * (normals.ndim - 1)) + times(self.root, normals)
 
     def moved(self, shift: Vector, rotation: Matrix) -> "Gaussian":
-        """With `shift + rotation @ normals` for its normals."""
+        """Returns the law with `shift + rotation @ normals` in place of its normals."""
         root, inverse = times(self.root, rotation), times(rotation.T, self.inverse)
         return Gaussian(self.at(shift), root, inverse, self.log_volume)
 
     def of(self, inner: "Gaussian") -> "Gaussian":
-        """With normals that have another law."""
+        """Returns the law when its normals themselves have the law `inner`."""
         root, inverse = times(self.root, inner.root), times(inner.inverse, self.inverse)
         return Gaussian(self.at(inner.mean), root, inverse, self.log_volume + inner.log_volume)
 
@@ -80,8 +89,9 @@ class Gaussian(NamedTuple):
 def conditioned(
     surprises: Surprises, point: Vector, widening: float | Array = 1.0
 ) -> tuple[Gaussian, Array]:
-    """Standard normals given the measurements, taken as linear about a point; and their density.
+    """Returns the law of standard normals given the measurements, and those measurements' density.
 
+    The measurements are taken as linear about `point`, and their noise is multiplied by `widening`.
     Potter's (1963) update of the root is exact however small the noise is.
     """
     slopes, (gaps, noises) = jax.jacfwd(
@@ -102,7 +112,10 @@ def conditioned(
 
 
 def most_likely(surprises: Surprises, start: Vector) -> Vector:
-    """Half steps of Gauss and Newton. Their number is fixed, so the result is smooth in theta."""
+    """Returns a mode of the normals given the measurements, by half steps of Gauss and Newton.
+
+    The number of steps is fixed, so that the result is smooth in theta.
+    """
 
     def step(point: Vector, _: None) -> tuple[Vector, None]:
         move = conditioned(surprises, point)[0].mean - point

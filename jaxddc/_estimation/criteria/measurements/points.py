@@ -28,7 +28,10 @@ _COS, _SIN = (f(math.atan((5**0.5 - 1) / 2)) for f in (math.cos, math.sin))
 
 
 class RowPoints(NamedTuple):
-    """`levels` are the `normals` as uniforms. The points come in independent sets of equal size."""
+    """One row's points, which come in independent `sets` of equal size.
+
+    `levels` are the `normals` as uniforms.
+    """
 
     normals: Float[Array, "dimensions points"]
     levels: Float[Array, "dimensions points"]
@@ -36,11 +39,15 @@ class RowPoints(NamedTuple):
     sets: int
 
     def log_sums(self, logs: Float[Array, " points"]) -> Float[Array, " sets"]:
+        """Returns the log of the sum of the terms in each set."""
         return log_sum(logs.reshape(self.sets, -1), axis=1)
 
 
 def own_points(stream: Stream | None, size: int, row: Int[Array, ""]) -> RowPoints:
-    """An even grid is best in one or two dimensions, and Sobol points beyond."""
+    """Returns the points of one row, in `size` dimensions.
+
+    They are an even grid in one or two dimensions, where that is best, and Sobol points beyond.
+    """
     if not size:
         return RowPoints(jnp.zeros((0, 1)), jnp.zeros((0, 1)), jnp.zeros(1), 1)
     assert stream is not None and isinstance(stream.rule, Sobol)
@@ -62,9 +69,10 @@ def own_points(stream: Stream | None, size: int, row: Int[Array, ""]) -> RowPoin
 
 
 def log_of_mean(logs: Float[Array, " sets"]) -> Float[Array, ""]:
-    """The log of an integral, from the logs of one or two independent estimates of it.
+    """Returns the log of an integral, from the logs of one or two independent estimates of it.
 
-    For estimates a and b, ((a - b) / (a + b))^2 estimates the relative variance of their mean.
+    For estimates a and b, ((a - b) / (a + b))^2 estimates the relative variance of their mean. Half
+    of it is added, which removes the log's bias.
     """
     if len(logs) == 1:
         return logs[0]
@@ -74,7 +82,10 @@ def log_of_mean(logs: Float[Array, " sets"]) -> Float[Array, ""]:
 
 
 def rotation(direction: Vector) -> Matrix:
-    """It turns the first axis, along which points are spread most evenly, towards a direction."""
+    """Returns a rotation that turns the first axis towards a direction.
+
+    Points are spread most evenly along that axis.
+    """
     if (size := len(direction)) == 1:
         return jnp.eye(1)
     generic = np.sin(np.arange(1.0, size + 1) ** 2)

@@ -20,7 +20,10 @@ from jaxddc._solvers.evaluation import Evaluator
 
 
 class Worth(NamedTuple):
-    """`future` is discounted. A fault is NaN, and so spoils a row only if its choice is open."""
+    """Each choice's flow utility, its discounted `future`, and the controls that go with it.
+
+    A fault is NaN, and so spoils a row only if its choice is open.
+    """
 
     flow: Float[Array, " choices"]
     future: Float[Array, " choices"]
@@ -32,18 +35,23 @@ Prospect = Callable[[State], Worth]
 
 @dataclasses.dataclass(frozen=True)
 class Prospects:
-    """`by_row` is the work that no shock affects, and `of_row` makes a prospect of a row's part."""
+    """What choices are worth to many rows.
+
+    `by_row` holds the work that no shock affects. `of_row` takes one row's part of that to a
+    function of the row's states and shocks.
+    """
 
     by_row: PyTree
     of_row: Callable[[PyTree], Prospect]
 
 
 def _with_future(model: Model, theta: PyTree) -> Callable[[Array], Prospect]:
+    """Returns the prospect for a given value of the future, which no shock affects."""
     return lambda future: lambda state: Worth(calls.utility(model, theta, state), future, {})
 
 
 def choices_shape_the_future(model: Model, theta: PyTree) -> bool:
-    """If not, the model is static: what lies ahead is the same whatever is chosen."""
+    """Returns false for a static model, where what lies ahead is the same whatever is chosen."""
     if model.controls or CHOICE in discount_reads(model, theta):
         return True
 
@@ -55,6 +63,7 @@ def choices_shape_the_future(model: Model, theta: PyTree) -> bool:
 
 
 def future_matters(model: Model, theta: PyTree) -> bool:
+    """Returns whether choices depend on the future, so that the model must be solved."""
     is_myopic = isinstance(model.discount, numbers.Real) and model.discount == 0
     # A discount that varies may favour a choice, or be invalid, which only a solve can tell.
     if model.controls or discount_reads(model, theta):
@@ -63,13 +72,13 @@ def future_matters(model: Model, theta: PyTree) -> bool:
 
 
 def without_future(model: Model, theta: PyTree) -> Prospects:
-    """For a model in which it does not matter, and which therefore need not be solved."""
+    """Returns the prospects in a model whose future does not matter, and which needs no solve."""
     future = jnp.full(len(model.choices), jnp.where(constant_discount(model, theta)[1], jnp.nan, 0))
     return Prospects(None, lambda _: _with_future(model, theta)(future))
 
 
 def stand_in(model: Model, theta: PyTree) -> Prospect:
-    """A prospect that depends on the shocks as the true one may, for questions of form alone."""
+    """Returns a prospect that depends on the shocks as the true one may, for questions of form."""
     if not model.controls:
         return _with_future(model, theta)(jnp.zeros(len(model.choices)))
 

@@ -56,9 +56,15 @@ class WeightedPoints(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """`edged` are the soft limits that points follow closely. The `pulling` ones only shift them.
+    """The limits on a row's normals, sorted by how the points treat them.
 
-    If the integrand is not `weighed` by anything but the limits, other axes need no points.
+    Attributes:
+        size: The number of normals.
+        hard: The limits that every point must satisfy.
+        edged: The soft limits that points follow closely.
+        pulling: The soft limits that only shift the points.
+        weighed: Whether the integrand depends on anything but the limits. If not, axes that no
+            limit depends on need no points.
     """
 
     size: int
@@ -77,6 +83,7 @@ class Region:
 
     @property
     def _axes(self) -> int:
+        """The number of axes that the integrand depends on."""
         if self.weighed or any(limit.shape > Shape.LINEAR for limit in self._limits):
             return self.size
         return min(self.size, sum(limit.rank for limit in self._limits))
@@ -88,7 +95,7 @@ class Region:
 
     @property
     def dimensions(self) -> int:
-        """Of the points that it needs. With none, the integral is exact."""
+        """The dimensions of the points that it needs. With none, the integral is exact."""
         return self._axes - self._ends_exactly
 
     @property
@@ -98,10 +105,11 @@ class Region:
 
     @property
     def is_sequential(self) -> bool:
+        """Whether points are placed axis by axis, or merely shifted."""
         return bool(self.hard or self.edged)
 
     def draws(self, law: Gaussian, points: RowPoints) -> WeightedPoints:
-        """In the normals of a law of the row's normals."""
+        """Returns weighted points within the limits, in the normals that generate `law`."""
         if self.is_sequential:
             return self._in_turn(law, points)
         normals = jnp.pad(points.normals, [(0, self.size - len(points.normals)), (0, 0)])
@@ -115,7 +123,7 @@ class Region:
         return WeightedPoints(shift, axes, normals, points.log_weights - tilt)
 
     def _hard_slopes(self, law: Gaussian, centre: Vector) -> MarginSlopes:
-        """At enough points about the centre to show all that a smooth margin depends on."""
+        """Returns the hard margins' slopes, at enough points to show all that they depend on."""
         offsets = jnp.zeros((1, self.size))
         if self._hard_shape is Shape.SMOOTH and self.size > 1:
             first, *others = scattered(2 + self.size // 2, self.size)
@@ -127,7 +135,7 @@ class Region:
     def _intervals(
         self, law: Gaussian, coordinates: Coordinates, number: Array, settled: Array, varies: Array
     ) -> Intervals:
-        """Along one axis of the law's normals, for the hard margins that are `settled` on it."""
+        """Returns the intervals along one axis that satisfy the hard margins `settled` on it."""
         direction = law.root[:, number]
         if not self.searches:
             margins, slopes, _ = Tangent.at(self.hard, law.mean)
@@ -145,6 +153,7 @@ class Region:
         return of_curves(along, start.shape[1], *_SCANS.get(size, _SCANS_BEYOND))
 
     def _in_turn(self, law: Gaussian, points: RowPoints) -> WeightedPoints:
+        """Chooses the axes and their tilts, and then places the points along each in turn."""
         size, count, numbers = self.size, len(points.log_weights), jnp.arange(self.size)
         count_hard = sum(limit.length(size) for limit in self.hard)
         moves, centre = jnp.zeros((count_hard, size)), jnp.zeros(size)
@@ -180,6 +189,7 @@ class Region:
             edges = Edges.of(planes, sharpness, axes, tilts, moves.sum(axis=0))
 
         def step(carry: tuple, axis: tuple) -> tuple[tuple, None]:
+            """Places every point along one axis, and weights it by the mass that was open to it."""
             (coordinates, log_weights, slack), (number, tilt, edge, level) = carry, axis
             within, own = None, (numbers == number)[:, None]
             coordinates = jnp.where(own, tilt, coordinates)

@@ -50,7 +50,7 @@ class RowSettings:
 
 @dataclasses.dataclass(frozen=True)
 class RowLikelihood:
-    """A row of data, and what each choice is worth to it."""
+    """The likelihood of one row of data, given what each choice is worth to it."""
 
     model: Model
     theta: PyTree
@@ -63,12 +63,16 @@ class RowLikelihood:
         return {name: self.columns[name] for name in domains(self.model)}
 
     def latent(self) -> Latent:
+        """Returns the laws of the shocks, given those that this row has."""
         names = self.settings.observed, self.settings.sometimes
         seen = ({name: self.columns[name] for name in own} for own in names)
         return Latent.of(calls.shocks(self.model, self.theta, self.state), *seen)
 
     def log_likelihood(self, points: Callable[[int], RowPoints]) -> Scalar:
-        """Of its choice and measurements together. `points` takes their number of dimensions."""
+        """Returns the log likelihood of the choice and the measurements, summed over the cases.
+
+        `points` takes a number of dimensions to the row's points.
+        """
 
         def chances() -> Array:
             latent = self.latent()
@@ -100,10 +104,11 @@ class Case:
         return jnp.arange(len(self.row.model.choices)) == self.row.columns["choice"]
 
     def _with_shocks(self, z: Normals) -> State:
+        """Returns the row's states, and the shocks at these normals."""
         return {**self.row.state, **shielded(lambda: self.row.latent().shocks(self.number, z))}
 
     def _values(self, z: Normals) -> tuple[Blocks, Blocks]:
-        """Each choice's value, and whether it is open."""
+        """Returns each choice's value, and whether it is open."""
         row = self.row
         # Split before any arithmetic, so that XLA never builds the user's array at each point.
         flows, futures = map(in_blocks, row.prospect(self._with_shocks(z))[:2])
@@ -112,13 +117,17 @@ class Case:
         return tuple(map(lambda o, u, f: jnp.where(o, u + f, 0), is_open, flows, futures)), is_open
 
     def _leads(self, z: Normals) -> Margins:
-        """The choice's lead over each open rival. Its own entry counts, as -1, if it is closed."""
+        """Returns the choice's lead over each open rival, and which leads count.
+
+        Its own entry counts, as -1, if it is closed.
+        """
         (values, is_open), chosen = map(jnp.concatenate, self._values(z)), self._chosen
         rivals = is_open & ~chosen & (is_open & chosen).any()
         leads = jnp.where(rivals, jnp.where(chosen, values, 0).sum() - values, -1)
         return leads, rivals | (chosen & ~is_open)
 
     def _shape_of_leads(self) -> Shape:
+        """Returns how the leads depend on the normals."""
         model = self.row.model
         shape = shape_of(lambda z: self.row.prospect(self._with_shocks(z)).flow, self.size)
         if not self.size or shape <= Shape.LINEAR:
@@ -128,19 +137,23 @@ class Case:
         return Shape.ROUGH if model.controls or unseen & (payoffs.kinks | payoffs.jumps) else shape
 
     def _after(self, choice: Array, z: Normals) -> State:
-        """The states and shocks, and the controls that go with a choice."""
+        """Returns the states and shocks, and the controls that go with a choice."""
         state = self._with_shocks(z)
         controls = self.row.prospect(state).controls if self.row.model.controls else {}
         return {**state, **{name: by_choice[choice] for name, by_choice in controls.items()}}
 
     def _law(self, name: str, z: Normals) -> Distribution:
+        """Returns a measurement's law at these normals.
+
+        If it is never seen with the row's choice, a choice that it is seen with stands in.
+        """
         model, choice = self.row.model, self.row.columns["choice"]
         applies = np.array(seen_with(model, name))
         choice = jnp.where(jnp.asarray(applies)[choice], choice, applies.argmax())
         return calls.measurement(model, name, self.row.theta, self._after(choice, z), choice)
 
     def alternatives(self) -> list[Alternatives]:
-        """For each measurement."""
+        """Returns, for each measurement, the ways in which it can have taken its value."""
         model, columns = self.row.model, self.row.columns
         return [
             alternatives(
@@ -154,7 +167,11 @@ class Case:
         ]
 
     def _of_choice(self) -> tuple[Implications, Callable[[Normals], Scalar]]:
-        """What the choice says about the normals, and its log probability within that limit."""
+        """Returns what the choice implies for the normals, and its log probability given them.
+
+        Under a logit the limit is soft, and the probability is the logit's. Under a hard max the
+        limit is hard, and within it the choice is certain.
+        """
         row, shape, rank = self.row, self._shape_of_leads(), len(self.row.model.choices) - 1
         maximum = calls.maximum(row.model, row.theta, row.settings.smoothing, row.state)
         if maximum.scale is not None:
@@ -182,7 +199,7 @@ class Case:
         return Implications([], [Limit(margins, rank, shape)], share), lambda _: jnp.zeros(())
 
     def _is_followed(self, leads: Limit) -> bool:
-        """Whether points follow the choice's edge, or are only shifted towards it.
+        """Returns whether points follow the choice's edge, or are only shifted towards it.
 
         Planes fit curved leads on one shock alone. Fitting them takes several times the work of an
         even grid, which resolves a logit of the usual scale.
@@ -194,6 +211,7 @@ class Case:
         return self.size == 1 and leads.shape is Shape.SMOOTH and not is_usual
 
     def integral(self, measured: Sequence[Implications]) -> Integral:
+        """Returns the integral over the normals, given what each measurement implies."""
         row, (of_choice, log_probability) = self.row, self._of_choice()
         densities = [each for evidence in measured for each in evidence.densities]
         limits = [limit for evidence in (*measured, of_choice) for limit in evidence.limits]
@@ -218,7 +236,7 @@ class Case:
         return Integral(region, densities, log_factor, constant)
 
     def logs(self, points: Callable[[int], RowPoints]) -> Float[Array, " sets"]:
-        """Its log likelihood, as each set of the points estimates it."""
+        """Returns the log likelihood of this case, as each set of the points estimates it."""
         found = self.alternatives()
 
         def of_one(numbers: Int[Array, " measurements"]) -> Array:

@@ -1,4 +1,4 @@
-"""x"""
+"""The second step: laying the free parameters out as a vector of coordinates within a box."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -19,6 +19,16 @@ from jaxddc._model.types import Types
 
 
 class FreeParameters(NamedTuple):
+    """The parameters as a search needs them.
+
+    Attributes:
+        start: The start as the user gave it. Results come back in the same kind of container.
+        theta: The same as arrays. It supplies the values of the fixed parameters.
+        layout: The map between theta and the coordinates.
+        starts: The coordinates of every start.
+        in_first_step: Which coordinates a first step estimates.
+    """
+
     start: PyTree
     theta: PyTree
     layout: Layout
@@ -34,6 +44,7 @@ def lay_out_parameters(
     starts: Sequence[PyTree] = (),
     first_step: Sequence[str] = (),
 ) -> FreeParameters:
+    """Returns the layout and the starts, each of which is checked against the constraints."""
     layout, theta = lay_out(start, fixed, _with_shares(constraints, types), first_step)
     in_first_step = matching(layout.coordinate_labels, first_step, "first_step")
     return FreeParameters(start, theta, layout, all_starts(layout, theta, starts), in_first_step)
@@ -42,7 +53,7 @@ def lay_out_parameters(
 def _with_shares(
     constraints: Mapping[str, Constraint] | None, types: Types | None
 ) -> Mapping[str, Constraint | str] | None:
-    """The constraints, with the shares in a simplex unless the user says otherwise."""
+    """Returns the constraints, with the types' shares in a simplex by default."""
     if types is None or not isinstance(constraints, Mapping | None):
         return constraints
     require_kind(types, Types, "types")
