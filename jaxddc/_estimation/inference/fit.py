@@ -14,17 +14,26 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxddc._accuracy.uncertainty import Band, critical_value
 from jaxddc._errors import DataError, ModelError, suggestion, warn
-from jaxddc._estimation.inference import recovery, storage, stored_labels, tables
+from jaxddc._estimation.inference import recovery, storage, tables
 from jaxddc._estimation.inference.hypotheses import (
     HypothesisTest,
+    RatioInputs,
     Root,
+    Weights,
+    likelihood_ratio,
     root_of,
     wald,
 )
-from jaxddc._estimation.inference.lines import HEADER, Row, cells, in_users_order, rows_of
-from jaxddc._estimation.inference.ratios import likelihood_ratio
-from jaxddc._estimation.inference.tables import Format, Number, Table
-from jaxddc._estimation.inference.weights import Weights
+from jaxddc._estimation.inference.tables import (
+    HEADER,
+    EstimateRow,
+    Format,
+    NumericCell,
+    PrintedTable,
+    cells,
+    in_users_order,
+    rows_of,
+)
 from jaxddc._estimation.optimisation.coordinates import place_entries
 from jaxddc._jax.precision import in_float64
 from jaxddc._jax.promotion import with_standard_promotion
@@ -113,6 +122,7 @@ class Fit:
     __module__ = "jaxddc"
 
     def __post_init__(self) -> None:
+        """Fills in the fields that the earlier formats did not store."""
         if self.used is None:
             every_row = Used(self.individuals, self.observations, None, self.observations)
             object.__setattr__(self, "used", every_row)
@@ -120,16 +130,18 @@ class Fit:
             object.__setattr__(self, "_root", in_float64(root_of)(self._covariance))
 
     def __getstate__(self) -> dict[str, Any]:
+        """Returns plain values, which name none of the package's private classes."""
         test = self.overidentification
         plain = {"overidentification": test and tuple(test), "used": tuple(self.used)}
         state = {**vars(self), **plain, "_weights": self._weights.name, "format": _FORMAT}
         state["trees"] = storage.store([state.pop(name) for name in _TREES])
         if self._posterior is not None:
             name, ids, probabilities = self._posterior
-            state["_posterior"] = name, stored_labels.store(ids), probabilities
+            state["_posterior"] = name, storage.store_labels(ids), probabilities
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Rebuilds a fit that was stored in this format or an earlier one."""
         if state.pop("format") > _FORMAT:
             raise DataError("This Fit was stored by a newer jaxddc: upgrade to open it.")
         if "trees" not in state and not recovery.is_intact(state):
@@ -145,7 +157,7 @@ class Fit:
             state |= zip(_TREES, trees, strict=True)
         if state.get("_posterior") is not None:
             name, ids, probabilities = state["_posterior"]
-            state["_posterior"] = name, stored_labels.restore(ids), probabilities
+            state["_posterior"] = name, storage.restore_labels(ids), probabilities
         # Format 1 lacks `used` and `gradient_norm`, 2 and 3 later fields: they take defaults.
         test, used = state["overidentification"], state.get("used")
         state |= {
@@ -190,18 +202,19 @@ class Fit:
 
     @in_float64
     def _free(self, tree: PyTree) -> dict[str, float]:
-        """The free entries of a tree like theta, by name."""
+        """Returns the free entries of a tree like theta, by name."""
         leaves = jax.tree.leaves(as_parameters(tree))
         values = [np.ravel(leaves[leaf])[list(entries)] for leaf, entries in self._places]
         return dict(zip(self._labels, np.concatenate(values).tolist(), strict=True))
 
     @in_float64
-    def _rows(self, level: float, brief: bool = False) -> list[Row]:
+    def _rows(self, level: float, brief: bool = False) -> list[EstimateRow]:
+        """Returns the rows of the table of estimates, with intervals at this level."""
         errors = self._free(self.standard_errors)
         return rows_of(self.theta, dict(self._places), self._free(self.theta), errors, level, brief)
 
     def _facts(self) -> dict[str, str]:
-        """What stands beneath the estimates in a table."""
+        """Returns what stands beneath the estimates in a table."""
         used = self.used
         counts = {"Observations": self.observations, "Individuals": used.individuals}
         counts |= {"Choices": used.choices} | ({"Moves": used.moves} if used.moves else {})
@@ -210,8 +223,8 @@ class Fit:
             facts["Weights"] = self._weights.value
         facts |= {name: f"{count:,}" for name, count in counts.items()}
         if not np.isnan(self.log_likelihood):
-            facts["Log likelihood"] = Number(f"{self.log_likelihood:.6f}")
-            facts |= {"AIC": Number(f"{self.aic:.2f}"), "BIC": Number(f"{self.bic:.2f}")}
+            facts["Log likelihood"] = NumericCell(f"{self.log_likelihood:.6f}")
+            facts |= {"AIC": NumericCell(f"{self.aic:.2f}"), "BIC": NumericCell(f"{self.bic:.2f}")}
         if test := self.overidentification:
             facts["Hansen's J"] = (
                 f"{test.statistic:.3f} on {test.degrees_of_freedom} d.f., p = {test.p_value:.3f}"
@@ -268,7 +281,7 @@ class Fit:
         footer = [f"{name}: {fact}" for name, fact in facts.items()]
         footer += [f"Note. {note}" for note in self.notes]
         body = [cells(row) for row in self._rows(0.95, brief=True)]
-        return tables.write(Table(HEADER, [body], footer), format)
+        return tables.write(PrintedTable(HEADER, [body], footer), format)
 
     def _repr_html_(self) -> str:
         return self.summary("html")
@@ -283,7 +296,7 @@ class Fit:
     def _linearise(
         self, function: Callable[[PyTree], Any]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A function's value, its Jacobian in the free entries, and which outputs are flat."""
+        """Returns a function's value, its Jacobian, and which outputs are not identified."""
         theta, values = as_parameters(self.theta), self._free(self.theta)
 
         def of_entries(entries: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -302,7 +315,10 @@ class Fit:
     @with_standard_promotion
     @in_float64
     def delta_method(self, function: Callable[[PyTree], Any], level: float = 0.95) -> Band:
-        """Any differentiable function of theta, such as a counterfactual, with its errors."""
+        """Any differentiable function of theta, such as a counterfactual, with its errors.
+
+        Its covariance is J V J', where J is its Jacobian and V the estimates' covariance.
+        """
         value, jacobian, flat = self._linearise(function)
         if flat.any():
             warn("The function depends on parameters that are not identified, so it has no error.")
@@ -312,7 +328,7 @@ class Fit:
         return Band(*map(jnp.asarray, (value, errors, value - margin, value + margin)))
 
     def _nulls(self, restrictions: Mapping[str, ArrayLike]) -> dict[str, float]:
-        """By entry. An array's name stands for all of its free entries."""
+        """Returns each entry's null value. An array's name stands for all of its free entries."""
         nulls: dict[str, float] = {}
         for name, given in restrictions.items():
             labels = [label for label in self._labels if is_named_by(label, str(name))]
@@ -359,4 +375,26 @@ class Fit:
         """
         if not isinstance(restricted, Fit):
             raise ModelError(f"likelihood_ratio_test takes a Fit, not {restricted!r}.")
-        return likelihood_ratio(self, restricted)
+        return likelihood_ratio(self._for_ratio(), restricted._for_ratio())
+
+    def _for_ratio(self) -> RatioInputs:
+        """Returns what a likelihood-ratio test needs of this fit."""
+        return RatioInputs(
+            log_likelihood=self.log_likelihood,
+            converged=self.converged,
+            estimator=self.estimator,
+            covariance_type=self.covariance_type,
+            observations=self.observations,
+            choices=self.used.choices,
+            moves=self.used.moves,
+            weight=self.used.weight,
+            tally=self._tally,
+            weights=self._weights,
+            unit=self._unit,
+            labels=self._labels,
+            freedom=self._freedom,
+            flat=self._flat,
+            root=self._root,
+            naive_root=self._naive_root,
+            fixed=[row.parameter for row in self._rows(0.95) if row.fixed],
+        )

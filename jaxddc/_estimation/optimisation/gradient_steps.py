@@ -34,17 +34,22 @@ _STEPS = 20
 
 
 def _gradient(objective: Objective, trial: Trial) -> tuple[Array, Array, Array | None]:
+    """Returns the value, the gradient and the solver's unknowns at a trial, by reverse mode."""
     z, counts, last = jax.tree.map(jnp.asarray, (trial.aim.coordinates, trial.counts, trial.last))
     return value_and_gradient(objective, z, counts, last.carried_to(z))
 
 
 @compiled
 def _prepare(objective: Objective, example: Trial) -> Staged:
+    """Returns the gradient as a function of the trial, with the work that all trials share done."""
     return stage(lambda trial: _gradient(objective, trial), example)
 
 
 def _whitening_once() -> Whitener:
-    """For one matrix: its decomposition changes only when a bound blocks other coordinates."""
+    """Returns `whiten` with a cache, for use on a single information matrix.
+
+    Its decomposition then changes only when a bound blocks other coordinates.
+    """
     known: dict[bytes, Whitening] = {}
 
     def once(xp: ModuleType, information: Matrix, active: Mask, *rest: Vector) -> Whitening:
@@ -55,7 +60,7 @@ def _whitening_once() -> Whitener:
     return once
 
 
-class Coasted(NamedTuple):
+class GradientSteps(NamedTuple):
     """The trial to evaluate next, the exact gradient there, and whether a nudge is still due."""
 
     trial: Trial
@@ -63,12 +68,16 @@ class Coasted(NamedTuple):
     owes_nudge: bool
 
 
-class Coaster:
+class GradientStepper:
+    """Takes a run of steps that use fresh gradients and the last information matrix."""
+
     def __init__(self, objective: Objective, example: Trial) -> None:
         self._staged = _prepare(objective, example)
 
-    def __call__(self, state: steps.Climb, setting: Setting, trial: Trial) -> Coasted | None:
-        """Goes on with a search, on the information that it has. None if no step succeeds."""
+    def __call__(
+        self, state: steps.AscentState, setting: Setting, trial: Trial
+    ) -> GradientSteps | None:
+        """Goes on from a search's state, and returns the last point accepted, if there is one."""
         found, whitener = None, _whitening_once()
         for _ in range(_STEPS):
             aim = steps.next_trial(np, state, setting)
@@ -82,19 +91,20 @@ class Coaster:
                 # Near the top, these scores may be the last, and give the standard errors.
                 near = state.done | (state.proposal.gain < steps.CLOSE_ENOUGH * setting.unit)
                 trial = Trial(aim._replace(slack=aim.slack * ~near), trial.counts, last)
-                found = Coasted(trial, gradient, bool(state.owes_nudge or state.nudge))
+                found = GradientSteps(trial, gradient, bool(state.owes_nudge or state.nudge))
             if state.done or (np.isfinite(value) and not np.isfinite(gradient).all()):
                 break
         return found
 
 
-def coaster(objective: Objective, example: Trial) -> Coaster | None:
+def gradient_stepper(objective: Objective, example: Trial) -> GradientStepper | None:
+    """Returns a stepper, or None if it would save no time or reverse mode is not available."""
     count = len(objective.moving)
     if count <= _MANY_COORDINATES or count * len(example.counts) < _MANY_SCORES:
         return None
     if count <= _MANY_BESIDE_A_LARGE_SOLVE and objective.takes_rough_derivatives:
         return None
     try:
-        return Coaster(objective, example)
+        return GradientStepper(objective, example)
     except NO_REVERSE_MODE:
         return None

@@ -11,7 +11,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, PyTree
 
 from jaxddc._errors import ModelError, suggestion
-from jaxddc._estimation.optimisation.coordinates import Block, Layout, Numbers, Simplex, Vector
+from jaxddc._estimation.optimisation.coordinates import (
+    AnyArray,
+    FreeEntries,
+    Layout,
+    Simplex,
+    Vector,
+)
 from jaxddc._jax.trees import (
     as_parameters,
     float_dtype,
@@ -23,7 +29,7 @@ from jaxddc._jax.trees import (
 )
 
 Constraint = Literal["positive", "unit", "simplex"] | tuple[float | None, float | None]
-Names = Sequence[str] | str
+ParameterNames = Sequence[str] | str
 
 # "unit" stops just short of 1, so that a discount factor can rest on its bound and still solve.
 _NAMED_BOUNDS = {"positive": (0.0, math.inf), "unit": (0.0, 1 - 1e-7), "simplex": (0.0, 1.0)}
@@ -33,8 +39,8 @@ _NO_NUMBERS = (
 )
 
 
-def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, Numbers]]:
-    """The arrays of numbers among the leaves, by position, with their names: `p`, `wage.slope`."""
+def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, AnyArray]]:
+    """Returns the arrays of numbers in theta by position, with names such as `wage.slope`."""
     return {
         leaf: (path_name(path), value)
         for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(theta))
@@ -44,18 +50,19 @@ def numeric_leaves(theta: PyTree) -> dict[int, tuple[str, Numbers]]:
 
 
 def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    """The names of an array's entries: `rc`, `p[0]`, `table[0, 1]`."""
+    """Returns the names of an array's entries: `rc`, `p[0]`, `table[0, 1]`."""
     return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
 
 
-def listed(names: Names | None, what: str) -> list[str]:
+def listed(names: ParameterNames | None, what: str) -> list[str]:
+    """Returns one name or several as a list. `what` is the argument's name, for an error."""
     if not isinstance(names, Iterable | None):
         raise ModelError(f"`{what}` takes a parameter's name or a list of names, not {names!r}.")
     return [names] if isinstance(names, str) else [str(n) for n in (() if names is None else names)]
 
 
-def matching(labels: Sequence[str], names: Names, what: str) -> np.ndarray:
-    """Which labels some names cover. A name that covers none is refused."""
+def matching(labels: Sequence[str], names: ParameterNames, what: str) -> np.ndarray:
+    """Returns which labels some names cover. A name that covers none is refused."""
     covered = np.zeros(len(labels), bool)
     for name in listed(names, what):
         found = np.array([is_named_by(label, name) for label in labels], bool)
@@ -69,6 +76,7 @@ def matching(labels: Sequence[str], names: Names, what: str) -> np.ndarray:
 
 
 def _bounds(name: str, constraint: object) -> tuple[float, float]:
+    """Returns the lower and upper bound that a constraint means."""
     if isinstance(constraint, str):
         if constraint in _NAMED_BOUNDS:
             return _NAMED_BOUNDS[constraint]
@@ -88,7 +96,7 @@ def _bounds(name: str, constraint: object) -> tuple[float, float]:
 
 
 def _integer_tables(start: PyTree) -> list[str]:
-    """The arrays of integers within a start, pandas columns among them."""
+    """Returns the names of the arrays of integers within a start, pandas columns among them."""
     tables = []
     for path, leaf in jax.tree.leaves_with_path(start):
         name, columns = path_name(path), {}
@@ -105,12 +113,13 @@ def _integer_tables(start: PyTree) -> list[str]:
 
 def _block(
     leaf: int,
-    start: Numbers,
+    start: AnyArray,
     names: Sequence[str],
     free: Bool[np.ndarray, " entries"],
     bounds: np.ndarray,
     simplex: Bool[np.ndarray, " entries"],
-) -> Block:
+) -> FreeEntries:
+    """Returns the block for one leaf, given which entries are free and their constraints."""
     if simplex.any():
         if not (start.shape and simplex.all()):
             raise ModelError(
@@ -124,14 +133,14 @@ def _block(
     entries = np.flatnonzero(free).tolist()
     labels, pairs = tuple(names[i] for i in entries), tuple(map(tuple, bounds[entries].tolist()))
     if not simplex.any():
-        return Block(leaf, start.shape, tuple(entries), labels, pairs)
+        return FreeEntries(leaf, start.shape, tuple(entries), labels, pairs)
     xp = jnp if is_traced(start) else np
     budget = xp.maximum(1 - xp.where(rows, 0, xp.asarray(start).reshape(rows.shape)).sum(axis=1), 0)
     return Simplex(leaf, start.shape, tuple(entries), labels, pairs, budget.astype(float_dtype()))
 
 
-def _require_start_values(fixed: Mapping[str, ArrayLike], start: Mapping[str, Numbers]) -> None:
-    """Only the names in `fixed` are read, so values beside them must not say anything else."""
+def _require_start_values(fixed: Mapping[str, ArrayLike], start: Mapping[str, AnyArray]) -> None:
+    """Refuses a dict for `fixed` whose values differ from the start, since only names are read."""
     for name, value in fixed.items():
         if value is False or not (value is True or np.array_equal(start.get(name, value), value)):
             raise ModelError(
@@ -142,11 +151,11 @@ def _require_start_values(fixed: Mapping[str, ArrayLike], start: Mapping[str, Nu
 
 def lay_out(
     start: PyTree,
-    fixed: Names,
+    fixed: ParameterNames,
     constraints: Mapping[str, Constraint | str] | None,
-    wanted: Names = (),
+    wanted: ParameterNames = (),
 ) -> tuple[Layout, PyTree]:
-    """The layout of the free parameters, and the start as arrays.
+    """Returns the layout of the free parameters, and the start as arrays.
 
     An array of integers is a table and is held, unless it is constrained or `wanted`.
     """
@@ -195,6 +204,7 @@ def lay_out(
 
 
 def about_tables(layout: Layout) -> list[str]:
+    """Returns a remark that names the integer arrays which were held, if there are any."""
     names = ", ".join(layout.tables)
     return [f"Held fixed, as integer arrays are: {names}. To estimate one, give floats."] * bool(
         names
@@ -202,7 +212,7 @@ def about_tables(layout: Layout) -> list[str]:
 
 
 def all_starts(layout: Layout, theta: PyTree, others: Sequence[PyTree]) -> list[Vector]:
-    """Coordinates for each start. A further start that is a dict may give only some entries."""
+    """Returns the coordinates of each start. A further start that is a dict may omit entries."""
     if isinstance(others, Mapping) or not isinstance(others, Iterable):
         raise ModelError("`starts` is a list of further starts: write starts=[{...}].")
     starts = [theta]
@@ -221,7 +231,7 @@ def all_starts(layout: Layout, theta: PyTree, others: Sequence[PyTree]) -> list[
 
 
 def like_start(start: PyTree, tree: PyTree) -> PyTree:
-    """A tree like theta in NumPy, and in the kind of container and order that the user gave."""
+    """Returns a tree like theta in NumPy, in the kind of container and order that the user gave."""
     tree = jax.tree.map(
         lambda x: (
             np.asarray(x)[()]

@@ -1,4 +1,4 @@
-"""The likelihood of each cell's choice and measurements."""
+"""The criterion for choices and measurements together, and the points that its rows take."""
 
 import dataclasses
 import math
@@ -26,7 +26,7 @@ from jaxddc._estimation.criteria.measurements.prospects import (
     without_future,
 )
 from jaxddc._estimation.criteria.measurements.region import Region
-from jaxddc._estimation.criteria.measurements.row import Case, Row, Statement
+from jaxddc._estimation.criteria.measurements.row import Case, RowLikelihood, RowSettings
 from jaxddc._jax.caches import WeakCache
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.trees import with_jax_arrays
@@ -44,33 +44,37 @@ from jaxddc._solvers.evaluation import Evaluator
 _NUMBER = "#number"
 # The points of an even grid, by its dimensions.
 _GRIDS = {1: 64, 2: 256}
-# Sobol points, and the most rows that so many serve: if they are only shifted, if they follow the
-# limits, and if each takes a search for crossings.
+# Each pair is a number of Sobol points and the most rows that so many serve. They are for points
+# that are only shifted, that follow the limits, and that each take a search for crossings.
 _SHIFTED, _FOLLOWING, _SEARCHING = (512, 100_000), (256, 5_000), (64, 100_000)
 _MOST_BY_DEFAULT = 4096
 
-_DEFAULTS: WeakCache[dict[Statement, tuple[int, float]]] = WeakCache()
+_DEFAULTS: WeakCache[dict[RowSettings, tuple[int, float]]] = WeakCache()
 
 
-def _statement(agents: Agents, smoothing: Smoothing | None, *names: tuple[str, ...]) -> Statement:
+def _settings(agents: Agents, smoothing: Smoothing | None, *names: tuple[str, ...]) -> RowSettings:
+    """Returns what all rows share, with the scale of any logit that replaces a hard max."""
     scale = 0.0 if agents.model.taste else smoothing or agents.scheme.smoothing
     # With one choice, any scale gives it a probability of 1.
     scale = (0.0 if isinstance(scale, str) else scale) or len(agents.model.choices) == 1
-    return Statement(float(scale), *names)
+    return RowSettings(float(scale), *names)
 
 
-def _default_draws(model: Model, theta: PyTree, statement: Statement) -> tuple[int, float]:
-    """The points that a row needs, or 0 if its integral is exact; and the rows that they serve."""
+def _default_draws(model: Model, theta: PyTree, settings: RowSettings) -> tuple[int, float]:
+    """Returns the points that a row needs, and the most rows that so many serve.
+
+    It traces one row to find the form of its integral. An integral that is exact needs no points.
+    """
     regions: list[Region] = []
 
     def trace() -> None:
         shapes = traits(model, theta).draws
         columns = {**calls.example_state(model), "choice": jnp.zeros((), int)}
-        columns |= {name: jnp.zeros_like(shapes[name]) for name in statement.observed}
-        columns |= {name: jnp.zeros(shapes[name].shape) for name in statement.sometimes}
+        columns |= {name: jnp.zeros_like(shapes[name]) for name in settings.observed}
+        columns |= {name: jnp.zeros(shapes[name].shape) for name in settings.sometimes}
         columns |= {name: jnp.zeros(()) for name in model.measurements}
         first = jnp.zeros((), int)
-        case = Case(Row(model, theta, columns, stand_in(model, theta), statement), first)
+        case = Case(RowLikelihood(model, theta, columns, stand_in(model, theta), settings), first)
         regions.append(case.integral([x.evidence(first) for x in case.alternatives()]).region)
 
     jax.eval_shape(trace)
@@ -91,18 +95,19 @@ def with_row_draws(
     sometimes: tuple[str, ...] = (),
     steered: tuple[str, ...] = (),
 ) -> Agents:
-    """They belong to the scheme, so that a fit's simulation error covers them.
+    """Returns the agents with the points of the rows' integrals in their scheme.
 
-    There are none if the integral is exact. By default they double as the rows grow fourfold.
+    The points belong to the scheme so that a fit's simulation error covers them. There are none if
+    the integral is exact. By default they double as the rows grow fourfold.
     """
     # The model is traced here, and a NumPy table in theta could not be read at a traced state.
     theta = with_jax_arrays(theta)
     model, theta = agents.model, situated(theta, agents.example)
-    statement = _statement(agents, smoothing, observed, sometimes, steered)
+    settings = _settings(agents, smoothing, observed, sometimes, steered)
     known = by_form(_DEFAULTS, model, theta, lambda _: {})
-    if statement not in known:
-        known[statement] = _default_draws(model, theta, statement)
-    (usual, served), scheme = known[statement], agents.scheme
+    if settings not in known:
+        known[settings] = _default_draws(model, theta, settings)
+    (usual, served), scheme = known[settings], agents.scheme
     if usual:
         grown = min(usual * 2 ** math.ceil(math.log(max(rows / served, 1), 4)), _MOST_BY_DEFAULT)
         rule = draws if isinstance(draws, Sobol) else Sobol(draws or grown, FIXED_KEY)
@@ -115,7 +120,7 @@ def with_row_draws(
 
 
 def _log_variances(law: Distribution) -> Array:
-    """Of jointly normal shocks, each given those before it."""
+    """Returns the logs of a law's variances. Jointly normal shocks are each given those before."""
     if isinstance(law, MultivariateNormal):
         variances = law._factor().diagonal() ** 2
     else:
@@ -126,14 +131,14 @@ def _log_variances(law: Distribution) -> Array:
 
 
 class Measured(OfAgents):
-    """Its terms are the log likelihoods of each cell's choice and measurements together."""
+    """The log likelihood of each cell's choice and measurements together."""
 
     failure: ClassVar[str] = (
         "no value of the shocks leads to that choice, or the model is NaN there. With taste=None, "
         "the best choice may also change too often along one shock to be followed."
     )
 
-    statement: Statement = eqx.field(static=True)
+    settings: RowSettings = eqx.field(static=True)
     # If cells share their states: a list of those, and each cell's place in it.
     shared: tuple[State, Int[Array, " cells"]] | None = None
 
@@ -147,13 +152,15 @@ class Measured(OfAgents):
         sometimes: tuple[str, ...] = (),
         steered: tuple[str, ...] = (),
     ) -> "Measured":
+        """Returns the criterion with its cells numbered, so that each has its own points."""
         numbered: Columns = {**columns, _NUMBER: np.arange(len(columns["choice"]))}
-        return cls(numbered, agents, _statement(agents, smoothing, observed, sometimes, steered))
+        return cls(numbered, agents, _settings(agents, smoothing, observed, sometimes, steered))
 
     def among(self, states: State, index: Int[Array, " cells"]) -> Self:
         return dataclasses.replace(self, shared=(states, index))
 
     def _prospects(self, evaluator: Evaluator) -> Prospects:
+        """Returns what each choice is worth to each cell. Equal states share the work."""
         states, index = self.shared or (self.columns, slice(None))
         found = prospects(
             evaluator, {n: jnp.asarray(states[n]) for n in domains(self.agents.model)}
@@ -161,6 +168,10 @@ class Measured(OfAgents):
         return Prospects(jax.tree.map(lambda x: x[index], found.by_row), found.of_row)
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns each cell's log integral.
+
+        The model is solved only if the future affects choices.
+        """
         model, stream = self.agents.model, self.agents.scheme.rows
         if future_matters(model, theta):
             evaluator, unknowns = self.agents.behaviour(theta, guess)
@@ -170,13 +181,13 @@ class Measured(OfAgents):
             found, taint = without_future(model, theta), jnp.zeros(())
 
         def of_row(pair: tuple[State, PyTree]) -> Array:
-            row = Row(model, theta, pair[0], found.of_row(pair[1]), self.statement)
+            row = RowLikelihood(model, theta, pair[0], found.of_row(pair[1]), self.settings)
             return row.log_likelihood(lambda size: own_points(stream, size, pair[0][_NUMBER]))
 
         return Terms(map_by_gradient(of_row, (self.columns, found.by_row)) + taint, unknowns)
 
     def brakes(self, theta: PyTree, counts: Array) -> list[Array]:
-        """The information in the shocks' scales, were the shocks seen.
+        """Returns a root of the information in the shocks' scales, were the shocks seen.
 
         At a scale of 0 the likelihood has no slope in it, so a step that lands there is trapped.
         """

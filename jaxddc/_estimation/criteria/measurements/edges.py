@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxddc._estimation.criteria.measurements.axes import Slopes
-from jaxddc._estimation.criteria.measurements.limits import Limit, Shape, Tangent
+from jaxddc._estimation.criteria.measurements.intervals import UNBOUNDED, Each, Ends, draw_within
+from jaxddc._estimation.criteria.measurements.limits import Limit, MarginSlopes, Shape, Tangent
 from jaxddc._estimation.criteria.measurements.normals import Gaussian, Matrix, scattered, times
-from jaxddc._estimation.criteria.measurements.truncated import UNBOUNDED, Each, Ends, draw_within
 from jaxddc._jax.trees import epsilon
 
 _PROBES = 24
@@ -28,23 +27,23 @@ class Planes(NamedTuple):
     """Soft margins as `offsets + slopes @ normals`, with their logistic scales."""
 
     offsets: Float[Array, " margins"]
-    slopes: Slopes
+    slopes: MarginSlopes
     scales: Float[Array, " margins"]
     counts: Bool[Array, " margins"]
 
     @classmethod
     def of(cls, limit: Limit, law: Gaussian) -> "Planes":
-        """In the law's normals."""
+        """Returns a soft limit as planes in the standard normals that generate `law`."""
         assert limit.scale is not None
         if limit.shape > Shape.LINEAR:
             return _fitted(limit, law)
         margins, slopes, counts = Tangent.at([limit], law.mean)
         scales = jnp.full(len(margins), limit.scale)
-        return cls(margins, Slopes.through(slopes[:, None], law.root), scales, counts)
+        return cls(margins, MarginSlopes.through(slopes[:, None], law.root), scales, counts)
 
 
 def _fitted(limit: Limit, law: Gaussian) -> Planes:
-    """Curved margins, from their tangents at the probes that are nearest to where they are zero.
+    """Returns planes for curved margins, from their tangents at the probes nearest to their zeros.
 
     The scale grows by the likely error, and so that the plane shuts out no probe that is inside.
     """
@@ -66,7 +65,7 @@ def _fitted(limit: Limit, law: Gaussian) -> Planes:
     shut_out = jnp.minimum(offset[None] + times(probes, unit.T), 0) ** 2
     variance = (weights * (scales**2 + distances**4 / 16)).sum(axis=0)
     variance += (inside * shut_out).sum(axis=0) / _PROBES
-    slope = Slopes.through(unit[:, None], jnp.eye(size))
+    slope = MarginSlopes.through(unit[:, None], jnp.eye(size))
     return Planes(offset, slope, jnp.sqrt(variance), usable.any(axis=0))
 
 
@@ -79,7 +78,11 @@ class Sharpness(NamedTuple):
 
     @classmethod
     def of(cls, planes: Planes, axes: Matrix, pushes: Float[Array, "margins size"]) -> "Sharpness":
-        """A choice that is rare enough owes more to the logit's tail than to the shocks."""
+        """Returns how sharp each plane is along its last axis.
+
+        A choice that is rare enough owes more to the logit's tail than to the shocks, so a plane
+        that pushes the mean far counts as wider.
+        """
         axis = planes.slopes.last_axis(axes)
         loads = times(planes.slopes.vectors[:, 0], axes)
         slope, push = (jnp.take_along_axis(x, axis[:, None], 1)[:, 0] for x in (loads, pushes))
@@ -91,7 +94,7 @@ class Sharpness(NamedTuple):
 
 
 def _positive_part(x: Array, width: Array) -> Array:
-    """It is smooth on the scale of `width`."""
+    """Returns max(x, 0), made smooth on the scale of `width`."""
     return jnp.maximum(x, 0) + width**2 / (2 * (jnp.sqrt(x**2 + width**2) + jnp.abs(x)))
 
 
@@ -110,7 +113,10 @@ class Edges(NamedTuple):
     def of(
         cls, planes: Planes, sharpness: Sharpness, axes: Matrix, tilts: Array, centre: Array
     ) -> "Edges":
-        """Of several planes on one side, those that bind at the `centre` count most."""
+        """Returns the edges of every axis.
+
+        Of several planes on one side, those that bind at the `centre` count most.
+        """
         (axis, slope, degree), numbers = sharpness, jnp.arange(len(axes))
         loads = times(planes.slopes.vectors[:, 0], axes)
         loads = jnp.where(numbers[None] < axis[:, None], -loads, 0) / jnp.abs(slope)[:, None]
@@ -132,7 +138,7 @@ class Edges(NamedTuple):
         level: Each,
         within: tuple[Ends, Ends] | None,
     ) -> tuple[Each, Each, Each]:
-        """For one axis: a draw, the log of the normal density over its own, and the new slack.
+        """Returns a draw on one axis, its log importance weight, and the new slack.
 
         A logit over all rivals is a product of binary ones, in each of which the choice is helped
         by the rivals before: `slack` is log(1 + sum of exp(-margin / scale)) over those. `within`

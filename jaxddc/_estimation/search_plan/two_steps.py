@@ -1,13 +1,17 @@
-"""Estimating from the moves first, and then from the choices."""
+"""Estimating the transition from the moves first, and then the other parameters from the choices.
+
+The first stage maximises sum_i log f(x'_i | x_i, d_i; a) in a. The second maximises sum_i log P(d_i
+| x_i; a, b) in b, with a held at its estimate.
+"""
 
 import numpy as np
 
 from jaxddc._data.cells import Cells
-from jaxddc._estimation.criteria.likelihood import Likelihood
+from jaxddc._estimation.criteria.likelihood import PanelLikelihood
 from jaxddc._estimation.optimisation.coordinates import Vector, off_the_bounds
-from jaxddc._estimation.optimisation.search import Search
+from jaxddc._estimation.optimisation.search import MaximumSearch
 from jaxddc._estimation.optimisation.whitening import Mask
-from jaxddc._estimation.plan import Plan, Stage
+from jaxddc._estimation.search_plan.plan import EstimationStage, Plan
 from jaxddc._jax.trees import epsilon
 
 
@@ -15,8 +19,11 @@ def _places(mask: Mask) -> tuple[int, ...]:
     return tuple(np.flatnonzero(mask).tolist())
 
 
-def _also_read(plan: Plan, search: Search, stage: Stage, start: Vector) -> Mask:
-    """The coordinates that a stage holds, although its criterion changes with them."""
+def _also_read(plan: Plan, search: MaximumSearch, stage: EstimationStage, start: Vector) -> Mask:
+    """Returns the coordinates that a stage holds, although its criterion changes with them.
+
+    They are found by moving each a little and evaluating the criterion.
+    """
     low, high = plan.layout.box
     random, held = np.random.default_rng(0), ~stage.mask(len(start))
 
@@ -45,18 +52,27 @@ def _also_read(plan: Plan, search: Search, stage: Stage, start: Vector) -> Mask:
 
 
 def split(
-    plan: Plan, search: Search, likelihood: Likelihood, cells: Cells, early: Mask, start: Vector
+    plan: Plan,
+    search: MaximumSearch,
+    likelihood: PanelLikelihood,
+    cells: Cells,
+    early: Mask,
+    start: Vector,
 ) -> tuple[Plan, tuple[str, ...]]:
-    """The plan in two stages, and a remark if further parameters had to join the first.
+    """Returns the plan in two stages, and a remark if further parameters had to join the first.
 
-    Otherwise the first step's estimates would rest on where those others happened to start.
+    `early` marks the coordinates that the user named. Any other that the moves depend on joins
+    them, since the first step's estimates would otherwise rest on where it happened to start.
     """
     moves, choices = (
         likelihood.over_types(part(cells), cells, plan.theta)
         for part in (likelihood.moves, likelihood.choices)
     )
-    joining = _also_read(plan, search, Stage(moves, _places(early)), start)
-    stages = Stage(moves, _places(early | joining)), Stage(choices, _places(~(early | joining)))
+    joining = _also_read(plan, search, EstimationStage(moves, _places(early)), start)
+    stages = (
+        EstimationStage(moves, _places(early | joining)),
+        EstimationStage(choices, _places(~(early | joining))),
+    )
     names = ", ".join(np.array(plan.layout.coordinate_labels)[joining])
     remark = f"The moves also depend on {names}, so the first step estimates that too."
     return plan._replace(stages=stages), (remark,) if names else ()

@@ -1,18 +1,22 @@
-"""Which states are hidden, their laws, and how finely the filter holds them."""
+"""Which states are hidden, their laws, and how finely the filter holds them.
+
+Each row reports its strain on the settings. Up to a strain of 1 they lose nothing that matters.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxddc._data.column_names import after, known
 from jaxddc._errors import ModelError, require_count, suggestion
 from jaxddc._estimation.criteria.hidden.lattice import Lattice
-from jaxddc._estimation.criteria.hidden.scaled import Scaled
+from jaxddc._estimation.criteria.hidden.scaled import Scaled, log_range
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._jax.trees import Record
 from jaxddc._model import calls
@@ -33,6 +37,7 @@ _FEW_POINTS = 32
 
 
 def _finer(grid: int, states: int) -> int:
+    """Returns the next size of grid, for so many continuous states."""
     return {0: 0, 1: 2 * grid - 1}.get(states, grid + grid // 3)
 
 
@@ -59,6 +64,7 @@ class Hidden(Record):
 
     @classmethod
     def of(cls, model: Model, given: FirstLaws, grid: int | None) -> "Hidden":
+        """Returns the checked hidden states, with the user's grid or the first default."""
         if not isinstance(given, Mapping):
             raise ModelError(
                 "`hidden` maps each hidden state's name to a function (row, theta) that gives its "
@@ -87,6 +93,7 @@ class Hidden(Record):
 
     @property
     def names(self) -> Names:
+        """The hidden states, in the model's order."""
         return tuple(name for name in self.model.states if any(name in key for key in self.keys))
 
     @property
@@ -100,7 +107,7 @@ class Hidden(Record):
 
     @property
     def seen_lattice(self) -> Lattice:
-        """The other states, which are not seen within a gap."""
+        """The points of the other states, which are unseen only within a gap."""
         states = self.model.states
         return Lattice({n: states[n] for n in states if n not in self.names}, self.gap_grid)
 
@@ -114,6 +121,7 @@ class Hidden(Record):
 
     @property
     def can_be_strained(self) -> bool:
+        """Whether some data could make these settings inaccurate."""
         return self.has_grid or not self.keeps_tails
 
     @property
@@ -121,26 +129,27 @@ class Hidden(Record):
         return self.grid, self.gap_grid, self.keeps_tails
 
     def across_gaps(self) -> "Hidden":
-        """With a grid for the continuous states that a gap hides."""
+        """Returns the settings with a grid for the continuous states that a gap hides."""
         points = _GRIDS.get(self._smooth_seen, 9) if self.adapts else self.grid
         return dataclasses.replace(self, gap_grid=points if self._smooth_seen else 0)
 
     def finer(self) -> "Hidden":
+        """Returns the settings with the next finer grids."""
         grid = _finer(self.grid, len(self.smooth))
         gap_grid = self.gap_grid and _finer(self.gap_grid, self._smooth_seen)
         return dataclasses.replace(self, grid=grid, gap_grid=gap_grid)
 
     def known_in(self, row: State, column: Callable[[str], str] = known) -> State:
-        """The continuous hidden states that the data have in some rows."""
+        """Returns the columns of those continuous hidden states that the data have in some rows."""
         return {name: row[column(name)] for name in self.smooth if column(name) in row}
 
     def points_in(self, row: State) -> State:
-        """The hidden values that a row's law is held on."""
+        """Returns the hidden values that a row's law is held on."""
         lattice, given = self.lattice, self.known_in(row)
         return {name: lattice.values(name, x, given) for name, x in lattice.points().items()}
 
     def first(self, theta: PyTree, row: State) -> Scaled:
-        """The law at an individual's first row."""
+        """Returns the law at an individual's first row."""
 
         def evaluate() -> Scaled:
             laws = [
@@ -153,7 +162,10 @@ class Hidden(Record):
         return shielded(evaluate)
 
     def moved(self, theta: PyTree, row: State) -> Scaled:
-        """From each hidden value to each. A faulty move, which the solve reports, leads nowhere."""
+        """Returns the transition matrix of the hidden values, after this row's states and choice.
+
+        A faulty move leads nowhere, and is left for the solve to report.
+        """
         if not self.names:
             return Scaled.of(jnp.ones((1, 1)))
         origin = calls.example_origin(self.model)
@@ -167,3 +179,64 @@ class Hidden(Record):
             return jax.tree.map(lambda x: jnp.where(faulty, 0, x), found)
 
         return jax.vmap(lambda point: shielded(lambda: from_point(point)))(self.points_in(row))
+
+
+Logs = Float[Array, "lanes choices points"]
+Precision = Float[Array, "lanes axes"]
+
+# A normal law of precision p, in steps of the grid, is summed with a relative error of
+# 2 exp(-2 pi^2 / p). That is 5e-7 at this precision, and 5e-3 at the most slack.
+_PRECISION = 1.3
+# Under a transformation no finer setting can be tried, so terms are NaN only beyond this strain.
+MOST_SLACK = 2.5
+
+
+class Strain(NamedTuple):
+    """How far rows strain the settings.
+
+    `of_grid` grows with the square of the grid's step, and `of_tails` with how unexpected a row is.
+    """
+
+    of_grid: Float[Array, "..."]
+    of_tails: Float[Array, "..."]
+
+
+def precision_after(
+    hidden: Hidden, earlier: Precision, before: Scaled, laws: Scaled, logs: Logs
+) -> Precision:
+    """Returns the precision that the rows so far give each continuous state, in steps of the grid.
+
+    A row adds the curvature of its log likelihood. What earlier rows gave lasts only as far as the
+    law `before` this row is still that sharp. An atom of the model's own is no strain.
+    """
+    if not hidden.smooth:
+        return earlier
+    shape, found = hidden.lattice.shape, []
+    before, laws, logs = jax.lax.stop_gradient((before, laws, logs))
+    prior = jnp.abs(before.relative(1)[0]).reshape(-1, *shape)
+    weights, logs = (x.reshape(*x.shape[:2], *shape) for x in (jnp.abs(laws.weights()), logs))
+    for number, name in enumerate(hidden.smooth):
+        axis = hidden.names.index(name)
+        marginal = jnp.moveaxis(prior, 1 + axis, 1).reshape(len(prior), shape[axis], -1).sum(axis=2)
+        peak = marginal.max(axis=1) / jnp.where(marginal.any(axis=1), marginal.sum(axis=1), 1)
+        curvature = jnp.abs(jnp.diff(logs, 2, axis=2 + axis))
+        ends = [(int(other == 2 + axis),) * 2 for other in range(logs.ndim)]
+        curvature = jnp.pad(jnp.where(jnp.isfinite(curvature), curvature, 0), ends, "edge")
+        added = (weights * curvature).reshape(len(weights), -1).sum(axis=1)
+        found.append(added + jnp.minimum(earlier[:, number], 2 * math.pi * peak**2))
+    return jnp.stack(found, axis=1)
+
+
+def strain_of(
+    hidden: Hidden, precision: Precision, logs: Logs, log_chance: Float[Array, " lanes"]
+) -> Strain:
+    """Returns each row's strain on the grid and on the range of floats.
+
+    If a row is far likelier at some hidden value than under their law, then weights that were lost
+    to underflow may have mattered.
+    """
+    of_grid = precision.max(axis=1, initial=0) / _PRECISION * hidden.adapts
+    best = jnp.where(jnp.isnan(logs), -jnp.inf, logs).max(axis=(1, 2))
+    surprise = jax.lax.stop_gradient(best - log_chance)
+    lost = jnp.isfinite(surprise) & (not hidden.keeps_tails)
+    return Strain(of_grid, jnp.where(lost, surprise * MOST_SLACK / log_range(), 0))

@@ -1,4 +1,9 @@
-"""What an estimator maximises, and the way through it from a start."""
+"""What an estimator maximises, and the record of the way through it from one start.
+
+A `Plan` is a list of stages, each a criterion that is maximised in some of the coordinates. Most
+estimators have one stage, and a two-step estimator has two. A `Path` records the maxima reached
+from one start, with one `Leg` for each stage.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,34 +12,36 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxddc._estimation.criteria.base import Criterion
-from jaxddc._estimation.optimisation.coordinates import Layout, Numbers, Vector
+from jaxddc._estimation.optimisation.coordinates import AnyArray, Layout, Vector
 from jaxddc._estimation.optimisation.objective import Counts, Objective
 from jaxddc._estimation.optimisation.plateaus import Doubts, examine
-from jaxddc._estimation.optimisation.search import Maximum, Search, Task
+from jaxddc._estimation.optimisation.search import MaximumSearch, SearchResult, Task
 
 
-class Stage(NamedTuple):
+class EstimationStage(NamedTuple):
     """A criterion, and the coordinates that are chosen to maximise it: by default all."""
 
     criterion: Criterion
     moving: tuple[int, ...] | None = None
 
     def mask(self, size: int) -> np.ndarray:
+        """Returns which of so many coordinates this stage moves."""
         return np.isin(np.arange(size), range(size) if self.moving is None else self.moving)
 
 
 class Leg(NamedTuple):
-    """A stage that has been maximised."""
+    """A stage that has been maximised: where it ended, and any doubts that this is a maximum."""
 
-    stage: Stage
-    end: Maximum
+    stage: EstimationStage
+    end: SearchResult
     doubts: Doubts
 
 
 class Path(NamedTuple):
-    """From one start: the stages so far, and all coordinates after them.
+    """The stages that have been maximised from one start, and all the coordinates after them.
 
-    A reader of the estimates is warned of the `cautions`, and merely told the `remarks`.
+    `counts` weigh the criteria's terms, and differ between the resamples of a bootstrap. A reader
+    of the estimates is warned of the `cautions`, and merely told the `remarks`.
     """
 
     coordinates: Vector
@@ -43,64 +50,83 @@ class Path(NamedTuple):
     cautions: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
 
-    def total(self, of: Callable[[Leg], Numbers]) -> Numbers:
+    def total(self, of: Callable[[Leg], AnyArray]) -> AnyArray:
+        """Returns the sum of a quantity over the stages."""
         return sum(map(of, self.legs))  # type: ignore[return-value]
 
     @property
-    def value(self) -> Numbers:
+    def value(self) -> AnyArray:
         return self.total(lambda leg: leg.end.point.value)
 
     @property
-    def steps(self) -> Numbers:
+    def steps(self) -> AnyArray:
         return self.total(lambda leg: leg.end.steps)
 
     @property
-    def converged(self) -> Numbers:
+    def converged(self) -> AnyArray:
+        """Whether every stage converged, with no doubt found about its maximum."""
         return self.total(lambda leg: 1 * (leg.end.converged & ~leg.doubts.found)) == len(self.legs)
 
-    def with_last(self, **changes: Numbers) -> "Path":
-        """With some fields of the last maximum changed."""
+    def with_last(self, **changes: AnyArray) -> "Path":
+        """Returns the path with some fields of its last maximum changed."""
         *earlier, last = self.legs
         end = last.end._replace(**changes)  # type: ignore[arg-type]
         return self._replace(legs=(*earlier, last._replace(end=end)))
 
 
-Revise = Callable[["Plan", Search, Path], Path]
+Revise = Callable[["Plan", MaximumSearch, Path], Path]
 
 
-def as_found(plan: "Plan", search: Search, path: Path) -> Path:
+def as_found(plan: "Plan", search: MaximumSearch, path: Path) -> Path:
+    """Leaves a maximum as it is, for a criterion that needs no revision."""
     return path
 
 
 class Plan(NamedTuple):
-    """Criteria whose terms have the same `counts`. `unit` is the count of a typical row.
+    """The criteria to maximise in turn, and what they share.
 
-    `revise` takes over from the last maximum, for a criterion that rests on the estimate itself.
+    Attributes:
+        stages: The criteria, and the coordinates that each moves.
+        layout: The map between the coordinates and theta.
+        theta: Supplies the fixed parameters.
+        counts: The weights of the terms, which are the same in every stage.
+        unit: The weight of a typical row, which is the scale on which changes in a criterion are
+            judged.
+        revise: Goes on from the last maximum, for a criterion that rests on the estimate itself.
     """
 
-    stages: Sequence[Stage]
+    stages: Sequence[EstimationStage]
     layout: Layout
     theta: PyTree
     counts: Counts
-    unit: Numbers
+    unit: AnyArray
     revise: Revise = as_found
 
     def theta_at(self, coordinates: Vector) -> PyTree:
         return self.layout.theta(coordinates, self.theta, np)
 
-    def objective(self, stage: Stage, coordinates: Vector) -> Objective:
+    def objective(self, stage: EstimationStage, coordinates: Vector) -> Objective:
+        """Returns a stage's criterion in its own coordinates, with the others held."""
         moving = stage.moving or tuple(range(len(coordinates)))
         return Objective(stage.criterion, self.layout, self.theta, coordinates, moving)
 
-    def task(self, stage: Stage, coordinates: Vector) -> Task:
+    def task(self, stage: EstimationStage, coordinates: Vector) -> Task:
+        """Returns the maximisation of a stage from these coordinates."""
         objective = self.objective(stage, coordinates)
         return Task(objective, coordinates[np.array(objective.moving)], self.counts, self.unit)
 
 
 def extend(
-    plan: Plan, search: Search, paths: Sequence[Path], stage: Stage, near: Maximum | None = None
+    plan: Plan,
+    search: MaximumSearch,
+    paths: Sequence[Path],
+    stage: EstimationStage,
+    near: SearchResult | None = None,
 ) -> list[Path]:
-    """Takes every path through one more stage."""
+    """Returns the paths after one more stage.
+
+    `near` is the maximum of a similar problem, whose solution of the model starts the first solve.
+    """
     objectives = [plan.objective(stage, path.coordinates) for path in paths]
     if stage.moving is None:  # Nothing is held, so one objective serves all.
         objectives = objectives[:1] * len(paths)
@@ -111,7 +137,7 @@ def extend(
     ]
     if stage.moving == ():  # With nothing left to choose, the criterion is only evaluated.
         points, zero = map(search.point, tasks), np.zeros((), int)
-        ends = [Maximum(point, zero, zero + 1, np.isfinite(point.value)) for point in points]
+        ends = [SearchResult(point, zero, zero + 1, np.isfinite(point.value)) for point in points]
         doubts = [Doubts(np.zeros((0, 0)), np.zeros(0), zero, zero > 0)] * len(ends)
     else:
         ends = search.maximise(tasks)
@@ -127,7 +153,8 @@ def extend(
     ]
 
 
-def maximise(plan: Plan, search: Search, starts: Sequence[Vector]) -> list[Path]:
+def maximise_stages(plan: Plan, search: MaximumSearch, starts: Sequence[Vector]) -> list[Path]:
+    """Returns the path through all the stages from each start, with no second attempts."""
     paths = [Path(start, plan.counts) for start in starts]
     for stage in plan.stages:
         paths = extend(plan, search, paths, stage)

@@ -1,20 +1,30 @@
-"""Maximising a pseudo-likelihood again, with the choices that its own estimate implies."""
+"""Nested pseudo-likelihood: maximising again, with the choices that the last estimate implies.
+
+Let Psi(theta, P) be the choice probabilities of agents who expect to follow P from tomorrow on.
+Aguirregabiria and Mira (2002) iterate
+
+    theta_k = argmax sum_i w_i log Psi(theta, P_{k-1})(d_i | x_i),
+    P_k = Psi(theta_k, P_{k-1}).
+
+The first step is Hotz and Miller's estimator, and the fixed point is the maximum of the full
+likelihood. The public functions here are rules for when to stop, each fit to be a plan's `revise`.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxddc._estimation.optimisation.search import Search
+from jaxddc._estimation.optimisation.search import MaximumSearch
 from jaxddc._estimation.optimisation.whitening import whiten
-from jaxddc._estimation.plan import Path, Plan, extend
+from jaxddc._estimation.search_plan.plan import Path, Plan, extend
 
 _MOST_REVISIONS = 200
 # A bias of this many standard errors takes a 95% interval down to 94.3%, and twice that to 92%.
 _HARMLESS = 0.25
 
 
-def _revisions(plan: Plan, search: Search, path: Path) -> Iterator[tuple[Path, bool]]:
-    """Each revised maximum, and whether the criterion has stopped changing."""
+def _revisions(plan: Plan, search: MaximumSearch, path: Path) -> Iterator[tuple[Path, bool]]:
+    """Yields the path after each revision, and whether the probabilities have stopped changing."""
     for _ in range(_MOST_REVISIONS):
         *earlier, (stage, last, _) = path.legs
         if not np.isfinite(last.point.value):
@@ -28,7 +38,7 @@ def _revisions(plan: Plan, search: Search, path: Path) -> Iterator[tuple[Path, b
 
 
 def _shift(plan: Plan, before: Path, after: Path, sampled: bool) -> float:
-    """The most that a coordinate moved, in its standard errors."""
+    """Returns the most that any coordinate moved between two paths, in its standard errors."""
     old, new = before.legs[-1].end, after.legs[-1].end
     z, total = np.asarray(new.coordinates), np.asarray(plan.counts.sum())
     basis = whiten(np, new.point.information, np.ones(len(z), bool), z, total).basis
@@ -36,18 +46,20 @@ def _shift(plan: Plan, before: Path, after: Path, sampled: bool) -> float:
     return float((abs(z - old.coordinates) / np.where(errors > 0, errors, np.inf)).max())
 
 
-def until_settled(plan: Plan, search: Search, path: Path) -> Path:
-    """Nested pseudo-likelihood."""
+def until_settled(plan: Plan, search: MaximumSearch, path: Path) -> Path:
+    """Iterates to the fixed point. The path has not converged if that is never reached."""
     for path, settled in _revisions(plan, search, path):  # noqa: B020
         if settled:
             return path
     return path.with_last(converged=np.array(False))
 
 
-def while_it_matters(plan: Plan, search: Search, path: Path, *, sampled: bool) -> Path:
-    """Noise in the first probabilities lowers the value of the future, and so biases the estimate.
+def while_it_matters(plan: Plan, search: MaximumSearch, path: Path, *, sampled: bool) -> Path:
+    """Iterates only until a further revision would hardly move the estimate.
 
-    `sampled` says that the weights are sampling weights.
+    Noise in the first probabilities lowers the value of the future, and so biases Hotz and Miller's
+    estimate. If the first revision shows no such bias, that estimate is kept. `sampled` says that
+    the weights are sampling weights.
     """
     for count, (revised, settled) in enumerate(_revisions(plan, search, path)):
         if settled or not _shift(plan, path, revised, sampled) > _HARMLESS:
@@ -60,8 +72,8 @@ def while_it_matters(plan: Plan, search: Search, path: Path, *, sampled: bool) -
     return path.with_last(converged=np.array(False))
 
 
-def only_checked(plan: Plan, search: Search, path: Path, *, sampled: bool) -> Path:
-    """The user's own first probabilities are kept, whatever they do."""
+def only_checked(plan: Plan, search: MaximumSearch, path: Path, *, sampled: bool) -> Path:
+    """Keeps the estimate from the user's probabilities, and warns if a revision moves it far."""
     revised, _ = next(_revisions(plan, search, path), (path, True))
     if not (shift := _shift(plan, path, revised, sampled)) > 2 * _HARMLESS:
         return path

@@ -1,5 +1,10 @@
-"""The likelihood of the moves between consecutive rows, which needs no solution."""
+"""The likelihood of what the model's own laws generate: the moves, and the shocks that are seen.
 
+A move adds log f(x' | x, d; theta) and a seen shock adds log g(e | x; theta). Neither needs the
+model's solution.
+"""
+
+import itertools
 from collections.abc import Callable, Collection
 from typing import ClassVar
 
@@ -10,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxddc._data.column_names import FOLLOWED, SUMMED, after
+from jaxddc._data.shocks import Observed
 from jaxddc._estimation.criteria.base import OfCells, Terms
 from jaxddc._jax.chunks import map_rows
 from jaxddc._jax.nan_safe import shielded
@@ -18,6 +24,7 @@ from jaxddc._model.calls import Names
 from jaxddc._model.composite import pieces
 from jaxddc._model.distributions import Distribution
 from jaxddc._model.model import Model, domains
+from jaxddc._model.seen_shocks import log_density_of_seen
 from jaxddc._model.states import Continuous, State
 from jaxddc._model.tails import clipped_log_density
 from jaxddc._numerics.fixed_point.solvers import Guess
@@ -31,11 +38,15 @@ _IMPOSSIBLE = (
 
 
 def _reached(names: Names, row: State) -> Array:
+    """Returns the next row's values of the states that one law moves."""
     return calls.joined(names, {name: row[after(name)] for name in names})
 
 
 def _of_factor(model: Model, names: Names, law: Distribution, row: State) -> Float[Array, ""]:
-    """A move beyond a bound ends on it, so a state on a bound has the mass of the tail."""
+    """Returns the log density of the next values under one of the transition's independent laws.
+
+    A move beyond a bound ends on it, so a state on a bound has the mass of the tail.
+    """
     kinds = [model.states[name] for name in names]
     if any(isinstance(kind, Continuous) for kind in kinds):
         ends = [(x.low, x.high) if isinstance(x, Continuous) else (-np.inf, np.inf) for x in kinds]
@@ -49,7 +60,7 @@ def _of_factor(model: Model, names: Names, law: Distribution, row: State) -> Flo
 def move_log_density(
     model: Model, theta: PyTree, origin: State, row: State, names: Collection[str]
 ) -> Float[Array, ""]:
-    """The log of f(x' | origin, choice) for the named states, and 0 if no next row was seen.
+    """Returns log f(x' | origin, choice) for the named states, or 0 if no next row was seen.
 
     `origin` holds the states and controls. `row` holds the choice and the next states.
     """
@@ -65,7 +76,7 @@ def move_log_density(
 def _outweighed(
     model: Model, theta: PyTree, origin: State, row: State, names: Collection[str]
 ) -> Bool[Array, ""]:
-    """Whether another choice leads to the next state by an atom, and this one only by a density.
+    """Returns whether another choice reaches the next state by an atom, and this one by a density.
 
     An atom is infinitely more likely, as when mileage is exactly zero after a new engine.
     """
@@ -83,7 +94,7 @@ def _outweighed(
     return row[FOLLOWED] & (counts[row["choice"]] < jnp.where(is_open, counts, 0).max())
 
 
-class Moves(OfCells):
+class ObservedMoves(OfCells):
     """The log density of the next values of some states, under the model's transition.
 
     The states `if_summed` count only where the choice is missing, since there they tell of it.
@@ -96,6 +107,7 @@ class Moves(OfCells):
     if_summed: tuple[str, ...] = eqx.field(static=True, default=())
 
     def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns each cell's log density. Where its choice is missing, atoms outweigh it."""
         model = self.model
 
         def of_move(row: State) -> Array:
@@ -114,7 +126,7 @@ class Moves(OfCells):
 
 
 class OwnMoves(OfCells):
-    """The user's function of a row."""
+    """The user's function of a row, in place of the likelihood of the moves."""
 
     failure: ClassVar[str] = f"{_IMPOSSIBLE} Or is an index beyond its table?"
 
@@ -125,3 +137,41 @@ class OwnMoves(OfCells):
             lambda row: calls.scalar("transitions", self.function, row, theta), self.columns
         )
         return Terms(terms)
+
+
+class SeenShocks(OfCells):
+    """The log density of what each row has of the shocks `names`, given its states."""
+
+    failure: ClassVar[str] = "a shock that is seen there is impossible under its law."
+
+    model: Model
+    observed: Observed = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+
+    def _of_law(self, key: Names, law: Distribution, row: State) -> Array:
+        """Returns the log density of the shocks that a row has, under one joint law.
+
+        Each pattern of missing values has a marginal density of its own.
+        """
+        always = {name: row[name] for name in key if name in self.observed.always}
+        optional = [name for name in key if name in self.observed.sometimes]
+        total = jnp.zeros(())
+        for pattern in itertools.product((False, True), repeat=len(optional)):
+            seen = always | {name: row[name] for name in itertools.compress(optional, pattern)}
+            pairs = zip(optional, pattern, strict=True)
+            fits = jnp.array([jnp.isnan(row[name]).any() != is_seen for name, is_seen in pairs])
+            total += jnp.where(fits.all(), log_density_of_seen({key: law}, seen), 0)
+        return total
+
+    def terms(self, theta: PyTree, guess: Guess | None) -> Terms:
+        """Returns each cell's log density, summed over the shocks' independent laws."""
+
+        def of_row(row: State) -> Array:
+            known = *domains(self.model), *self.model.covariates
+            laws = calls.shocks(
+                self.model, theta, {name: row[name] for name in known if name in row}
+            )
+            logs = (self._of_law(key, x, row) for key, x in laws.items() if key[0] in self.names)
+            return sum(logs, jnp.zeros(()))
+
+        return Terms(map_rows(lambda row: shielded(lambda: of_row(row)), self.columns))
