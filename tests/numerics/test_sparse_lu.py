@@ -15,9 +15,9 @@ from benchmarks.fits import Lattice
 from jaxddc._bellman.kinds import period_of
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.transition.expectation import expectation
-from jaxddc._model.calls import Factors
 from jaxddc._numerics.fixed_point.linear import Factorised
 from jaxddc._numerics.sparse_lu.bands import Banded, plan_band
+from jaxddc._numerics.sparse_lu.base import SparseInverse
 from jaxddc._numerics.sparse_lu.borders import Bordered
 from jaxddc._numerics.sparse_lu.elimination import Elimination, plan_elimination
 from jaxddc._numerics.sparse_lu.inversion import dominant_inverse
@@ -212,7 +212,7 @@ def test_factors_of_random_patterns_invert_the_matrix_and_its_transpose(planner,
 
     @jax.jit
     def both(entries):
-        solve = Factors.of(planner(columns, shape), entries, size, jnp.asarray(origin))
+        solve = SparseInverse.of(planner(columns, shape), entries, size, jnp.asarray(origin))
         return [jax.vmap(lambda b, flip=flip: solve(b, flip))(right) for flip in (False, True)]
 
     for found, own in zip(both(entries), (matrix, matrix.T), strict=True):
