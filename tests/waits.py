@@ -2,25 +2,26 @@
 whose length is not known."""
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
 from jaxddc._jax import programs
+from jaxddc._jax.programs import equations
+from jaxddc._jax.programs.evaluation import bind, evaluate
+from jaxddc._jax.programs.simplification import pruned
 
 
 def _may_wait(equation):
-    inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    return equation.primitive.name in ("while", "cond") or any(map(_may_wait, inner))
+    inner = equations.at_any_depth([equation])
+    return any(each.primitive.name in ("while", "cond") for each in inner)
 
 
-def _while(params, operands):
-    test, body = (programs.opened(params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+def _while(equation, operands):
+    test, body, of_test, of_step, carry = equations.while_parts(equation)
 
     def going(carried):
-        return test(*operands[:first], *carried)[0]
+        return evaluate(test, [*operands[of_test], *carried])[0]
 
     def step(state):
-        new, waits = _run(body, [*operands[first:second], *state[0]])
+        new, waits = _run(body, [*operands[of_step], *state[0]])
         # Under vmap there is a test for each row, and those that have ended keep their values.
         own = going(state[0])
         kept = [
@@ -29,19 +30,19 @@ def _while(params, operands):
         ]
         return kept, state[1] + waits + 1
 
-    return jax.lax.while_loop(lambda state: going(state[0]).any(), step, (operands[second:], 1))
+    return jax.lax.while_loop(lambda state: going(state[0]).any(), step, (operands[carry], 1))
 
 
 def _scan(equation, operands):
-    params, carry = equation.params, programs.carry_of_scan(equation)
-    body, count = programs.opened(params["jaxpr"]), carry.stop - carry.start
+    body, carry, length, reverse, _ = equations.scan_parts(equation)
+    count = carry.stop - carry.start
 
     def step(carried, row):
         results, waits = _run(body, [*operands[: carry.start], *carried, *row])
         return results[:count], (results[count:], waits)
 
     last, (rows, waits) = jax.lax.scan(
-        step, operands[carry], operands[carry.stop :], params["length"], params["reverse"]
+        step, operands[carry], operands[carry.stop :], length, reverse
     )
     return last + rows, waits.sum()
 
@@ -49,18 +50,18 @@ def _scan(equation, operands):
 def _counted(equation, operands):
     name, params = equation.primitive.name, equation.params
     if not _may_wait(equation):
-        return programs.bind(equation, operands), 0
+        return bind(equation, operands), 0
     if name == "while":
-        return _while(params, operands)
+        return _while(equation, operands)
     if name == "scan":
         return _scan(equation, operands)
     if name == "cond":
-        branches = [lambda own, b=b: _run(programs.opened(b), own) for b in params["branches"]]
+        branches = [lambda own, b=b: _run(b, own) for b in equations.branches_of(equation)]
         if params.get("branches_platforms"):
             return branches[-1](operands[1:])
         results, waits = jax.lax.switch(operands[0], branches, operands[1:])
         return results, waits + 1
-    return _run(programs.called(equation) or programs.opened(params["call"]), operands)
+    return _run(equations.bodies_in(equation)[0], operands)
 
 
 def _run(program, operands):
@@ -71,9 +72,15 @@ def _run(program, operands):
         counts.append(waits)
         return results
 
-    return program(*operands, rule=rule), sum(counts)
+    return evaluate(pruned(program), operands, rule), sum(counts)
 
 
 def with_waits(function, argument):
     """The function's result, and the waits on the way to it."""
-    return jax.jit(lambda x: _run(programs.trace(function, x), [x]))(argument)
+
+    def counted(x):
+        program = programs.trace(function, x)
+        results, waits = _run(program, jax.tree.leaves(x))
+        return program.structure.unflatten(results), waits
+
+    return jax.jit(counted)(argument)

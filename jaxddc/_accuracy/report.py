@@ -19,7 +19,7 @@ from jaxddc._bellman.problem import build_space
 from jaxddc._errors import require_kind
 from jaxddc._jax.chunks import map_chunks, on_a_cpu
 from jaxddc._jax.promotion import with_standard_promotion
-from jaxddc._jax.versions import current
+from jaxddc._jax.user_code.versions import current
 from jaxddc._model.model import Model
 from jaxddc._numerics.fixed_point.solvers import Solver
 from jaxddc._solvers.compute import attempt, warm_start

@@ -16,7 +16,7 @@ from jaxddc._approximation.bases import BSpline, Chebyshev
 from jaxddc._approximation.integration import Quadrature, Stratified
 from jaxddc._bellman.kinds import period_of
 from jaxddc._bellman.problem import Problem
-from jaxddc._model.analysis import Law, is_rough, traits
+from jaxddc._model.analysis import LawTraits, is_rough, traits
 from jaxddc._model.model import continuous_states
 from jaxddc._solvers.tables import Tables, annuity
 
@@ -25,13 +25,13 @@ UNKNOWN = math.inf
 _HARD_SCALE = 0.05
 
 
-def _laws(problem: Problem) -> dict[str, Law]:
+def _laws(problem: Problem) -> dict[str, LawTraits]:
     """Returns the law that moves each continuous state."""
     moves, bounds = traits(problem.model, problem.theta).moves, continuous_states(problem.model)
     return {name: law for law in moves for name in law.names if name in bounds}
 
 
-def _degrees_integrated(problem: Problem, basis: Chebyshev, name: str, law: Law) -> float:
+def _degrees_integrated(problem: Problem, basis: Chebyshev, name: str, law: LawTraits) -> float:
     """Returns how many of a state's polynomials the rule integrates accurately under its law."""
     stream = problem.scheme.states
     if not law.dimensions:

@@ -29,7 +29,7 @@ from jaxddc._jax.trees import (
     unshared,
     with_leaves,
 )
-from jaxddc._jax.versions import current
+from jaxddc._jax.user_code.versions import current
 from jaxddc._model.conditioning import covariates_in, parameters_in, situated
 from jaxddc._model.model import Model
 from jaxddc._numerics.fixed_point.solvers import Solver

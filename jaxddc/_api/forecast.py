@@ -25,10 +25,10 @@ from jaxddc._dynamics.propagation import propagate
 from jaxddc._dynamics.statistics import Statistic, and_blanks, entries_of
 from jaxddc._errors import DataError, ModelError, require_kind, require_option, warn
 from jaxddc._jax.memory import require_memory
-from jaxddc._jax.meshes import split_like
 from jaxddc._jax.promotion import with_standard_promotion
+from jaxddc._jax.sharding.meshes import split_like
 from jaxddc._jax.trees import compiled, epsilon, is_traced
-from jaxddc._jax.versions import current
+from jaxddc._jax.user_code.versions import current
 from jaxddc._model import calls
 from jaxddc._model.model import Model, domains
 from jaxddc._model.shock_columns import shock_shapes

@@ -17,7 +17,7 @@ from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method
 from jaxddc._bellman.problem import design_count
 from jaxddc._errors import ModelError
-from jaxddc._jax.meshes import unsplit
+from jaxddc._jax.sharding.meshes import unsplit
 from jaxddc._jax.trees import is_array, is_traced
 from jaxddc._model.conditioning import OfType, Situation, covariates_in, parameters_in
 from jaxddc._model.model import Model

@@ -27,10 +27,10 @@ from jaxddc._approximation.ladder.sequences import sequences
 from jaxddc._approximation.ladder.steps import is_for_jumps, largest_size
 from jaxddc._approximation.methods import FIXED_KEY, Exact, Sieve, describe
 from jaxddc._errors import ModelError, SolveError, Status, TooLarge
+from jaxddc._jax.analyses.roughness import Roughness
 from jaxddc._jax.promotion import with_standard_promotion
-from jaxddc._jax.roughness import Roughness
 from jaxddc._jax.trees import compiled, is_traced
-from jaxddc._jax.versions import as_given, current
+from jaxddc._jax.user_code.versions import as_given, current
 from jaxddc._model.model import Model, continuous_states, is_approximated
 from jaxddc._numerics.fixed_point.solvers import Hybrid
 from jaxddc._solvers.failures import failure

@@ -31,8 +31,8 @@ from jaxddc._errors import (
     require_kind,
 )
 from jaxddc._jax.memory import require_memory
-from jaxddc._jax.meshes import split_like
 from jaxddc._jax.promotion import with_standard_promotion
+from jaxddc._jax.sharding.meshes import split_like
 from jaxddc._jax.trees import compiled, float_dtype, is_float_array, is_traced
 from jaxddc._model import calls
 from jaxddc._model.composite import safe_log

@@ -21,9 +21,10 @@ from jaxddc._api.solution import Solution
 from jaxddc._approximation.ladder.ladder import resolve
 from jaxddc._approximation.methods import Method
 from jaxddc._bellman.problem import Problem, design_count
-from jaxddc._jax import devices, meshes, programs
+from jaxddc._jax import devices, programs
 from jaxddc._jax.chunks import first_rows, map_chunks, pad_rows, row_count, rows_in_step
 from jaxddc._jax.progress import progress_bar
+from jaxddc._jax.sharding import meshes
 from jaxddc._jax.threads import in_threads, thread_count
 from jaxddc._jax.trees import compiled, is_traced, with_leaves
 from jaxddc._model.model import Model

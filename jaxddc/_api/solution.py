@@ -32,10 +32,10 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._errors import DataError, ModelError, Status, require_count, require_option
 from jaxddc._jax.lengths import is_known
 from jaxddc._jax.memory import require_memory
-from jaxddc._jax.meshes import split_like, unsplit
 from jaxddc._jax.promotion import with_standard_promotion
+from jaxddc._jax.sharding.meshes import split_like, unsplit
 from jaxddc._jax.trees import Packed, compiled, is_traced, unshared
-from jaxddc._jax.versions import as_given
+from jaxddc._jax.user_code.versions import as_given
 from jaxddc._model.conditioning import Situation, covariates_in
 from jaxddc._model.model import Model, continuous_states, discrete_count, domains, is_approximated
 from jaxddc._model.shock_columns import Shapes, shock_shapes

@@ -15,7 +15,7 @@ from jaxddc._bellman.problem import Problem
 from jaxddc._errors import warn
 from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import compiled, is_traced
-from jaxddc._jax.versions import current
+from jaxddc._jax.user_code.versions import current
 from jaxddc._model.conditioning import Situation
 from jaxddc._model.model import Model, continuous_states, is_approximated
 from jaxddc._model.types import Types

@@ -4,21 +4,20 @@ The trace of the transition shows them, so a model need not name them.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Var
 from jaxtyping import Array, PyTree
 
 from jaxddc._approximation.integration import Quadrature, Stream
 from jaxddc._approximation.nodes import next_states
-from jaxddc._jax import min_cut, programs
-from jaxddc._jax.programs import Program
-from jaxddc._jax.roughness import rough_equations
+from jaxddc._jax import programs
+from jaxddc._jax.analyses import min_cut
+from jaxddc._jax.analyses.roughness import before_roughness
+from jaxddc._jax.programs import Program, Variable
 from jaxddc._model import calls
-from jaxddc._model.analysis import Law, traits
+from jaxddc._model.analysis import LawTraits, traits
 from jaxddc._model.calls import Names
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import CHOICE, State, admit
@@ -31,7 +30,10 @@ _NARROW = 2.0
 
 
 class Coordinate(NamedTuple):
-    """It is laid out `like` a state, or evenly. Unless it `is_state`, its range must be found."""
+    """One number of the post-decision state, which is laid out `like` a state, or evenly.
+
+    Unless it `is_state`, its range must be found.
+    """
 
     like: str | None
     is_state: bool
@@ -39,8 +41,11 @@ class Coordinate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class PostDecision:
-    """The coordinates are first the next values of the `certain` states, and then a cut of the
-    trace. `before` gives that cut from a row, and `after` the other states' nodes from it."""
+    """The numbers through which a state, its controls and the choice act on next period's law.
+
+    They are first the next values of the `certain` states, and then a cut of the transition's
+    trace. `before` gives that cut from a row, and `after` the other states' nodes from it.
+    """
 
     coordinates: tuple[Coordinate, ...]
     certain: tuple[str, ...]
@@ -48,7 +53,7 @@ class PostDecision:
     after: Program
 
     def locate(self, model: Model, theta: PyTree, row: State) -> tuple[list[Array], Array]:
-        """For a state, its controls and the choice; and whether all are numbers."""
+        """Returns the coordinates of a state, its controls and the choice, and if all are valid."""
         state = {name: x for name, x in row.items() if name != CHOICE}
         factors, valid = calls.transition(model, theta, state, row[CHOICE]), jnp.ones((), bool)
         found: list[Array] = []
@@ -66,7 +71,7 @@ def _example_row(model: Model) -> dict[str, Array]:
 
 
 def bounds_read(model: Model, theta: PyTree) -> dict[str, set[str]]:
-    """By control, the states, shocks and controls that its bounds read."""
+    """Returns, by control, the states, shocks and controls that its bounds read."""
     shocks = {name: jnp.zeros(x.shape, x.dtype) for name, x in traits(model, theta).draws.items()}
     return {
         name: programs.keys_read(
@@ -77,20 +82,16 @@ def bounds_read(model: Model, theta: PyTree) -> dict[str, set[str]]:
     }
 
 
-def _is_certain(model: Model, law: Law) -> bool:
+def _is_certain(model: Model, law: LawTraits) -> bool:
+    """Returns whether the law moves one continuous state to a single value."""
     alone = len(law.names) == 1 and law.names[0] in continuous_states(model)
     return alone and (law.atoms, law.densities) == (1, 0)
 
 
-def _before_roughness(laws: Program, sources: Sequence[Var], blurred: bool) -> set[Var]:
-    """A spline cannot follow a kink or a jump, so the cut must come after any that no density
-    blurs."""
-    rough = rough_equations(laws, dict.fromkeys(sources, "source"))
-    sharp = [e for e in rough if not blurred or programs.size_of(e.outvars[0]) == 1]
-    return laws.giving([atom for equation in sharp for atom in equation.invars]).needed
-
-
-def _coordinate(model: Model, variable: Var, inputs: dict[str, Var], reads: set[str]) -> Coordinate:
+def _coordinate(
+    model: Model, variable: Variable, inputs: dict[str, Variable], reads: set[str]
+) -> Coordinate:
+    """Returns the layout of a variable of the cut, from the states and controls that it reads."""
     bounds = continuous_states(model)
     if own := [name for name in bounds if inputs[name] is variable]:
         return Coordinate(own[0], True)
@@ -106,7 +107,7 @@ def _coordinate(model: Model, variable: Var, inputs: dict[str, Var], reads: set[
 
 
 def find(model: Model, theta: PyTree, stream: Stream | None = None) -> PostDecision | None:
-    """None where a table would not pay, or could not be trusted."""
+    """Returns the post-decision state, or None where a table on it would not pay or be reliable."""
     bounds, stream = continuous_states(model), stream or Stream(Quadrature(), 0)
     laws = [law for law in traits(model, theta).moves if law.names[0] in model.states]
     certain = tuple(law.names[0] for law in laws if _is_certain(model, law))
@@ -123,11 +124,12 @@ def find(model: Model, theta: PyTree, stream: Stream | None = None) -> PostDecis
         return stated, (nodes.values, nodes.weights, nodes.status)
 
     row = _example_row(model)
-    whole = min_cut.without_repeats(programs.inlined(programs.trace(moves, row), keep_rules=True))
+    whole = programs.without_repeats(programs.inlined(programs.trace(moves, row), keep_rules=True))
     stated, wanted = whole.structure.unflatten(whole.outputs)
     inputs = dict(zip(sorted(row), whole.inputs, strict=True))
     sources = [inputs[name] for name in (*bounds, *model.controls)]
-    barred = _before_roughness(whole.giving(jax.tree.leaves(stated)), sources, blurred)
+    # A spline cannot follow a kink or a jump, so the cut must come after any that no density blurs.
+    barred = before_roughness(whole.giving(jax.tree.leaves(stated)), sources, blurred)
     nodes = whole.giving(jax.tree.leaves(wanted))
     cut = min_cut.narrowest(nodes, sources, barred)
     if cut is None or len(certain) + len(cut) > _MOST_COORDINATES:
@@ -137,7 +139,7 @@ def find(model: Model, theta: PyTree, stream: Stream | None = None) -> PostDecis
     if any(inputs[c] in cut and inputs[s] in cut for c in tied for s in tied[c] & set(inputs)):
         return None
 
-    def reads(variable: Var) -> set[str]:
+    def reads(variable: Variable) -> set[str]:
         needed = whole.giving([variable]).needed
         own = {name for name, each in inputs.items() if each in needed}
         return own.union(*(tied.get(name, ()) for name in own))
@@ -145,7 +147,5 @@ def find(model: Model, theta: PyTree, stream: Stream | None = None) -> PostDecis
     coordinates = [Coordinate(name, True) for name in certain]
     coordinates += [_coordinate(model, variable, inputs, reads(variable)) for variable in cut]
     kept = [variable for variable in whole.inputs if variable not in sources]
-    after = dataclasses.replace(
-        min_cut.beyond(nodes, cut, kept), structure=jax.tree.structure(wanted)
-    )
+    after = min_cut.beyond(nodes, cut, kept, jax.tree.structure(wanted))
     return PostDecision(tuple(coordinates), certain, whole.giving(cut), after)

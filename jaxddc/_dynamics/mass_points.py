@@ -10,7 +10,7 @@ from jaxddc._approximation.ladder.ladder import Ladder
 from jaxddc._bellman.problem import Problem
 from jaxddc._dynamics.statistics import Statistic
 from jaxddc._jax import programs
-from jaxddc._jax.roughness import rough_equations
+from jaxddc._jax.analyses.roughness import JumpTests, jump_tests
 from jaxddc._jax.trees import Record
 from jaxddc._model import calls
 from jaxddc._model.analysis import traits
@@ -49,23 +49,16 @@ class _Shifted(Record):
         return jnp.concatenate(list(map(at, _SHIFTS)))
 
 
-def _compared(problem: Problem, statistic: Statistic) -> dict[str, set[str]]:
-    """The continuous states that are compared with something other than a control, and how."""
+def _compared(problem: Problem, statistic: Statistic) -> dict[str, JumpTests]:
+    """Returns how each continuous state is compared with anything other than a control."""
     model, theta = problem.model, problem.theta
     state: dict[str, PyTree] = calls.example_origin(model) | covariates_in(theta)
     state |= {**traits(model, theta).draws, **dict.fromkeys(model.measurements, jnp.ones(()))}
     program = programs.inlined(programs.trace(statistic, state, jnp.zeros((), int)))
     inputs = dict(zip(sorted(state), program.inputs, strict=False))
-    chosen = programs.downstream(program.equations, [inputs[name] for name in model.controls])
-    found = {
-        name: {
-            equation.primitive.name
-            for equation in rough_equations(program, {inputs[name]: name})
-            if not programs.is_float(equation.outvars[0]) and equation.outvars[0] not in chosen
-        }
-        for name in continuous_states(model)
-    }
-    return {name: tests for name, tests in found.items() if tests}
+    controls = [inputs[name] for name in model.controls]
+    found = {name: jump_tests(program, inputs[name], controls) for name in continuous_states(model)}
+    return {name: tests for name, tests in found.items() if tests.exist}
 
 
 def about_jumps(
@@ -73,7 +66,11 @@ def about_jumps(
     statistic: Statistic,
     forecast: Callable[[Statistic, int], Float[Array, "periods entries"]],
 ) -> list[str]:
-    """`forecast` gives the means of a statistic with so many times the entries of this one."""
+    """Returns a warning if the statistic jumps where agents pile up, and otherwise none.
+
+    The test shifts the states a little, and sees whether the mean moves more than a density would
+    move it. `forecast` gives the means of a statistic with so many times the entries of this one.
+    """
     model, theta = problem.model, problem.theta
     if not model.controls or not (compared := _compared(problem, statistic)):
         return []
@@ -85,7 +82,9 @@ def about_jumps(
         np.asarray(forecast(shifted, copies))[1:], copies, axis=1
     )
     piled = np.abs(above - below - (far_above - far_below) / 3)
-    missed = any("eq" in tests for tests in compared.values()) and (later == 0).all(axis=0).any()
+    missed = (
+        any(tests.of_equality for tests in compared.values()) and (later == 0).all(axis=0).any()
+    )
     if not (missed and len(later)) and not (piled > _LEAST + _SHARE * np.abs(later)).any():
         return []
     return [

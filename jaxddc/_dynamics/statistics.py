@@ -1,4 +1,8 @@
-"""A user's statistic as a function of the states and shocks alone."""
+"""A user's statistic as a function of the states and shocks alone.
+
+A statistic may also read measurements, such as wages. Those are integrated out here, so that a
+forecast need not know of them.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +16,8 @@ from jaxddc._approximation.integration import Quadrature, Stratified, Stream
 from jaxddc._approximation.nodes import joint_nodes
 from jaxddc._bellman.decisions import Entries
 from jaxddc._jax import programs
+from jaxddc._jax.analyses.roughness import merged, readings
 from jaxddc._jax.nan_safe import shielded
-from jaxddc._jax.roughness import merged, readings
 from jaxddc._model import calls
 from jaxddc._model.conditioning import covariates_in
 from jaxddc._model.model import Model, seen_with
@@ -27,7 +31,10 @@ Staying = Callable[[State, Array], Float[Array, ""]]
 
 
 def _rule(model: Model, program: programs.Program, read: list[str]) -> Quadrature:
-    """Shocks blur a threshold in a measurement, so with them fewer nodes will do."""
+    """Returns a rule for integrating a statistic over the measurements that it reads.
+
+    Shocks blur a threshold in a measurement, so with them fewer nodes will do.
+    """
     names = dict(zip(program.inputs, sorted(model.measurements), strict=True))
     found = merged(readings(programs.inlined(program), names))
     if (found.jumps | found.kinks).isdisjoint(read):
@@ -38,7 +45,7 @@ def _rule(model: Model, program: programs.Program, read: list[str]) -> Quadratur
 def _over_measurements(
     model: Model, theta: PyTree, of: Entries, state: State, choice: Array
 ) -> Float[Array, " entries"]:
-    """The means, and after them which entries are NaN because the choice has no measurement."""
+    """Returns each entry's mean over measurements, and then whether the choice leaves it blank."""
     absent = {name: jnp.asarray(np.nan, float) for name in model.measurements}
     program = programs.trace(lambda seen: of({**state, **seen}, choice), absent)
     read = [n for n, v in zip(sorted(absent), program.inputs, strict=True) if v in program.needed]
@@ -59,7 +66,10 @@ def _over_measurements(
 
 
 def entries_of(model: Model, theta: PyTree, statistic: Statistic | None) -> Entries:
-    """With measurements there are twice as many, which `and_blanks` takes apart."""
+    """Returns the statistic as a vector, which by default indicates the choice.
+
+    With measurements it has twice as many entries, which `and_blanks` takes apart.
+    """
 
     def plain(state: State, choice: Array) -> Array:
         if statistic is None:
@@ -75,7 +85,7 @@ def entries_of(model: Model, theta: PyTree, statistic: Statistic | None) -> Entr
 
 
 def and_blanks(model: Model, sums: Array) -> tuple[Array, Array]:
-    """Each entry's sum over those who have it, and the weight of those who do not."""
+    """Returns each entry's sum over those who have it, and the weight of those who do not."""
     if not model.measurements:
         return sums, jnp.zeros_like(sums)
     return sums[..., : sums.shape[-1] // 2], sums[..., sums.shape[-1] // 2 :]

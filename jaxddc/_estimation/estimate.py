@@ -41,7 +41,7 @@ from jaxddc._estimation.statement import state_likelihood
 from jaxddc._estimation.uncertainty import covariance_for, find_covariance
 from jaxddc._jax.precision import in_float64
 from jaxddc._jax.promotion import with_standard_promotion
-from jaxddc._jax.versions import current
+from jaxddc._jax.user_code.versions import current
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._numerics.fixed_point.solvers import Solver

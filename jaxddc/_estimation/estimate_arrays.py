@@ -39,9 +39,9 @@ from jaxddc._estimation.search_plan.plan import EstimationStage, Plan, maximise_
 from jaxddc._estimation.uncertainty import infer, standard_errors
 from jaxddc._jax.precision import is_plain_call
 from jaxddc._jax.promotion import with_standard_promotion
-from jaxddc._jax.sealing import always_in_float64
+from jaxddc._jax.sharding.sealing import always_in_float64
 from jaxddc._jax.trees import Record, compiled
-from jaxddc._jax.versions import current
+from jaxddc._jax.user_code.versions import current
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._numerics.fixed_point.solvers import Solver

@@ -21,7 +21,7 @@ from jaxddc._estimation.reading import check_rows, tabulate_rows
 from jaxddc._jax.precision import in_float64
 from jaxddc._jax.promotion import with_standard_promotion
 from jaxddc._jax.trees import as_parameters, float_dtype, is_traced, with_leaves
-from jaxddc._jax.versions import current, versions_in
+from jaxddc._jax.user_code.versions import current, versions_in
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._numerics.fixed_point.solvers import Solver

@@ -24,7 +24,7 @@ from jaxddc._estimation.weighting import matrices
 from jaxddc._estimation.weighting.matrices import Weighting
 from jaxddc._jax.memory import require_memory
 from jaxddc._jax.trees import is_traced
-from jaxddc._jax.versions import current
+from jaxddc._jax.user_code.versions import current
 from jaxddc._model.model import Model
 from jaxddc._model.types import Types
 from jaxddc._numerics.fixed_point.solvers import Solver

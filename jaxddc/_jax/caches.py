@@ -17,6 +17,8 @@ _MOST_VARIANTS = 64
 
 
 class _Unhashable:
+    """Lets a value that has no hash serve in a key, where it is compared for equality."""
+
     def __init__(self, value: Any) -> None:
         self.value = value
 
@@ -28,7 +30,7 @@ class _Unhashable:
 
 
 def identity_and_value(value: Any) -> tuple[tuple[Any, ...], Any]:
-    """The parts of a value that equal only themselves, and what else to compare."""
+    """Returns the parts of a value that equal only themselves, and a key for the rest of it."""
     kind = type(value)
     if kind is types.MethodType:
         # Each access to a method makes a new object.
@@ -43,9 +45,9 @@ def identity_and_value(value: Any) -> tuple[tuple[Any, ...], Any]:
 
 
 class WeakCache(Generic[T]):
-    """Results by owners and settings. They go when any owner does, so must not refer to one.
+    """Holds results by their owners, such as a model, and by settings such as the precision.
 
-    The working precision counts as a setting.
+    A result is dropped when any of its owners is, so it must not refer to one.
     """
 
     def __init__(self, most: int = _MOST_VARIANTS) -> None:
@@ -54,6 +56,7 @@ class WeakCache(Generic[T]):
         self._lock = threading.RLock()
 
     def _variants(self, owners: list[Any]) -> dict[Hashable, T]:
+        """Returns these owners' results by their settings."""
         groups, key = self._groups, tuple(map(id, owners))
 
         def watch(owner: Any) -> Any:
@@ -66,6 +69,7 @@ class WeakCache(Generic[T]):
         return (groups.get(key) or groups.setdefault(key, (list(map(watch, owners)), {})))[1]
 
     def get(self, owners: list[Any], settings: Hashable, make: Callable[[], T]) -> T:
+        """Returns the stored result, which `make` provides if there is none."""
         variants, settings = self._variants(owners), (has_float64(), settings)
         if (found := variants.get(settings)) is not None:
             return found

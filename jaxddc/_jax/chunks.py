@@ -1,4 +1,7 @@
-"""Mapping a function over many rows in bounded memory."""
+"""Mapping a function over many rows in bounded memory.
+
+Rows are the leading axis of a pytree's arrays. A loop takes them a chunk at a time.
+"""
 
 from collections.abc import Callable
 
@@ -19,7 +22,7 @@ def rows_per_chunk(numbers_per_row: int) -> int:
 
 
 def rows_in_step(numbers_per_row: int, most_on_a_cpu: int) -> int:
-    """For rows that iterate, so that all wait for their chunk's slowest.
+    """Returns the length of a chunk whose rows iterate, so that all wait for the slowest.
 
     On a GPU that wait costs less than a further chunk would.
     """
@@ -28,12 +31,12 @@ def rows_in_step(numbers_per_row: int, most_on_a_cpu: int) -> int:
 
 
 def on_a_cpu(size: int) -> int | None:
-    """A `size` for `map_chunks` that a GPU ignores, as it wants all the rows that fit."""
+    """Returns a `size` for `map_chunks` that a GPU ignores, as it wants all the rows that fit."""
     return None if is_wide() else size
 
 
 def row_count(rows: PyTree) -> int:
-    """In a program that is exported for any number of rows, this is a symbol."""
+    """Returns the number of rows, which is a symbol in a program exported for any number."""
     return jax.tree.leaves(rows)[0].shape[0]
 
 
@@ -56,11 +59,12 @@ def first_rows(rows: PyTree, count: int) -> PyTree:
 
 
 def numbers_per_row(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
-    """In the largest array that the function makes, as two of the rows show."""
+    """Returns each row's share of the largest array that a function of rows makes."""
     return trace(function, jax.tree.map(lambda leaf: leaf[:2], rows)).footprint() // 2
 
 
 def rows_that_fit(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
+    """Returns how many rows a function of a block of rows should take at a time."""
     # Too few rows to matter are not worth tracing twice.
     if is_below(count := row_count(rows), _FEW_ROWS + 1):
         return count
@@ -68,7 +72,7 @@ def rows_that_fit(function: Callable[[PyTree], PyTree], rows: PyTree) -> int:
 
 
 def in_chunks(rows: PyTree, most: int) -> PyTree:
-    """With a leading axis for chunks of equal length."""
+    """Returns the rows with a leading axis for chunks of equal length, up to `most`."""
     chunks = (row_count(rows) - 1) // most + 1
     size = (row_count(rows) - 1) // chunks + 1
     return jax.tree.map(
@@ -77,6 +81,7 @@ def in_chunks(rows: PyTree, most: int) -> PyTree:
 
 
 def from_chunks(results: PyTree, count: int) -> PyTree:
+    """Returns the first `count` rows of results that are laid out as by `in_chunks`."""
     return first_rows(jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), results), count)
 
 
@@ -97,12 +102,12 @@ def map_chunks(
 
 
 def map_solves(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`map_rows` for a function that solves a model."""
+    """Applies a function that solves a model to each row, in chunks that suit its loops."""
     program = trace(function, jax.tree.map(lambda leaf: leaf[0], rows))
     return map_chunks(jax.vmap(program), rows, rows_in_step(program.footprint(), _MOST_SOLVES))
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`vmap` in bounded memory."""
+    """Applies a function to each row, as `vmap` does but in bounded memory."""
     program = trace(function, jax.tree.map(lambda leaf: leaf[0], rows))
     return map_chunks(jax.vmap(program), rows, rows_per_chunk(program.footprint()))

@@ -4,11 +4,10 @@ JAX's own caches keep the structure of every argument and result, and with it an
 So `jit` is shown only arrays.
 """
 
-import contextlib
 import gc
 import itertools
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -16,29 +15,17 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxddc._jax import devices, emitters
+from jaxddc._jax import devices
 from jaxddc._jax.caches import WeakCache
-from jaxddc._jax.meshes import fit_for_shard_map, is_typed_by_mesh
 from jaxddc._jax.promotion import is_strict_later, with_standard_promotion
-from jaxddc._jax.sealing import sealed
+from jaxddc._jax.sharding.meshes import fit_for_shard_map, is_typed_by_mesh
+from jaxddc._jax.sharding.sealing import sealed
 
 # Each kernel takes some memory maps, and Linux ends a process that has too many of them.
 _SHARE_OF_MAPS = 0.7
 _FEW_PROGRAMS = 16
 
 _BEING_CALLED: ContextVar[Callable[..., PyTree]] = ContextVar("being called")
-
-
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Tracing makes many objects that live on, which the collector would scan again and again."""
-    if collecting := gc.isenabled():
-        gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
 class _Code:
@@ -52,15 +39,14 @@ class _Code:
             _make_room()
             function = _BEING_CALLED.get()
             apart = is_strict_later() or is_typed_by_mesh(jax.tree.leaves(arrays))
-            with _without_collecting():
-                results = sealed(function, arrays) if apart else function(arrays)
+            results = sealed(function, arrays) if apart else function(arrays)
             leaves, structure = jax.tree.flatten(results)
             number = next(numbers)
             structures[number] = structure
             return {number: leaves}
 
         flat.__name__ = name
-        self._jitted, self._structures = emitters.jit(flat), structures
+        self._jitted, self._structures = jax.jit(flat), structures
         self.last_used = time.monotonic()
 
     def __call__(self, function: Callable[..., PyTree], arrays: Sequence[Any]) -> PyTree:
@@ -76,6 +62,7 @@ _CODE: WeakCache[_Code] = WeakCache()
 
 
 def _is_short_of_maps() -> bool:
+    """Returns whether the process is near Linux's limit on memory maps."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
         return Path("/proc/self/maps").read_bytes().count(b"\n") > _SHARE_OF_MAPS * limit
@@ -84,7 +71,10 @@ def _is_short_of_maps() -> bool:
 
 
 def _make_room() -> None:
-    """Results keep their models alive, so a long list of them must give up its oldest code."""
+    """Drops the older half of the compiled code if the process is short of memory maps.
+
+    Results keep their models alive, so a long list of results would otherwise keep all its code.
+    """
     times = sorted(code.last_used for code in _CODE.values())
     if len(times) > _FEW_PROGRAMS and _is_short_of_maps():
         _CODE.discard(lambda code: code.last_used < times[len(times) // 2])
@@ -99,7 +89,7 @@ def run_compiled(
     owners: list[Any],
     settings: Hashable,
 ) -> PyTree:
-    """`function(arrays)`, compiled once for equal settings while all the owners live.
+    """Returns `function(arrays)`, compiled once for equal settings while all the owners live.
 
     The structure of the result is kept with the code, so it must not hold an owner.
     """

@@ -1,18 +1,22 @@
-"""Working out, while a program is traced, the parts of it that none of its arguments reach."""
+"""Working out, while a program is traced, the parts of it that none of its arguments reach.
+
+This is for speed. A transition that reads no parameter becomes a NumPy table, which no solve has to
+build again, and whose pattern of zeros lets a solver choose a sparse factorisation.
+"""
 
 import hashlib
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var
 from jaxtyping import PyTree
 
-from jaxddc._jax import programs
 from jaxddc._jax.caches import WeakCache
-from jaxddc._jax.programs import Program
-from jaxddc._jax.trees import is_traced
+from jaxddc._jax.programs.equations import Body, JaxprEqn, Operand, acts, body_of
+from jaxddc._jax.programs.evaluation import evaluate
+from jaxddc._jax.programs.propagation import Analysis, propagate
+from jaxddc._jax.programs.simplification import inlined
 
 # The source of whatever is known only when the program runs.
 LATER = -1
@@ -22,22 +26,28 @@ Sources = frozenset[int]
 _RESULTS: WeakCache[PyTree] = WeakCache()
 
 
-def sources(program: Program, of_inputs: Mapping[Var, Sources]) -> Callable[[Any], Sources]:
-    """For any variable, the union of the sources of the inputs that it is computed from."""
-    later = frozenset([LATER])
-    found = dict(of_inputs) | {v: later for v, x in program.constants.items() if is_traced(x)}
+class _SourcesRead(Analysis[Sources]):
+    """The sources that a variable is computed from."""
 
-    def of(atom: Any) -> Sources:
-        return frozenset() if isinstance(atom, Literal) else found.get(atom, frozenset())
+    def join(self, facts: Iterable[Sources]) -> Sources:
+        return frozenset[int]().union(*facts)
 
-    if any(map(programs.acts, program.equations)):
-        return lambda atom: later.union(*found.values())
-    for equation in program.equations:
-        found.update(dict.fromkeys(equation.outvars, frozenset().union(*map(of, equation.invars))))
-    return of
+    def of_constant(self, operand: Operand, value: Any) -> Sources:
+        return frozenset([LATER] if isinstance(value, jax.core.Tracer) else [])
+
+
+def sources(body: Body, of_inputs: list[Sources]) -> Callable[[Operand], Sources]:
+    """Returns a function that gives the union of the sources of the inputs that a value reads.
+
+    If the program has a side effect or a callback, no part of it can be worked out early.
+    """
+    if any(map(acts, body.equations)):
+        return lambda operand: frozenset([LATER]).union(*of_inputs)
+    return propagate(body, _SourcesRead(), of_inputs)
 
 
 def digest(array: Any) -> Hashable:
+    """Returns a short key that is equal only for arrays with the same type, shape and entries."""
     if isinstance(array, range):
         return array
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -47,39 +57,45 @@ def digest(array: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 
-def fingerprint(program: Program) -> Hashable:
-    """Equal only for programs that compute the same. It holds no function of the user's."""
-    program = programs.inlined(program)
-    names: dict[Var, Hashable] = {v: number for number, v in enumerate(program.inputs)}
-    names |= {variable: digest(value) for variable, value in program.constants.items()}
+def _setting_key(value: Any) -> Hashable:
+    """Returns a key for an equation's parameter. One that cannot be compared equals no other."""
+    if hasattr(value, "eqns"):
+        return fingerprint(body_of(value))
+    if type(value) is tuple:
+        return tuple(map(_setting_key, value))
+    return object() if callable(value) or not isinstance(value, Hashable) else value
 
-    def name(atom: Any) -> Hashable:
-        return (digest(atom.val) if isinstance(atom, Literal) else names[atom]), atom.aval
 
-    def setting(value: Any) -> Hashable:
-        if hasattr(value, "eqns"):
-            return fingerprint(programs.opened(value))
-        if type(value) is tuple:
-            return tuple(map(setting, value))
-        return object() if callable(value) or not isinstance(value, Hashable) else value
+def fingerprint(body: Body) -> Hashable:
+    """Returns a key that is equal only for programs that compute the same.
 
-    steps = []
-    for equation in program.equations:
-        settings = setting(tuple(equation.params.items()))
-        steps.append((equation.primitive, settings, *map(name, equation.invars)))
-        names |= {variable: (len(steps), place) for place, variable in enumerate(equation.outvars)}
-    return *steps, *map(name, program.outputs)
+    It holds no function of the user's, so it keeps none alive.
+    """
+    body = inlined(body)
+    steps: list[Hashable] = []
+
+    def record(equation: JaxprEqn, operands: list[Hashable]) -> list[Hashable]:
+        settings = _setting_key(tuple(equation.params.items()))
+        steps.append((equation.primitive, settings, *operands))
+        return [(len(steps), place, v.aval) for place, v in enumerate(equation.outvars)]
+
+    inputs = [(number, variable.aval) for number, variable in enumerate(body.inputs)]
+    outputs = evaluate(body, inputs, record, lambda operand, value: (digest(value), operand.aval))
+    return *steps, *outputs
 
 
 def right_now(function: Callable[[], PyTree], owner: Any, key: Hashable) -> PyTree:
-    """The results as NumPy arrays, kept under `key` while the owner lives. It reads no tracer."""
+    """Returns a function's results as NumPy arrays, even while another program is being traced.
+
+    They are kept under `key` while the owner lives. The function must read no tracer.
+    """
 
     def known() -> PyTree:
         return function()
 
-    def evaluate() -> PyTree:
+    def compute() -> PyTree:
         # A closed choice may well give NaN.
         with jax.core.eval_context(), jax.debug_nans(False):
             return jax.device_get(jax.jit(known)())
 
-    return _RESULTS.get([owner], key, evaluate)
+    return _RESULTS.get([owner], key, compute)

@@ -22,24 +22,24 @@ _CPU_MEMORY_LIMIT = 8.0
 
 
 def _chosen() -> Any:
-    """What `jax.default_device` names: a device, a platform or None."""
+    """Returns what `jax.default_device` names: a device, a platform or None."""
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 def is_wide() -> bool:
-    """Whether the work goes to a GPU or another accelerator."""
+    """Returns whether the work goes to a GPU or another accelerator."""
     chosen = _chosen() or jax.default_backend()
     return getattr(chosen, "platform", chosen) != "cpu"
 
 
 def default_devices() -> list[Any]:
-    """The device of `jax.default_device`, or else all those of the default platform."""
+    """Returns the device of `jax.default_device`, or else all those of the default platform."""
     chosen = _chosen()
     return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def first_local(devices: list[Any]) -> Any:
-    """Under `jax.distributed`, the others belong to other processes."""
+    """Returns the first of the devices that this process owns under `jax.distributed`."""
     here = jax.process_index()
     return next(device for device in devices if getattr(device, "process_index", here) == here)
 
@@ -49,7 +49,7 @@ def _card() -> dict[str, int]:
 
 
 def bytes_left_on_card() -> float:
-    """What JAX may still take of a GPU. On a CPU, only the host's memory sets a limit."""
+    """Returns what JAX may still take of a GPU. On a CPU, only the host's memory sets a limit."""
     if not is_wide():
         return math.inf
     card = _card()
@@ -57,22 +57,22 @@ def bytes_left_on_card() -> float:
 
 
 def usual_memory_limit() -> float:
-    """The GiB that one solve may need, unless its method says otherwise."""
+    """Returns the GiB that one solve may need, unless its method says otherwise."""
     return _card()["bytes_limit"] / 2**31 if is_wide() else _CPU_MEMORY_LIMIT
 
 
 def chunk_numbers() -> int:
-    """The size of the largest array that the work on one chunk of rows may make."""
+    """Returns the size of the largest array that the work on one chunk of rows may make."""
     return _card()["bytes_limit"] // _BYTES_A_NUMBER if is_wide() else _CACHED_NUMBERS
 
 
 def is_committed(leaf: Any) -> bool:
-    """Whether it is an array that the user has put on certain devices."""
+    """Returns whether it is an array that the user has put on certain devices."""
     return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False) is True
 
 
 def for_arguments(leaves: Iterable[Any]) -> list[Any]:
-    """The devices that they are committed to, or else those of the mesh, or the default ones."""
+    """Returns the devices that the arrays are committed to, or else the mesh's, or the default."""
     for leaf in filter(is_committed, leaves):
         mesh = getattr(leaf.sharding, "mesh", None)
         return list(leaf.devices() if mesh is None else mesh.devices.flat)
@@ -81,7 +81,10 @@ def for_arguments(leaves: Iterable[Any]) -> list[Any]:
 
 
 def following(leaves: Iterable[Any]) -> contextlib.AbstractContextManager:
-    """JAX runs a program where its committed arguments are, so their platform is the default."""
+    """Returns a context whose default platform is that of any committed arrays.
+
+    JAX runs a program where those are, so the algorithms must be chosen for that platform.
+    """
     for leaf in filter(is_committed, leaves):
         device = next(iter(leaf.sharding.addressable_devices))
         if (device.platform != "cpu") != is_wide():

@@ -8,5 +8,5 @@ def is_known(length: int) -> bool:
 
 
 def is_below(length: int, limit: int) -> bool:
-    """A symbol cannot be compared, so it counts as long."""
+    """Returns whether a length is below a limit. A symbol counts as long."""
     return is_known(length) and length < limit

@@ -19,7 +19,7 @@ _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def _text(path: Path) -> str:
-    """Empty where the system has no such file."""
+    """Returns a file's text, which is empty where the system has no such file."""
     try:
         return path.read_text()
     except OSError:
@@ -27,7 +27,7 @@ def _text(path: Path) -> str:
 
 
 def _group_limits() -> Iterator[int]:
-    """The limits of a container or a cluster's job: its control group's, and those above it."""
+    """Yields the limits of a container or a cluster's job: its control group's, and those above."""
     for line in _text(_PROCESS / "cgroup").splitlines():
         _, controller, name = line.split(":", 2)
         if controller in _LIMIT_FILES:
@@ -39,7 +39,7 @@ def _group_limits() -> Iterator[int]:
 
 
 def bytes_left() -> float:
-    """What this process can still take of the machine, its control group and its address space."""
+    """Returns the bytes that the machine, the control group and the address space have left."""
     if sys.platform == "win32":
         return math.inf
     import resource
@@ -52,7 +52,7 @@ def bytes_left() -> float:
 
 
 def limit_in_force(limit: float | None) -> float:
-    """A method's `memory_limit` in GiB, which by default depends on the device."""
+    """Returns a method's `memory_limit` in GiB, which by default depends on the device."""
     return usual_memory_limit() if limit is None else limit
 
 

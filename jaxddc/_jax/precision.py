@@ -16,12 +16,12 @@ with jax.core.eval_context():
 
 
 def is_plain_call() -> bool:
-    """Whether the caller is outside every `jit`, `vmap` and `grad`."""
+    """Returns whether the caller is outside every `jit`, `vmap` and `grad`."""
     return get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
 
 
 def has_float64() -> bool:
-    """Whether JAX works in 64 bits in this thread."""
+    """Returns whether JAX works in 64 bits in this thread."""
     return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 

@@ -17,12 +17,13 @@ _STRICT_LATER: ContextVar[bool] = ContextVar("strict later", default=False)
 
 
 def is_strict_later() -> bool:
-    """Whether what is traced now will be transformed and lowered under strict promotion."""
+    """Returns whether the present trace will be transformed and lowered under strict promotion."""
     return _STRICT_LATER.get()
 
 
 @contextlib.contextmanager
 def standard_promotion(strict_later: bool = False) -> Iterator[None]:
+    """Sets standard promotion within a block, and notes whether the user's will apply later."""
     token = _STRICT_LATER.set(strict_later)
     try:
         with jax.numpy_dtype_promotion("standard"):
@@ -32,7 +33,7 @@ def standard_promotion(strict_later: bool = False) -> Iterator[None]:
 
 
 def with_standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
-    """The setting is local to the call and its thread."""
+    """Makes a function use standard promotion. The setting is local to the call and its thread."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -1,29 +1,34 @@
-"""Splitting a function into what is done once and what depends on its argument, across calls."""
+"""Splitting a function into what is done once and what depends on its argument, across calls.
+
+This is for speed. A fit evaluates its objective many times, and much of that work reads only the
+data. `hoist` saves such work within one compiled program, and `stage` keeps its results between
+calls of one.
+"""
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Array, PyTree
 
-from jaxddc._jax import programs
 from jaxddc._jax.compiling import run_compiled
-from jaxddc._jax.merging import merged
-from jaxddc._jax.programs import Program
+from jaxddc._jax.programs import Program, Variable, inlined, primitives, size_of, trace
+from jaxddc._jax.programs.equations import Body, JaxprEqn, is_among, name_of, scan_parts
+from jaxddc._jax.programs.evaluation import bind, evaluate
+from jaxddc._jax.programs.propagation import downstream
+from jaxddc._jax.programs.simplification import B, split
 
-# Doing these again costs less than reading their results, as XLA folds them into their users.
-_FREE = {"broadcast_in_dim", "convert_element_type", "iota", "reshape", "squeeze"}
 _MOST_BYTES_KEPT = 900 * 2**20
 
 
 @jax.tree_util.register_pytree_node_class
 class Staged:
-    """A function with its unchanging work done. It is a pytree of that work's results, so it can
-    leave one compiled program and be called in another. It cannot be differentiated."""
+    """A function whose unchanging work has been done. It cannot be differentiated.
+
+    It is a pytree of that work's results, so it can leave one compiled program and enter another.
+    """
 
     def __init__(self, rest: Program, results: Sequence[Array]) -> None:
         self.rest, self.results = rest, results
@@ -32,7 +37,7 @@ class Staged:
         return self.rest(self.results, argument)
 
     def run(self, argument: PyTree) -> PyTree:
-        """The call as a compiled program, which is freed with the one that did the staging."""
+        """Returns the result from a compiled program, which is freed with the one that staged."""
         arrays = [self.results, argument]
         return run_compiled("staged", lambda given: self.rest(*given), arrays, [self.rest], None)
 
@@ -44,110 +49,94 @@ class Staged:
         return cls(rest, results)
 
 
-def _bytes(variable: Var) -> int:
-    return programs.size_of(variable) * getattr(
-        getattr(variable.aval, "dtype", None), "itemsize", 0
-    )
+def _bytes(variable: Variable) -> int:
+    return size_of(variable) * getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
 
 
-def _remainder(program: Program, varying: set[Var], budget: float) -> tuple[Program, list[Var]]:
-    """The program without its unchanging work, and the results of that work which it then needs.
+def _split_within(body: B, sources: Sequence[Variable], budget: float) -> tuple[Body, B]:
+    """Returns `split`'s two parts, of which the first hands over no more than `budget` bytes.
 
-    If they exceed the budget of bytes, the largest are worked out again each time.
+    The largest of its results are left for the second part to work out each time.
     """
-    once = [e for e in program.equations if not e.effects and varying.isdisjoint(e.outvars)]
-    skipped = [e for e in once if e.primitive.name not in _FREE]
+    too_large: set[Variable] = set()
+
+    def is_redone(equation: JaxprEqn) -> bool:
+        return name_of(equation) in primitives.FREE or not too_large.isdisjoint(equation.outvars)
+
     while True:
-        kept = {variable for equation in skipped for variable in equation.outvars}
-        equations = [e for e in program.equations if kept.isdisjoint(e.outvars)]
-        rest = programs.pruned(
-            equations, program.constants, program.inputs, program.outputs, program.structure
-        )
-        results = [v for equation in skipped for v in equation.outvars if v in rest.needed]
-        if sum(map(_bytes, results)) <= budget:
-            return rest, results
-        largest = max(results, key=_bytes)
-        skipped = [e for e in skipped if largest not in e.outvars]
-
-
-def _leading_to(results: list[Var], program: Program) -> Program:
-    pure = [equation for equation in program.equations if not equation.effects]
-    return programs.pruned(pure, program.constants, program.inputs, results, None)
-
-
-def _body(scan: JaxprEqn) -> Program:
-    return merged(programs.inlined(programs.opened(scan.params["jaxpr"])))
+        first, rest = split(body, sources, is_redone)
+        if sum(map(_bytes, first.outputs)) <= budget:
+            return first, rest
+        too_large.add(max(first.outputs, key=_bytes))
 
 
 def _is_map(equation: JaxprEqn) -> bool:
-    """Whether it is a loop that carries nothing, or only totals, as reverse mode's does."""
-    if equation.primitive.name != "scan" or equation.effects:
+    """Returns whether it is a loop that carries nothing, or only totals as reverse mode's does."""
+    if name_of(equation) != primitives.SCAN or equation.effects:
         return False
-    if (carry := programs.carry_of_scan(equation)).start == carry.stop:
+    scan = scan_parts(equation)
+    if not (totals := set(scan.step.inputs[scan.carry])):
         return True
-    body = _body(equation)
-    totals = set(body.inputs[carry])
-    readers = [e for e in body.equations if any(programs.is_among(v, totals) for v in e.invars)]
-    return len(readers) == len(totals) and all(e.primitive.name == "add_any" for e in readers)
+    readers = [
+        e for e in inlined(scan.step).equations if any(is_among(x, totals) for x in e.invars)
+    ]
+    return len(readers) == len(totals) and all(name_of(e) == "add_any" for e in readers)
 
 
 def _split_map(
-    equation: JaxprEqn, operands: list[Any], changes: list[bool], budget: float
+    equation: JaxprEqn, operands: list[Any], changes: Iterable[bool], budget: float
 ) -> list[Any]:
-    """One loop over rows as two, the first of which does not depend on the operands that change."""
-    body, length, reverse = _body(equation), equation.params["length"], equation.params["reverse"]
-    carry = programs.carry_of_scan(equation)
-    sources = [*itertools.compress(body.inputs, changes), *body.inputs[carry]]
-    varying = programs.downstream(body.equations, sources)
-    rest, results = _remainder(body, varying, budget / length)
-    if not results:
-        return programs.bind(equation, operands)
-    given = dict(zip(body.inputs, operands, strict=True))
-    by_row = set(body.inputs[carry.stop :])
+    """Runs one loop over rows as two, of which the first reads no operand that changes."""
+    scan = scan_parts(equation)
+    step, totals = inlined(scan.step), scan.step.inputs[scan.carry]
+    sources = [*itertools.compress(step.inputs, changes), *totals]
+    first, rest = _split_within(step, sources, budget / scan.length)
+    if not first.outputs:
+        return bind(equation, operands)
+    known = dict(zip(step.inputs, operands, strict=True))
+    by_row = {*step.inputs[scan.carry.stop :], *first.outputs}
 
-    def loop(part: Program, known: dict[Var, Any], by_row: set[Var], sums: list[Var]) -> list[Any]:
-        names = [name for name in known if name in by_row and name in part.needed]
+    def loop(part: Body, sums: list[Variable]) -> list[Any]:
+        names = [name for name in part.inputs if name in by_row and name in part.needed]
 
-        def step(totals: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-            values = part.constants | known | dict(zip(sums + names, totals + row, strict=True))
-            outputs = programs.read(part.outputs, programs.run(part.equations, values))
+        def turn(carried: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            values = known | dict(zip(sums + names, carried + row, strict=True))
+            outputs = evaluate(part, map(values.get, part.inputs))
             return outputs[: len(sums)], outputs[len(sums) :]
 
         start, rows = ([known[name] for name in each] for each in (sums, names))
-        return list(itertools.chain(*jax.lax.scan(step, start, rows, length, reverse)))
+        return list(itertools.chain(*jax.lax.scan(turn, start, rows, scan.length, scan.reverse)))
 
-    first = _leading_to(results, body)
-    found = dict(zip(results, loop(first, given, by_row, []), strict=True))
-    return loop(rest, given | found, by_row | set(results), list(body.inputs[carry]))
+    known.update(zip(first.outputs, loop(first, []), strict=True))
+    return loop(rest, totals)
 
 
 def _with_maps_split(program: Program, example: PyTree, budget: float) -> Program:
-    varying = programs.downstream(program.equations, program.inputs)
+    """Returns the program with the unchanging work of each loop over rows in a loop of its own."""
+    varying = downstream(program, program.inputs)
 
     def is_mixed(equation: JaxprEqn) -> bool:
         return not varying.isdisjoint(equation.outvars) and _is_map(equation)
 
     def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         if not is_mixed(equation):
-            return programs.bind(equation, operands)
-        changes = [programs.is_among(atom, varying) for atom in equation.invars]
+            return bind(equation, operands)
+        changes = [is_among(operand, varying) for operand in equation.invars]
         return _split_map(equation, operands, changes, budget)
 
-    if not any(map(is_mixed, program.equations)):
-        return program
-    return programs.trace(functools.partial(program, rule=rule), example)
+    def rewritten(argument: PyTree) -> PyTree:
+        return program.structure.unflatten(evaluate(program, jax.tree.leaves(argument), rule))
+
+    return trace(rewritten, example) if any(map(is_mixed, program.equations)) else program
 
 
 def stage(
     function: Callable[[PyTree], PyTree], example: PyTree, budget: float = _MOST_BYTES_KEPT
 ) -> Staged:
-    """Does now the work of `function` that does not depend on its argument, within some bytes."""
-    whole = merged(programs.inlined(programs.trace(function, example)))
-    program = _with_maps_split(whole, example, budget)
-    varying = programs.downstream(program.equations, program.inputs)
-    rest, results = _remainder(program, varying, budget)
-    first = _leading_to(results, program)
-    values = programs.run(first.equations, first.constants)
-    known = rest.constants | {name: values[name] for name in results}
-    rest = dataclasses.replace(rest, constants={}, inputs=[*known, *rest.inputs])
+    """Does the work that does not depend on the argument, and keeps up to `budget` bytes of it."""
+    program = _with_maps_split(inlined(trace(function, example)), example, budget)
+    first, rest = _split_within(program, program.inputs, budget)
+    results = evaluate(first, [None] * len(first.inputs))
+    known = rest.constants | dict(zip(first.outputs, results, strict=True))
+    rest = dataclasses.replace(rest, constants={}, inputs=[*known, *program.inputs])
     return Staged(rest, list(known.values()))

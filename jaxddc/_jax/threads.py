@@ -1,16 +1,15 @@
-"""Running compiled programs side by side."""
+"""Running compiled programs side by side.
+
+This is for speed: the chunks of a large batch of small solves can each have a core of their own.
+"""
 
 import collections
-import contextlib
-import functools
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
-from threadpoolctl import ThreadpoolController
 
 from jaxddc._jax.devices import is_wide
 from jaxddc._jax.precision import has_float64
@@ -20,14 +19,20 @@ T = TypeVar("T")
 
 
 def thread_count() -> int:
-    """XLA runs a chain of small operations on one core, so a lone CPU device can take several."""
+    """Returns how many programs to run at once.
+
+    XLA runs a chain of small operations on one core, so a lone CPU device can take several.
+    """
     if jax.device_count() > 1 or is_wide():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_threads(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
-    """`map`, in order. If the caller is interrupted, it does not wait for the work under way."""
+    """Yields the function's result for each item, in order, from several threads.
+
+    If the caller is interrupted, it does not wait for the work under way.
+    """
     threads, x64 = min(thread_count(), len(items)), has_float64()
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
@@ -47,22 +52,9 @@ def in_threads(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-# BLAS uses one thread anyway on square matrices of up to so many rows.
-_NEVER_THREADED = 24
-_BLAS_LOCK = threading.RLock()
-_controller = functools.cache(ThreadpoolController)
-
-
-@contextlib.contextmanager
-def one_blas_thread(size: int) -> Iterator[None]:
-    """For NumPy between compiled programs. Idle BLAS threads spin, and would take XLA's cores."""
-    if size <= _NEVER_THREADED:
-        yield
-        return
-    with _BLAS_LOCK, _controller().limit(limits=1, user_api="blas"):
-        yield
-
-
 def interruptibly(function: Callable[..., T], *args: object) -> T:
-    """Python cannot be interrupted inside a compiled program, but it can while it waits for one."""
+    """Returns the function's results on the host, and lets Ctrl-C end the wait for them.
+
+    Python cannot be interrupted inside a compiled program, but it can while it waits for one.
+    """
     return next(in_threads(lambda _: jax.device_get(function(*args)), [None]))

@@ -17,10 +17,10 @@ from jaxddc._errors import ModelError
 from jaxddc._jax.caches import identity_and_value
 from jaxddc._jax.compiling import run_compiled
 from jaxddc._jax.devices import is_committed
-from jaxddc._jax.meshes import on_their_mesh
-from jaxddc._jax.origins import is_library, package_of
-from jaxddc._jax.snapshots import Atom, Snapshot, private_copy, snapshot_if_possible
-from jaxddc._jax.versions import CodeInData, FunctionVersion, current_leaf
+from jaxddc._jax.sharding.meshes import on_their_mesh
+from jaxddc._jax.user_code.origins import is_library, package_of
+from jaxddc._jax.user_code.snapshots import Atom, Snapshot, private_copy, snapshot_if_possible
+from jaxddc._jax.user_code.versions import CodeInData, FunctionVersion, current_leaf
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,7 +35,7 @@ class Record(eqx.Module):
 
 
 def float_dtype() -> np.dtype:
-    """The working precision, which follows `jax_enable_x64`."""
+    """Returns the working precision, which follows `jax_enable_x64`."""
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
@@ -44,12 +44,15 @@ def epsilon() -> float:
 
 
 def constant(array: Any) -> jax.Array:
-    """A cached NumPy table in the working precision. JAX would remember the first one it saw."""
+    """Returns a cached NumPy table in the working precision.
+
+    Given the table itself, JAX would remember the precision in which it first saw it.
+    """
     return jnp.asarray(array.astype(float_dtype()) if isinstance(array, np.ndarray) else array)
 
 
 def opaque(array: Any) -> jax.Array:
-    """A constant that XLA leaves alone. It would spend seconds on folding a large one."""
+    """Returns a constant that XLA leaves alone. It would spend seconds on folding a large one."""
     return jax.lax.optimization_barrier(constant(array))
 
 
@@ -66,32 +69,33 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def without_slopes(tree: T) -> T:
-    """`stop_gradient` that leaves NumPy's arrays as they are, so that they can still be read."""
+    """Returns the tree with no derivatives. NumPy's arrays stay so, and can still be read."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def is_pandas(value: Any, kind: str) -> bool:
-    """An `isinstance` check that does not import pandas."""
+    """Returns whether the value is of a class of pandas', without importing pandas."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, getattr(pandas, kind))
 
 
-class _Inner(NamedTuple):
+class _NestedPacked(NamedTuple):
     """A `Packed` within another: its static part, and the ranks that its arrays have now."""
 
     static: "Static"
     ranks: tuple[int, ...]
 
 
-Slot = int | _Inner | tuple[type, Any]
+Slot = int | _NestedPacked | tuple[type, Any]
 """An array's rank, or a static leaf with its type, which tells 1 from 1.0."""
 Static = tuple[Any, tuple[Slot, ...], CodeInData]
 
 
 def _require_unchanged(static: Static) -> None:
+    """Raises an error if a method or a function in the tree has changed since it was packed."""
     static[2].require_unchanged()
     for slot in static[1]:
-        if isinstance(slot, _Inner):
+        if isinstance(slot, _NestedPacked):
             _require_unchanged(slot.static)
 
 
@@ -113,6 +117,7 @@ class Packed:
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
+        """Returns the tree with its arrays parted from everything else."""
         kinds: dict[type, None] = {}
 
         def is_kept_whole(node: Any) -> bool:
@@ -129,7 +134,7 @@ class Packed:
                 slots.append(leaf.ndim)
             elif isinstance(leaf, Packed):
                 arrays += leaf.arrays
-                slots.append(_Inner(leaf.static, tuple(map(np.ndim, leaf.arrays))))
+                slots.append(_NestedPacked(leaf.static, tuple(map(np.ndim, leaf.arrays))))
             else:
                 leaf = current_leaf(leaf)
                 slots.append((type(leaf), held := snapshot_if_possible(leaf)))
@@ -137,19 +142,20 @@ class Packed:
         return cls(arrays, (structure, tuple(slots), CodeInData(holders)))
 
     def unpack(self) -> PyTree:
+        """Returns the tree, with new copies of any objects of the user's."""
         arrays = iter(self.arrays)
 
         def leaf(slot: Slot) -> Any:
             if isinstance(slot, int):
                 return next(arrays)
-            if isinstance(slot, _Inner):
+            if isinstance(slot, _NestedPacked):
                 return Packed([next(arrays) for _ in slot.ranks], slot.static)
             return slot[1].restored() if isinstance(slot[1], Snapshot) else slot[1]
 
         return self.static[0].unflatten(map(leaf, self.static[1]))
 
     def shapes(self) -> tuple[jax.ShapeDtypeStruct, ...]:
-        """Those of the arrays, with the types that they take in the working precision."""
+        """Returns the arrays' shapes, with the types that they take in the working precision."""
         return tuple(jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in self.arrays)
 
     def _ranks(self) -> list[int]:
@@ -159,10 +165,11 @@ class Packed:
         return ranks
 
     def batched(self) -> list[bool]:
+        """Returns, for each array, whether it has gained a batch axis since it was packed."""
         return [array.ndim > rank for array, rank in zip(self.arrays, self._ranks(), strict=True)]
 
     def like_one_row(self) -> "Packed":
-        """With stand-ins for the arrays, of the shapes that they have without any batch axes."""
+        """Returns the tree with zeros for its arrays, in their shapes without any batch axes."""
         pairs = zip(self.arrays, self._ranks(), strict=True)
         zeros = [jnp.zeros_like(x, shape=x.shape[x.ndim - rank :]) for x, rank in pairs]
         return Packed(zeros, self.static)
@@ -173,13 +180,16 @@ class Packed:
         return _packed_like, (self.arrays, Packed(stand_ins, self.static).unpack())
 
     def cache_key(self) -> tuple[list[Any], Hashable]:
-        """The static part for a `WeakCache`: models and functions own what is made for them."""
+        """Returns the static part as the owners and the settings of a `WeakCache`.
+
+        Models and functions own what is made for them.
+        """
         owners: list[Any] = []
 
         def describe(slot: Slot) -> Hashable:
             if isinstance(slot, int):
                 return slot
-            if isinstance(slot, _Inner):
+            if isinstance(slot, _NestedPacked):
                 return slot.static[0], slot.static[2].closure, *map(describe, slot.static[1])
             if isinstance(slot[1], Snapshot):
                 owners.extend(slot[1].kept)
@@ -206,9 +216,10 @@ def _packed_like(arrays: Sequence[Any], tree: PyTree) -> Packed:
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit` that traces the arrays among its arguments and holds all else static.
+    """Returns the function under a `jax.jit` that traces arrays and holds all else static.
 
-    The code is freed when a model or function among them is dropped. The result may not hold one.
+    The code is freed when a model or function among the arguments is dropped, so the result may not
+    hold one.
     """
 
     @functools.wraps(function)
@@ -227,16 +238,17 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def unshared(tree: T) -> T:
-    """The tree with containers and NumPy arrays of its own. JAX's arrays cannot be changed."""
+    """Returns the tree with containers and NumPy arrays of its own. JAX's cannot be changed."""
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def with_jax_arrays(tree: T) -> T:
-    """As a compiled function would see it. NumPy's arrays cannot be indexed by a tracer."""
+    """Returns the tree with JAX's arrays for NumPy's, which cannot be indexed by a tracer."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if is_array(leaf) else leaf, tree)
 
 
 def _is_number_list(node: Any) -> bool:
+    """Returns whether it is a list of numbers, or of such lists, that makes an array."""
     return (
         isinstance(node, list)
         and bool(node)
@@ -299,21 +311,21 @@ def as_parameters(theta: PyTree) -> PyTree:
 
 
 def select(condition: Any, chosen: T, otherwise: T) -> T:
-    """`jnp.where` on two pytrees of the same structure."""
+    """Returns `jnp.where` of two pytrees of the same structure, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def with_leaves(tree: T, replacements: Mapping[int, Any]) -> T:
-    """The tree with some of its leaves, given by position, replaced."""
+    """Returns the tree with some of its leaves, given by position, replaced."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [replacements.get(i, x) for i, x in enumerate(leaves)])
 
 
 def path_name(path: Sequence[Any]) -> str:
-    """A leaf's place in a pytree as users write it: `cost`, `wage.slope`."""
+    """Returns a leaf's place in a pytree as users write it: `cost`, `wage.slope`."""
     return jax.tree_util.keystr(tuple(path), simple=True, separator=".") or "theta"
 
 
 def is_named_by(label: str, name: str) -> bool:
-    """Whether `name` is this label, or the array or branch of the tree that holds it."""
+    """Returns whether `name` is this label, or the array or branch of the tree that holds it."""
     return label == name or label.startswith((name + ".", name + "["))

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxddc._jax import programs
+from jaxddc._jax.analyses.roughness import Reading, Roughness, holds_infinity, merged, readings
 from jaxddc._jax.caches import WeakCache
-from jaxddc._jax.roughness import Reading, Roughness, holds_infinity, merged, readings
 from jaxddc._jax.trees import Packed
-from jaxddc._jax.versions import current_leaf
+from jaxddc._jax.user_code.versions import current_leaf
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors, Names
 from jaxddc._model.composite import dimension, pieces
@@ -33,8 +33,12 @@ from jaxddc._model.states import CHOICE, State
 T = TypeVar("T")
 
 
-class Law(NamedTuple):
-    """A factor of the transition or the shocks. `spread` is its scale, if a plain number."""
+class LawTraits(NamedTuple):
+    """What the trace shows of one independent law in the transition or the shocks.
+
+    It is a mixture of so many `densities` and `atoms`. `spread` is its scale, if that is a plain
+    number.
+    """
 
     names: Names
     dimensions: int
@@ -49,12 +53,16 @@ class Law(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """`payoffs` reads states and shocks. `closes`: a continuous state may close a choice."""
+    """What the trace shows of a model, from which its default method is chosen.
+
+    `payoffs` says how they depend on states and shocks, and `closes` whether a continuous state may
+    close a choice. `draws` has the shape of each shock.
+    """
 
     payoffs: Reading
     closes: bool
-    moves: tuple[Law, ...]
-    shocks: tuple[Law, ...]
+    moves: tuple[LawTraits, ...]
+    shocks: tuple[LawTraits, ...]
     draws: Mapping[str, jax.ShapeDtypeStruct]
 
     @property
@@ -67,7 +75,8 @@ _TRAITS: WeakCache[Traits] = WeakCache()
 _DISCOUNTS: WeakCache[frozenset[str]] = WeakCache()
 
 
-def _law(names: Names, law: Distribution) -> Law:
+def _law(names: Names, law: Distribution) -> LawTraits:
+    """Returns the traits of a law, apart from what it reads."""
     parts = [piece for _, piece in pieces(law)]
     smooth = [piece for piece in parts if not piece.discrete]
     scales = [None if isinstance(p, LogNormal) else getattr(p, "scale", None) for p in smooth]
@@ -78,7 +87,9 @@ def _law(names: Names, law: Distribution) -> Law:
     spread = min(known) if known and len(known) == len(smooth) else None
     gauss = all(type(piece) in _WITH_GAUSS_RULES for piece in smooth)
     edges = not all(isinstance(piece, Normal | Gumbel | MultivariateNormal) for piece in parts)
-    return Law(names, dimension(law) if smooth else 0, len(smooth), atoms, spread, gauss, edges)
+    return LawTraits(
+        names, dimension(law) if smooth else 0, len(smooth), atoms, spread, gauss, edges
+    )
 
 
 def _read(
@@ -86,7 +97,7 @@ def _read(
     state: Mapping[str, PyTree],
     theta: Packed,
 ) -> tuple[list[Reading], programs.Program]:
-    """One reading for each entry of the function's result."""
+    """Returns a reading for each entry of the function's result, and the function's trace."""
     choice = jax.ShapeDtypeStruct((), jnp.result_type(int))
     traced = programs.trace(
         lambda s, c, arrays: function(s, c, Packed(arrays, theta.static).unpack()),
@@ -102,9 +113,9 @@ def _read(
 
 def _laws(
     function: Callable[[State, Array, PyTree], Factors], state: State, theta: Packed
-) -> tuple[tuple[Law, ...], dict[str, jax.ShapeDtypeStruct]]:
-    """The laws, and the shape of each name's value."""
-    laws: list[Law] = []
+) -> tuple[tuple[LawTraits, ...], dict[str, jax.ShapeDtypeStruct]]:
+    """Returns the traits of the laws that a function gives, and the shape of each name's value."""
+    laws: list[LawTraits] = []
     shapes: dict[str, jax.ShapeDtypeStruct] = {}
 
     def rules(*arguments: PyTree) -> list[PyTree]:
@@ -135,6 +146,7 @@ def stated_payoffs(model: Model, theta: PyTree, state: State, with_shocks: State
 
 
 def _trace(model: Model, theta: Packed) -> Traits:
+    """Returns a model's traits, by tracing its shocks, its payoffs and its transition."""
     state, smooth = (
         jax.eval_shape(lambda: calls.example_origin(model)),
         set(continuous_states(model)),
@@ -146,7 +158,7 @@ def _trace(model: Model, theta: Packed) -> Traits:
         return [*stated_payoffs(model, theta, own, both), calls.terminal(model, theta, own)]
 
     (utility, available, *others), program = _read(payoffs, {**state, **drawn}, theta)
-    moves: tuple[Law, ...] = ()
+    moves: tuple[LawTraits, ...] = ()
     if smooth or model.controls:
         moves, _ = _laws(lambda s, c, t: calls.transition(model, t, s, c), state, theta)
     rough = smooth & (utility.kinks | utility.jumps)
@@ -158,7 +170,7 @@ def _trace(model: Model, theta: Packed) -> Traits:
 
 
 def by_form(cache: WeakCache[T], model: Model, theta: PyTree, find: Callable[[Packed], T]) -> T:
-    """What depends on the parameters' shapes alone, found once from those."""
+    """Returns what `find` gives from the parameters' shapes alone, which it is asked only once."""
     packed = Packed.of(theta)
     owners, settings = packed.cache_key()
     shapes = packed.shapes()
@@ -167,6 +179,7 @@ def by_form(cache: WeakCache[T], model: Model, theta: PyTree, find: Callable[[Pa
 
 
 def traits(model: Model, theta: PyTree) -> Traits:
+    """Returns what the model's trace shows, for parameters of these shapes."""
     return by_form(_TRAITS, model, theta, lambda packed: _trace(model, packed))
 
 
@@ -190,7 +203,7 @@ def discount_reads(model: Model, theta: PyTree) -> frozenset[str]:
 
 
 def value_roughness(model: Model, found: Traits, hard_max: bool) -> Mapping[str, Roughness]:
-    """Of the value function, in each continuous state."""
+    """Returns how rough the value function is in each continuous state."""
     both = merged([found.payoffs, found.transition])
     least = Roughness.KINK if hard_max and not shock_dimensions(found) else Roughness.SMOOTH
     levels = {name: max(both.roughness(name), least) for name in continuous_states(model)}
@@ -204,7 +217,7 @@ def value_roughness(model: Model, found: Traits, hard_max: bool) -> Mapping[str,
 
 
 def steered_states(model: Model, found: Traits) -> set[str]:
-    """Those whose moves read a control."""
+    """Returns the states whose moves read a control."""
     laws = [law for law in found.moves if not law.reading.read.isdisjoint(model.controls)]
     return {name for law in laws for name in law.names}
 
@@ -214,12 +227,12 @@ def shock_dimensions(found: Traits) -> int:
 
 
 def shock_points(found: Traits) -> int:
-    """The points that go with each draw of the shocks, which their atoms multiply."""
+    """Returns how many points go with each draw of the shocks, one for each mix of atoms."""
     return math.prod(law.atoms + law.densities for law in found.shocks)
 
 
 def is_rough(model: Model, theta: PyTree, hard_max: bool) -> bool:
-    """Whether the value has kinks or jumps in a continuous state."""
+    """Returns whether the value has kinks or jumps in a continuous state."""
     return bool(continuous_states(model)) and any(
         value_roughness(model, traits(model, theta), hard_max).values()
     )

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxddc._errors import ModelError, Status, code_unless
 from jaxddc._jax import programs
+from jaxddc._jax.analyses.switches import is_elementwise, is_smooth
 from jaxddc._jax.promotion import with_standard_promotion
-from jaxddc._jax.switches import is_elementwise, is_smooth
 from jaxddc._jax.trees import constant, epsilon
 from jaxddc._model.distributions import (
     Distribution,

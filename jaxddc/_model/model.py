@@ -15,8 +15,8 @@ import jax
 from jaxtyping import Array, PyTree
 
 from jaxddc._errors import ModelError, Status, require_count, suggestion
-from jaxddc._jax.snapshots import Atom
-from jaxddc._jax.versions import HoldsFunctions
+from jaxddc._jax.user_code.snapshots import Atom
+from jaxddc._jax.user_code.versions import HoldsFunctions
 from jaxddc._model.control import MOST_CONTROLS, Control
 from jaxddc._model.measurement import Measurement
 from jaxddc._model.states import PERIOD, Continuous, Discrete, Domain, State

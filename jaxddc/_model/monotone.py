@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from jaxddc._jax import programs
-from jaxddc._jax.switches import is_smooth, switches
+from jaxddc._jax.analyses.switches import is_smooth, switches
 from jaxddc._jax.trees import constant, epsilon, float_dtype
 
 Scalar = Float[Array, ""]

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxddc._errors import ModelError, require_kind, suggestion
 from jaxddc._jax.trees import is_array, is_named_by, path_name
-from jaxddc._jax.versions import HoldsFunctions
+from jaxddc._jax.user_code.versions import HoldsFunctions
 from jaxddc._model.states import State
 
 

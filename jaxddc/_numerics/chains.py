@@ -10,10 +10,11 @@ from jaxddc._numerics.linalg import matmul
 
 
 def long_run(moves: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """By the state reduction of Grassmann, Taksar and Heyman (1985); NaN if it is not unique.
+    """Returns the distribution p with p = p P for the matrix P of `moves`, or NaN if not unique.
 
-    It never subtracts, so a tiny probability is as good as a large one. A state that can reach
-    none of those that are left stands for a closed class.
+    The method is the state reduction of Grassmann, Taksar and Heyman (1985). It never subtracts, so
+    a tiny probability is as good as a large one. A state that can reach none of those that are left
+    stands for a closed class.
     """
     size = len(moves)
     states, width = jnp.arange(size), math.isqrt(size - 1) + 1

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def _codes(column: np.ndarray) -> tuple[np.ndarray, int]:
-    """Equal numbers for equal entries, and a bound on them. Small integers need no sorting."""
+    """Returns equal numbers for equal entries, and a bound on them. Small integers need no sort."""
     if column.dtype.kind in "bi" and column.min() >= 0 and column.max() < 4 * len(column):
         return column.astype(np.int64), int(column.max()) + 1
     values, codes = np.unique(column, return_inverse=True)
@@ -14,7 +14,7 @@ def _codes(column: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def distinct(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each distinct kind, and each row's kind."""
+    """Returns the number of one row of each distinct kind, and each row's kind."""
     kinds, count = np.zeros((), np.int64), 1
     for codes, width in map(_codes, columns):
         if count * width >= 2**62:

@@ -1,4 +1,9 @@
-"""A number for each row, or their sum, whose derivatives in many directions cost one gradient."""
+"""A number for each row, or their sum, whose derivatives in many directions cost one gradient.
+
+This is for speed. A fit wants the derivative of each row's likelihood in every parameter, and
+forward mode would repeat the row's work for each. Here its gradient is taken once, in reverse mode,
+and each direction costs only an inner product with that.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -22,6 +27,7 @@ NO_REVERSE_MODE = ValueError, NotImplementedError
 
 
 def _moving(primals: Sequence[Any], tangents: Sequence[Any]) -> dict[int, Array]:
+    """Returns, by position, the tangents of floats that are not known to be zero."""
     return {
         place: tangent
         for place, tangent in enumerate(tangents)
@@ -32,7 +38,7 @@ def _moving(primals: Sequence[Any], tangents: Sequence[Any]) -> dict[int, Array]
 def _varying(
     apply: Callable[[list[Any]], Array], values: Sequence[Any], places: Iterable[int]
 ) -> tuple[Callable[[dict[int, Array]], Array], dict[int, Array]]:
-    """A function of only some of its values, and those values."""
+    """Returns `apply` as a function of only the values at some places, and those values."""
     return (
         lambda moved: apply([moved.get(i, x) for i, x in enumerate(values)]),
         {place: values[place] for place in places},
@@ -40,13 +46,12 @@ def _varying(
 
 
 def map_by_gradient(function: Callable[[PyTree], Array], rows: PyTree) -> Float[Array, " rows"]:
-    """`map_rows`, for much work on a row and on few of the values that `function` closes over."""
+    """Returns `map_rows` of a function that does much work on few of the values it closes over."""
     program = programs.trace(function, jax.tree.map(lambda leaf: leaf[0], rows))
-    shared, variables = len(program.constants), (*program.constants, *program.inputs)
+    shared = len(program.constants)
 
     def of_row(values: Sequence[Any]) -> Array:
-        known = programs.run(program.equations, dict(zip(variables, values, strict=True)))
-        return jnp.asarray(programs.read(program.outputs, known)[0])
+        return jnp.asarray(program.with_constants(values[:shared])(*values[shared:]))
 
     def evaluate(*values: Any) -> Array:
         return map_rows(lambda row: of_row([*values[:shared], *row]), values[shared:])
@@ -78,14 +83,14 @@ def map_by_gradient(function: Callable[[PyTree], Array], rows: PyTree) -> Float[
 
 
 def weighted_sum(terms: Array, weights: Array) -> Float[Array, ""]:
-    """A term of no weight may be anything."""
+    """Returns the weighted sum, in which a term of no weight may be anything, even NaN."""
     return jnp.sum(weights * jnp.where(weights == 0, 0, terms))
 
 
 def sum_by_gradient(
     function: Callable[[PyTree], Array], rows: PyTree, weights: Float[Array, " rows"]
 ) -> Float[Array, ""]:
-    """The weighted sum of `map_chunks`, for rows and weights that are data.
+    """Returns the weighted sum of `map_chunks`, for rows and weights that are data.
 
     Each chunk's gradient is taken with its value, where reverse mode would go over them twice.
     """
@@ -98,7 +103,6 @@ def sum_by_gradient(
     program = programs.hoisted(
         programs.trace(lambda chunk: weighted_sum(function(chunk[0]), chunk[1]), first)
     )
-    program = program.giving(program.outputs)
 
     def over(chunks: PyTree, step: Callable[[PyTree], PyTree], zero: PyTree) -> PyTree:
         step = jax.checkpoint(step, prevent_cse=False)
@@ -107,7 +111,7 @@ def sum_by_gradient(
         )[0]
 
     def of_chunk(chunk: PyTree, constants: Sequence[Any]) -> Array:
-        return program.with_constants(constants)(chunk)[0]
+        return program.with_constants(constants)(chunk)
 
     def evaluate(chunks: PyTree, constants: Sequence[Any]) -> Array:
         return over(chunks, lambda chunk: of_chunk(chunk, constants), jnp.zeros(()))

@@ -10,7 +10,7 @@ IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def read(array: Array | np.ndarray, index: Array) -> Array:
-    """One row by a plain slice, which lets XLA make one kernel of a small loop."""
+    """Returns one row by a plain slice, which lets XLA make one kernel of a small loop."""
     return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 

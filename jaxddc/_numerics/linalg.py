@@ -22,19 +22,23 @@ _TINY = 16
 
 
 def total(array: Array, axis: int) -> Array:
-    """A sum as a product, since XLA's own over a leading axis can take five times as long."""
+    """Returns the sum over an axis as a product with ones, which is for speed.
+
+    XLA's own sum over a leading axis can take five times as long.
+    """
     ones = jnp.ones(array.shape[axis], array.dtype)
     return jnp.tensordot(ones, array, (0, axis), precision=jax.lax.Precision.HIGHEST)
 
 
 def small_product(left: Float[Array, "... a b"], right: Float[Array, "... b c"]) -> Array:
-    """`matmul` for stacks of matrices that may be tiny, which a GPU's library is slow at."""
+    """Returns `matmul` for stacks of maybe tiny matrices, which a GPU's library is slow at."""
     if left.shape[-1] > _TINY:
         return matmul(left, right)
     return (left[..., None] * right[..., None, :, :]).sum(axis=-2)
 
 
 def with_batch_axis(size: int, batched: list[bool], *arrays: Array) -> list[Array]:
+    """Returns the arrays, with those that are not `batched` repeated along a first axis."""
     return [
         array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
         for array, has_axis in zip(arrays, batched, strict=True)
@@ -42,6 +46,7 @@ def with_batch_axis(size: int, batched: list[bool], *arrays: Array) -> list[Arra
 
 
 def _one_by_one(guarded: Callable[..., Any], plain: Callable[..., Any], *arrays: Array) -> Any:
+    """Applies `guarded` to a batch's members in turn on a CPU, and else `plain` to all."""
     return jax.lax.platform_dependent(
         *arrays, cpu=lambda *a: jax.lax.map(lambda row: guarded(*row), a), default=jax.vmap(plain)
     )
@@ -56,7 +61,7 @@ def _lu_solve(matrix: Array, right: Array) -> Array:
 
 
 def _square_lu_solve(matrix: Array, right: Array) -> Array:
-    """A GPU factorises a batch in one call only if its matrices are square."""
+    """Solves by a square LU, since only then does a GPU factorise a batch in one call."""
     return lu_solve(lu_factor(matrix), right.reshape(len(right), -1)).reshape(right.shape)
 
 
@@ -89,7 +94,7 @@ def _eigh_batch(size: int, batched: list[bool], matrices: Array) -> tuple[Any, t
 
 @jax.custom_jvp
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """Eigenvalues and vectors of a symmetric matrix; differentiable if the values differ."""
+    """Returns a symmetric matrix's eigenvalues and vectors, differentiably if the values differ."""
     return _guarded_eigh(matrix)
 
 
@@ -104,7 +109,7 @@ def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower factor of a small matrix, without LAPACK; NaN unless it is positive definite."""
+    """Returns a small matrix's lower factor without LAPACK, or NaN if not positive definite."""
     columns = []
     for k in range(len(matrix)):
         column = jnp.where(jnp.arange(len(matrix)) >= k, matrix[:, k] / jnp.sqrt(matrix[k, k]), 0)

@@ -17,7 +17,7 @@ _STRIDE = 4
 
 
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop` with the carried scalars in two vectors, as each would cost a kernel."""
+    """Runs `lax.while_loop` with its scalars in two vectors, as each would cost a kernel."""
     leaves, structure = jax.tree.flatten(start)
     dtypes = [jnp.result_type(leaf) for leaf in leaves]
     scalars = [place for place, leaf in enumerate(leaves) if not jnp.ndim(leaf)]
@@ -45,7 +45,7 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
 
 
 def in_strides(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop` for many short turns.
+    """Runs `lax.while_loop` in the way that suits many short turns.
 
     A GPU waits for the host at each test. So a few turns are written out between tests, and the
     results of only those that were wanted are kept.
@@ -66,7 +66,7 @@ def in_strides(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
 
 
 def each(first: Array | int, stop: Array | int, step: Callable[[Array, T], T], start: T) -> T:
-    """`lax.fori_loop` with an unsigned count, which XLA need not test for a sign as an index."""
+    """Runs `lax.fori_loop` with an unsigned count, whose sign XLA need not test when it indexes."""
     return jax.lax.while_loop(
         lambda carry: carry[0] < stop,
         lambda carry: (carry[0] + 1, step(*carry)),
@@ -75,7 +75,10 @@ def each(first: Array | int, stop: Array | int, step: Callable[[Array, T], T], s
 
 
 def only_if(wanted: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
-    """Unlike `lax.cond`, this skips the work under `vmap` too, when no row wants it."""
+    """Returns `function(value)` if it is wanted, and otherwise the value.
+
+    Unlike `lax.cond`, this skips the work under `vmap` too, when no row wants it.
+    """
     return jax.lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros((), bool), function(carry[1])),
@@ -84,7 +87,7 @@ def only_if(wanted: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
 
 
 def largest(*vectors: Float[Array, " n"]) -> tuple[Float[Array, ""], ...]:
-    """The maximum of each, in one pass."""
+    """Returns the maximum of each vector, in one pass."""
     return jax.lax.reduce(
         vectors,
         tuple(np.array(-np.inf, vector.dtype) for vector in vectors),

@@ -12,7 +12,7 @@ _USED: weakref.WeakKeyDictionary[Any, dict[str, list[int]]] = weakref.WeakKeyDic
 
 
 def capacity(model: Any, what: str, count: int, spare: int | None = None) -> int:
-    """The length to pad to: the latest that this model was compiled for, if the data fit it.
+    """Returns the length to pad to: the latest that this model was compiled for, if the data fit.
 
     Rounding up to fixed lengths would not do, since some panel always sits just above one.
     """
@@ -25,7 +25,7 @@ def capacity(model: Any, what: str, count: int, spare: int | None = None) -> int
 
 
 def pad(arrays: PyTree, size: int, fill: int | None = None) -> PyTree:
-    """By default repeats the first entry, so that padding is as valid as the data."""
+    """Returns longer arrays. By default the first entry is repeated, as that is valid data."""
 
     def extend(array: np.ndarray) -> np.ndarray:
         extra = np.full(size - len(array), array[0] if fill is None else fill, array.dtype)

@@ -27,7 +27,7 @@ def row_sums(entries: Float[Array, "width n"]) -> Float[Array, " n"]:
 def written_out(
     columns: Int[Array | np.ndarray, "width n"], entries: Float[Array, "width n"], count: int
 ) -> Float[Array, "n count"]:
-    """The dense matrix, in which the entries of a row that share a column are added up."""
+    """Returns the dense matrix, in which the entries of a row that share a column are added up."""
     if is_wide() and len(columns) <= NARROW:
         # A GPU would add scattered entries in whatever order they came, with other rounding.
         every = np.arange(count, dtype=columns.dtype)[None]
@@ -56,6 +56,8 @@ class Sparse(NamedTuple):
         return len(self.columns) <= NARROW
 
     def times(self, block: Float[Array, "n sides"]) -> Float[Array, "n sides"]:
+        """Returns the product of the matrix and some columns."""
+
         def rows(index: Array) -> Array:
             return block.at[index].get(**IN_BOUNDS)
 
@@ -66,7 +68,7 @@ class Sparse(NamedTuple):
         return functools.reduce(jnp.add, terms, -level)
 
     def drifts(self) -> Bool[Array, ""]:
-        """Whether nearly all moves go one way, apart from renewals, which neighbours share."""
+        """Returns whether nearly all moves go one way, but for renewals, which rows share."""
         size = self.columns.shape[1]
         stride = max(1, size // _SAMPLE) | 1
         columns, entries = self.columns[:, 1::stride], self.entries[:, 1::stride]

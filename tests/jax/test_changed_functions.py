@@ -21,7 +21,7 @@ import pytest
 from scipy.special import expit
 
 import jaxddc as ddc
-from jaxddc._jax.versions import current
+from jaxddc._jax.user_code.versions import current
 from tests.helpers import KEY, close
 
 SUBSIDY = 1.0

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit, log_expit
 
 import jaxddc as ddc
-from jaxddc._jax.sealing import always_in_float64
+from jaxddc._jax.sharding.sealing import always_in_float64
 from tests.helpers import close
 
 SHIFTS = np.array([0.1, -0.3])

@@ -14,7 +14,7 @@ from jaxddc._approximation.bases.basis import Basis, least_squares
 from jaxddc._approximation.bases.settings import Bounds, checked_points, per_state
 from jaxddc._errors import ModelError
 from jaxddc._jax.trees import epsilon
-from jaxddc._jax.versions import HoldsFunctions
+from jaxddc._jax.user_code.versions import HoldsFunctions
 from jaxddc._model.states import State
 from jaxddc._model.user_functions import call_user
 

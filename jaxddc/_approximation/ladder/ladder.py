@@ -30,9 +30,9 @@ from jaxddc._approximation.methods import (
     as_scheme,
     usual_search,
 )
+from jaxddc._jax.analyses.roughness import Roughness
 from jaxddc._jax.caches import WeakCache
 from jaxddc._jax.memory import limit_in_force
-from jaxddc._jax.roughness import Roughness
 from jaxddc._model.analysis import Traits, by_form, is_rough, shock_dimensions, shock_points, traits
 from jaxddc._model.model import Model, continuous_states, discrete_count, is_approximated
 

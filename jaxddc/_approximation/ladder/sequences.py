@@ -12,7 +12,7 @@ from jaxddc._approximation.ladder.family import TENSOR_STATES
 from jaxddc._approximation.ladder.ladder import MOST_NODES, Ladder
 from jaxddc._approximation.ladder.steps import MOST_FUNCTIONS, widest
 from jaxddc._approximation.methods import Exact, Sieve, as_method, as_scheme
-from jaxddc._jax.roughness import Roughness
+from jaxddc._jax.analyses.roughness import Roughness
 
 Methods = Iterator[Sieve | Exact]
 _MOST_GAUSS_NODES = 128

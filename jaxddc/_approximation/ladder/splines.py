@@ -14,7 +14,7 @@ from jaxddc._approximation.ladder.family import (
     steps_across,
 )
 from jaxddc._approximation.methods import FIXED_KEY, Sieve
-from jaxddc._jax.roughness import Roughness
+from jaxddc._jax.analyses.roughness import Roughness
 from jaxddc._model.analysis import Traits, value_roughness
 from jaxddc._model.model import Model, continuous_states
 from jaxddc._model.states import Continuous

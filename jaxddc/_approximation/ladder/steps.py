@@ -11,7 +11,7 @@ from jaxddc._approximation.bases.polynomials import Smolyak
 from jaxddc._approximation.bases.settings import Bounds, one_or_each
 from jaxddc._approximation.integration import Draws, Quadrature, Sobol, Stratified, Stream
 from jaxddc._approximation.methods import FIXED_KEY, Scheme
-from jaxddc._model.analysis import Law, Traits
+from jaxddc._model.analysis import LawTraits, Traits
 
 # By the number of continuous states: the factor by which a basis grows in each, and the fewest
 # functions that it gains.
@@ -130,7 +130,7 @@ def strict_stream(stream: Stream, dimensions: int, rough: bool, room: int, secon
     return dataclasses.replace(gauss, refinement=1.5 if second else 2)
 
 
-def widest(laws: tuple[Law, ...]) -> int:
+def widest(laws: tuple[LawTraits, ...]) -> int:
     """Returns the most dimensions that one of the laws has."""
     return max((law.dimensions for law in laws), default=0)
 

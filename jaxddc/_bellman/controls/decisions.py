@@ -23,7 +23,7 @@ from jaxddc._model.seen_shocks import NOTHING_SEEN, Seen
 from jaxddc._model.states import CHOICE, State
 from jaxddc._model.taste import in_blocks
 from jaxddc._numerics.maximise.search import inside, lattice
-from jaxddc._numerics.maximise.surface import Kind, Peak
+from jaxddc._numerics.maximise.surface import Peak, PeakKind
 
 _PEAKS = "peaks"
 # A checkpoint policy: reverse mode keeps the best controls, and works out all else again.
@@ -85,7 +85,7 @@ class ControlledDecisions(Decisions):
 
     def matters(self, control: str) -> Bool[Array, "choices points"]:
         kinds = self.peaks.kinds[self.names.index(control)]
-        return (kinds != Kind.FIXED).reshape(*self.payoffs.shape, -1).any(axis=-1)
+        return (kinds != PeakKind.FIXED).reshape(*self.payoffs.shape, -1).any(axis=-1)
 
     def policy(self, chances: Chances) -> Policy:
         shape, weights = (*self.payoffs.shape, -1), self.payoffs.weights

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxddc._bellman.problem import Problem
 from jaxddc._jax import programs
+from jaxddc._jax.analyses.roughness import comparisons
 from jaxddc._jax.nan_safe import shielded
-from jaxddc._jax.roughness import comparisons
 from jaxddc._jax.trees import Record
 from jaxddc._model import calls
 from jaxddc._model.analysis import stated_payoffs, traits
@@ -31,7 +31,7 @@ class _Crossings(NamedTuple):
     offsets: Float[Array, "... gaps"]
 
     def moved(self, values: Float[Array, "rows ... along"]) -> Float[Array, "rows ... gaps"]:
-        """The area between the two sides' tangents, from the middle to the threshold."""
+        """Returns the area between the two sides' tangents, from the middle to the threshold."""
         before = [(0, 0)] * (self.flips.ndim - 1)
         steps = jnp.diff(values)
         # The outer points are on the bounds, half a step further out.
@@ -44,7 +44,7 @@ class _Crossings(NamedTuple):
 
 
 class Thresholds(Record):
-    """The crossings along each axis that has any."""
+    """The crossings along each axis. Called on a subgrid's values, it corrects them for those."""
 
     crossings: dict[int, _Crossings]
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -63,7 +63,7 @@ class Thresholds(Record):
 
 
 def _margins(problem: Problem, state: State, ended: bool) -> dict[int, Array]:
-    """One side of each comparison less the other, under the first subgrid's axis that it reads."""
+    """Returns one side of each comparison less the other, by the first subgrid that it reads."""
     model, theta = problem.model, problem.theta
     shocks = {name: jnp.ones(x.shape, x.dtype) for name, x in traits(model, theta).draws.items()}
     places = {a.names[0]: place for place, a in enumerate(problem.space.axes) if a.subgrid}
@@ -92,6 +92,7 @@ def _margins(problem: Problem, state: State, ended: bool) -> dict[int, Array]:
 
 
 def _crossings(margins: Float[Array, "comparisons ... along"]) -> _Crossings:
+    """Returns where the margins change sign between neighbours, by linear interpolation."""
     before, after = margins[..., 1:-2], margins[..., 2:-1]
     flips = ((before > 0) != (after > 0)) & jnp.isfinite(before - after)
     before, after = jnp.where(flips, before, 1), jnp.where(flips, after, -1)
@@ -101,7 +102,7 @@ def _crossings(margins: Float[Array, "comparisons ... along"]) -> _Crossings:
 
 
 def thresholds(problem: Problem, period: Array | int | None, ended: bool = False) -> Thresholds:
-    """Those of one period's payoffs and moves or, once it has `ended`, of the terminal value."""
+    """Returns those of a period's payoffs and moves or, once `ended`, of the terminal value."""
     space, found = problem.space, {}
     shape = space.payoff_grid().shape
     if space.has_subgrid:

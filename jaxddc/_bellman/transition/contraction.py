@@ -33,7 +33,7 @@ _IN_A_READ = 8
 
 
 def _aligned(tensor: Array, labels: list[int], wanted: Sequence[int]) -> Array:
-    """With its axes in the wanted order, and of length 1 where it has none."""
+    """Returns the tensor with its axes in the wanted order, and of length 1 where it has none."""
     tensor = jnp.transpose(tensor, [labels.index(x) for x in wanted if x in labels])
     return jnp.expand_dims(tensor, [place for place, x in enumerate(wanted) if x not in labels])
 
@@ -64,15 +64,17 @@ class Contraction(Record):
         return [(self.row_shape + self.sizes)[label] for label in labels]
 
     def _after(self, labels: Sequence[int], factor: Factor) -> list[int]:
+        """Returns the labels of a tensor's axes once a factor has been applied to it."""
         gone = self._labels(factor.functions)
         return [*factor.rows, *(x for x in labels if x not in gone and x not in factor.rows)]
 
     def _cost(self, labels: Sequence[int], factor: Factor) -> int:
+        """Returns the numbers that applying a factor makes."""
         successors = factor.successor_count() if isinstance(factor, Listing) else 1
         return successors * math.prod(self._shape(self._after(labels, factor)))
 
     def _arranged(self) -> "Contraction":
-        """In an order that keeps each intermediate small."""
+        """Returns the map with its factors in an order that keeps each intermediate small."""
         labels, left, order = self._labels(range(len(self.sizes))), list(self.factors), []
         while left:
             # Each brings its rows to the front, so between equals the last comes first.
@@ -87,13 +89,14 @@ class Contraction(Record):
         return dataclasses.replace(self, factors=tuple(order))
 
     def working_size(self) -> int:
+        """Returns the size of the largest array that one application makes."""
         labels, peak = self._labels(range(len(self.sizes))), 0
         for factor in self.factors:
             peak, labels = max(peak, self._cost(labels, factor)), self._after(labels, factor)
         return peak
 
     def work(self) -> int:
-        """Roughly what one application takes, in reads of a single listed entry."""
+        """Returns roughly what one application takes, in reads of a single listed entry."""
         labels, total = self._labels(range(len(self.sizes))), 0
         for factor in self.factors:
             reads = self._cost(labels, factor)
@@ -103,10 +106,11 @@ class Contraction(Record):
         return total
 
     def _stays(self, labels: Sequence[int], factor: Successors) -> bool:
-        """Whether applying the factor only changes the label of its axis."""
+        """Returns whether applying the factor only changes the label of its axis."""
         return factor.stays(self.sizes) and factor.rows[0] not in labels
 
     def _gather(self, tensor: Array, labels: list[int], factor: Listing) -> Array:
+        """Applies a factor that lists its successors, by looking them up in the tensor."""
         shared = tuple(axis for axis in factor.rows if axis in labels)
         read = [*shared, *self._labels(factor.functions)]
         rest = self._after(labels, factor)[len(factor.rows) :]
@@ -121,6 +125,7 @@ class Contraction(Record):
         return factor.gathered(table, offsets)
 
     def _on_all_rows(self, array: Array, offset: int = 0) -> Array:
+        """Returns an array by distinct rows as one by all rows."""
         if self.starts is None:
             return array
         shape = list(array.shape)
@@ -144,7 +149,7 @@ class Contraction(Record):
         return self._on_all_rows(jnp.broadcast_to(tensor, self.row_shape))
 
     def dense(self, projections: Sequence[Array | None]) -> Array:
-        """The whole map (rows..., points...) from the values that `projections` fit."""
+        """Returns the whole map (rows..., points...) from the values that `projections` fit."""
         count, tables = len(self.row_shape), []
         for factor in self.factors:
             table = factor.table([self.sizes[axis] for axis in factor.functions])
@@ -173,7 +178,7 @@ class Contraction(Record):
         return math.prod(factor.successor_count() for factor in self.factors)
 
     def successors(self) -> tuple[Int[Array, "successors ..."], Float[Array, "successors ..."]]:
-        """For each row, flat indices into the coefficients, and their weights."""
+        """Returns each row's flat indices into the coefficients, and their weights."""
         joint = merge((factor.successors() for factor in self.factors), self.sizes)
         index = joint.index
         if joint.functions != tuple(sorted(joint.functions)):

@@ -1,7 +1,7 @@
 """Laws that depend on the choice only through where they start.
 
-Replacing an engine is keeping a new one, and buying a pack is having held that much more. Such
-rows of the transition are equal, so only one of each is built and applied.
+Replacing an engine is keeping a new one, and buying a pack is having held that much more. Such rows
+of the transition are equal, so for speed only one of each is built and applied.
 """
 
 import math
@@ -16,6 +16,7 @@ from jaxddc._approximation.axes import Grid
 from jaxddc._bellman.transition.factors import module_of
 from jaxddc._bellman.transition.tabulation import Tabulation
 from jaxddc._jax import constant_folding, programs
+from jaxddc._jax.analyses.dependence import summaries
 from jaxddc._jax.trees import Record
 
 # Looking rows up pays only if each takes this many numbers to build, and all of them this many.
@@ -26,13 +27,16 @@ _MOST_STARTS = 2**18
 
 
 class Starts(Record):
-    """Some `axes` of rows, whose distinct rows lie along the first; the others have length 1."""
+    """The `index` of the distinct row that serves each combination of some `axes` of rows.
+
+    The distinct rows lie along the first of those axes, and the others have length 1.
+    """
 
     axes: tuple[int, ...] = eqx.field(static=True)
     index: Array
 
     def spread(self, array: Array, offset: int = 0) -> Array:
-        """From distinct rows to all, in an array whose axes of rows begin at `offset`."""
+        """Returns all rows from the distinct ones, in an array whose rows begin at `offset`."""
         axes = [axis + offset for axis in self.axes]
         if array.shape[axes[0]] == 1:
             return array
@@ -48,32 +52,29 @@ class Distinct(NamedTuple):
     starts: Starts
 
 
-def _summaries(table: Tabulation) -> list[Any]:
-    """The single numbers, free of parameters, through which alone the rest reads the point."""
-    program = table.flat
-    simple, found = set(program.inputs), list(program.outputs)
-    for equation in program.equations:
-        reads = [v for v in equation.invars if table.axes_of([v])]
-        single = all(programs.size_of(v) == 1 and table.can_be_known(v) for v in equation.outvars)
-        if single and simple.issuperset(reads):
-            simple.update(equation.outvars)
-        else:
-            found += reads
-    return list(dict.fromkeys(v for v in found if table.axes_of([v]) and v in simple))
+def _with_the_choice(table: Tabulation) -> list[programs.Variable]:
+    """Returns the summaries of a point that read the choice, or a state that is read with it.
 
-
-def _with_the_choice(table: Tabulation) -> list[Any]:
-    """The summaries that read the choice, or a state that is read with it."""
-    summaries, axes = _summaries(table), {0}
+    Summaries are the single numbers, free of parameters, through which alone the law reads a point.
+    """
+    found = summaries(
+        table.flat,
+        varies=lambda x: bool(table.axes_of([x])),
+        is_summary=lambda x: programs.size_of(x) == 1 and table.can_be_known(x),
+    )
+    axes = {0}
     while True:
-        tied = [v for v in summaries if not axes.isdisjoint(table.axes_of([v]))]
+        tied = [v for v in found if not axes.isdisjoint(table.axes_of([v]))]
         if axes.issuperset(table.axes_of(tied)):
             return tied
         axes.update(table.axes_of(tied))
 
 
 def distinct_starts(tables: Sequence[Tabulation], owner: Any, periods: int) -> Distinct | None:
-    """If one table alone reads the choice and the states with it, and many of its rows repeat."""
+    """Returns the distinct rows of the transition, or None if finding them would not pay.
+
+    It pays if one table alone reads the choice and the states with it, and many of its rows repeat.
+    """
     readers = [table for table in tables if 0 in table.axes]
     if len(readers) != 1:
         return None

@@ -59,6 +59,7 @@ def _groups(axes: Sequence[Axis], keys: Sequence[Names]) -> list[tuple[list[int]
 
 
 def _factor(found: Row, places: list[int], space: Space, rows: Grid) -> Factor:
+    """Returns a tabulated row as a factor, with only the axes of rows that it varies along."""
     count, functions = len(rows.shape), tuple(places)
     arrays = (
         [found.weights] if found.places is None else [found.weights, found.places, *found.heights]
@@ -79,7 +80,10 @@ def _factor(found: Row, places: list[int], space: Space, rows: Grid) -> Factor:
 
 
 def _as_lists(factors: list[Factor], space: Space) -> list[Factor]:
-    """Listed states share no work, so each would pass over all the functions that tables span."""
+    """Returns the factors with sparse tables as lists of successors, if together they are few.
+
+    Listed states share no work, so each would pass over all the functions that the tables span.
+    """
     sparse = [f for f in factors if not isinstance(f, Table) or f.sparse is not None]
     spanned = math.prod(space.sizes[axis] for factor in sparse for axis in factor.functions)
     if not stays_a_list(math.prod(factor.successor_count() for factor in sparse), spanned):
@@ -90,6 +94,8 @@ def _as_lists(factors: list[Factor], space: Space) -> list[Factor]:
 def _tabulation(
     problem: Problem, space: Space, axes: list[Axis], keys: list[Names], grid: Grid
 ) -> Tabulation:
+    """Returns the traced row of a group of axes, with weights on nodes if it is seldom used."""
+
     def traced(function: Callable[[State], Row]) -> Tabulation:
         return Tabulation(programs.trace(function, grid.first()), grid)
 
@@ -108,6 +114,7 @@ def _tabulation(
 
 
 def _tabulated(tables: list[Tabulation], owner: Model) -> list[Row]:
+    """Returns each table's rows on its grid. Those of a renewal are worked out only once."""
     fewer = [without_renewals(table, owner) for table in tables]
     pairs = zip(tables, fewer, strict=True)
     results = tabulate([Tabulation(t.program, d.grid) if d else t for t, d in pairs], owner)
@@ -122,6 +129,7 @@ def _names(axes: Sequence[Axis]) -> list[str]:
 
 
 def _require_memory(problem: Problem, table: Tabulation, axes: Sequence[Axis]) -> None:
+    """Raises `TooLarge` unless a group's table fits in memory."""
     count, listed = table.points_read(table.flat.outputs), programs.size_of(table.flat.outputs[0])
     size = math.prod(axis.size for axis in axes)
     problem.scheme.require_memory(
@@ -133,7 +141,10 @@ def _require_memory(problem: Problem, table: Tabulation, axes: Sequence[Axis]) -
 
 
 def expectation(problem: Problem, space: Space, grid: Grid) -> Expectation:
-    """Builds each group's table only over the states that its law is seen to depend on."""
+    """Returns the map from coefficients to expected values, for each choice at a grid's states.
+
+    Each group's table is built only over the states that its law is seen to depend on.
+    """
     everywhere = Grid([{CHOICE: range(problem.choices)}, *grid.axes])
     groups = _groups(space.axes, problem.transition_keys())
     moved = [[space.axes[place] for place in places] for places, _ in groups]

@@ -25,6 +25,7 @@ _MOST_KNOWN_SUCCESSORS = 2**22
 
 
 def module_of(*arrays: Any) -> ModuleType:
+    """Returns NumPy if all the arrays are its own, so that results stay known, or else JAX."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
 
@@ -35,13 +36,15 @@ def spread(array: Array, rows: tuple[int, ...], over: Sequence[int]) -> Array:
 
 
 class Factor(Record):
+    """Weights on the basis functions of the axes `functions`, which vary along the axes `rows`."""
+
     rows: tuple[int, ...] = eqx.field(static=True)
     functions: tuple[int, ...] = eqx.field(static=True)
     weights: Array
 
     @abc.abstractmethod
     def table(self, sizes: Sequence[int]) -> Array:
-        """The weights (rows..., functions...), given the functions' sizes."""
+        """Returns the weights (rows..., functions...), given the functions' sizes."""
 
     @abc.abstractmethod
     def successors(self) -> "Successors": ...
@@ -51,11 +54,11 @@ class Factor(Record):
 
 
 class Listing(Factor):
-    """It reads a few of the functions, where a table multiplies them all."""
+    """A factor that reads a few of the functions, where a table multiplies them all."""
 
     @abc.abstractmethod
     def gathered(self, table: Float[Array, "functions ..."], offsets: Array) -> Array:
-        """The weighted sums (rows..., ...), where each row reads from its offset on."""
+        """Returns the weighted sums (rows..., ...), where each row reads from its offset on."""
 
 
 def _trailing(array: Array, table: Array) -> Array:
@@ -100,7 +103,7 @@ class Successors(Listing):
         return known and len(self.index) == 1 and bool((self.weights == 1).all())
 
     def stays(self, sizes: Sequence[int]) -> bool:
-        """Whether it is one state that is known to stay as it is."""
+        """Returns whether it is one state that is known to stay as it is."""
         if not self.is_certain or len(self.rows) != 1 or len(self.functions) != 1:
             return False
         return np.array_equal(self.index[0], np.arange(sizes[self.functions[0]]))
@@ -153,6 +156,7 @@ class Table(Factor):
         return self.weights
 
     def with_rows_first(self, first: Sequence[int]) -> "Table":
+        """Returns the same table with these axes of rows in front."""
         rows = (*first, *(axis for axis in self.rows if axis not in first))
         order = [*map(self.rows.index, rows), *range(len(rows), self.weights.ndim)]
         return Table(rows, self.functions, self.weights.transpose(order), self.sparse)
@@ -173,7 +177,7 @@ class Table(Factor):
 
 
 def merge(factors: Iterable[Successors], sizes: Sequence[int]) -> Successors:
-    """Several factors as one, with every combination of their successors."""
+    """Returns several factors as one, with every combination of their successors."""
     return functools.reduce(lambda a, b: _merge_two(a, b, sizes), factors)
 
 
@@ -198,7 +202,7 @@ def _merge_two(first: Successors, second: Successors, sizes: Sequence[int]) -> S
 def certain_as_one(
     factors: list[Factor], row_shape: Sequence[int], sizes: Sequence[int]
 ) -> list[Factor]:
-    """Certain moves take one look-up together. In turn, they would take several times as long."""
+    """Returns the factors with the certain moves merged, so that one look-up serves them all."""
     certain = [f for f in factors if isinstance(f, Successors) and f.is_certain]
     if len(certain) < len(factors):
         # Beside other moves, a state that stays costs nothing.
@@ -211,7 +215,7 @@ def certain_as_one(
 
 
 def _without_zeros(weights: Any, places: Any) -> tuple[Any, Any]:
-    """Rows with fewer successors than others repeat their first, at no weight."""
+    """Drops successors of no weight. A row left with few repeats its first, at no weight."""
     most = max(1, np.count_nonzero(weights, axis=-1).max())
     if most == weights.shape[-1]:
         return weights, places
@@ -222,6 +226,7 @@ def _without_zeros(weights: Any, places: Any) -> tuple[Any, Any]:
 
 
 def stays_a_list(successors: int, functions: int) -> bool:
+    """Returns whether so many successors are quicker to apply than a table of all the functions."""
     return successors == 1 or _SPARSITY * successors < functions
 
 
@@ -232,7 +237,7 @@ def laid_out(
     places: Array,
     sizes: Sequence[int],
 ) -> Factor:
-    """Weights at places, both (rows..., few), as a table unless it is far longer."""
+    """Returns weights at places, both (rows..., few), as a table unless that is far longer."""
     if module_of(weights, places) is np:
         weights, places = _without_zeros(weights, places)
     count, size = places.shape[-1], math.prod(sizes)

@@ -16,7 +16,7 @@ _TOO_MANY_FOR_A_TABLE = 128
 
 
 def interpolation(space: Space, points: Points) -> Contraction:
-    """The map from coefficients to the function's values at a list of points."""
+    """Returns the map from coefficients to the function's values at a list of points."""
     count = len(next(iter(points.values())))
     factors: list[Factor] = []
     listed: list[Successors] = []
@@ -35,7 +35,7 @@ def interpolation(space: Space, points: Points) -> Contraction:
 
 
 def interpolation_on(space: Space, grid: Grid) -> Contraction:
-    """The same map at all points of a grid, whose axes are the states one by one."""
+    """Returns the same map at all points of a grid, whose axes are the states one by one."""
     names = [name for axis in grid.axes for name in axis]
     factors: list[Factor] = []
     for place, axis in enumerate(space.axes):

@@ -1,6 +1,7 @@
 """Choices whose law forgets the state, in a list of states that is not yet known.
 
-A replaced engine is new whatever its mileage was, so one row of a panel serves for all.
+This is for speed on large panels. A replaced engine is new whatever its mileage was, so one row of
+the transition serves for every observation.
 """
 
 from typing import Any
@@ -8,67 +9,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
 from jaxddc._approximation.axes import Grid
 from jaxddc._bellman.transition.distinct_rows import Distinct, Starts
 from jaxddc._bellman.transition.tabulation import Tabulation
-from jaxddc._jax import constant_folding, programs
+from jaxddc._jax import constant_folding
+from jaxddc._jax.analyses.dependence import cases_that_read, gates
 from jaxddc._model.states import CHOICE
 
 # Rows of this many numbers, and this many of them, take longer to build than to copy.
 _WIDE_ROW = 64
 _MANY_ROWS = 256
 _MOST_CHOICES = 16
-# These keep finite states finite, so that zero times their result is zero.
-_TAME = {"add", "sub", "mul", "neg", "max", "min", "convert_element_type", "broadcast_in_dim"}
-
-
-def _switches(equation: JaxprEqn) -> list[Any]:
-    """The operands whose value can make the result ignore the others."""
-    return {"select_n": equation.invars[:1], "mul": equation.invars}.get(
-        equation.primitive.name, []
-    )
 
 
 def _forgetful(table: Tabulation, owner: Any) -> Bool[np.ndarray, " choices"]:
+    """Returns, for each choice, whether its law is seen not to depend on the state.
+
+    That shows in conditions and factors that read only the choice, and switch the state off.
+    """
     program, choices = table.flat, table.grid.shape[0]
-    switches = [
-        v
-        for equation in program.equations
-        for v in _switches(equation)
-        if table.sources(v) == {0} and 1 in table.axes_of(equation.outvars)
-    ]
-    if not switches:
+    own = gates(program, lambda x, result: table.sources(x) == {0} and 1 in table.axes_of([result]))
+    if not own:
         return np.zeros(choices, bool)
-    found = constant_folding.right_now(lambda: table.known(switches), owner, table.key(switches))
-    settings = {v: x.reshape(choices, -1) for v, x in zip(switches, found, strict=True)}
-    reads: dict[Any, Any] = {v: np.full(choices, 1 in table.axes_of([v])) for v in program.inputs}
-    wild: set[Any] = set()
-
-    def of(atom: Any) -> np.ndarray:
-        return np.zeros(choices, bool) | (not isinstance(atom, Literal) and reads.get(atom, False))
-
-    for equation in program.equations:
-        name, operands = equation.primitive.name, list(map(of, equation.invars))
-        result = np.any([np.zeros(choices, bool), *operands], axis=0)
-        variables = [v for v in equation.invars if not isinstance(v, Literal)]
-        tame = name in _TAME and wild.isdisjoint(variables)
-        for switch in (v for v in _switches(equation) if v in variables and v in settings):
-            if name == "select_n":
-                cases = np.array(operands[1:]).T
-                result = np.take_along_axis(cases, settings[switch].astype(int), 1).any(axis=1)
-            elif tame:
-                result &= settings[switch].any(axis=1)
-        reads.update(dict.fromkeys(equation.outvars, result))
-        if result.any() and not tame:
-            wild.update(filter(programs.is_float, equation.outvars))
-    return ~np.any(list(map(of, program.outputs)), axis=0)
+    found = constant_folding.right_now(lambda: table.known(own), owner, table.key(own))
+    settings = {gate: x.reshape(choices, -1) for gate, x in zip(own, found, strict=True)}
+    is_state = [1 in table.axes_of([variable]) for variable in program.inputs]
+    return ~cases_that_read(program, is_state, settings, choices)
 
 
 def without_renewals(table: Tabulation, owner: Any) -> Distinct | None:
-    """For a table by choice and listed state: all states for some choices, one for the others."""
+    """Returns a table's distinct rows: one for a choice that forgets, and all for any other.
+
+    The result is None unless the table is by choice and listed state, and enough would be saved.
+    """
     grid = table.grid
     if table.axes != (0, 1) or len(grid.axes) != 2 or grid.is_known(1):
         return None

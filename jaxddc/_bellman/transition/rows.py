@@ -21,7 +21,7 @@ from jaxddc._approximation.draws import weights_on_draws
 from jaxddc._approximation.integration import Quadrature, state_stream
 from jaxddc._approximation.nodes import Nodes, next_states
 from jaxddc._bellman.problem import Problem
-from jaxddc._jax.fusion import once
+from jaxddc._jax.operations.once import once
 from jaxddc._model import calls
 from jaxddc._model.calls import Names
 from jaxddc._model.states import CHOICE, State
@@ -32,7 +32,11 @@ MANY_FUNCTIONS = 32
 
 
 class Row(NamedTuple):
-    """Weights on some axes' functions: on all of them, or on those at the flat `places`."""
+    """The means E[f_j(s') | s, d] of some axes' basis functions, for one state and choice.
+
+    `weights` are those of all the functions, or of those at the flat `places`. `leaving` is the
+    chance of a move that a bound stops.
+    """
 
     weights: Array
     places: Array | None
@@ -50,10 +54,12 @@ def _functions(axis: Axis, points: Points) -> Float[Array, "points size"]:
 
 
 def effective_count(weights: Array) -> Array:
+    """Returns how many equally weighted draws would be as precise as draws with these weights."""
     return 1 / jnp.sum(weights**2)
 
 
 def _product_row(axis: ProductAxis, moves: list[tuple[Nodes, Array]]) -> Row:
+    """Returns the row for products of functions of single states, as products of their means."""
     means = []
     for nodes, _ in moves:
         values = {name: axis.families[name](x) for name, x in nodes.values.items()}
@@ -72,6 +78,7 @@ def _product_row(axis: ProductAxis, moves: list[tuple[Nodes, Array]]) -> Row:
 
 
 def _on_functions(axes: list[Axis], nodes: Nodes) -> tuple[Array, Array | None]:
+    """Returns the functions' means over some nodes, and their places if only a few are listed."""
     first, size = axes[0], math.prod(axis.size for axis in axes)
     if all(isinstance(axis, IndicatorAxis) for axis in axes):
         weights, places = nodes.weights, flat_index(axes, nodes.values)
@@ -91,6 +98,7 @@ def _on_functions(axes: list[Axis], nodes: Nodes) -> tuple[Array, Array | None]:
 
 
 def row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) -> Row:
+    """Returns the row of some axes at a state and choice, under the laws with these `keys`."""
     model, theta, stream = problem.model, problem.theta, problem.scheme.states
     state, choice = {name: x for name, x in point.items() if name != CHOICE}, point[CHOICE]
     if draws := [axis for axis in axes if isinstance(axis, DrawAxis)]:
@@ -108,7 +116,7 @@ def row(problem: Problem, axes: list[Axis], keys: list[Names], point: State) -> 
 
 
 def row_at_nodes(problem: Problem, axis: FunctionAxis, keys: list[Names], point: State) -> Row:
-    """For splines, with the weights left on the nodes."""
+    """Returns a row for splines with its weights left on the nodes, as `AtNodes` keeps them."""
     assert axis.nearby
     state, stream = {name: x for name, x in point.items() if name != CHOICE}, problem.scheme.states
     nodes, leaving = next_states(problem.model, problem.theta, stream, state, point[CHOICE], keys)

@@ -36,22 +36,24 @@ class Tabulation:
             for place, axis in enumerate(grid.axes)
             for name in axis
         }
-        of_inputs = zip(self.flat.inputs, jax.tree.leaves(of_name), strict=True)
-        self.sources = constant_folding.sources(self.flat, dict(of_inputs))
+        self.sources = constant_folding.sources(self.flat, jax.tree.leaves(of_name))
         self.axes = self.axes_of(self.flat.outputs)
 
     def axes_of(self, atoms: Iterable[Any]) -> tuple[int, ...]:
+        """Returns the axes of the grid that any of these variables depends on."""
         return tuple(sorted(frozenset().union(*map(self.sources, atoms)) - {LATER}))
 
     def points_read(self, atoms: Iterable[Any]) -> int:
         return math.prod(self.grid.shape[axis] for axis in self.axes_of(atoms))
 
     def can_be_known(self, atom: Any) -> bool:
+        """Returns whether a variable reads no tracer, and its table is small enough to keep."""
         limit = _MOST_KNOWN_FLOATS if programs.is_float(atom) else _MOST_KNOWN_INTEGERS
         size = self.points_read([atom]) * programs.size_of(atom)
         return LATER not in self.sources(atom) and size <= limit
 
     def _mapped(self, program: Program, axes: tuple[int, ...], others: Points) -> list[Array]:
+        """Returns a program's results along some axes, with the rest of the point at `others`."""
         shape = [count if axis in axes else 1 for axis, count in enumerate(self.grid.shape)]
         if not axes:
             return [jnp.reshape(x, (*shape, *jnp.shape(x))) for x in program(others)]
@@ -60,7 +62,7 @@ class Tabulation:
         return [x.reshape(*shape, *x.shape[1:]) for x in results]
 
     def known(self, atoms: Sequence[Any]) -> list[Array]:
-        """Variables that can be known, on the grid. This reads no tracer."""
+        """Returns, on the grid, some variables that can be known. This reads no tracer."""
         unread: Any = {name: 0 for axis in self.grid.axes for name in axis}
         by_axes: dict[tuple[int, ...], list[int]] = {}
         for number, atom in enumerate(atoms):
@@ -72,7 +74,7 @@ class Tabulation:
         return [found[number] for number in range(len(atoms))]
 
     def key(self, atoms: Sequence[Any]) -> Hashable:
-        """Equal keys mean that `known` gives the same."""
+        """Returns a key that is equal only where `known` gives the same."""
         read = self.axes_of(atoms)
         points = [
             (name, place, constant_folding.digest(x) if place in read else None)
@@ -82,10 +84,8 @@ class Tabulation:
         return constant_folding.fingerprint(self.flat.giving(atoms)), *points
 
     def completed(self, known: dict[int, np.ndarray]) -> PyTree:
-        """All results, given some by their numbers."""
-        results: dict[int, Any] = {
-            number: _without_repeats(x, len(self.grid.shape)) for number, x in known.items()
-        }
+        """Returns all the function's results on the grid, given some by their numbers."""
+        results: dict[int, Any] = dict(known)
         if numbers := [n for n in range(len(self.flat.outputs)) if n not in known]:
             # Not the flat program, which has lost the shields of the user's functions.
             program = self.program.giving([self.program.outputs[n] for n in numbers])
@@ -97,16 +97,8 @@ class Tabulation:
         return self.program.structure.unflatten(results[n] for n in sorted(results))
 
 
-def _without_repeats(array: np.ndarray, axes: int) -> np.ndarray:
-    for axis in range(axes):
-        first = array.take([0], axis)
-        if (array.take([-1], axis) == first).all() and (array == first).all():
-            array = first
-    return array
-
-
 def tabulate(tables: Sequence[Tabulation], owner: Any) -> list[PyTree]:
-    """Their results, with a leading axis for each of the grid's, of length 1 if it is not read."""
+    """Returns each table's results, with an axis for each of the grid's, of length 1 if unread."""
     wanted = [
         {n: atom for n, atom in enumerate(table.flat.outputs) if table.can_be_known(atom)}
         for table in tables

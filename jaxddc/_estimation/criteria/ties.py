@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jaxddc._errors import ModelError
 from jaxddc._jax import programs
+from jaxddc._jax.analyses.dependence import only_copies
 from jaxddc._jax.trees import is_array, is_named_by, with_leaves
 from jaxddc._model import calls
 from jaxddc._model.calls import Factors, Names
@@ -23,8 +24,6 @@ from jaxddc._model.types import Types, named_leaves
 
 # Beside columns, a law may read any parameter, and one that differs between types.
 PARAMETER, TYPE = "(parameter)", "(type)"
-# Operations that only give a value another shape or type.
-_COPYING = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
 
 
 class Tie(NamedTuple):
@@ -56,11 +55,12 @@ class Ties(NamedTuple):
         return reads - {*self.hidden_names, PARAMETER, TYPE}
 
     def moved_by(self, *causes: str) -> Names:
-        """The seen states whose moves read any of the causes."""
+        """Returns the seen states whose moves read any of the causes."""
         return names_in([tie for tie in self.seen if not tie.reads.isdisjoint(causes)])
 
     def gaps_matter(self, model: Model) -> bool:
-        """Whether the state after a gap, or the hidden states' way through it, tells of anything.
+        """Returns whether the state after a gap, or the hidden states' way through it, is
+        informative.
 
         A seen state that the choice moves tells of the choices within the gap, and so of the types
         and hidden states that drive them.
@@ -77,6 +77,7 @@ def names_in(ties: Collection[Tie]) -> Names:
 def _traced(
     laws: Callable[[PyTree, State], Factors], theta: PyTree, row: State, varying: Collection[str]
 ) -> list[Tie]:
+    """Returns what each of a function's laws reads. The parameters in `varying` differ by type."""
     leaves = list(named_leaves(theta).items())
     arrays = {place: leaf for place, (_, leaf) in enumerate(leaves) if is_array(leaf)}
     forms: list[tuple[Names, list[bool]]] = []
@@ -97,8 +98,7 @@ def _traced(
         needed, values = program.giving(list(rule)).needed, program.giving([rule[0]])
         pairs = zip(causes, program.inputs, strict=True)
         reads = frozenset(name for own, variable in pairs if variable in needed for name in own)
-        copies = all(each.primitive.name in _COPYING for each in values.equations)
-        stays = reads == set(names) and all(discrete) and copies
+        stays = reads == set(names) and all(discrete) and only_copies(values)
         ties.append(Tie(names, reads, any(discrete), not all(discrete), stays))
     return ties
 
@@ -106,7 +106,10 @@ def _traced(
 def ties_of(
     model: Model, hidden: Names, types: Types | None, theta: PyTree, covariates: State
 ) -> Ties:
-    """`theta` is that of one type. No parameter's value is read."""
+    """Returns what each of the model's laws reads, and refuses those that the filter cannot follow.
+
+    `theta` is that of one type. No parameter's value is read.
+    """
     varying = types.varying if types else ()
     state = {**jax.eval_shape(lambda: calls.example_state(model)), **covariates}
     number = jax.ShapeDtypeStruct((), jnp.result_type(float))

@@ -9,8 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array
+
+from jaxddc._jax.operations.defining import define
 
 
 def _zero_where(condition: Array, result: Array) -> Array:
@@ -30,8 +32,7 @@ def _quotient(a: Array, b: Array) -> Array:
 
 
 def _elementwise(name: str, function: Callable[[Array, Array], Array]) -> Primitive:
-    """Its operands are those of `lax.mul`: each a scalar, or of the result's rank."""
-    primitive = Primitive(name)
+    """Returns a primitive whose operands are as `lax.mul`'s: scalars, or of the result's rank."""
 
     def batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
         rank = max(jnp.ndim(x) - (axis is not None) for x, axis in zip(operands, axes, strict=True))
@@ -43,10 +44,8 @@ def _elementwise(name: str, function: Callable[[Array, Array], Array]) -> Primit
 
         return primitive.bind(*map(aligned, operands, axes)), 0
 
-    primitive.def_impl(function)
+    primitive = define(name, function, batch=batch, multiple_results=False)
     primitive.def_abstract_eval(lambda a, b: lax.div_p.abstract_eval(a, b)[0])
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
-    batching.primitive_batchers[primitive] = batch
     return primitive
 
 

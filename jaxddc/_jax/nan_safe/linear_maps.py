@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array
 
 from jaxddc._jax.nan_safe.absorbing import times
+from jaxddc._jax.operations.defining import batch_first, batch_size, define
 
 Arrays = list[Array]
 Direction = Callable[[Arrays, Arrays], Arrays]
@@ -21,7 +21,10 @@ Direction = Callable[[Arrays, Arrays], Arrays]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearMap:
-    """Evaluates as `forward` and transposes as `backward`. JAX has no such map that can batch."""
+    """A map that evaluates as `forward` and transposes as `backward`.
+
+    JAX's own such map cannot be batched.
+    """
 
     forward: Direction
     backward: Direction
@@ -30,7 +33,7 @@ class LinearMap:
         return _apply.bind(*coefficients, *vector, linear=self, split=len(coefficients))
 
     def slopes(self, operands: Arrays, moving: dict[int, Array], split: int) -> Arrays:
-        """Its derivative along tangents of the coefficients and the vector, given by position."""
+        """Returns its derivative along tangents of the coefficients and the vector, by position."""
 
         def of_moving(moved: dict[int, Array]) -> Arrays:
             changed = (moved.get(place, x) for place, x in enumerate(operands))
@@ -40,7 +43,7 @@ class LinearMap:
 
 
 def transposed(direction: Direction, inputs: Sequence[Any]) -> Direction:
-    """The other direction of a map, at the cost of one call for each number in its `inputs`."""
+    """Returns the other direction of a map, which costs a call for each number in its `inputs`."""
 
     def other(coefficients: Arrays, vector: Arrays) -> Arrays:
         zero, unravel = ravel_pytree([jnp.zeros(x.shape, x.dtype) for x in inputs])
@@ -83,21 +86,12 @@ def _transpose(cotangents: list[Any], *operands: Any, linear: LinearMap, split: 
 def _batch(
     operands: Arrays, axes: Sequence[int | None], linear: LinearMap, split: int
 ) -> tuple[Arrays, list[int]]:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    vector = [
-        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands[split:], axes[split:], strict=True)
-    ]
+    """Returns the images of a batch, under the map whose two directions are batched."""
+    vector = batch_first(operands[split:], axes[split:], batch_size(operands, axes))
     directions = (jax.vmap(d, (list(axes[:split]), 0)) for d in (linear.forward, linear.backward))
     images = type(linear)(*directions)(list(operands[:split]), vector)
     return images, [0] * len(images)
 
 
-_apply = Primitive("linear_map")
-_apply.multiple_results = True
-_apply.def_impl(_evaluate)
+_apply = define("linear_map", _evaluate, derivative=_derivative, transpose=_transpose, batch=_batch)
 _apply.def_abstract_eval(_shapes)
-mlir.register_lowering(_apply, mlir.lower_fun(_evaluate, multiple_results=True))
-ad.primitive_jvps[_apply] = _derivative
-ad.primitive_transposes[_apply] = _transpose
-batching.primitive_batchers[_apply] = _batch

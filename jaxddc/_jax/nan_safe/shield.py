@@ -9,35 +9,37 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
 from jaxddc._jax import programs
-from jaxddc._jax.batch_axes import vmap_in_place
 from jaxddc._jax.nan_safe.linear_maps import Arrays
 from jaxddc._jax.nan_safe.tangents import Tangents, is_inexact
+from jaxddc._jax.operations.defining import (
+    call_jaxpr,
+    define,
+    vmap_in_place,
+)
+from jaxddc._jax.programs.equations import mutates_arrays
+from jaxddc._jax.programs.evaluation import evaluate
 
 
 def shielded(function: Callable[[], PyTree]) -> PyTree:
-    """`function()`, with derivatives that its non-finite parts cannot spoil."""
+    """Returns `function()`, with derivatives that its non-finite parts cannot spoil."""
     program = programs.trace(function)
-    if programs.mutates_arrays(program.equations):  # JAX lets only its own primitives hold those.
+    if mutates_arrays(program):  # JAX lets only its own primitives hold those.
         return program()
 
-    def evaluate(*constants: Any) -> Arrays:
-        values = programs.run(
-            program.equations, dict(zip(program.constants, constants, strict=True))
-        )
-        return [jnp.asarray(x) for x in programs.read(program.outputs, values)]
+    def of_constants(*constants: Any) -> Arrays:
+        return [jnp.asarray(x) for x in evaluate(program.with_constants(constants), [])]
 
     inputs = list(program.constants.values())
-    results = _call.bind(*inputs, jaxpr=jax.make_jaxpr(evaluate)(*inputs))
+    results = _call.bind(*inputs, jaxpr=jax.make_jaxpr(of_constants)(*inputs))
     return program.structure.unflatten(results)
 
 
 def _evaluate(*inputs: Any, jaxpr: Any) -> Arrays:
-    return [jnp.asarray(x) for x in programs.opened(jaxpr)(*inputs)]
+    return call_jaxpr(jaxpr, inputs)
 
 
 def _with_others_fixed(jaxpr: Any, inputs: Sequence[Any]) -> Callable[[dict[int, Array]], Arrays]:
@@ -45,6 +47,7 @@ def _with_others_fixed(jaxpr: Any, inputs: Sequence[Any]) -> Callable[[dict[int,
 
 
 def _derivative(inputs: Arrays, tangents: list[Any], jaxpr: Any) -> tuple[Arrays, list[Any]]:
+    """Returns the results and their tangents, from JAX's linearisation with zero absorbing NaN."""
     moving = {
         place: tangent
         for place, tangent in enumerate(tangents)
@@ -67,6 +70,7 @@ def _derivative(inputs: Arrays, tangents: list[Any], jaxpr: Any) -> tuple[Arrays
 
 
 def _transpose(cotangents: list[Any], *inputs: Any, jaxpr: Any) -> list[Array | None]:
+    """Returns the cotangents of the inputs in which the call is linear, shielded in their turn."""
     linear = {place: x.aval for place, x in enumerate(inputs) if ad.is_undefined_primal(x)}
     pull_back = jax.linear_transpose(_with_others_fixed(jaxpr, inputs), linear)
     images = shielded(lambda: pull_back([ad.instantiate_zeros(x) for x in cotangents])[0])
@@ -74,6 +78,7 @@ def _transpose(cotangents: list[Any], *inputs: Any, jaxpr: Any) -> list[Array | 
 
 
 def _batch(inputs: Arrays, axes: Sequence[int | None], jaxpr: Any) -> tuple[Arrays, list[Any]]:
+    """Returns a batch of results from one shielded call of the batched function."""
     found: list[int | None] = []
 
     def batched(*arrays: Array) -> Arrays:
@@ -83,11 +88,5 @@ def _batch(inputs: Arrays, axes: Sequence[int | None], jaxpr: Any) -> tuple[Arra
     return _call.bind(*inputs, jaxpr=jax.make_jaxpr(batched)(*inputs)), found
 
 
-_call = Primitive("shielded")
-_call.multiple_results = True
-_call.def_impl(_evaluate)
+_call = define("shielded", _evaluate, derivative=_derivative, transpose=_transpose, batch=_batch)
 _call.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
-mlir.register_lowering(_call, mlir.lower_fun(_evaluate, multiple_results=True))
-ad.primitive_jvps[_call] = _derivative
-ad.primitive_transposes[_call] = _transpose
-batching.primitive_batchers[_call] = _batch

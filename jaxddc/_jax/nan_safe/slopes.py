@@ -12,13 +12,14 @@ from jaxddc._jax.trees import is_float_array
 
 
 def _capped(coefficients: Arrays, vector: Arrays) -> Arrays:
+    """Returns the slopes, with a huge number or zero in the place of each that is not finite."""
     (matters,), (slope,) = coefficients, vector
     huge = float(jnp.finfo(slope.dtype).max) ** 0.6
     return [jnp.where(jnp.abs(slope) < huge, slope, huge * jnp.asarray(matters, slope.dtype))]
 
 
 class _Cap(LinearMap):
-    """It is its own derivative, since reverse mode twice is forward mode again."""
+    """A cap on slopes, which is its own derivative as reverse mode twice is forward mode."""
 
     def slopes(self, operands: Arrays, moving: dict[int, Array], split: int) -> Arrays:
         return self(list(operands[:split]), [moving[split]])
@@ -43,8 +44,9 @@ _identity.defjvp(_derivative, symbolic_zeros=True)
 
 
 def with_finite_slope(array: Array, matters: ArrayLike = True) -> Array:
-    """The array, where a forward-mode slope that is not finite becomes one that a zero can cancel.
+    """Returns the array, with forward-mode slopes that are finite, so that a zero can cancel them.
 
-    Where it `matters`, that slope is too large to be squared or believed. Elsewhere it is zero.
+    An infinite slope that `matters` becomes too large to be squared or believed. Any other becomes
+    zero.
     """
     return _identity(array, jnp.asarray(matters)) if is_float_array(array) else array

@@ -1,4 +1,9 @@
-"""Running a function that is linear in its tangents, so that zero times anything is zero."""
+"""Running a function that is linear in its tangents, so that zero times anything is zero.
+
+The function is JAX's linearisation of a user's code. Each of its values is either a tangent or a
+coefficient. It is run on the evaluator, with a rule that replaces each product of a tangent and a
+coefficient by one in which zero absorbs NaN.
+"""
 
 import dataclasses
 import functools
@@ -9,27 +14,53 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from jaxddc._jax import programs
 from jaxddc._jax.nan_safe.absorbing import over, times
 from jaxddc._jax.nan_safe.linear_maps import Arrays, Direction, LinearMap, transposed
-from jaxddc._jax.programs import Program
+from jaxddc._jax.programs import Program, primitives
+from jaxddc._jax.programs.equations import (
+    Body,
+    JaxprEqn,
+    branches_of,
+    callee,
+    is_call,
+    is_literal,
+    name_of,
+    scan_parts,
+    while_parts,
+)
+from jaxddc._jax.programs.evaluation import bind, evaluate
+from jaxddc._jax.programs.simplification import pruned
 
 
 def is_inexact(value: Any) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
 
 
-class Values(NamedTuple):
+class _LinearValue(NamedTuple):
+    """An array that is linear in the tangents. The evaluator sees coefficients as bare arrays."""
+
+    array: Any
+
+
+class _Operands(NamedTuple):
     """Arrays, and which of them are tangents. The others are coefficients."""
 
     arrays: list[Any]
     linear: list[bool]
 
-    def part(self, start: int, stop: int | None = None) -> "Values":
-        return Values(self.arrays[start:stop], self.linear[start:stop])
+    @classmethod
+    def of(cls, values: Sequence[Any]) -> "_Operands":
+        linear = [isinstance(x, _LinearValue) for x in values]
+        return cls([x.array if isinstance(x, _LinearValue) else x for x in values], linear)
+
+    def tagged(self) -> list[Any]:
+        return [_LinearValue(x) if linear else x for x, linear in zip(*self, strict=True)]
+
+    def part(self, start: int, stop: int | None = None) -> "_Operands":
+        return _Operands(self.arrays[start:stop], self.linear[start:stop])
 
     def coefficients(self) -> Arrays:
         return [x for x, linear in zip(*self, strict=True) if not linear]
@@ -56,17 +87,17 @@ def _result_types(equation: JaxprEqn) -> list[Any]:
 
 
 def _are_real(equation: JaxprEqn) -> list[bool]:
-    """Which results hold numbers: the tangent of an integer does not."""
+    """Returns which results hold numbers, as the tangent of an integer does not."""
     return [x.dtype != jax.dtypes.float0 for x in _result_types(equation)]
 
 
 def _of_tangents(equation: JaxprEqn, linear: list[bool]) -> tuple[Direction, Direction]:
-    """An equation and its transpose, as JAX has them."""
+    """Returns an equation as a linear map of its tangents, and that map's transpose."""
 
     def forward(coefficients: Arrays, vector: Arrays) -> Arrays:
         # A user's reverse rule may branch on a residual that was a constant.
         pairs = zip(equation.invars, _merged(linear, coefficients, vector), strict=True)
-        images = programs.bind(equation, [a.val if isinstance(a, Literal) else x for a, x in pairs])
+        images = bind(equation, [a.val if is_literal(a) else x for a, x in pairs])
         return list(itertools.compress(images, _are_real(equation)))
 
     def backward(coefficients: Arrays, vector: Arrays) -> Arrays:
@@ -79,7 +110,7 @@ def _of_tangents(equation: JaxprEqn, linear: list[bool]) -> tuple[Direction, Dir
 def _while_each(
     goes_on: Callable[[Arrays], Array], body: Callable[[Arrays], Arrays], start: Arrays
 ) -> Arrays:
-    """After `vmap`, a loop has a condition for each member of the batch, along leading axes."""
+    """Runs a while loop that may, after `vmap`, have a condition for each member of a batch."""
 
     def step(carried: Arrays) -> Arrays:
         if not jnp.ndim(going := goes_on(carried)):
@@ -94,62 +125,64 @@ def _while_each(
 
 @dataclasses.dataclass(frozen=True)
 class Tangents:
-    """The interpreter. `shield` protects what the next order of derivative will pass through."""
+    """The rules for a linear function. `shield` protects what the next order will pass through."""
 
     shield: Callable[[Callable[[], PyTree]], PyTree]
 
     def apply(self, function: Callable[[PyTree], PyTree], vector: PyTree) -> tuple[PyTree, PyTree]:
-        """`function(vector)`, and which of its leaves depend on the vector."""
+        """Returns `function(vector)`, and which of its leaves depend on the vector."""
         program, leaves = programs.trace(function, vector), jax.tree.leaves(vector)
-        arrays, linear = self._run(program, Values(leaves, [True] * len(leaves)))
+        arrays, linear = self._run(program, _Operands(leaves, [True] * len(leaves)))
         return program.structure.unflatten(arrays), program.structure.unflatten(linear)
 
-    def _run(self, program: Program, given: Values) -> Values:
-        values = program.constants | dict(zip(program.inputs, given.arrays, strict=True))
-        linear = set(itertools.compress(program.inputs, given.linear))
+    def _run(self, body: Body, given: _Operands) -> _Operands:
+        def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+            return self._step(equation, _Operands.of(operands)).tagged()
 
-        def read(atoms: Sequence[Any]) -> Values:
-            flags = [programs.is_among(atom, linear) for atom in atoms]
-            return Values(programs.read(atoms, values), flags)
+        return _Operands.of(evaluate(pruned(body), given.tagged(), rule))
 
-        for equation in program.equations:
-            results = self._step(equation, read(equation.invars))
-            values.update(zip(equation.outvars, results.arrays, strict=True))
-            linear.update(itertools.compress(equation.outvars, results.linear))
-        return read(program.outputs)
-
-    def _step(self, equation: JaxprEqn, given: Values) -> Values:
+    def _step(self, equation: JaxprEqn, given: _Operands) -> _Operands:
+        """Returns one equation's results, and which of them are tangents."""
         if not any(given.linear):
             # Checkpoints, while loops and users' own rules work out their coefficients here.
-            bind = functools.partial(programs.bind, equation, given.arrays)
+            compute = functools.partial(bind, equation, given.arrays)
             varies = any(isinstance(x, jax.core.Tracer) and is_inexact(x) for x in given.arrays)
-            return Values(self.shield(bind) if varies else bind(), [False] * len(equation.outvars))
-        if inner := programs.called(equation):
-            return self._run(inner, given)
-        name = equation.primitive.name
+            return _Operands(
+                self.shield(compute) if varies else compute(), [False] * len(equation.outvars)
+            )
+        if is_call(equation):
+            return self._run(callee(equation), given)
+        name = name_of(equation)
         if control := _CONTROL_FLOW.get(name):
             return control(self, equation, given)
         rule = _RULES.get(name) if all(map(is_inexact, given.tangents())) else None
-        arrays = rule(self, equation, given) if rule else programs.bind(equation, given.arrays)
-        return Values(arrays, [True] * len(arrays))
+        arrays = rule(self, equation, given) if rule else bind(equation, given.arrays)
+        return _Operands(arrays, [True] * len(arrays))
 
-    def _arithmetic(self, equation: JaxprEqn, given: Values) -> Arrays:
-        constants = [atom.val for atom in equation.invars if isinstance(atom, Literal)]
+    def _arithmetic(self, equation: JaxprEqn, given: _Operands) -> Arrays:
+        """Multiplies or divides so that zero absorbs NaN, unless a plain number makes that
+        needless.
+        """
+        constants = [atom.val for atom in equation.invars if is_literal(atom)]
         harmless = any(0 < abs(constant) < float("inf") for constant in constants)
         if harmless or equation.params.get("out_dtype") is not None:
-            return programs.bind(equation, given.arrays)
-        return [(times if equation.primitive.name == "mul" else over)(*given.arrays)]
+            return bind(equation, given.arrays)
+        return [(times if name_of(equation) == "mul" else over)(*given.arrays)]
 
-    def _contraction(self, equation: JaxprEqn, given: Values) -> Arrays:
-        """Drops coefficients that are not finite: nor is any value that they went into."""
+    def _contraction(self, equation: JaxprEqn, given: _Operands) -> Arrays:
+        """Contracts with zero for each coefficient that is not finite.
+
+        Any value that such a coefficient went into is not finite either, so its derivative is not
+        used.
+        """
         operands = [
             jnp.where(jnp.isfinite(x), x, 0) if is_inexact(x) and not linear else x
             for x, linear in zip(*given, strict=True)
         ]
-        return self.shield(lambda: programs.bind(equation, operands))
+        return self.shield(lambda: bind(equation, operands))
 
-    def _solve(self, equation: JaxprEqn, given: Values) -> Arrays:
-        """A singular system gives zero wherever no entry of its right side reaches."""
+    def _solve(self, equation: JaxprEqn, given: _Operands) -> Arrays:
+        """Solves a system, which if singular gives zero wherever its right side does not reach."""
 
         def absorbing(direction: Direction) -> Direction:
             def guarded(coefficients: Arrays, vector: Arrays) -> Arrays:
@@ -163,8 +196,8 @@ class Tangents:
         both = map(absorbing, _of_tangents(equation, given.linear))
         return LinearMap(*both)(given.coefficients(), given.tangents())
 
-    def _reverse_rule(self, equation: JaxprEqn, given: Values) -> Arrays:
-        """A `custom_vjp`, which gains a forward mode."""
+    def _reverse_rule(self, equation: JaxprEqn, given: _Operands) -> Arrays:
+        """Applies the derivative of a `custom_vjp`, which thereby gains a forward mode."""
         pull_back = _of_tangents(equation, given.linear)[1]
 
         def backward(coefficients: Arrays, vector: Arrays) -> Arrays:
@@ -182,28 +215,25 @@ class Tangents:
     def _shielded(self, direction: Direction) -> Direction:
         return lambda coefficients, vector: self.shield(lambda: direction(coefficients, vector))
 
-    def _cond(self, equation: JaxprEqn, given: Values) -> Values:
+    def _cond(self, equation: JaxprEqn, given: _Operands) -> _Operands:
         """Runs every branch, as `vmap` would, in a form that JAX can transpose after batching."""
-        branches = [
-            self._run(programs.opened(branch), given.part(1))
-            for branch in equation.params["branches"]
-        ]
+        branches = [self._run(branch, given.part(1)) for branch in branches_of(equation)]
         index = given.arrays[0]
         arrays = [
             jax.lax.select_n(index, *cases)
             for cases in zip(*(branch.arrays for branch in branches), strict=True)
         ]
-        return Values(arrays, list(map(any, zip(*(b.linear for b in branches), strict=True))))
+        return _Operands(arrays, list(map(any, zip(*(b.linear for b in branches), strict=True))))
 
     def _loop_body(
-        self, closed: Any, linear: list[bool], carry: slice
+        self, body: Body, linear: list[bool], carry: slice
     ) -> tuple[Program, list[bool]]:
-        """A loop's body with its rules applied, and which of its outputs are tangents."""
-        body, linear = programs.opened(closed), list(linear)
+        """Returns a loop's body with the rules applied, and which of its outputs are tangents."""
+        linear = list(linear)
         found: list[bool] = []
 
         def step(*arrays: Array) -> Arrays:
-            results, found[:] = self._run(body, Values(list(arrays), linear))
+            results, found[:] = self._run(body, _Operands(list(arrays), linear))
             return results
 
         while True:
@@ -213,52 +243,54 @@ class Tangents:
                 return program, carried + found[len(carried) :]
             linear[carry] = carried
 
-    def _scan(self, equation: JaxprEqn, given: Values) -> Values:
-        parameters, carry = equation.params, programs.carry_of_scan(equation)
-        body, linear = self._loop_body(parameters["jaxpr"], given.linear, carry)
+    def _scan(self, equation: JaxprEqn, given: _Operands) -> _Operands:
+        """Runs a scan with the rules applied to its body."""
+        scan = scan_parts(equation)
+        carry = scan.carry
+        body, linear = self._loop_body(scan.step, given.linear, carry)
 
         def step(carried: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
             results = body(*given.arrays[: carry.start], *carried, *row)
             return results[: len(carried)], results[len(carried) :]
 
-        options = {name: parameters[name] for name in ("length", "reverse", "unroll")}
-        last, rows = jax.lax.scan(step, given.arrays[carry], given.arrays[carry.stop :], **options)
-        return Values([*last, *rows], linear)
+        start, rows = given.arrays[carry], given.arrays[carry.stop :]
+        last, rows = jax.lax.scan(step, start, rows, scan.length, scan.reverse, scan.unroll)
+        return _Operands([*last, *rows], linear)
 
-    def _while(self, equation: JaxprEqn, given: Values) -> Values:
-        """A while loop, which gains a reverse mode."""
-        parameters, flags = equation.params, given.linear
-        first, count = parameters["cond_nconsts"], parameters["body_nconsts"]
-        body, linear = self._loop_body(parameters["body_jaxpr"], flags[first:], slice(count, None))
-        goes_on = programs.opened(parameters["cond_jaxpr"])
+    def _while(self, equation: JaxprEqn, given: _Operands) -> _Operands:
+        """Runs a while loop as a `LinearMap`, so that it gains a reverse mode."""
+        parts, flags = while_parts(equation), given.linear
+        of_step = flags[parts.of_step]
+        carry = slice(len(of_step), None)
+        body, linear = self._loop_body(parts.step, of_step + flags[parts.carry], carry)
 
-        def loop(coefficients: Arrays, vector: Arrays) -> Values:
+        def loop(coefficients: Arrays, vector: Arrays) -> _Operands:
             arrays = _merged(flags, coefficients, vector)
             results = _while_each(
-                lambda carried: goes_on(*arrays[:first], *carried)[0],
-                lambda carried: body(*arrays[first : first + count], *carried),
-                arrays[first + count :],
+                lambda carried: evaluate(parts.test, arrays[parts.of_test] + carried)[0],
+                lambda carried: body(*arrays[parts.of_step], *carried),
+                arrays[parts.carry],
             )
-            return Values(results, linear)
+            return _Operands(results, linear)
 
         coefficients, vector = given.coefficients(), given.tangents()
         forward = self._shielded(lambda *operands: loop(*operands).tangents())
         both = LinearMap(forward, transposed(forward, _types(vector)))
         still = [jnp.zeros(x.shape, x.dtype) for x in _types(vector)]
         others = self.shield(lambda: loop(coefficients, still).coefficients())
-        return Values(_merged(linear, others, both(coefficients, vector)), linear)
+        return _Operands(_merged(linear, others, both(coefficients, vector)), linear)
 
 
-# Other primitives only move and add tangents. One that is missed lets NaN through, as JAX does.
-_RULES = {
-    "mul": Tangents._arithmetic,
-    "div": Tangents._arithmetic,
-    "dot_general": Tangents._contraction,
-    "conv_general_dilated": Tangents._contraction,
-    "polynomial": Tangents._contraction,
-    "scatter-mul": Tangents._contraction,
-    "triangular_solve": Tangents._solve,
-    "custom_linear_solve": Tangents._solve,
-    "custom_lin": Tangents._reverse_rule,
+# Other operations only move and add tangents. An unknown one is run as JAX would run it, so the
+# worst that it can do is to let a NaN through, which shows.
+_RULES: dict[str, Callable[[Tangents, JaxprEqn, _Operands], Arrays]] = {
+    **dict.fromkeys(["mul", "div"], Tangents._arithmetic),
+    **dict.fromkeys(primitives.CONTRACTIONS, Tangents._contraction),
+    **dict.fromkeys(primitives.SOLVES, Tangents._solve),
+    primitives.REVERSE_RULE: Tangents._reverse_rule,
 }
-_CONTROL_FLOW = {"cond": Tangents._cond, "scan": Tangents._scan, "while": Tangents._while}
+_CONTROL_FLOW = {
+    primitives.COND: Tangents._cond,
+    primitives.SCAN: Tangents._scan,
+    primitives.WHILE: Tangents._while,
+}

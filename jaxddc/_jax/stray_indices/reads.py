@@ -10,17 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Int
 
-from jaxddc._jax import programs
+from jaxddc._jax.programs import primitives
+from jaxddc._jax.programs.equations import JaxprEqn, at_any_depth, callee, name_of, shape_of
 
 Label = Callable[[Array, int], Any]
 """From stray indices and their table's length to the marks that they get."""
 
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 _OURS = f"{Path(__file__).parents[2]}{os.sep}_"
-_TAKES = ("_take", "take_along_axis")
 
 
 def plain_label(index: Array, length: int) -> int:
@@ -28,7 +27,7 @@ def plain_label(index: Array, length: int) -> int:
 
 
 def _origin(equation: JaxprEqn) -> tuple[set[str], types.CodeType | None]:
-    """The functions of JAX that made an equation, and the code that called them, if the user's."""
+    """Returns the functions of JAX that made an equation, and their caller if it is the user's."""
     traceback = equation.source_info.traceback
     frames: list[types.CodeType] = traceback.raw_frames()[0] if traceback else []
     within = list(itertools.takewhile(lambda code: code.co_filename.startswith(_JAX), frames))
@@ -37,7 +36,10 @@ def _origin(equation: JaxprEqn) -> tuple[set[str], types.CodeType | None]:
 
 
 def _is_default_take(gather: JaxprEqn, caller: types.CodeType) -> bool:
-    """`mode="fill"` traces as the default does, so only the caller's code tells them apart."""
+    """Returns whether a call of `jnp.take` leaves the treatment of the table's ends to JAX.
+
+    `mode="fill"` traces as the default does, so only the caller's code tells them apart.
+    """
     if gather.params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
         return False
     dtype, fill = gather.outvars[0].aval.dtype, gather.params["fill_value"]  # type: ignore[attr-defined]
@@ -48,35 +50,29 @@ def _is_default_take(gather: JaxprEqn, caller: types.CodeType) -> bool:
     return bool(is_default) and "fill" not in caller.co_consts
 
 
-def _read_by(equation: JaxprEqn) -> JaxprEqn | None:
-    """The read that the user asks for by this equation, unless they say how to treat its ends."""
-    name = equation.primitive.name
-    is_take = name == "jit" and equation.params["name"] in _TAKES
-    if not (is_take or name in ("gather", "dynamic_slice")):
+def read_by(equation: JaxprEqn) -> JaxprEqn | None:
+    """Returns the read that the user asks for here, unless they say how to treat its ends."""
+    name = name_of(equation)
+    is_take = name == "jit" and equation.params["name"] in primitives.TAKES
+    if not (is_take or name in primitives.INDEXED_READS):
         return None
     within, caller = _origin(equation)
     # `table.at[index].get(...)` is the way to give a mode.
     if caller is None or "get" in within:
         return None
     if not is_take:
-        return None if within.intersection(_TAKES) else equation
-    gathers = [e for e in equation.params["jaxpr"].eqns if e.primitive.name == "gather"]
+        return None if within.intersection(primitives.TAKES) else equation
+    gathers = [e for e in callee(equation).equations if name_of(e) == "gather"]
     return next((each for each in gathers if _is_default_take(each, caller)), None)
 
 
-def unguarded_reads(equations: Iterable[JaxprEqn]) -> set[int]:
-    """The identities of such reads, at any depth."""
-    found = set()
-    for equation in equations:
-        if read := _read_by(equation):
-            found.add(id(read))
-        for inner in jaxprs_in_params(equation.params):
-            found |= unguarded_reads(inner.eqns)
-    return found
+def has_unguarded_read(equations: Iterable[JaxprEqn]) -> bool:
+    """Returns whether there is such a read at any depth."""
+    return any(map(read_by, at_any_depth(equations)))
 
 
 def _marks_on_axis(start: Array, size: int, length: int, label: Label) -> Int[Array, "..."]:
-    """JAX has added the length to a negative index already."""
+    """Returns the marks of slices along one axis. JAX has added the length to a negative index."""
     start = jnp.asarray(start).astype(int)
     index = jnp.where(start < 0, start - length, start + size - 1)
     stray = (start < 0) | (start > length - size)
@@ -84,9 +80,9 @@ def _marks_on_axis(start: Array, size: int, length: int, label: Label) -> Int[Ar
 
 
 def marks_of_indices(read: JaxprEqn, indices: list[Array], label: Label) -> list[Array]:
-    """For each index operand of a `gather` or a `dynamic_slice`, in that operand's shape."""
-    sizes, lengths = read.params["slice_sizes"], programs.shape_of(read.invars[0])
-    if read.primitive.name == "dynamic_slice":
+    """Returns the marks of each index operand of a `gather` or a `dynamic_slice`, in its shape."""
+    sizes, lengths = read.params["slice_sizes"], shape_of(read.invars[0])
+    if name_of(read) == "dynamic_slice":
         axes = zip(indices, sizes, lengths, strict=True)
         return [_marks_on_axis(*each, label) for each in axes]
     marks = [

@@ -6,23 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Int
 
-from jaxddc._jax import programs
-
-_ELEMENTWISE = {
-    *("abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh"),
-    *("cbrt", "ceil", "clamp", "convert_element_type", "copy", "copy_p", "cos", "cosh", "digamma"),
-    *("div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "igamma"),
-    *("igammac", "integer_pow", "is_finite", "le", "le_to", "lgamma", "log", "log1p", "logistic"),
-    *("lt", "lt_to", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt"),
-    *("sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor"),
-}
-_REARRANGING = {
-    *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze"),
-    *("stack", "tile", "transpose", "unstack"),
-}
+from jaxddc._jax.programs import primitives
+from jaxddc._jax.programs.equations import JaxprEqn, is_float, name_of, shape_of
+from jaxddc._jax.programs.evaluation import bind
 
 
 class Marked(NamedTuple):
@@ -56,21 +44,22 @@ def _anywhere(operands: Iterable[Marked]) -> Int[Array, ""]:
 
 
 def settled_results(equation: JaxprEqn, operands: list[Marked], values: list[Any]) -> list[Any]:
-    name = equation.primitive.name
+    """Returns each result's value where it is settled, as `Marked` defines that."""
+    name = name_of(equation)
     if all(x.settled is x.value for x in operands):
         return values
-    passes_on = name in _REARRANGING or name in ("select_n", "convert_element_type", "neg")
-    if not (passes_on and programs.is_float(equation.outvars[0])):
+    passes_on = name in primitives.REARRANGING or name in ("select_n", primitives.CONVERT, "neg")
+    if not (passes_on and is_float(equation.outvars[0])):
         pairs = zip(equation.outvars, values, strict=True)
-        return [None if programs.is_float(variable) else x for variable, x in pairs]
+        return [None if is_float(variable) else x for variable, x in pairs]
     if all(x.settled is None for x in operands):
         return [None] * len(values)
     known = [jnp.full_like(x.value, jnp.nan) if x.settled is None else x.settled for x in operands]
-    return programs.bind(equation, known)
+    return bind(equation, known)
 
 
 def _decides_alone(name: str, operand: Marked) -> Any:
-    """Where an operand fixes the result whatever the other is, as in 0 * x or -inf + x."""
+    """Returns where an operand fixes the result whatever the other is, as in 0 * x or -inf + x."""
     if (settled := operand.settled) is None:
         return False
     settled = jnp.asarray(settled)
@@ -86,6 +75,7 @@ def _decides_alone(name: str, operand: Marked) -> Any:
 
 
 def _elementwise(name: str, operands: list[Marked], shape: tuple[int, ...]) -> Array:
+    """Returns the largest of the operands' marks, except where the other operand decides alone."""
     if len(operands) != 2:
         return largest((x.marks for x in operands), shape)
     pairs = [(x.marks, other) for x, other in (operands, operands[::-1]) if x.marks is not None]
@@ -93,6 +83,8 @@ def _elementwise(name: str, operands: list[Marked], shape: tuple[int, ...]) -> A
 
 
 def _product(equation: JaxprEqn, operands: list[Marked]) -> Array:
+    """Returns the marks of a matrix product, in which a term with a settled zero does not count."""
+
     def counts(x: Marked) -> Array:
         return ~jnp.broadcast_to(_decides_alone("dot_general", x), jnp.shape(x.value))
 
@@ -105,10 +97,11 @@ def _product(equation: JaxprEqn, operands: list[Marked]) -> Array:
 
 
 def _gather(equation: JaxprEqn, table: Marked, index: Marked, shape: tuple[int, ...]) -> Array:
+    """Returns the marks of the entries that are read, and of the indices that read them."""
     marks, offsets = [], equation.params["dimension_numbers"].offset_dims
     if table.marks is not None:
         same = equation.replace(params=equation.params | {"fill_value": 0})
-        marks += programs.bind(same, [table.marks, index.value])
+        marks += bind(same, [table.marks, index.value])
     if index.marks is not None:
         axes = [axis for axis in range(len(shape)) if axis not in offsets]
         marks.append(jax.lax.broadcast_in_dim(index.marks.max(axis=-1), shape, axes))
@@ -116,20 +109,21 @@ def _gather(equation: JaxprEqn, table: Marked, index: Marked, shape: tuple[int, 
 
 
 def _scatter(equation: JaxprEqn, table: Marked, index: Marked, update: Marked) -> Array:
-    scatter = jax.lax.scatter if equation.primitive.name == "scatter" else jax.lax.scatter_max
+    """Returns a table's marks after an update. A marked index marks the whole table."""
+    scatter = jax.lax.scatter if name_of(equation) == "scatter" else jax.lax.scatter_max
     numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
     marks = scatter(table.all_marks(), index.value, update.all_marks(), numbers, mode=mode)
     return jnp.maximum(marks, _anywhere([index]))
 
 
 def marks_of_results(equation: JaxprEqn, operands: list[Marked]) -> list[Array]:
-    """For an operation that calls no function, and has a marked operand."""
-    name, params, first = equation.primitive.name, equation.params, operands[0]
-    shapes = [programs.shape_of(variable) for variable in equation.outvars]
-    if name in _ELEMENTWISE:
+    """Returns the results' marks, for an operation that has a marked operand and is not opened."""
+    name, params, first = name_of(equation), equation.params, operands[0]
+    shapes = [shape_of(variable) for variable in equation.outvars]
+    if name in primitives.ELEMENTWISE:
         return [_elementwise(name, operands, shapes[0])]
-    if name in _REARRANGING:
-        return programs.bind(equation, [x.all_marks() for x in operands])
+    if name in primitives.REARRANGING:
+        return bind(equation, [x.all_marks() for x in operands])
     if name == "select_n":
         taken = jax.lax.select_n(first.value, *(x.all_marks() for x in operands[1:]))
         return [largest([taken, first.marks], shapes[0])]
@@ -137,16 +131,16 @@ def marks_of_results(equation: JaxprEqn, operands: list[Marked]) -> list[Array]:
         count = 1 + (name == "dynamic_update_slice")
         moved = [x.all_marks() for x in operands[:count]] + [x.value for x in operands[count:]]
         marked = any(x.marks is not None for x in operands[:count])
-        marks = programs.bind(equation, moved) if marked else []
+        marks = bind(equation, moved) if marked else []
         return [largest([*marks, _anywhere(operands[count:])], shapes[0])]
     if name == "gather":
         return [_gather(equation, first, operands[1], shapes[0])]
-    if name.startswith("scatter"):
+    if name in primitives.SCATTERS:
         return [_scatter(equation, *operands)]
     if name == "dot_general":
         return [_product(equation, operands)]
-    if name.startswith(("reduce_", "arg")) and "axes" in params:
+    if name in primitives.REDUCTIONS:
         return [first.all_marks().max(axis=tuple(params["axes"]), initial=0)]
-    if name.startswith("cum"):
+    if name in primitives.CUMULATIONS:
         return [jax.lax.cummax(first.all_marks(), params["axis"], params["reverse"])]
     return [jnp.broadcast_to(_anywhere(operands), shape) for shape in shapes]

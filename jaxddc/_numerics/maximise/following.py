@@ -11,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxddc._jax.roots import as_root, with_slopes
+from jaxddc._jax.operations.roots import as_root, with_slopes
 from jaxddc._jax.trees import select
 from jaxddc._numerics.maximise.surface import (
-    Kind,
     Peak,
+    PeakKind,
     Place,
     Surface,
     offsets,
 )
 
-Kinds = tuple[Array, ...]
+PeakKinds = tuple[Array, ...]
 
 
-def _equations(surface: Surface, kinds: Kinds, place: Place) -> Place:
+def _equations(surface: Surface, kinds: PeakKinds, place: Place) -> Place:
+    """Returns, for each coordinate, the quantity that is zero at a maximum of its kind."""
     count, steps = len(place), offsets(kinds)
     # The first point is on one side of every kink, and each of the others across one of them.
     signs = jnp.asarray(1 - 2 * np.eye(count + 1)[1:], float)
@@ -37,20 +38,21 @@ def _equations(surface: Surface, kinds: Kinds, place: Place) -> Place:
         if not surface.jumps:
             return kink
         margin = surface.threshold(*(tuple(x[own] for x in points) for own in (0, axis + 1)))
-        return select(kinds[axis] > Kind.KINK, with_slopes(margin, place), kink)
+        return select(kinds[axis] > PeakKind.KINK, with_slopes(margin, place), kink)
 
     partings, level = list(map(parting, range(count))), list(slopes[0])
     if count == 2:
         # The first coordinate moves along any ridge that the second keeps to.
         across, along = partings[1][1]
-        level[0] -= jnp.where(kinds[1] >= Kind.KINK, level[1] * across / along, 0)
+        level[0] -= jnp.where(kinds[1] >= PeakKind.KINK, level[1] * across / along, 0)
     return tuple(
-        jnp.where(kind == Kind.FIXED, x, jnp.where(kind == Kind.SMOOTH, own, gap))
+        jnp.where(kind == PeakKind.FIXED, x, jnp.where(kind == PeakKind.SMOOTH, own, gap))
         for kind, x, own, (gap, _) in zip(kinds, place, level, partings, strict=True)
     )
 
 
 def following(surface: Surface, peak: Peak) -> Place:
+    """Returns the peak's place, with its derivatives in all that the surface closes over."""
     constants = list(surface.program.constants.values())
     bare, count = surface.given([None] * len(constants)), surface.dimensions
 

@@ -11,25 +11,25 @@ from jaxtyping import Array, Bool, Float
 from jaxddc._jax.devices import is_wide
 from jaxddc._jax.trees import epsilon, select
 from jaxddc._numerics.maximise.climb import Top, climb
-from jaxddc._numerics.maximise.surface import Kind, Peak, Place, Surface, at_ends, inset
+from jaxddc._numerics.maximise.surface import Peak, PeakKind, Place, Surface, at_ends, inset
 
 # By the number of coordinates: the points across a finer grid, which spans four of the last cells.
 _FINER = {1: 17, 2: 9}
 
 
 def _effort(points: int) -> tuple[int, int]:
-    """The hills that are followed, and the finer grids."""
+    """Returns the numbers of hills to follow and of finer grids, for a first grid of this size."""
     return (2, 0) if points < 32 else (2, 1) if points < 64 else (3, 2)
 
 
 def evaluations(points: int, dimensions: int) -> int:
-    """Roughly what a search costs, in values of the function."""
+    """Returns roughly what a search costs, in values of the function."""
     hills, rounds = _effort(points)
     return points**dimensions + hills * (rounds * _FINER[dimensions] ** dimensions + 17**dimensions)
 
 
 def lattice(points: int, dimensions: int) -> tuple[np.ndarray, ...]:
-    """Each coordinate of an even grid on the unit interval or square, as a vector."""
+    """Returns each coordinate of an even grid on the unit interval or square, as a vector."""
     return tuple(np.indices((points,) * dimensions).reshape(dimensions, -1) / (points - 1))
 
 
@@ -38,7 +38,7 @@ def inside(place: tuple[Array | np.ndarray, ...]) -> Place:
 
 
 def _hills(place: Place, values: Float[Array, "grids *points"], count: int) -> Place:
-    """The highest points that no neighbour passes. If there are too few, the best is repeated."""
+    """Returns the highest points that no neighbour passes. If too few, the best repeats."""
     values = jnp.where(values < jnp.inf, values, -jnp.inf)
     tops, low = values, jnp.asarray(-jnp.inf, values.dtype)
     for axis in range(1, values.ndim):
@@ -56,6 +56,7 @@ def _hills(place: Place, values: Float[Array, "grids *points"], count: int) -> P
 
 
 def _closer(surface: Surface, starts: Place, cell: Array | float, count: int) -> Place:
+    """Returns the best hills of finer grids, which reach two cells to each side of the starts."""
     dimensions, points = surface.dimensions, _FINER[surface.dimensions]
     # Two grids about one hill would both nominate it, and crowd out another.
     same = functools.reduce(jnp.logical_and, (x[:, None] == x[None] for x in starts))
@@ -72,7 +73,7 @@ def _closer(surface: Surface, starts: Place, cell: Array | float, count: int) ->
 
 
 def _by_a_corner(surface: Surface, cell: float) -> Place:
-    """The best of some points ever nearer the corners, where a small feasible set most often is."""
+    """Returns the best of some points ever nearer the corners, where small feasible sets lie."""
     gaps = np.geomspace(cell / 4, 4 * inset(), 12)[:, None]
     place = inside(tuple(np.abs(x - gaps).ravel() for x in lattice(2, surface.dimensions)))
     values = jax.vmap(surface.value)(place)
@@ -80,9 +81,12 @@ def _by_a_corner(surface: Surface, cell: float) -> Place:
 
 
 def _highest_top(surface: Surface, starts: Place, radius: float) -> Top:
-    """A GPU climbs all the hills at once. A CPU takes them in turn, so none waits for another."""
+    """Returns the highest of the tops that are reached from the starts.
+
+    A GPU climbs all the hills at once. A CPU takes them in turn, so that none waits for another.
+    """
     count = surface.dimensions
-    nowhere = (jnp.full((), 0.5),) * count, (jnp.int32(Kind.FIXED),) * count
+    nowhere = (jnp.full((), 0.5),) * count, (jnp.int32(PeakKind.FIXED),) * count
     none_yet = Top(*nowhere, jnp.full((), -jnp.inf))
 
     def higher(best: Top, own: Top) -> tuple[Top, None]:
@@ -99,7 +103,11 @@ def _highest_top(surface: Surface, starts: Place, radius: float) -> Top:
 def search(
     surface: Surface, points: int, shift: Array | None = None
 ) -> tuple[Peak, Bool[Array, ""]]:
-    """With the worst status within the first grid; and whether that passed over an equality."""
+    """Returns the global maximum, and whether the first grid passed over a test of equality.
+
+    That grid has `points` in each coordinate, and its inner ones are moved by `shift` cells. The
+    peak has the worst status among those.
+    """
     surface = surface.for_search()
     (count, rounds), dimensions = _effort(points), surface.dimensions
     grid, cell = lattice(points, dimensions), 1 / (points - 1)
@@ -129,7 +137,7 @@ def search(
     on_ends = (there >= value - math.sqrt(epsilon()) * jnp.abs(value)) & (there < jnp.inf)
     on_ends &= fault == 0
     if not surface.jumps:
-        kinds = tuple(jnp.minimum(kind, jnp.int32(Kind.KINK)) for kind in kinds)
+        kinds = tuple(jnp.minimum(kind, jnp.int32(PeakKind.KINK)) for kind in kinds)
     peak = Peak(place, kinds, on_ends, jnp.where(is_inner, status, jnp.int32(0)).max())
     inner = inside(tuple(x[is_inner] for x in grid))
     passes = surface.passes_over_equality(inner) if surface.jumps else jnp.zeros((), bool)

@@ -11,18 +11,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxddc._jax import programs
-from jaxddc._jax.roughness import comparisons
+from jaxddc._jax.analyses.roughness import comparisons
+from jaxddc._jax.operations.roots import Place
 from jaxddc._jax.trees import epsilon, select
 
 T = TypeVar("T")
 
 Scalar = Float[Array, ""]
-# Coordinates are kept apart, since XLA is slow to stack and unstack them at every point.
-Place = tuple[Scalar, ...]
 Function = Callable[[Place], tuple[Scalar, Int[Array, ""]]]
 
 
-class Kind(enum.IntEnum):
+class PeakKind(enum.IntEnum):
     """How the maximum is held in one coordinate. At a `JUMP`, it is on the higher side."""
 
     FIXED = 0
@@ -33,7 +32,10 @@ class Kind(enum.IntEnum):
 
 
 class Peak(NamedTuple):
-    """`place` keeps clear of the ends. If `on_ends`, those it is next to are better still."""
+    """A maximum, with how it is held in each coordinate and the worst status met on the way.
+
+    `place` keeps clear of the interval's ends. If `on_ends`, those that it is next to are better.
+    """
 
     place: Place
     kinds: tuple[Int[Array, ""], ...]
@@ -41,20 +43,22 @@ class Peak(NamedTuple):
     status: Int[Array, ""]
 
     def settled(self, place: Place) -> Place:
+        """Returns a place near the peak, moved onto the ends if those are better."""
         return select(self.on_ends, at_ends(place), place)
 
 
 def inset() -> float:
-    """How far the search stays from the ends, where the function may have no value."""
+    """Returns how far the search stays from the ends, where the function may have no value."""
     return epsilon() ** 0.6 if epsilon() < 1e-10 else 32 * epsilon()
 
 
 def resolution() -> float:
-    """How closely a kink or a jump is placed."""
+    """Returns how closely a kink or a jump is placed."""
     return max(epsilon() ** 0.85, 2 * epsilon())
 
 
 def at_ends(place: Place) -> Place:
+    """Returns the place with each coordinate that is next to an end put on it."""
     return tuple(jnp.where(x <= inset(), 0, jnp.where(x >= 1 - inset(), 1, x)) for x in place)
 
 
@@ -63,17 +67,19 @@ def moved(place: Place, axis: int, step: Scalar | float) -> Place:
 
 
 def offsets(kinds: tuple[Array, ...]) -> Place:
-    """Steps that clear a kink or a jump: a later coordinate's is so much longer that it still
-    does when an earlier one has moved."""
+    """Returns, for each coordinate, a step that clears its kink or jump on the higher side.
+
+    A later coordinate's step is so much longer that it still clears when an earlier one has moved.
+    """
     sizes = resolution() * 16, epsilon() ** 0.55
     return tuple(
-        jnp.where(kind < Kind.KINK, 0.0, jnp.where(kind == Kind.JUMP_ABOVE, -size, size))
+        jnp.where(kind < PeakKind.KINK, 0.0, jnp.where(kind == PeakKind.JUMP_ABOVE, -size, size))
         for kind, size in zip(kinds, sizes[-len(kinds) :], strict=True)
     )
 
 
 def slope(function: Callable[[Place], T], place: Place, axis: int) -> tuple[T, T]:
-    """The value and its derivative in one coordinate."""
+    """Returns a function's value and its derivative in one coordinate."""
     return jax.jvp(
         lambda x: function((*place[:axis], x, *place[axis + 1 :])),
         (place[axis],),
@@ -98,10 +104,14 @@ class Surface:
         return len(self.program.inputs)
 
     def given(self, constants: Sequence[Array | None]) -> "Surface":
+        """Returns the surface with other values for what it closes over."""
         return Surface(self.program.with_constants(constants), self.jumps)
 
     def for_search(self) -> "Surface":
-        """With no slopes in what it closes over. Jumps may make an end better than all near it."""
+        """Returns the surface with no slopes in what it closes over, and its fixed work done.
+
+        Jumps may make an end better than all near it, so with them it is evaluated on the ends.
+        """
         surface = Surface(programs.hoisted(self.program.without_slopes()), self.jumps)
         if not self.jumps:
             return surface
@@ -117,17 +127,21 @@ class Surface:
         return self.program(place)[0]
 
     def _margins(self, place: Place, of_equality: bool = False) -> Float[Array, " comparisons"]:
+        """Returns zero, and then the margin of each comparison that reads the place."""
         marks = dict.fromkeys(self.program.inputs, "place")
         found = comparisons(self.program, marks, place, of_equality)
         return jnp.concatenate([jnp.zeros(1), *(each.margins for each in found)])
 
     def threshold(self, near: Place, far: Place) -> Callable[[Place], Scalar]:
-        """One side less the other of the comparison that flips between two places; or zero."""
+        """Returns the margin of the comparison that flips between two places, as a function.
+
+        If none flips, the function is zero.
+        """
         before, after = self._margins(near), self._margins(far)
         flips = ((before > 0) != (after > 0)) & jnp.isfinite(before - after)
         return lambda place: self._margins(place)[flips.argmax()]
 
     def passes_over_equality(self, places: Place) -> Bool[Array, ""]:
-        """Whether the two sides of an == or != change their order among these places."""
+        """Returns whether the two sides of an == or != change their order among these places."""
         margins = jax.vmap(functools.partial(self._margins, of_equality=True))(places)
         return ((margins > 0).any(axis=0) & (margins < 0).any(axis=0)).any()

@@ -1,7 +1,7 @@
 """Elimination within a band, where one state takes only short steps and the others any.
 
-With that state outermost, every row reads only columns near its own. The work goes by tiles of
-four rows and four columns, in loops that are each one kernel.
+With that state outermost, every row reads only columns near its own, so a factorisation is far
+quicker than a dense one. The work goes by tiles of four rows and four columns.
 """
 
 import dataclasses
@@ -14,21 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt
 
-from jaxddc._jax.fusion import as_one_kernel
 from jaxddc._numerics.indexing import IN_BOUNDS, read, write
 from jaxddc._numerics.loops import each
-from jaxddc._numerics.sparse_lu.base import Block, Factorisation, Vector
+from jaxddc._numerics.sparse_lu.base import Factorisation, RightSides, Vector
 from jaxddc._numerics.sparse_lu.inversion import dominant_inverse
 
 _TILE = 4
 
 Tile = Float[Array, "4 4"]
-Stored = Float[Array, "tiles 4 width"]
+StoredBand = Float[Array, "tiles 4 width"]
 # For each row of tiles, the first and the last tile that may be filled.
 Envelope = UInt[np.ndarray, "tiles 2"]
 
 
-class Band(NamedTuple):
+class BandShape(NamedTuple):
     """So many rows of `tiles`, which read up to `behind` and `ahead` tiles beside the diagonal."""
 
     tiles: int
@@ -45,20 +44,21 @@ class Band(NamedTuple):
 
     @property
     def nanoseconds(self) -> float:
-        """Roughly, on one core."""
+        """The time that a factorisation takes on one core, roughly."""
         return self.tiles * (200 + self.behind * (20 + 7 * self.ahead)) + 2 * self.numbers
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Returns the places of some entries of the matrix in the flattened storage."""
         return rows * self.width + columns + _TILE * (self.behind - rows // _TILE)
 
     def _corner(self, row: Array, column: Array) -> tuple[Array, ...]:
         return row, jnp.uint32(0), _TILE * (column + self.behind - row)
 
-    def read(self, stored: Stored, row: Array, column: Array, tiles: int = 1) -> Array:
+    def read(self, stored: StoredBand, row: Array, column: Array, tiles: int = 1) -> Array:
         corner, sizes = self._corner(row, column), (1, _TILE, _TILE * tiles)
         return jax.lax.dynamic_slice(stored, corner, sizes, allow_negative_indices=False)[0]
 
-    def write(self, stored: Stored, row: Array, column: Array, tiles: Array) -> Stored:
+    def write(self, stored: StoredBand, row: Array, column: Array, tiles: Array) -> StoredBand:
         corner = self._corner(row, column)
         return jax.lax.dynamic_update_slice(
             stored, tiles[None], corner, allow_negative_indices=False
@@ -69,16 +69,19 @@ def _times(tile: Tile, rows: Float[Array, "4 columns"]) -> Float[Array, "4 colum
     return functools.reduce(jnp.add, (tile[:, k : k + 1] * rows[k : k + 1] for k in range(_TILE)))
 
 
-def _eliminate(band: Band, by_column: Array, matrix: Stored) -> Stored:
-    """L before the diagonal, the inverses of its tiles on it, and then U, whose own are ones."""
+def _eliminate(band: BandShape, by_column: Array, matrix: StoredBand) -> StoredBand:
+    """Returns the factors: L before the diagonal, the inverses of its tiles on it, and then U.
 
-    def use(pivot: Array, stored: Stored) -> Stored:
+    The diagonal tiles of U are identities, and are not stored.
+    """
+
+    def use(pivot: Array, stored: StoredBand) -> StoredBand:
         inverse = dominant_inverse(band.read(stored, pivot, pivot))
         # Each read is of the latest write, or XLA would copy the whole band to keep both.
         stored = band.write(stored, pivot, pivot, inverse)
         after = _times(inverse, band.read(stored, pivot, pivot + 1, band.ahead))
 
-        def clear(row: Array, stored: Stored) -> Stored:
+        def clear(row: Array, stored: StoredBand) -> StoredBand:
             loss = _times(band.read(stored, row, pivot), after)
             return band.write(
                 stored, row, pivot + 1, band.read(stored, row, pivot + 1, band.ahead) - loss
@@ -91,12 +94,14 @@ def _eliminate(band: Band, by_column: Array, matrix: Stored) -> Stored:
 
 
 def _substitute(
-    band: Band,
+    band: BandShape,
     transposed: bool,
     envelope: Array,
-    factors: Stored,
+    factors: StoredBand,
     right: Float[Array, "tiles 4 sides"],
 ) -> Array:
+    """Solves by a pass down through one triangle and a pass up through the other."""
+
     def tile(row: Array, column: Array) -> Tile:
         return band.read(factors, column, row).T if transposed else band.read(factors, row, column)
 
@@ -119,34 +124,32 @@ def _substitute(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Banded(Factorisation):
-    """`places` has each unknown's number in the band."""
+    """A plan that eliminates within a band. `places` has each unknown's number in the band."""
 
-    band: Band
+    band: BandShape
     places: Int[np.ndarray, " n"]
     by_row: Envelope
     by_column: Envelope
 
-    def factorise(self, diagonal: Vector, entries: Float[Array, "width n"]) -> Stored:
+    def factorise(self, diagonal: Vector, entries: Float[Array, "width n"]) -> StoredBand:
         rows = np.append(self.places, np.arange(self.size, _TILE * self.band.tiles))
         slots = np.append(self.slots, self.band.slots(rows, rows)).astype(np.int32)
         values = jnp.concatenate([-entries.ravel(), diagonal, jnp.ones(len(rows) - self.size)])
         stored = jnp.zeros(self.band.numbers, entries.dtype).at[slots].add(values, **IN_BOUNDS)
         stored = stored.reshape(self.band.tiles, _TILE, -1)
-        return as_one_kernel(functools.partial(_eliminate, self.band), self.by_column, stored)
+        return _eliminate(self.band, jnp.asarray(self.by_column), stored)
 
-    def substitute(self, factors: Stored, right: Block, transposed: bool) -> Block:
+    def substitute(self, factors: StoredBand, right: RightSides, transposed: bool) -> RightSides:
         order, sides = np.argsort(self.places).astype(np.int32), right.shape[1]
         x = jnp.pad(right.at[order].get(**IN_BOUNDS), ((0, -self.size % _TILE), (0, 0)))
-        x = as_one_kernel(
-            functools.partial(_substitute, self.band, transposed),
-            self.by_column if transposed else self.by_row,
-            factors,
-            x.reshape(self.band.tiles, _TILE, sides),
-        )
+        envelope = jnp.asarray(self.by_column if transposed else self.by_row)
+        x = x.reshape(self.band.tiles, _TILE, sides)
+        x = _substitute(self.band, transposed, envelope, jnp.asarray(factors), x)
         return x.reshape(_TILE * len(x), sides).at[self.places].get(**IN_BOUNDS)
 
 
 def _distinct_steps(columns: np.ndarray, shape: tuple[int, ...]) -> Int[np.ndarray, "axes steps"]:
+    """Returns the distinct moves on the grid from a row to a column that it reads."""
     doubled = [2 * length for length in shape]
     spread = np.ravel_multi_index(tuple(np.indices(shape)), doubled).ravel()
     codes = np.unique(spread[columns] - spread + spread[-1])
@@ -155,16 +158,16 @@ def _distinct_steps(columns: np.ndarray, shape: tuple[int, ...]) -> Int[np.ndarr
 
 def best_band(
     columns: Int[np.ndarray, "width n"], shape: tuple[int, ...]
-) -> tuple[Band, Int[np.ndarray, " n"]]:
-    """The cheapest band over orders of the states, and each unknown's place in it."""
+) -> tuple[BandShape, Int[np.ndarray, " n"]]:
+    """Returns the cheapest band over orders of the states, and each unknown's place in it."""
     steps, size, axes = _distinct_steps(columns, shape), columns.shape[1], range(len(shape))
 
-    def option(outer: tuple[int, ...]) -> tuple[Band, list[int], bool]:
+    def option(outer: tuple[int, ...]) -> tuple[BandShape, list[int], bool]:
         order = [*outer, *(axis for axis in axes if axis not in outer)]
         offsets = functools.reduce(lambda sofar, axis: sofar * shape[axis] + steps[axis], order, 0)
         down, up = (-(-max(0, int(np.max(way * offsets))) // _TILE) for way in (-1, 1))
         # Rows are worked on in vectors, so their longer side should be the one ahead.
-        return Band(-(-size // _TILE), min(down, up), max(down, up, 1)), order, down > up
+        return BandShape(-(-size // _TILE), min(down, up), max(down, up, 1)), order, down > up
 
     options = map(option, itertools.permutations(axes, min(2, len(shape))))
     band, order, backwards = min(options, key=lambda option: option[0].nanoseconds)
@@ -173,13 +176,14 @@ def best_band(
 
 
 def _last_filled(count: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """By row. Elimination hands a row's reach on to those after it."""
+    """Returns each row's last column in the factors. A row's reach passes to the rows after it."""
     last = np.arange(count)
     np.maximum.at(last, rows.ravel(), columns.ravel())
     return np.maximum.accumulate(last)
 
 
 def plan_band(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...]) -> Banded:
+    """Returns the plan for the cheapest band that holds this pattern."""
     band, places = best_band(columns, shape)
     rows, columns = np.broadcast_arrays(places, places[columns])
     right = _last_filled(band.tiles, rows // _TILE, columns // _TILE)

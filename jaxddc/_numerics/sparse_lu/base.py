@@ -17,7 +17,7 @@ from jaxddc._numerics.linalg import matmul
 from jaxddc._numerics.sparse import row_sums
 
 Vector = Float[Array, " n"]
-Block = Float[Array, "n sides"]
+RightSides = Float[Array, "n sides"]
 
 Inverse = Callable[[Vector, bool], Vector]
 """(A right side, whether the matrix is transposed) -> the solution. It is not differentiable."""
@@ -42,16 +42,18 @@ class Factorisation(abc.ABC):
         return self.slots.shape[1]
 
     @abc.abstractmethod
-    def factorise(self, diagonal: Vector, entries: Float[Array, "width n"]) -> PyTree: ...
+    def factorise(self, diagonal: Vector, entries: Float[Array, "width n"]) -> PyTree:
+        """Returns the factors of the matrix with this diagonal, minus these entries."""
 
     @abc.abstractmethod
-    def substitute(self, factors: PyTree, right: Block, transposed: bool) -> Block: ...
+    def substitute(self, factors: PyTree, right: RightSides, transposed: bool) -> RightSides:
+        """Returns the solution for each column of `right`, with the matrix or its transpose."""
 
 
 def _as_one_block(
-    plan: Factorisation, solve_block: Callable[[PyTree, Block], Block]
-) -> Callable[[PyTree, Block], Block]:
-    """Under `vmap`, right sides that share the factors are solved as one block."""
+    plan: Factorisation, solve_block: Callable[[PyTree, RightSides], RightSides]
+) -> Callable[[PyTree, RightSides], RightSides]:
+    """Returns a solve that, under `vmap`, takes right sides with the same factors as one block."""
     solve = custom_vmap(solve_block)
 
     @solve.def_vmap
@@ -67,7 +69,7 @@ def _as_one_block(
 
 
 def margin() -> float:
-    """It keeps pivots above zero when the discount factor is within rounding of 1."""
+    """Returns a number that keeps pivots above zero when the discount is within rounding of 1."""
     return epsilon() ** 0.8
 
 
@@ -91,6 +93,7 @@ class SparseInverse(Record):
         size: int,
         origin: Array | None,
     ) -> "SparseInverse":
+        """Factorises the matrix with these entries by a plan."""
         diagonal = jnp.ones(plan.size, entries.dtype)
         if origin is not None:
             at_origin, real = jnp.arange(plan.size) == origin, jnp.arange(plan.size) < size
@@ -98,17 +101,19 @@ class SparseInverse(Record):
         factorise = sequential_vmap(plan.factorise) if plan.is_sequential else plan.factorise
         return cls(plan, size, factorise(diagonal, entries), origin)
 
-    def _ones(self) -> Block:
+    def _ones(self) -> RightSides:
         return constant((np.arange(self.plan.size) < self.size)[:, None])
 
-    def _forwards(self, right: Block) -> Block:
+    def _forwards(self, right: RightSides) -> RightSides:
+        """Solves with the matrix, and corrects for the origin's column."""
         if self.origin is None:
             return self.plan.substitute(self.parts, right, False)[: self.size]
         both = self.plan.substitute(self.parts, jnp.hstack([right, self._ones()]), False)
         there, both = read(both, self.origin), both[: self.size]
         return both[:, :-1] + (1 - both[:, -1:]) * there[None, :-1] / there[-1]
 
-    def _backwards(self, right: Block) -> Block:
+    def _backwards(self, right: RightSides) -> RightSides:
+        """Solves with the transpose, whose correction for the origin comes first."""
         if self.origin is not None:
             waits = self.plan.substitute(self.parts, self._ones(), False)
             at_origin = jnp.arange(len(right))[:, None] == self.origin

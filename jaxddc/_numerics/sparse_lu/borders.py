@@ -1,4 +1,9 @@
-"""A band with a border: the few unknowns that rows all along it read, as renewals are."""
+"""A band with a border: the few unknowns that rows all along it read, as renewals are.
+
+This is for speed, since those unknowns would otherwise make the band as wide as the matrix. With A
+for the band, the matrix [[A, B], [C, D]] needs only A's factors and the small inverse of D - C A^-1
+B.
+"""
 
 import dataclasses
 
@@ -8,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxddc._numerics.linalg import matmul
 from jaxddc._numerics.sparse import written_out
-from jaxddc._numerics.sparse_lu.base import Block, Factorisation, Vector
+from jaxddc._numerics.sparse_lu.base import Factorisation, RightSides, Vector
 from jaxddc._numerics.sparse_lu.inversion import dominant_inverse
 
 
@@ -37,7 +42,7 @@ class Bordered(Factorisation):
         complement = jnp.diag(diagonal[size:]) + corner - matmul(rows, reach)
         return band, reach, rows, dominant_inverse(complement)
 
-    def substitute(self, factors: PyTree, right: Block, transposed: bool) -> Block:
+    def substitute(self, factors: PyTree, right: RightSides, transposed: bool) -> RightSides:
         (band, reach, rows, inverse), (own, rest) = factors, jnp.split(right, [self.inner.size])
         if transposed:
             border = matmul(inverse.T, rest - matmul(reach.T, own))
@@ -49,11 +54,12 @@ class Bordered(Factorisation):
 
 
 def without_border(columns: Int[np.ndarray, "width all"], size: int) -> Int[np.ndarray, "width n"]:
+    """Returns the band's own pattern, in which an entry of the border points at the diagonal."""
     return np.where(columns[:, :size] < size, columns[:, :size], np.arange(size)[None])
 
 
 def plan_border(columns: Int[np.ndarray, "width all"], inner: Factorisation) -> Bordered:
-    """The unknowns beyond those of `inner`, which is a plan `without_border`, are the border."""
+    """Returns a plan whose border is the unknowns beyond those of `inner`, the band's plan."""
     own, others = np.split(columns, [inner.size], 1)
     slots = np.hstack([np.maximum(own - inner.size, 0), others])
     return Bordered(slots.astype(np.int32), inner, own < inner.size)

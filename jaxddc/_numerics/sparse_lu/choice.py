@@ -44,10 +44,10 @@ class Patterns(NamedTuple):
 
 
 class DenseLU:
-    """A general method, which a plan has to beat."""
+    """The general method for a small system, which a plan has to beat."""
 
     def slowdown(self, directions: int) -> float:
-        """How much more than a plan it is slowed by a fit's scores in so many `directions`."""
+        """Returns how much more than a plan it is slowed by scores in so many `directions`."""
         return 1
 
     def nanoseconds(self, patterns: Patterns) -> float:
@@ -60,7 +60,7 @@ class DenseLU:
 
 @dataclasses.dataclass(frozen=True)
 class Krylov:
-    """The other general method. Each step reads so many `numbers`."""
+    """The general method for a large system. Each of its steps reads so many `numbers`."""
 
     numbers: int
     discount: float
@@ -79,7 +79,7 @@ class Krylov:
 
 
 class KrylovByLaws(Krylov):
-    """For independent laws with many successors together, which spread news more quickly."""
+    """The same for independent laws with many successors together, which need fewer steps."""
 
     def nanoseconds(self, patterns: Patterns) -> float:
         return super().nanoseconds(patterns) / 2
@@ -89,7 +89,7 @@ General = DenseLU | Krylov
 
 
 def _by_band(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...], border: int) -> float:
-    """The nanoseconds that a band takes, with so many further unknowns."""
+    """Returns the nanoseconds that a band takes, with a `border` of so many further unknowns."""
     band = best_band(columns, shape)[0]
     if band.numbers + 3 * border * columns.shape[1] > _MOST_NUMBERS:
         return np.inf
@@ -98,7 +98,10 @@ def _by_band(columns: Int[np.ndarray, "width n"], shape: tuple[int, ...], border
 
 
 def _choose(patterns: Patterns, general: float) -> Factorisation | None:
-    """Times are rough, in nanoseconds: they need only tell very unequal methods apart."""
+    """Returns the quickest plan for a CPU, or None if none takes under `general` nanoseconds.
+
+    The times are rough, as they need only tell very unequal methods apart.
+    """
     columns, extended, shape = patterns
     size = columns.shape[1]
     by_band, bordered = _by_band(columns, shape, 0), np.inf
@@ -116,7 +119,7 @@ def _choose(patterns: Patterns, general: float) -> Factorisation | None:
 
 
 def _by_reduction(plan: Reduction, border: int) -> float:
-    """The nanoseconds that a GPU takes, with so many further unknowns."""
+    """Returns the nanoseconds that a GPU takes, with a `border` of so many further unknowns."""
     size, side = plan.size, plan.side
     if _FEWEST_BLOCKS * (side + border) > size or size * (3 * side + 2 * border) > chunk_numbers():
         return np.inf
@@ -127,7 +130,11 @@ def _by_reduction(plan: Reduction, border: int) -> float:
 
 
 def _choose_wide(patterns: Patterns, general: float) -> Factorisation | None:
-    """The other plans are long chains of small steps, which only a CPU runs well."""
+    """Returns the quickest plan for a GPU, or None if the general method is quicker.
+
+    Only cyclic reduction is tried. The other plans are long chains of small steps, which suit a
+    CPU.
+    """
     columns, extended, shape = patterns
     size, plain = columns.shape[1], plan_reduction(columns, shape)
     options: list[tuple[float, Factorisation | None]] = [(general, None)]
@@ -139,6 +146,7 @@ def _choose_wide(patterns: Patterns, general: float) -> Factorisation | None:
 
 
 def worth_a_look(width: int, size: int) -> bool:
+    """Returns whether a plan could pay, for `size` rows of `width` entries."""
     # The smallest systems are as quick by a dense LU, and a batch of them quicker.
     if is_wide():
         return size > ELIMINATION_SIZE and width * size <= _MOST_WIDE_ENTRIES
@@ -148,7 +156,7 @@ def worth_a_look(width: int, size: int) -> bool:
 def factorisation(
     patterns: Patterns, otherwise: General, directions: int, owner: Any
 ) -> Factorisation | None:
-    """The best plan, if it beats the general method."""
+    """Returns the best plan for these patterns, or None unless it beats the general method."""
     key = digest(patterns.plain), digest(patterns.extended), patterns.shape, chunk_numbers()
     choose = _choose_wide if is_wide() else _choose
 

@@ -1,4 +1,7 @@
-"""Solving a batch of small dense systems in step, which leaves no room for pivoting."""
+"""Solving a batch of small dense systems in step, which leaves no room for pivoting.
+
+This is for speed when thousands of small models are solved at once.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +20,7 @@ _PANEL = 8
 
 
 def _eliminate(matrices: Float[Array, "b n n"], right: Float[Array, "b n"]) -> Float[Array, "b n"]:
-    """Gauss-Jordan elimination without pivoting, with the batch along the vector lanes."""
+    """Solves by Gauss-Jordan elimination, with the batch along the processor's vectors."""
     rows = jnp.arange(right.shape[1])[:, None]
 
     def with_pivot(k: Array | int, columns: Array, vector: Array) -> tuple[Array, ...]:
@@ -35,7 +38,7 @@ def _eliminate(matrices: Float[Array, "b n n"], right: Float[Array, "b n"]) -> F
 
 
 def _by_panels(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Gaussian elimination by several rows at a time.
+    """Solves by Gaussian elimination of several rows at a time.
 
     On a GPU the time goes into passes over the batch. This makes one for each panel, and only over
     the part of the matrix that is left.
@@ -52,7 +55,7 @@ def _by_panels(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[
 
 @custom_vmap
 def solve_roughly(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Like `solve`, but a batch may skip pivoting: for callers that check and correct."""
+    """Solves a system as `solve` does, but a batch may skip pivoting. The caller must check it."""
     return solve(matrix, right)
 
 

@@ -1,7 +1,8 @@
 """Gaussian elimination one entry at a time, for factors that stay very sparse.
 
-Each pivot is the one that causes the least work (Markowitz's rule). That one rule finds triangles,
-narrow bands and blocks, and leaves for last the renewal states that many rows share.
+This is for speed on models like Rust's with very many states. Each pivot is the one that causes the
+least work (Markowitz's rule). That one rule finds triangles, narrow bands and blocks, and leaves
+for last the renewal states that many rows share.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from jaxtyping import Array, Float, Int, UInt
 from jaxddc._jax.lengths import is_known
 from jaxddc._numerics.indexing import IN_BOUNDS, read, write
 from jaxddc._numerics.loops import each
-from jaxddc._numerics.sparse_lu.base import Block, Factorisation, Vector
+from jaxddc._numerics.sparse_lu.base import Factorisation, RightSides, Vector
 
 # Besides the products that it takes part in, an entry costs about as much as this many of them.
 _COST_OF_ENTRY = 2
@@ -57,8 +58,10 @@ class Elimination(Factorisation):
         pivots = values.at[self.links[:, 1]].get(mode="promise_in_bounds")
         return values[: len(diagonal)], values[len(diagonal) :] / pivots
 
-    def _sweep(self, weights: Array, transposed: bool, right: Block) -> Block:
-        def visit(step: Array, x: Block) -> Block:
+    def _sweep(self, weights: Array, transposed: bool, right: RightSides) -> RightSides:
+        """Substitutes through both triangles, one entry at a time."""
+
+        def visit(step: Array, x: RightSides) -> RightSides:
             entry = len(weights) - 1 - step if transposed else step
             row, column = read(self.links, entry)
             target, source = (column, row) if transposed else (row, column)
@@ -66,7 +69,9 @@ class Elimination(Factorisation):
 
         return _each(len(weights), visit, right)
 
-    def substitute(self, factors: tuple[Array, Array], right: Block, transposed: bool) -> Block:
+    def substitute(
+        self, factors: tuple[Array, Array], right: RightSides, transposed: bool
+    ) -> RightSides:
         (pivots, weights), (size, sides) = factors, right.shape
         sweep = functools.partial(self._sweep, weights, transposed)
         x = right / pivots[:, None] if transposed else right
@@ -80,7 +85,10 @@ class Elimination(Factorisation):
 
 
 def _pivots(reads: list[set[int]], budget: float) -> list[int] | None:
-    """Their order. Each row's set of columns grows to those that it has in the factors."""
+    """Returns the order of the pivots, or None if the work would exceed the budget.
+
+    Each row's set of columns in `reads` grows to those that it has in the factors.
+    """
     read_by: list[set[int]] = [set() for _ in reads]
     for row, columns in enumerate(reads):
         for column in columns:
@@ -120,7 +128,7 @@ def _pivots(reads: list[set[int]], budget: float) -> list[int] | None:
 
 
 def plan_elimination(columns: Int[np.ndarray, "width n"], budget: float) -> Elimination | None:
-    """A plan that costs no more than `budget` products, if one is found."""
+    """Returns a plan that costs no more than `budget` products, if one is found."""
     size = columns.shape[1]
     distinct = np.count_nonzero(np.diff(np.sort(columns, axis=0), axis=0)) / size
     # That many entries a row leave at least a product each, unless the matrix is a pure triangle.

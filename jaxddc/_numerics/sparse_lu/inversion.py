@@ -1,6 +1,7 @@
 """Inverting a matrix whose diagonal dominates, by Gauss and Jordan's steps in their order.
 
-On matrices of up to some hundreds of rows LAPACK is slower, and its idle threads take XLA's cores.
+This is for speed. On matrices of up to some hundreds of rows LAPACK is slower, and its idle threads
+take XLA's cores.
 """
 
 import jax
@@ -19,6 +20,7 @@ _MOST_UNROLLED = 8
 
 
 def _by_rows(matrix: Square) -> Square:
+    """Returns the inverse by clearing one column at a time, in place."""
     size = len(matrix)
 
     def clear(k: Array, rows: Array) -> Array:
@@ -35,7 +37,7 @@ def _by_rows(matrix: Square) -> Square:
 
 
 def dominant_inverse(matrix: Square) -> Square:
-    """A panel of rows at a time, so that most of the work is in products of matrices."""
+    """Returns the inverse by panels of rows, so that most of the work is in matrix products."""
     if (size := len(matrix)) <= _PANEL:
         return _by_rows(matrix)
     panels = -(-size // _PANEL)

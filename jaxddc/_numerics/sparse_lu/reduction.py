@@ -23,42 +23,44 @@ from jaxddc._numerics.indexing import IN_BOUNDS
 from jaxddc._numerics.linalg import small_product
 from jaxddc._numerics.sparse import written_out
 from jaxddc._numerics.sparse_lu.bands import best_band
-from jaxddc._numerics.sparse_lu.base import Block, Factorisation, Vector
+from jaxddc._numerics.sparse_lu.base import Factorisation, RightSides, Vector
 from jaxddc._numerics.sparse_lu.inversion import dominant_inverse
 
-Blocks = Float[Array, "blocks side side"]
+SquareBlocks = Float[Array, "blocks side side"]
 Pieces = Float[Array, "blocks side sides"]
 
 
-class _Level(NamedTuple):
+class _Halving(NamedTuple):
     """One halving. The odd blocks' rows have been divided by their own, whose `inverse` this is."""
 
-    inverse: Blocks
-    odd_before: Blocks
-    odd_after: Blocks
-    even_before: Blocks
-    even_after: Blocks
+    inverse: SquareBlocks
+    odd_before: SquareBlocks
+    odd_after: SquareBlocks
+    even_before: SquareBlocks
+    even_after: SquareBlocks
 
 
 def _even_and_odd(pieces: Pieces) -> tuple[Pieces, Pieces]:
-    """An odd number of pieces is made even with zeros."""
+    """Returns the even and the odd pieces. An odd number of pieces is made even with zeros."""
     padded = jnp.pad(pieces, ((0, len(pieces) % 2), (0, 0), (0, 0)))
     pairs = padded.reshape(len(padded) // 2, 2, *pieces.shape[1:])
     return pairs[:, 0], pairs[:, 1]
 
 
 def _shifted(pieces: Pieces, step: int) -> Pieces:
-    """Each piece moves `step` places on, and zeros fill the gap."""
+    """Returns the pieces moved `step` places on, with zeros in the gap."""
     edges = (step, -step, 0), (0, 0, 0), (0, 0, 0)
     return jax.lax.pad(pieces, np.zeros((), pieces.dtype), edges)
 
 
-def _inverses(blocks: Blocks) -> Blocks:
+def _inverses(blocks: SquareBlocks) -> SquareBlocks:
     return jax.vmap(dominant_inverse)(blocks)
 
 
-def _reduce(before: Blocks, own: Blocks, after: Blocks) -> tuple[list[_Level], Blocks]:
-    """The halvings, and the inverse of the one block that is left."""
+def _reduce(
+    before: SquareBlocks, own: SquareBlocks, after: SquareBlocks
+) -> tuple[list[_Halving], SquareBlocks]:
+    """Returns the halvings, and the inverse of the one block that is left."""
     levels = []
     while len(own) > 1:
         if len(own) % 2:
@@ -66,13 +68,14 @@ def _reduce(before: Blocks, own: Blocks, after: Blocks) -> tuple[list[_Level], B
         even, odd = zip(*map(_even_and_odd, (before, own, after)), strict=True)
         inverse = _inverses(odd[1])
         down, up = small_product(inverse, odd[0]), small_product(inverse, odd[2])
-        levels.append(_Level(inverse, down, up, even[0], even[2]))
+        levels.append(_Halving(inverse, down, up, even[0], even[2]))
         own = even[1] - small_product(even[0], _shifted(up, 1)) - small_product(even[2], down)
         before, after = -small_product(even[0], _shifted(down, 1)), -small_product(even[2], up)
     return levels, _inverses(own)
 
 
-def _substitute(levels: list[_Level], last: Blocks, right: Pieces) -> Pieces:
+def _substitute(levels: list[_Halving], last: SquareBlocks, right: Pieces) -> Pieces:
+    """Solves for the even blocks by the next halving, and then for the odd ones."""
     if not levels:
         return small_product(last, right)
     level, (even, odd) = levels[0], _even_and_odd(right)
@@ -86,8 +89,11 @@ def _substitute(levels: list[_Level], last: Blocks, right: Pieces) -> Pieces:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reduction(Factorisation):
-    """`places` has each unknown's number in the band, and `slots` each entry's column among the
-    three blocks of its row."""
+    """A plan for cyclic reduction, with blocks of `side` rows.
+
+    `places` has each unknown's number in the band, and `slots` each entry's column among the three
+    blocks of its row.
+    """
 
     side: int
     places: Int[np.ndarray, " n"]
@@ -110,8 +116,8 @@ class Reduction(Factorisation):
         return _reduce(before, own + diagonal * jnp.eye(self.side, dtype=own.dtype)[None], after)
 
     def substitute(
-        self, factors: tuple[list[_Level], Blocks], right: Block, transposed: bool
-    ) -> Block:
+        self, factors: tuple[list[_Halving], SquareBlocks], right: RightSides, transposed: bool
+    ) -> RightSides:
         solve, pieces = functools.partial(_substitute, *factors), self._in_band(right)
         x = jax.linear_transpose(solve, pieces)(pieces)[0] if transposed else solve(pieces)
         x = jax.lax.collapse(x, 0, 2)
@@ -123,7 +129,7 @@ class Reduction(Factorisation):
 def narrowest_band(
     columns: Int[np.ndarray, "width n"], shape: tuple[int, ...]
 ) -> tuple[int, Int[np.ndarray, " n"]]:
-    """How far from the diagonal the band reaches, and each unknown's place in it.
+    """Returns how far from the diagonal the band reaches, and each unknown's place in it.
 
     Besides the orders of the states, Cuthill and McKee's is tried, which suits a network or a ring.
     """

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxddc._estimation.criteria.measurements.normals import Normals, Vector
 from jaxddc._jax import programs
-from jaxddc._jax.linearity import Form, forms
+from jaxddc._jax.analyses.linearity import Form, forms
 from jaxddc._jax.nan_safe import shielded
 from jaxddc._model.composite import Categorical
 from jaxddc._model.distributions import Distribution, LogNormal, Normal, as_floats

@@ -36,8 +36,8 @@ from jaxddc._estimation.criteria.measurements.limits import (
 )
 from jaxddc._estimation.criteria.measurements.normals import Normals, Vector, scattered
 from jaxddc._jax import programs
+from jaxddc._jax.analyses.switches import is_smooth, switches
 from jaxddc._jax.nan_safe import shielded
-from jaxddc._jax.switches import is_smooth, switches
 from jaxddc._jax.trees import epsilon
 from jaxddc._model.composite import Transformed, as_law, pieces
 from jaxddc._model.distributions import (

@@ -28,7 +28,7 @@ from jaxddc._estimation.criteria.measurements.normals import (
     times,
 )
 from jaxddc._jax import programs
-from jaxddc._jax.linearity import Form, forms
+from jaxddc._jax.analyses.linearity import Form, forms
 from jaxddc._jax.trees import epsilon
 
 Margins = tuple[Float[Array, " margins"], Bool[Array, " margins"]]

@@ -23,14 +23,14 @@ _NUMERICAL = {"jax", "jaxlib", "jaxddc", "equinox", "optax", "numpy", "scipy", "
 
 @functools.cache
 def package_of(module: str | None) -> str:
-    """The examples are written as a user would write them, and count as a package of their own."""
+    """Returns a module's package. The examples count as a user's, as they are written like one."""
     name = str(module)
     return "examples" if name.startswith("jaxddc.examples") else name.partition(".")[0]
 
 
 @functools.cache
 def is_library(package: str) -> bool:
-    """Whether a package is part of Python, or installed."""
+    """Returns whether a package is part of Python, or installed."""
     if package in _NUMERICAL or package in sys.builtin_module_names:
         return True
     module = sys.modules.get(package) if package != "__main__" else None
@@ -39,14 +39,16 @@ def is_library(package: str) -> bool:
 
 
 def home_of(function: Any) -> str | None:
-    """The package that a model's function comes from, which is the user's even if installed."""
+    """Returns the package that a model's function comes from, which is the user's even if
+    installed.
+    """
     while isinstance(function := inspect.unwrap(function), functools.partial | equinox.Partial):
         function = function.func
     package = package_of(getattr(function, "__module__", None))
     return None if package in _NUMERICAL or package in sys.stdlib_module_names else package
 
 
-class Names(NamedTuple):
+class NamesInCode(NamedTuple):
     """What a function's code names, with that of the functions defined within it."""
 
     globals: tuple[str, ...]
@@ -56,18 +58,19 @@ class Names(NamedTuple):
     logs: frozenset[str]
 
 
-_NAMES: weakref.WeakKeyDictionary[types.CodeType, Names] = weakref.WeakKeyDictionary()
+_NAMES: weakref.WeakKeyDictionary[types.CodeType, NamesInCode] = weakref.WeakKeyDictionary()
 
 
 def _may_compare_objects(operand: dis.Instruction, step: dis.Instruction) -> bool:
-    """True of `policy == BASELINE` and `policy in REFORMS`, but not of `choice == 1`."""
+    """Returns True for `policy == BASELINE` or `policy in REFORMS`, but not for `choice == 1`."""
     tests_equality = step.opname == "CONTAINS_OP" or (
         step.opname == "COMPARE_OP" and step.argval in ("==", "!=")
     )
     return tests_equality and operand.opname not in ("LOAD_CONST", "LOAD_SMALL_INT")
 
 
-def _read_names(code: types.CodeType) -> Names:
+def _read_names(code: types.CodeType) -> NamesInCode:
+    """Returns the names in a function's bytecode."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     inner = [names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
 
@@ -86,7 +89,7 @@ def _read_names(code: types.CodeType) -> Names:
         and following.opname in ("LOAD_ATTR", "LOAD_METHOD")
         and following.argval == "append"
     }
-    return Names(
+    return NamesInCode(
         tuple(sorted(named_by("LOAD_GLOBAL", "LOAD_NAME").union(*(x.globals for x in inner)))),
         frozenset(attributes.union(*(x.attributes for x in inner))),
         tuple(sorted(named_by("IMPORT_NAME").union(*(x.imports for x in inner)))),
@@ -94,5 +97,5 @@ def _read_names(code: types.CodeType) -> Names:
     )
 
 
-def names_in(code: types.CodeType) -> Names:
+def names_in(code: types.CodeType) -> NamesInCode:
     return _NAMES.get(code) or _NAMES.setdefault(code, _read_names(code))

@@ -13,19 +13,26 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from jaxddc._errors import ModelError
-from jaxddc._jax import meshes, programs
-from jaxddc._jax.batch_axes import vmap_in_place
-from jaxddc._jax.meshes import Split
+from jaxddc._jax import programs
+from jaxddc._jax.operations.defining import (
+    call_jaxpr,
+    define,
+    vmap_in_place,
+)
 from jaxddc._jax.precision import has_float64, in_float64, is_plain_call
+from jaxddc._jax.programs.equations import body_of, mutates_arrays
+from jaxddc._jax.programs.evaluation import evaluate
+from jaxddc._jax.programs.simplification import pruned
 from jaxddc._jax.promotion import standard_promotion
-from jaxddc._jax.stand_ins import standing_in
+from jaxddc._jax.sharding import meshes
+from jaxddc._jax.sharding.meshes import MeshSplit
+from jaxddc._jax.sharding.stand_ins import standing_in
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -82,8 +89,8 @@ class _Sealed(NamedTuple):
     structure: Any
     others: PyTree
 
-    def __call__(self, splits: Sequence[Split] = ()) -> PyTree:
-        """The first results are split so over explicit axes, and the rest are replicated."""
+    def __call__(self, splits: Sequence[MeshSplit] = ()) -> PyTree:
+        """Makes the call. The first results have these `splits`, and the rest are replicated."""
         whole = [PartitionSpec()] * (len(self.jaxpr.out_avals) - len(splits))
         inputs = meshes.varying_alike(self.inputs)
         results = _call.bind(*inputs, jaxpr=self.jaxpr, widen=self.widen, splits=(*splits, *whole))
@@ -91,7 +98,10 @@ class _Sealed(NamedTuple):
 
 
 def _seal(function: Callable[..., PyTree], *args: PyTree, widen: bool) -> _Sealed:
-    """With `widen` the work is in float64, from operands and to results of 32 bits."""
+    """Traces a function as if for one device, with what it closes over as further operands.
+
+    With `widen` the work is in float64, from operands and to results of 32 bits.
+    """
     kept: list[Any] = []
 
     def arrays(*given: PyTree) -> tuple[list[Array], list[Array]]:
@@ -108,32 +118,28 @@ def _seal(function: Callable[..., PyTree], *args: PyTree, widen: bool) -> _Seale
         stand_ins, outputs = program.structure.unflatten(program.outputs)
         traced = {name: x for name, x in program.constants.items() if _is_tracer(x)}
         closed_over = traced | dict(zip(stand_ins, originals, strict=True))
-        equations = [e for e in program.equations if closed_over.keys().isdisjoint(e.outvars)]
-
-        def evaluate(*given: Array) -> list[Array]:
-            inputs = dict(zip([*program.inputs, *closed_over], given, strict=True))
-            return programs.read(outputs, programs.run(equations, program.constants | inputs))
-
+        body = pruned(program, [*program.inputs, *closed_over], outputs)
         more = map(meshes.without_mesh, closed_over.values())
-        jaxpr = jax.make_jaxpr(evaluate)(*jax.tree.leaves(types), *more)
+        jaxpr = jax.make_jaxpr(lambda *given: evaluate(body, given))(*jax.tree.leaves(types), *more)
     inputs = [*jax.tree.leaves(args), *closed_over.values()]
     _require_sound_sums(jaxpr, inputs, traced.values())
     return _Sealed(jaxpr, inputs, widen, structure, others)
 
 
 def sealed(function: Callable[..., T], *args: PyTree) -> T:
-    """`function(*args)` as one operation, for pytrees of arrays."""
+    """Returns `function(*args)` as one operation, for pytrees of arrays."""
     call = _seal(function, *args, widen=False)
     # JAX lets only its own primitives hold a `jax.new_ref`.
-    return function(*args) if programs.mutates_arrays(call.jaxpr.eqns) else call()
+    return function(*args) if mutates_arrays(body_of(call.jaxpr)) else call()
 
 
 def _evaluate(jaxpr: Any, *inputs: Any) -> list[Array]:
     typed = [jnp.asarray(x, aval.dtype) for x, aval in zip(inputs, jaxpr.in_avals, strict=True)]
-    return [jnp.asarray(x) for x in programs.opened(jaxpr)(*typed)]
+    return call_jaxpr(jaxpr, typed)
 
 
 def _run(*inputs: Any, **parameters: Any) -> list[Array]:
+    """Runs the call outside any trace. Arrays on a mesh need it to be compiled."""
     if meshes.is_typed_by_mesh(inputs):
         with jax.disable_jit(False):
             return jax.jit(functools.partial(_call.bind, **parameters))(*inputs)
@@ -141,7 +147,7 @@ def _run(*inputs: Any, **parameters: Any) -> list[Array]:
         return _evaluate(parameters["jaxpr"], *inputs)
 
 
-def _types(*inputs: Any, jaxpr: Any, widen: bool, splits: Sequence[Split]) -> Any:
+def _types(*inputs: Any, jaxpr: Any, widen: bool, splits: Sequence[MeshSplit]) -> Any:
     pairs = zip(jaxpr.out_avals, splits, strict=True)
     return [meshes.result_type(result, split, inputs) for result, split in pairs], jaxpr.effects
 
@@ -151,7 +157,10 @@ def _is_float(array: Any) -> bool:
 
 
 def _with_others_fixed(jaxpr: Any, fixed: ByPlace) -> Callable[[ByPlace], tuple[ByPlace, Any]]:
-    """From the other inputs by position, the results that are floats by position, and all."""
+    """Returns a function of the inputs that are not `fixed`, which takes them by position.
+
+    It gives the results that are floats, by position, and then all the results.
+    """
 
     def function(given: ByPlace) -> tuple[ByPlace, list[Array]]:
         results = _evaluate(jaxpr, *map((fixed | given).get, range(len(jaxpr.in_avals))))
@@ -161,8 +170,9 @@ def _with_others_fixed(jaxpr: Any, fixed: ByPlace) -> Callable[[ByPlace], tuple[
 
 
 def _derivative(
-    inputs: list[Array], tangents: list[Any], jaxpr: Any, widen: bool, splits: Sequence[Split]
+    inputs: list[Array], tangents: list[Any], jaxpr: Any, widen: bool, splits: Sequence[MeshSplit]
 ) -> tuple[list[Array], list[Any]]:
+    """Returns the results and their tangents, each from a sealed call."""
     moving = {
         place: tangent
         for place, tangent in enumerate(tangents)
@@ -187,8 +197,9 @@ def _derivative(
 
 
 def _transpose(
-    cotangents: list[Any], *inputs: Any, jaxpr: Any, widen: bool, splits: Sequence[Split]
+    cotangents: list[Any], *inputs: Any, jaxpr: Any, widen: bool, splits: Sequence[MeshSplit]
 ) -> list[Array | None]:
+    """Returns the cotangents of the inputs in which the call is linear, from a sealed call."""
     linear = [place for place, x in enumerate(inputs) if ad.is_undefined_primal(x)]
     fixed = {place: x for place, x in enumerate(inputs) if place not in linear}
     seeds = {
@@ -215,8 +226,9 @@ def _batch(
     axes: Sequence[int | None],
     jaxpr: Any,
     widen: bool,
-    splits: Sequence[Split],
+    splits: Sequence[MeshSplit],
 ) -> tuple[list[Array], list[int | None]]:
+    """Returns a batch of results from one sealed call of the batched function."""
     found: list[int | None] = []
 
     def batched(*arrays: Array) -> list[Array]:
@@ -227,8 +239,8 @@ def _batch(
     return call(meshes.with_batch(splits, found, inputs, axes)), found
 
 
-def _lower(context: Any, *inputs: Any, jaxpr: Any, widen: bool, splits: Sequence[Split]) -> Any:
-    """XLA spreads the work as suits the operands and results, as it does over automatic axes."""
+def _lower(context: Any, *inputs: Any, jaxpr: Any, widen: bool, splits: Sequence[MeshSplit]) -> Any:
+    """Compiles the call as for one device. XLA spreads it as suits its operands and results."""
     inner = context.replace(avals_in=jaxpr.in_avals, avals_out=jaxpr.out_avals)
     with _own_settings(widen):
         results = mlir.lower_fun(functools.partial(_evaluate, jaxpr))(inner, *inputs)
@@ -237,18 +249,16 @@ def _lower(context: Any, *inputs: Any, jaxpr: Any, widen: bool, splits: Sequence
     return results
 
 
-_call = Primitive("sealed")
-_call.multiple_results = True
-_call.def_impl(_run)
+_call = define("sealed", _run, derivative=_derivative, transpose=_transpose, batch=_batch)
 _call.def_effectful_abstract_eval(_types)
 mlir.register_lowering(_call, _lower)
-ad.primitive_jvps[_call] = _derivative
-ad.primitive_transposes[_call] = _transpose
-batching.primitive_batchers[_call] = _batch
 
 
 def always_in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """As `in_float64`, but for a transformed call too, whose results are rounded to 32 bits."""
+    """Makes a function work in float64, as `in_float64` does, but in a transformed call too.
+
+    The results of such a call are rounded to 32 bits.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

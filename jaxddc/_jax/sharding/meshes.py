@@ -11,19 +11,19 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 NO_MESH = AbstractMesh((), ())
 
-Split = PartitionSpec | None
+MeshSplit = PartitionSpec | None
 """For each axis of an array, the explicit axes of the mesh that it is split over. None is for an
 array whose type names no mesh."""
 
 
 def mesh_of(types: Iterable[Any]) -> AbstractMesh:
-    """The mesh that is set, or else the one that arrays of these types lie on, if any."""
+    """Returns the mesh that is set, or else the one that arrays of these types lie on, if any."""
     meshes = jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in types)
     return next((mesh for mesh in meshes if not mesh.empty), NO_MESH)
 
 
 def is_typed_by_mesh(arrays: Iterable[Any]) -> bool:
-    """Whether JAX would check how each operation on these arrays is spread over devices."""
+    """Returns whether JAX would check how each operation on these arrays is spread over devices."""
     mesh = mesh_of(map(jax.typeof, arrays))
     return bool(mesh.explicit_axes or mesh.manual_axes)
 
@@ -33,19 +33,19 @@ def is_on_mesh(value: Any) -> bool:
 
 
 def on_their_mesh(arrays: Iterable[Any]) -> contextlib.AbstractContextManager:
-    """Arrays may lie on a mesh that is not set, and some operations on them need it to be."""
+    """Returns a context that sets the mesh on which the arrays lie, as some operations need."""
     mesh = mesh_of(jax.typeof(x) for x in arrays if isinstance(x, jax.Array))
     return jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else contextlib.nullcontext()
 
 
 def without_mesh(array: Any) -> jax.ShapeDtypeStruct:
-    """The type that an array would have on one device."""
+    """Returns the type that an array would have on one device."""
     own = jax.typeof(array)
     return jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type)
 
 
 def copy_off_mesh(array: jax.Array, dtype: Any = None) -> jax.Array:
-    """A copy of a concrete array, which is committed to no device whatever mesh is set."""
+    """Returns a copy of a concrete array, which is committed to no device whatever mesh is set."""
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(NO_MESH):
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             bits = copy_off_mesh(jax.random.key_data(array))
@@ -54,7 +54,10 @@ def copy_off_mesh(array: jax.Array, dtype: Any = None) -> jax.Array:
 
 
 def fit_for_shard_map(arrays: Sequence[Any]) -> Sequence[Any]:
-    """JAX lets no `shard_map` close over an array on explicit axes, such as an earlier solution."""
+    """Returns the arrays, with those that a `shard_map` closes over copied off the mesh.
+
+    JAX lets no `shard_map` close over an array on explicit axes, such as an earlier solution.
+    """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return arrays
 
@@ -65,8 +68,8 @@ def fit_for_shard_map(arrays: Sequence[Any]) -> Sequence[Any]:
     return jax.tree.map(fit, arrays)
 
 
-def split_of(kind: Any) -> Split:
-    """Of an array's type."""
+def split_of(kind: Any) -> MeshSplit:
+    """Returns how an array of this type is split."""
     return None if kind.sharding.mesh.empty else kind.sharding.spec
 
 
@@ -76,16 +79,16 @@ def _names_by_axis(array: Any) -> tuple[Any, ...]:
 
 
 def with_batch(
-    splits: Sequence[Split],
+    splits: Sequence[MeshSplit],
     places: Sequence[int | None],
     operands: Sequence[Any],
     axes: Sequence[int | None],
-) -> list[Split]:
-    """The splits of results that gain a batch at `places`, which operands have along `axes`."""
+) -> list[MeshSplit]:
+    """Returns the splits of results that gain a batch at `places`, from operands' `axes`."""
     pairs = zip(operands, axes, strict=True)
     names = next(filter(None, (_names_by_axis(x)[at] for x, at in pairs if at is not None)), None)
 
-    def inserted(split: Split, place: int | None) -> Split:
+    def inserted(split: MeshSplit, place: int | None) -> MeshSplit:
         if place is None or (split is None and names is None):
             return split
         padded = *(split or ()), *[None] * place
@@ -95,18 +98,18 @@ def with_batch(
 
 
 def varying_axes(array: Any) -> frozenset[Any]:
-    """Within `shard_map`, the axes of the mesh along which the devices hold different values."""
+    """Returns the axes of the mesh along which, within `shard_map`, the devices' values differ."""
     return jax.typeof(array).manual_axis_type.varying
 
 
 def defers_a_sum(array: Any) -> bool:
-    """Whether its type is `unreduced`, or `reduced`, which makes its gradient so."""
+    """Returns whether its type is `unreduced`, or `reduced`, which makes its gradient so."""
     own = jax.typeof(array)
     return any(part.reduced or part.unreduced for part in (own.sharding.spec, own.manual_axis_type))
 
 
 def varying_alike(arrays: Sequence[Any]) -> list[Any]:
-    """The arrays as varying over every axis that any of them varies over.
+    """Returns the arrays as varying over every axis that any of them varies over.
 
     The transpose of this cast is the sum over devices that a shared array's gradient needs.
     """
@@ -118,8 +121,8 @@ def varying_alike(arrays: Sequence[Any]) -> list[Any]:
     ]
 
 
-def result_type(alone: Any, split: Split, operands: Sequence[Any]) -> Any:
-    """From its type on one device, and the types of operands that vary alike."""
+def result_type(alone: Any, split: MeshSplit, operands: Sequence[Any]) -> Any:
+    """Returns a result's type on the mesh, from its type `alone` and operands that vary alike."""
     if split is None or (mesh := mesh_of(operands)).empty:
         return alone
     placed = alone.update(sharding=NamedSharding(mesh, split))
@@ -132,14 +135,15 @@ def _resharded(array: jax.Array, names: Iterable[Any]) -> jax.Array:
 
 
 def unsplit(array: Any) -> Any:
-    """With a whole copy on each device, so that it can be indexed."""
+    """Returns the array with a whole copy on each device, so that it can be indexed."""
     return _resharded(array, ()) if any(_names_by_axis(array)) else array
 
 
 def split_like(result: jax.Array, batch: Any, rank: int, rows: Iterable[Any] = ()) -> jax.Array:
-    """A result whose axes begin with `rank` of a batch's, and then those that rows broadcast to.
+    """Returns a result split over the devices as the batch and the rows that it came from are.
 
-    It is split as they are, except that no axis of the mesh can serve twice.
+    Its axes begin with `rank` of the batch's, and then those that the rows broadcast to. No axis of
+    the mesh can serve twice.
     """
     if not (mesh := jax.typeof(result).sharding.mesh).explicit_axes:
         return result

@@ -1,5 +1,9 @@
 """A known root of one or two equations, as a differentiable function of their other arguments.
 
+If F(x, a) = 0, the implicit function theorem gives
+
+    dx = -(dF/dx)^-1 (dF/da) da.
+
 It is a primitive, as a `custom_jvp` in a loop would lose its rule before the second derivative.
 """
 
@@ -8,26 +12,31 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array
 
 from jaxddc._jax.nan_safe import shielded
+from jaxddc._jax.operations.defining import batch_first, batch_size, define
 from jaxddc._jax.trees import is_float_array
-from jaxddc._numerics.maximise.surface import Place
 
 T = TypeVar("T")
 
+# The coordinates are kept apart, since XLA is slow to stack and unstack them at every point.
+Place = tuple[Array, ...]
 # Entry by entry in the place, which may be a batch. It closes over no traced value.
-Equations = Callable[[Place, Sequence[Array]], Place]
+RootEquations = Callable[[Place, Sequence[Array]], Place]
 
 
-def as_root(equations: Equations, place: Place, given: Sequence[Array]) -> Place:
+def as_root(equations: RootEquations, place: Place, given: Sequence[Array]) -> Place:
+    """Returns `place`, with the derivatives in `given` that it has as a root of the equations."""
     return tuple(_root.bind(*place, *given, equations=equations, count=len(place)))
 
 
 def with_slopes(function: Callable[[Place], T], place: Place) -> tuple[T, T]:
-    """The slopes gain a first axis. Each further copy of a function would be compiled anew."""
+    """Returns a function's value, and its slope in each coordinate along a new first axis.
+
+    The slopes are taken as one batch, since each further copy of a function would be compiled anew.
+    """
 
     def along(direction: Array) -> tuple[T, T]:
         steps = (jnp.full_like(x, step) for x, step in zip(place, direction, strict=True))
@@ -37,6 +46,7 @@ def with_slopes(function: Callable[[Place], T], place: Place) -> tuple[T, T]:
 
 
 def _inverse(rows: Place) -> list[list[Array]]:
+    """Returns the inverse of a matrix of one or two rows, entry by entry."""
     if len(rows) == 1:
         return [[1 / rows[0][0]]]
     (a, b), (c, d) = rows
@@ -45,8 +55,9 @@ def _inverse(rows: Place) -> list[list[Array]]:
 
 
 def _derivative(
-    inputs: Sequence[Array], tangents: Sequence[Any], equations: Equations, count: int
+    inputs: Sequence[Array], tangents: Sequence[Any], equations: RootEquations, count: int
 ) -> tuple[Place, list[Array]]:
+    """Returns the root, and its change by the implicit function theorem."""
     given = inputs[count:]
     place = as_root(equations, tuple(inputs[:count]), given)
     moving = {
@@ -64,13 +75,10 @@ def _derivative(
 
 
 def _batch(
-    inputs: Sequence[Array], axes: Sequence[int | None], equations: Equations, count: int
+    inputs: Sequence[Array], axes: Sequence[int | None], equations: RootEquations, count: int
 ) -> tuple[Place, list[int]]:
-    size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
-    place = tuple(
-        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(inputs[:count], axes, strict=False)
-    )
+    """Returns a batch of roots, as one root of the batched equations."""
+    place = tuple(batch_first(inputs[:count], axes[:count], batch_size(inputs, axes)))
     of_given = list(axes[count:])
 
     def batched(place: Place, given: Sequence[Array]) -> Place:
@@ -79,14 +87,9 @@ def _batch(
     return as_root(batched, place, inputs[count:]), [0] * count
 
 
-def _first(*inputs: T, equations: Equations, count: int) -> list[T]:
+def _first(*inputs: T, equations: RootEquations, count: int) -> list[T]:
     return list(inputs[:count])
 
 
-_root = Primitive("root")
-_root.multiple_results = True
-_root.def_impl(_first)
+_root = define("root", _first, derivative=_derivative, batch=_batch)
 _root.def_abstract_eval(_first)
-mlir.register_lowering(_root, mlir.lower_fun(_first, multiple_results=True))
-ad.primitive_jvps[_root] = _derivative
-batching.primitive_batchers[_root] = _batch

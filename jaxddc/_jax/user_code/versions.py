@@ -17,9 +17,9 @@ import jax
 
 from jaxddc._errors import ModelError
 from jaxddc._jax.caches import WeakCache
-from jaxddc._jax.closures import Closure
-from jaxddc._jax.origins import home_of, is_library, package_of
 from jaxddc._jax.precision import has_float64
+from jaxddc._jax.user_code.closures import Closure
+from jaxddc._jax.user_code.origins import home_of, is_library, package_of
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ class _Copies:
         self._by_precision: dict[bool, Callable[..., Any] | None] = {}
 
     def function(self) -> Callable[..., Any] | None:
-        """None if it reads an object that can be pickled but not loaded."""
+        """Returns the copy, or None if it reads an object that can be pickled but not loaded."""
         if has_float64() not in self._by_precision or self.closure.needs_stand_ins():
             try:
                 self._by_precision[has_float64()] = self.closure.function()
@@ -57,7 +57,10 @@ _LATEST: WeakCache[_Copies] = WeakCache(_MOST_VERSIONS)
 
 
 def _owners(function: Any) -> list[Any]:
-    """What a function's latest versions live as long as. A `partial` is often made for one call."""
+    """Returns the objects that a function's latest versions live as long as.
+
+    A `partial` or a bound method is often made for one call, so what it wraps is taken.
+    """
     if isinstance(function, functools.partial):
         return _owners(function.func)
     if isinstance(function, types.MethodType):
@@ -118,7 +121,7 @@ class FunctionVersion:
 
 
 def _methods(holder: Any) -> list[Any]:
-    """Of a class of the user's, those that a model could call; or a function of theirs itself."""
+    """Returns the methods of a user's class that a model could call, or a user's function."""
     if not isinstance(holder, type):
         return [holder] if isinstance(holder, _FUNCTIONS) and home_of(holder) else []
     return [
@@ -169,7 +172,7 @@ def _history(holder: HoldsFunctions) -> _History:
 
 
 def _with_versions(value: Any, found: list[FunctionVersion]) -> Any:
-    """A field of a `HoldsFunctions`. Each function that was replaced is added to `found`."""
+    """Returns a field with versions in the place of its functions, and adds those to `found`."""
     if callable(value):
         if (version := _version_of(value)) is not value:
             found.append(version)
@@ -191,6 +194,7 @@ def _version_of(function: Any) -> Any:
 
 
 def _current_holder(holder: HoldsFunctions) -> Any:
+    """Returns the present version of a model, which is one object while nothing changes."""
     history, found = _history(holder), list[FunctionVersion]()
     if history.original is not None:
         return holder
@@ -205,7 +209,7 @@ def _current_holder(holder: HoldsFunctions) -> Any:
 
 
 def current_leaf(leaf: Any) -> Any:
-    """The present version of a model or a function. Anything else is left as it is."""
+    """Returns the present version of a model or a function. Anything else is left as it is."""
     if isinstance(leaf, HoldsFunctions):
         return _current_holder(leaf)
     return _version_of(leaf) if isinstance(leaf, _FUNCTIONS) else leaf
@@ -216,7 +220,7 @@ def _is_holder(node: Any) -> bool:
 
 
 def current(tree: T) -> T:
-    """Arguments other than theta, with the present version of each model and callable in them."""
+    """Returns arguments other than theta, with the present version of each model and callable."""
     return jax.tree.map(
         lambda leaf: _version_of(leaf) if callable(leaf) else current_leaf(leaf),
         tree,
@@ -225,13 +229,13 @@ def current(tree: T) -> T:
 
 
 def versions_in(tree: Any) -> list[Any]:
-    """For two results of `current` on one tree, these are equal if nothing has changed."""
+    """Returns the versions in a result of `current`, which stay equal while nothing changes."""
     leaves = jax.tree.leaves(tree, is_leaf=_is_holder)
     return [leaf for leaf in leaves if isinstance(leaf, HoldsFunctions | FunctionVersion)]
 
 
 def as_given(tree: T) -> T:
-    """With the user's own objects in place of the versions that are still their present ones."""
+    """Returns the tree with the user's own objects for the versions that are still current."""
 
     def own(leaf: Any) -> Any:
         if isinstance(leaf, FunctionVersion):

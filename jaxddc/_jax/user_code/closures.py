@@ -14,16 +14,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxddc._jax.code_writer import REFLECTIVE, CodeWriter
-from jaxddc._jax.meshes import copy_off_mesh
-from jaxddc._jax.origins import home_of
 from jaxddc._jax.precision import has_float64
-from jaxddc._jax.stand_ins import needs_stand_in, off_mesh
+from jaxddc._jax.sharding.meshes import copy_off_mesh
+from jaxddc._jax.sharding.stand_ins import needs_stand_in, off_mesh
+from jaxddc._jax.user_code.code_writer import REFLECTIVE, CodeWriter
+from jaxddc._jax.user_code.origins import home_of
 
 _WIDER = {np.dtype(np.float32): np.float64, np.dtype(np.int32): np.int64}
 
 
 def _members(holder: Any) -> dict[str, Any]:
+    """Returns the public attributes and the functions of a class or a module."""
     if holder is os.environ:
         return dict(holder)
     return {
@@ -34,7 +35,7 @@ def _members(holder: Any) -> dict[str, Any]:
 
 
 def _in_working_precision(value: Any) -> Any:
-    """A table that the user made in float32 must not set the precision of a fit."""
+    """Returns a table in the working precision, as one in float32 must not set that of a fit."""
     if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
         return value
     if not has_float64() or value.dtype not in _WIDER:
@@ -42,7 +43,7 @@ def _in_working_precision(value: Any) -> Any:
     return copy_off_mesh(value, _WIDER[value.dtype])
 
 
-class Contents:
+class PickledValue:
     """A value as pickled bytes, and the objects that those refer to by identity."""
 
     def __init__(self, writer: CodeWriter) -> None:
@@ -53,12 +54,13 @@ class Contents:
 
     def __eq__(self, other: object) -> bool:
         return (
-            isinstance(other, Contents)
+            isinstance(other, PickledValue)
             and list(map(id, self.kept)) == list(map(id, other.kept))
             and self.pickled == other.pickled
         )
 
     def loaded(self) -> Any:
+        """Returns a new copy of the value."""
         kept = self.kept
 
         class Reader(pickle.Unpickler):
@@ -87,9 +89,10 @@ class Closure:
             if not omitted or named.isdisjoint(omitted | REFLECTIVE):
                 break
             self._attributes |= named
-        self._copied, self._watched = Contents(copied), Contents(watched)
+        self._copied, self._watched = PickledValue(copied), PickledValue(watched)
 
     def _write_shared(self) -> CodeWriter:
+        """Pickles the contents of the shared classes and modules, so that a change shows."""
         writer, done = CodeWriter(self._home, self._attributes), 0
         writer.shared |= self._shared
         while done < len(writer.shared):
@@ -108,21 +111,21 @@ class Closure:
         )
 
     def function(self) -> Callable[..., Any]:
-        """A new copy of the function, with its tables in the working precision."""
+        """Returns a new copy of the function, with its tables in the working precision."""
         copy: Callable[..., Any] = self._copied.loaded()
         return copy
 
     def needs_stand_ins(self) -> bool:
-        """Whether a copy of the function serves only within the trace that it was made in."""
+        """Returns whether a copy of the function serves only in the trace that made it."""
         return any(map(needs_stand_in, self._copied.kept))
 
     def accept_own_writes(self) -> None:
-        """After a call: what shared code wrote, to a counter or a memo, is no change of model."""
+        """Notes what a call wrote to a shared counter or memo, as that is no change of model."""
         if self._shared:
-            self._watched = Contents(self._write_shared())
+            self._watched = PickledValue(self._write_shared())
 
     def changed_beyond_copy(self) -> list[str]:
-        """The names of the shared classes and modules, if a change in them would reach a copy."""
-        if not self._shared or Contents(self._write_shared()) == self._watched:
+        """Returns the names of the shared classes and modules, if a change has reached them."""
+        if not self._shared or PickledValue(self._write_shared()) == self._watched:
             return []
         return [getattr(holder, "__name__", "os.environ") for holder in self._shared.values()]

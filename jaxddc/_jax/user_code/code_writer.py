@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxddc._jax.origins import is_library, names_in, package_of
+from jaxddc._jax.user_code.origins import is_library, names_in, package_of
 
 _JITTED = type(jax.jit(abs))
 # Code that uses one of these may read attributes that it does not name.
@@ -57,7 +57,7 @@ def _kept(place: int) -> Any:
 
 
 def _shared_wrapper(wrapper: Any, wrapped: Any) -> Any:
-    """What it wraps is in the bytes only so that a change in that shows."""
+    """Returns the wrapper. What it wraps is in the bytes only so that a change in that shows."""
     return wrapper
 
 
@@ -109,7 +109,7 @@ def _contents(cell: types.CellType) -> list[Any]:
 
 
 def _filled_later(new: Any, arguments: tuple, state: Any, fill: Any = _set_attributes) -> tuple:
-    """Pickle's recipe for an object that may refer to itself."""
+    """Returns pickle's recipe for an object that may refer to itself."""
     return new, arguments, state, None, None, fill
 
 
@@ -133,7 +133,7 @@ class CodeWriter(pickle.Pickler):
         return (package := package_of(module)) == self.home or not is_library(package)
 
     def _is_wrapper(self, value: Any) -> bool:
-        """Whether it is a library's object that stands for a function, as `np.vectorize` makes."""
+        """Returns whether it is a library's stand-in for a function, as `np.vectorize` makes."""
         if isinstance(value, _JITTED | jax.custom_jvp | jax.custom_vjp):
             return True
         module = type(value).__module__
@@ -141,7 +141,7 @@ class CodeWriter(pickle.Pickler):
         return is_foreign and callable(value) and not isinstance(value, type)
 
     def _leads_to_users(self, value: Any, depth: int = 8) -> bool:
-        """Whether it is a function of the user's, or wraps one as `jax.vmap` does."""
+        """Returns whether it is a function of the user's, or wraps one as `jax.vmap` does."""
         if isinstance(value, types.FunctionType):
             if self._is_users(value.__globals__.get("__name__")):
                 return True
@@ -156,7 +156,7 @@ class CodeWriter(pickle.Pickler):
         return depth > 0 and any(self._leads_to_users(each, depth - 1) for each in inner)
 
     def _is_plain(self, kind: type) -> bool:
-        """Whether a class is the user's alone, so that no library would miss it in a copy."""
+        """Returns whether a class is the user's alone, so that no library would miss a copy."""
         return (
             type(kind) in (type, abc.ABCMeta)
             and all(x in (object, abc.ABC) or self._is_users(x.__module__) for x in kind.__mro__)
@@ -175,7 +175,7 @@ class CodeWriter(pickle.Pickler):
         return False
 
     def _in_use(self, space: Mapping[str, Any]) -> dict[str, Any]:
-        """An attribute that no code reads, such as a list of results, may change freely."""
+        """Returns the attributes that some code reads. Others, such as a log, may change freely."""
         return {n: x for n, x in space.items() if not n.startswith("__") and self._is_in_use(n)}
 
     def _cell(self, cell: types.CellType, copied: bool) -> types.CellType:
@@ -184,6 +184,7 @@ class CodeWriter(pickle.Pickler):
         return self._cells.setdefault(id(cell), types.CellType(_Same(contents[0])))
 
     def _function(self, function: types.FunctionType) -> tuple:
+        """Returns the recipe for a function, with the globals and the cells that it reads."""
         code, space = function.__code__, function.__globals__
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         names, read = names_in(code), {}
@@ -214,6 +215,7 @@ class CodeWriter(pickle.Pickler):
         return _filled_later(_new_function, arguments, (read, attributes), _set_globals)
 
     def _class(self, kind: type) -> tuple:
+        """Returns the recipe for a class, which is shared unless it is the user's alone."""
         if not self._is_plain(kind):
             self.shared |= {id(x): x for x in kind.__mro__ if self._is_users(x.__module__)}
             return self._same(kind)
@@ -232,6 +234,7 @@ class CodeWriter(pickle.Pickler):
         return _filled_later(_new_class, (_Same(kind), kind.__bases__), state)
 
     def _instance(self, value: Any) -> Any:
+        """Returns the recipe for an object. Of the user's own, only what is read is copied."""
         kind = type(value)
         if kind in _NAMESPACES or self._is_plain(kind):
             slots = [
@@ -252,6 +255,7 @@ class CodeWriter(pickle.Pickler):
         return self._same(value) if isinstance(recipe, str) else recipe
 
     def _is_known_by_identity(self, value: Any) -> bool:
+        """Returns whether it is a library's object that is shared rather than copied."""
         module = type(value).__module__
         if module.startswith("jaxddc._model") or isinstance(value, functools.partial):
             return False
@@ -265,6 +269,7 @@ class CodeWriter(pickle.Pickler):
         )
 
     def reducer_override(self, value: Any) -> Any:
+        """Returns pickle's recipe for any value that is not plain data."""
         if value is _kept:
             return NotImplemented
         if isinstance(value, _Same):

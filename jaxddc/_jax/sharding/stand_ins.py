@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import set_current_trace, take_current_trace
 
-from jaxddc._jax import meshes
+from jaxddc._jax.sharding import meshes
 
 
 class StandIns:
-    """Those of the function that is being traced when this is made."""
+    """The stand-ins of the function that is being traced when this is made."""
 
     def __init__(self) -> None:
         with take_current_trace() as trace:
@@ -26,6 +26,7 @@ class StandIns:
         self.made: list[Any] = []
 
     def of(self, tracer: Any) -> Any:
+        """Returns a variable of that trace with the tracer's type but no mesh."""
         for original, made in zip(self.originals, self.made, strict=True):
             if original is tracer:
                 return made
@@ -54,7 +55,7 @@ def needs_stand_in(value: Any) -> bool:
 
 
 def off_mesh(value: Any) -> Any:
-    """Anything that a copy of a user's function or object refers to."""
+    """Returns what a copy of a user's function or object should refer to in this value's place."""
     if not isinstance(value, jax.core.Tracer):
         return meshes.copy_off_mesh(value) if meshes.is_on_mesh(value) else value
     stand_ins = _OPEN.get()

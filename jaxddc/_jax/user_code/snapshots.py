@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxddc._errors import ModelError
-from jaxddc._jax.stand_ins import off_mesh
+from jaxddc._jax.sharding.stand_ins import off_mesh
 
 _PLAIN = (str, bytes, int, float, complex, type(None), types.FunctionType, types.MethodType)
 _DATA = (numbers.Number, str, np.ndarray, list, tuple, dict)
@@ -37,7 +37,7 @@ def _is_known_by_identity(value: Any) -> bool:
 
 
 def can_change(leaf: Any) -> bool:
-    """Whether a leaf is an object of the user's or SciPy's, other than a function."""
+    """Returns whether a leaf is an object of the user's or SciPy's, other than a function."""
     return not (
         isinstance(leaf, (Atom, *_PLAIN))
         or (_is_from_library(type(leaf)) and not type(leaf).__module__.startswith("scipy."))
@@ -46,12 +46,13 @@ def can_change(leaf: Any) -> bool:
 
 
 def _attributes(holder: Any) -> dict[str, Any]:
-    """What a class, with its bases, or a module holds under public names."""
+    """Returns what a class, with its bases, or a module holds under public names."""
     spaces = [vars(each) for each in reversed(getattr(holder, "__mro__", [holder]))]
     return {n: x for space in spaces for n, x in space.items() if not n.startswith("_")}
 
 
 def _shared_data(holder: Any) -> dict[str, Any]:
+    """Returns the numbers, tables and containers that a user's class or module holds."""
     if not isinstance(holder, type | types.ModuleType) or isinstance(holder, enum.EnumType):
         return {}
     if _is_from_library(holder):
@@ -81,7 +82,7 @@ class Snapshot:
         self.contents, self.kept = stream.getvalue(), kept
 
     def restored(self) -> Any:
-        """A new copy, which owns what it used to read from its class."""
+        """Returns a new copy, which holds for itself what the original reads from its class."""
         kept = self.kept
 
         class Reader(pickle.Unpickler):
@@ -112,7 +113,7 @@ def snapshot_if_possible(leaf: Any) -> Any:
 
 
 def private_copy(leaf: Any) -> Any:
-    """A leaf of theta that is no number, in a form that the user's later changes do not reach."""
+    """Returns a leaf of theta that is no number, in a form that later changes do not reach."""
     given = type(leaf).__name__
     if isinstance(leaf, types.MethodType):
         leaf = functools.partial(leaf)

@@ -1,0 +1,1 @@
+"""Operations that JAX lacks, each defined as a primitive with its own rules."""
