@@ -10,7 +10,7 @@ import pytest
 
 import jaxddc as ddc
 from jaxddc._approximation.ladder.ladder import Ladder
-from tests.helpers import KEY, close
+from tests.helpers import close
 
 # Under this flag JAX itself can neither batch a loop nor differentiate one in reverse.
 UNFINISHED = {"jax_scan3"}
@@ -176,9 +176,8 @@ def test_an_index_beyond_a_table_is_found(wrap):
 
 
 def test_a_small_fit():
-    truth, stock = np.array([1.2, 0.3]), np.arange(60) % 3
-    choice = (stock > 0) & (np.asarray(jax.random.uniform(KEY, (60,))) < 0.35 * stock)
-    panel = ddc.Panel(
-        {"id": np.arange(60), "time": 0 * stock, "stock": stock, "choice": 1 * choice}
-    )
-    _unchanged(lambda: ddc.estimate(_pantry(), panel, truth).theta, atol=1e-6)
+    truth, people = np.array([1.2, 0.3]), np.arange(3000)
+    stock = people % 3
+    eats = np.asarray(ddc.solve(_pantry(), truth).choice_probabilities({"stock": stock}))[:, 1]
+    data = {"id": people, "time": 0 * people, "stock": stock, "choice": 1 * (people < 3000 * eats)}
+    _unchanged(lambda: ddc.estimate(_pantry(), ddc.Panel(data), truth + 0.1).theta, atol=1e-6)

@@ -262,7 +262,7 @@ def test_an_infinite_slope_in_a_closed_move_reaches_no_derivative(method, outer,
         ({"utility": lambda state: 0}, r"`utility` .* of \(state, theta\), but it takes \(state\)"),
         ({"transition": jax.jit(lambda s, t: s)}, r"\(state, choice, theta\), but .* \(s, t\)"),
         ({"available": lambda state, theta: 0}, r"`available` must be a function of \(state\)"),
-        ({"discount": lambda state, theta: 0}, r"`discount` must be a function of \(theta\)"),
+        ({"discount": lambda: 0}, r"`discount` must be a function of \(theta\)"),
         ({"taste": ddc.Logit(lambda: 1)}, r"of \(theta\) or \(state, theta\), but it takes \(\)"),
     ],
 )

@@ -182,6 +182,7 @@ def merge(factors: Iterable[Successors], sizes: Sequence[int]) -> Successors:
 
 
 def _merge_two(first: Successors, second: Successors, sizes: Sequence[int]) -> Successors:
+    """Returns every pair of two factors' successors, each with the product of their weights."""
     rows = tuple(sorted({*first.rows, *second.rows}))
     stride = math.prod(sizes[axis] for axis in second.functions)
 
