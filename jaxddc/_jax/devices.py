@@ -91,3 +91,12 @@ def following(leaves: Iterable[Any]) -> contextlib.AbstractContextManager:
             return jax.default_device(device)
         break
     return contextlib.nullcontext()
+
+
+def once(x: jax.Array) -> jax.Array:
+    """Returns the same array, which a CPU's compiled program then works out only once.
+
+    This is for speed. XLA would repeat that work in each kernel that reads the array, as several
+    do with each period's values in backward induction.
+    """
+    return x if is_wide() else jax.lax.optimization_barrier(x)

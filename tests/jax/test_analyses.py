@@ -16,8 +16,8 @@ from jaxddc._jax.analyses.clipping import clipped
 from jaxddc._jax.analyses.dependence import only_copies
 from jaxddc._jax.analyses.linearity import Form, forms
 from jaxddc._jax.analyses.switches import is_elementwise, is_smooth
+from jaxddc._jax.devices import once
 from jaxddc._jax.nan_safe import shielded
-from jaxddc._jax.operations.once import once
 from jaxddc._jax.programs.propagation import Analysis, propagate, through
 from tests.helpers import close
 from tests.user_functions import own_forward_rule, own_reverse_rule

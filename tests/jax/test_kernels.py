@@ -7,7 +7,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import jaxddc as ddc
-from jaxddc._jax.operations.once import once
+from jaxddc._jax.devices import once
 from jaxddc._numerics.gradients import sum_by_gradient
 from tests.helpers import close
 

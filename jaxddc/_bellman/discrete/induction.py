@@ -28,7 +28,7 @@ from jaxddc._bellman.transition.contraction import Contraction
 from jaxddc._bellman.transition.expectation import expectation
 from jaxddc._errors import Status
 from jaxddc._jax import programs
-from jaxddc._jax.operations.once import once
+from jaxddc._jax.devices import once
 from jaxddc._jax.trees import without_slopes
 from jaxddc._model import calls
 

@@ -21,7 +21,7 @@ from jaxddc._approximation.draws import weights_on_draws
 from jaxddc._approximation.integration import Quadrature, state_stream
 from jaxddc._approximation.nodes import Nodes, next_states
 from jaxddc._bellman.problem import Problem
-from jaxddc._jax.operations.once import once
+from jaxddc._jax.devices import once
 from jaxddc._model import calls
 from jaxddc._model.calls import Names
 from jaxddc._model.states import CHOICE, State

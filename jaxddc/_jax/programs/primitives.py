@@ -137,7 +137,7 @@ _HOLDERS = (
     | {SCAN, WHILE, COND, CUSTOM_JVP, CUSTOM_VJP, CUSTOM_VMAP, REVERSE_RULE}
     | _names("reduce reduce_window linear_call remat_opt composite shard_map xla_metadata_call")
 )
-_OURS = _names("absorbing_mul absorbing_div basis_sums linear_map once root sealed")
+_OURS = _names("absorbing_mul absorbing_div basis_sums linear_map root sealed")
 
 # These add no kink and no jump to those of their operands and of any functions that they hold.
 # A callback is the usual way to call a special function of SciPy's, so it counts as one of those.

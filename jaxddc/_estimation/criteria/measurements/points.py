@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxddc._approximation.integration import Sobol, Stream
 from jaxddc._estimation.criteria.measurements.normals import Matrix, Vector, log_standard, times
-from jaxddc._jax.operations.once import once
+from jaxddc._jax.devices import once
 from jaxddc._jax.trees import constant
 from jaxddc._model.composite import log_sum
 
