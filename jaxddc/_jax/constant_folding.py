@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from jaxddc._jax.caches import WeakCache
-from jaxddc._jax.programs.equations import Body, JaxprEqn, Operand, acts, body_of
+from jaxddc._jax.programs.equations import Body, Operand, acts, body_of
 from jaxddc._jax.programs.evaluation import evaluate
 from jaxddc._jax.programs.propagation import Analysis, propagate
 from jaxddc._jax.programs.simplification import inlined

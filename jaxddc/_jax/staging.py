@@ -11,11 +11,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxddc._jax.compiling import run_compiled
 from jaxddc._jax.programs import Program, Variable, inlined, primitives, size_of, trace
-from jaxddc._jax.programs.equations import Body, JaxprEqn, is_among, name_of, scan_parts
+from jaxddc._jax.programs.equations import Body, is_among, name_of, scan_parts
 from jaxddc._jax.programs.evaluation import bind, evaluate
 from jaxddc._jax.programs.propagation import downstream
 from jaxddc._jax.programs.simplification import B, split

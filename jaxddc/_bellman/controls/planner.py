@@ -12,6 +12,7 @@ from jaxddc._bellman.controls.continuation import Summed, expectations_of
 from jaxddc._bellman.discounting import Discount
 from jaxddc._errors import Status, code_unless
 from jaxddc._jax.nan_safe import shielded
+from jaxddc._jax.operations.roots import Place
 from jaxddc._jax.trees import epsilon
 from jaxddc._model import calls
 from jaxddc._model.analysis import traits
@@ -20,7 +21,7 @@ from jaxddc._model.states import CHOICE, PERIOD, State
 from jaxddc._model.taste import in_blocks
 from jaxddc._numerics.maximise.following import following
 from jaxddc._numerics.maximise.search import search
-from jaxddc._numerics.maximise.surface import Peak, Place, Surface
+from jaxddc._numerics.maximise.surface import Peak, Surface
 
 # The key in a row of how far its first grid is shifted, in cells.
 STAGGER = "(stagger)"

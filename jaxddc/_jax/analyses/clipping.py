@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from jaxddc._jax.programs import (
@@ -15,14 +16,7 @@ from jaxddc._jax.programs import (
     primitives,
     without_repeats,
 )
-from jaxddc._jax.programs.equations import (
-    JaxprEqn,
-    Operand,
-    is_among,
-    is_literal,
-    name_of,
-    shape_of,
-)
+from jaxddc._jax.programs.equations import Operand, is_among, is_literal, name_of, shape_of
 from jaxddc._jax.programs.evaluation import bind, evaluate
 from jaxddc._jax.programs.propagation import downstream
 

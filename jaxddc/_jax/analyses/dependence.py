@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import Bool
 
 from jaxddc._jax.programs import Program, Variable, is_float, primitives
-from jaxddc._jax.programs.equations import JaxprEqn, Operand, is_among, name_of
+from jaxddc._jax.programs.equations import Operand, is_among, name_of
 from jaxddc._jax.programs.propagation import Analysis, propagate
 
 

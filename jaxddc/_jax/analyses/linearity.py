@@ -6,8 +6,10 @@ A wage of either form in normal shocks has a known density, so its likelihood ne
 import enum
 from collections.abc import Iterable
 
+from jax.extend.core import JaxprEqn
+
 from jaxddc._jax.programs import primitives
-from jaxddc._jax.programs.equations import Body, JaxprEqn, is_call, is_float, name_of
+from jaxddc._jax.programs.equations import Body, is_call, is_float, name_of
 from jaxddc._jax.programs.propagation import Analysis, propagate, through
 
 

@@ -16,10 +16,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
 from jaxddc._jax.programs import Program, Variable, is_float, primitives, size_of
-from jaxddc._jax.programs.equations import JaxprEqn, Operand, at_any_depth, is_literal, name_of
+from jaxddc._jax.programs.equations import Operand, at_any_depth, is_literal, name_of
 from jaxddc._jax.programs.propagation import Analysis, downstream, propagate
 from jaxddc._jax.trees import is_traced
 

@@ -7,12 +7,12 @@ with the parameters. The margin of the comparison that causes the jump can: it s
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
 from jaxddc._jax.analyses.roughness import rough_equations, rounds_to_integer
 from jaxddc._jax.programs import Program, inlined, is_float, primitives
 from jaxddc._jax.programs.equations import (
-    JaxprEqn,
     branches_of,
     callee,
     is_call,

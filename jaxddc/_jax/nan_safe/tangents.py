@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxddc._jax import programs
@@ -22,7 +23,6 @@ from jaxddc._jax.nan_safe.linear_maps import Arrays, Direction, LinearMap, trans
 from jaxddc._jax.programs import Program, primitives
 from jaxddc._jax.programs.equations import (
     Body,
-    JaxprEqn,
     branches_of,
     callee,
     is_call,

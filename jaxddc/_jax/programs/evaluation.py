@@ -8,7 +8,9 @@ arrays with marks, facts about arrays, or the variables of a new program.
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from jaxddc._jax.programs.equations import Body, JaxprEqn, Operand, is_literal
+from jax.extend.core import JaxprEqn
+
+from jaxddc._jax.programs.equations import Body, Operand, is_literal
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 Lift = Callable[[Operand, Any], Any]

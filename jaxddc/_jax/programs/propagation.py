@@ -9,10 +9,11 @@ import abc
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
+from jax.extend.core import JaxprEqn
+
 from jaxddc._jax.programs import primitives
 from jaxddc._jax.programs.equations import (
     Body,
-    JaxprEqn,
     Operand,
     Variable,
     bodies_in,

@@ -13,11 +13,11 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jaxddc._jax.programs import primitives
 from jaxddc._jax.programs.equations import (
     Body,
-    JaxprEqn,
     Operand,
     Variable,
     callee,

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Int, PyTree
 
 from jaxddc._jax import programs
 from jaxddc._jax.programs import primitives
 from jaxddc._jax.programs.equations import (
     Body,
-    JaxprEqn,
     branches_of,
     callee,
     is_call,

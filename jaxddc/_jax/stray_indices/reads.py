@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Int
 
 from jaxddc._jax.programs import primitives
-from jaxddc._jax.programs.equations import JaxprEqn, at_any_depth, callee, name_of, shape_of
+from jaxddc._jax.programs.equations import at_any_depth, callee, name_of, shape_of
 
 Label = Callable[[Array, int], Any]
 """From stray indices and their table's length to the marks that they get."""

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Int
 
 from jaxddc._jax.programs import primitives
-from jaxddc._jax.programs.equations import JaxprEqn, is_float, name_of, shape_of
+from jaxddc._jax.programs.equations import is_float, name_of, shape_of
 from jaxddc._jax.programs.evaluation import bind
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxddc._jax.operations.roots import Place
 from jaxddc._jax.trees import epsilon, select
 from jaxddc._numerics.loops import in_strides
 from jaxddc._numerics.maximise.surface import (
     PeakKind,
-    Place,
     Scalar,
     Surface,
     inset,

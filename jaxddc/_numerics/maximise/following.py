@@ -11,15 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxddc._jax.operations.roots import as_root, with_slopes
+from jaxddc._jax.operations.roots import Place, as_root, with_slopes
 from jaxddc._jax.trees import select
-from jaxddc._numerics.maximise.surface import (
-    Peak,
-    PeakKind,
-    Place,
-    Surface,
-    offsets,
-)
+from jaxddc._numerics.maximise.surface import Peak, PeakKind, Surface, offsets
 
 PeakKinds = tuple[Array, ...]
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxddc._jax.devices import is_wide
+from jaxddc._jax.operations.roots import Place
 from jaxddc._jax.trees import epsilon, select
 from jaxddc._numerics.maximise.climb import Top, climb
-from jaxddc._numerics.maximise.surface import Peak, PeakKind, Place, Surface, at_ends, inset
+from jaxddc._numerics.maximise.surface import Peak, PeakKind, Surface, at_ends, inset
 
 # By the number of coordinates: the points across a finer grid, which spans four of the last cells.
 _FINER = {1: 17, 2: 9}
