@@ -221,3 +221,14 @@ def static(payoff, controls, **options):
     return one_choice(
         states, payoff, lambda s, *_: {"x": s["x"]}, 0.9, controls, horizon=1, **options
     )
+
+
+SMALL = ddc.Sieve(ddc.BSpline(40, 3), ddc.Quadrature(8), search=8)
+CAKE = one_choice(
+    {"cash": ddc.Continuous(1e-3, 10, "log")},
+    lambda s, t: jnp.log(s["c"]),
+    lambda s, _, t: {"cash": t["return"] * (s["cash"] - s["c"])},
+    0.9,
+    ALL_CASH,
+    horizon=3,
+)

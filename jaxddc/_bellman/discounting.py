@@ -24,7 +24,7 @@ class Discount(Record):
     def checked(cls, factor: Array, matters: Array) -> "Discount":
         """Any factor is valid where the future does not matter, as after the last period."""
         usable = (factor >= 0) & (factor < jnp.inf)
-        return cls(jnp.where(usable & matters, factor, 0), usable | ~matters)
+        return cls(jnp.where(usable, factor, 0), usable | ~matters)
 
     def __call__(self, expected: Array) -> Array:
         """Returns b E[v'], today's worth of the future. No other code discounts it."""

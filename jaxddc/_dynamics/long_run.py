@@ -145,6 +145,6 @@ def long_run_of(evaluator: Evaluator, most_reduced: int) -> Stationary:
         weights = _by_reduction(motion, decided, policy) + tables.taint
     else:
         weights = _by_balance(evaluator, motion, decided, policy) + tables.taint
-    values = decided.value() - evaluator.gain + tables.level
+    values = evaluator.with_level(decided.value())
     welfare = matmul(weights, jnp.where(jnp.isneginf(values), 0, values))
     return Stationary(decided.points, weights, matmul(policy.shares.sum(axis=-1), weights), welfare)

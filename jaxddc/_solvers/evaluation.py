@@ -49,6 +49,10 @@ class Evaluator:
         """The flow whose present value is the level."""
         return self.problem.level.gain(self.tables.level)
 
+    def with_level(self, worth: Array) -> Array:
+        """Returns u + b E[v'], or its maximum, in full. `Decisions` leave beta L out of those."""
+        return worth - self.gain + self.tables.level
+
     @property
     def interpolates_values(self) -> bool:
         """Whether v is read from its fit, instead of from one step of the Bellman operator.

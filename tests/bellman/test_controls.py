@@ -12,18 +12,9 @@ from scipy import special
 import jaxddc as ddc
 from benchmarks.savings import MODEL, REFERENCE, THETA, WORKERS
 from tests import control_models as known
-from tests.control_models import ALL_CASH, one_choice, static
+from tests.control_models import ALL_CASH, CAKE, SMALL, static
 
 slow = pytest.mark.slow
-SMALL = ddc.Sieve(ddc.BSpline(40, 3), ddc.Quadrature(8), search=8)
-CAKE = one_choice(
-    {"cash": ddc.Continuous(1e-3, 10, "log")},
-    lambda s, t: jnp.log(s["c"]),
-    lambda s, _, t: {"cash": t["return"] * (s["cash"] - s["c"])},
-    0.9,
-    ALL_CASH,
-    horizon=3,
-)
 
 
 def test_a_cake_is_eaten_as_the_textbook_says():

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import jaxddc as ddc
 from tests import control_models as known
-from tests.bellman.test_controls import CAKE, SMALL
+from tests.control_models import CAKE, SMALL
 from tests.helpers import KEY, differences
 
 pytestmark = pytest.mark.slow

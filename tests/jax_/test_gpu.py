@@ -15,8 +15,8 @@ from jaxddc._numerics.sparse_lu.borders import Bordered
 from jaxddc._numerics.sparse_lu.reduction import Reduction
 from tests import helpers
 from tests.helpers import close, relatively_close
-from tests.numerics.test_sparse_lu import STEP, WALKS, Walk, X, _plan, _values
 from tests.waits import with_waits
+from tests.walks import STEP, WALKS, Walk, X, plan_of, values_of
 
 pytestmark = pytest.mark.usefixtures("as_on_a_gpu")
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -51,8 +51,8 @@ def card(monkeypatch):
 )
 def test_a_batch_and_its_gradients_by_each_pattern(walk, plan):
     model, rows = walk.model(), np.array([X, 0.9 * X, [1, 1, 0.9, 0.5]])
-    assert _plan(model, X) is plan
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: _values(model, x)[5])))(rows)
+    assert plan_of(model, X) is plan
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: values_of(model, x)[5])))(rows)
     for x, value, slope in zip(rows[:2], values, slopes, strict=False):
         close(value, walk.values(x)[5], atol=1e-10)
         wanted = helpers.differences(lambda x: walk.values(x)[5], x, 1e-6)
@@ -204,7 +204,7 @@ def test_work_that_is_sent_to_the_cpu_gets_the_cpus_algorithms(monkeypatch, way)
         ddc.solve(model, theta)
     with jax.default_device({"context": cpu, "name": "cpu"}.get(way)):
         theta = jax.device_put(theta, cpu) if way == "committed" else theta
-        close(_values(model, theta), WALKS["renewal"].values(X), atol=1e-10)
+        close(values_of(model, theta), WALKS["renewal"].values(X), atol=1e-10)
 
 
 def test_slabs_are_joined_on_the_card(monkeypatch):

@@ -12,7 +12,6 @@ import pytest
 import jaxddc as ddc
 from benchmarks import designs, textbook
 from benchmarks.fits import Lattice
-from jaxddc._bellman.kinds import period_of
 from jaxddc._bellman.problem import Problem
 from jaxddc._bellman.transition.expectation import expectation
 from jaxddc._numerics.fixed_point.linear import Factorised
@@ -24,95 +23,19 @@ from jaxddc._numerics.sparse_lu.inversion import dominant_inverse
 from jaxddc._numerics.sparse_lu.reduction import plan_reduction
 from tests import helpers
 from tests.helpers import close, relatively_close
-
-
-@dataclasses.dataclass(frozen=True)
-class Walk:
-    """Two states and two choices. `reach` gives three next values of each, in either NumPy."""
-
-    shape: tuple[int, int]
-    reach: object
-    plan: type | None
-
-    def payoffs(self, xp, a, b, x):
-        return xp.stack([x[0] * xp.sin(a + 2.0 * b) - 0.02 * a, -x[1] + 0.0 * a], -1)
-
-    def chances(self, xp, x):
-        return xp.stack([x[2], 0.7 - x[2], 0.3 + 0 * x[2]])
-
-    def reached(self, xp, a, b, choice):
-        pairs = zip(self.reach(xp, a, b, choice), self.shape, strict=True)
-        return [xp.clip(to + xp.zeros(3, int), 0, n - 1) for to, n in pairs]
-
-    def model(self, **options):
-        def transition(s, choice, x):
-            values = jnp.stack(self.reached(jnp, s["a"], s["b"], choice), 1)
-            return {("a", "b"): ddc.Categorical(self.chances(jnp, x), values)}
-
-        states = dict(zip("ab", map(ddc.Discrete, self.shape), strict=True))
-        utility = lambda s, x: self.payoffs(jnp, s["a"], s["b"], x)  # noqa: E731
-        return ddc.Model(states, ("go", "reset"), utility, transition, lambda x: x[3], **options)
-
-    def tables(self, x):
-        moves = np.zeros((2, *self.shape, *self.shape))
-        for choice, a, b in np.ndindex(2, *self.shape):
-            np.add.at(
-                moves[choice, a, b], tuple(self.reached(np, a, b, choice)), self.chances(np, x)
-            )
-        u = self.payoffs(np, *np.indices(self.shape).reshape(2, -1), x)
-        return u, moves.reshape(2, len(u), -1)
-
-    def values(self, x):
-        return helpers.policy_iteration(*self.tables(x), x[3])[0]
-
-
-STEP = np.arange(3)
-
-
-def _mixed(a, b, choice):
-    return (b * (5 + 6 * STEP + 12 * choice) + 7 * STEP + 3 * choice + a) % 24
-
-
-WALKS = {
-    "renewal": Walk((60, 1), lambda xp, a, b, d: (a * (1 - d) + STEP, b), Elimination),
-    "blocks": Walk((30, 4), lambda xp, a, b, d: (a * (1 - d) + STEP * (1 + b), b), Elimination),
-    "depletion": Walk((70, 1), lambda xp, a, b, d: (a - STEP * d, b), Elimination),
-    "band": Walk((12, 24), lambda xp, a, b, d: (a + 2 * d - STEP, _mixed(a, b, d)), Banded),
-    "scattered": Walk(
-        (150, 1), lambda xp, a, b, d: ((a * (3 + 4 * STEP) + 37 * d + STEP) % 150, b), None
-    ),
-}
-X = np.array([0.8, 2.0, 0.25, 0.97])
-
-
-def _linear_solver(model, theta, directions=0):
-    found = []
-    jax.eval_shape(
-        lambda t: found.append(period_of(Problem(model, t, None)).equation(directions).linear),
-        theta,
-    )
-    return found[0]
-
-
-def _plan(model, theta):
-    linear = _linear_solver(model, theta)
-    return type(linear.factorise.args[0].factorisation) if isinstance(linear, Factorised) else None
-
-
-def _values(model, x):
-    return ddc.solve(model, x).coefficients.ravel()
+from tests.walks import STEP, WALKS, Walk, X, linear_solver_of, plan_of, values_of
 
 
 @pytest.mark.parametrize("name", WALKS)
 def test_each_pattern_is_found_and_gives_the_values_and_their_derivatives(name):
     walk = WALKS[name]
     model, mix = walk.model(), np.cos(np.arange(np.prod(walk.shape)))
-    assert _plan(model, X) is walk.plan
+    assert plan_of(model, X) is walk.plan
 
     @jax.jit
     def everything(x):
-        values, back = jax.vjp(functools.partial(_values, model), x)
-        return values, jax.jacfwd(functools.partial(_values, model))(x), back(mix)[0]
+        values, back = jax.vjp(functools.partial(values_of, model), x)
+        return values, jax.jacfwd(functools.partial(values_of, model))(x), back(mix)[0]
 
     values, forward, reverse = everything(X)
     close(values, walk.values(X), atol=1e-10)
@@ -125,7 +48,7 @@ def test_each_pattern_is_found_and_gives_the_values_and_their_derivatives(name):
 @pytest.mark.parametrize("name", ["blocks", "band"])
 def test_batches_of_second_derivatives_by_structure(name):
     model, rows = WALKS[name].model(), np.array([X, 0.9 * X, [1, 1, 0.9, 0.5]])
-    gradient = jax.jit(jax.grad(lambda x: _values(model, x)[5]))
+    gradient = jax.jit(jax.grad(lambda x: values_of(model, x)[5]))
     seconds = jax.jit(jax.vmap(jax.jacfwd(gradient)))(rows)
     for x, second in zip(rows[:2], seconds, strict=False):
         np.testing.assert_allclose(second, helpers.differences(gradient, x, 1e-6), 1e-6, 1e-6)
@@ -160,7 +83,7 @@ def test_probabilities_and_slopes_stay_exact_as_the_discount_nears_one(walk):
 
 
 def test_a_hard_max_by_structure_solves_the_bellman_equation():
-    values = _values(WALKS["blocks"].model(taste=None), X)
+    values = values_of(WALKS["blocks"].model(taste=None), X)
     u, moves = WALKS["blocks"].tables(X)
     close(values, (u + X[3] * (moves @ values).T).max(axis=1), atol=1e-11)
 
@@ -175,9 +98,9 @@ def test_successors_that_are_parameters_fall_back_on_the_general_method():
     )
     u = np.column_stack([np.cos(np.arange(40)), np.zeros(40)])
     for following in (np.minimum(np.arange(40) + 1, 39), np.arange(40) * 7 % 40):
-        assert _plan(model, {"next": following}) is None
+        assert plan_of(model, {"next": following}) is None
         wanted = helpers.policy_iteration(u, np.eye(40)[[following, np.arange(40)]], 0.9)[0]
-        close(_values(model, {"next": following}), wanted, atol=1e-11)
+        close(values_of(model, {"next": following}), wanted, atol=1e-11)
 
 
 def test_a_constant_matrix_of_probabilities_shows_its_zeros():
@@ -189,8 +112,8 @@ def test_a_constant_matrix_of_probabilities_shows_its_zeros():
         lambda s, d, t: {"s": ddc.Categorical(jnp.asarray(moves)[d, s["s"]])},
         0.99,
     )
-    assert _plan(model, {"u": u}) is Elimination
-    close(_values(model, {"u": u}), helpers.policy_iteration(u, moves, 0.99)[0], atol=1e-10)
+    assert plan_of(model, {"u": u}) is Elimination
+    close(values_of(model, {"u": u}), helpers.policy_iteration(u, moves, 0.99)[0], atol=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -253,7 +176,7 @@ def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart(monkeypat
     monkeypatch.setattr("jaxddc._numerics.sparse_lu.choice._MOST_PRODUCTS", 0)
     design = designs.routes(40, 6, horizon=400)
     model = dataclasses.replace(design.model, horizon=None)
-    assert _plan(model, design.theta) is Banded
+    assert plan_of(model, design.theta) is Banded
     close(ddc.solve(model, design.theta).coefficients, design.by_hand(design.theta), atol=1e-11)
 
 
@@ -261,7 +184,7 @@ def test_a_route_that_never_changes_gives_blocks_that_are_solved_apart(monkeypat
 def test_renewals_beside_a_price_process_are_the_border_of_a_band(monkeypatch, reverse):
     monkeypatch.setattr("jaxddc._numerics.sparse_lu.choice._MOST_PRODUCTS", 0)
     design = textbook.durables(60, 8, 0.999)
-    assert _plan(design.model, design.theta) is Bordered
+    assert plan_of(design.model, design.theta) is Bordered
 
     def theta(x):
         return dict(zip(design.theta, x, strict=True))
@@ -269,7 +192,7 @@ def test_renewals_beside_a_price_process_are_the_border_of_a_band(monkeypatch, r
     x, points = np.array(list(design.theta.values())), np.array([0, 77, 479])
     close(design.values(design.solve()), design.by_hand(design.theta), atol=1e-7)
     mode = jax.jacrev if reverse else jax.jacfwd
-    slopes = jax.jit(mode(lambda x: _values(design.model, theta(x))[points]))(x)
+    slopes = jax.jit(mode(lambda x: values_of(design.model, theta(x))[points]))(x)
     wanted = helpers.differences(lambda x: design.by_hand(theta(x)).ravel()[points], x, 1e-5)
     relatively_close(slopes, wanted, 1e-5)
 
@@ -277,19 +200,19 @@ def test_renewals_beside_a_price_process_are_the_border_of_a_band(monkeypatch, r
 @pytest.mark.parametrize(("discount", "plan"), [(0.5, None), (0.9999, Banded)])
 def test_a_band_is_factorised_only_where_iterating_would_be_slow(discount, plan):
     walk = Walk((5000, 1), lambda xp, a, b, d: (a + np.array([-60, 5, 35]) + 20 * d, b), plan)
-    assert _plan(dataclasses.replace(walk.model(), discount=discount), X) is plan
+    assert plan_of(dataclasses.replace(walk.model(), discount=discount), X) is plan
 
 
 @pytest.mark.parametrize(("directions", "factorised"), [(6, False), (400, True)])
 def test_a_wide_band_is_worth_its_cost_for_many_scores(directions, factorised):
-    linear = _linear_solver(Lattice(2).model, {"w": np.zeros(2)}, directions)
+    linear = linear_solver_of(Lattice(2).model, {"w": np.zeros(2)}, directions)
     assert isinstance(linear, Factorised) == factorised
 
 
 @pytest.mark.slow
 def test_a_long_thin_model_is_estimated_in_a_band_as_scipy_does_by_sparse_lu():
     lattice = Lattice(4, (40, 5, 4), 0.99, individuals=300)
-    assert _plan(lattice.model, {"w": np.zeros(4)}) is Banded
+    assert plan_of(lattice.model, {"w": np.zeros(4)}) is Banded
     (value, estimates, errors), fit = lattice.by_hand(gain=1e-14), lattice.fit()
     close(fit.log_likelihood, value, atol=1e-8)
     close(fit.theta["w"] / errors, estimates / errors, atol=3e-6)
@@ -341,7 +264,7 @@ def test_textbook_models_and_their_gradients_agree_with_code_by_hand(build):
 def test_independent_moves_are_not_written_out_as_all_their_pairs():
     """But for GMRES's sweeps, in a branch that is seldom taken."""
     design = textbook.durables()
-    assert _linear_solver(design.model, design.theta).quick_products
+    assert linear_solver_of(design.model, design.theta).quick_products
 
 
 @pytest.mark.slow
@@ -402,5 +325,5 @@ def test_certain_moves_take_one_look_up():
     wanted = helpers.differences(lambda x: design.by_hand({"a": x[0], "b": 0.2}).sum(), [0.3])
     relatively_close(jax.grad(lambda a: solve({"a": a, "b": 0.2}).sum())(0.3), wanted[0], 1e-6)
     problem = Problem(design.model, design.theta, None)
-    moves = expectation(problem, problem.space, problem.origins({"period": 0}))
+    moves = expectation(problem, problem.space, problem.origins(0))
     assert len(moves.contraction.factors) == 1
