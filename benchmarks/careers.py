@@ -27,9 +27,9 @@ def replicate(number, data_folder, draws=4096, agents=100_000):
     initial = {name: np.full(agents, value) for name, value in START.items()}
 
     def shares(theta):
-        choices = ddc.simulate_arrays(ddc.solve(model, theta, method), jax.random.key(1), initial)[
-            "choice"
-        ]
+        choices = ddc.simulate_arrays(
+            ddc.solve(model, theta, method, check=False), jax.random.key(1), initial
+        )["choice"]
         return np.eye(4)[np.asarray(choices)].mean(axis=0)
 
     before, after = (

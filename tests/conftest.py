@@ -32,17 +32,17 @@ def data_folder():
     pytest.skip(reason)
 
 
-@pytest.fixture(autouse=True)
-def unchecked(request, monkeypatch):
-    """The checks of accuracy compile programs of their own, which most tests can do without."""
-    if not request.node.get_closest_marker("checked"):
-        monkeypatch.setattr("jaxddc._api.solve._check", lambda _: None)
-        monkeypatch.setattr("jaxddc._estimation.approximation.finer_shift", lambda *_: None)
+def pytest_itemcollected(item):
+    if "optimised" in item.fixturenames:
+        item.add_marker("optimised")
 
 
 @pytest.fixture
 def optimised():
-    """Compiles in earnest, for a test whose time goes into running."""
+    """Compiles in earnest, for a test whose time goes into running.
+
+    CI runs the slow ones among these tests wholly under the settings that users have.
+    """
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", False)
     yield

@@ -12,7 +12,7 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"accuracy.md", "controls.md", "estimation.md", "methods.md", "people.md"}
+SLOW_PAGES = {"accuracy.md", "controls.md", "estimation.md", "methods.md", "models.md", "people.md"}
 
 
 def _blocks(page):
@@ -24,7 +24,6 @@ def _snippets(page):
     return [code for language, name, code in _blocks(page) if language == "python" and not name]
 
 
-@pytest.mark.checked
 @pytest.mark.parametrize(
     "page",
     [

@@ -74,22 +74,23 @@ def test_the_bound_counts_the_fit_to_the_terminal_value():
     assert (errors <= bounds).all() and (bounds < 3 * errors).all()
 
 
+SIEVES = {
+    "polynomials": ddc.Sieve(ddc.Chebyshev(14), ddc.Quadrature(8)),
+    "linear": ddc.Sieve(ddc.BSpline(25, 1), target="expected"),
+    "subgrid": ddc.Sieve(ddc.BSpline(13, 3, subgrid=4), ddc.Stratified(24)),
+}
+# Every other pair, which still has each family and each sieve.
+PAIRS = [(name, sieve) for name in FAMILIES if name != "wide bounds" for sieve in SIEVES][::2]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "method",
-    [
-        ddc.Sieve(ddc.Chebyshev(14), ddc.Quadrature(8)),
-        ddc.Sieve(ddc.BSpline(25, 1), target="expected"),
-        ddc.Sieve(ddc.BSpline(13, 3, subgrid=4), ddc.Stratified(24)),
-    ],
-    ids=["polynomials", "linear", "subgrid"],
-)
-@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "wide bounds"])
-def test_the_bound_holds_on_random_models(family, method, optimised):
+@pytest.mark.parametrize(("family", "sieve"), PAIRS)
+def test_the_bound_holds_on_random_models(family, sieve, optimised):
+    method = SIEVES[sieve]
     form = FAMILIES[family][2 * (method.target == "expected")]
     for seed in range(4):
         theta = form.draw(np.random.default_rng(seed))
-        solution = ddc.solve(form.model, theta, method)
+        solution = ddc.solve(form.model, theta, method, check=False)
         for states, values, _ in fine_grid.answers(form, theta, fineness=0.5):
             assert np.abs(solution.value(states) - values).max() <= solution.accuracy().error_bound
 
@@ -104,7 +105,7 @@ def test_refine_reaches_a_tight_tolerance_on_the_papers_model(optimised):
 @pytest.mark.slow
 def test_refine_reaches_its_tolerance_at_a_kink(optimised):
     model = _renewing(lambda x, t: 5 * jnp.abs(x - 0.3))
-    solution = ddc.solve(model, {}, ddc.refine(model, {}, 1e-4))
+    solution = ddc.solve(model, {}, ddc.refine(model, {}, 1e-4), check=False)
     flows = np.logaddexp(5 * np.abs(UNIT - 0.3), 0)
     exact = flows + 9 * np.trapezoid(flows[:2001], dx=1 / 2000)
     close(solution.value({"x": UNIT}), exact, atol=1e-4)

@@ -14,8 +14,6 @@ from benchmarks import defaults, fine_grid, indices
 from benchmarks.families import CAREER, WEAR, Form
 from tests.helpers import ENGINE, KEY, SMALL_BUS, SMALL_THETA, THETA, close, small_fleet
 
-pytestmark = pytest.mark.checked
-
 STEP = Form(WEAR, "beta", bend="step")
 COARSE = ddc.Sieve(ddc.Chebyshev(12))
 

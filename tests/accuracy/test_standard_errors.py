@@ -21,7 +21,7 @@ def _replicate(function, count):
 @pytest.mark.slow
 def test_intervals_and_uniform_bands_cover(optimised):
     states = {"mileage": np.linspace(0, 1000, 9)}
-    truth = ddc.solve(ENGINE, WIDE, _sieve(ddc.Quadrature(60)))
+    truth = ddc.solve(ENGINE, WIDE, _sieve(ddc.Quadrature(60)), check=False)
 
     def replication(key):
         solution = ddc.solve(ENGINE, WIDE, _sieve(ddc.MonteCarlo(100, key)))
@@ -67,7 +67,7 @@ def test_sobol_cuts_the_error_tenfold_and_knows_it(optimised):
 
 
 def test_the_error_bound_holds_and_quadrature_has_no_standard_error():
-    solution = ddc.solve(ENGINE, WIDE, _sieve(ddc.Quadrature(60)))
+    solution = ddc.solve(ENGINE, WIDE, _sieve(ddc.Quadrature(60)), check=False)
     report, error = solution.accuracy(), np.abs(solution.value(MILEAGE) - WIDE_VALUES).max()
     assert error < report.error_bound < 100 * error
     close(report.error_bound, report.residual / (1 - WIDE["beta"]), atol=1e-12)
@@ -83,7 +83,9 @@ def test_mass_that_leaves_the_bounds_is_measured_and_warned_of():
         0.99,
     )
     with pytest.warns(ddc.AccuracyWarning, match="beyond its bounds"):
-        solution = ddc.solve(model, {}, ddc.Sieve(ddc.Chebyshev(3), ddc.Sobol(64, KEY)))
+        solution = ddc.solve(
+            model, {}, ddc.Sieve(ddc.Chebyshev(3), ddc.Sobol(64, KEY)), check=False
+        )
     close(solution.accuracy(16).leaving_probability, 0.99 * 0.5, atol=1e-9)
     with pytest.warns(ddc.AccuracyWarning, match="nearest bound"):
         assert solution.value({"x": 5.0}) == solution.value({"x": 1.0})

@@ -88,6 +88,7 @@ def _output(process):
     return json.loads(process.stdout.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_all_local_devices_are_used():
     devices, values, slopes = _output(
         helpers.run_python("tests/batch_process.py", JAX_NUM_CPU_DEVICES="3")
@@ -115,6 +116,7 @@ def test_a_batch_goes_to_the_devices_of_its_parameters_or_of_the_mesh():
         close(in_shared, shared, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -26,7 +26,7 @@ FIRST = {"period": 0, "demand": np.array([-0.5, 0.5]), "active": 1}
     ],
 )
 def test_errors_and_bounds_under_a_horizon(method):
-    solution = ddc.solve(FIRM, FIRM_THETA, method)
+    solution = ddc.solve(FIRM, FIRM_THETA, method, check=False)
     errors = np.abs(solution.value(FIRST) - ddc.solve(FIRM, FIRM_THETA).value(FIRST))
     assert (errors < 3.5 * solution.standard_error(FIRST)).all()
     assert errors.max() < solution.accuracy(64).error_bound < 10
@@ -55,9 +55,11 @@ def test_a_life_cycle_sieve_with_shocks_skips_states_and_forecasts():
         ddc.Sieve(ddc.Chebyshev(10), ddc.Quadrature(5)),
         {"skill": 0.0, "years": 0, "period": 0},
     )
-    solution = ddc.solve(model, {"home": 0.5}, method)
+    solution = ddc.solve(model, {"home": 0.5}, method, check=False)
     close(
-        solution.value(start), ddc.solve(unpruned, {"home": 0.5}, method).value(start), atol=1e-10
+        solution.value(start),
+        ddc.solve(unpruned, {"home": 0.5}, method, check=False).value(start),
+        atol=1e-10,
     )
     paths = ddc.simulate_arrays(solution, KEY, {**start, "skill": np.zeros(20_000)}, 5)
     expected = ddc.forecast(solution, start, 5, lambda s, d: [d, d * s["luck"]])
@@ -69,7 +71,7 @@ def test_a_life_cycle_sieve_with_shocks_skips_states_and_forecasts():
 def test_moments_of_accepted_wages_with_no_horizon():
     model, truth = ddc.examples.wage_search(), ddc.examples.WAGE_SEARCH_THETA
     data = ddc.simulate(
-        ddc.solve(model, truth), KEY, {"employed": np.zeros(20_000)}, 5, shocks=True
+        ddc.solve(model, truth, check=False), KEY, {"employed": np.zeros(20_000)}, 5, shocks=True
     )
     data["offer"] = data["offer"].where(data["choice"] == 1)
 
@@ -82,7 +84,7 @@ def test_moments_of_accepted_wages_with_no_horizon():
         ddc.Exact(ddc.Sobol(4096, KEY), smoothing=0.03),
     )
     fit = ddc.estimate_moments(
-        model, ddc.Panel(data), start, moments, ["beta", "benefit"], method, "identity"
+        model, ddc.Panel(data), start, moments, ["beta", "benefit"], method, "identity", check=False
     )
     assert fit.converged and "Log likelihood" not in fit.summary()
     for name in ("mu", "sigma"):
@@ -149,8 +151,13 @@ def test_estimating_on_the_expected_value():
         ddc.Sieve(ddc.Chebyshev(20), ddc.Quadrature(8), t) for t in ("integrated", "expected")
     ]
     data = ddc.simulate(
-        ddc.solve(model, FIRM_THETA, methods[0]), KEY, {"demand": np.zeros(50), "active": 0}, 10
+        ddc.solve(model, FIRM_THETA, methods[0], check=False),
+        KEY,
+        {"demand": np.zeros(50), "active": 0},
+        10,
     )
     fixed = ["rho", "sd", "slope"]
-    first, second = (ddc.estimate(model, ddc.Panel(data), FIRM_THETA, fixed, m) for m in methods)
+    first, second = (
+        ddc.estimate(model, ddc.Panel(data), FIRM_THETA, fixed, m, check=False) for m in methods
+    )
     close(first.to_frame()["estimate"], second.to_frame()["estimate"], atol=1e-3)

@@ -217,4 +217,4 @@ def test_bounds_that_are_too_narrow_for_some_covariates_are_reported():
     )
     ddc.solve(model, 0.2, covariates={"mean": [0.1, 0.3]})
     with pytest.warns(ddc.AccuracyWarning, match="For mean=2.9: .*beyond its bounds"):
-        ddc.solve(model, 0.2, covariates={"mean": [0.1, 2.9]})
+        ddc.solve(model, 0.2, covariates={"mean": [0.1, 2.9]}, check=False)

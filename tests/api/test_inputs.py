@@ -82,6 +82,7 @@ def _estimate(data, **options):
     return ddc.estimate_arrays(SMALL_BUS, data, SMALL_THETA, ["p"], **options)
 
 
+@pytest.mark.slow
 def test_arrays_as_people_keep_them():
     mileage, choice = _arrays().values()
     weights = np.ones((100, 40))

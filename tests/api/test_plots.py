@@ -35,7 +35,9 @@ def test_curves_carry_the_models_names_as_text():
 
 def test_a_simulated_value_has_a_band_and_two_states_a_heat_map():
     method = ddc.Sieve(ddc.Chebyshev(8), ddc.MonteCarlo(20, helpers.KEY))
-    solution = ddc.solve(ddc.examples.entry_exit(), ddc.examples.ENTRY_EXIT_THETA, method)
+    solution = ddc.solve(
+        ddc.examples.entry_exit(), ddc.examples.ENTRY_EXIT_THETA, method, check=False
+    )
     assert len(ddc.plots.value(solution, at={"active": 1}).collections) == 1
     ax = ddc.plots.heat_map(solution, "demand", "active", "operate")
     close(

@@ -50,7 +50,7 @@ def choice_values(last, prices, theta=THETA, periods=400):
 
 @functools.cache
 def brands():
-    return ddc.solve(BRANDS, THETA)
+    return ddc.solve(BRANDS, THETA, check=False)
 
 
 def test_a_row_of_data_gives_the_answer_at_its_prices_and_nan_is_integrated_over():
@@ -136,7 +136,9 @@ def test_entries_of_a_correlated_array_with_covariates_and_types():
     )
     rows = {"x": 0.5, "income": np.array([1.0, 2.0]), "e": np.array([[0.3, 0.1], [1.0, np.nan]])}
     theta = {"a": [0.0, 0.4], "shares": [0.5, 0.5]}
-    solution = ddc.solve(model, theta, covariates=rows, types=ddc.Types(["a"], "shares"))
+    solution = ddc.solve(
+        model, theta, covariates=rows, types=ddc.Types(["a"], "shares"), check=False
+    )
     z, weights = np.polynomial.hermite_e.hermegauss(40)
     wanted = [
         [expit(0.6 + a), weights @ expit(1.5 + 2 * a - 2 * (0.8 + 0.4 * z)) / weights.sum()]
@@ -157,7 +159,9 @@ def test_a_shock_that_is_an_index_and_the_error_from_the_draws_of_the_rest():
         lambda state, theta: jnp.array([-1.0, 2.0])[state["deal"]] + state["mood"],
         {"deal": ddc.Categorical([0.7, 0.3]), "mood": ddc.Normal()},
     )
-    solution = ddc.solve(model, {}, ddc.Sieve(ddc.Chebyshev(3), ddc.MonteCarlo(400, KEY)))
+    solution = ddc.solve(
+        model, {}, ddc.Sieve(ddc.Chebyshev(3), ddc.MonteCarlo(400, KEY)), check=False
+    )
     band = solution.confidence_band({"x": 0.0, "deal": 1.0, "mood": [0.5, np.nan]})
     close([band.estimate[0], band.standard_error[0]], [np.logaddexp(0, 2.5), 0], atol=1e-12)
     values = np.logaddexp(0, 2 + RNG.normal(size=10**6))
@@ -179,7 +183,7 @@ def test_a_control_at_a_seen_price():
         shocks=lambda state, theta: {"price": ddc.Empirical([1, 2, 2, 4])},
         controls={"amount": ddc.Control(0.01, 3.0)},
     )
-    found = ddc.solve(model, {}).controls({"x": 0, "price": [0.5, np.nan]})["amount"]
+    found = ddc.solve(model, {}, check=False).controls({"x": 0, "price": [0.5, np.nan]})["amount"]
     close(found[:, 0], [2, (1 + 1 / 2 + 1 / 2 + 1 / 4) / 4], atol=1e-7)
 
 

@@ -15,6 +15,7 @@ def _values(basis, theta):
     return ddc.solve(ENGINE, theta, ddc.Sieve(basis, ddc.Quadrature(60)), strict=False).value(GRID)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("basis", "biases"),
     [
@@ -48,7 +49,11 @@ def _monomials(state):
     ],
 )
 def test_other_bases_converge_to_the_reference(basis, tolerance):
-    close(ddc.solve(ENGINE, WIDE, ddc.Sieve(basis)).value(MILEAGE), WIDE_VALUES, atol=tolerance)
+    close(
+        ddc.solve(ENGINE, WIDE, ddc.Sieve(basis), check=False).value(MILEAGE),
+        WIDE_VALUES,
+        atol=tolerance,
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,7 +64,7 @@ def test_other_bases_converge_to_the_reference(basis, tolerance):
     ],
 )
 def test_sparse_bases_find_the_additive_value(basis, functions, tolerance):
-    solution = ddc.solve(ddc.examples.engine(2), WIDE, ddc.Sieve(basis))
+    solution = ddc.solve(ddc.examples.engine(2), WIDE, ddc.Sieve(basis), check=False)
     both = {"mileage1": MILEAGE["mileage"][:, None], "mileage2": MILEAGE["mileage"]}
     close(solution.value(both), WIDE_VALUES[:, None] + WIDE_VALUES, atol=tolerance)
     assert functions in (None, solution.coefficients.size)

@@ -15,8 +15,6 @@ from benchmarks.families import FAMILIES
 from jaxddc._approximation.ladder.ladder import Ladder
 from tests.helpers import KEY, close, relatively_close
 
-pytestmark = pytest.mark.checked
-
 
 def _one_state(payoff, **options):
     """The next state is standard normal wherever it starts, so values have closed forms."""
@@ -72,6 +70,7 @@ def _written_with_branches(x):
     return jax.scipy.stats.norm.cdf(x) + jax.nn.log_sigmoid(x) + jax.nn.logsumexp(jnp.r_[x, 1.0])
 
 
+@pytest.mark.slow
 def test_a_threshold_is_placed_between_the_knots_and_has_a_derivative():
     def exact(size, at):
         below = jax.scipy.stats.norm.cdf(at)
@@ -182,6 +181,7 @@ def _forms():
                 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", list(_forms()))
 def test_the_default_is_right_on_ordinary_models(form, optimised):
     theta = form.draw(np.random.default_rng(1))

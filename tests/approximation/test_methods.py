@@ -45,7 +45,9 @@ def _pair_by_numpy():
 @pytest.mark.parametrize("target", ["integrated", pytest.param("expected", marks=pytest.mark.slow)])
 def test_both_targets_with_correlated_noise(target):
     states, values, expected = _pair_by_numpy()
-    solution = ddc.solve(PAIR, {}, ddc.Sieve(ddc.Chebyshev(15), ddc.Quadrature(7), target))
+    solution = ddc.solve(
+        PAIR, {}, ddc.Sieve(ddc.Chebyshev(15), ddc.Quadrature(7), target), check=False
+    )
     close(solution.value(states), values, atol=2e-5)
     close(solution.expected_value(states), expected, atol=2e-5)
 
@@ -56,6 +58,7 @@ def _method(name, target):
     return ddc.SelfApproximating(60, KEY, target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target", "solver"),
     [
@@ -98,7 +101,7 @@ def test_self_approximation_agrees_with_the_sieve_for_mixed_states():
     states, found = {"price": prices[30:51:5], "stock": 1}, []
     for target in ("integrated", "expected"):
         method = ddc.SelfApproximating(200, KEY, target, sampler={"price": ddc.Normal(0.0, 1.0)})
-        solution = ddc.solve(helpers.SHOP, helpers.SHOP_THETA, method)
+        solution = ddc.solve(helpers.SHOP, helpers.SHOP_THETA, method, check=False)
         found.append(solution.value(states))
     close(found[0], found[1], atol=1e-10)
     errors = solution.standard_error(states)
@@ -114,14 +117,14 @@ def test_an_atom_keeps_its_probability(optimised):
     model = dataclasses.replace(ENGINE, transition=transition)
     truth = ddc.solve(model, THETA).value(MILEAGE)
     assert np.abs(truth - WIDE_VALUES).min() > 2
-    solution = ddc.solve(model, THETA, ddc.SelfApproximating(1000, KEY))
+    solution = ddc.solve(model, THETA, ddc.SelfApproximating(1000, KEY), check=False)
     errors = solution.standard_error(MILEAGE)
     assert (np.abs(solution.value(MILEAGE) - truth) < 3 * errors).all() and errors.max() < 0.15
 
 
 @pytest.mark.slow
 def test_a_move_whose_support_holds_no_draw_goes_to_the_nearest():
-    solution = ddc.solve(ENGINE, THETA, ddc.SelfApproximating(100, KEY))
+    solution = ddc.solve(ENGINE, THETA, ddc.SelfApproximating(100, KEY), check=False)
     assert np.isfinite(solution.value({"mileage": np.linspace(0, 1000, 500)})).all()
     report = solution.accuracy(64)
     assert (
@@ -147,11 +150,11 @@ def _search_closed_form(benefit, mu, sigma, beta):
 def test_wage_search_matches_its_closed_form_and_smoothing_bias_is_bounded():
     value, acceptance = _search_closed_form(**SEARCH_THETA)
     rule, state = ddc.Sobol(2**16, KEY), {"employed": 0}
-    hard = ddc.solve(SEARCH, SEARCH_THETA, ddc.Exact(rule))
+    hard = ddc.solve(SEARCH, SEARCH_THETA, ddc.Exact(rule), check=False)
     close(hard.value(state), value, atol=2e-3)
     close(hard.choice_probabilities(state)[1], acceptance, atol=2e-4)
-    close(ddc.solve(SEARCH, SEARCH_THETA).value(state), value, atol=0.03)
-    bias = ddc.solve(SEARCH, SEARCH_THETA, ddc.Exact(rule, smoothing=0.5)).value(
+    close(ddc.solve(SEARCH, SEARCH_THETA, check=False).value(state), value, atol=0.03)
+    bias = ddc.solve(SEARCH, SEARCH_THETA, ddc.Exact(rule, smoothing=0.5), check=False).value(
         state
     ) - hard.value(state)
     assert 0 < bias < 0.5 * np.log(2) / (1 - SEARCH_THETA["beta"])
@@ -162,7 +165,7 @@ def test_proposals_leave_the_answer_unchanged_within_its_standard_error():
     rule = ddc.MonteCarlo(
         20_000, KEY, shock_proposal=lambda s, t: {"offer": ddc.LogNormal(0.5, 0.8)}
     )
-    band = ddc.solve(SEARCH, SEARCH_THETA, ddc.Exact(rule)).confidence_band(
+    band = ddc.solve(SEARCH, SEARCH_THETA, ddc.Exact(rule), check=False).confidence_band(
         {"employed": 0}, level=0.99
     )
     assert band.lower < _search_closed_form(**SEARCH_THETA)[0] < band.upper < band.lower + 0.5
@@ -172,7 +175,7 @@ def test_proposals_leave_the_answer_unchanged_within_its_standard_error():
         return {"mileage": ddc.Uniform(start, start + theta["scale"])}
 
     method = ddc.Sieve(ddc.Chebyshev(15), ddc.MonteCarlo(4000, KEY, proposal=proposal))
-    band = ddc.solve(ENGINE, WIDE, method).confidence_band(MILEAGE, level=0.99)
+    band = ddc.solve(ENGINE, WIDE, method, check=False).confidence_band(MILEAGE, level=0.99)
     assert (band.lower < WIDE_VALUES).all() and (band.upper > WIDE_VALUES).all()
     assert band.standard_error.max() < 0.1
 
@@ -195,9 +198,9 @@ def test_probit_with_a_state_dependent_scale():
         lambda s, t: {"e": ddc.Normal(jnp.zeros(2), 1.0 + s["s"])},
         lambda s, t: jnp.array([0.0, 0.7]) + s["e"],
     )
-    found = ddc.solve(model, {}, ddc.Exact(ddc.Sobol(2**14, KEY))).choice_probabilities(
-        {"s": [0, 1]}
-    )
+    found = ddc.solve(
+        model, {}, ddc.Exact(ddc.Sobol(2**14, KEY)), check=False
+    ).choice_probabilities({"s": [0, 1]})
     close(found[:, 1], special.ndtr(0.7 / np.sqrt([2, 8])), atol=1.5e-3)
 
 
@@ -205,5 +208,7 @@ def test_random_coefficient_logit_ignores_smoothing():
     model = _static(
         ddc.Logit(), lambda s, t: {"b": ddc.Normal(1.0, 0.5)}, lambda s, t: jnp.array([0.0, s["b"]])
     )
-    found = ddc.solve(model, {}, ddc.Exact(smoothing=5.0)).choice_probabilities({"s": 0})
+    found = ddc.solve(model, {}, ddc.Exact(smoothing=5.0), check=False).choice_probabilities(
+        {"s": 0}
+    )
     close(found[1], stats.norm(1, 0.5).expect(special.expit), atol=1e-9)

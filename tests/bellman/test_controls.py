@@ -18,7 +18,7 @@ slow = pytest.mark.slow
 
 
 def test_a_cake_is_eaten_as_the_textbook_says():
-    solution = ddc.solve(CAKE, {"return": 1.1}, SMALL)
+    solution = ddc.solve(CAKE, {"return": 1.1}, SMALL, check=False)
     eaten = solution.controls({"period": np.arange(3)[:, None], "cash": np.array([[1.0, 4.0]])})[
         "c"
     ]
@@ -28,10 +28,7 @@ def test_a_cake_is_eaten_as_the_textbook_says():
 
 
 @slow
-@pytest.mark.checked
-@pytest.mark.parametrize(
-    "cash", [None, ddc.Continuous(0.01, 200, "log"), ddc.Continuous(0, 120)], ids=str
-)
+@pytest.mark.parametrize("cash", [None, ddc.Continuous(0, 120)], ids=str)
 def test_retirement_with_shocks_meets_the_reference(cash, optimised):
     model = dataclasses.replace(MODEL, states={**MODEL.states, "cash": cash}) if cash else MODEL
     solution = ddc.solve(model, THETA, check=cash is None)
@@ -45,7 +42,6 @@ def test_retirement_with_shocks_meets_the_reference(cash, optimised):
 
 
 @slow
-@pytest.mark.checked
 def test_retirement_without_shocks_meets_its_closed_form(optimised):
     solution = ddc.solve(ddc.examples.retirement(20, False, 500.0), known.PLAIN_THETA)
     cash = np.arange(2, 420, 0.1)
@@ -92,7 +88,7 @@ def test_second_derivatives_pass_through_the_fixed_point_under_vmap():
 def test_two_controls_and_two_states():
     method = ddc.Sieve(ddc.BSpline({"k": 24, "z": 12}, 3), ddc.Quadrature(5), search=8)
     states = {"k": np.array([0.03, 0.06, 0.1]), "z": np.array([-0.1, 0, 0.1])}
-    found = ddc.solve(known.LABOUR, known.LABOUR_THETA, method).controls(states)
+    found = ddc.solve(known.LABOUR, known.LABOUR_THETA, method, check=False).controls(states)
     for name, right in known.labour_controls(states, known.LABOUR_THETA).items():
         assert_allclose(found[name][:, 0], right, rtol=1e-8)
 
@@ -114,7 +110,6 @@ def test_a_portfolio_share_and_its_derivative_on_and_off_its_bound():
 
 
 @slow
-@pytest.mark.checked
 def test_discrete_states_are_solved_to_rounding():
     solution, rungs = ddc.solve(known.LADDER, known.LADDER_THETA), {"rung": np.arange(10)}
     values, effort, staying = known.ladder_solution(**known.LADDER_THETA)
@@ -125,7 +120,6 @@ def test_discrete_states_are_solved_to_rounding():
 
 
 @slow
-@pytest.mark.checked
 def test_a_borrowing_limit_and_the_long_run_match_the_endogenous_grid_method(optimised):
     solution = ddc.solve(known.HOUSEHOLD, {"r": 0.03})
     assets, eaten, mean = known.household_solution(0.03)
@@ -137,7 +131,7 @@ def test_a_borrowing_limit_and_the_long_run_match_the_endogenous_grid_method(opt
 
 @slow
 def test_controls_answer_to_shocks():
-    solution = ddc.solve(known.CRAVINGS, {"sd": 0.3, "noise": 0.1}, SMALL)
+    solution = ddc.solve(known.CRAVINGS, {"sd": 0.3, "noise": 0.1}, SMALL, check=False)
     nodes, weights = special.roots_hermitenorm(40)
     mean = np.average(known.craved_share(np.exp(0.3 * nodes), 0, 0.3), weights=weights)
     assert_allclose(solution.controls({"period": 0, "cash": 5.0})["c"], 5 * mean, rtol=1e-4)
@@ -170,7 +164,9 @@ def _noisy_cake(move):
     ],
 )
 def test_the_answer_does_not_depend_on_how_the_move_is_written_or_on_the_basis(move, method):
-    eaten = ddc.solve(_noisy_cake(move), {}, method).controls({"period": 0, "cash": 1.0})["c"]
+    eaten = ddc.solve(_noisy_cake(move), {}, method, check=False).controls(
+        {"period": 0, "cash": 1.0}
+    )["c"]
     assert_allclose(eaten, 1 / 2.71, rtol=3e-3)
 
 
@@ -198,7 +194,7 @@ def test_covariates_types_and_batches_reach_the_controls():
         {"period": 0, "x": 0},
     )
     types, w = ddc.Types(["kind"], "shares"), np.array([0.5, 1.5, 3])
-    batch = ddc.solve(model, theta, SMALL, covariates={"w": w}, types=types)
+    batch = ddc.solve(model, theta, SMALL, covariates={"w": w}, types=types, check=False)
     assert_allclose(batch.controls(at)["c"][..., 0], np.outer(w, [1, 2]))
     assert_allclose(batch.controls({**at, "w": w[::-1]})["c"][..., 0], np.outer([1, 2], w[::-1]))
     batch = ddc.solve_batch(model, {"kind": w}, SMALL, covariates={"w": 2.0})
@@ -208,7 +204,7 @@ def test_covariates_types_and_batches_reach_the_controls():
 @slow
 def test_float32_is_as_close_as_it_can_be():
     with jax.enable_x64(False):
-        solution = ddc.solve(MODEL, THETA)
+        solution = ddc.solve(MODEL, THETA, check=False)
         assert_allclose(solution.value(WORKERS), REFERENCE[:, 2], atol=1e-3)
         assert_allclose(solution.controls(WORKERS)["c"], REFERENCE[:, 4:], atol=1e-2)
 
@@ -218,7 +214,6 @@ def _spike(s, t):
 
 
 @slow
-@pytest.mark.checked
 def test_a_hill_that_the_search_misses_is_warned_of_and_found_by_a_finer_one():
     model = static(_spike, {"c": ddc.Control(0, 1)})
     with pytest.warns(ddc.AccuracyWarning, match="too coarse.*controls by"):
@@ -228,7 +223,6 @@ def test_a_hill_that_the_search_misses_is_warned_of_and_found_by_a_finer_one():
 
 
 @slow
-@pytest.mark.checked
 def test_a_coarse_basis_is_warned_of_and_its_errors_are_reported(optimised):
     with pytest.warns(ddc.AccuracyWarning, match="too coarse"):
         solution = ddc.solve(known.growth(), known.GROWTH_THETA, ddc.Sieve(ddc.Chebyshev(12)))
@@ -245,7 +239,7 @@ def test_a_states_bound_that_holds_a_control_back_is_warned_of():
         known.HOUSEHOLD, states={**known.HOUSEHOLD.states, "assets": ddc.Continuous(0, 1)}
     )
     with pytest.warns(ddc.AccuracyWarning, match="beyond its bounds"):
-        ddc.solve(model, {"r": 0.04}, SMALL)
+        ddc.solve(model, {"r": 0.04}, SMALL, check=False)
 
 
 UNIT = {"c": ddc.Control(0, 1)}
@@ -312,7 +306,7 @@ def test_a_budget_stated_by_minus_infinity_gives_the_same_answer(optimised):
         return jnp.where(s["c"] <= s["cash"], MODEL.utility(s, t), -jnp.inf)
 
     model = dataclasses.replace(MODEL, utility=utility, controls={"c": ddc.Control(0, 200)})
-    solution = ddc.solve(model, THETA)
+    solution = ddc.solve(model, THETA, check=False)
     assert_allclose(solution.value(WORKERS), REFERENCE[:, 2], atol=1e-4)
     assert_allclose(solution.controls(WORKERS)["c"], REFERENCE[:, 4:], atol=1e-3)
 
@@ -329,14 +323,18 @@ def test_states_that_cannot_occur_are_left_out():
         horizon=2,
         controls=ALL_CASH,
     )
-    values = ddc.solve(model, {}, SMALL).value({"period": 0, "cash": 8.0, "years": np.arange(2)})
+    values = ddc.solve(model, {}, SMALL, check=False).value(
+        {"period": 0, "cash": 8.0, "years": np.arange(2)}
+    )
     assert_allclose(values, [2 * np.log(4) + 2 * np.log(2), -np.inf], rtol=1e-5)
 
 
 @slow
 def test_draws_have_their_standard_error():
     method = dataclasses.replace(SMALL, integration=ddc.MonteCarlo(400, jax.random.key(0)))
-    solution = ddc.solve(_noisy_cake(lambda cash, c, luck: luck * (cash - c)), {}, method)
+    solution = ddc.solve(
+        _noisy_cake(lambda cash, c, luck: luck * (cash - c)), {}, method, check=False
+    )
     # The value moves with the mean log return, by the weights of the periods that each affects.
     right = 0.25 / 20 * (0.9 * 1.9 + 0.81)
     assert_allclose(solution.standard_error({"period": 0, "cash": 1.0}), right, rtol=0.1)

@@ -143,7 +143,6 @@ def _drifting(**options):
     ],
     ids=["default", "expected", "subgrid", "coarse"],
 )
-@pytest.mark.checked
 def test_a_continuous_state_may_set_the_discount(horizon, method, tolerance):
     x, treated = np.linspace(-4, 4, 161)[:, None], np.arange(2)[None]
     means = (0.6 * x + 0.3 * treated).T[..., None]
@@ -164,7 +163,6 @@ def test_a_continuous_state_may_set_the_discount(horizon, method, tolerance):
 
 
 @pytest.mark.slow
-@pytest.mark.checked
 def test_mortality_with_a_bequest_gives_the_consumption_shares_of_the_closed_form():
     survival = jnp.append(1 - 0.02 * jnp.exp(0.3 * jnp.arange(9)), 0)
 
@@ -198,7 +196,7 @@ def test_spending_may_buy_survival():
         taste=None,
         controls={"c": ddc.Control(0, 10)},
     )
-    solution = ddc.solve(model, {"a": 0.1})
+    solution = ddc.solve(model, {"a": 0.1}, check=False)
     close([solution.value({"x": 0}), solution.controls({"x": 0})["c"][0]], [40, 1], atol=1e-7)
     curvature = jax.grad(jax.grad(lambda a: ddc.solve(model, {"a": a}).value({"x": 0})))(0.1)
     relatively_close(curvature, 8 / 0.1**3, 1e-7)

@@ -47,6 +47,7 @@ def _by_numpy(law, spread):
     return np.stack([of_kind(kind) for kind in range(12)], axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "rows"),
     [

@@ -61,6 +61,7 @@ def _estimate(data, **options):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(sorted(CODINGS)), st.integers(0, 2**16))
 def test_shuffling_renaming_and_recoding_change_no_estimate(coding, seed):

@@ -24,7 +24,7 @@ START = {"cash": np.linspace(5, 30, 1000), "retired": 0}
 
 @functools.cache
 def lives():
-    solution = ddc.solve(MODEL, THETA, METHOD)
+    solution = ddc.solve(MODEL, THETA, METHOD, check=False)
     return solution, ddc.simulate(solution, KEY, START)
 
 
@@ -72,7 +72,6 @@ def test_the_plot_shows_each_choices_control():
     assert_allclose(eaten, solution.controls({"period": 2, "retired": 0, "cash": cash})["c"][:, 1])
 
 
-@pytest.mark.checked
 def test_risk_aversion_and_the_disutility_of_work_are_recovered(optimised):
     solution, data = lives()
     free, panel = ["gamma", "delta", "noise"], ddc.Panel(data.drop(columns="c"))
@@ -92,7 +91,9 @@ def test_risk_aversion_and_the_disutility_of_work_are_recovered(optimised):
 
 def test_a_rows_likelihood_integrates_its_control_over_the_shocks():
     theta = {"sd": 0.3, "noise": 0.05}
-    data = ddc.simulate(ddc.solve(known.CRAVINGS, theta, SMALL), KEY, {"cash": np.full(10, 5.0)})
+    data = ddc.simulate(
+        ddc.solve(known.CRAVINGS, theta, SMALL, check=False), KEY, {"cash": np.full(10, 5.0)}
+    )
     nodes, weights = special.roots_legendre(2000)
     right = 0
     for row in data.itertuples():
@@ -111,16 +112,24 @@ def test_moments_of_a_control_recover_the_discount():
         transition=lambda s, _, t: {"cash": ddc.LogNormal(jnp.log(s["cash"] - s["c"]), 0.2)},
         discount=lambda t: t["beta"],
     )
-    data = ddc.simulate(ddc.solve(model, {"beta": 0.9}, SMALL), KEY, {"cash": np.full(500, 2.0)})
+    data = ddc.simulate(
+        ddc.solve(model, {"beta": 0.9}, SMALL, check=False), KEY, {"cash": np.full(500, 2.0)}
+    )
     fit = ddc.estimate_moments(
-        model, ddc.Panel(data), {"beta": 0.7}, lambda s, _: s["c"], method=SMALL, progress=False
+        model,
+        ddc.Panel(data),
+        {"beta": 0.7},
+        lambda s, _: s["c"],
+        method=SMALL,
+        progress=False,
+        check=False,
     )
     assert abs(fit.theta["beta"] - 0.9) < 3 * fit.standard_errors["beta"] < 0.1
 
 
 @functools.cache
 def firms():
-    solution = ddc.solve(known.LADDER, known.LADDER_THETA)
+    solution = ddc.solve(known.LADDER, known.LADDER_THETA, check=False)
     return ddc.simulate(solution, KEY, {"rung": np.zeros(100, int)}, 10)
 
 
@@ -171,7 +180,6 @@ def to_a_floor(s, choice, t):
     return {"cash": ddc.Transformed(ddc.LogNormal(0.0, 0.3), lambda x: jnp.maximum(left - x, 0.5))}
 
 
-@pytest.mark.checked
 def test_moments_warn_of_a_threshold_where_agents_pile_up():
     model = dataclasses.replace(CAKE, transition=to_a_floor, discount=lambda t: t["beta"])
     solution = ddc.solve(model, {"beta": 0.9}, SMALL, check=False)
@@ -190,7 +198,7 @@ def test_moments_warn_of_a_threshold_where_agents_pile_up():
     assert any("where agents gather" in note for note in fit.notes)
 
 
-def test_effective_draws_are_those_of_the_moves_that_agents_make():
+def test_effective_draws_are_those_of_the_moves_that_agents_make(optimised):
     def proposal(s, choice, t):
         return {"cash": ddc.LogNormal(jnp.log(s["cash"] - s["c"]), 0.2 + 0.05 * s["cash"])}
 
@@ -198,7 +206,7 @@ def test_effective_draws_are_those_of_the_moves_that_agents_make():
         CAKE, transition=lambda s, _, t: {"cash": ddc.LogNormal(jnp.log(s["cash"] - s["c"]), 0.2)}
     )
     method = dataclasses.replace(SMALL, integration=ddc.Sobol(32, KEY, proposal=proposal))
-    report = ddc.solve(model, {}, method).accuracy()
+    report = ddc.solve(model, {}, method, check=False).accuracy()
     # For normals whose deviations have the ratio r, the share is sqrt(2 r^2 - 1) / r^2.
     ratio = 1 + model.states["cash"].high / 4
     assert_allclose(report.fewest_effective_draws, 32 * (2 * ratio**2 - 1) ** 0.5 / ratio**2, 0.1)
@@ -207,7 +215,7 @@ def test_effective_draws_are_those_of_the_moves_that_agents_make():
 
 def test_a_forecast_warns_of_a_threshold_where_agents_pile_up_and_of_no_other():
     model = dataclasses.replace(CAKE, transition=to_a_floor)
-    solution, start = ddc.solve(model, {}, SMALL), {"cash": np.full(1, 0.6)}
+    solution, start = ddc.solve(model, {}, SMALL, check=False), {"cash": np.full(1, 0.6)}
     for statistic in (lambda s, _: s["cash"] <= 0.5, lambda s, _: s["cash"] == 0.5):
         with pytest.warns(ddc.AccuracyWarning, match="where agents gather"):
             ddc.forecast(solution, start, 2, statistic)

@@ -73,7 +73,7 @@ def test_shocks_can_be_recorded_and_a_start_with_no_choice_is_refused():
         shocks=lambda s, t: {"e": ddc.Normal(jnp.zeros(2), 2.0)},
         available=lambda s: jnp.array([s["mileage"] < 8, s["mileage"] < 11]),
     )
-    solution = ddc.solve(model, SMALL_THETA, ddc.Exact(ddc.Quadrature(2)))
+    solution = ddc.solve(model, SMALL_THETA, ddc.Exact(ddc.Quadrature(2)), check=False)
     data = ddc.simulate(solution, KEY, {"mileage": np.zeros(500)}, 20, shocks=True)
     close(data[["e[0]", "e[1]"]].std(), 2, atol=0.05)
     assert data.query("mileage >= 8")["choice"].all()

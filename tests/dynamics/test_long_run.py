@@ -44,7 +44,7 @@ def test_renewal_theory_gives_the_rates_under_a_hard_max(optimised):
     lives, shares = poisson.pmf(np.arange(30) - 1, _cutoff(7.0) / 15), np.zeros(30)
     for period in range(1, 30):
         shares[period] = lives[period] + shares[1:period] @ lives[1:period][::-1]
-    found = ddc.forecast(ddc.solve(RENEWAL, {"rc": 7.0}), {"z": 0.0}, 30)
+    found = ddc.forecast(ddc.solve(RENEWAL, {"rc": 7.0}, check=False), {"z": 0.0}, 30)
     close(found[:, 1], shares, atol=1e-3)
 
 
@@ -73,6 +73,6 @@ def test_closed_classes_of_a_continuous_state_are_reported(seasons):
         0.9,
     )
     with pytest.raises(ddc.SolveError, match="No unique stationary distribution"):
-        ddc.stationary_distribution(ddc.solve(model, {"trap": 0.3}))
+        ddc.stationary_distribution(ddc.solve(model, {"trap": 0.3}, check=False))
     alone = ddc.stationary_distribution(ddc.solve(model, {"trap": 0.0}))
     close(alone.mean(lambda s: s["x"]), 0.2, atol=1e-8)

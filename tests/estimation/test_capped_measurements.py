@@ -80,6 +80,7 @@ def assert_right(model, values, exact, tolerance):
     assert change == pytest.approx((exact(up) - exact(down)) / 2, abs=2e-3 * tolerance)
 
 
+@slow
 def test_noise_about_a_capped_value():
     def likelihood(y, offer):
         return stats.norm.pdf(y, np.clip(offer, FLOOR, CAP), 0.001)

@@ -157,7 +157,9 @@ def test_flat_directions_are_named_and_identified_functions_keep_their_errors(by
 
 
 def _fleet(model, theta, method, initial, periods, **options):
-    return ddc.simulate(ddc.solve(model, theta, method), KEY, initial, periods, **options)
+    return ddc.simulate(
+        ddc.solve(model, theta, method, check=False), KEY, initial, periods, **options
+    )
 
 
 SHOP_SIEVE = ddc.Sieve(ddc.Chebyshev(10), ddc.Quadrature(6))
@@ -179,6 +181,7 @@ def test_mixed_states_three_choices_and_transitions_are_recovered(shoppers):
         SHOP_SIEVE,
         transitions=True,
         constraints={"sd": "positive"},
+        check=False,
     )
     _recovered(fit, {name: SHOP_THETA[name] for name in ("cost", "gain", "rho", "sd")})
 
@@ -186,13 +189,16 @@ def test_mixed_states_three_choices_and_transitions_are_recovered(shoppers):
 @pytest.mark.slow
 def test_pseudo_likelihoods_on_a_sieve(shoppers):
     start, fixed = {**SHOP_THETA, "cost": 0.2, "gain": 0.5}, ["beta", "scale", "rho", "sd"]
-    rough = ddc.estimate(SHOP, shoppers, start, fixed, SHOP_SIEVE, estimator="hotz-miller")
+    rough = ddc.estimate(
+        SHOP, shoppers, start, fixed, SHOP_SIEVE, estimator="hotz-miller", check=False
+    )
     _recovered(rough, {"cost": 1.0, "gain": 2.0})
-    nested = ddc.estimate(SHOP, shoppers, start, fixed, SHOP_SIEVE, estimator="npl")
+    nested = ddc.estimate(SHOP, shoppers, start, fixed, SHOP_SIEVE, estimator="npl", check=False)
     gradient = jax.jit(jax.grad(ddc.log_likelihood(SHOP, shoppers, SHOP_SIEVE)))(nested.theta)
     close([gradient["cost"], gradient["gain"]], 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_types_are_recovered_with_their_posteriors():
     parts = [
         _fleet(
@@ -221,7 +227,12 @@ def test_probit_is_recovered_and_its_draws_add_variance(optimised):
     panel = ddc.Panel(_fleet(model, SMALL_THETA, None, {"mileage": np.zeros(200, int)}, 40))
     fits = [
         ddc.estimate(
-            model, panel, SMALL_THETA, ["p"], ddc.Exact(ddc.MonteCarlo(4000, key), smoothing=0.1)
+            model,
+            panel,
+            SMALL_THETA,
+            ["p"],
+            ddc.Exact(ddc.MonteCarlo(4000, key), smoothing=0.1),
+            check=False,
         )
         for key in jax.random.split(KEY, 30)
     ]

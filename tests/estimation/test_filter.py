@@ -85,7 +85,7 @@ def test_a_sharper_trial_takes_a_finer_grid_under_grad_too():
 def test_a_fit_refines_its_grid_as_the_noise_shrinks():
     truth = {"rho": 1.0, "sd": 0.0, "noise": 0.05}
     y, model = drawn(truth, 30, 4)[1], signals(lambda e, t: e, -5, 5)
-    fit = ddc.estimate(model, panel_of(y), {"noise": 0.5}, method=COARSE, hidden=FIRST)
+    fit = ddc.estimate(model, panel_of(y), {"noise": 0.5}, method=COARSE, hidden=FIRST, check=False)
     wanted = optimize.minimize_scalar(lambda x: -kalman({**truth, "noise": x}, y), bounds=(0.01, 1))
     assert fit.theta["noise"] == pytest.approx(wanted.x, abs=1e-4)
     assert fit.log_likelihood == pytest.approx(-wanted.fun, abs=1e-3)

@@ -163,7 +163,6 @@ def test_two_sectors_with_lognormal_wages_beside_home():
 
 
 @slow
-@pytest.mark.checked
 def test_heckman_s_selection_model_with_a_row_of_covariates_for_each_person():
     def shocks(state, theta):
         both = theta["rho"] * theta["sd"]

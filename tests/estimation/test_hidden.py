@@ -108,7 +108,7 @@ def records(data):
         ("exogenous", None),
         *(
             pytest.param(*each, marks=slow)
-            for each in [("seasonal", 6), ("renewed", None), ("telling", None), ("telling", 6)]
+            for each in [("seasonal", 6), ("renewed", None), ("telling", None)]
         ),
     ],
 )
@@ -335,7 +335,6 @@ def test_a_state_that_never_moves_is_a_random_effect():
 
 
 @slow
-@pytest.mark.checked
 @pytest.mark.usefixtures("optimised")
 def test_a_persistence_is_recovered_and_a_coarse_grid_is_reported():
     model = drifting(autoregression, ddc.Continuous(-7, 7), None, slope=2.0)

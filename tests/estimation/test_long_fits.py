@@ -134,7 +134,6 @@ def _moments():
 
 
 @pytest.mark.parametrize("case", [pytest.param(_engines, marks=pytest.mark.slow), _types, _moments])
-@pytest.mark.checked
 @pytest.mark.filterwarnings("ignore:The method is too coarse")
 def test_fewer_rows_or_a_resample_compile_nothing(case, compilations):
     data, fit = case()

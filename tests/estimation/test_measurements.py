@@ -46,7 +46,7 @@ WORKER = worker(discount=0.9)
 
 
 def simulated(model, count=12, periods=3, theta=THETA, missing=0.2, **options):
-    solution = ddc.solve(model, theta, **options)
+    solution = ddc.solve(model, theta, **options, check=False)
     data = ddc.simulate(solution, jax.random.key(1), {"x": np.arange(count) % 4}, periods)
     return data.assign(y=data.y.mask(np.random.default_rng(0).random(len(data)) < missing))
 
@@ -241,7 +241,7 @@ def test_simulation_draws_measurements_and_forecasts_average_them():
             [state["y"], state["y"] ** 2, jnp.where(choice == 1, state["y"] > 1, jnp.nan)]
         )
 
-    solution = ddc.solve(WORKER, THETA)
+    solution = ddc.solve(WORKER, THETA, check=False)
     found = ddc.forecast(solution, start, 2, lambda s, c: statistic(s, c)[:2])
     np.testing.assert_allclose(found[0], wanted[:2], 1e-5)
     assert ddc.forecast(solution, start, 1, statistic)[0, 2] == pytest.approx(wanted[2], abs=1e-3)
@@ -249,7 +249,6 @@ def test_simulation_draws_measurements_and_forecasts_average_them():
 
 
 @slow
-@pytest.mark.checked
 def test_estimates_correct_for_selection_and_report_their_simulation_error():
     model = dataclasses.replace(with_taste_for_home(3), discount=0.5, horizon=3)
     method = ddc.Exact(ddc.Sobol(512, jax.random.key(0)))
@@ -265,7 +264,7 @@ def test_estimates_correct_for_selection_and_report_their_simulation_error():
 @slow
 def test_the_hessian_and_arrays_agree_with_the_scores():
     data = simulated(WORKER, 600, 4)
-    fit = ddc.estimate(WORKER, ddc.Panel(data), THETA, ["noise"])
+    fit = ddc.estimate(WORKER, ddc.Panel(data), THETA, ["noise"], check=False)
     arrays = {name: data[name].to_numpy().reshape(600, 4) for name in data}
     same = ddc.estimate_arrays(WORKER, arrays, THETA, ["noise"], covariance="hessian")
     for name in ("mean", "sd", "home"):
@@ -280,7 +279,9 @@ def test_moments_of_a_measurement_that_is_often_missing(weighting):
         return jnp.array([choice, state["y"], jnp.nan_to_num(state["y"]) ** 2])
 
     panel = ddc.Panel(simulated(WORKER, 3000, 3, missing=0.4))
-    fit = ddc.estimate_moments(WORKER, panel, THETA, moments, ["noise", "return"], None, weighting)
+    fit = ddc.estimate_moments(
+        WORKER, panel, THETA, moments, ["noise", "return"], None, weighting, check=False
+    )
     for name in ("mean", "sd", "home"):
         assert abs(fit.theta[name] - THETA[name]) < 3 * fit.standard_errors[name] < 0.25
 

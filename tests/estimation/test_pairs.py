@@ -23,7 +23,7 @@ def test_estimate_ends_at_the_maximum_of_the_sum_over_all_paths(features):
     theta, data = workshops.truth(features), workshops.seen(features, 24)
     fixed = [name for name in theta if name != "b"]
     panel, options = ddc.Panel(data, step=1), workshops.options(features)
-    fit = ddc.estimate(workshops.model_with(features), panel, theta, fixed, **options)
+    fit = ddc.estimate(workshops.model_with(features), panel, theta, fixed, **options, check=False)
 
     def exact(b):
         return workshops.log_likelihood(features, {**theta, "b": b[0]}, data)

@@ -9,6 +9,7 @@ from jaxddc._estimation.reading import read_panel
 from tests.helpers import SMALL_BUS, SMALL_THETA, small_fleet
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

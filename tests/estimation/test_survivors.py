@@ -219,7 +219,15 @@ def test_survivors_under_a_horizon_with_types_covariates_and_a_measurement():
 
     start = {**truth, "skill": np.array([0.5, 1.0]), "ageing": 0.1}
     fit = ddc.estimate_moments(
-        model, ddc.Panel(data), start, statistic, "shares", method, "optimal", types=types
+        model,
+        ddc.Panel(data),
+        start,
+        statistic,
+        "shares",
+        method,
+        "optimal",
+        types=types,
+        check=False,
     )
     for name in ("skill", "ageing"):
         assert (abs(fit.theta[name] - truth[name]) < 3.5 * fit.standard_errors[name]).all()

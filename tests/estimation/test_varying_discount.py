@@ -102,7 +102,9 @@ def test_a_choice_that_moves_no_state_still_weighs_the_future_if_it_sets_the_dis
     for _ in range(500):
         gain = 0.5 - 0.05 * value
         value = 1 + 0.9 * value + gain * norm.cdf(gain) + norm.pdf(gain)
-    data = ddc.simulate(ddc.solve(model, {"premium": 0.5}), KEY, {"x": np.zeros(200)}, 5)
+    data = ddc.simulate(
+        ddc.solve(model, {"premium": 0.5}, check=False), KEY, {"x": np.zeros(200)}, 5
+    )
     wanted = norm.logcdf(np.where(data.choice == 1, gain, -gain)).sum()
     close(ddc.log_likelihood(model, ddc.Panel(data))({"premium": 0.5}), wanted, atol=0.01)
     static = dataclasses.replace(model, discount=0.9)

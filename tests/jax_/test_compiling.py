@@ -16,7 +16,6 @@ from tests.helpers import close, relatively_close
 
 
 @pytest.mark.slow
-@pytest.mark.checked
 def test_the_first_calls_on_a_new_model_compile_few_programs():
     costs = first_calls.costs(first_calls.calls(dataclasses.replace(PANTRY), agents=20))
     most = {

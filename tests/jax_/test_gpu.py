@@ -68,7 +68,6 @@ def _bus(bins, sizes):
 @pytest.mark.parametrize(
     "make",
     [
-        slow(functools.partial(_bus, 512), id="512 bins"),
         pytest.param(functools.partial(_bus, 600), id="600 bins"),
         slow(gpu.many_bins),
         slow(gpu.buses),

@@ -51,6 +51,7 @@ def _by_newton():
     return slopes[2], np.sqrt(np.linalg.inv(scores.T @ scores)[2, 2])
 
 
+@pytest.mark.slow
 def test_one_model_serves_a_fit_in_float64_between_solves_in_float32():
     def solved(theta):
         solution = ddc.solve(MODEL, theta, covariates={"year": 0})
@@ -129,6 +130,6 @@ def test_a_query_of_types_asks_for_no_wider_integers():
         shocks=lambda state, theta: {"price": ddc.Empirical(np.array([1.0, 2.0]))},
     )
     theta = {"gain": [1.0, -1.0], "shares": [0.5, 0.5]}
-    solution = ddc.solve(model, theta, types=ddc.Types(["gain"], "shares"))
+    solution = ddc.solve(model, theta, types=ddc.Types(["gain"], "shares"), check=False)
     chances = solution.choice_probabilities({"x": 0, "price": 3.0})
     close(chances[:, 1], expit([3.0, -3.0]), atol=1e-6)

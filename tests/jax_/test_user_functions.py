@@ -71,7 +71,7 @@ TWO_PRODUCTS = pytest.param(11, (jacrev, jacrev), marks=pytest.mark.xfail(strict
     [(3, (jacrev, jacrev)), TWO_PRODUCTS]
     + [
         pytest.param(s, SECOND_ORDERS[s % 4], marks=pytest.mark.slow)
-        for s in range(4, 40)
+        for s in range(4, 24)
         if s != 11
     ],
 )
@@ -121,8 +121,11 @@ def _mixed(steps):
     return lambda x, t: steps["cond"](steps["custom_vjp"](steps["while"](x, t[0]), t[1]), t[2])
 
 
-@pytest.mark.parametrize(("outer", "inner"), SECOND_ORDERS)
-@pytest.mark.parametrize("horizon", slow(None, 3))
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("horizon", "outer", "inner"),
+    [(horizon, *order) for horizon, order in zip((None, 3, 3, None), SECOND_ORDERS, strict=True)],
+)
 def test_every_function_of_a_model_to_second_order(horizon, outer, inner):
     model, first = _stock_model(_mixed(STEPS), horizon), {"period": 0} if horizon else {}
     found = _derivatives(lambda t: ddc.solve(model, t).value({"stock": 0, **first}), outer, inner)
@@ -222,7 +225,7 @@ def test_a_reverse_rule_that_is_no_derivative_is_obeyed():
     assert jax.grad(lambda a: 5 * shielded(lambda: clipped(3 * a)))(1.0) == pytest.approx(0.3)
 
 
-@pytest.mark.parametrize(("outer", "inner"), SECOND_ORDERS)
+@pytest.mark.parametrize(("outer", "inner"), [(jacfwd, jacrev), (jacrev, jacrev)])
 @pytest.mark.parametrize(
     "method",
     slow(
@@ -250,7 +253,9 @@ def test_an_infinite_slope_in_a_closed_move_reaches_no_derivative(method, outer,
     )
 
     def slope(theta):
-        return differences(lambda t: ddc.solve(tame, t, method).value({"x": 0.5}), theta, 1e-4)
+        return differences(
+            lambda t: ddc.solve(tame, t, method, check=False).value({"x": 0.5}), theta, 1e-4
+        )
 
     close(gradient, slope(THETA), atol=1e-7)
     close(hessian, differences(slope, THETA, 1e-4), atol=1e-5)

@@ -112,5 +112,7 @@ def test_a_users_law_needs_only_its_quantile_function():
         lambda state, choice, theta: {"x": Triangular(theta["top"])},
         0.5,
     )
-    solution = ddc.solve(model, {"top": 3}, ddc.Sieve(ddc.Chebyshev(3), ddc.Quadrature(200)))
+    solution = ddc.solve(
+        model, {"top": 3}, ddc.Sieve(ddc.Chebyshev(3), ddc.Quadrature(200)), check=False
+    )
     close(solution.value({"x": 1.0}), 1 + 2, atol=1e-6)

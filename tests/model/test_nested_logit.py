@@ -2,6 +2,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 
 import jaxddc as ddc
 from tests import helpers
@@ -42,6 +43,7 @@ def _correlated_shocks(random, dissimilarity, count):
     return a * (random.gumbel(size=(count, 2)) + np.log(stable)[:, None]) - np.euler_gamma
 
 
+@pytest.mark.slow
 def test_probabilities_and_values_match_simulated_shocks_and_the_simulator():
     theta, random, count = _theta([0.3, 0.7]), np.random.default_rng(0), 400_000
     shocks = random.gumbel(size=(count, 5)) - np.euler_gamma

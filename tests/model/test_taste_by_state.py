@@ -100,7 +100,7 @@ def test_nests_shocks_and_periods():
     within = scale * (0.4 + 0.3 * s)
     nest = within * np.logaddexp(e / within, 0.3 / within)
     values = (scale * np.logaddexp(nest / scale, 0.5 * s / scale)).mean(axis=1).sum(axis=1)
-    close(ddc.solve(model, {}).value({"s": [0, 1], "period": 0}), values, atol=1e-12)
+    close(ddc.solve(model, {}, check=False).value({"s": [0, 1], "period": 0}), values, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -113,7 +113,7 @@ def test_nests_shocks_and_periods():
     ]
     + [(ddc.SelfApproximating(1000, KEY, t), None, 0.05) for t in ("integrated", "expected")],
 )
-def test_every_method_on_a_continuous_state(method, horizon, tolerance):
+def test_every_method_on_a_continuous_state(method, horizon, tolerance, optimised):
     model = ddc.Model(
         {"x": ddc.Continuous(-3, 3)},
         ("stay", "reset"),
@@ -129,7 +129,7 @@ def test_every_method_on_a_continuous_state(method, horizon, tolerance):
     )
     u = np.column_stack([0.5 * x, np.full(61, -0.2)])
     values, policy = _by_numpy(u, moves, 0.7, np.exp(0.3 * x), horizon or 200)
-    solution = ddc.solve(model, {}, method)
+    solution = ddc.solve(model, {}, method, check=False)
     at = {"x": x[20:41]} | ({"period": 0} if horizon else {})
     close(solution.value(at), values[20:41], atol=tolerance)
     close(solution.choice_probabilities(at), policy[20:41], atol=tolerance)

@@ -15,6 +15,7 @@ from tests.helpers import relatively_close
 TASTES = np.array([1.0, 4.0, 9.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", [Dense(), Gmres(), Iterative()], ids=["LU", "GMRES", "either"])
 def test_prices_that_iteration_cannot_find_are_found_with_two_orders_of_derivatives(linear):
     """Demand of income * taste / p meets a supply of p at p = sqrt(income * taste)."""

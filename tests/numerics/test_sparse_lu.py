@@ -26,6 +26,7 @@ from tests.helpers import close, relatively_close
 from tests.walks import STEP, WALKS, Walk, X, linear_solver_of, plan_of, values_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WALKS)
 def test_each_pattern_is_found_and_gives_the_values_and_their_derivatives(name):
     walk = WALKS[name]

@@ -39,6 +39,7 @@ def test_mixed_model_gradient_and_hessian_with_nan_in_a_closed_choice(outer, inn
     close(hessian, differences(lambda x: both(x)[1], x, 1e-6), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_transformations_compose_in_any_order():
     model, theta = helpers.table_model(6, 3), helpers.random_tables(0)
 

@@ -119,6 +119,7 @@ def _nonsense_by_numpy(x):
     return values[0] + policy[0, 0] + policy[1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outer", "inner"), [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacfwd)])
 def test_nonsense_in_closed_choices_reaches_no_derivative(outer, inner):
     def result(x):

@@ -85,8 +85,10 @@ def test_a_long_horizon_converges_to_the_infinite_one(target):
     method = dataclasses.replace(helpers.SHOP_METHOD, target=target)
     model, theta = ddc.examples.entry_exit(0.9), ddc.examples.ENTRY_EXIT_THETA
     states = {"demand": np.linspace(-2, 2, 5), "active": 1, "period": 0}
-    finite = ddc.solve(ddc.examples.entry_exit(0.9, 300), theta, method)
-    close(finite.value(states), ddc.solve(model, theta, method).value(states), atol=1e-10)
+    finite = ddc.solve(ddc.examples.entry_exit(0.9, 300), theta, method, check=False)
+    close(
+        finite.value(states), ddc.solve(model, theta, method, check=False).value(states), atol=1e-10
+    )
     assert finite.coefficients.shape[:3] == (300, 22, 2)
 
 
@@ -113,7 +115,9 @@ FIRM_START = {**FIRM_THETA, "slope": 0.5, "fixed_cost": 0.0, "entry_cost": 1.0}
 
 def _firms(key):
     initial = {"demand": jax.random.normal(jax.random.fold_in(key, 1), (1500,)) / 2, "active": 0}
-    return ddc.Panel(ddc.simulate(ddc.solve(FIRM, FIRM_THETA, FIRM_METHOD), key, initial))
+    return ddc.Panel(
+        ddc.simulate(ddc.solve(FIRM, FIRM_THETA, FIRM_METHOD, check=False), key, initial)
+    )
 
 
 def _moments(state, choice):
@@ -132,7 +136,7 @@ def _z_scores(fit):
 
 @pytest.mark.slow
 def test_likelihood_recovers_a_life_cycle_model():
-    fit = ddc.estimate(FIRM, _firms(KEY), FIRM_START, ["rho", "sd"], FIRM_METHOD)
+    fit = ddc.estimate(FIRM, _firms(KEY), FIRM_START, ["rho", "sd"], FIRM_METHOD, check=False)
     assert np.abs(_z_scores(fit)).max() < 3 and fit.standard_errors["slope"] < 0.05
 
 
@@ -141,7 +145,14 @@ def test_likelihood_recovers_a_life_cycle_model():
 def test_moments_recover_a_life_cycle_model_with_honest_errors(optimised, weighting):
     fits = [
         ddc.estimate_moments(
-            FIRM, _firms(key), FIRM_START, _moments, ["rho", "sd"], FIRM_METHOD, weighting
+            FIRM,
+            _firms(key),
+            FIRM_START,
+            _moments,
+            ["rho", "sd"],
+            FIRM_METHOD,
+            weighting,
+            check=False,
         )
         for key in jax.random.split(KEY, 40)
     ]
@@ -161,6 +172,7 @@ def test_keane_and_wolpins_shares_and_tuition_effects(optimised, data_folder):
     close(result["tuition effects"], [1.44, -3.43, 2.19], atol=0.25)
 
 
+@pytest.mark.slow
 def test_skipped_states_leave_values_and_gradients_as_numpy_finds_them():
     theta, rule = ddc.examples.keane_wolpin_theta(3), ddc.Sobol(16, KEY)
     model, start = ddc.examples.keane_wolpin(12), {**ddc.examples.KEANE_WOLPIN_START, "period": 0}
@@ -179,6 +191,7 @@ def test_skipped_states_leave_values_and_gradients_as_numpy_finds_them():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kinds", "memory_limit", "skips"),
     [(40, 8.0, False), (4, 8.0, True), (40, 0.002, True)],

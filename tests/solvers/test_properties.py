@@ -115,4 +115,4 @@ def test_all_methods_agree(theta):
         (FIRM, ddc.Sieve(ddc.BSpline(40, 3), ddc.Sobol(1024, KEY)), 3e-3),
         (FIRM, ddc.SelfApproximating(1000, KEY, sampler={"demand": ddc.Normal()}), 0.15),
     ]:
-        close(ddc.solve(model, theta, method).value(states), truth, atol=tolerance)
+        close(ddc.solve(model, theta, method, check=False).value(states), truth, atol=tolerance)

@@ -16,7 +16,7 @@ FINE = ddc.Sieve(ddc.Chebyshev(60), ddc.Quadrature(60))
 
 @pytest.mark.parametrize("case", REFERENCE["one_engine"])
 def test_engine_values_and_probabilities(case):
-    solution = ddc.solve(ENGINE, case["theta"], FINE)
+    solution = ddc.solve(ENGINE, case["theta"], FINE, check=False)
     helpers.relatively_close(solution.value(MILEAGE), case["value"], 1e-8)
     close(solution.choice_probabilities(MILEAGE)[:, 1], case["replace_probability"], atol=1e-7)
 
@@ -24,13 +24,19 @@ def test_engine_values_and_probabilities(case):
 def test_two_engines_match_the_reference_and_the_papers_coefficients():
     method = ddc.Sieve(ddc.Chebyshev(50))
     for case in REFERENCE["two_engines"]:
-        solution = ddc.solve(ddc.examples.engine(2, case["interaction"]), case["theta"], method)
+        solution = ddc.solve(
+            ddc.examples.engine(2, case["interaction"]), case["theta"], method, check=False
+        )
         first, second = np.transpose(case["points"])
         close(solution.value({"mileage1": first, "mileage2": second}), case["value"], atol=2e-5)
     expected = np.zeros((5, 5))
     expected[0] = expected[:, 0] = [-38.471317, -4.475454, 1.617697, -0.256420, -0.064960]
     method = ddc.Sieve(ddc.Chebyshev(5), ddc.Quadrature(60))
-    close(ddc.solve(ddc.examples.engine(2), helpers.WIDE, method).coefficients, expected, atol=1e-6)
+    close(
+        ddc.solve(ddc.examples.engine(2), helpers.WIDE, method, check=False).coefficients,
+        expected,
+        atol=1e-6,
+    )
 
 
 def test_newton_takes_under_ten_steps_at_any_discount():
@@ -38,7 +44,7 @@ def test_newton_takes_under_ten_steps_at_any_discount():
     for beta in (0.95, 0.99, 0.999, 0.9999):
         for scale in (15, 100):
             theta = {**THETA, "beta": beta, "scale": scale}
-            assert ddc.solve(ENGINE, theta, method, ddc.Newton()).steps < 10
+            assert ddc.solve(ENGINE, theta, method, ddc.Newton(), check=False).steps < 10
 
 
 @pytest.mark.parametrize("solver", [ddc.Hybrid(), ddc.Newton(), ddc.SuccessiveApproximation()])
@@ -91,9 +97,9 @@ def test_mixed_states_with_closed_choices_match_numpy():
     ],
 )
 def test_float32_probabilities_near_a_discount_of_one(model, theta, states):
-    precise = np.asarray(ddc.solve(model, theta).choice_probabilities(states))
+    precise = np.asarray(ddc.solve(model, theta, check=False).choice_probabilities(states))
     with jax.enable_x64(False):
-        rough = np.asarray(ddc.solve(model, theta).choice_probabilities(states))
+        rough = np.asarray(ddc.solve(model, theta, check=False).choice_probabilities(states))
     assert rough.dtype == np.float32
     close(rough, precise, atol=2e-5)
 
