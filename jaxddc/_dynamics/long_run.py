@@ -27,13 +27,15 @@ from jaxddc._jax.trees import epsilon
 from jaxddc._model.model import discrete_count
 from jaxddc._model.states import State
 from jaxddc._numerics.chains import long_run
-from jaxddc._numerics.fixed_point.linear import solve_linearised
+from jaxddc._numerics.fixed_point.linear import Dense, solve_linearised
 from jaxddc._numerics.fixed_point.maps import WithoutLevel
 from jaxddc._numerics.linalg import einsum, matmul
 from jaxddc._solvers.evaluation import Evaluator
 
 # Periods to forget the start, beyond which a sieve's errors may outweigh the moves themselves.
 _SLOW = 1e4
+# With so many possible moves an LU takes milliseconds, where GMRES takes a second to compile.
+_FEW_MOVES = 2**22
 
 
 class Stationary(NamedTuple):
@@ -108,6 +110,8 @@ def _has_one_long_run(evaluator: Evaluator, states: Points, weights: Array) -> A
     motion = period_of(Problem(own.model, own.theta, scheme))
     decided = evaluator.decide_on(motion.problem, None)
     chain, linear = motion.chain(decided.policy(decided.chances()).in_period(None), 1)
+    if not linear.has_exact_steps and own.choices * motion.problem.space.count**2 <= _FEW_MOVES:
+        linear = Dense()
     whole = jax.lax.stop_gradient(WithoutLevel(chain, _reference(motion, decided)))
     mass, periods = _balance(whole, motion.problem.space.count, linear.solve)
     gaps = [
