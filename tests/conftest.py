@@ -33,16 +33,15 @@ def data_folder():
 
 
 def pytest_itemcollected(item):
-    if "optimised" in item.fixturenames:
-        item.add_marker("optimised")
+    """CI runs these wholly under users' compiler settings, which double their time."""
+    folders = ("model", "solvers", "dynamics", "estimation")
+    if "optimised" in item.fixturenames and item.path.parent.name in folders:
+        item.add_marker("as_users")
 
 
 @pytest.fixture
 def optimised():
-    """Compiles in earnest, for a test whose time goes into running.
-
-    CI runs the slow ones among these tests wholly under the settings that users have.
-    """
+    """Compiles in earnest, for a test whose time goes into running."""
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", False)
     yield
